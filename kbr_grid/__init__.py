@@ -1,0 +1,5 @@
+"""Rebuild sparse, noisy or cloudy 2-D fields with kinetic-based regularization."""
+
+from kbr_grid._version import __version__
+
+__all__ = ["__version__"]

@@ -1,0 +1,1 @@
+"""Internal: xarray in, xarray out. The only layer that builds dask graphs."""

@@ -1,0 +1,1 @@
+"""Internal: what kind of grid a field is on, and where its cells are."""

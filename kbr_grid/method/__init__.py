@@ -1,0 +1,1 @@
+"""Internal: the numerics. Arrays in, arrays out; no xarray and no dask."""

@@ -1,0 +1,20 @@
+"""What the user asked of the method, already checked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `fill` that reach the numerics, with their defaults resolved."""
+
+    method: Literal["auto", "paper"] = "auto"
+    theta: float | None = None
+    order: int = 2
+    denoise: bool = False
+    seed: int = 0
+    max_distance: float | None = None
+    bounds: tuple[float | None, float | None] = (None, None)
+    standard_error: bool = False
