@@ -1,0 +1,159 @@
+"""The paper's two searches for the temperature θ that has the least validation error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+Strategy = Literal["entropy", "gradient"]
+
+RELAXATION = 0.5  # the paper's α
+COLDEST = 2.0**-12  # θ/d_typ² below which no search goes
+PLATEAU = 3e-4  # a smaller relative gain is no reason to go on; well above float32's noise
+REFINEMENTS = 3
+FINEST = 8  # refinement stops at an eighth of the step between candidates, so rounding noise seldom moves θ
+GRADIENT_START = 16.0  # θ/d_typ² above which the first guess is cooled: hotter sums are no longer local
+
+
+@dataclass(frozen=True)
+class Search:
+    """The best θ, its error, and every (θ, error) in the order tried."""
+
+    theta: float
+    error: float
+    tried: list[tuple[float, float]]
+
+
+def search_theta(
+    error: Callable[[float], float], points: np.ndarray, d_typ: float, strategy: Strategy = "entropy"
+) -> Search:
+    """Find the θ at which `error` is least.
+
+    Parameters
+    ----------
+    error
+        The validation error at a given θ. The caller holds the samples out. NaN counts as the worst error.
+    points
+        The samples' Cartesian positions, (n, D).
+    d_typ
+        Their typical spacing.
+    strategy
+        "entropy" walks down the candidates of the max-entropy iteration and refines the best, in 5 to 10
+        evaluations. "gradient" is the appendix's conjugate gradient on log θ, and takes several times as many.
+    """
+    if strategy not in ("entropy", "gradient"):
+        raise ValueError(f'The search must be "entropy" or "gradient", not {strategy!r}.')
+    known: dict[float, float] = {}
+
+    def energy(theta: float) -> float:
+        if theta not in known:
+            value = float(error(theta))
+            known[theta] = value if np.isfinite(value) else np.inf
+        return known[theta]
+
+    radii = _squared_radii(points)
+    if not (radii.any() and 0 < d_typ < np.inf):  # all at one place: every θ gives the same estimate
+        theta = float(d_typ**2) if 0 < d_typ < np.inf else 1.0
+        energy(theta)
+    elif strategy == "entropy":
+        theta = _walk(energy, _iterate(radii, COLDEST * d_typ**2), d_typ**2)
+    else:
+        _descend(energy, float(radii.mean()), d_typ**2)
+        theta = min(known, key=known.__getitem__)
+    tried = [(at, value if np.isfinite(value) else np.nan) for at, value in known.items()]
+    return Search(theta, dict(tried)[theta], tried)
+
+
+def candidates(points: np.ndarray, d_typ: float) -> np.ndarray:
+    """The temperatures of the max-entropy iteration, from the variance of the points downwards."""
+    return _iterate(_squared_radii(points), COLDEST * d_typ**2)
+
+
+def _squared_radii(points: np.ndarray) -> np.ndarray:
+    """|x_i - mean(x)|², whose mean is the paper's first guess."""
+    points = np.asarray(points, dtype=np.float64)
+    radii = np.zeros(len(points))
+    for axis in points.T if len(points) else ():
+        radii += (axis - axis.mean()) ** 2
+    return radii
+
+
+def _iterate(radii: np.ndarray, coldest: float) -> np.ndarray:
+    """θ ← α/N Σ |ξ_i|² P(ξ_i, θ) + (1 - α) θ, from the variance down to `coldest`."""
+    count, nearest = radii.size, radii.min()
+    thetas = [float(radii.mean())]
+    while (theta := thetas[-1]) > coldest:
+        radii = radii[radii - nearest <= 40 * theta]
+        weights = np.exp((nearest - radii) / (2 * theta))
+        energy = (radii * weights).sum() / weights.sum() / count
+        # Points around an empty centre (a ring, a globe) give the iteration a fixed point, which need not be cold
+        # enough. Holding the energy to θ/2 keeps the candidates falling.
+        thetas.append(float(RELAXATION * min(energy, theta / 2) + (1 - RELAXATION) * theta))
+    return np.array(thetas)
+
+
+def _walk(energy: Callable[[float], float], thetas: np.ndarray, guess: float) -> float:
+    """Go downhill from the candidate nearest `guess`, then refine by parabolas. Places count FINEST to a candidate."""
+    logs, last = np.log(thetas), FINEST * (len(thetas) - 1)
+    seen: dict[int, float] = {}
+
+    def theta_at(place: int) -> float:
+        return float(np.exp(np.interp(place / FINEST, np.arange(len(logs)), logs)))
+
+    def visit(place: int) -> float:
+        seen[place] = energy(theta_at(place))
+        return seen[place]
+
+    best = start = FINEST * int(np.argmin(np.abs(logs - np.log(guess))))
+    visit(start)
+    for direction in (1, -1):  # colder first: it is cheaper
+        for stride in (1, 1, 2, 2, 3, 4, 6, 8):
+            place = min(max(best + direction * stride * FINEST, 0), last)
+            if not visit(place) < seen[best] * (1 - PLATEAU):
+                break
+            best = place
+        if best != start:
+            break
+
+    for _ in range(REFINEMENTS):
+        hotter, colder = [p for p in seen if p < best], [p for p in seen if p > best]
+        if not (hotter and colder):
+            break
+        bracket = (max(hotter), best, min(colder))
+        place = _vertex(bracket, [seen[p] for p in bracket])
+        if place in seen:
+            break
+        if visit(place) < seen[best]:
+            best = place
+    return theta_at(best)
+
+
+def _vertex(places: tuple[int, int, int], errors: list[float]) -> int:
+    """The lowest place of the parabola through three log errors, or the middle place if there is nothing to gain."""
+    if not all(0 < error < np.inf for error in errors):
+        return places[1]
+    curvature, slope, _ = np.polyfit(np.subtract(places, places[1]), np.log(errors), 2)
+    if curvature <= 0 or slope**2 / (4 * curvature) < PLATEAU / 3:
+        return places[1]
+    return min(max(places[1] + round(-slope / (2 * curvature)), places[0]), places[2])
+
+
+def _descend(energy: Callable[[float], float], variance: float, scale: float) -> None:
+    """Conjugate gradient on z = log θ. The logarithm of the error is minimised, so that its units do not matter."""
+    from scipy.optimize import minimize
+
+    first = min(variance, GRADIENT_START * scale)
+    low, high = np.log(min(COLDEST * scale / first, 1.0)), np.log(variance / first)
+    step = 0.05
+
+    def height(z: float) -> float:
+        inside = min(max(z, low), high)
+        return float(np.log(np.clip(energy(first * float(np.exp(inside))), 1e-300, 1e300)))
+
+    def slope(z: np.ndarray) -> np.ndarray:
+        return np.array([(height(z[0] + step) - height(z[0] - step)) / (2 * step)])
+
+    minimize(lambda z: height(z[0]), [0.0], jac=slope, method="CG", options={"gtol": 2e-3, "maxiter": 12})
