@@ -1,0 +1,1 @@
+"""Internal: opening files, reading tables and writing safely."""
