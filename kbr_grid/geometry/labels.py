@@ -1,0 +1,137 @@
+"""What a variable's name and CF attributes say about the direction that it measures."""
+
+from __future__ import annotations
+
+import math
+import re
+import warnings
+from collections.abc import Hashable
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple
+
+import xarray as xr
+
+Direction = Literal["y", "x", "z", "slice", "points", "unknown"]
+Kind = Literal["degrees", "named", "rotated", "projected", "plain"]
+
+
+class Role(NamedTuple):
+    """`kind` is "named" where only the name suggests degrees, so that the values must agree."""
+
+    direction: Direction = "unknown"
+    kind: Kind = "plain"
+
+
+PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
+
+_METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048, "foot": 0.3048}
+_COMPASS = re.compile(r"(?:decimal)?(?:deg(?:ree)?s?|°)(n|north|s|south|e|east|w|west)")
+_ANGLE = re.compile(r"(?:decimal|arc)?(?:deg(?:ree)?s?|°)|rad(?:ians?)?")
+_STANDARD_NAMES = {
+    "latitude": Role("y", "degrees"),
+    "longitude": Role("x", "degrees"),
+    "grid_latitude": Role("y", "rotated"),
+    "grid_longitude": Role("x", "rotated"),
+    "projection_y_coordinate": Role("y", "projected"),
+    "projection_x_coordinate": Role("x", "projected"),
+    "projection_y_angular_coordinate": Role("y", "projected"),
+    "projection_x_angular_coordinate": Role("x", "projected"),
+    "time": Role("slice"),
+    "realization": Role("slice"),
+}
+_AXES: dict[str, Direction] = {"y": "y", "lat": "y", "geoy": "y", "x": "x", "lon": "x", "geox": "x", "z": "z"}
+_PREFIX, _SUFFIX = r"(?:nav_|geo_?|grid_?|g\d_|[xtuv])?", r"s?(?:_?\d+d?|_[a-z]|_rho|_psi|[tuvc])?"
+_STAGGER = r"(?:[cfghqtuv]|\d|_[a-z0-9]+|[tu]_ocean)?"
+_NAMES = [
+    (re.compile(pattern), role)
+    for pattern, role in (
+        (r"s?rlat[uv]?|grid_latitude", Role("y", "rotated")),
+        (r"s?rlon[uv]?|grid_longitude", Role("x", "rotated")),
+        (rf"{_PREFIX}lat(?:itude)?{_SUFFIX}|gphi[tuvf]", Role("y", "named")),
+        (rf"{_PREFIX}lon(?:g|gitude)?{_SUFFIX}|lng|glam[tuvf]", Role("x", "named")),
+        (rf"n?y{_STAGGER}|n?j|nlat|rows?|northing|south_north(?:_stag)?|eta_\w+|grid_yt?", Role("y")),
+        (rf"n?x{_STAGGER}|n?i|nlon|col(?:umn)?s?|width|easting|west_east(?:_stag)?|xi_\w+|grid_xt?", Role("x")),
+        (rf"n?z{_STAGGER}|[zp]?lev(?:el)?|\w+_level|depth\w?|height|alt(?:itude)?|layer|bottom_top\w*", Role("z")),
+        (
+            r"t|\w*time\w*|date|step|year|season|month|day(?:ofyear)?|hour|frame|number|member|ens(?:emble)?"
+            r"|realization|expver|band|channel|n?bnds|bounds|nv|vertices",
+            Role("slice"),
+        ),
+    )
+]
+
+
+def text(variable: xr.Variable | xr.DataArray, key: str) -> str:
+    """A text attribute, wherever xarray has put it, or ""."""
+    value = variable.attrs.get(key, variable.encoding.get(key, ""))
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    return value.strip() if isinstance(value, str) else ""
+
+
+def _squeezed(units: str) -> str:
+    return re.sub(r"[\s_.-]", "", units.lower())
+
+
+def metres_in(units: str) -> float | None:
+    """The length of a unit in metres, or None if it is not a length that we know."""
+    short = re.sub(r"met(?:er|re)s?$", "m", _squeezed(units))
+    return _METRES.get(short.replace("kilo", "k").replace("centi", "c").replace("milli", "m"))
+
+
+def degrees_in(units: str) -> float:
+    """The factor that turns an angle into degrees north or east."""
+    units = _squeezed(units)
+    if compass := _COMPASS.fullmatch(units):
+        return -1.0 if compass[1][0] in "sw" else 1.0
+    return math.degrees(1) if units.startswith("rad") else 1.0
+
+
+def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role:
+    """The role of a variable, or of a dim that has none."""
+    if variable is None:
+        return _role(str(name).lower(), "", "", "")
+    if variable.dtype.kind not in "fiu":
+        return Role("slice")
+    axis = text(variable, "axis") or text(variable, "cartesian_axis") or text(variable, "_CoordinateAxisType")
+    axis = axis or ("z" if "positive" in variable.attrs else "")
+    return _role(str(name).lower(), text(variable, "units"), text(variable, "standard_name"), axis.lower())
+
+
+@lru_cache(maxsize=4096)
+def _role(name: str, units: str, standard_name: str, axis: str) -> Role:
+    if standard_name in _STANDARD_NAMES and not (standard_name in ("latitude", "longitude") and metres_in(units)):
+        return _STANDARD_NAMES[standard_name]
+    if axis in ("t", "time") or " since " in units:
+        return Role("slice")
+    named = next((role for pattern, role in _NAMES if pattern.fullmatch(name)), Role())
+    angular: Kind = "rotated" if named.kind == "rotated" else "degrees"
+    if compass := _COMPASS.fullmatch(_squeezed(units)):
+        return Role("y" if compass[1][0] in "ns" else "x", angular)
+    direction = _AXES.get(axis, named.direction)
+    if metres_in(units):
+        return Role(direction, "projected")
+    if direction not in ("y", "x"):
+        return Role(direction)
+    if axis in ("lat", "lon") or (_ANGLE.fullmatch(_squeezed(units)) and (named.kind != "plain" or "rad" not in units)):
+        return Role(direction, angular)
+    return Role(direction, named.kind if units in ("", "1") and direction == named.direction else "plain")
+
+
+def decoded(variable: xr.Variable) -> xr.Variable:
+    """The variable as xarray would have given it with `mask_and_scale=True`. Lazy data stays lazy."""
+    if not any(key in variable.attrs for key in PACKING):
+        return variable
+    packing: dict[str, Any] = {key: variable.attrs[key] for key in PACKING if key in variable.attrs}
+    for key in ("_FillValue", "missing_value", "scale_factor", "add_offset"):
+        if isinstance(packing.get(key), str | bytes):
+            try:
+                packing[key] = float(packing[key])
+            except ValueError:
+                del packing[key]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)  # several fill values are all gaps, as we want
+        bare = xr.Dataset({"": (variable.dims, variable.data, packing)})
+        result = xr.decode_cf(bare, decode_times=False, decode_timedelta=False).variables[""]
+    attrs = {key: value for key, value in variable.attrs.items() if key not in PACKING}
+    return xr.Variable(variable.dims, result.data, attrs, {**variable.encoding, **result.encoding})

@@ -1,0 +1,176 @@
+"""The way from the user's order along one axis to ascending order, and back."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+_FLOAT32_EPS = float(np.finfo(np.float32).eps)
+
+
+def is_lazy(array: Any) -> bool:
+    """Whether this is a dask array, without importing dask."""
+    return hasattr(array, "dask") and hasattr(array, "chunks")
+
+
+def _along(axis: int, index: Any) -> tuple[Any, ...]:
+    return (..., index) if axis == -1 else (..., index, slice(None))
+
+
+def _pick(array: Any, axis: int, index: np.ndarray) -> Any:
+    """Index one axis, as a view where that is possible."""
+    steps = np.diff(index)
+    if (steps == 1).all():
+        return array if index.size == array.shape[axis] else array[_along(axis, slice(index[0], index[-1] + 1))]
+    if (steps == -1).all():
+        return array[_along(axis, slice(index[0], index[-1] - 1 if index[-1] else None, -1))]
+    return array[_along(axis, index)] if is_lazy(array) else np.take(array, index, axis=axis)
+
+
+def _merged(first: Any, second: Any) -> Any:
+    if first.dtype.kind == "b":
+        return first | second
+    if first.dtype.kind != "f":
+        return first
+    return np.where(np.isnan(first), second, np.where(np.isnan(second), first, first + (second - first) / 2))
+
+
+@dataclass(frozen=True, eq=False)
+class Order:
+    """A known order. `source[i]` is the user's index of tidy cell i; `target[j]` is the tidy index of the user's
+    cell j, or -1 if it has no position; `repeats` are the user's cells that lie on an earlier one."""
+
+    source: np.ndarray
+    target: np.ndarray
+    repeats: list[int] = field(default_factory=list)
+
+    @classmethod
+    def straight(cls, size: int, reverse: bool = False) -> Order:
+        index = np.arange(size)[:: -1 if reverse else 1]
+        return cls(index, index)
+
+    @property
+    def lossless(self) -> bool:
+        """Whether every one of the user's cells has a tidy cell to itself."""
+        return self.source.size == self.target.size
+
+    def tidy(self, array: Any, axis: int) -> Any:
+        result = _pick(array, axis, self.source)
+        if self.repeats:
+            result = result.copy()
+            for repeat in self.repeats:
+                here = _along(axis, slice(self.target[repeat], self.target[repeat] + 1))
+                result[here] = _merged(result[here], array[_along(axis, slice(repeat, repeat + 1))])
+        return result
+
+    def untidy(self, array: Any, axis: int) -> Any:
+        placed = self.target >= 0
+        if placed.all():
+            return _pick(array, axis, self.target)
+        empty = np.array(False) if array.dtype.kind == "b" else np.array(np.nan, np.result_type(array.dtype, "f4"))
+        return np.where(placed if axis == -1 else placed[:, None], _pick(array, axis, self.target * placed), empty)
+
+
+@dataclass(frozen=True, eq=False)
+class LazyOrder:
+    """Straight or reversed, as a lazy boolean will tell once the positions are read."""
+
+    reverse: Any
+    lossless = True
+
+    def tidy(self, array: Any, axis: int) -> Any:
+        backwards = array[_along(axis, slice(None, None, -1))]
+        if is_lazy(array):
+            backwards = backwards.rechunk(array.chunks)
+        return np.where(self.reverse, backwards, array)
+
+    untidy = tidy
+
+
+def _snapped(values: np.ndarray, regular: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    """The regular axis, if `values` differ from it by no more than the rounding of how they were `stored`."""
+    step = regular[1] - regular[0]
+    rounding = 4 * _FLOAT32_EPS * float(np.nanmax(np.abs(stored)))
+    single = stored.dtype.kind == "f" and stored.dtype.itemsize <= 4
+    tolerance = max(1e-3 * step, min(rounding, (0.3 if single else 0.02) * step))
+    return regular if np.abs(values - regular).max() <= tolerance else values
+
+
+def _evened(values: np.ndarray, stored: np.ndarray) -> np.ndarray:
+    return values if values.size < 3 else _snapped(values, np.linspace(values[0], values[-1], values.size), stored)
+
+
+def _placed(values: np.ndarray, name: str) -> np.ndarray:
+    placed = np.flatnonzero(np.isfinite(values))
+    if not placed.size:
+        raise ValueError(f'The coordinate "{name}" holds no position. Assign it, or drop it to measure in cells.')
+    return placed
+
+
+def _repeated(name: str, value: float) -> ValueError:
+    return ValueError(
+        f'The coordinate "{name}" holds {value:g} more than once. '
+        f'Keep one of each with .drop_duplicates("{name}"), or assign the right positions.'
+    )
+
+
+def ascending(stored: np.ndarray, name: str) -> tuple[np.ndarray, Order]:
+    """Strictly ascending float64 positions, and the order that gives them."""
+    values = stored.astype(np.float64)
+    placed = _placed(values, name)
+    source = placed[np.argsort(values[placed], kind="stable")]
+    positions = values[source]
+    if (same := np.flatnonzero(np.diff(positions) == 0)).size:
+        raise _repeated(name, positions[same[0]])
+    target = np.full(values.size, -1)
+    target[source] = np.arange(source.size)
+    return _evened(positions, stored), Order(source, target)
+
+
+def latitudes(stored: np.ndarray, name: str) -> tuple[np.ndarray, Order]:
+    """As `ascending`, with a row that misses a pole by rounding put on it."""
+    positions, order = ascending(stored, name)
+    tolerance = min(1e-3, 0.1 * np.diff(positions).min(initial=1.0))
+    if np.abs(positions).max() > 90 + tolerance:
+        raise ValueError(
+            f'"{name}" is taken for latitude, but runs from {positions[0]:g} to {positions[-1]:g}. '
+            'If it is not in degrees pass geometry="plane"; if the axes are swapped, correct their attributes.'
+        )
+    return np.where(np.abs(positions) >= 90 - tolerance, np.copysign(90.0, positions), positions), order
+
+
+def longitudes(stored: np.ndarray, name: str) -> tuple[np.ndarray, Order, bool]:
+    """Unwrapped ascending longitudes with no repeat, their order, and whether they go round the globe.
+
+    A region starts at its western edge, wherever the file has its seam. A full circle starts at 0°.
+    """
+    values = stored.astype(np.float64)
+    placed = _placed(values, name)
+    steps = np.diff(np.unique(values[placed]))
+    tolerance = min(1e-3, 0.1 * float(np.median(steps))) if steps.size else 1e-3
+    turned = (values + tolerance) % 360 - tolerance
+    around = placed[np.argsort(turned[placed], kind="stable")]
+    apart = np.diff(turned[around])
+    another_turn = np.abs(np.diff(values[around])) > 180
+    is_first = np.concatenate([[True], (apart > 0) & ~(another_turn & (apart <= tolerance))])
+    source = around[is_first]
+    if 2 * source.size < placed.size:
+        raise _repeated(name, values[around[~is_first][0]])
+
+    gaps = np.diff(turned[source], prepend=turned[source[-1]] - 360)
+    circle = gaps.size > 2 and bool(gaps.max() <= 1.5 * np.sort(gaps)[-2])
+    start = 0 if circle else int(gaps.argmax())
+    target = np.full(values.size, -1)
+    target[around] = (np.cumsum(is_first) - 1 - start) % source.size
+    source = np.roll(source, -start)
+
+    turns = np.round((turned[source] - values[source]) / 360) + (np.arange(source.size) >= source.size - start)
+    positions = values[source] + 360 * (turns if circle else turns - turns[0])
+    if circle:
+        positions = _snapped(positions, positions[0] + np.arange(source.size) * (360 / source.size), stored)
+    else:
+        wrapped = positions[-1] > 360 and turns[0] != turns[-1]
+        positions = _evened(positions - 360 * wrapped, stored)
+    return positions, Order(source, target, around[~is_first].tolist()), circle
