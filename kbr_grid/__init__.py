@@ -1,6 +1,12 @@
 """Rebuild sparse, noisy or cloudy 2-D fields with kinetic-based regularization."""
 
+from kbr_grid import accessor as _accessor  # noqa: F401  (registers .kbr)
 from kbr_grid import examples
 from kbr_grid._version import __version__
+from kbr_grid.fields.compare import compare
+from kbr_grid.fields.explain import explain
+from kbr_grid.fields.fill import fill
+from kbr_grid.fields.landscape import landscape
+from kbr_grid.fields.sample import sample
 
-__all__ = ["__version__", "examples"]
+__all__ = ["__version__", "compare", "examples", "explain", "fill", "landscape", "sample"]

@@ -41,7 +41,7 @@ _STANDARD_NAMES = {
 }
 _AXES: dict[str, Direction] = {"y": "y", "lat": "y", "geoy": "y", "x": "x", "lon": "x", "geox": "x", "z": "z"}
 _PREFIX, _SUFFIX = r"(?:nav_|geo_?|grid_?|g\d_|[xtuv])?", r"s?(?:_?\d+d?|_[a-z]|_rho|_psi|[tuvc])?"
-_STAGGER = r"(?:[cfghqtuv]|\d|_[a-z0-9]+|[tu]_ocean)?"
+_STAGGER = r"(?:[cfghqtuv]|_?\d+d?|_[a-z]|_rho|_psi|_stag|_?coord\w*|_?index|_?dim|[tu]_ocean)?"
 _NAMES = [
     (re.compile(pattern), role)
     for pattern, role in (

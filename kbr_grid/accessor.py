@@ -1,0 +1,49 @@
+"""The `.kbr` accessor. Each method is the function of the same name, with the object as its first argument."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+import xarray as xr
+
+from kbr_grid.fields.compare import compare
+from kbr_grid.fields.explain import explain
+from kbr_grid.fields.fill import fill
+from kbr_grid.fields.landscape import landscape
+from kbr_grid.fields.sample import sample
+
+
+def _method(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function as a method, with its signature and documentation."""
+
+    @wraps(function)
+    def method(self: KbrAccessor, /, *args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(self._obj, *args, **kwargs)
+        except TypeError:
+            if unknown := [key for key in kwargs if key not in known]:
+                raise TypeError(
+                    f"{function.__name__}() has no argument {', '.join(unknown)}. It takes {', '.join(known)}."
+                ) from None
+            raise
+
+    known = list(inspect.signature(function).parameters)[1:]
+    return method
+
+
+@xr.register_dataset_accessor("kbr")
+@xr.register_dataarray_accessor("kbr")
+class KbrAccessor:
+    """Rebuild sparse, noisy or cloudy 2-D fields: ``ds.kbr.fill()`` is ``kbr_grid.fill(ds)``, and so on."""
+
+    def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
+        self._obj = obj
+
+    fill = _method(fill)
+    sample = _method(sample)
+    landscape = _method(landscape)
+    compare = _method(compare)
+    explain = _method(explain)
