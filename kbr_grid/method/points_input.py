@@ -1,0 +1,94 @@
+"""Checks on the arrays that a user hands to the regressor. Some wording is what scikit-learn's own checks look for."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+
+def scikit_learn_class(name: str, otherwise: type) -> Any:
+    """scikit-learn's exception or warning of that name if the caller has loaded scikit-learn, and so may catch it."""
+    return getattr(sys.modules.get("sklearn.exceptions"), name, otherwise)
+
+
+def _numbers(data: Any, name: str) -> np.ndarray:
+    if hasattr(data, "toarray"):
+        raise TypeError(f"{name} is a sparse matrix, and sparse input is not supported. Pass {name}.toarray().")
+    array = np.asarray(data)
+    if array.dtype.kind == "c":
+        raise ValueError(f"Complex data not supported: {name} is complex. Use its real and imaginary parts apart.")
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days since a start.")
+    try:
+        array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{name} must hold only numbers ({error}). Drop or convert the other entries.") from None
+    return np.where(np.ma.getmaskarray(data), np.nan, array) if np.ma.is_masked(data) else array
+
+
+def _require_finite(array: np.ndarray, name: str) -> None:
+    if not np.isfinite(array).all():
+        rows = np.flatnonzero(~np.isfinite(array).reshape(len(array), -1).all(axis=1))
+        raise ValueError(
+            f"{name} holds NaN, inf or a masked entry in {rows.size} of {len(array)} rows, first in row {rows[0]}. "
+            "Drop those rows."
+        )
+
+
+def as_points(data: Any) -> np.ndarray:
+    """X as a finite float64 array of shape (n, D)."""
+    points = _numbers(data, "X")
+    if points.ndim != 2:
+        raise ValueError(
+            f"X must have shape (points, dimensions), not {points.shape}. Reshape your data: X.reshape(-1, 1) for "
+            "points on a line, X.reshape(1, -1) for one point."
+        )
+    if not points.shape[1]:
+        raise ValueError(f"X has 0 feature(s) (shape={points.shape}) while a minimum of 1 is required: add a column.")
+    _require_finite(points, "X")
+    return points
+
+
+def as_values(data: Any, count: int, name: str = "y") -> np.ndarray:
+    """One finite float64 for each of `count` points."""
+    if data is None:
+        raise ValueError("KineticRegressor requires y to be passed, but the target y is None.")
+    values = _numbers(data, name)
+    if values.ndim == 2 and values.shape[1] == 1:
+        message = f"A column-vector {name} was passed when a 1d array was expected. Pass {name}.ravel()."
+        warnings.warn(message, scikit_learn_class("DataConversionWarning", UserWarning), stacklevel=3)
+        values = values[:, 0]
+    if values.ndim != 1:
+        raise ValueError(f"{name} must have shape ({count},), not {values.shape}. Use one regressor for each quantity.")
+    if len(values) != count:
+        raise ValueError(f"X has {count} rows and {name} has {len(values)}. Pass one value for each row of X.")
+    if not count:
+        raise ValueError("X has no rows. At least 1 sample is needed.")
+    _require_finite(values, name)
+    return values
+
+
+def column_names(data: Any) -> np.ndarray | None:
+    """A table's column names, if all are strings."""
+    names = list(getattr(data, "columns", ()))
+    return np.array(names, dtype=object) if names and all(isinstance(name, str) for name in names) else None
+
+
+def merge_duplicates(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """New arrays in which the samples at one place are one sample, their mean."""
+    key = np.zeros(len(points), dtype=np.uint64)
+    for axis in points.T:  # sorting one hash per row is many times faster than sorting the rows
+        key ^= (axis + 0.0).view(np.uint64)
+        key ^= key >> np.uint64(32)
+        key *= np.uint64(0x9E3779B97F4A7C15)
+    ranked = np.sort(key)
+    repeated = ranked[1:][ranked[1:] == ranked[:-1]]
+    if not repeated.size:
+        return np.array(points, order="C"), values.copy()
+    suspect = np.isin(key, repeated)
+    places, group = np.unique(points[suspect] + 0.0, axis=0, return_inverse=True)
+    means = np.bincount(group.ravel(), values[suspect]) / np.bincount(group.ravel())
+    return np.concatenate([points[~suspect], places]), np.concatenate([values[~suspect], means])
