@@ -8,6 +8,7 @@ from kbr_grid.fields.explain import explain
 from kbr_grid.fields.fill import fill
 from kbr_grid.fields.landscape import landscape
 from kbr_grid.fields.sample import sample
+from kbr_grid.files.opening import open_dataset
 from kbr_grid.method.regressor import KineticRegressor
 
-__all__ = ["KineticRegressor", "__version__", "compare", "examples", "explain", "fill", "landscape", "sample"]
+__all__ = ["KineticRegressor", "__version__", "compare", "examples", "explain", "fill", "landscape", "open_dataset", "sample"]

@@ -1,5 +1,6 @@
 """Fields to try the method on."""
 
+from kbr_grid.examples.c3s import c3s_anomaly
 from kbr_grid.examples.offline import convection, temperature_anomaly
 
-__all__ = ["convection", "temperature_anomaly"]
+__all__ = ["c3s_anomaly", "convection", "temperature_anomaly"]

@@ -41,7 +41,7 @@ def hdf5_start(path: Path) -> int | None:
     return None
 
 
-def sniff(path: Path) -> str | None:
+def sniff(path: Path, name: str | None = None) -> str | None:
     """The format's name as a message would give it, or None if it is unknown. An empty file is an error."""
     if path.is_dir():
         return "Zarr" if any((path / marker).is_file() for marker in _ZARR_MARKERS) else "a folder"
@@ -50,12 +50,12 @@ def sniff(path: Path) -> str | None:
     with path.open("rb") as file:
         head = file.read(4096)
     if not head:
-        raise ValueError(f'"{path}" is empty (0 bytes). Download or write it again.')
+        raise ValueError(f'"{name or path}" is empty (0 bytes). Download or write it again.')
     if head.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return "an Excel workbook" if b"[Content_Types].xml" in head or b"xl/w" in head else "zip"
-    for signatures, name in _SIGNATURES.items():
+    for signatures, kind in _SIGNATURES.items():
         if head.startswith(signatures):
-            return name
+            return kind
     if head.startswith(HDF5_SIGNATURE):
         return "NetCDF4"
     # A GRIB message may follow a bulletin's heading; its eighth byte is the edition.

@@ -1,0 +1,99 @@
+"""Compute dask arrays in one pass and store their blocks from this process.
+
+Workers never touch the output. So they need no access to its disk, and one that dies holds no lock and leaves no
+half-written block: the scheduler computes its blocks again.
+"""
+
+from __future__ import annotations
+
+import threading
+import uuid
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+Progress = Callable[[int, int], None]
+Store = Callable[[np.ndarray], None]
+
+# A worker waits this long for its block to be taken. The limit only matters if the client has vanished.
+_PATIENCE_SECONDS = 120
+
+
+def _wait_until_taken(event: str, block: np.ndarray) -> None:
+    """Occupy a worker's thread, so that a fast cluster cannot run ahead of the disk."""
+    from distributed import Event
+
+    Event(event).wait(_PATIENCE_SECONDS)
+
+
+def _on_cluster(client: Any, graph: dict[Any, Any], stores: dict[Any, Store]) -> None:
+    from distributed import Event, as_completed
+
+    token = uuid.uuid4().hex
+    events = {key: f"taken-{token}-{number}" for number, key in enumerate(stores)}
+    waits = {("wait-" + token, n): (partial(_wait_until_taken, events[key]), key) for n, key in enumerate(stores)}
+    futures = client.get(graph | waits, [*stores, *waits], sync=False)
+    blocks = dict(zip(stores, futures, strict=False))
+    try:
+        # Results are fetched as they finish and come in that order, so a lost block never holds up the others.
+        for future, block in as_completed(blocks.values(), with_results=True, loop=client.loop):
+            if future.cancelled():
+                raise ConnectionError("The scheduler cancelled the work or went away. Check it, and run this again.")
+            Event(events[future.key], client).set()
+            stores[future.key](block)
+            blocks.pop(future.key).release()
+    finally:
+        if client.status == "running":
+            client.cancel(futures)
+            for key in blocks:
+                Event(events[key], client).set()
+
+
+def _client() -> Any:
+    """The dask.distributed client in use, if there is one."""
+    from dask.base import get_scheduler
+
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
+def stream(pairs: list[tuple[Any, Any]], progress: Progress | None = None) -> None:
+    """For each (dask array, target), assign the blocks to the target. Work that the arrays share is done once."""
+    import dask.array as da
+    import dask.threaded
+    from dask.array.core import slices_from_chunks
+    from dask.base import get_scheduler
+    from dask.core import flatten
+    from dask.highlevelgraph import HighLevelGraph
+
+    places: dict[Any, list[tuple[Any, Any]]] = {}
+    for array, target in pairs:
+        for key, region in zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True):
+            places.setdefault(key, []).append((target, region or ...))
+    merged = HighLevelGraph.merge(*(array.__dask_graph__() for array, _ in pairs))
+    graph = dict(da.Array.__dask_optimize__(merged, list(places)))
+    lock, done, total, is_open = threading.Lock(), 0, sum(array.size for array, _ in pairs), True
+
+    def store(key: Any, block: np.ndarray) -> None:
+        nonlocal done
+        with lock:
+            for target, region in places[key] if is_open else []:
+                target[region] = block
+                done += np.size(block)
+                if progress:
+                    progress(done, total)
+
+    stores: dict[Any, Store] = {key: partial(store, key) for key in places}
+    try:
+        if client := _client():
+            _on_cluster(client, graph, stores)
+        else:
+            sinks = {("store", number): (stores[key], key) for number, key in enumerate(stores)}
+            get = dask.get if get_scheduler() is dask.get else dask.threaded.get
+            get(graph | sinks, list(sinks))
+    finally:
+        # After an error or Ctrl-C, threads that are still at work must not write to a file that is being closed.
+        with lock:
+            is_open = False
