@@ -182,6 +182,7 @@ def compare(
         Over ``method``: ``estimate``; ``l1``, ``rmse`` and ``linf`` in the variable's units; ``r2``; ``seconds``;
         and ``empty``, the number of cells left empty. ``scored`` marks the cells that count, and the attribute
         ``scored_on`` is "truth" or "held-out samples". It is lazy if `obj` is; each task then holds a whole slice.
+        Pick a method with ``.sel({"method": "auto"})``: xarray takes ``.sel(method=...)`` for its own option.
 
     Examples
     --------
@@ -190,7 +191,7 @@ def compare(
     >>> table = kbr_grid.compare(field, frac=0.25, noise=0.35)
     >>> table.attrs["scored_on"]
     'truth'
-    >>> bool(table["rmse"].sel(method="paper") < table["rmse"].sel(method="delaunay"))
+    >>> bool(table["rmse"].sel({"method": "paper"}) < table["rmse"].sel({"method": "delaunay"}))
     True
     """
     shared: dict[str, Any] = {"seed": seed, "denoise": denoise, "theta": theta, "order": order}

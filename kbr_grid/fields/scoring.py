@@ -28,6 +28,8 @@ def held_out_cells(given: np.ndarray, domain: np.ndarray | None, seed: int) -> n
     """Samples to hide that look like the slice's own gaps; scattered ones if it has none."""
     from kbr_grid.method.holdout import gap_like
 
+    # With the same seed, these would be the very samples that the methods then want to hold out for themselves.
+    seed = ~seed
     seen = ~np.isnan(given)
     gaps = ~seen if domain is None else ~seen & domain
     return gap_like(seen, gaps, seed) if gaps.any() and seen.any() else validation_cells(seen, seed)

@@ -25,7 +25,7 @@ class Role(NamedTuple):
 PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 
 _METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048, "foot": 0.3048}
-_COMPASS = re.compile(r"(?:decimal)?(?:deg(?:ree)?s?|°)(n|north|s|south|e|east|w|west)")
+_COMPASS = re.compile(r"(?:decimal)?(?:deg(?:ree)?s?|°)(n|north|(?<=s)s|south|e|east|w|west)")
 _ANGLE = re.compile(r"(?:decimal|arc)?(?:deg(?:ree)?s?|°)|rad(?:ians?)?")
 _STANDARD_NAMES = {
     "latitude": Role("y", "degrees"),
