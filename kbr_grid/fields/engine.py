@@ -1,0 +1,139 @@
+"""From a stack of tidy slices with gaps to their estimate, on NumPy or on dask.
+
+A field is worked in fixed tiles and in two passes: `survey` summarises the tiles and tunes each slice, and `tile`
+estimates. Both kinds of array take the same steps, so they give the same numbers.
+"""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kbr_grid.fields import steps
+from kbr_grid.fields.survey import Job, plan
+from kbr_grid.geometry.grid import Grid
+from kbr_grid.geometry.tiles import Tiling, Window
+from kbr_grid.method import choice
+from kbr_grid.method.settings import Settings
+
+REPORT = {**choice.REPORT, "samples": "number of samples used", "filled": "number of gaps filled"}
+BATCH_CELLS = 4_000_000
+"""Slices are worked together, to share the weights of a common mask, up to this many cells a task."""
+HALO = 16
+"""With a given θ, the halo is this many σ."""
+
+
+@dataclass(frozen=True)
+class Rebuilt:
+    """The estimate, its standard error if asked for, and the entries of `REPORT` for each slice."""
+
+    estimate: Any
+    standard_error: Any
+    report: dict[str, Any]
+
+
+def is_lazy(array: Any) -> bool:
+    return hasattr(array, "__dask_graph__")
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or fewer if NUMBA_NUM_THREADS says so."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min(cores, int(os.environ.get("NUMBA_NUM_THREADS", cores))))
+
+
+@contextmanager
+def threads(jobs: int) -> Iterator[Any]:
+    """A `map` that uses the free cores."""
+    workers = min(thread_count(), jobs)
+    if workers < 2:
+        yield map
+        return
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _batch_size(tiling: Tiling, settings: Settings) -> int:
+    cells = BATCH_CELLS // 16 if choice.needs_trial(settings) else BATCH_CELLS
+    return max(1, cells // math.prod(max(sizes) for sizes in tiling.chunks))
+
+
+def _in_memory(values: np.ndarray, domain: np.ndarray | None, tiling: Tiling, job: Job) -> Rebuilt:
+    stack = values.reshape(-1, *job.shape)
+    if domain is not None:
+        one = math.prod(domain.shape[:-2]) == 1
+        domain = domain.reshape(domain.shape[-2:]) if one else np.broadcast_to(domain, values.shape)
+        domain = np.broadcast_to(domain, job.shape) if one else domain.reshape(stack.shape)
+    estimate = np.empty(stack.shape, stack.dtype)
+    error = np.empty_like(estimate) if job.settings.standard_error else None
+    table = np.zeros((len(stack), len(steps.COLUMNS)))
+    tiles = tiling.tiles
+
+    def work(batch: slice, each: Any) -> None:
+        slices = (len(stack[batch]),)
+
+        def piece(window: Window) -> Any:
+            part = tiling.grid.window(*window)
+            return steps.piece(job, window, stack[batch, *window], part.y, part.x)
+
+        def allowed(tile: Window) -> np.ndarray | None:
+            return None if domain is None else domain[tile] if domain.ndim == 2 else domain[batch, *tile]
+
+        def finish(index: int, tile: Window) -> np.ndarray:
+            halo = [piece(window) for _, window in tiling.surroundings(index, job.halo)]
+            done = steps.second_pass(job, slices, made, piece(tile), halo, allowed(tile))
+            estimate[batch, *tile] = done.estimate
+            if error is not None:
+                error[batch, *tile] = done.standard_error
+            return done.filled
+
+        summaries = each(lambda tile: steps.first_pass(job, slices, piece(tile), allowed(tile)), tiles)
+        made = list(each(partial(plan, job), zip(*summaries, strict=True)))
+        table[batch, :-1] = steps.table(job, slices, made)
+        table[batch, -1] = sum(each(finish, range(len(tiles)), tiles))
+
+    count = max(
+        -(-len(stack) // _batch_size(tiling, job.settings)), min(len(stack), thread_count()) * (len(tiles) == 1)
+    )
+    batches = [slice(len(stack) * k // count, len(stack) * (k + 1) // count) for k in range(count)]
+    with threads(len(batches) * len(tiles)) as each:
+        if len(tiles) == 1:
+            list(each(partial(work, each=map), batches))
+        else:
+            for batch in batches:
+                work(batch, each)
+    report = {name: column.reshape(values.shape[:-2]) for name, column in zip(steps.COLUMNS, table.T, strict=True)}
+    return Rebuilt(estimate.reshape(values.shape), None if error is None else error.reshape(values.shape), report)
+
+
+def rebuild(values: Any, domain: Any, grid: Grid, settings: Settings, label: str = "the field") -> Rebuilt:
+    """Estimate the cells of `domain` in each slice of `values`, which is (..., rows, columns) with NaN at the gaps.
+
+    A lazy `values` gives lazy results with its chunks. `label` names the field in the warning about empty slices.
+    """
+    lazy = is_lazy(values) and values.size > 0
+    if not lazy:
+        grid = Grid(np.asarray(grid.y), np.asarray(grid.x), grid.space)
+    tiling = Tiling.of(grid)
+    reach = max(HALO * math.sqrt(settings.theta or 0.0), settings.max_distance or 0.0)
+    tiles = len(tiling.tiles)
+    job = Job(settings, grid.space, grid.shape, tiles, tiling.block if tiles > 1 else 1, tiling.halo(reach))
+    if lazy:
+        from kbr_grid.fields.graph import lazily
+
+        return Rebuilt(*lazily(values, domain, tiling, job, _batch_size(tiling, settings), label))
+    result = _in_memory(np.asarray(values), None if domain is None else np.asarray(domain), tiling, job)
+    if not result.report["samples"].all():
+        steps.warn_of_empty(label)
+    return result

@@ -1,0 +1,184 @@
+"""The first pass over a field: each tile is summarised, and the summaries of a slice become its plan."""
+
+from __future__ import annotations
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.geometry.grid import Grid
+from kbr_grid.geometry.tiles import Window, placed, positions
+from kbr_grid.method import curve, holdout
+from kbr_grid.method.choice import Choice, Trial, choose, needs_trial
+from kbr_grid.method.draws import Stream, is_validation, uniform
+from kbr_grid.method.samples import Samples, merge
+from kbr_grid.method.settings import Settings
+from kbr_grid.method.space import Space
+from kbr_grid.method.tree import PROBES, build, spacing
+
+TRIAL_SAMPLES = 60_000
+"""A field of several tiles is tuned on about this many samples, in windows of at least `WINDOW_SAMPLES`."""
+WINDOW_SAMPLES = 2_500
+
+
+@dataclass(frozen=True)
+class Job:
+    """What every task of one call shares."""
+
+    settings: Settings
+    space: Space
+    shape: tuple[int, int]
+    tiles: int
+    block: int
+    """The side of the blocks whose means stand for distant samples: 1 on a grid of one tile."""
+    halo: float
+
+
+class Piece(NamedTuple):
+    """A window of the field: its values as (slices, rows, columns), and its part of the grid."""
+
+    window: Window
+    values: np.ndarray
+    grid: Grid
+
+    def seen(self) -> np.ndarray:
+        return np.isfinite(self.values) & placed(self.grid)
+
+    def wanted(self, domain: np.ndarray | None, denoise: bool) -> np.ndarray:
+        allowed = placed(self.grid) if domain is None else domain & placed(self.grid)
+        return np.broadcast_to(allowed, self.values.shape) if denoise else allowed & ~np.isfinite(self.values)
+
+    def samples(self, seen: np.ndarray, slices: Sequence[int]) -> tuple[Samples, np.ndarray, np.ndarray]:
+        """The samples of slices that share the mask `seen`, and their rows and columns in the window."""
+        keys, rows, columns = curve.walk(seen, *self.window.corner)
+        values = np.stack([self.values[index][rows, columns] for index in slices], axis=1, dtype=np.float64)
+        return Samples(keys, positions(self.grid, rows, columns), np.ones(keys.size), values), rows, columns
+
+
+class Summary(NamedTuple):
+    """One slice of one tile."""
+
+    mask: bytes
+    blocks: Samples
+    wanted: int
+    lowest: float
+    squares: float
+    """The sum of the samples' squared departures from their mean."""
+    d_typ: float
+    trial: Trial | None
+
+
+class Plan(NamedTuple):
+    """All that a tile needs to know about the rest of its slice."""
+
+    mask: bytes
+    """Equal for slices whose samples are in the same cells."""
+    blocks: Samples | None
+    samples: int
+    lowest: float = np.nan
+    scale: float = np.nan
+    choice: Choice | None = None
+    """None if there is nothing to estimate, or nothing to estimate from."""
+
+
+def digest(mask: np.ndarray) -> bytes:
+    return hashlib.sha1(np.packbits(mask).tobytes(), usedforsecurity=False).digest()
+
+
+def groups(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of equal keys, leaving out None."""
+    found = defaultdict(list)
+    for index, key in enumerate(keys):
+        if key is not None:
+            found[key].append(index)
+    return list(found.values())
+
+
+def beyond(blocks: Samples, near: Sequence[Samples], block: int) -> np.ndarray:
+    """Which blocks hold none of the samples in `near`."""
+    outside = np.ones(blocks.keys.size, bool)
+    for part in near:
+        keys = part.keys & -(block * block)
+        outside[np.searchsorted(blocks.keys, keys[np.flatnonzero(np.diff(keys, prepend=-1))])] = False
+    return outside
+
+
+def _trial(
+    samples: Samples, cells: tuple[np.ndarray, np.ndarray], piece: Piece, seen: np.ndarray, wanted: np.ndarray, job: Job
+) -> Trial:
+    """A tile's share of the tuning: all its samples, or a window of them around one that is held out."""
+    (top, left), (rows, columns), seed = piece.window.corner, cells, job.settings.seed
+    validation = is_validation(seed, (top + rows.astype(np.int64)) * job.shape[1] + left + columns)
+    uses_auto = job.settings.method == "auto" or job.settings.standard_error
+    gap_like = holdout.gap_like(seen, wanted, seed)[rows, columns] if uses_auto else validation
+    quota = max(TRIAL_SAMPLES // job.tiles, WINDOW_SAMPLES)
+    if job.tiles == 1 or rows.size <= quota:
+        return Trial(samples, validation, gap_like)
+    held = np.flatnonzero(gap_like)
+    centre = held[int(uniform(seed, Stream.TUNING, top * job.shape[1] + left)[0] * held.size)]
+    away = np.maximum(*(np.abs(axis // job.block - axis[centre] // job.block) for axis in cells))
+    radius = np.partition(away, quota)[quota]
+    inside = away <= radius
+    core = away[inside] <= 0.85 * radius  # at the window's rim the neighbours are only block means
+    return Trial(samples.pick(inside), validation[inside] & core, gap_like[inside] & core)
+
+
+def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary]:
+    """The summary of each slice of a tile."""
+    seen, wanted = piece.seen(), piece.wanted(domain, job.settings.denoise)
+    masks = [digest(mask) for mask in seen]
+    found = {}
+    for slices in groups(masks):
+        samples, rows, columns = piece.samples(seen[slices[0]], slices)
+        blocks = samples.blocks(job.block) if job.block > 1 and rows.size else samples
+        d_typ = spacing(build(samples), job.space, max(PROBES // job.tiles, 256)) if rows.size > 5 else np.nan
+        for index, values, means in zip(slices, samples.values.T.copy(), blocks.values.T.copy(), strict=True):
+            count, trial = np.count_nonzero(wanted[index]), None
+            if rows.size and needs_trial(job.settings) and (count or job.tiles > 1):
+                one = samples._replace(values=values[:, None])
+                trial = _trial(one, (rows, columns), piece, seen[index], wanted[index], job)
+            squares = float(values.var() * values.size) if values.size else 0.0
+            own = blocks._replace(values=means[:, None])
+            found[index] = Summary(masks[index], own, count, values.min(initial=np.inf), squares, d_typ, trial)
+    return [found[index] for index in range(len(masks))]
+
+
+def _joint_trial(summaries: Sequence[Summary], blocks: Samples, job: Job) -> Trial | None:
+    """The tiles' windows, up to the quota, among the block means of everything else."""
+    ranked = sorted((s for s in summaries if s.trial is not None), key=lambda s: (not s.wanted, s.mask))
+    trials = [summary.trial for summary in ranked if summary.trial is not None]
+    if job.tiles == 1 or not trials:
+        return trials[0] if trials else None
+    trials = trials[: np.searchsorted(np.cumsum([len(trial.validation) for trial in trials]), 1.2 * TRIAL_SAMPLES) + 1]
+    near = [trial.samples for trial in trials]
+    rest = blocks.pick(beyond(blocks, near, job.block))
+    samples, order = merge([*near, rest])
+    nobody = np.zeros(rest.keys.size, bool)
+    validation = np.concatenate([*(trial.validation for trial in trials), nobody])
+    gap_like = np.concatenate([*(trial.gap_like for trial in trials), nobody])
+    return Trial(samples, validation[order], gap_like[order])
+
+
+def plan(job: Job, summaries: Sequence[Summary]) -> Plan:
+    """Tune one slice from the summaries of its tiles."""
+    counts = np.array([summary.blocks.mass.sum() for summary in summaries])
+    mask, total = b"".join(summary.mask for summary in summaries), int(counts.sum())
+    if not total or not any(summary.wanted for summary in summaries):
+        return Plan(mask, None, total)
+    blocks, _ = merge([summary.blocks for summary in summaries])
+    spacings = np.array([summary.d_typ for summary in summaries])
+    known = np.isfinite(spacings)
+    if counts[known].sum() < 0.9 * total or (job.tiles > 1 and blocks.keys.size > 0.97 * total):
+        d_typ = spacing(build(blocks), job.space)  # so sparse that the blocks are the samples
+    else:
+        d_typ = float(np.average(spacings[known], weights=counts[known]))
+    sums = np.array([(summary.blocks.mass * summary.blocks.values[:, 0]).sum() for summary in summaries])
+    between = (counts * (sums / np.maximum(counts, 1) - sums.sum() / total) ** 2).sum()
+    scale = np.sqrt((between + sum(summary.squares for summary in summaries)) / total)
+    choice = choose(_joint_trial(summaries, blocks, job), d_typ, job.settings, job.space)
+    lowest = min(summary.lowest for summary in summaries)
+    return Plan(mask, blocks if job.tiles > 1 else None, total, lowest, float(scale), choice)

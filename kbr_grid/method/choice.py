@@ -1,0 +1,73 @@
+"""Choosing a field's θ, or all of `auto`'s settings, on held-out samples."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.method import surface
+from kbr_grid.method.samples import Samples
+from kbr_grid.method.search import search_theta
+from kbr_grid.method.settings import Settings
+from kbr_grid.method.space import Space
+from kbr_grid.method.tree import build, spacing
+
+REPORT = {
+    "theta": "temperature of the kernel",
+    "held_out_rmse": "root mean square error on held-out samples",
+    "d_typ": "mean distance from a sample to its five nearest",
+}
+
+
+class Trial(NamedTuple):
+    """The samples that a choice is made on, and which of them are held out."""
+
+    samples: Samples
+    validation: np.ndarray
+    """The paper's random fifth."""
+    gap_like: np.ndarray | None
+    """Those that look like the cells asked for. None for stations, which are left out one at a time."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """What was settled for one slice."""
+
+    theta: float = np.nan
+    held_out_rmse: float = np.nan
+    d_typ: float = np.nan
+
+    def report(self) -> dict[str, float]:
+        return {"theta": self.theta, "held_out_rmse": self.held_out_rmse, "d_typ": self.d_typ}
+
+
+def needs_trial(settings: Settings) -> bool:
+    return settings.theta is None or settings.standard_error
+
+
+def _search(samples: Samples, held: np.ndarray, order: int, d_typ: float, space: Space) -> tuple[float, float]:
+    """The paper's search on an 80:20 split. With too few samples to split, θ is d_typ²."""
+    if not held.any() or np.count_nonzero(~held) < 4 or not np.ptp(samples.values):
+        return d_typ**2 or 1.0, np.nan
+    training, validation = samples.pick(~held), samples.pick(held)
+    tree = build(training)
+    apart = d_typ / np.sqrt(0.8) if (training.mass > 1).any() else spacing(tree, space)
+
+    def error(theta: float) -> float:
+        kernel = surface.kernel_for(tree, theta, order, apart, space)
+        estimate = surface.algorithm_1(tree, kernel, training.values, validation.positions, training.mass == 1)
+        return float(np.sqrt(np.mean((estimate - validation.values) ** 2)))
+
+    found = search_theta(error, training.positions, apart)
+    return found.theta, found.error
+
+
+def choose(trial: Trial | None, d_typ: float, settings: Settings, space: Space) -> Choice:
+    """Settle whatever `settings` leaves open."""
+    theta, error = settings.theta, np.nan
+    if theta is None:
+        assert trial is not None
+        theta, error = _search(trial.samples, trial.validation, settings.order, d_typ, space)
+    return Choice(theta, error, d_typ)

@@ -1,0 +1,23 @@
+"""How the loops are compiled."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numba
+
+
+def jit(function: Callable[..., Any] | None = None, **extra: Any) -> Any:
+    """Compile a serial loop that releases the GIL, and cache it if any folder is writable.
+
+    Threads go around these loops, never inside: numba's own pool aborts when two dask threads enter it.
+    """
+    if function is None:
+        return partial(jit, **extra)
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **extra}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:
+        return numba.njit(**options)(function)

@@ -1,0 +1,216 @@
+"""Sixteen numbers that compiled code treats as one.
+
+A value of this type lives in vector registers, and `+ - * /`, comparisons and the functions below act on every
+lane at once. Scalars broadcast. It is plain LLVM vector code, so it runs on any processor, as wide as that allows.
+Loops written with it do not depend on the auto-vectoriser, which gives up on sums with an `exp` inside.
+"""
+
+from __future__ import annotations
+
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+LANES = 16
+_FLAGS = ("contract", "nsz")
+_INDEX = ir.IntType(32)
+
+
+class Lanes(types.Type):
+    """The numba type of `LANES` floats, or of as many booleans."""
+
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(name=f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
+
+
+def _common(*kinds: Any) -> Lanes | None:
+    """The one vector type among these, if all the others are scalars."""
+    vectors = {kind for kind in kinds if not isinstance(kind, types.Number)}
+    only = vectors.pop() if len(vectors) == 1 else None
+    return only if isinstance(only, Lanes) else None
+
+
+def _spread(context: Any, builder: Any, value: Any, kind: Any, target: Any) -> Any:
+    if isinstance(kind, Lanes):
+        return value
+    empty = ir.Constant(context.get_value_type(target), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, kind, target.dtype), _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    kind = values[0].type
+    suffix = f"v{LANES}f{32 if kind.element == ir.FloatType() else 64}"
+    function = cgutils.get_or_insert_function(
+        builder.module, ir.FunctionType(kind, [kind] * len(values)), f"llvm.{name}.{suffix}"
+    )
+    return builder.call(function, values)
+
+
+def _binary(functions: list[Any], emit: Callable[..., Any], result: Lanes | None = None) -> None:
+    def typer(context: Any) -> Callable[..., Any]:
+        return lambda a, b: _common(a, b) and (result or _common(a, b))
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        target = _common(*signature.args)
+        pairs = zip(arguments, signature.args, strict=True)
+        return emit(builder, *(_spread(context, builder, value, kind, target) for value, kind in pairs))
+
+    for function in functions:
+        type_callable(function)(typer)
+        for kinds in ((Lanes, Lanes), (Lanes, types.Number), (types.Number, Lanes)):
+            lower_builtin(function, *kinds)(lower)
+
+
+def _unary(function: Any, emit: Callable[..., Any]) -> None:
+    type_callable(function)(lambda context: lambda a: a if isinstance(a, Lanes) else None)
+    lower_builtin(function, Lanes)(lambda context, builder, signature, arguments: emit(builder, *arguments))
+
+
+def _exp(builder: Any, x: Any) -> Any:
+    """2ⁿ times a Taylor series in the remainder. Arguments must be below about 80; very negative ones give about 0."""
+    single = x.type.element == ir.FloatType()
+    bits, mantissa, bias, degree, floor = (32, 23, 127, 6, -60.0) if single else (64, 52, 1023, 11, -200.0)
+    integers = ir.VectorType(ir.IntType(bits), LANES)
+
+    def constant(value: float, kind: Any = x.type) -> Any:
+        return ir.Constant(kind, [kind.element(value)] * LANES)
+
+    x = builder.select(builder.fcmp_ordered(">", x, constant(floor)), x, constant(floor))
+    rounder = constant(1.5 * 2**mantissa + bias)
+    shifted = _call(builder, "fmuladd", x, constant(1 / math.log(2)), rounder)
+    rest = _call(builder, "fmuladd", builder.fsub(shifted, rounder), constant(-math.log(2)), x)
+    series = constant(1 / math.factorial(degree))
+    for power in reversed(range(degree)):
+        series = _call(builder, "fmuladd", series, rest, constant(1 / math.factorial(power)))
+    scale = builder.shl(builder.bitcast(shifted, integers), constant(mantissa, integers))
+    return builder.fmul(series, builder.bitcast(scale, x.type))
+
+
+def larger(a: Any, b: Any) -> Any:
+    """The larger of two values in each lane."""
+
+
+def smaller(a: Any, b: Any) -> Any:
+    """The smaller of two values in each lane."""
+
+
+def exp(a: Any) -> Any:
+    """The exponential of each lane."""
+
+
+def log(a: Any) -> Any:
+    """The natural logarithm of each lane. It is slow: keep it out of inner loops."""
+
+
+def sqrt(a: Any) -> Any:
+    """The square root of each lane."""
+
+
+_binary([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FLAGS))
+_binary([operator.sub, operator.isub], lambda builder, a, b: builder.fsub(a, b, flags=_FLAGS))
+_binary([operator.mul, operator.imul], lambda builder, a, b: builder.fmul(a, b, flags=_FLAGS))
+_binary([operator.truediv], lambda builder, a, b: builder.fdiv(a, b))
+_binary([operator.and_], lambda builder, a, b: builder.and_(a, b))
+_binary([operator.or_], lambda builder, a, b: builder.or_(a, b))
+_binary([operator.lt], lambda builder, a, b: builder.fcmp_ordered("<", a, b), Lanes(types.boolean))
+_binary([operator.gt], lambda builder, a, b: builder.fcmp_ordered(">", a, b), Lanes(types.boolean))
+_binary([larger], lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+_binary([smaller], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+_unary(operator.neg, lambda builder, a: builder.fneg(a))
+_unary(operator.invert, lambda builder, a: builder.not_(a))
+_unary(exp, _exp)
+_unary(log, lambda builder, a: _call(builder, "log", a))
+_unary(sqrt, lambda builder, a: _call(builder, "sqrt", a))
+
+
+def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+    data = context.make_array(kind)(context, builder, array).data
+    pointer = builder.gep(data, [builder.mul(row, row.type(LANES))], inbounds=True)
+    return builder.bitcast(pointer, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+
+
+@intrinsic
+def load(typing: Any, array: Any, row: Any) -> Any:
+    """Row `row` of a contiguous array of shape (rows, LANES)."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, array, *arguments), align=4)
+
+    return Lanes(array.dtype)(array, types.intp), lower
+
+
+@intrinsic
+def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
+    """The inverse of `load`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        spread = _spread(context, builder, arguments[2], value, Lanes(array.dtype))
+        builder.store(spread, _row(context, builder, array, *arguments[:2]), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, value), lower
+
+
+def _conversion(dtype: Any) -> Any:
+    def convert(typing: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            if isinstance(value, Lanes) and value.dtype != dtype:
+                resize = builder.fpext if dtype == types.float64 else builder.fptrunc
+                return resize(arguments[0], context.get_value_type(Lanes(dtype)))
+            return _spread(context, builder, arguments[0], value, Lanes(dtype))
+
+        return Lanes(dtype)(value), lower
+
+    return intrinsic(convert)
+
+
+single = _conversion(types.float32)
+"""Lanes of float32, from a scalar or from other lanes."""
+double = _conversion(types.float64)
+"""Lanes of float64, from a scalar or from other lanes."""
+
+
+@intrinsic
+def where(typing: Any, condition: Any, a: Any, b: Any) -> Any:
+    """`a` in the lanes where the condition holds, else `b`. At least one of the two is a vector."""
+    target: Any = _common(a, b)
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        first, second = (_spread(context, builder, arguments[i], signature.args[i], target) for i in (1, 2))
+        return builder.select(arguments[0], first, second)
+
+    return target(condition, a, b), lower
+
+
+@intrinsic
+def some(typing: Any, condition: Any) -> Any:
+    """Whether the condition holds in any lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(arguments[0], ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(condition), lower
+
+
+def rows(count: int, dtype: Any) -> Any:
+    """A zeroed (count, LANES) array whose rows start on cache lines."""
+    size = count * LANES * np.dtype(dtype).itemsize
+    raw = np.zeros(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(dtype).reshape(count, LANES)

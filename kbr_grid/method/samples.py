@@ -1,0 +1,76 @@
+"""A set of samples, in the order that the tree needs."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.method import curve
+from kbr_grid.method.space import Space
+
+
+class Samples(NamedTuple):
+    """Samples sorted by key. An entry with a mass above 1 stands for that many samples, at their centroid."""
+
+    keys: np.ndarray
+    positions: np.ndarray
+    """(n, D) Cartesian positions; 2-D points always get three columns."""
+    mass: np.ndarray
+    values: np.ndarray
+    """(n, slices): fields that share their sample positions."""
+
+    def pick(self, chosen: np.ndarray) -> Samples:
+        """Some of the samples, by index or by a boolean mask."""
+        index = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return Samples(*(part.take(index, axis=0) for part in self))
+
+    def blocks(self, size: int) -> Samples:
+        """The mean of each aligned square of `size` cells, a power of two."""
+        keys = self.keys & -(size * size)
+        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        mass = np.add.reduceat(self.mass, starts)
+        positions, values = (np.add.reduceat(part, starts) / mass[:, None] for part in (self.positions, self.values))
+        return Samples(keys[starts], positions, mass, values)
+
+
+def merge(parts: Sequence[Samples]) -> tuple[Samples, np.ndarray]:
+    """All the parts as one sorted set, and for each entry its index in the parts laid end to end."""
+    if len(parts) == 1:
+        return parts[0], np.arange(len(parts[0].keys))
+    joined = Samples(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+    order = np.argsort(joined.keys, kind="stable")
+    return joined.pick(order), order
+
+
+def place(points: np.ndarray, space: Space) -> np.ndarray:
+    """Cartesian positions in the form that `Samples` holds."""
+    positions = space.embed(points)
+    if positions.shape[-1] == 2:
+        positions = np.concatenate([positions, np.zeros((*positions.shape[:-1], 1))], axis=-1)
+    return np.ascontiguousarray(positions)
+
+
+def _split_keys(points: np.ndarray) -> np.ndarray:
+    """Keys in any dimension: each bit halves a group of points along its widest axis."""
+    keys = np.zeros(len(points), np.int64)
+    order = np.arange(len(points))
+    for _ in range(len(points).bit_length()):
+        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        sizes = np.diff(starts, append=len(keys))
+        ordered = points[order]
+        widest = (np.maximum.reduceat(ordered, starts) - np.minimum.reduceat(ordered, starts)).argmax(axis=1)
+        order = order[np.lexsort((points[order, np.repeat(widest, sizes)], keys))]
+        keys = 2 * keys + (np.arange(len(keys)) >= np.repeat(starts + sizes // 2, sizes))
+    return keys[np.argsort(order)]
+
+
+def scattered(points: np.ndarray, values: np.ndarray, space: Space) -> tuple[Samples, np.ndarray]:
+    """Samples from points in any dimension, and for each entry its row in `points`."""
+    points = np.asarray(points, dtype=np.float64)
+    keys = curve.point_keys(points) if points.shape[1] == 2 else _split_keys(points)
+    order = np.argsort(keys)
+    table = np.asarray(values, dtype=np.float64)
+    table = (table if table.ndim == 2 else table[:, None]).take(order, axis=0)
+    return Samples(keys[order], place(points.take(order, axis=0), space), np.ones(len(order)), table), order
