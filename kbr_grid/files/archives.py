@@ -10,6 +10,7 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path, PurePosixPath
 
 import xarray as xr
@@ -127,21 +128,29 @@ def open_zip(
 ) -> xr.Dataset:
     """A small archive is read into memory. A large one stays unpacked until the Dataset is closed or Python ends."""
     with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kbr-grid-")))
+        folder = Path(tempfile.mkdtemp(prefix="kbr-grid-"))
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
         parts = {
             inner: stack.enter_context(open_member(file, f"{name}/{inner}"))
             for inner, file in _unpack(path, folder, name, member, most_bytes).items()
         }
         if sum(ds.nbytes for ds in parts.values()) <= IN_MEMORY_BYTES:
             return _combined({inner: ds.compute() for inner, ds in parts.items()}, name)
+        opened = list(parts.values())
         if len(parts) > 1:
             # Without dask, joining would read the members whole.
             parts = {inner: ds.chunk(_by_slices(ds)) for inner, ds in parts.items()}
         ds = _combined(parts, name).copy()
-        close = stack.pop_all().close
-    atexit.register(close)
-    ds.set_close(close)
+        stack.pop_all()
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    ds.set_close(partial(_release, opened, folder))
     return ds
+
+
+def _release(opened: list[xr.Dataset], folder: Path) -> None:
+    for ds in opened:
+        ds.close()
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def _by_slices(ds: xr.Dataset) -> dict[str, int]:

@@ -11,8 +11,9 @@ import numpy as np
 import xarray as xr
 
 # What says how to read the numbers. The rest of an encoding describes how another file stored them.
+_STORED_NUMBERS = ("dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "units")
 _MEANING = (
-    *("dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "units", "calendar"),
+    *(*_STORED_NUMBERS, "calendar"),
     *("grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms", "coordinates", "char_dim_name"),
 )
 _CHUNK_CELLS = 2**20
@@ -69,6 +70,11 @@ def _encoding(variable: xr.Variable, ds: xr.Dataset, describes: bool, zarr: bool
             if name not in {*others, *ds.dims, *_named_in_encodings(ds)} and set(coord.dims) <= set(variable.dims)
         ]
         encoding["coordinates"] = " ".join([*(name for name in listed if name in ds.coords), *added]) or None
+    is_packed = bool({"scale_factor", "add_offset"} & set(encoding))
+    as_integers = np.issubdtype(encoding.get("dtype", float), np.integer) and (is_packed or variable.dtype.kind == "f")
+    if (zarr and is_packed) or (as_integers and not {"_FillValue", "missing_value"} & set(encoding)):
+        # Zarr's attributes lose the type of the scale, and without a fill value a NaN would become a number.
+        encoding = {key: value for key, value in encoding.items() if key not in _STORED_NUMBERS}
     if "_FillValue" in encoding and "missing_value" in encoding:
         del encoding["missing_value"]
     if describes and "_FillValue" not in variable.attrs and not np.issubdtype(encoding.get("dtype", float), np.integer):

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from pathlib import Path, PurePosixPath
 from typing import Any
 
 import xarray as xr
+from xarray.backends import NetCDF4DataStore, ZarrStore
 
 from kbr_grid.files.columns import role
 from kbr_grid.files.limits import FREE_AXIS_CELLS, check_declared
@@ -78,44 +79,60 @@ def _lent(groups: dict[str, xr.Dataset], chosen: str) -> dict[str, list[Hashable
     return lent
 
 
-def open_group(
-    path: Path, kind: str, name: str, group: str | None, max_cells: float | None, options: dict[str, Any]
-) -> xr.Dataset:
-    """The group that was asked for, or the only one with data."""
-    engine: dict[str, Any] = {"engine": "netcdf4"}
-    if kind == "Zarr":
-        engine = {"engine": "zarr", "consolidated": False}
+def _walk(store: Any, key: str = "/") -> Iterator[tuple[str, Any]]:
+    """The store of every group. They share one handle: netCDF can crash when a second one is closed."""
+    yield key, store
+    children = store.ds.groups if isinstance(store, NetCDF4DataStore) else store.zarr_group.group_keys()
+    for child in list(children):
+        yield from _walk(store.get_child_store(child), str(PurePosixPath(key) / child))
+
+
+def _raw(store: Any) -> xr.Dataset:
+    """A group with nothing read. Even without decoding, xarray's own opening reads all text and every axis."""
+    variables, attrs = store.load()
+    axes = {name: variable for name, variable in variables.items() if variable.dims == (name,)}
+    others = {name: variable for name, variable in variables.items() if name not in axes}
+    return xr.Dataset(others, xr.Coordinates(axes, indexes={}), attrs)
+
+
+def _decoded(store: Any, raw: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
+    # A wave period in "seconds" is a quantity, not a time.
+    defaults: dict[str, Any] = {"decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False)}
+    if left_raw := _undecodable(raw):
+        defaults["decode_times"] = dict.fromkeys(left_raw, False)
+    return xr.open_dataset(store, **(defaults | options | {"engine": "store", "cache": False}))
+
+
+@contextlib.contextmanager
+def _library_errors(name: str, kind: str) -> Iterator[None]:
     try:
-        groups = xr.open_groups(path, decode_cf=False, create_default_indexes=False, **engine)
+        yield
     except PermissionError:
         raise
     except (OSError, RuntimeError) as error:
         raise truncated(name, f"the library says {getattr(error, 'strerror', None) or error}") from None
     except (KeyError, ValueError, TypeError, AttributeError) as error:
         raise ValueError(f'"{name}" is not {kind} that xarray can read ({error}). Convert it to CF NetCDF.') from None
-    with contextlib.ExitStack() as stack:
-        for raw in groups.values():
-            stack.callback(raw.close)
+
+
+def open_group(
+    path: Path, kind: str, name: str, group: str | None, max_cells: float | None, options: dict[str, Any]
+) -> xr.Dataset:
+    """The group that was asked for, or the only one with data."""
+    with contextlib.ExitStack() as on_failure:
+        with _library_errors(name, kind):
+            root = ZarrStore.open_group(path, consolidated=False) if kind == "Zarr" else NetCDF4DataStore.open(path)
+            on_failure.callback(root.close)
+            stores = dict(_walk(root))
+            groups = {key: _raw(store) for key, store in stores.items()}
         chosen = _choose(groups, group, name)
         lent = _lent(groups, chosen)
         check_declared([groups[key] for key in (chosen, *lent)], path, name, max_cells)
-        left_raw = {key: _undecodable(groups[key]) for key in (chosen, *lent)}
-
-    def decoded(key: str) -> xr.Dataset:
-        # A wave period in "seconds" is a quantity, not a time.
-        defaults: dict[str, Any] = {"decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False)}
-        if left_raw[key]:
-            defaults["decode_times"] = dict.fromkeys(left_raw[key], False)
-        inner = None if key == "/" else key
-        return xr.open_dataset(path, group=inner, chunks=None, cache=False, **(engine | defaults | options))
-
-    parts = {key: decoded(key) for key in left_raw}
-    ds = parts[chosen].assign_coords({n: parts[key].variables[n] for key, names in lent.items() for n in names})
-    ds.attrs = groups["/"].attrs | ds.attrs
-
-    def close() -> None:
-        for part in parts.values():
-            part.close()
-
-    ds.set_close(close)
+        ds = _decoded(stores[chosen], groups[chosen], options)
+        for key, names in lent.items():
+            lender = _decoded(stores[key], groups[key], options)
+            ds = ds.assign_coords({name: lender.variables[name] for name in names if name in lender.variables})
+        ds.attrs = groups["/"].attrs | ds.attrs
+        ds.set_close(root.close)
+        on_failure.pop_all()
     return ds

@@ -68,7 +68,7 @@ def test_several_groups_are_listed_and_inherit_axes(tmp_path):
     )
     with pytest.raises(ValueError, match=r'"day" \(t\), "night" \(u\).*group="day"'):
         kbr_grid.open_dataset(tmp_path / "a.nc")
-    with pytest.raises(ValueError, match='no group "noon".*"day"'):
+    with pytest.raises(ValueError, match=r'no group "noon".*"day"'):
         kbr_grid.open_dataset(tmp_path / "a.nc", group="noon")
     xr.testing.assert_equal(kbr_grid.open_dataset(tmp_path / "a.nc", group="night"), sample("u"))
 
@@ -91,7 +91,9 @@ def test_flags_are_gaps(shared, chunks):
 
 def test_a_pure_flag_variable_is_untouched(tmp_path):
     ds = sample()
-    ds["quality"] = (ds.t > 280).astype("int8").assign_attrs(flag_values=np.int8([0, 1]), flag_meanings="good bad")
+    ds["quality"] = (
+        (ds.t > 280).drop_attrs().astype("int8").assign_attrs(flag_values=np.int8([0, 1]), flag_meanings="good bad")
+    )
     ds.to_netcdf(tmp_path / "a.nc")
     xr.testing.assert_identical(kbr_grid.open_dataset(tmp_path / "a.nc").quality, ds.quality)
 
