@@ -13,6 +13,7 @@ from kbr_grid.fields.compare import compare
 from kbr_grid.fields.explain import explain
 from kbr_grid.fields.fill import fill
 from kbr_grid.fields.landscape import landscape
+from kbr_grid.fields.regrid import regrid
 from kbr_grid.fields.sample import sample
 
 
@@ -44,6 +45,7 @@ class KbrAccessor:
 
     fill = _method(fill)
     sample = _method(sample)
+    regrid = _method(regrid)
     landscape = _method(landscape)
     compare = _method(compare)
     explain = _method(explain)

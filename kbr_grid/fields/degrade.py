@@ -75,4 +75,5 @@ def degraded(field: Field, how: Degradation) -> Field:
     factor = layout.untidy(factor)[(None,) * (values.ndim - 2)].transpose([order.index(dim) for dim in variable.dims])
     if variable.chunks:
         factor = factor.rechunk({axis: variable.chunks[axis] for axis in variable.get_axis_num(layout.dims)})
-    return replace(field, variable=variable.copy(deep=False, data=variable.data * factor))
+    with np.errstate(invalid="ignore"):  # R writes its NA as a signalling NaN
+        return replace(field, variable=variable.copy(deep=False, data=variable.data * factor))

@@ -28,7 +28,7 @@ def _only(arguments: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
 
 
 def _filled(
-    obj: Gridded, variables: Variables, arguments: dict[str, Any]
+    obj: Gridded, variables: Variables, arguments: dict[str, Any], whole_report: bool = False
 ) -> tuple[Gridded, list[tuple[Field, dict[str, xr.Variable]]]]:
     from kbr_grid.fields import engine
 
@@ -52,20 +52,22 @@ def _filled(
         records.link_theta(result, name)
         if settings.standard_error:
             results.update([records.standard_error_of(result, name, field.restore(rebuilt.standard_error))])
-        units = text(result, "units")
-        report = records.report_variables(rebuilt.report, engine.REPORT, field.slice_dims, layout, units)
-        thetas[_free_theta_name(obj, name)] = report["theta"]
+        entries = rebuilt.report if whole_report else {"theta": rebuilt.report["theta"]}
+        report = records.report_variables(entries, engine.REPORT, field.slice_dims, layout, text(result, "units"))
+        thetas[_free_theta_name(obj, name, engine.REPORT["theta"])] = report["theta"]
         reports.append((field, report))
     return records.assembled(obj, results, thetas, "fill", {"variables": variables, **arguments}), reports
 
 
-def _free_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None) -> str:
-    """The name for θ, unless it would overwrite something of the user's, such as a polar angle."""
+def _free_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None, long_name: str) -> str:
+    """The name for θ. It may replace an earlier θ of ours, but nothing of the user's, such as a polar angle."""
     wanted = records.theta_name(name)
-    taken = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    if wanted in obj.dims or (wanted in taken and taken[wanted].ndim >= 2 and wanted not in obj.coords):
+    earlier = obj.variables.get(wanted) if isinstance(obj, xr.Dataset) else obj.coords.variables.get(wanted)
+    stripped = earlier is not None and not earlier.attrs and name is not None and wanted in obj.coords
+    if wanted in obj.dims or not (earlier is None or stripped or text(earlier, "long_name") == long_name):
         raise ValueError(
-            f'The result records θ as "{wanted}", and that name is in use. Rename one of them first, with .rename().'
+            f'The result records θ as "{wanted}", and that name is in use. '
+            f"{'Name the field' if name is None else 'Rename one of the two'} first, with .rename()."
         )
     return wanted
 
@@ -74,7 +76,7 @@ def fill_with_report(
     obj: Gridded, variables: Variables = None, **arguments: Any
 ) -> tuple[Gridded, dict[Hashable, xr.Dataset]]:
     """The result of `fill`, and for each variable the engine's report over its slice dims. They share one graph."""
-    result, reports = _filled(obj, variables, arguments)
+    result, reports = _filled(obj, variables, arguments, whole_report=True)
     datasets = {}
     for field, report in reports:
         stale = {records.theta_name(other.name) for other, _ in reports} | set(report)

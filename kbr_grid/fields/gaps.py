@@ -23,6 +23,7 @@ _UNWRITTEN_FLOAT = 9.969209968386869e36
 _UNWRITTEN_INTEGER = {"int16": -32767, "int32": -2147483647}
 _NO_UNITS = {"", "1", "-", "~", "none", "n/a", "na", "unitless", "dimensionless", "flag", "flags", "(0 - 1)", "0/1"}
 _MOST_FLAGS = 16
+_PLAINLY_COUNTS = {"int8": 127, "int16": 1000, "uint16": 1000}
 
 
 def has_units(variable: xr.Variable) -> bool:
@@ -48,28 +49,37 @@ def _packing(variable: xr.Variable) -> tuple[float, float]:
     return float(scale[0]) if scale.size else 1.0, float(offset[0]) if offset.size else 0.0
 
 
-def _unpacked(variable: xr.Variable, numbers: np.ndarray, is_limit: bool = False) -> np.ndarray:
+def _unpacked(variable: xr.Variable, numbers: np.ndarray) -> np.ndarray:
     """An attribute's numbers in the units of the decoded data.
 
-    CF puts them in packed units, and so in the packed type. A float beside integer data is taken as unpacked.
+    CF puts them in packed units, and so in the packed type. Floats beside integer data are taken as unpacked, unless
+    the packing could not hold them.
     """
     scale, offset = _packing(variable)
     stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    if numbers.dtype.kind == "i" and numbers.itemsize == stored.itemsize and text(variable, "_Unsigned") == "true":
-        numbers = numbers.astype(f"u{numbers.itemsize}")
-    if is_limit and numbers.dtype.kind in "iu" and numbers.itemsize <= 2 and not variable.encoding:
-        # Arithmetic keeps attributes and drops the encoding: these limits were for a packing that is now unknown.
-        return np.empty(0) if stored.kind == "f" else numbers.astype(np.float64)
-    if numbers.dtype.kind == "f" and stored.kind != "f":
-        return numbers.astype(np.float64)
-    return numbers.astype(np.float64) * scale + offset
+    if stored.kind == "i" and text(variable, "_Unsigned") == "true":
+        numbers = numbers.astype(f"u{stored.itemsize}") if numbers.dtype == stored else numbers
+        stored = np.dtype(f"u{stored.itemsize}")
+    values = numbers.astype(np.float64)
+    if numbers.dtype.kind == "f" and stored.kind in "iu" and scale:
+        counts, span = (values - offset) / scale, np.iinfo(stored)
+        as_unpacked, as_packed = (((span.min - 1 <= at) & (at <= span.max + 1)).all() for at in (counts, values))
+        if as_unpacked or not (as_packed and (values == values.round()).all()):
+            return values
+    return values * scale + offset
+
+
+def _limits(variable: xr.Variable, key: str) -> np.ndarray:
+    numbers = _numbers(variable.attrs.get(key))
+    # Arithmetic keeps attributes and drops the encoding. Limits that are plainly counts of a lost packing say nothing.
+    if variable.dtype.kind == "f" and not variable.encoding and numbers.dtype.name in _PLAINLY_COUNTS:
+        plainly_counts = (np.abs(numbers.astype(np.float64)) >= _PLAINLY_COUNTS[numbers.dtype.name]).any()
+        numbers = numbers[:0] if plainly_counts else numbers
+    return _unpacked(variable, numbers)
 
 
 def _valid_range(variable: xr.Variable) -> tuple[float, float]:
-    both, low, high = (
-        _unpacked(variable, _numbers(variable.attrs.get(key)), is_limit=True)
-        for key in ("valid_range", "valid_min", "valid_max")
-    )
+    both, low, high = (_limits(variable, key) for key in ("valid_range", "valid_min", "valid_max"))
     if both.size == 2:
         return float(both.min()), float(both.max())
     if _packing(variable)[0] < 0:
@@ -105,27 +115,27 @@ def _markers(variable: xr.Variable) -> list[float]:
 
 def _blank(data: np.ndarray, low: float, high: float, markers: list[float], slack: float, label: str) -> np.ndarray:
     """NaN at every gap. The same array comes back if it has none but NaN."""
-    if not data.size:
-        return data
-    least, most = float(np.fmin.reduce(data, axis=None)), float(np.fmax.reduce(data, axis=None))
+    number = data.dtype.type
     with np.errstate(over="ignore"):
-        low, high = float(data.dtype.type(low - slack)), float(data.dtype.type(high + slack))
-        markers = [float(data.dtype.type(marker)) for marker in (*markers, _UNWRITTEN_FLOAT)]
-    markers = [marker for marker in markers if least - slack <= marker <= most + slack and np.isfinite(marker)]
-    if not markers and not (least < low or most > high or np.isinf(least) or np.isinf(most)):
-        return data
-    gap = (data < low) | (data > high)
-    if np.unique(data[gap][:100_000]).size > _MOST_FLAGS:
+        gap = np.isinf(data) | (data == number(_UNWRITTEN_FLOAT))
+        for marker in markers:
+            gap |= (data >= number(marker - slack)) & (data <= number(marker + slack))
+        if low > -np.inf or high < np.inf:
+            outside = (data < number(low - slack)) | (data > number(high + slack))
+            _doubt_range(data[outside & ~gap], low, high, label)
+            gap |= outside
+    return np.where(gap, number(np.nan), data) if gap.any() else data
+
+
+def _doubt_range(outside: np.ndarray, low: float, high: float, label: str) -> None:
+    """Flags take a few values. Many are rather measurements, under a range that arithmetic has left behind."""
+    if np.unique(outside[:100_000]).size > _MOST_FLAGS:
         warnings.warn(
             f"{label} has many different values outside its valid range, {low:.6g} to {high:.6g}, and they count as "
             "gaps. If the range no longer applies, as after a change of units, delete valid_range, valid_min and "
             "valid_max from its attrs.",
             stacklevel=2,
         )
-    gap |= np.isinf(data)
-    for marker in markers:
-        gap |= (data >= marker - slack) & (data <= marker + slack)
-    return np.where(gap, data.dtype.type(np.nan), data)
 
 
 def _float_encoding(encoding: dict[Any, Any], dtype: np.dtype) -> dict[Any, Any]:

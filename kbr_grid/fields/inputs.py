@@ -57,7 +57,7 @@ class Field:
                 data = np.where(np.isnan(given), data, given)
             if self.inside is not None:
                 data = np.where(self.inside.data, data, given.dtype.type(np.nan))
-        return data.copy() if not is_lazy(data) and np.may_share_memory(data, given) else data
+        return data.copy() if not (is_lazy(data) or is_lazy(given)) and np.may_share_memory(data, given) else data
 
 
 def fields_of(

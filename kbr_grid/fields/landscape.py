@@ -170,7 +170,8 @@ def landscape(
     Dataset
         Over ``(order, theta)``, in the variable's units: ``validation_rmse`` on the fifth of the samples that is
         held out, noise and all; and, if the input was degraded, ``truth_rmse`` of the estimate from all samples on
-        the cells not sampled. ``relative_theta`` is θ/d_typ². It is lazy if `obj` is.
+        the cells not sampled. ``relative_theta`` is θ/d_typ². It is lazy if `obj` is, and so are the default
+        θ, which depend on the samples: call ``.compute()`` before selecting by θ.
 
     Examples
     --------

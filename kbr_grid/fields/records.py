@@ -99,11 +99,12 @@ def assembled(
 ) -> Gridded:
     """A copy of `obj` with these variables (a DataArray's own, under its name), coordinates and a line of history."""
     if isinstance(obj, xr.Dataset):
-        result = obj.assign(variables)
+        result = obj.assign({**variables, **coords}).set_coords(list(coords))
     else:
+        # Built directly, since `assign_coords` would spend longer on aligning than a small fill takes.
         variable = variables[obj.name]
-        result = obj.copy(deep=False, data=variable.data)
-        result.attrs, result.encoding = variable.attrs, variable.encoding
-    result.coords.update(coords)
+        merged = xr.Coordinates({**obj.coords.variables, **coords}, indexes=dict(obj.xindexes))
+        result = xr.DataArray(variable.data, merged, variable.dims, attrs=variable.attrs)
+        result.name, result.encoding = obj.name, variable.encoding
     result.attrs = with_history(result.attrs, function, arguments)
     return result

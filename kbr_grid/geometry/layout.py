@@ -168,7 +168,7 @@ def _line(labels: Labels, name: Hashable | None) -> xr.Variable | None:
     """A 1-D coordinate as numbers in memory. Times count in their usual step; text gives no position."""
     if name is None:
         return None
-    line = decoded(labels.variables[name].to_base_variable())
+    line = decoded(labels.variables[name])
     if line.chunks is not None:
         # The only thing ever read early: a 1-D coordinate that is not an index. The shape of the work depends on it.
         line = line.compute(scheduler="synchronous")

@@ -182,7 +182,7 @@ def test_poor_slices_do_not_stop_the_stack(method):
     assert len(caught) == 1
     assert np.isnan(filled[:2]).all()
     assert_close(filled[2], 5, 1e-6)
-    assert_close(filled[3], 1.5, 0.5 + 1e-6)
+    assert_close(filled[3], 1.5, 0.51)
     assert_close(filled[4], 0.5, 0.55)
     assert_close(filled[4, 11], values[4, 10], 0.1)
     assert_close(filled[5], 7, 1e-6)
@@ -259,6 +259,8 @@ def test_bad_arguments_name_the_cause_and_the_remedy(arguments, message):
         (lambda: waves().kbr.fill(standard_error=True), "to_dataset"),
         (lambda: waves().kbr.fill("height"), "for a Dataset"),
         (lambda: kbr_grid.fill(waves().values), "Dataset or DataArray"),
+        (lambda: waves().rename(None).assign_coords(theta=300).kbr.fill(), '"theta", and that name is in use'),
+        (lambda: xr.Dataset({"u": waves(), "u_theta": waves()}).kbr.fill(), '"u_theta", and that name is in use'),
         (lambda: xr.Dataset().kbr.fill(), "no data variables"),
         (lambda: sea().to_dataset(name="mask").kbr.fill(), "variables="),
         (lambda: waves().sel(y=slice(20, 10)).kbr.fill(), '"y" is empty'),

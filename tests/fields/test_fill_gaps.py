@@ -40,6 +40,7 @@ KINDS = {
     "range in packed units": ("i2", 211, {"valid_range": np.int16([10, 210]), **PACKING}),
     "maximum in packed units": ("i2", 211, {"valid_max": np.int16(210), **PACKING}),
     "range in unpacked units": ("i2", 211, {"valid_range": np.float32([-3, 37]), **PACKING}),
+    "packed range as floats": ("i2", 32001, {"valid_range": np.float32([0, 32000]), **PACKING}),
     "flags alone": ("i2", 251, {"flag_values": np.int16([251, 252]), "flag_meanings": "ice land", **PACKING}),
 }
 
@@ -96,8 +97,10 @@ def test_a_range_left_over_from_before_arithmetic_is_pointed_out():
 
 
 def test_a_packed_range_whose_packing_was_lost_hides_nothing():
-    kelvins = (waves() + 290).assign_attrs(valid_range=np.int16([-200, 250]))
+    kelvins = (waves() + 290).assign_attrs(valid_range=np.uint16([7500, 65535]))
     assert with_gaps(kelvins).notnull().all()
+    flagged = (waves() + 10).where(~GAP, 251).assign_attrs(valid_range=np.int16([0, 50]))
+    assert (with_gaps(flagged).isnull() == GAP).all()
 
 
 def crowded():

@@ -157,6 +157,20 @@ def test_the_draw_on_2d_positions_ignores_flips_and_chunks(lazy):
     assert_close(sampled, kbr_grid.sample(swath(), frac=0.3, noise=0.1)[::-1, ::-1].T, 0)
 
 
+def test_an_ocean_grid_with_a_displaced_pole_and_halo_columns():
+    lat, lon = np.radians(np.meshgrid(np.arange(-78.0, 90, 4), np.arange(-4.0, 361, 4), indexing="ij"))
+    x, y, z = np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)
+    x, z = 0.8 * x + 0.6 * z, 0.8 * z - 0.6 * x
+    lat, lon = np.degrees(np.arcsin(z)), np.degrees(np.arctan2(y, x))
+    coords = {"nav_lat": (("y", "x"), lat), "nav_lon": (("y", "x"), lon), "x": np.arange(92), "y": np.arange(42)}
+    truth = xr.DataArray(smooth(lat, lon), coords, ("y", "x"))
+    field = holed(truth)
+    field[:, [0, 1, -2, -1]] = np.nan
+    filled = field.kbr.fill(theta=500**2)
+    assert_close(filled[3:], truth[3:], 0.03)
+    assert_close(filled[:, :2], filled[:, -2:], 1e-4)
+
+
 def test_a_row_with_no_position_stays_empty():
     field = holed(waves())
     field = field.assign_coords(y=np.where(field["y"] == 7, np.nan, field["y"]))
