@@ -7,8 +7,22 @@ from kbr_grid.fields.compare import compare
 from kbr_grid.fields.explain import explain
 from kbr_grid.fields.fill import fill
 from kbr_grid.fields.landscape import landscape
+from kbr_grid.fields.regrid import regrid
 from kbr_grid.fields.sample import sample
+from kbr_grid.files.gridding import grid
 from kbr_grid.files.opening import open_dataset
 from kbr_grid.method.regressor import KineticRegressor
 
-__all__ = ["KineticRegressor", "__version__", "compare", "examples", "explain", "fill", "landscape", "open_dataset", "sample"]
+__all__ = [
+    "KineticRegressor",
+    "__version__",
+    "compare",
+    "examples",
+    "explain",
+    "fill",
+    "grid",
+    "landscape",
+    "open_dataset",
+    "regrid",
+    "sample",
+]
