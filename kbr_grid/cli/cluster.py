@@ -1,0 +1,78 @@
+"""Where the work runs: threads, a local cluster, or somebody's scheduler."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+import signal
+import tempfile
+from argparse import Namespace
+from collections.abc import Iterator
+from typing import Any
+
+import dask
+
+from kbr_grid.cli.messages import tell
+
+_CONNECT_SECONDS = 10
+
+
+@contextlib.contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """Processes started in here never hear Ctrl-C, so they print no tracebacks. We hear it afterwards, and stop them."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    from multiprocessing import resource_tracker
+
+    resource_tracker.ensure_running()  # Starting it would unblock the signal again.
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
+
+
+def _start(stack: contextlib.ExitStack, options: Namespace) -> None:
+    from distributed import Client, LocalCluster
+
+    scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="kbr-grid-", ignore_cleanup_errors=True))
+    stack.enter_context(dask.config.set({"temporary-directory": scratch}))
+    with _deaf_to_ctrl_c():
+        cluster = LocalCluster(
+            n_workers=options.workers,
+            threads_per_worker=options.threads or 1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.WARNING if options.debug else logging.CRITICAL,
+        )
+        stack.enter_context(Client(stack.enter_context(cluster)))
+
+
+def _join(address: str) -> Any:
+    from distributed import Client
+
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS)
+    except (OSError, ValueError) as error:
+        raise ConnectionError(
+            f'No dask scheduler answers at "{address}". Start one with "dask scheduler" and pass its address, '
+            "such as tcp://HOST:8786, or use --workers N."
+        ) from error
+    if not client.nthreads():
+        tell(f'waiting for a worker. Start one with "dask worker {address}".')
+    return client
+
+
+@contextlib.contextmanager
+def running(options: Namespace) -> Iterator[None]:
+    """Dask computes as the options say within this block."""
+    with contextlib.ExitStack() as stack:
+        if options.scheduler:
+            stack.enter_context(_join(options.scheduler))
+        elif options.workers:
+            _start(stack, options)
+        else:
+            stack.enter_context(dask.config.set(scheduler="threads", num_workers=options.threads))
+        yield

@@ -1,0 +1,108 @@
+"""`kbr-grid compare`: the table, and what goes into the picture."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.cli.batch import check_not_inputs
+from kbr_grid.cli.cluster import running
+from kbr_grid.cli.inputs import grids_of, in_chunks, method_arguments, open_input
+from kbr_grid.cli.messages import progress_bar, say
+from kbr_grid.fields.compare import compare as scores_of
+from kbr_grid.fields.sample import sample
+from kbr_grid.fields.variables import with_gaps
+from kbr_grid.files.atomic import check_free, whole_or_nothing
+
+_HEADINGS = {"l1": "L1", "rmse": "RMSE", "linf": "Linf", "r2": "R2", "seconds": "seconds", "empty": "empty"}
+_SWEEPS = ("frac", "noise")
+
+
+def _selected(ds: xr.Dataset, positions: list[tuple[str, int]]) -> xr.Dataset:
+    for dim, index in positions:
+        if dim not in ds.dims:
+            raise ValueError(f'--slice names "{dim}", which is no dim. Choose from {", ".join(map(str, ds.dims))}.')
+        if not -ds.sizes[dim] <= index < ds.sizes[dim]:
+            raise ValueError(f'"{dim}" has no index {index}. Choose from 0 to {ds.sizes[dim] - 1}.')
+        ds = ds.isel({dim: index})
+    return ds
+
+
+def _lines(scores: xr.Dataset) -> Iterator[str]:
+    sweeps = [dim for dim in _SWEEPS if dim in scores.dims]
+    rows = [[*sweeps, "method", *_HEADINGS.values()]]
+    forms = {"r2": ".4f", "seconds": ".3f", "empty": ","}
+    for index in np.ndindex(*(scores.sizes[dim] for dim in (*sweeps, "method"))):
+        row = scores.isel(dict(zip((*sweeps, "method"), index, strict=True)))
+        labels = [str(row[dim].item()) for dim in (*sweeps, "method")]
+        rows.append([*labels, *(format(row[key].item(), forms.get(key, ".4g")) for key in _HEADINGS)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for cells in rows:
+        aligned = (
+            cell.ljust(width) if column <= len(sweeps) else cell.rjust(width)
+            for column, (cell, width) in enumerate(zip(cells, widths, strict=True))
+        )
+        yield "  " + "  ".join(aligned)
+
+
+def _maps(ds: xr.Dataset, name: Hashable, result: xr.Dataset, dims: Any, arguments: dict[str, Any]) -> xr.Dataset:
+    """The first slice of the input, its samples and the estimates, for the first case of a sweep."""
+    how = {key: arguments[key] for key in ("seed", "mask", "dims") if key in arguments}
+    how |= {key: np.ravel(arguments[key])[0].item() for key in _SWEEPS if key in arguments}
+    maps = xr.Dataset(
+        {
+            "input": with_gaps(ds[name]).variable,
+            "samples": sample(ds, [name], **how)[name].variable,
+            "estimate": result["estimate"].variable,
+        }
+    )
+    return maps.isel({dim: 0 for dim in maps.dims if dim not in (*dims, "method")}).transpose(..., *dims)
+
+
+def _picture_path(options: Namespace) -> Path | None:
+    if options.plot is None:
+        return None
+    path = Path(options.plot).expanduser()
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise ValueError(f'"{path}" is no name for a picture. End it in .png, .pdf or .svg.')
+    check_not_inputs([path], [options.input, options.mask_file])
+    check_free(path, options.overwrite)
+    return path
+
+
+def compare(options: Namespace) -> int:
+    """Print a table for each variable, and draw the first."""
+    from kbr_grid.files.streaming import stream
+
+    arguments, path = method_arguments(options), _picture_path(options)
+    with open_input(options.input, options) as opened, running(options):
+        selected = _selected(opened, options.slice or [])
+        grids = grids_of(selected, options)
+        ds = in_chunks(selected, grids)
+        for name, dims in grids.items():
+            result = scores_of(ds, [name], **arguments)
+            lazy = xr.Dataset({key: result[key].variable for key in _HEADINGS})
+            if path:
+                lazy = lazy.assign(_maps(ds, name, result, dims, arguments))
+            done = lazy.copy(data={key: np.empty(entry.shape, entry.dtype) for key, entry in lazy.items()})
+            with progress_bar(str(name)) as progress:
+                stream([(lazy[key].chunk().data, done[key].data) for key in lazy], progress)
+            done = done.assign_coords({dim: result[dim].values for dim in ("method", *_SWEEPS) if dim in done.dims})
+            units = f", in {ds[name].attrs['units']}" if "units" in ds[name].attrs else ""
+            say(f"{name}: errors against {result.attrs['scored_on']}{units}")
+            for line in _lines(done[list(_HEADINGS)]):
+                say(line)
+            if path:
+                from kbr_grid.cli.picture import drawn
+
+                figure = drawn(done, selected, name, arguments, result.attrs["scored_on"])
+                with whole_or_nothing(path, options.overwrite) as partial:
+                    figure.savefig(partial, format=path.suffix[1:].lower(), dpi=110)
+                say(f"  picture: {path}")
+                path = None
+    return 0

@@ -1,0 +1,112 @@
+"""What the command says. The library's messages name arguments; here they come to name flags."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import shlex
+import sys
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+_RENAMED = {"variables": "var", "values": "value"}
+_KEYWORDS = (
+    "variables|values|frac|noise|seed|denoise|method|theta|order|mask|max_distance|bounds|dims|periodic|geometry|"
+    "standard_error|resolution|like|group|member|max_cells|overwrite|x|y|time|missing|columns|delimiter|decimal|"
+    "encoding|date_format"
+)
+_ARGUMENT = re.compile(
+    rf"""(?<![\w(./"-])({_KEYWORDS})=(\([^()]*\)|\[[^][]*\]|"[^"]*"|'[^']*'|True|False|-?[\d.]*\d(?:e[+-]?\d+)?|(?![\w]))"""
+)
+_PYTHON_ONLY = {
+    r' Say which values are meant, as in mask=ds\["mask"\] == 1\.': " Save a mask of 0 and 1, and pass --mask-file.",
+    r", for instance with mask\.reindex_like\(.*?\)\.": ".",
+    r",? or pass a DataArray": "",
+    r"kbr_grid\.grid or the command ": "",
+}
+
+
+def _flag(match: re.Match[str]) -> str:
+    flag, value = "--" + _RENAMED.get(match[1], match[1]).replace("_", "-"), match[2]
+    if value in ("", "True"):
+        return flag
+    if value[0] in "([":
+        items = [item.strip(" \"'") for item in value[1:-1].split(",") if item.strip()] or ["none"]
+        separator = " " if match[1] in ("dims", "bounds") else ","
+        return f"{flag} {separator.join('none' if item == 'None' else shlex.quote(item) for item in items)}"
+    return f"{flag} {'none' if value == 'False' else shlex.quote(value.strip(chr(34) + chr(39)))}"
+
+
+def in_flags(message: str) -> str:
+    """A message for the command line: `dims=("j", "i")` becomes `--dims j i`."""
+    for pattern, replacement in _PYTHON_ONLY.items():
+        message = re.sub(pattern, replacement, message)
+    return _ARGUMENT.sub(_flag, message)
+
+
+def printable(text: str) -> str:
+    """Names from a file must not reach a terminal as control sequences."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def explained(error: Exception) -> str:
+    """The cause and the remedy, on one line."""
+    text = " ".join(str(error).split("\n"))
+    if isinstance(error, MemoryError):
+        return f"Out of memory ({text}). Try fewer --threads or --workers."
+    if type(error).__name__ == "KilledWorker":
+        return "Workers died again and again on one task, most likely out of memory. Give each more memory."
+    if isinstance(error, OSError) and error.strerror:
+        return f'{error.strerror}: "{error.filename}". Check the path and its permissions.' if error.filename else text
+    if isinstance(error, RuntimeError) and text.startswith("NetCDF:"):
+        return f"The input is damaged, and its values cannot be read ({text}). Download or copy it again."
+    if isinstance(error, ValueError | TypeError | OSError | ImportError):
+        return in_flags(text)
+    return f"{type(error).__name__}: {text}. Run again with --debug for the traceback."
+
+
+def say(line: str = "") -> None:
+    """A line of the result."""
+    encoding = sys.stdout.encoding or "utf-8"
+    line = printable(line)
+    if "utf" not in encoding.lower():
+        line = line.replace("θ", "theta").encode(encoding, "backslashreplace").decode(encoding)
+    print(line, flush=True)
+
+
+def tell(line: str) -> None:
+    """An error or a warning."""
+    start = "\r\x1b[K" if sys.stderr.isatty() else ""
+    print(f"{start}kbr-grid: {printable(line)}", file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def warnings_as_lines() -> Iterator[None]:
+    """Show each warning once, without the Python source that raised it."""
+    seen = set()
+
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        if (text := in_flags(" ".join(str(message).split()))) not in seen:
+            seen.add(text)
+            tell(f"warning: {text}")
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        # These are addressed to programmers, and the command's user can do nothing about them.
+        warnings.simplefilter("ignore", FutureWarning)
+        warnings.filterwarnings("ignore", "Sending large graph")
+        yield
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Any]:
+    """A function of (done, total) that moves a bar, or None if nobody is watching."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from tqdm import tqdm
+
+    form = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+    with tqdm(desc=printable(label), total=1000, bar_format=form, leave=False, smoothing=0.05) as bar:
+        yield lambda done, total: bar.update(1000 * done // max(total, 1) - bar.n)

@@ -1,0 +1,213 @@
+"""The flags and the help."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from kbr_grid._version import __version__
+
+_EXAMPLES = {
+    "fill": [
+        "kbr-grid fill sst.nc -o filled.nc --mask observed",
+        "kbr-grid fill 'daily/*.nc' -o filled/ --var sst --standard-error --workers 4",
+    ],
+    "regrid": [
+        "kbr-grid regrid era5.nc -o coarse.nc --resolution 2",
+        "kbr-grid regrid model.zarr -o on_era5.zarr --like era5.nc",
+    ],
+    "grid": [
+        "kbr-grid grid gauges.csv -o rain.nc --value rainfall --like elevation.nc",
+        "kbr-grid grid bare.csv -o pressure.nc --columns lat,lon,hPa --missing -9999 --resolution 0.25",
+    ],
+    "compare": [
+        "kbr-grid compare field.nc --frac 0.25 --noise 0.35 --plot methods.png",
+        "kbr-grid compare field.nc --frac 0.05,0.1,0.25 --slice time=0",
+    ],
+    "app": ["kbr-grid app sst.nc"],
+}
+_FORMATS = "NetCDF, Zarr, GRIB, GeoTIFF or a zip of them"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f'kbr-grid: error: {message}. See "{self.prog} --help".\n')
+
+
+def number(text: str) -> float:
+    return float(text)
+
+
+def count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"give a whole number, 1 or more, not {text.strip()!r}")
+    return int(text)
+
+
+def numbers(text: str) -> float | list[float]:
+    values = [float(part) for part in text.split(",")]
+    return values if len(values) > 1 else values[0]
+
+
+def step(text: str) -> float | tuple[float, ...]:
+    values = numbers(text)
+    return tuple(values) if isinstance(values, list) else values
+
+
+def limit(text: str) -> float | None:
+    return None if text.strip().lower() in ("none", "") else float(text)
+
+
+def codes(text: str) -> list[float]:
+    return [] if text.lower() == "none" else [float(part) for part in text.split(",")]
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def position(text: str) -> tuple[str, int]:
+    if not (match := re.fullmatch(r"(.+)=(-?\d+)", text)):
+        raise argparse.ArgumentTypeError(f"give a dim and an index, such as time=0, not {text!r}")
+    return match[1], int(match[2])
+
+
+def _many(metavar: str = "NAME", kind: Any = names) -> dict[str, Any]:
+    """A flag that takes a list, with commas or by being repeated."""
+    return {"action": "extend", "type": kind, "metavar": metavar}
+
+
+def _add_output(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("-o", "--output", required=True, metavar="OUT", help="a .nc file, a .zarr store, or a folder for many inputs")
+    add("--format", choices=["netcdf", "zarr"], help="of the results in a folder (default: Zarr only for Zarr inputs)")
+    add("--overwrite", action="store_true", help="replace existing outputs; an input is never replaced")
+
+
+def _add_target(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    add("--resolution", type=step, metavar="R", help="the new step, or DY,DX: degrees, or the coordinates' units")
+    add("--like", metavar="FILE", help="a file whose grid to take")
+
+
+def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
+    add = parser.add_argument_group("method").add_argument
+    add("--mask", metavar="NAME", help='a variable that is 1 where the field exists, or "observed": valid in any slice')
+    add("--mask-file", metavar="FILE", help="take the mask from this file instead of the input")
+    if command != "grid":
+        add("--denoise", action=argparse.BooleanOptionalAction, help="replace measured cells too (default: if --noise)")
+    if command != "compare":
+        add("--standard-error", action="store_const", const=True, help="add NAME_standard_error for each variable")
+        add("--method", choices=["auto", "paper"], help="default: auto, or paper if --theta or --order is given")
+    add("--theta", type=number, metavar="T", help="the kernel's variance: km^2, or the coordinates' units squared")
+    add("--order", type=int, choices=[0, 1, 2], help="the highest moment matched (default: 2)")
+    add("--max-distance", type=number, metavar="D", help="leave empty what is farther from any sample (km, or as x)")
+    add("--bounds", nargs=2, type=limit, metavar=("LOW", "HIGH"), help='limits for the estimate; either may be "none"')
+    add("--geometry", choices=["plane", "sphere"], help="where the coordinates' names mislead")
+    if command != "grid":
+        add("--dims", nargs=2, metavar=("Y", "X"), help="the horizontal dims, if they are not found")
+        add("--periodic", **_many("DIM"), help="the dims that wrap; a full circle of longitude does so unasked")
+    add = parser.add_argument_group("trying the method on a known field").add_argument
+    kind, sweep = (numbers, "; F,F,... for a sweep") if command == "compare" else (number, "")
+    add("--frac", type=kind, metavar="F", help=f"keep only this fraction of the samples{sweep}")
+    add("--noise", type=kind, metavar="S", help="multiply the samples by 1 + S * e, with e normal of deviation 1/3")
+    add("--seed", type=int, metavar="N", help="of these draws and of the held-out samples (default: 0)")
+
+
+def _add_opening(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading").add_argument
+    add("--var", "--variables", dest="variables", **_many(), help="the variables (default: every gridded quantity)")
+    add("--group", metavar="NAME", help="the group to read, if several hold data")
+    add("--member", metavar="NAME", help="the member of a zip to read, if they do not fit together")
+    add("--max-cells", type=number, metavar="N", help="the most cells that an input may declare")
+
+
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the table (what is not given is found)").add_argument
+    add("--value", "--values", dest="values", **_many("COLUMN"), help="the columns to grid (default: all with numbers)")
+    add("--x", metavar="COLUMN", help="the column of longitude or x")
+    add("--y", metavar="COLUMN", help="the column of latitude or y")
+    add("--time", metavar="COLUMN", help='the column of times, or "none" to pool all rows')
+    add("--columns", type=names, metavar="A,B,C", help="the names of all columns in order, for a file with no header")
+    add("--missing", **_many("CODE", codes), help='numbers that mean no value, such as -9999; "none" if all are real')
+    add("--delimiter", metavar="CHAR", help='between fields: a character, "tab" or "space"')
+    add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
+    add("--encoding", metavar="NAME", help="of the text, such as cp1251")
+    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+
+
+def _add_cluster(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("where the work runs")
+    group.add_argument("--threads", type=count, metavar="N", help="default: one for each core, or one for each worker")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=count, metavar="N", help="start a local dask cluster of N processes")
+    add("--scheduler", metavar="ADDRESS", help="join a running dask cluster, such as tcp://HOST:8786")
+
+
+def _parser() -> argparse.ArgumentParser:
+    def page(summary: str, examples: list[str]) -> dict[str, Any]:
+        epilog = "\n  ".join(["examples:", *examples])
+        return {"description": summary, "epilog": epilog, "formatter_class": argparse.RawDescriptionHelpFormatter}
+
+    firsts = [examples[0] for examples in _EXAMPLES.values()]
+    parser = _Parser(prog="kbr-grid", **page("Rebuild sparse, noisy or cloudy 2-D fields.", firsts))
+    parser.add_argument("--version", action="version", version=f"kbr-grid {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, title="commands")
+
+    def command(name: str, usage: str, summary: str) -> argparse.ArgumentParser:
+        usage = f"kbr-grid {name} {usage} [options]"
+        own = commands.add_parser(name, help=summary, usage=usage, **page(summary, _EXAMPLES[name]))
+        own.add_argument("--debug", action="store_true", help="show the traceback of an error")
+        return own
+
+    target = "-o OUT (--resolution R | --like FILE)"
+    for name, usage, summary in (
+        ("fill", "IN... -o OUT", "Fill the gaps of gridded fields."),
+        ("regrid", f"IN... {target}", "Put fields on another grid, across gaps and noise. It is not conservative."),
+        ("grid", f"TABLE... {target}", "Put stations on a grid."),
+    ):
+        own = command(name, usage, summary)
+        what = "CSV files, or NetCDF files of points" if name == "grid" else _FORMATS
+        own.add_argument("inputs", nargs="+", metavar="TABLE" if name == "grid" else "IN", help=f"{what}; globs too")
+        _add_output(own)
+        if name != "fill":
+            _add_target(own)
+        (_add_table if name == "grid" else _add_opening)(own)
+        _add_method(own, name)
+        _add_cluster(own)
+
+    own = command("compare", "IN", "Score our methods and two triangulations on the same cells.")
+    own.add_argument("input", metavar="IN", help=_FORMATS)
+    own.add_argument("--plot", metavar="FILE.png", help="save a picture of the first slice (.png, .pdf or .svg)")
+    own.add_argument("--overwrite", action="store_true", help="replace an existing picture")
+    own.add_argument("--slice", action="append", type=position, metavar="DIM=INDEX", help="score only this slice")
+    _add_opening(own)
+    _add_method(own, "compare")
+    _add_cluster(own)
+
+    own = command("app", "[FILE]", "Open the dashboard in a browser.")
+    own.add_argument("input", nargs="?", metavar="FILE", help=f"{_FORMATS} (default: an example)")
+    own.add_argument("--port", type=int, default=5006, help="default: 5006")
+    own.add_argument("--address", default="localhost", help="to listen on (default: localhost, this machine only)")
+    own.add_argument("--show", action=argparse.BooleanOptionalAction, default=True, help="open a browser (the default)")
+    return parser
+
+
+def _normalised(argv: Sequence[str]) -> list[str]:
+    """Let pairs be written A,B too, and keep argparse from taking -1e20 or -inf for a flag."""
+    words: list[str] = []
+    for word in argv:
+        if re.match(r"--(dims|bounds)=", word):
+            flag, word = word.split("=", 1)
+            words.append(flag)
+        is_pair = words[-1:] in (["--dims"], ["--bounds"]) and word.count(",") == 1
+        words += word.split(",") if is_pair else [word]
+    return [f" {word}" if re.fullmatch(r"-(inf|\.?\d[\d.,eE+-]*)", word) else word for word in words]
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The options. With none at all, the help."""
+    return _parser().parse_args(_normalised(sys.argv[1:] if argv is None else argv) or ["--help"])
