@@ -3,6 +3,7 @@
 from kbr_grid import accessor as _accessor  # noqa: F401  (registers .kbr)
 from kbr_grid import examples
 from kbr_grid._version import __version__
+from kbr_grid.dashboard import explore
 from kbr_grid.fields.compare import compare
 from kbr_grid.fields.explain import explain
 from kbr_grid.fields.fill import fill
@@ -19,6 +20,7 @@ __all__ = [
     "compare",
     "examples",
     "explain",
+    "explore",
     "fill",
     "grid",
     "landscape",

@@ -1,0 +1,5 @@
+"""Internal: the dashboard. Importing this loads no Panel; calling into it does."""
+
+from kbr_grid.dashboard.launch import explore, serve
+
+__all__ = ["explore", "serve"]

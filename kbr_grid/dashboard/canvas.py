@@ -1,0 +1,97 @@
+"""A grid of any kind as an upright image with even pixels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from kbr_grid.geometry.grid import Grid
+
+MAX_PIXELS = 1500  # along one side
+CURVILINEAR_PIXELS = 600
+
+
+@dataclass(frozen=True, eq=False)
+class Canvas:
+    """`cells` holds the flat index of the cell that each pixel shows, or -1. Its first row is the southernmost."""
+
+    cells: np.ndarray
+    west: float
+    east: float
+    south: float
+    north: float
+    sphere: bool
+
+    @property
+    def stretch(self) -> float:
+        """How much longer a unit of y is than a unit of x, in the middle of the map."""
+        return 1 / max(np.cos(np.radians((self.south + self.north) / 2)), 0.2) if self.sphere else 1.0
+
+    @property
+    def aspect(self) -> float:
+        """The map's width over its height."""
+        return (self.east - self.west) / (self.north - self.south) / self.stretch
+
+    def image(self, values: np.ndarray, step: int = 1) -> np.ndarray:
+        """A tidy 2-D array as float32 pixels, of which only every `step`-th is drawn."""
+        cells = self.cells[step // 2 :: step, step // 2 :: step] if step < min(self.cells.shape) else self.cells
+        pixels = values.take(cells).astype(np.float32, copy=False)
+        pixels[cells < 0] = np.nan
+        return pixels
+
+    def cell_at(self, x: float, y: float) -> int | None:
+        """The flat index of the cell under a point."""
+        if not (self.west <= x < self.east and self.south <= y < self.north):
+            return None
+        row = int((y - self.south) / (self.north - self.south) * self.cells.shape[0])
+        cell = int(self.cells[row, int((x - self.west) / (self.east - self.west) * self.cells.shape[1])])
+        return cell if cell >= 0 else None
+
+    def place(self, y: float, x: float) -> tuple[float, float]:
+        """A position on the grid as the map's (x, y)."""
+        return (self.west + (x - self.west) % 360 if self.sphere else x), y
+
+
+def canvas_of(grid: Grid) -> Canvas:
+    if grid.curvilinear:
+        return _nearest_cells(grid)
+    (rows, south, north), (columns, west, east) = _even_pixels(grid.y), _even_pixels(grid.x)
+    return Canvas(rows[:, None] * grid.x.size + columns, west, east, south, north, grid.space.sphere)
+
+
+def _centres(low: float, high: float, count: int) -> np.ndarray:
+    return low + (np.arange(count) + 0.5) * (high - low) / count
+
+
+def _even_pixels(centres: np.ndarray) -> tuple[np.ndarray, float, float]:
+    """The cell under each pixel of one axis, and the axis's two ends."""
+    steps = np.diff(centres) if centres.size > 1 else np.ones(1)
+    low, high = float(centres[0] - steps[0] / 2), float(centres[-1] + steps[-1] / 2)
+    count = centres.size if np.ptp(steps) < 0.01 * steps.mean() else int(2 * (high - low) / steps.min())
+    return np.searchsorted((centres[1:] + centres[:-1]) / 2, _centres(low, high, min(count, MAX_PIXELS))), low, high
+
+
+def _nearest_cells(grid: Grid) -> Canvas:
+    points, sphere = grid.points(), grid.space.sphere
+    placed = np.flatnonzero(np.isfinite(points).all(axis=-1))
+    y, x = points.reshape(-1, 2)[placed].T
+    if sphere:
+        x = min((x + 180) % 360 - 180, x % 360, key=lambda turned: round(float(np.ptp(turned))))
+    margin = max(np.ptp(x), np.ptp(y)) / max(grid.shape) / 2 or 0.5
+    west, east, south, north = x.min() - margin, x.max() + margin, y.min() - margin, y.max() + margin
+    count = int(np.clip(2 * max(grid.shape), CURVILINEAR_PIXELS // 2, CURVILINEAR_PIXELS))
+    pixels = np.stack(np.meshgrid(_centres(south, north, count), _centres(west, east, count), indexing="ij"), axis=-1)
+
+    embedded = grid.space.embed(points)
+    sides = []
+    for axis in (0, 1):  # the shorter step to a neighbour, so that a jump between two swaths is not painted over
+        ahead, behind = (np.diff(embedded, axis=axis, **{end: np.nan}) for end in ("append", "prepend"))
+        sides.append(np.nan_to_num(np.fmin(np.linalg.norm(ahead, axis=-1), np.linalg.norm(behind, axis=-1))))
+    reach = 0.6 * np.hypot(*sides).ravel()[placed]
+    tree = KDTree(embedded.reshape(-1, embedded.shape[-1])[placed])
+    distance, nearest = tree.query(grid.space.embed(pixels), distance_upper_bound=reach.max())
+    nearest = np.minimum(nearest, placed.size - 1)
+    cells = np.where(distance <= reach[nearest], placed[nearest], -1)
+    return Canvas(cells, float(west), float(east), float(south), float(north), sphere)

@@ -1,0 +1,138 @@
+"""The energy landscape: RMSE against θ, with the rivals' levels. A click on it sets θ."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import panel as pn
+from bokeh import events, models
+from bokeh.core.property.vectorization import value
+
+from kbr_grid.dashboard import look
+from kbr_grid.dashboard.look import Text, markup
+from kbr_grid.dashboard.state import State, rounded
+
+ORDER_COLOURS = {0: "#8a94a3", 1: "#62a8ea", 2: "#173f8f"}
+_LEVELS = {"auto": "auto", "delaunay": "Delaunay", "clough-tocher": "Clough-Tocher"}
+_TICK = (
+    "return tick >= 1e-3 && tick < 1e5 ? String(Number(tick.toPrecision(3))) : tick.toExponential(0).replace('+', '')"
+)
+
+
+def _log_ticks(low: float, high: float) -> list[float]:
+    """Round numbers, as closely spaced as gives at least three."""
+    decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
+    for steps in ([1], [1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7], np.arange(1, 10, 0.5), np.arange(1, 10, 0.1)):
+        ticks = [float(tick) for tick in np.outer(decades, steps).ravel() if low <= tick <= high]
+        if len(ticks) >= 3:
+            break
+    return ticks
+
+
+class Landscape(pn.viewable.Viewer):
+    def __init__(self, state: State) -> None:
+        super().__init__()
+        self.state = state
+        self.x, self.y = models.Range1d(0.1, 10), models.Range1d(0.1, 10)
+        self.plot = plot = look.new_plot(x_axis_type="log", y_axis_type="log", x_range=self.x, y_range=self.y)
+        plot.update(name="landscape", min_border_left=40, min_border_right=8, styles={"cursor": "pointer"})
+        plot.axis.formatter = models.CustomJSTickFormatter(code=_TICK)
+        self.ticks = models.FixedTicker(ticks=[]), models.FixedTicker(ticks=[])
+        plot.xaxis.ticker, plot.yaxis.ticker = plot.xgrid.ticker, plot.ygrid.ticker = self.ticks
+
+        self.levels = models.ColumnDataSource({"y": [], "x": [], "label_y": [], "text": [], "colour": []})
+        plot.hspan(y="y", line_color="colour", line_width=1.2, source=self.levels)
+        self.lines = {
+            (against, order): plot.line([], [], color=colour, line_dash=dash, line_cap="round")
+            for order, colour in ORDER_COLOURS.items()
+            for against, dash in (("held-out", []), ("truth", [1, 4]))
+        }
+        font: dict[str, Any] = {"text_font": look.FONT, "text_font_size": "10.5px"}
+        backing: dict[str, Any] = {"background_fill_color": "white", "background_fill_alpha": 0.85, "padding": (0, 2)}
+        place: dict[str, Any] = {"text_align": "right", "text_baseline": "middle", "x_offset": -2}
+        place |= {**font, "text_font": value(look.FONT)}
+        plot.text("x", "label_y", "text", text_color="colour", source=self.levels, **backing, **place)
+        self.minimum = models.ColumnDataSource({"x": [], "y": []})
+        plot.scatter("x", "y", source=self.minimum, size=9, fill_color="white", line_color=look.INK, line_width=2)
+        self.cursor = models.Span(location=1, dimension="height", line_color=look.INK, line_width=1.5, level="overlay")
+        self.ends = [
+            models.Label(x=1, y=1, text=text, text_color=colour, text_align=side, x_offset=dx, y_offset=-15, **font)
+            for text, colour, side, dx in (
+                ("cold: copies the samples", "#2a6fc9", "left", 5),
+                ("hot: blurs the field", "#c2501f", "right", -5),
+            )
+        ]
+        for annotation in (self.cursor, *self.ends):
+            plot.add_layout(annotation)
+        plot.on_event(events.Tap, self._tapped)
+
+        self.heading, self.legend = Text(height=18), Text(height=16)
+        self._layout = look.card(self.heading, look.plot_pane(plot), self.legend, sizing_mode="stretch_both")
+        state.param.watch(self._draw, ["case", "curves", "order"])
+        state.param.watch(self._new_estimates, "estimates")
+        state.param.watch(self._move, "theta")
+        self._drawn_levels: dict[str, float] = {}
+        self._draw()
+
+    def __panel__(self) -> pn.Column:
+        return self._layout
+
+    def _tapped(self, event: Any) -> None:
+        if self.state.case and event.x:
+            self.state.theta = rounded(np.clip(event.x, self.x.start, self.x.end))
+
+    def _move(self, *_: object) -> None:
+        self.cursor.location = self.state.theta
+
+    def _rival_levels(self) -> dict[str, float]:
+        rows = self.state.scores()[0]
+        return {name: rows[name]["rmse"] for name in _LEVELS if name in rows and rows[name]["rmse"] > 0}
+
+    def _new_estimates(self, *_: object) -> None:
+        if self._rival_levels() != self._drawn_levels:
+            self._draw()
+
+    def _draw(self, *_: object) -> None:
+        state, case = self.state, self.state.case
+        units = f" ({case.subject.units})" if case and case.subject.units else ""
+        self.heading.show("<h2>Energy landscape<small>RMSE{} against θ. Click to set θ.</small></h2>", units)
+        key = '<span><i style="color: {}; border-top-style: {}"></i>{}</span>'
+        keys = [markup(key, colour, "solid", f"order {order}") for order, colour in ORDER_COLOURS.items()]
+        keys.append(markup(key, look.FAINT, "solid", "held out"))
+        keys += [markup(key, look.FAINT, "dotted", "truth")] if case and case.has_truth else []
+        self.legend.show('<div class="legend">{}</div>', keys)
+
+        for name, line in self.lines.items():
+            rmse = state.curves.get(name, np.empty(0))
+            line.data_source.data = {"x": case.thetas if rmse.size else [], "y": np.where(rmse > 0, rmse, np.nan)}
+            line.glyph.line_width = 2.5 if name[1] == state.order else 1.3
+        least = np.nanmin(state.curves["held-out", state.order]) if state.best_theta else 0
+        self.minimum.data = {"x": [state.best_theta], "y": [least]} if least > 0 else {"x": [], "y": []}
+        self._drawn_levels = levels = self._rival_levels()
+        heights = np.concatenate([list(levels.values()), *state.curves.values()])
+        heights = heights[heights > 0]
+        if case and heights.size:
+            span = max(heights.max() / heights.min(), 1.3)
+            self.y.update(start=heights.min() / span**0.08, end=heights.min() * span**1.14)
+            self.ticks[1].ticks = _log_ticks(self.y.start, self.y.end)
+        if case:
+            self.x.update(start=case.thetas[0], end=case.thetas[-1])
+            self.ticks[0].ticks = _log_ticks(self.x.start, self.x.end)
+        for label, x in zip(self.ends, (self.x.start, self.x.end), strict=True):
+            label.update(x=x, y=self.y.end)
+        self._draw_levels(levels)
+        self._move()
+
+    def _draw_levels(self, levels: dict[str, float]) -> None:
+        names = sorted(levels, key=levels.__getitem__)
+        labels: list[float] = []
+        for name in names:  # a label makes way for the one below it
+            labels.append(max(levels[name], labels[-1] * (self.y.end / self.y.start) ** 0.075 if labels else 0))
+        self.levels.data = {
+            "x": [self.x.end] * len(names),
+            "y": [levels[name] for name in names],
+            "label_y": labels,
+            "text": [_LEVELS[name] for name in names],
+            "colour": [look.COLOURS[name] for name in names],
+        }

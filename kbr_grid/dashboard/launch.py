@@ -1,0 +1,74 @@
+"""The two ways in: a server, and a notebook."""
+
+from __future__ import annotations
+
+import os
+import signal
+import sys
+import threading
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from panel.viewable import Viewer
+
+
+def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = None) -> Viewer:
+    """The dashboard, to show in a notebook.
+
+    Parameters
+    ----------
+    data : Dataset, DataArray or path, optional
+        The field to open with. By default, the convection example.
+
+    Returns
+    -------
+    panel.viewable.Viewer
+        Shown when it is a cell's last line, or inside a Panel layout. Its controls need a running kernel.
+
+    Examples
+    --------
+    >>> import kbr_grid
+    >>> page = kbr_grid.explore(kbr_grid.examples.convection().thin(4))
+    >>> page.__panel__().height
+    740
+    """
+    import panel as pn
+
+    from kbr_grid.dashboard.page import Page
+
+    if "ipykernel" in sys.modules:
+        pn.extension()
+    page = Page(data)
+    if page.state.subject is None and page.state.message:
+        page.close()
+        raise ValueError(page.state.message)
+    return page
+
+
+def serve(
+    path: str | os.PathLike[str] | None = None, port: int = 5006, address: str = "localhost", show: bool = True
+) -> None:
+    """Serve the dashboard until the process is interrupted. A file that cannot be shown is an error at once."""
+    import panel as pn
+
+    from kbr_grid.dashboard.case import warm_up
+    from kbr_grid.dashboard.page import TITLE, Page
+    from kbr_grid.dashboard.sources import given_source
+    from kbr_grid.fields.variables import quantities
+
+    if path is not None:
+        with given_source(path).open() as ds:
+            quantities(ds)
+    threading.Thread(target=warm_up, args=("paper",), daemon=True).start()
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # an orderly exit deletes the uploads
+    pn.serve(
+        lambda: Page(path),
+        port=port,
+        address=address,
+        show=show,
+        title=TITLE,
+        unused_session_lifetime_milliseconds=10_000,
+        check_unused_sessions_milliseconds=2_000,
+    )

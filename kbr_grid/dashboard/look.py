@@ -1,0 +1,101 @@
+"""What the panes share: names, colours, the style sheet, and the one way to put text on the page."""
+
+from __future__ import annotations
+
+import html
+import math
+from pathlib import Path
+from typing import Any
+
+import panel as pn
+import param
+from bokeh.plotting import figure
+from panel.custom import JSComponent
+
+STYLE = [Path(__file__).with_name("style.css").read_text(encoding="utf-8")]
+FONT = "system-ui, sans-serif"
+INK, FAINT, LINE, ACCENT = "#1c2533", "#5d6878", "#e3e7ed", "#1f5fd0"
+EMPTY, PALE_EMPTY, MASKED = "#a3abb6", "#dde1e7", "#e2d5b8"
+
+NAMES = {"paper": "Kinetic", "auto": "Kinetic, auto", "delaunay": "Delaunay", "clough-tocher": "Clough-Tocher"}
+COLOURS = {"paper": ACCENT, "auto": "#0b8a62", "delaunay": "#c97a00", "clough-tocher": "#c2368a"}
+MEASURES = {"l1": "L1", "rmse": "RMSE", "linf": "L∞", "r2": "R²"}
+
+
+class Markup(str):
+    """HTML that `markup` has made, and so may be nested in more."""
+
+
+def markup(template: str, *values: object) -> Markup:
+    """`template` is ours. Each of the values stays text, unless it is `Markup` or a list of that."""
+
+    def safe(value: object) -> str:
+        if isinstance(value, list):
+            return "".join(map(safe, value))
+        return value if isinstance(value, Markup) else html.escape(str(value))
+
+    return Markup(template.format(*map(safe, values)))
+
+
+def number(value: float, digits: int = 3) -> str:
+    if not math.isfinite(value):
+        return "–"
+    if value and not 1e-4 <= abs(value) < 1e7:
+        return f"{value:.{digits - 1}e}".replace("e-0", "e-").replace("e+0", "e").replace("e+", "e")
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.{max(0, digits - 1 - math.floor(math.log10(abs(rounded)))) if rounded else 0}f}"
+
+
+class Text(JSComponent):
+    """Unlike Panel's HTML pane, this changes without a new layout of every plot, which a drag cannot afford."""
+
+    content = param.String("")
+
+    _esm = """export function render({model, el}) {
+      const show = () => { el.innerHTML = model.content }
+      model.on("content", show)
+      show()
+    }"""
+
+    def __init__(self, content: Markup | None = None, **params: Any) -> None:
+        params = {"sizing_mode": "stretch_width", "margin": 0, **params}
+        super().__init__(content=content or "", stylesheets=STYLE, **params)
+
+    def show(self, template: str, *values: object) -> None:
+        self.content = markup(template, *values)
+
+
+def styled(kind: type, *objects: Any, **params: Any) -> Any:
+    """A Panel layout or widget in the page's style."""
+    return kind(*objects, **{"margin": 0, "stylesheets": STYLE, **params})
+
+
+def card(*objects: Any, **params: Any) -> pn.Column:
+    return styled(pn.Column, *objects, **{"css_classes": ["card"], "sizing_mode": "stretch_width", **params})
+
+
+def row(*objects: Any, **params: Any) -> pn.Row:
+    return styled(pn.Row, *objects, **{"css_classes": ["line"], "sizing_mode": "stretch_width", **params})
+
+
+def quieten(plot: Any) -> None:
+    """Thin, grey axes."""
+    plot.toolbar_location, plot.outline_line_color = None, LINE
+    for axis in plot.axis:
+        axis.update(axis_line_color=None, minor_tick_line_color=None, major_tick_line_color="#c5cbd4")
+        axis.update(major_tick_in=0, major_tick_out=3, major_label_standoff=2, axis_label_standoff=2)
+        axis.update(major_label_text_color=FAINT, major_label_text_font=FONT, major_label_text_font_size="10px")
+        axis.update(axis_label_text_color=FAINT, axis_label_text_font=FONT, axis_label_text_font_size="11px")
+        axis.axis_label_text_font_style = "normal"
+    plot.grid.grid_line_color = "#f0f2f6"
+    plot.title.update(text_font=FONT, text_font_size="12px", text_color=INK, standoff=4)
+
+
+def new_plot(**options: Any) -> figure:
+    plot = figure(**{"sizing_mode": "stretch_both", "tools": "", "min_border": 4, **options})
+    quieten(plot)
+    return plot
+
+
+def plot_pane(plot: figure, **params: Any) -> pn.pane.Bokeh:
+    return pn.pane.Bokeh(plot, **{"sizing_mode": "stretch_both", "margin": 0, **params})

@@ -1,0 +1,92 @@
+"""The paper's sweeps: each method's error against the sampled fraction, and against the noise."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import holoviews as hv
+import holoviews.plotting.bokeh
+import panel as pn
+import param
+
+from kbr_grid.dashboard import look
+from kbr_grid.dashboard.case import SWEEPS
+from kbr_grid.dashboard.look import Text, markup, styled
+from kbr_grid.dashboard.state import State
+from kbr_grid.fields.compare import METHODS
+
+_AXES = {"frac": "Sampled fraction", "noise": "Noise"}
+
+
+def _quieten(plot: Any, _: object) -> None:
+    look.quieten(plot.state)
+
+
+class Sweeps(pn.viewable.Viewer):
+    measure = param.Selector(default="rmse", objects={name: key for key, name in look.MEASURES.items()})
+
+    def __init__(self, state: State) -> None:
+        super().__init__()
+        self.state, self.caption = state, Text()
+        self.pipes = {varied: hv.streams.Pipe(data=[]) for varied in SWEEPS}
+        plots = [
+            pn.pane.HoloViews(
+                hv.DynamicMap(partial(self._curves, varied), streams=[pipe]),
+                backend="bokeh",
+                sizing_mode="stretch_both",
+                linked_axes=False,
+                margin=0,
+            )
+            for varied, pipe in self.pipes.items()
+        ]
+        key = '<span><i style="color: {}"></i>{}</span>'
+        keys = [markup(key, look.COLOURS[method], name) for method, name in look.NAMES.items()]
+        measures = pn.widgets.RadioButtonGroup.from_param(self.param.measure, margin=0, stylesheets=look.STYLE)
+        self._layout = styled(
+            pn.Column,
+            look.row(measures, Text(markup('<div class="legend">{}</div>', keys))),
+            look.row(*plots, sizing_mode="stretch_both"),
+            self.caption,
+            css_classes=["stack"],
+            sizing_mode="stretch_both",
+        )
+        state.param.watch(self._draw, "sweeps")
+        self.param.watch(self._draw, "measure")
+
+    def __panel__(self) -> pn.Column:
+        return self._layout
+
+    def _curves(self, varied: str, data: list[tuple[float, Any]]) -> hv.Overlay:
+        elements = []
+        for number, method in enumerate(METHODS):
+            points = [(level, errors[number]) for level, errors in data]
+            style = {"color": look.COLOURS[method], "framewise": True, "backend": "bokeh"}
+            elements.append(hv.Curve(points, varied, "error").opts(line_width=2, **style))
+            elements.append(hv.Scatter(points, varied, "error").opts(size=6, tools=["hover"], **style))
+        return hv.Overlay(elements).opts(
+            backend="bokeh",
+            title=f"{look.MEASURES[self.measure]} against {_AXES[varied].lower()}",
+            xlabel=_AXES[varied],
+            ylabel="",
+            xlim=(-0.02, SWEEPS[varied][-1] + 0.03),
+            ylim=(None if self.measure == "r2" else 0, None),
+            responsive=True,
+            show_grid=True,
+            show_legend=False,
+            default_tools=[],
+            hooks=[_quieten],
+        )
+
+    def _draw(self, *_: object) -> None:
+        for varied, pipe in self.pipes.items():
+            data = [(level, row[self.measure].tolist()) for kind, level, row in self.state.sweeps if kind == varied]
+            if data != pipe.data:
+                pipe.send(data)
+        if case := self.state.case:
+            self.caption.show(
+                '<p class="faint">Left: at noise {}. Right: at a fraction of {}. Errors are against the field as given, '
+                "on the cells not sampled. At each point, Kinetic picks its θ on held-out samples.</p>",
+                f"{case.swept_from['noise']:g}",
+                f"{case.swept_from['frac']:g}",
+            )

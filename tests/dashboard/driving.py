@@ -1,0 +1,111 @@
+"""A served dashboard in real Chromium, for the browser tests and for benchmarks/dashboard.py."""
+
+import contextlib
+import os
+import shutil
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+from playwright.sync_api import expect, sync_playwright
+
+ROOT = Path(__file__).resolve().parents[2]
+PATIENCE_MS = 180_000  # the first run compiles
+MODEL = "(name) => Bokeh.documents[0].get_model_by_name(name)"
+
+
+def chromium_path():
+    return next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
+
+
+@contextlib.contextmanager
+def chromium():
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-gpu"]
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium_path(), args=quiet)
+        yield browser
+        browser.close()
+
+
+@contextlib.contextmanager
+def served(arguments, folder):
+    """Run `python ARGUMENTS --port N` with `folder` for its log and temporary files. Gives the process and port."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    command, log = [sys.executable, *arguments, "--port", str(port)], Path(folder) / "server.log"
+    env = {**os.environ, "TMPDIR": str(folder)}
+    with log.open("w") as output, subprocess.Popen(command, cwd=ROOT, env=env, stdout=output, stderr=output) as process:
+        try:
+            while True:
+                assert process.poll() is None, log.read_text()
+                with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                    break
+                time.sleep(0.2)
+            yield process, port
+        finally:
+            process.terminate()
+
+
+class Visitor:
+    """One browser window on the dashboard. It notes console errors, and refuses and notes requests to other hosts."""
+
+    def __init__(self, browser, port, size=(1366, 768), **options):
+        self.problems, address = [], f"http://localhost:{port}/"
+        self.context = browser.new_context(viewport={"width": size[0], "height": size[1]}, **options)
+        self.context.set_default_timeout(PATIENCE_MS)
+        self.context.route(lambda url: not url.startswith((address, "blob:", "data:")), self._refuse)
+        self.page = page = self.context.new_page()
+        page.on("console", lambda message: message.type == "error" and self.problems.append(message.text))
+        page.on("pageerror", lambda error: self.problems.append(str(error)))
+        page.goto(address)
+        self.sees(".scores", "against the truth", "no truth")
+        self.idle()
+
+    def _refuse(self, route):
+        self.problems.append(f"asked for {route.request.url}")
+        route.abort()
+
+    def sees(self, selector, *texts):
+        """Wait until the element holds one of the texts."""
+        found = [self.page.locator(selector).filter(has_text=text) for text in texts]
+        expect(found[0].or_(found[-1]).first).to_be_visible(timeout=PATIENCE_MS)
+
+    def idle(self):
+        """Wait until the page has said "Ready" twice in a row."""
+        for _ in range(2):
+            self.page.wait_for_timeout(400)
+            self.sees(".status", "Ready")
+
+    def text(self, selector):
+        return self.page.locator(selector).first.inner_text()
+
+    def model(self, name, expression):
+        """Evaluate JavaScript on the Bokeh model `m` of this name."""
+        return self.page.evaluate(f"(name) => {{ const m = ({MODEL})(name); return {expression} }}", name)
+
+    def image_sum(self, number):
+        return self.model(f"map {number}", "m.data.image[0].reduce((sum, v) => sum + (v === v ? v * v : 0), 0)")
+
+    def frame(self, name):
+        """The plot's inner frame in the window, as (left, top, width, height)."""
+        return self.model(
+            name,
+            """((view, at = view.el.getBoundingClientRect(), box = view.frame.bbox) =>
+               [at.left + box.left, at.top + box.top, box.width, box.height])(Bokeh.index.find_one(m))""",
+        )
+
+    def grab_slider(self):
+        """Press on θ's handle. Gives a function that drags it to a share of the track."""
+        track = self.page.locator(".theta .noUi-base").bounding_box()
+        self.page.locator(".theta .noUi-handle").hover()
+        self.page.mouse.down()
+        return lambda share: self.page.mouse.move(track["x"] + share * track["width"], track["y"] + 4)
+
+    def click(self, name):
+        self.page.get_by_role("button", name=name, exact=True).click()
+
+    def upload(self, path):
+        self.page.locator("input[type=file]").set_input_files(path)
