@@ -32,7 +32,7 @@ def kernel(points, queries, theta, order=1):
     for _ in range(400 if order else 0):  # Levenberg-Marquardt on the convex log Z
         moment = np.einsum("qn,qnd->qd", weights, offsets)
         size = np.linalg.norm(moment, axis=1)
-        busy = np.flatnonzero((size > 1e-10) & (np.linalg.norm(shift, axis=1) < 1e5) & (damping < 1e12))
+        busy = np.flatnonzero((size > 1e-10) & (np.linalg.norm(shift, axis=1) < 1e7) & (damping < 1e12))
         if not busy.size:
             break
         centred = offsets[busy] - moment[busy, None]

@@ -4,10 +4,11 @@ The first moment is met exactly while the shift is under S, the larger of 7 kern
 is d_typ or the query's mean distance to its five nearest samples, whichever is larger, so that samples between dense
 clusters still count as neighbours. Beyond S a quadratic penalty holds the shift back. The weights are always
 positive and sum to 1: a wide gap gets linear interpolation between its shores, and a point outside the samples' hull
-gets the value at about the nearest point of the hull.
+gets the value at about the nearest point of the hull. A sample is never outside the hull, so its own prediction
+(Step 4) is allowed a far longer shift, and order 2 reproduces planes right up to the walls.
 
-From 5 dimensions on, S is 2 widths or 1.5 spacings. There a large share of all points lies near or outside the hull,
-whose faces join samples that are far apart, and a long shift would trade near samples for those.
+From 5 dimensions on, S is 2 widths or 1.5 spacings in both. There a large share of all points lies near or outside the
+hull, whose faces join samples that are far apart, and a long shift would trade near samples for those.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from scipy.spatial import cKDTree
 from kbr_grid.method.points_loops import weighted_sums
 from kbr_grid.method.surface import typical_spacing
 
-LEAF_SIZE = 48
+LEAF_SIZE = 20  # samples for each dimension
 MANY_DIMENSIONS = 5
 
 
@@ -31,7 +32,10 @@ class Cloud:
 
     def __init__(self, points: np.ndarray, d_typ: float, rough: bool = False) -> None:
         dims = points.shape[1]
-        self.free_shift, self.cutoff = ((7.0, 4.0), 18.0) if dims < MANY_DIMENSIONS else ((2.0, 1.5), 12.0)
+        if dims < MANY_DIMENSIONS:  # S in widths and in spacings, for a query and for a sample's own prediction
+            self.free_shift, self.own_shift, self.cutoff = (7.0, 4.0), (1e6, 1e6), 18.0
+        else:
+            self.free_shift, self.own_shift, self.cutoff = (2.0, 1.5), (2.0, 1.5), 12.0
         if rough and dims > 2:
             self.cutoff = 7.0
 
@@ -44,7 +48,7 @@ class Cloud:
 
         # Halving SciPy's order gives its tree again, here as a heap: node n has children 2n and 2n + 1.
         edges = np.array([0, len(points)])
-        while np.diff(edges).max() > LEAF_SIZE:
+        while np.diff(edges).max() > LEAF_SIZE * dims:
             edges = np.sort(np.concatenate([edges, (edges[:-1] + edges[1:]) // 2]))
         boxes = np.zeros((2 * (len(edges) - 1), 2, dims))
         for side, extreme in enumerate((np.minimum, np.maximum)):
@@ -59,14 +63,21 @@ class Cloud:
         phi = np.asarray(values, dtype=np.float64).reshape(len(values), -1)[self.rows]
         if order < 2:
             return phi
-        return 2 * phi - self.predict(phi, self.tree[0].T * self.unit, theta, order)
+        return 2 * phi - self._sums(phi, self.tree[0].T, theta, True, self.own_shift)
 
     def predict(self, psi: np.ndarray, queries: np.ndarray, theta: float, order: int) -> np.ndarray:
         """Steps 1, 2 and 6: Σ P ψ at the queries, as (queries, columns of ψ)."""
-        out = np.empty((len(queries), psi.shape[1]))
+        queries = np.clip(queries, -1e100 * self.unit, 1e100 * self.unit) / self.unit
+        return self._sums(psi, queries, theta, bool(order), self.free_shift)
+
+    def _sums(
+        self, values: np.ndarray, queries: np.ndarray, theta: float, shifted: bool, limit: tuple[float, float]
+    ) -> np.ndarray:
+        out = np.empty((len(queries), values.shape[1]))
         theta = min(max(float(theta) / self.unit / self.unit, 1e-100), 1e100)
-        queries = np.ascontiguousarray(np.clip(queries, -1e100 * self.unit, 1e100 * self.unit) / self.unit)
-        weighted_sums(self.tree, psi, queries, theta, bool(order), self.d_typ, self.free_shift, self.cutoff, out)
+        weighted_sums(
+            self.tree, values, np.ascontiguousarray(queries), theta, shifted, self.d_typ, limit, self.cutoff, out
+        )
         return out
 
 

@@ -16,14 +16,15 @@ import numpy as np
 from kbr_grid.method.compiled import jit
 
 loop = jit(fastmath={"reassoc", "contract", "nsz", "arcp"})  # sums may be reordered, and so vectorised
+finite_loop = jit(fastmath=True)  # minima too
 
 NEAREST = 5  # the local spacing is the mean distance to this many samples
 COLDEST = 1e-10  # θ/spacing² at which the weights have reached their cold limit, and float64 its own
-FIRST_CUTOFF = 6.0  # the first solve only has to say where to look
-SLACK = 2.0  # samples are gathered this much past the cutoff, so that a small step needs no new search
+FIRST_CUTOFF = 4.0  # the first solve only has to say where to look
+SLACK = 1.0  # samples are gathered this much past the cutoff, so that a small step needs no new search
 
 
-@loop
+@finite_loop
 def _box_distance(boxes: np.ndarray, node: int, centre: np.ndarray) -> float:
     total = 0.0
     for axis in range(centre.size):
@@ -31,7 +32,7 @@ def _box_distance(boxes: np.ndarray, node: int, centre: np.ndarray) -> float:
     return total
 
 
-@loop
+@finite_loop
 def _gather(
     tree: tuple, centre: np.ndarray, margin: float, closest: np.ndarray, found: np.ndarray, squares: np.ndarray
 ) -> tuple[int, float]:
@@ -50,18 +51,21 @@ def _gather(
                 right = _box_distance(boxes, 2 * node + 1, centre) < _box_distance(boxes, 2 * node, centre)
                 node, turns = 2 * node + right, 2 * turns + 1
                 continue
-            start, stop = edges[node - first_leaf], edges[node - first_leaf + 1]
-            leaf = squares[count : count + stop - start]
-            for i in range(leaf.size):
-                leaf[i] = 0.0
+            # Unsigned indices cannot count from the end, which lets these loops run in vector lanes.
+            start, free = np.uint64(edges[node - first_leaf]), np.uint64(count)
+            size = np.uint64(edges[node - first_leaf + 1]) - start
+            for i in range(size):
+                squares[free + i] = 0.0
             for axis in range(centre.size):
-                column, origin = columns[axis, start:stop], centre[axis]
-                for i in range(leaf.size):
-                    leaf[i] += (column[i] - origin) ** 2
-            for i in range(leaf.size):
-                square = leaf[i]
+                origin = centre[axis]
+                for i in range(size):
+                    squares[free + i] += (columns[axis, start + i] - origin) ** 2
+            for i in range(size):
+                square = squares[free + i]
+                if square > reach:
+                    continue
                 found[count], squares[count] = start + i, square
-                count += square <= reach
+                count += 1
                 if square < closest[-1]:
                     rank = closest.size - 1
                     while rank and closest[rank - 1] > square:
@@ -80,7 +84,18 @@ def _gather(
     return kept, reach
 
 
-@loop
+@finite_loop
+def _decay(x: float) -> float:
+    """exp(x) for x ≤ 0, to 1e-13. Unlike the library's, it runs in vector lanes."""
+    y, power = max(x, -40.0) / 64, 1.0
+    for term in range(11, 0, -1):
+        power = 1 + power * y / term
+    for _ in range(6):
+        power *= power
+    return power if x > -40 else 0.0
+
+
+@finite_loop
 def _weigh(near: np.ndarray, count: int, shift: np.ndarray, theta: float, weights: np.ndarray) -> tuple[float, float]:
     """Step 2: the normalised weights at a shift. Returns θ log Z and the least |ξ - s|²."""
     for i in range(count):
@@ -90,18 +105,17 @@ def _weigh(near: np.ndarray, count: int, shift: np.ndarray, theta: float, weight
         row, origin = near[axis], shift[axis]
         length += origin**2
         for i in range(count):
-            weights[i] += (row[i] - origin) ** 2
+            weights[i] += row[i] * (row[i] - 2 * origin)  # |s|² is left out: a long shift would cost digits
     least = weights[0]
     for i in range(count):
         least = min(least, weights[i])
     total = 0.0
     for i in range(count):
-        exponent = (least - weights[i]) * (0.5 / theta)
-        weights[i] = np.exp(exponent) if exponent > -40 else 0.0
+        weights[i] = _decay((least - weights[i]) * (0.5 / theta))
         total += weights[i]
     for i in range(count):
         weights[i] *= 1 / total
-    return theta * np.log(total) + (length - least) / 2, least
+    return theta * np.log(total) - least / 2, max(least + length, 0.0)
 
 
 @loop
@@ -185,6 +199,7 @@ def _solve_shift(
                 hessian[a, b] /= theta
                 if pull:
                     hessian[a, b] += (a == b) * pull + (1 - pull) * shift[a] * shift[b] / length**2
+        rounding = 1e-13 * (theta + least + length**2)
         while True:
             _damped_step(hessian, size / stride, slope, factor, trial)
             taken = _length(trial)
@@ -192,13 +207,14 @@ def _solve_shift(
                 trial[a] += shift[a]
             new_height, least = _weigh(near, count, trial, theta, weights)
             new_height += max(_length(trial) - limit, 0.0) ** 2 / 2
-            if not new_height > height + 1e-14 * (theta + least + length**2) or taken < 1e-15 * limit:
+            stalled = taken < 1e-14 * (length + np.sqrt(theta))
+            if stalled or not new_height > height + rounding:
                 break
             stride = taken / 2
         height, stride = new_height, min(3 * stride, 4 * limit)
         for a in range(dims):
             shift[a] = trial[a]
-        if taken < 1e-15 * limit:
+        if stalled:
             break
     return least
 

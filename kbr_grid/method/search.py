@@ -42,7 +42,7 @@ def search_theta(
         Their typical spacing.
     strategy
         "entropy" walks down the candidates of the max-entropy iteration and refines the best, in 5 to 10
-        evaluations. "gradient" is the appendix's conjugate gradient on log θ, and takes several times as many.
+        evaluations. "gradient" is the appendix's descent on log θ, and takes several times as many.
     """
     if strategy not in ("entropy", "gradient"):
         raise ValueError(f'The search must be "entropy" or "gradient", not {strategy!r}.')
@@ -59,7 +59,8 @@ def search_theta(
         theta = float(d_typ**2) if 0 < d_typ < np.inf else 1.0
         energy(theta)
     elif strategy == "entropy":
-        theta = _walk(energy, _iterate(radii, COLDEST * d_typ**2), d_typ**2)
+        guess = d_typ**2 * (1 if np.shape(points)[1] <= 3 else 2 / np.shape(points)[1])  # θ is a variance per axis
+        theta = _walk(energy, _iterate(radii, COLDEST * d_typ**2), guess)
     else:
         _descend(energy, float(radii.mean()), d_typ**2)
         theta = min(known, key=known.__getitem__)
@@ -142,18 +143,28 @@ def _vertex(places: tuple[int, int, int], errors: list[float]) -> int:
 
 
 def _descend(energy: Callable[[float], float], variance: float, scale: float) -> None:
-    """Conjugate gradient on z = log θ. The logarithm of the error is minimised, so that its units do not matter."""
-    from scipy.optimize import minimize
+    """Follow the gradient on z = log θ until it changes sign, then find its zero.
+
+    In one dimension that is all of the conjugate gradient method. Steps are limited to a factor e in θ: a longer one
+    jumps the minimum and strands on the cold plateau, where the gradient vanishes too.
+    """
+    from scipy.optimize import brentq
 
     first = min(variance, GRADIENT_START * scale)
     low, high = np.log(min(COLDEST * scale / first, 1.0)), np.log(variance / first)
-    step = 0.05
 
-    def height(z: float) -> float:
-        inside = min(max(z, low), high)
-        return float(np.log(np.clip(energy(first * float(np.exp(inside))), 1e-300, 1e300)))
+    def height(z: float) -> float:  # the error's logarithm, so that its units do not matter
+        return float(np.log(np.clip(energy(first * float(np.exp(z))), 1e-300, 1e300)))
 
-    def slope(z: np.ndarray) -> np.ndarray:
-        return np.array([(height(z[0] + step) - height(z[0] - step)) / (2 * step)])
+    def slope(z: float) -> float:
+        return (height(z + 0.05) - height(z - 0.05)) / 0.1
 
-    minimize(lambda z: height(z[0]), [0.0], jac=slope, method="CG", options={"gtol": 2e-3, "maxiter": 12})
+    z, direction = 0.0, -np.sign(slope(0.0))
+    while direction and (ahead := min(max(z + direction, low), high)) != z:
+        if slope(ahead) * direction > 0:
+            z = brentq(slope, z, ahead, xtol=0.02)
+            break
+        z = ahead
+        if abs(slope(z)) < PLATEAU and z < np.log(scale / first):
+            break
+    height(z)

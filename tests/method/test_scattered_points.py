@@ -37,10 +37,8 @@ def test_matches_the_oracle(dims, ratio, order):
     fair = oracle.surrounded(points, queries, theta, min(order, 1))
     assert fair.mean() > 0.8
     expected = oracle.algorithm_1(points, values, queries, theta, order)[fair]
-    # Order 2 also reads ψ on the hull, where the oracle's shift is endless and ours is held back.
-    tolerance = 1e-3 if order == 2 and dims > 2 else 1e-6
-    np.testing.assert_allclose(general.estimate(points, values, queries, theta, order)[fair], expected, atol=tolerance)
-    tolerance = max(tolerance, 2e-4 if dims == 2 else 0)  # the 2-D path has float32 weights
+    np.testing.assert_allclose(general.estimate(points, values, queries, theta, order)[fair], expected, atol=1e-6)
+    tolerance = 2e-4 if dims == 2 else 1e-6  # the 2-D path has float32 weights
     np.testing.assert_allclose(regress(points, values, queries, theta, order)[fair], expected, atol=tolerance)
 
 
