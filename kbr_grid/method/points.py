@@ -26,7 +26,7 @@ MANY_DIMENSIONS = 5
 class Cloud:
     """Samples' positions in a k-d tree, ready for estimates at any θ.
 
-    Weights under exp(-18) of the largest are dropped, or exp(-12) in many dimensions, where the number of neighbours
+    Weights under exp(-18) of the largest are dropped, or exp(-13) in many dimensions, where the number of neighbours
     grows steeply with that cutoff. A `rough` cloud cuts at exp(-7), which is enough to compare one θ with another.
     """
 
@@ -35,7 +35,7 @@ class Cloud:
         if dims < MANY_DIMENSIONS:  # S in widths and in spacings, for a query and for a sample's own prediction
             self.free_shift, self.own_shift, self.cutoff = (7.0, 4.0), (1e6, 1e6), 18.0
         else:
-            self.free_shift, self.own_shift, self.cutoff = (2.0, 1.5), (2.0, 1.5), 12.0
+            self.free_shift, self.own_shift, self.cutoff = (2.0, 1.5), (2.0, 1.5), 13.0
         if rough and dims > 2:
             self.cutoff = 7.0
 
