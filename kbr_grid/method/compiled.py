@@ -21,3 +21,8 @@ def jit(function: Callable[..., Any] | None = None, **extra: Any) -> Any:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:
         return numba.njit(**options)(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """`jit` for a loop that allocates nothing. Without reference counts it is faster, and threads do not contend."""
+    return jit(function, _nrt=False)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbr_grid.method.compiled import jit
+from kbr_grid.method.compiled import inner
 
 BITS = 30
 
@@ -31,7 +31,7 @@ _RANK8, _TURN8 = _three_levels()
 _VISIT8 = np.argsort(_RANK8, axis=1)
 
 
-@jit
+@inner
 def _keys(rows: np.ndarray, columns: np.ndarray, lowest: int, keys: np.ndarray, turns: np.ndarray) -> None:
     for i in range(rows.size):
         key = turn = 0
@@ -41,7 +41,7 @@ def _keys(rows: np.ndarray, columns: np.ndarray, lowest: int, keys: np.ndarray, 
         keys[i], turns[i] = key << 2 * lowest, turn
 
 
-@jit
+@inner
 def _walk(
     chosen: np.ndarray,
     top: int,

@@ -84,8 +84,8 @@ def _unary(function: Any, emit: Callable[..., Any]) -> None:
 def _exp(builder: Any, x: Any) -> Any:
     """2ⁿ times a Taylor series in the remainder. Arguments must be below about 80; very negative ones give about 0."""
     single = x.type.element == ir.FloatType()
-    bits, mantissa, bias, degree, floor = (32, 23, 127, 6, -60.0) if single else (64, 52, 1023, 11, -200.0)
-    integers = ir.VectorType(ir.IntType(bits), LANES)
+    width, mantissa, bias, degree, floor = (32, 23, 127, 5, -60.0) if single else (64, 52, 1023, 11, -200.0)
+    integers = ir.VectorType(ir.IntType(width), LANES)
 
     def constant(value: float, kind: Any = x.type) -> Any:
         return ir.Constant(kind, [kind.element(value)] * LANES)
@@ -138,9 +138,9 @@ _unary(log, lambda builder, a: _call(builder, "log", a))
 _unary(sqrt, lambda builder, a: _call(builder, "sqrt", a))
 
 
-def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any) -> Any:
+def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int = LANES) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    pointer = builder.gep(data, [builder.mul(row, row.type(LANES))], inbounds=True)
+    pointer = builder.gep(data, [builder.mul(row, row.type(width))], inbounds=True)
     return builder.bitcast(pointer, context.get_value_type(Lanes(kind.dtype)).as_pointer())
 
 
@@ -150,6 +150,16 @@ def load(typing: Any, array: Any, row: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_row(context, builder, array, *arguments), align=4)
+
+    return Lanes(array.dtype)(array, types.intp), lower
+
+
+@intrinsic
+def load_from(typing: Any, array: Any, start: Any) -> Any:
+    """`LANES` consecutive numbers of a contiguous array, from the flat index `start`."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_row(context, builder, array, *arguments, width=1), align=4)
 
     return Lanes(array.dtype)(array, types.intp), lower
 
@@ -202,10 +212,35 @@ def some(typing: Any, condition: Any) -> Any:
     """Whether the condition holds in any lane."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(arguments[0], ir.IntType(LANES))
-        return builder.icmp_unsigned("!=", bits, bits.type(0))
+        packed = builder.bitcast(arguments[0], ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", packed, packed.type(0))
 
     return types.boolean(condition), lower
+
+
+@intrinsic
+def bits(typing: Any, condition: Any) -> Any:
+    """The condition as an integer with one bit for each lane, the first lowest."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.zext(builder.bitcast(arguments[0], ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(condition), lower
+
+
+@intrinsic
+def greatest(typing: Any, values: Any) -> Any:
+    """The largest of the lanes."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (best,) = arguments
+        for apart in (8, 4, 2, 1):
+            order = ir.Constant(ir.VectorType(_INDEX, LANES), [_INDEX(lane ^ apart) for lane in range(LANES)])
+            other = builder.shuffle_vector(best, best, order)
+            best = builder.select(builder.fcmp_ordered(">", best, other), best, other)
+        return builder.extract_element(best, _INDEX(0))
+
+    return values.dtype(values), lower
 
 
 def rows(count: int, dtype: Any) -> Any:

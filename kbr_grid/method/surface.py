@@ -37,9 +37,9 @@ def _scratch(length: int) -> weights.Work:
     return weights.Work(
         lanes=lanes.rows(weights.LANE_ROWS, np.float32),
         pairs=lanes.rows(weights.PAIR_ROWS * length, np.float32),
-        items=np.empty(length, np.int64),
+        items=np.empty(length, np.uint64),
         mass=np.empty(length, np.float32),
-        stack=np.empty(DEPTH, np.int64),
+        stack=np.empty(DEPTH, np.uint64),
         origin=np.empty(3),
         wide=lanes.rows(1, np.float64),
     )
@@ -100,7 +100,7 @@ def kernel_at(
         work = _scratch(4 * work.items.size)
     listed = work.pairs[3 :: weights.PAIR_ROWS, 0][:count].astype(np.float64)
     result = np.zeros(len(points))
-    for item, weight in zip(work.items[:count], listed / (listed.sum() or 1), strict=True):
+    for item, weight in zip(work.items[:count].tolist(), listed / (listed.sum() or 1), strict=True):
         start, stop = (item, item + 1) if item < tree.size else tree.links[item - tree.size, :2]
         result[rows[start:stop]] += weight / (stop - start)
     return result, work.lanes[weights.SHIFT : weights.SHIFT + 2, 0].astype(np.float64) * kernel.sigma

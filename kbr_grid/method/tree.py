@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.method.compiled import jit
+from kbr_grid.method.compiled import inner
+from kbr_grid.method.lanes import LANES
 from kbr_grid.method.samples import Samples
 from kbr_grid.method.space import Space
 
@@ -14,7 +15,7 @@ DEPTH = 256
 """A stack of this size is enough for any walk."""
 NEIGHBOURS = 5
 """d_typ is the mean distance to this many nearest samples."""
-PROBES = 2048
+PROBES = 1024
 
 
 class Tree(NamedTuple):
@@ -29,9 +30,11 @@ class Tree(NamedTuple):
     mass: np.ndarray
     spread: np.ndarray
     """For each item: the mean squared distance of its samples from its centre."""
+    axes: np.ndarray
+    """The samples' coordinates again, one padded row for each axis, for vector loads."""
 
 
-@jit
+@inner
 def _link(keys: np.ndarray, mass: np.ndarray, leaf: int, links: np.ndarray, stack: np.ndarray) -> int:
     stack[0, 0], stack[0, 1], stack[0, 2] = 0, keys.size, -1
     depth, count = 1, 0
@@ -61,7 +64,7 @@ def _link(keys: np.ndarray, mass: np.ndarray, leaf: int, links: np.ndarray, stac
     return count
 
 
-@jit
+@inner
 def _average(size: int, links: np.ndarray, mass: np.ndarray, table: np.ndarray) -> None:
     """Fill the nodes' rows of `table` with the mean of their samples' rows."""
     for node in range(len(links) - 1, -1, -1):
@@ -76,9 +79,9 @@ def _average(size: int, links: np.ndarray, mass: np.ndarray, table: np.ndarray) 
             table[item, column] = base + total / mass[item]
 
 
-@jit
+@inner
 def _measure(tree: Tree) -> None:
-    size, links, boxes, centres, mass, spread = tree
+    size, links, boxes, centres, mass, spread, _ = tree
     dimensions = centres.shape[1]
     for node in range(len(links) - 1, -1, -1):
         item, second = size + node, links[node, 2]
@@ -98,7 +101,7 @@ def _measure(tree: Tree) -> None:
         spread[item] = total / mass[item]
 
 
-def build(samples: Samples, leaf: int = 8) -> Tree:
+def build(samples: Samples, leaf: int = 24) -> Tree:
     """The tree of at least one sample. A leaf holds at most `leaf` samples, or a single entry of any mass."""
     size, dimensions = samples.positions.shape
     links = np.empty((2 * size, 3), np.int32)
@@ -108,7 +111,9 @@ def build(samples: Samples, leaf: int = 8) -> Tree:
     centres = np.empty((mass.size, dimensions))
     centres[:size] = samples.positions
     _average(size, links, mass, centres)
-    tree = Tree(size, links, np.empty((len(links), 2 * dimensions)), centres, mass, np.zeros(mass.size))
+    axes = np.zeros((dimensions, size + LANES))
+    axes[:, :size] = samples.positions.T
+    tree = Tree(size, links, np.empty((len(links), 2 * dimensions)), centres, mass, np.zeros(mass.size), axes)
     _measure(tree)
     return tree
 
@@ -126,10 +131,10 @@ def periods(space: Space, dimensions: int = 3) -> np.ndarray:
     return np.array([*space.period, *[0.0] * dimensions], dtype=np.float64)[:dimensions]
 
 
-@jit
+@inner
 def _nearest(tree: Tree, queries: np.ndarray, period: np.ndarray, found: np.ndarray, stack: np.ndarray) -> None:
     """Each query's smallest squared distances to the samples, ascending, into the rows of `found`."""
-    _, links, boxes, centres, _, _ = tree
+    links, boxes, centres = tree.links, tree.boxes, tree.centres
     dimensions, last = centres.shape[1], found.shape[1] - 1
     for query in range(len(queries)):
         stack[0, 0], stack[0, 1], depth = 0, 0.0, 1

@@ -9,22 +9,42 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from kbr_grid.method.compiled import jit
-from kbr_grid.method.lanes import LANES, double, exp, larger, load, log, single, smaller, some, sqrt, store, where
+from kbr_grid.method.compiled import inner
+from kbr_grid.method.lanes import (
+    LANES,
+    bits,
+    double,
+    exp,
+    greatest,
+    larger,
+    load,
+    load_from,
+    log,
+    single,
+    smaller,
+    some,
+    sqrt,
+    store,
+    where,
+)
 from kbr_grid.method.tree import Tree
 
-TAIL = 9.5
+TAIL = 7.5
 """Samples lighter than exp(-TAIL) times the heaviest may be left out."""
-MARGIN = 0.7
+MARGIN = 0.55
 """The list reaches this much farther, so that small shifts need no second look at the tree."""
+FLAT_ENOUGH = 1e-4
+"""Below this curvature a chord of 2σ is within 0.002% of its arc."""
 FAR_LUMP = 0.15
 """In the fallback, a node whose spread is below this share of its distance counts as one heavy sample."""
 
 # Rows of `Work.lanes`: the queries' offsets from the group's origin, their north and east vectors, and results.
-OFFSET, NORTH, EAST, SHIFT, NEAREST, TOP, STEP, MEAN, TOTAL, LANE_ROWS = 0, 3, 6, 9, 11, 12, 13, 15, 17, 18
-# Rows of `Work.pairs` for each listed sample: ξ north, ξ east, -|ξ|²/2 and the weight.
+OFFSET, NORTH, EAST, SHIFT, NEAREST, TOP, STEP, MEAN, TOTAL, CLOSEST, LANE_ROWS = 0, 3, 6, 9, 11, 12, 13, 15, 17, 18, 19
+# Rows of `Work.pairs` for each listed sample: ξ north, ξ east, |ξ|² and the weight.
 PAIR_ROWS = 4
+ONE = np.uint64(1)  # unsigned indices spare numba's test for negative ones
 
 
 class Kernel(NamedTuple):
@@ -58,91 +78,126 @@ class Work(NamedTuple):
     wide: np.ndarray
 
 
-@jit
-def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> int:
-    """List the items within `reach` of a shifted query, or with `far` a summary of all. -1 if the list is too short."""
-    size, links, boxes, centres, mass, spread = tree
-    lanes, pairs, items, listed_mass, stack, origin, _ = work
-    scale, curvature = 1 / kernel.sigma, kernel.curvature
-    y, x, z = load(lanes, OFFSET), load(lanes, OFFSET + 1), load(lanes, OFFSET + 2)
-    ny, nx, nz = load(lanes, NORTH), load(lanes, NORTH + 1), load(lanes, NORTH + 2)
-    ey, ex, ez = load(lanes, EAST), load(lanes, EAST + 1), load(lanes, EAST + 2)
-    north, east = load(lanes, SHIFT), load(lanes, SHIFT + 1)
-    cy, cx, cz = y + north * ny + east * ey, x + north * nx + east * ex, z + north * nz + east * ez
-    limit = where(reach > 0, reach * reach, -1.0)
-    wraps_y = min(int(kernel.free_shift / kernel.period_y) + 2, 5) if kernel.period_y else 0
-    wraps_x = min(int(kernel.free_shift / kernel.period_x) + 2, 5) if kernel.period_x else 0
-    count = 0
-    for image in range((2 * wraps_y + 1) * (2 * wraps_x + 1)):
-        oy = origin[0] + (image // (2 * wraps_x + 1) - wraps_y) * kernel.period_y * kernel.sigma
-        ox = origin[1] + (image % (2 * wraps_x + 1) - wraps_x) * kernel.period_x * kernel.sigma
-        oz = origin[2]
-        stack[0], depth = 0, 1
-        while depth:
-            depth -= 1
-            node = stack[depth]
-            dy = larger(larger((boxes[node, 0] - oy) * scale - cy, cy - (boxes[node, 3] - oy) * scale), 0.0)
-            dx = larger(larger((boxes[node, 1] - ox) * scale - cx, cx - (boxes[node, 4] - ox) * scale), 0.0)
-            dz = larger(larger((boxes[node, 2] - oz) * scale - cz, cz - (boxes[node, 5] - oz) * scale), 0.0)
-            square = dy * dy + dx * dx + dz * dz
-            inside = square < limit
-            if not some(inside):
-                continue
-            width = spread[size + node] * scale * scale
-            start, stop = int(links[node, 0]), int(links[node, 1])
-            lumped = stop - start > 8 and width < kernel.lump**2
-            if lumped or (far and not some(inside & (square * FAR_LUMP**2 < width))):
-                start, stop = size + node, size + node + 1
-            elif links[node, 2]:
-                stack[depth], stack[depth + 1] = links[node, 2], node + 1
-                depth += 2
-                continue
-            if count + stop - start > items.size:
+@inner
+def _candidates(
+    tree: Tree, kernel: Kernel, work: Work, origin: Any, centres: Any, limit: Any, far: bool, count: int
+) -> int:
+    """Append the items that may lie within √limit of a centre. Returns the list's length, or -1 if it is full."""
+    size, links, boxes, _, _, spread, axes = tree
+    items, stack, scale = work.items, work.stack, 1 / kernel.sigma
+    (oy, ox, oz), (cy, cx, cz), used = origin, centres, limit > 0
+    high_y, low_y = greatest(where(used, cy, -np.inf)), -greatest(where(used, -cy, -np.inf))
+    high_x, low_x = greatest(where(used, cx, -np.inf)), -greatest(where(used, -cx, -np.inf))
+    high_z, low_z = greatest(where(used, cz, -np.inf)), -greatest(where(used, -cz, -np.inf))
+    widest = greatest(limit)
+    stack[0], depth = 0, np.uint64(1)
+    while depth:
+        depth -= ONE
+        node = stack[depth]
+        dy = larger(larger((boxes[node, 0] - oy) * scale - cy, cy - (boxes[node, 3] - oy) * scale), 0.0)
+        dx = larger(larger((boxes[node, 1] - ox) * scale - cx, cx - (boxes[node, 4] - ox) * scale), 0.0)
+        dz = larger(larger((boxes[node, 2] - oz) * scale - cz, cz - (boxes[node, 5] - oz) * scale), 0.0)
+        square = dy * dy + dx * dx + dz * dz
+        inside = square < limit
+        if not some(inside):
+            continue
+        start, stop, own = np.int64(links[node, 0]), np.int64(links[node, 1]), np.uint64(size) + node
+        width = spread[own] * scale * scale
+        lumped = (stop - start > 8) & (width < kernel.lump**2)
+        if lumped or (far and not some(inside & (square * FAR_LUMP**2 < width))):
+            if count == items.size:
                 return -1
-            for item in range(start, stop):
-                py, px = single((centres[item, 0] - oy) * scale), single((centres[item, 1] - ox) * scale)
-                dy, dx = py - y, px - x
-                square, shifted = dy * dy + dx * dx, (py - cy) * (py - cy) + (px - cx) * (px - cx)
-                if curvature:  # chords become arcs, and offsets are read in each query's own tangent plane
-                    pz = single((centres[item, 2] - oz) * scale)
-                    dz = pz - z
-                    square, shifted = square + dz * dz, shifted + (pz - cz) * (pz - cz)
-                    angle = square * curvature
-                    stretch = 1 + angle * (1 / 6 + angle * (1 / 30 + angle * (1 / 140)))
-                    square *= 1 + angle * (1 / 12 + angle * (1 / 90 + angle * (1 / 560)))
-                    dy, dx = (dy * ny + dx * nx + dz * nz) * stretch, (dy * ey + dx * ex + dz * ez) * stretch
-                store(pairs, PAIR_ROWS * count, dy)
-                store(pairs, PAIR_ROWS * count + 1, dx)
-                store(pairs, PAIR_ROWS * count + 2, square * -0.5)
-                items[count], listed_mass[count] = item, mass[item]
-                count += some(shifted < limit)
+            items[count] = own
+            count += 1
+        elif links[node, 2]:
+            stack[depth], stack[depth + ONE] = links[node, 2], node + ONE
+            depth += ONE + ONE
+        elif count + stop - start > items.size:
+            return -1
+        else:
+            for first in range(start, stop, LANES):  # here the lanes hold samples, tested against the centres' box
+                y = single((load_from(axes, first) - oy) * scale)
+                x = single((load_from(axes, axes.shape[1] + first) - ox) * scale)
+                z = single((load_from(axes, 2 * axes.shape[1] + first) - oz) * scale)
+                dy, dx = larger(larger(y - high_y, low_y - y), 0.0), larger(larger(x - high_x, low_x - x), 0.0)
+                dz = larger(larger(z - high_z, low_z - z), 0.0)
+                near = bits(dy * dy + dx * dx + dz * dz < widest) & ((1 << min(stop - first, LANES)) - 1)
+                while near:
+                    items[np.uint64(count)] = first + trailing_zeros(near)
+                    count += 1
+                    near &= near - 1
     return count
 
 
-@jit
+@inner
+def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> int:
+    """List the items within `reach` of a shifted query, or with `far` a summary of all. -1 if the list is full."""
+    lanes, pairs, items, mass, _, origin, _ = work
+    centres, scale, curvature = tree.centres, 1 / kernel.sigma, kernel.curvature
+    y, x, z = load(lanes, OFFSET), load(lanes, OFFSET + 1), load(lanes, OFFSET + 2)
+    ny, nx, nz = load(lanes, NORTH), load(lanes, NORTH + 1), load(lanes, NORTH + 2)
+    ey, ex = load(lanes, EAST), load(lanes, EAST + 1)
+    north, east = load(lanes, SHIFT), load(lanes, SHIFT + 1)
+    shifted = y + north * ny + east * ey, x + north * nx + east * ex, z + north * nz
+    limit = where(reach > 0, reach * reach, -1.0)
+    wraps_y = min(int(kernel.free_shift / kernel.period_y) + 2, 5) if kernel.period_y else 0
+    wraps_x = min(int(kernel.free_shift / kernel.period_x) + 2, 5) if kernel.period_x else 0
+    count, closest = 0, single(1e30)
+    for image in range((2 * wraps_y + 1) * (2 * wraps_x + 1)):
+        oy = origin[0] + (image // (2 * wraps_x + 1) - wraps_y) * kernel.period_y * kernel.sigma
+        ox = origin[1] + (image % (2 * wraps_x + 1) - wraps_x) * kernel.period_x * kernel.sigma
+        oz, first = origin[2], count
+        count = _candidates(tree, kernel, work, (oy, ox, oz), shifted, limit, far, np.int64(count))
+        if count < 0:
+            return count
+        for i in range(first, count):
+            item = items[np.uint64(i)]
+            dy, dx = (centres[item, 0] - oy) * scale - y, (centres[item, 1] - ox) * scale - x
+            square = dy * dy + dx * dx
+            if curvature:  # offsets are read in each query's own tangent plane
+                dz = (centres[item, 2] - oz) * scale - z
+                dy, dx, square = dy * ny + dx * nx + dz * nz, dy * ey + dx * ex, square + dz * dz
+                if curvature > FLAT_ENOUGH:  # chords become arcs
+                    angle = square * curvature
+                    stretch = 1 + angle * (1 / 6 + angle * (1 / 30 + angle * (1 / 140)))
+                    dy, dx = dy * stretch, dx * stretch
+                    square *= 1 + angle * (1 / 12 + angle * (1 / 90 + angle * (1 / 560)))
+            store(pairs, PAIR_ROWS * i, dy)
+            store(pairs, PAIR_ROWS * i + 1, dx)
+            store(pairs, PAIR_ROWS * i + 2, square)
+            closest = smaller(closest, square)
+            mass[np.uint64(i)] = tree.mass[item]
+    store(lanes, CLOSEST, closest)
+    return count
+
+
+@inner
 def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, active: Any) -> int:
     """Newton's method in a trust region, from the present shift. Returns the number of steps taken."""
     lanes, pairs, mass = work.lanes, work.pairs, work.mass
     north, east = load(lanes, SHIFT), load(lanes, SHIFT + 1)
-    zero, cooling = single(0.0), 1 / warmth
+    zero, cooling, level = single(0.0), np.float32(1 / warmth), load(lanes, TOP)
     base_north, base_east, lowest, trust = north, east, single(np.inf), single(2.0 * warmth**0.5)
     step_north, step_east = zero, zero
-    tolerance = 2e-5 if warmth == 1 else 1e-2
-    steps = 0
+    tolerance = 1.5e-3 if warmth == 1 else 1e-2
+    steps = retries = 0
     while True:
-        top = single(-np.inf)
-        for i in range(0, PAIR_ROWS * count, PAIR_ROWS):
-            exponent = load(pairs, i + 2) + north * load(pairs, i) + east * load(pairs, i + 1)
-            store(pairs, i + 3, exponent)
-            top = larger(top, exponent)
-        total, my, mx, myy, myx, mxx = zero, zero, zero, zero, zero, zero
+        # `level` only keeps the exponentials in range, so a guess at the largest exponent saves a pass.
+        top, total, my, mx, myy, myx, mxx = single(-np.inf), zero, zero, zero, zero, zero, zero
+        offset, decay, tilt_north, tilt_east = level * -cooling, single(-0.5 * cooling), north * cooling, east * cooling
         for i in range(count):
             y, x = load(pairs, PAIR_ROWS * i), load(pairs, PAIR_ROWS * i + 1)
-            weight = exp((load(pairs, PAIR_ROWS * i + 3) - top) * cooling) * mass[i]
+            exponent = offset + decay * load(pairs, PAIR_ROWS * i + 2) + tilt_north * y + tilt_east * x
+            top = larger(top, exponent)
+            weight = exp(exponent) * mass[np.uint64(i)]
             store(pairs, PAIR_ROWS * i + 3, weight)
             wy, wx = weight * y, weight * x
             total, my, mx = total + weight, my + wy, mx + wx
             myy, myx, mxx = myy + wy * y, myx + wy * x, mxx + wx * x
+        astray, top = (top > 25) | (top < -25), level + top * warmth
+        if some(active & astray) and retries < 100:
+            level, retries = top, retries + 1
+            continue
         share = 1 / total
         my, mx = my * share, mx * share
 
@@ -161,7 +216,7 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
         moving = active & (decrement > tolerance + length * length * 1e-9) & (trust > 1e-5)
 
         if kernel.order == 0 or steps == 60 or not some(moving):
-            last = (decrement < 1e-2) & (decrement > 0) & (single(kernel.order) > 0)
+            last = (decrement < 3e-2) & (decrement > 0) & (single(kernel.order) > 0)
             store(lanes, STEP, where(last, newton_north, 0.0))
             store(lanes, STEP + 1, where(last, newton_east, 0.0))
             store(lanes, MEAN, my)
@@ -172,7 +227,7 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
             store(lanes, TOTAL, total)
             return steps
 
-        energy = top + warmth * log(total) + 0.5 * excess * excess
+        energy = level + warmth * log(total) + 0.5 * excess * excess
         worse = energy > lowest + (length * length + warmth) * 2e-6
         taken = sqrt(step_north * step_north + step_east * step_east)
         trust = where(worse, 0.3 * taken, larger(trust, 2 * taken))
@@ -182,10 +237,10 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
         base_north, base_east = where(worse, base_north, north), where(worse, base_east, east)
         lowest = where(worse, lowest, energy)
         north, east = where(moving, base_north + step_north, north), where(moving, base_east + step_east, east)
-        steps += 1
+        level, steps = top, steps + 1
 
 
-@jit
+@inner
 def _kinetic_weights(tree: Tree, kernel: Kernel, work: Work) -> int:
     """Steps 1 and 2 of Algorithm 1: list the samples that matter, find the shift, and normalise."""
     lanes, pairs = work.lanes, work.pairs
@@ -193,15 +248,13 @@ def _kinetic_weights(tree: Tree, kernel: Kernel, work: Work) -> int:
     listed = single((np.sqrt(2 * TAIL) + MARGIN) * np.sqrt(warmth))
     nearest, count = listed, 0
     for _ in range(2):
-        count = _gather(tree, kernel, work, listed, False)
-        closest = single(-1e30)
-        for i in range(count):
-            closest = larger(closest, load(pairs, PAIR_ROWS * i + 2))
-        nearest = sqrt(closest * -2.0)
-        if not some(nearest > listed):
+        count = _gather(tree, kernel, work, listed, np.bool_(False))
+        nearest = sqrt(load(lanes, CLOSEST))
+        if count < 0 or not some(nearest > listed):
             break
         listed = larger(listed, 2 * kernel.gap)
     store(lanes, NEAREST, nearest)
+    store(lanes, TOP, nearest * nearest * -0.5)
     active = nearest < 2 * kernel.gap
     if count <= 0 or not some(active):
         return min(count, 0)
@@ -215,7 +268,7 @@ def _kinetic_weights(tree: Tree, kernel: Kernel, work: Work) -> int:
         dy, dx = north - listed_north, east - listed_east
         if rounds < 8 and (steps or not rounds) and some(active & (sqrt(dy * dy + dx * dx) + needed > listed)):
             listed, listed_north, listed_east = where(active, needed + MARGIN * np.sqrt(warmth), 0.0), north, east
-            count = _gather(tree, kernel, work, listed, False)
+            count = _gather(tree, kernel, work, listed, np.bool_(False))
             if count < 0:
                 return count
             rounds += 1
@@ -236,17 +289,15 @@ def _kinetic_weights(tree: Tree, kernel: Kernel, work: Work) -> int:
     return count
 
 
-@jit
+@inner
 def _fallback_weights(tree: Tree, kernel: Kernel, work: Work, wanted: Any) -> int:
     """Weights 1/distance⁴ on all samples: positive, so the estimate stays within the samples' range."""
     store(work.lanes, SHIFT, 0.0)
     store(work.lanes, SHIFT + 1, 0.0)
-    count = _gather(tree, kernel, work, where(wanted, single(np.inf), 0.0), True)
-    closest, total = single(-np.inf), single(0.0)
+    count = _gather(tree, kernel, work, where(wanted, single(np.inf), 0.0), np.bool_(True))
+    closest, total = load(work.lanes, CLOSEST), single(0.0)
     for i in range(count):
-        closest = larger(closest, load(work.pairs, PAIR_ROWS * i + 2))
-    for i in range(count):
-        ratio = (closest - 1e-6) / (load(work.pairs, PAIR_ROWS * i + 2) - 1e-6)
+        ratio = (closest + 1e-6) / (load(work.pairs, PAIR_ROWS * i + 2) + 1e-6)
         weight = ratio * ratio * work.mass[i]
         store(work.pairs, PAIR_ROWS * i + 3, weight)
         total += weight
@@ -254,7 +305,7 @@ def _fallback_weights(tree: Tree, kernel: Kernel, work: Work, wanted: Any) -> in
     return count
 
 
-@jit
+@inner
 def _start_group(tree: Tree, kernel: Kernel, work: Work, queries: np.ndarray, first: int) -> int:
     """Put up to `LANES` queries that lie close together in the lanes, and return how many."""
     lanes, origin, size = work.lanes, work.origin, 1
@@ -289,7 +340,7 @@ def _start_group(tree: Tree, kernel: Kernel, work: Work, queries: np.ndarray, fi
     return size
 
 
-@jit
+@inner
 def weighted_sums(
     tree: Tree, kernel: Kernel, work: Work, near: np.ndarray, far: np.ndarray, queries: np.ndarray, out: np.ndarray
 ) -> int:
@@ -313,7 +364,10 @@ def weighted_sums(
             for column in range(values.shape[1] if count else 0):
                 base, even, odd = values[items[0], column], double(0.0), double(0.0)
                 for i in range(1, count):
-                    even, odd = odd, even + double(load(pairs, PAIR_ROWS * i + 3)) * (values[items[i], column] - base)
+                    even, odd = (
+                        odd,
+                        even + double(load(pairs, PAIR_ROWS * i + 3)) * (values[items[np.uint64(i)], column] - base),
+                    )
                 store(wide, 0, where(share > 0, share * (base + (even + odd) / double(load(lanes, TOTAL))), 0.0))
                 for lane in range(size):
                     out[first + lane, column] += wide[0, lane]
@@ -321,7 +375,7 @@ def weighted_sums(
     return first
 
 
-@jit
+@inner
 def weights_of_one(tree: Tree, kernel: Kernel, work: Work, query: np.ndarray) -> int:
     """Leave the kernel of a single query in the first lane of `work`, and return the length of its list."""
     _start_group(tree, kernel, work, query, 0)
