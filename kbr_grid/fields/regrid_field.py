@@ -37,6 +37,7 @@ class Crossing:
     def __init__(self, meeting: Meeting, target: Frame, max_distance: float | None) -> None:
         self.target, self.same_frame = target, meeting.same_frame
         self.plan = plan_for(meeting)
+        self.placed = np.isfinite(meeting.source.y) if meeting.source.curvilinear else np.array(True)
         self.nearness = None if max_distance is None else NearnessPlan(meeting, max_distance * meeting.scale)
         whole = range(self.plan.shape[0]), range(self.plan.shape[1])
         if not any(all(cells.size for cells in self.plan.window(part)) for part in self.plan.parts(whole)):
@@ -85,6 +86,8 @@ class Crossing:
         def across(tidy: Any, keep_samples: bool, **how: Any) -> Any:
             if pole_rows(field.layout.grid):
                 tidy = field.layout.tidy(field.variable.copy(deep=False, data=field.restore(tidy, keep_samples)))
+            if not self.placed.all():
+                tidy = np.where(self.placed, tidy, tidy.dtype.type(np.nan))
             result = self._carry(tidy.astype(values.dtype, copy=False), self.plan, partial(resample, **how), shape)
             if near is not None:
                 result = np.where(near, result, result.dtype.type(np.nan))

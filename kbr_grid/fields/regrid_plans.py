@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, Protocol
@@ -18,6 +19,7 @@ from kbr_grid.method.resampling_axis import Spans
 from kbr_grid.method.resampling_cells import CurvedCells, StraightCells, scattered_operator
 from kbr_grid.method.resampling_mesh import Lattice, Mesh
 from kbr_grid.method.resampling_reach import Patches, near_samples
+from kbr_grid.method.space import EARTH_RADIUS_KM
 
 Tile = tuple[range, range]
 Window = tuple[np.ndarray, np.ndarray]
@@ -53,16 +55,14 @@ def _ready(operator: Any, shared: None = None) -> Any:
 
 
 def _patches(grid: Grid, tile: Tile, spans: list[Spans] | None = None) -> Patches:
-    """A tile's patches. The cells around it are included, because they set the size of its own."""
-    rows, columns = (slice(max(cells.start - 2, 0), cells.stop + 2) for cells in tile)
+    """The patches of a tile of the target."""
     if spans is None:
-        part = grid.window(rows, columns)
-        return Patches.of(part.y, part.x, grid.space, most=6)
+        return Patches.of(grid.y, grid.x, grid.space, most=6, reach=0.55, part=tile)
     y, x = (
         np.unique([*along.centre[as_slice(cells)], along.low[as_slice(cells)].min(), along.high[as_slice(cells)].max()])
         for along, cells in zip(spans, tile, strict=True)
     )
-    return Patches.of(y, x, grid.space, most=6)
+    return Patches.of(y, x, grid.space, most=6, reach=0.55)
 
 
 class SeparablePlan:
@@ -118,11 +118,15 @@ class ScatteredPlan:
     def __init__(self, meeting: Meeting) -> None:
         source, self.target = meeting.source, meeting.target
         self.shape, self.identity = self.target.shape, _identity(meeting)
-        self.patches = Patches.of(source.y, source.x, source.space, most=48)
         self.shared: Callable[[], Any] = partial(Mesh, source.y, source.x, source.space)
+        self.patches = Patches.of(source.y, source.x, source.space, most=48, reach=1.1)
         if not source.curvilinear:
-            axes = (source_axis(source, k, meeting.source_offsets[k]) for k in (0, 1))
-            self.shared = partial(Lattice, *axes, source.space)
+            axes = [source_axis(source, k, meeting.source_offsets[k]) for k in (0, 1)]
+            self.shared = partial(Lattice, axes[0], axes[1], source.space)
+            # Bounds may put the footprint's edge farther out than a step.
+            beyond = sum(max(axis.nodes[0] - axis.start, axis.stop - axis.nodes[-1]) for axis in axes)
+            beyond *= np.radians(EARTH_RADIUS_KM) if source.space.sphere else 1
+            self.patches = replace(self.patches, radius=self.patches.radius + beyond)
         self.spans = None
         if not self.target.curvilinear:
             self.spans = [target_spans(self.target, k, meeting.target_offsets[k]) for k in (0, 1)]
@@ -166,7 +170,7 @@ class NearnessPlan:
     def __init__(self, meeting: Meeting, limit: float) -> None:
         source, self.target, self.limit = meeting.source, meeting.target, limit
         self.shape, self.identity = self.target.shape, (*_identity(meeting), limit)
-        self.patches = Patches.of(source.y, source.x, source.space, most=48)
+        self.patches = Patches.of(source.y, source.x, source.space, most=48, reach=0.55)
         self.shared: Callable[[], Any] = partial(_ready, source)
 
     def parts(self, tile: Tile) -> list[Tile]:

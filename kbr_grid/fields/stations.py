@@ -20,6 +20,7 @@ from kbr_grid.fields.stations_merge import Observations, merged, places, times
 from kbr_grid.geometry.frames import Frame, unit_factor
 from kbr_grid.geometry.grid import Grid
 from kbr_grid.geometry.labels import text
+from kbr_grid.geometry.layout import Layout
 from kbr_grid.geometry.targets import around_points, check_fits_in_memory, check_size
 
 # With chunks="auto", a result of more values than this is lazy, in chunks of this side.
@@ -100,8 +101,8 @@ def _chunks(sizes: dict[Hashable, int], target: Frame, chunks: Any) -> dict[Hash
     return dict.fromkeys(sizes, 1) | horizontal
 
 
-def _domain(mask: Mask, target: Frame, coords: dict[Any, xr.Variable], shape: xr.Variable, name: Hashable) -> Any:
-    """The mask as (rows, columns), or as (slices, rows, columns) if it varies."""
+def _inside(mask: Mask, target: Frame, coords: dict[Any, xr.Variable], shape: xr.Variable, name: Hashable) -> Any:
+    """The mask on the result's dims. It is lazy only if both it and the result are."""
     if isinstance(mask, str):
         if mask not in target.held:
             choices = ", ".join(f'"{key}"' for key, held in target.held.items() if held.ndim >= 2) or "none"
@@ -110,13 +111,23 @@ def _domain(mask: Mask, target: Frame, coords: dict[Any, xr.Variable], shape: xr
                 "Pass like= with a mask on it, or a DataArray on the target's grid."
             )
         mask = target.obj[mask]
-    inside = resolved_mask(mask, xr.Dataset(coords=coords | grid_coords(target)), shape, target.layout, name)
-    if inside is None:
+    shape = shape if getattr(mask, "chunks", None) else template(shape.sizes, None)
+    return resolved_mask(mask, xr.Dataset(coords=coords | grid_coords(target)), shape, target.layout, name)
+
+
+def _domain(inside: xr.Variable | None, target: Frame, shape: xr.Variable) -> Any:
+    """The cells to estimate, as (rows, columns) or (slices, rows, columns). A lazy mask is applied afterwards."""
+    if inside is None or inside.chunks:
         return None
     tidy = target.layout.tidy(inside)
     if math.prod(tidy.shape[:-2]) == 1:
         return tidy[(0,) * (tidy.ndim - 2)]
     return np.broadcast_to(tidy, (*shape.shape[:-2], *tidy.shape[-2:])).reshape(-1, *tidy.shape[-2:])
+
+
+def _restored(tidy: Any, layout: Layout, shape: xr.Variable, inside: xr.Variable | None, dtype: np.dtype) -> Any:
+    data = layout.restore_data(tidy.reshape(*shape.shape[:-2], *layout.grid.shape).astype(dtype), shape)
+    return data if inside is None else np.where(inside.data, data, dtype.type(np.nan))
 
 
 def _degraded(values: np.ndarray, how: Degradation) -> np.ndarray:
@@ -174,22 +185,18 @@ def grid_observations(
         slices = dict(zip(values.dims[:-1], values.shape[:-1], strict=True))
         sizes = slices | {dim: target.obj.sizes[dim] for dim in layout.dims}
         shape = template(sizes, _chunks(sizes, target, chunks))
+        inside = _inside(mask, target, coords, shape, name)
         rebuilt = rebuild_from_points(
             points,
             _degraded(values.values.reshape(-1, len(points)), how),
-            _domain(mask, target, coords, shape, name),
+            _domain(inside, target, shape),
             layout.grid,
             settings,
             layout.tidy(shape).chunks[-2:] if shape.chunks else None,
         )
-        estimate, error = (
-            None
-            if tidy is None
-            else layout.restore_data(tidy.reshape(*slices.values(), *layout.grid.shape).astype(rows.dtype), shape)
-            for tidy in (rebuilt.estimate, rebuilt.standard_error)
-        )
-        results[name] = result = moved(rows, shape.dims, estimate)
+        results[name] = result = moved(rows, shape.dims, _restored(rebuilt.estimate, layout, shape, inside, rows.dtype))
         if settings.standard_error:
+            error = _restored(rebuilt.standard_error, layout, shape, inside, rows.dtype)
             results.update([records.standard_error_of(result, name, error)])
         table = {key: column.reshape(tuple(slices.values())) for key, column in rebuilt.report.items()}
         report = records.report_variables(table, REPORT, tuple(slices), layout, text(result, "units"))

@@ -139,7 +139,9 @@ class Axis:
         return k[:, None] + np.arange(-1, 2), np.stack([(1 - t) / 2, 0 * t + 0.5, t / 2], axis=1)
 
     def blend(self, x: np.ndarray, share: np.ndarray) -> Stencil:
-        """`cubic` turning into `smooth` as `share` goes from 0 to 1, on four cells."""
+        """`cubic` turning into `smooth` as `share` goes from 0 to 1, on three or four cells."""
+        if (share == 1).all():
+            return self.smooth(x)
         cells, weights = self.cubic(x)
         if not share.any():
             return cells, weights

@@ -103,10 +103,10 @@ def scattered_operator(
     across = source.cell_vectors(centres.v, centres.u)
     (av, au), (bv, bu) = (components(side[live], *across) for side in frames[1:])
     share_v, share_u = averaging_share(np.hypot(av, bv)), averaging_share(np.hypot(au, bu))
-    na, nb = (
-        np.clip(np.ceil(side - 0.05), 1, MOST_POINTS_A_SIDE).astype(int)
-        for side in (np.hypot(av, au), np.hypot(bv, bu))
-    )
+    sides = np.hypot(av, au), np.hypot(bv, bu)
+    na, nb = (np.clip(np.ceil(side - 0.05), 1, MOST_POINTS_A_SIDE).astype(int) for side in sides)
+    # The points of a cell that is hardly larger than the source's stay close to its centre.
+    wide_a, wide_b = (np.sqrt(averaging_share(side)) for side in sides)
 
     window = _Window(source, rows, columns)
     ends = np.cumsum(na * nb)
@@ -116,9 +116,10 @@ def scattered_operator(
         points = (na * nb)[first:last]
         owner = np.repeat(np.arange(first, last), points)
         s, t = np.divmod(np.arange(owner.size) - np.repeat(np.cumsum(points) - points, points), nb[owner])
-        positions, area = cells.spread(frames, live[owner], (s + 0.5) / na[owner] - 0.5, (t + 0.5) / nb[owner] - 0.5)
+        s, t = ((s + 0.5) / na[owner] - 0.5) * wide_a[owner], ((t + 0.5) / nb[owner] - 0.5) * wide_b[owner]
+        positions, area = cells.spread(frames, live[owner], s, t)
         found, several = Located(*(part[owner] for part in centres)), np.repeat(points > 1, points)
-        for whole, part in zip(found, source.locate(positions[several]), strict=True):
+        for whole, part in zip(found, source.locate(positions[several], precise=False), strict=True):
             whole[several] = part
         blocks.append(window.weights(found, share_v[owner], share_u[owner], area * found.inside, points))
 
@@ -144,19 +145,18 @@ class _Window:
             safe.append(axis.linear(at))
             cover.append(axis.nearest(at))
             cells, best = axis.blend(at, share)
-            rough = ~found.regular & (share == 0)
-            best[rough] = np.pad(safe[-1][1][rough], ((0, 0), (1, 1)))
+            if (rough := ~found.regular & (share == 0)).any():
+                best[rough] = np.pad(safe[-1][1][rough], ((0, 0), (1, 1)))
             sharp.append((cells, best))
         return [self._matrix(rows, columns, area, points) for rows, columns in (sharp, safe, cover)]
 
     def _matrix(self, rows: Stencil, columns: Stencil, area: np.ndarray, points: np.ndarray) -> Any:
         i, j = self.row[rows[0] % self.row.size][:, :, None], self.column[columns[0] % self.column.size][:, None, :]
-        weights = area[:, None, None] * rows[1][:, :, None] * columns[1][:, None, :]
+        weights = rows[1][:, :, None] * columns[1][:, None, :]
         held = (i >= 0) & (j >= 0)
-        if weights[~held].any():
+        if not held.all() and (weights * area[:, None, None])[~held].any():
             raise RuntimeError("A target cell needs source cells outside the window planned for it. This is a bug.")
-        starts = np.concatenate([[0], np.cumsum(points)]) * weights[0].size
-        cells = np.where(held, i * self.shape[1] + j, 0)
-        matrix = csr_array((weights.ravel(), cells.ravel(), starts), shape=(points.size, self.shape[0] * self.shape[1]))
-        matrix.sum_duplicates()
-        return matrix
+        cells = np.maximum(i, 0) * self.shape[1] + np.maximum(j, 0)
+        starts = np.arange(area.size + 1) * weights[0].size
+        each = csr_array((weights.ravel(), cells.ravel(), starts), shape=(area.size, self.shape[0] * self.shape[1]))
+        return csr_array((area, np.arange(area.size), np.concatenate([[0], np.cumsum(points)]))) @ each

@@ -75,7 +75,7 @@ class Lattice:
     x: Axis
     space: Space
 
-    def locate(self, points: np.ndarray) -> Located:
+    def locate(self, points: np.ndarray, precise: bool = True) -> Located:
         v, u = points[:, 0], points[:, 1]
         if self.space.sphere:
             v, u = np.degrees(np.arctan2(points[:, 2], np.hypot(v, u))), np.degrees(np.arctan2(u, v))
@@ -99,6 +99,9 @@ class Mesh:
         wide = dot(self.steps[1], self.steps[1]) > 1e-12 * dot(self.steps[0], self.steps[0])
         self.nodes = np.flatnonzero(usable & wide if (usable & wide).any() else usable)
         self.tree = cKDTree(self.points.reshape(y.size, -1)[self.nodes], balanced_tree=False)
+        # A point farther than this from its nearest cell is outside the mesh.
+        self.reach = 1.25 * np.sum([np.sqrt(dot(step, step)) for step in self.steps], axis=0).ravel()
+        self.farthest = float(self.reach.max()) * 1.01 + 1e-12
 
     def _closes(self, axis: int) -> bool:
         """Whether one more step from the last cells leads to the first."""
@@ -112,21 +115,27 @@ class Mesh:
         i, j = self.y.cell(v) % self.y.size, self.x.cell(u) % self.x.size
         return [step[i, j].astype(np.float64) for step in self.steps]
 
-    def locate(self, points: np.ndarray) -> Located:
-        distance, found = self.tree.query(points)
-        i, j = np.divmod(self.nodes[found], self.x.size)
+    def locate(self, points: np.ndarray, precise: bool = True) -> Located:
+        """Without `precise`, the coordinates are those of bilinear cells, which is enough for an average."""
+        distance, found = self.tree.query(points, distance_upper_bound=self.farthest)
+        nearest = self.nodes[found % self.nodes.size]
+        i, j = np.divmod(nearest, self.x.size)
         a, b = (step[i, j].astype(np.float64) for step in self.steps)
-        near = distance <= 1.25 * (np.sqrt(dot(a, a)) + np.sqrt(dot(b, b)))
+        near = distance <= self.reach[nearest]
         dv, du = components(points - self.points[i, j], a, b)
         v, u = i + np.clip(dv, -2, 2), j + np.clip(du, -2, 2)
         # The nearest cell's own frame is the answer where no four cells surround the point, as beside a missing one.
         inside = near & (np.maximum(np.abs(dv), np.abs(du)) <= 1)
-        todo = np.flatnonzero(near)
-        todo = self._solve(points, v, u, todo, cubic=False)
-        inside[todo] = True
+        solved = self._solve(points, v, u, np.flatnonzero(near), cubic=False)
+        # Where the mesh folds back on itself, as between two scans, that frame can be worse than the cell alone.
+        rest = np.setdiff1d(np.flatnonzero(inside), solved, assume_unique=True)
+        miss = self._bilinear(v[rest], u[rest])[0] - points[rest]
+        folded = rest[dot(miss, miss) > distance[rest] ** 2]
+        v[folded], u[folded] = i[folded], j[folded]
+        inside[solved] = True
         # The cubic must put the point where it is, or a slope on an uneven mesh would not come back.
         regular = np.zeros(v.size, dtype=bool)
-        regular[self._solve(points, v, u, todo, cubic=True)] = True
+        regular[self._solve(points, v, u, solved, cubic=True) if precise else solved] = True
         v, u = self.y.wrap(v), self.x.wrap(u)
         # Two edges that meet, as along a tripolar grid's fold, must leave no crack between their outer half cells.
         for axis, coordinate in ((self.y, v), (self.x, u)):

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -22,25 +24,36 @@ class Patches:
     space: Space
 
     @classmethod
-    def of(cls, y: np.ndarray, x: np.ndarray, space: Space, most: int) -> Patches:
-        """At most `most` patches a side, of a grid with 1-D coordinates or 2-D positions."""
+    def of(
+        cls,
+        y: np.ndarray,
+        x: np.ndarray,
+        space: Space,
+        most: int,
+        reach: float,
+        part: tuple[range, range] | None = None,
+    ) -> Patches:
+        """At most `most` patches a side, of a `part` of a grid with 1-D coordinates or 2-D positions.
+
+        Each cell counts as far as `reach` steps around its centre.
+        """
         shape = y.shape if y.ndim == 2 else (y.size, x.size)
-        rows, columns = (np.linspace(0, n, min(most, -(-n // 8)) + 1).astype(int) for n in shape)
+        rows, columns = (
+            np.linspace(cells.start, cells.stop, min(most, -(-len(cells) // 8)) + 1).astype(int)
+            for cells in part or map(range, shape)
+        )
         centre = np.full((rows.size - 1, columns.size - 1, 3 if space.sphere else 2), np.nan)
         radius = np.zeros(centre.shape[:2])
-        for i, j in np.ndindex(radius.shape):
-            # With the neighbours around it, a patch holds the outer halves of its cells, but for the grid's edges.
-            part = slice(max(rows[i] - 1, 0), rows[i + 1] + 1), slice(max(columns[j] - 1, 0), columns[j + 1] + 1)
-            if y.ndim == 2:
-                positions = [y[part], x[part]]
-            else:
-                positions = list(np.meshgrid(_few(y[part[0]]), _few(x[part[1]]), indexing="ij"))
-            points = space.embed(np.stack(positions, axis=-1))
-            placed = points[np.isfinite(points).all(axis=-1)]
-            if placed.size:
-                centre[i, j] = placed.mean(axis=0)
-                step = sum(_longest(np.diff(points, axis=axis)) for axis in (0, 1))
-                radius[i, j] = _longest(placed - centre[i, j]) + 1.25 * step
+        down, across = _samples(rows, shape[0], y.ndim == 2), _samples(columns, shape[1], y.ndim == 2)
+        for (i, (above, inner_rows)), (j, (beside, inner_columns)) in product(enumerate(down), enumerate(across)):
+            at = (y[above, beside], x[above, beside]) if y.ndim == 2 else np.broadcast_arrays(y[above, None], x[beside])
+            points = space.embed(np.stack(at, axis=-1))
+            own = points[inner_rows, inner_columns]
+            own = own[np.isfinite(own).all(axis=-1)]
+            if own.size:
+                centre[i, j] = own.mean(axis=0)
+                step = _longest(points[1:] - points[:-1]) + _longest(points[:, 1:] - points[:, :-1])
+                radius[i, j] = _longest(own - centre[i, j]) + reach * step
         return cls(rows, columns, centre, radius, space)
 
     def window(self, other: Patches, distance: float = 0.0, margin: int = 3) -> tuple[np.ndarray, np.ndarray]:
@@ -53,8 +66,16 @@ class Patches:
         return _cells(self.rows, touched.any(axis=1), margin), _cells(self.columns, touched.any(axis=0), margin)
 
 
-def _few(nodes: np.ndarray) -> np.ndarray:
-    return nodes if nodes.size <= 17 else nodes[np.linspace(0, nodes.size - 1, 17).astype(int)]
+def _samples(cuts: np.ndarray, size: int, every: bool) -> list[tuple[Any, slice]]:
+    """For each patch along an axis, the cells to look at, with one more at each end, and which of them are its own."""
+    found = []
+    for start, stop in pairwise(cuts.tolist()):
+        before, after = int(start > 0), int(stop < size)
+        cells: Any = slice(start - before, stop + after)
+        if not every and stop - start > 17:
+            cells = np.r_[start - before : start, np.linspace(start, stop - 1, 17).astype(int), stop : stop + after]
+        found.append((cells, slice(before, -1 if after else None)))
+    return found
 
 
 def _longest(vectors: np.ndarray) -> float:
