@@ -91,10 +91,11 @@ def is_flag(variable: xr.Variable) -> bool:
     """Whether the variable holds only flags, as against a quantity with some values set aside as flags."""
     if not any(key in variable.attrs for key in ("flag_values", "flag_masks", "flag_meanings")):
         return False
-    if has_units(variable) or _packing(variable) != (1.0, 0.0):
-        return False
     flags, (low, high) = _numbers(variable.attrs.get("flag_values")), _valid_range(variable)
-    return not (flags.size and ((flags < low) | (flags > high)).all())
+    if _packing(variable) != (1.0, 0.0) or (flags.size and ((flags < low) | (flags > high)).all()):
+        return False
+    # Classes are counted up from about 0, whatever their units say. A quantity's flags lie out of its way.
+    return not has_units(variable) or not flags.size or bool(flags.size > 1 and 0 <= flags.min() <= 10)
 
 
 def _markers(variable: xr.Variable) -> list[float]:

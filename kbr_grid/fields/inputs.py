@@ -17,6 +17,8 @@ from kbr_grid.geometry.layout import Layout, Periodic, find_layout
 from kbr_grid.geometry.ordering import is_lazy
 from kbr_grid.geometry.poles import gather_poles, pole_rows, spread_poles
 
+_READ_TWICE = 20_000_000  # cells
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
@@ -45,7 +47,7 @@ class Field:
         return gather_poles(values, domain, self.layout.grid)
 
     def restore(self, tidy: Any, keep_samples: bool = False) -> Any:
-        """An answer to `tidy()` in the user's order and type. It may change `tidy` in place.
+        """An answer to `tidy()` in the user's order and type.
 
         With `keep_samples`, measured cells that were merged on the way get their own values back.
         """
@@ -58,6 +60,15 @@ class Field:
             if self.inside is not None:
                 data = np.where(self.inside.data, data, given.dtype.type(np.nan))
         return data.copy() if not (is_lazy(data) or is_lazy(given)) and np.may_share_memory(data, given) else data
+
+
+def _read_after(variable: xr.Variable, observed: xr.Variable) -> xr.Variable:
+    """A large lazy stack is read a second time, or dask would hold all of it until its last slice is in the mask."""
+    if variable.chunks is None or variable.size <= _READ_TWICE or observed.size == variable.size:
+        return variable
+    from dask.graph_manipulation import bind
+
+    return variable.copy(deep=False, data=bind(variable.data, observed.data, seed=observed.data.name))
 
 
 def fields_of(
@@ -83,7 +94,9 @@ def fields_of(
         layout = find_layout(obj, name, dims=dims, periodic=periodic, geometry=geometry)
         variable = gaps_as_nan(source, name)
         inside = resolved_mask(mask, obj, variable, layout, name)
-        if inside is not None and not (isinstance(mask, str) and mask == "observed"):
+        if inside is not None and isinstance(mask, str) and mask == "observed":
+            variable = _read_after(variable, inside)
+        elif inside is not None:
             data = np.where(inside.data, variable.data, variable.dtype.type(np.nan))
             variable = variable.copy(deep=False, data=data)
         fields.append(Field(name, variable, layout, inside))

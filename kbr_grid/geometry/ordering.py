@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,10 @@ def _along(axis: int, index: Any) -> tuple[Any, ...]:
     return (..., index) if axis == -1 else (..., index, slice(None))
 
 
+def _spread(line: np.ndarray, axis: int) -> np.ndarray:
+    return line if axis == -1 else line[:, None]
+
+
 def _pick(array: Any, axis: int, index: np.ndarray) -> Any:
     """Index one axis, as a view where that is possible."""
     steps = np.diff(index)
@@ -26,7 +31,14 @@ def _pick(array: Any, axis: int, index: np.ndarray) -> Any:
         return array if index.size == array.shape[axis] else array[_along(axis, slice(index[0], index[-1] + 1))]
     if (steps == -1).all():
         return array[_along(axis, slice(index[0], index[-1] - 1 if index[-1] else None, -1))]
-    return array[_along(axis, index)] if is_lazy(array) else np.take(array, index, axis=axis)
+    if not is_lazy(array):
+        return np.take(array, index, axis=axis)
+    if array.numblocks[axis] > 1:
+        return array[_along(axis, index)]
+    chunks = list(array.chunks)
+    chunks[axis] = (index.size,)
+    meta = np.empty((0,) * array.ndim, array.dtype)
+    return array.map_blocks(partial(np.take, indices=index, axis=axis), chunks=tuple(chunks), meta=meta)
 
 
 def _merged(first: Any, second: Any) -> Any:
@@ -58,11 +70,16 @@ class Order:
 
     def tidy(self, array: Any, axis: int) -> Any:
         result = _pick(array, axis, self.source)
-        if self.repeats:
+        if self.repeats and not is_lazy(array):
             result = result.copy()
-            for repeat in self.repeats:
-                here = _along(axis, slice(self.target[repeat], self.target[repeat] + 1))
-                result[here] = _merged(result[here], array[_along(axis, slice(repeat, repeat + 1))])
+        for repeat in self.repeats:
+            place = self.target[repeat]
+            here = _along(axis, slice(place, place + 1))
+            merged = _merged(result[here], array[_along(axis, slice(repeat, repeat + 1))])
+            if is_lazy(array):
+                result = np.where(_spread(np.arange(self.source.size) == place, axis), merged, result)
+            else:
+                result[here] = merged
         return result
 
     def untidy(self, array: Any, axis: int) -> Any:
@@ -70,7 +87,7 @@ class Order:
         if placed.all():
             return _pick(array, axis, self.target)
         empty = np.array(False) if array.dtype.kind == "b" else np.array(np.nan, np.result_type(array.dtype, "f4"))
-        return np.where(placed if axis == -1 else placed[:, None], _pick(array, axis, self.target * placed), empty)
+        return np.where(_spread(placed, axis), _pick(array, axis, self.target * placed), empty)
 
 
 @dataclass(frozen=True, eq=False)

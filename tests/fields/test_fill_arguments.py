@@ -141,6 +141,19 @@ def test_observed_is_judged_before_thinning():
     assert (filled.notnull() == field.notnull().any("time")).all()
 
 
+def test_observed_reads_a_large_stack_twice_rather_than_hold_it(monkeypatch):
+    monkeypatch.setattr("kbr_grid.fields.inputs._READ_TWICE", 0)
+    field, reads = stack().where(sea()), []
+
+    def read(block):
+        reads.append(1)
+        return block
+
+    lazy = field.copy(data=field.chunk(time=1).data.map_blocks(read, meta=np.empty((0, 0, 0))))
+    assert_close(lazy.kbr.fill(theta=4, mask="observed"), field.kbr.fill(theta=4, mask="observed"), 1e-6)
+    assert len(reads) == 6
+
+
 def test_a_mask_may_vary_by_depth():
     field = xr.concat([stack(2), stack(2)], "depth").transpose("time", "x", "depth", "y")
     mask = xr.concat([sea(), sea() & (sea()["x"] > 20)], "depth")

@@ -117,6 +117,7 @@ def crowded():
             "is_day": (grid, whole > 0),
             "quality_level": (grid, whole),
             "surface": (grid, whole, {"flag_values": [0, 1], "flag_meanings": "sea land"}),
+            "cover": (grid, whole, {"flag_values": [0, 1], "units": "class"}),
             "cell_size": (grid, whole + 1.0, {"units": "m2"}),
             "scan": (grid, np.full(GAP.shape, np.datetime64("2020-01-01", "ns"))),
             "seen": (grid, COUNTS, {"units": "hours since the launch"}),

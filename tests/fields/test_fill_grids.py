@@ -78,12 +78,12 @@ def test_repeats_that_disagree_are_both_kept():
     assert field.kbr.fill(theta=THETA)[10, [0, -1]].values.tolist() == [1, 2]
 
 
-@pytest.mark.parametrize("lazy", [False, True])
-def test_a_pole_has_one_value(lazy):
-    truth = globe(np.arange(-90.0, 91, 5))
+@pytest.mark.parametrize("chunks", [None, {"lat": -1}, {"lat": 10, "lon": 25}])
+def test_a_pole_has_one_value(chunks):
+    truth = globe(np.arange(-90.0, 91, 5), np.arange(-180.0, 181, 5))
     field = holed(truth)
     field[-1] = np.nan
-    field = field.chunk(lat=10, lon=25) if lazy else field
+    field = field.chunk(chunks) if chunks else field
     for denoise in (False, True):
         filled = field.kbr.fill(theta=THETA, denoise=denoise).compute()
         assert np.ptp(filled[-1].values) == 0
