@@ -19,7 +19,7 @@ _CONNECT_SECONDS = 10
 
 @contextlib.contextmanager
 def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Processes started in here never hear Ctrl-C, so they print no tracebacks. We hear it afterwards, and stop them."""
+    """Processes started in here never hear Ctrl-C, and so print no tracebacks. We hear it, and stop them."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return

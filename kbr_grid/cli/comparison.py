@@ -52,7 +52,7 @@ def _lines(scores: xr.Dataset) -> Iterator[str]:
 
 def _maps(ds: xr.Dataset, name: Hashable, result: xr.Dataset, dims: Any, arguments: dict[str, Any]) -> xr.Dataset:
     """The first slice of the input, its samples and the estimates, for the first case of a sweep."""
-    how = {key: arguments[key] for key in ("seed", "mask", "dims") if key in arguments}
+    how: dict[str, Any] = {key: arguments[key] for key in ("seed", "mask", "dims") if key in arguments}
     how |= {key: np.ravel(arguments[key])[0].item() for key in _SWEEPS if key in arguments}
     maps = xr.Dataset(
         {
@@ -93,7 +93,7 @@ def compare(options: Namespace) -> int:
             with progress_bar(str(name)) as progress:
                 stream([(lazy[key].chunk().data, done[key].data) for key in lazy], progress)
             done = done.assign_coords({dim: result[dim].values for dim in ("method", *_SWEEPS) if dim in done.dims})
-            units = f", in {ds[name].attrs['units']}" if "units" in ds[name].attrs else ""
+            units = "" if ds[name].attrs.get("units", "1") == "1" else f", in {ds[name].attrs['units']}"
             say(f"{name}: errors against {result.attrs['scored_on']}{units}")
             for line in _lines(done[list(_HEADINGS)]):
                 say(line)

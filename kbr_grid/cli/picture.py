@@ -46,13 +46,11 @@ def drawn(done: xr.Dataset, ds: xr.Dataset, name: Hashable, arguments: dict[str,
     layout = find_layout(ds, name, **{key: arguments[key] for key in ("dims", "geometry") if key in arguments})
     done = done.isel({dim: 0 for dim in ("frac", "noise") if dim in done.dims})
     truth, estimates, methods = done["input"].values, done["estimate"].values, done["method"].values
-    has_truth = not np.array_equal(
-        truth[~np.isnan(estimates[0])], done["samples"].values[~np.isnan(estimates[0])], True
-    )
+    has_truth = scored_on.startswith("truth")
     rows, tall = 1 + has_truth, float(np.clip(truth.shape[0] / truth.shape[1], 0.45, 1.4))
     figure = Figure(figsize=(16, rows * (2.9 * tall + 0.45) + 0.5), layout="constrained")
     panels = figure.subplots(rows, 1 + len(methods), squeeze=False)
-    units = f" ({ds[name].attrs['units']})" if "units" in ds[name].attrs else ""
+    units = "" if ds[name].attrs.get("units", "1") == "1" else f" ({ds[name].attrs['units']})"
     scale = _scale(truth, centred=False)
     mesh = _draw(panels[0, 0], truth, layout, "truth" if has_truth else "input", scale)
     for axes, method, estimate, rmse in zip(panels[0, 1:], methods, estimates, done["rmse"].values, strict=True):

@@ -100,7 +100,7 @@ def _decoded(store: Any, raw: xr.Dataset, options: dict[str, Any]) -> xr.Dataset
     defaults: dict[str, Any] = {"decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False)}
     if left_raw := _undecodable(raw):
         defaults["decode_times"] = dict.fromkeys(left_raw, False)
-    return xr.open_dataset(store, **(defaults | options | {"engine": "store", "cache": False}))
+    return xr.open_dataset(store, engine="store", cache=False, **(defaults | options))
 
 
 @contextlib.contextmanager

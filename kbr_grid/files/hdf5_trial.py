@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 import sys
+from typing import Any
 
 MOST_CHUNK_BYTES = 1_000_000_000
 MOST_OBJECTS = 10_000
@@ -46,7 +47,7 @@ def read_metadata(path: str) -> None:
     import netCDF4
 
     with netCDF4.Dataset(path) as file:
-        pending = [file]
+        pending: list[Any] = [file]
         while pending:
             group = pending.pop()
             pending += group.groups.values()

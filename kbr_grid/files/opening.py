@@ -104,7 +104,7 @@ def open_dataset(
     max_cells : int, optional
         The most cells that the file may declare. By default 500 million, or 1000 for each byte on disk if that is more.
     **kwargs
-        Passed to `xarray.open_dataset`.
+        Passed to `xarray.open_dataset`, except ``engine``: the content decides that.
 
     Returns
     -------
@@ -132,7 +132,9 @@ def open_dataset(
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be a str or a path, not {type(path).__name__}. Save the data to a file first.")
     if isinstance(path, str) and re.match(r"[a-z][a-z0-9+]+://", path):
-        return xr.open_dataset(path, chunks=chunks, **kwargs, **({"group": group} if group else {}))
+        kwargs |= {"group": group} if group else {}
+        return xr.open_dataset(path, chunks=chunks, **kwargs)
+    kwargs.pop("engine", None)
     outer = {key: kwargs.pop(key) for key in ("cache", "inline_array") if key in kwargs}
     how = {"name": os.fspath(path), "group": group, "member": member, "max_cells": max_cells, "options": kwargs}
     # Workers and later reads may have another working folder.

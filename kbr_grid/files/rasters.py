@@ -58,11 +58,11 @@ def open_grib(path: Path, name: str, max_cells: float | None, options: dict[str,
     cfgrib = _extra("cfgrib", "grib", name, "GRIB")
     _check_messages(path, name, max_cells)
     backend = {"indexpath": "", "errors": "raise"} | options.get("backend_kwargs", {})
-    options = {"cache": False} | {key: value for key, value in options.items() if key != "backend_kwargs"}
+    options = {key: value for key, value in options.items() if key != "backend_kwargs"}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         try:
-            return xr.open_dataset(path, engine="cfgrib", backend_kwargs=backend, **options)
+            return xr.open_dataset(path, engine="cfgrib", cache=False, backend_kwargs=backend, **options)
         except cfgrib.DatasetBuildError:
             return _side_by_side(cfgrib.open_datasets(str(path), backend_kwargs=backend, **options))
 
@@ -84,7 +84,7 @@ def open_geotiff(path: Path, name: str, max_cells: float | None, options: dict[s
     """The bands as "band_data", with the projection in "spatial_ref" and CF attributes on x and y."""
     _extra("rioxarray", "geotiff", name, "GeoTIFF")
     _check_blocks(path, name, max_cells)
-    ds = xr.open_dataset(path, **({"engine": "rasterio", "cache": False} | options))
+    ds = xr.open_dataset(path, engine="rasterio", cache=False, **options)
     if ds.rio.crs is not None and {"x", "y"} <= set(ds.indexes):
         described = ds.rio.write_coordinate_system()
         for axis in ("x", "y"):

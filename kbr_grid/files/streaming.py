@@ -46,7 +46,8 @@ def _on_cluster(client: Any, graph: dict[Any, Any], stores: dict[Any, Store]) ->
             blocks.pop(future.key).release()
     finally:
         if client.status == "running":
-            client.cancel(futures)
+            for future in futures:
+                future.release()
             for key in blocks:
                 Event(events[key], client).set()
 
