@@ -62,7 +62,7 @@ def degraded(field: Field, how: Degradation) -> Field:
 
         meta = np.empty((0, 0), variable.dtype)
         rows, columns = da.arange(height, chunks=(values.chunks[-2],)), da.arange(width, chunks=(values.chunks[-1],))
-        factor = da.blockwise(draw, "yx", rows, "y", columns, "x", meta=meta)
+        factor = da.blockwise(draw, "yx", rows, "y", columns, "x", align_arrays=False, meta=meta)
         if glance is not None:
             # Only one chunk waits for the verdict, so that the others need not be held in memory until then.
             factor[:1, :1] = factor[:1, :1] + glance.rechunk(-1).map_blocks(judge, chunks=(1, 1), meta=meta)

@@ -25,7 +25,7 @@ from kbr_grid.method.space import Space
 # θ/d_typ² from the cold end, where the nearest sample decides, to the hot one, where the field is blurred away.
 COLDEST, HOTTEST, STEPS = 1 / 64, 64.0, 25
 MOST_SLICES = 8
-MOST_CELLS = 5000
+MOST_CELLS = 60_000
 
 
 def theta_axis(*d_typ: float) -> np.ndarray:
@@ -52,10 +52,11 @@ def squared_errors(
     thetas: Sequence[float] | np.ndarray,
     orders: Sequence[int],
     settings: Settings,
+    most: int = 5000,
 ) -> tuple[np.ndarray, int]:
     """Estimate a tidy slice's `scored` cells from its `used` ones: the sums over (order, θ), and the cells' count.
 
-    At most `MOST_CELLS` cells count, drawn by `settings.seed`. Its `bounds` and `max_distance` apply too.
+    At most `most` cells count, drawn by `settings.seed`. Its `bounds` and `max_distance` apply too.
     """
     from kbr_grid.method.surface import estimate
 
@@ -68,9 +69,9 @@ def squared_errors(
         cells = cells[_within(points, positions[cells], grid.space, settings.max_distance)]
     if not len(points) or not len(cells):
         return sums, 0
-    if len(cells) > MOST_CELLS:
+    if len(cells) > most:
         luck = draws.uniform(settings.seed, draws.Stream.TUNING, cells)
-        cells = np.sort(cells[np.argpartition(luck, MOST_CELLS)[:MOST_CELLS]])
+        cells = np.sort(cells[np.argpartition(luck, most)[:most]])
     queries, right = positions[cells], truth.ravel()[cells].astype(np.float64)
     for row, order in enumerate(orders):
         for column, theta in enumerate(thetas):
@@ -110,8 +111,8 @@ def _landscapes(
     d_typ = np.array([_spacing(givens, grid) for givens, _ in cases])
     thetas = theta_axis(*d_typ) if thetas is None else np.array(thetas)
     validation, against_truth = np.full((2, len(cases), len(orders), len(thetas)), np.nan)
-    rest = (grid, thetas, orders, settings)
     for number, (givens, truths) in enumerate(cases):
+        rest = (grid, thetas, orders, settings, MOST_CELLS // len(givens))
         splits = [(given, scoring.validation_cells(~np.isnan(given), settings.seed)) for given in givens]
         parts = [squared_errors(given, ~np.isnan(given) & ~held, given, held, *rest) for given, held in splits]
         validation[number] = _rmse(parts)
@@ -150,7 +151,7 @@ def landscape(
 ) -> xr.Dataset:
     """The paper's energy landscape: the error of Algorithm 1 against θ, for each order.
 
-    Errors are pooled over at most 8 evenly spaced slices, and at most 5000 cells of each.
+    Errors are pooled over at most 8 evenly spaced slices, and at most 60,000 cells in all, drawn at random.
 
     Parameters
     ----------
