@@ -15,6 +15,7 @@ from kbr_grid.method.search import Strategy, search_theta
 from kbr_grid.method.space import FLAT
 from kbr_grid.method.tree import build, item_values, spacing
 
+FEW_SAMPLES = 2000
 EVEN_COVER = 0.6  # n d_typ² over the bounding box's area: about 0.9 for even samples, and far less for clusters
 
 
@@ -87,7 +88,7 @@ class PaperModel:
                 psi = training.corrected(values[~held], theta, order)
                 return error_measures(training.predict(psi, points[held], theta, order)[:, 0], values[held])["rmse"]
 
-            found = search_theta(validation_error, points, d_typ, strategy)
+            found = search_theta(validation_error, points, d_typ, strategy, thorough=len(points) <= FEW_SAMPLES)
             theta, self.held_out_rmse, self.report["tried"] = found.theta, found.error, found.tried
         self.theta = float(theta)
         self.psi = self.path.corrected(values, self.theta, order)

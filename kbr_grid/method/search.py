@@ -28,7 +28,11 @@ class Search:
 
 
 def search_theta(
-    error: Callable[[float], float], points: np.ndarray, d_typ: float, strategy: Strategy = "entropy"
+    error: Callable[[float], float],
+    points: np.ndarray,
+    d_typ: float,
+    strategy: Strategy = "entropy",
+    thorough: bool = False,
 ) -> Search:
     """Find the θ at which `error` is least.
 
@@ -43,6 +47,9 @@ def search_theta(
     strategy
         "entropy" walks down the candidates of the max-entropy iteration and refines the best, in 5 to 10
         evaluations. "gradient" is the appendix's descent on log θ, and takes several times as many.
+    thorough
+        Let "entropy" try every hotter candidate too, as the paper does. With few samples that is cheap, and a small
+        validation set leaves dips in the landscape in which a walk would stop.
     """
     if strategy not in ("entropy", "gradient"):
         raise ValueError(f'The search must be "entropy" or "gradient", not {strategy!r}.')
@@ -60,7 +67,7 @@ def search_theta(
         energy(theta)
     elif strategy == "entropy":
         guess = d_typ**2 * (1 if np.shape(points)[1] <= 3 else 2 / np.shape(points)[1])  # θ is a variance per axis
-        theta = _walk(energy, _iterate(radii, COLDEST * d_typ**2), guess)
+        theta = _walk(energy, _iterate(radii, COLDEST * d_typ**2), guess, thorough)
     else:
         _descend(energy, float(radii.mean()), d_typ**2)
         theta = min(known, key=known.__getitem__)
@@ -96,7 +103,7 @@ def _iterate(radii: np.ndarray, coldest: float) -> np.ndarray:
     return np.array(thetas)
 
 
-def _walk(energy: Callable[[float], float], thetas: np.ndarray, guess: float) -> float:
+def _walk(energy: Callable[[float], float], thetas: np.ndarray, guess: float, thorough: bool) -> float:
     """Go downhill from the candidate nearest `guess`, then refine by parabolas. Places count FINEST to a candidate."""
     logs, last = np.log(thetas), FINEST * (len(thetas) - 1)
     seen: dict[int, float] = {}
@@ -110,6 +117,9 @@ def _walk(energy: Callable[[float], float], thetas: np.ndarray, guess: float) ->
 
     best = start = FINEST * int(np.argmin(np.abs(logs - np.log(guess))))
     visit(start)
+    for place in range(start - FINEST, -1, -FINEST) if thorough else ():
+        if visit(place) < seen[best] * (1 - PLATEAU):
+            best = start = place
     for direction in (1, -1):  # colder first: it is cheaper
         for stride in (1, 1, 2, 2, 3, 4, 6, 8):
             place = min(max(best + direction * stride * FINEST, 0), last)

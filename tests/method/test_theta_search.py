@@ -49,6 +49,13 @@ def test_units_change_nothing(strategy):
     assert scaled.theta == pytest.approx(1e6 * plain.theta, rel=1e-6)
 
 
+def test_a_thorough_search_looks_past_a_dip():
+    def error(theta):
+        return min(bowl(D_TYP**2)(theta), 0.9 * bowl(300 * D_TYP**2)(theta))
+
+    assert search_theta(error, POINTS, D_TYP, thorough=True).theta == pytest.approx(300 * D_TYP**2, rel=0.12)
+
+
 def test_rounding_noise_does_not_move_theta():
     error, rng = bowl(2.3 * D_TYP**2), np.random.default_rng(1)
     noisy = search_theta(lambda theta: error(theta) * (1 + 1e-5 * rng.normal()), POINTS, D_TYP)
