@@ -10,16 +10,18 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from kbr_grid import examples
 from kbr_grid.dashboard.subject import Subject
 from kbr_grid.fields import engine, scoring
 from kbr_grid.fields.arguments import checked_degradation, checked_settings
-from kbr_grid.fields.compare import METHODS, compare
+from kbr_grid.fields.compare import compare
 from kbr_grid.fields.degrade import degraded
 from kbr_grid.fields.fill import fill
 from kbr_grid.fields.inputs import fields_of
 from kbr_grid.fields.landscape import squared_errors, theta_axis
+from kbr_grid.fields.records import report_variables
 from kbr_grid.fields.rivals import RIVALS, triangulated
 from kbr_grid.geometry.grid import Grid
 from kbr_grid.geometry.poles import spread_poles
@@ -56,7 +58,7 @@ class Estimate:
     step: int = 1
     theta: float = math.nan
     standard_error: np.ndarray | None = None
-    report: dict[str, float] = field(default_factory=dict)
+    report: dict[str, xr.Variable] = field(default_factory=dict)
 
 
 @cache
@@ -102,7 +104,18 @@ class Case:
         self.step = 1 if self.given.size <= LIVE_CELLS else math.ceil(math.sqrt(self.given.size / PREVIEW_CELLS))
         self._blocks = self._block_means() if self.step > 1 else None
         self.swept_from = {"frac": choices.frac if choices.frac < 1 else 0.25, "noise": choices.noise}
-        self.noise_drowns = choices.noise > 0 and np.nanstd(self.given - self.truth) > np.nanstd(self.truth)
+        self.notices = list(self._notices())
+
+    def _notices(self) -> Iterator[str]:
+        if self.choices.noise and np.nanstd(self.given - self.truth) > np.nanstd(self.truth):
+            yield "The noise multiplies the values, and here it drowns the field. It suits anomalies."
+        if (step := self.subject.step) > 1:
+            yield f"This grid is large: the page and its download use one row and column in {step}."
+        if (
+            not (self.has_truth or self.choices.denoise)
+            and self.seen[... if self.domain is None else self.domain].all()
+        ):
+            yield "This slice has no gap to fill. Lower the sampled fraction, or smooth the measured cells."
 
     def arguments(self) -> dict[str, Any]:
         """The keywords of `fill` for these samples, less the mask and the defaults."""
@@ -141,9 +154,9 @@ class Case:
         if not self.has_truth:
             plain = replace(settings, standard_error=False)
             trial = engine.rebuild(self._without_held_out(), self.domain, self.grid, plain).estimate
-        report = {key: float(value) for key, value in rebuilt.report.items()}
+        report = report_variables(rebuilt.report, engine.REPORT, (), self.subject.layout, self.subject.units)
         error = None if rebuilt.standard_error is None else self.shown(rebuilt.standard_error)
-        return Estimate(values, trial, seconds, 1, report["theta"], error, report)
+        return Estimate(values, trial, seconds, 1, math.nan if theta is None else theta, error, report)
 
     def rival(self, method: str) -> Estimate:
         warm_up(method)
@@ -206,7 +219,7 @@ class Case:
         yield np.array(rmse)
 
     def sweep(self, order: int) -> Iterator[tuple[str, float, dict[str, np.ndarray]]]:
-        """The paper's sweeps, a point at a time: what was varied, its value, and each measure over `METHODS`."""
+        """The paper's sweeps, a point at a time: what was varied, its value, and each measure over the methods."""
         for varied, levels in SWEEPS.items():
             for level in levels:
                 arguments: dict[str, Any] = {
@@ -215,5 +228,5 @@ class Case:
                     "seed": self.choices.seed,
                     "order": order,
                 }
-                table = compare(self.piece, [self.subject.name], mask=self.mask, **arguments).sel(method=list(METHODS))
+                table = compare(self.piece, [self.subject.name], mask=self.mask, **arguments)
                 yield varied, level, {key: table[key].values for key in ("l1", "rmse", "linf", "r2")}

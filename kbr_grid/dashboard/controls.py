@@ -15,7 +15,6 @@ import param
 from kbr_grid.dashboard import coastlines, export, look
 from kbr_grid.dashboard.look import Text, markup, number, styled
 from kbr_grid.dashboard.state import State, rounded
-from kbr_grid.dashboard.subject import MAX_CELLS
 from kbr_grid.dashboard.upload import Uploader
 
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0, "stylesheets": look.STYLE}
@@ -57,7 +56,8 @@ class ThetaBar(pn.viewable.Viewer):
         track = styled(pn.Column, self.slider, ends, sizing_mode="stretch_width", margin=(0, 8, 0, 0))
         caption = Text(markup('<span class="faint">Order</span>'), width=32, sizing_mode=None)
         self._layout = look.card(look.row(track, self.readout, self.best, caption, order))
-        state.param.watch(self._follow, ["theta", "case", "curves", "order"])
+        state.param.watch(self._follow, ["theta", "case"])
+        state.param.watch(self._read_out, ["case", "estimates", "curves"])  # with the picture, to spare a message
 
     def __panel__(self) -> pn.Column:
         return self._layout
@@ -70,18 +70,21 @@ class ThetaBar(pn.viewable.Viewer):
             finally:
                 self._sliding = False
 
-    def _follow(self, *changes: Any) -> None:
+    def _follow(self, *_: object) -> None:
+        if self.state.case is None or self._sliding:
+            return
+        start, end = (math.log10(at) for at in self.state.case.thetas[[0, -1]])
+        self._following = True
+        try:
+            self.slider.param.update(start=start, end=end, value=min(max(math.log10(self.state.theta), start), end))
+        finally:
+            self._following = False
+
+    def _read_out(self, *_: object) -> None:
         case, theta = self.state.case, self.state.theta
         self.best.disabled = self.state.best_theta is None
         if case is None:
             return
-        if not self._sliding and any(change.name in ("theta", "case") for change in changes):
-            self._following = True
-            try:
-                start, end = (math.log10(at) for at in case.thetas[[0, -1]])
-                self.slider.param.update(start=start, end=end, value=min(max(math.log10(theta), start), end))
-            finally:
-                self._following = False
         length = "" if case.subject.layout.length_units == "1" else case.subject.layout.length_units[:12]
         self.readout.show(
             '<div class="readout"><span>θ</span><b>{} {}</b><span>θ/d<sub>typ</sub>²</span><b>{}</b>'
@@ -115,7 +118,7 @@ class Sidebar(pn.viewable.Viewer):
             pn.widgets.Select.from_param(state.param.mask, **_WIDE),
             self.dims,
             Text(
-                markup('<h2>Experiment</h2><div class="faint">Hide cells and add noise, then rebuild.</div>'),
+                markup('<h2>Experiment</h2><div class="faint">Hide cells and add noise first.</div>'),
                 margin=(6, 0, 0, 0),
             ),
             pn.widgets.FloatSlider.from_param(state.param.frac, **_WIDE),
@@ -163,22 +166,11 @@ class Sidebar(pn.viewable.Viewer):
     def _new_case(self, *_: object) -> None:
         if not (case := self.state.case):
             return
-        subject, notes = case.subject, []
+        subject = case.subject
         self.denoise.visible = not case.choices.noise
-        if case.noise_drowns:
-            notes.append("The noise multiplies the values, and here it drowns the field. It suits anomalies.")
-        if subject.step > 1:
-            notes.append(
-                f"This grid has over {MAX_CELLS:,} cells, so the page and its download use one row and column "
-                f"in {subject.step}."
-            )
         about = [str(subject.whole.attrs.get("title", ""))[:200], subject.extent]
         about.append(coastlines.CREDIT if len(subject.coast) else "")
-        self.notes.show(
-            "{}{}",
-            [markup('<p class="notice" style="margin-bottom: 6px">{}</p>', note) for note in notes],
-            [markup('<p class="faint">{}</p>', line) for line in about if line],
-        )
+        self.notes.show("{}", [markup('<p class="faint">{}</p>', line) for line in about if line])
 
 
 class TakeAway(pn.viewable.Viewer):
@@ -201,7 +193,7 @@ class TakeAway(pn.viewable.Viewer):
         )
         heading = Text(markup("<h2>Take it away</h2>"), width=96, sizing_mode=None)
         self._layout = look.card(look.row(heading, methods, self.code, copy, self.download))
-        state.param.watch(self._draw, ["case", "theta", "order"])
+        state.param.watch(self._draw, ["case", "estimates"])
         self.param.watch(self._draw, "method")
         self._draw()
 

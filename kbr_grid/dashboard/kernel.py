@@ -60,10 +60,11 @@ class Kernel(pn.viewable.Viewer):
         if self.state.order == 0:
             shift = markup("Order 0 has no shift, so the weights lean to the side with more samples.")
         else:
+            widths = float(np.hypot(*kernel.shift)) / kernel.sigma
             shift = markup(
-                'The Gaussian is <b style="color: {}">shifted by {} √θ</b>, so that the weights balance on the cell (+).',
+                'The Gaussian is <b style="color: {}">shifted by {}&nbsp;√θ</b>, so that the weights balance on the cell (+).',
                 SHIFT,
-                number(float(np.hypot(*kernel.shift)) / kernel.sigma, 2),
+                number(widths, 2) if widths >= 0.01 else "under 0.01",
             )
         self.text.show(
             '<p>Each <b style="color: {}">sample</b> has the area of its weight: {} 95% of it.</p><p>{}</p>'

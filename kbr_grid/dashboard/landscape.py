@@ -21,13 +21,13 @@ _TICK = (
 
 
 def _log_ticks(low: float, high: float) -> list[float]:
-    """Round numbers, as closely spaced as gives at least three."""
+    """Round numbers, as closely spaced as gives from three to six."""
     decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
     for steps in ([1], [1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7], np.arange(1, 10, 0.5), np.arange(1, 10, 0.1)):
         ticks = [float(tick) for tick in np.outer(decades, steps).ravel() if low <= tick <= high]
         if len(ticks) >= 3:
             break
-    return ticks
+    return ticks[:: 1 + len(ticks) // 7]
 
 
 class Landscape(pn.viewable.Viewer):
@@ -67,11 +67,11 @@ class Landscape(pn.viewable.Viewer):
             plot.add_layout(annotation)
         plot.on_event(events.Tap, self._tapped)
 
-        self.heading, self.legend = Text(height=18), Text(height=16)
-        self._layout = look.card(self.heading, look.plot_pane(plot), self.legend, sizing_mode="stretch_both")
+        heading = Text(markup("<h2>Energy landscape<small>RMSE against θ; click to set θ</small></h2>"), height=18)
+        self.legend = Text(height=16)
+        self._layout = look.card(heading, look.plot_pane(plot), self.legend, sizing_mode="stretch_both")
         state.param.watch(self._draw, ["case", "curves", "order"])
         state.param.watch(self._new_estimates, "estimates")
-        state.param.watch(self._move, "theta")
         self._drawn_levels: dict[str, float] = {}
         self._draw()
 
@@ -82,21 +82,17 @@ class Landscape(pn.viewable.Viewer):
         if self.state.case and event.x:
             self.state.theta = rounded(np.clip(event.x, self.x.start, self.x.end))
 
-    def _move(self, *_: object) -> None:
-        self.cursor.location = self.state.theta
-
     def _rival_levels(self) -> dict[str, float]:
         rows = self.state.scores()[0]
         return {name: rows[name]["rmse"] for name in _LEVELS if name in rows and rows[name]["rmse"] > 0}
 
     def _new_estimates(self, *_: object) -> None:
+        self.cursor.location = self.state.theta
         if self._rival_levels() != self._drawn_levels:
             self._draw()
 
     def _draw(self, *_: object) -> None:
         state, case = self.state, self.state.case
-        units = f" ({case.subject.units})" if case and case.subject.units else ""
-        self.heading.show("<h2>Energy landscape<small>RMSE{} against θ. Click to set θ.</small></h2>", units)
         key = '<span><i style="color: {}; border-top-style: {}"></i>{}</span>'
         keys = [markup(key, colour, "solid", f"order {order}") for order, colour in ORDER_COLOURS.items()]
         keys.append(markup(key, look.FAINT, "solid", "held out"))
@@ -117,12 +113,12 @@ class Landscape(pn.viewable.Viewer):
             self.y.update(start=heights.min() / span**0.08, end=heights.min() * span**1.14)
             self.ticks[1].ticks = _log_ticks(self.y.start, self.y.end)
         if case:
+            self.cursor.location = state.theta
             self.x.update(start=case.thetas[0], end=case.thetas[-1])
             self.ticks[0].ticks = _log_ticks(self.x.start, self.x.end)
         for label, x in zip(self.ends, (self.x.start, self.x.end), strict=True):
             label.update(x=x, y=self.y.end)
         self._draw_levels(levels)
-        self._move()
 
     def _draw_levels(self, levels: dict[str, float]) -> None:
         names = sorted(levels, key=levels.__getitem__)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import signal
+import socket
 import sys
 import threading
 from typing import TYPE_CHECKING
@@ -46,6 +47,12 @@ def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = No
     return page
 
 
+def origins(address: str, port: int) -> list[str]:
+    """The names under which a browser may reach a server on this address. Pages from elsewhere cannot connect."""
+    names = [socket.gethostname(), socket.getfqdn()] if address in ("", "0.0.0.0", "::") else [address]
+    return [f"{name}:{port}" for name in dict.fromkeys(["localhost", "127.0.0.1", *names]) if ":" not in name]
+
+
 def serve(
     path: str | os.PathLike[str] | None = None, port: int = 5006, address: str = "localhost", show: bool = True
 ) -> None:
@@ -67,6 +74,7 @@ def serve(
         lambda: Page(path),
         port=port,
         address=address,
+        websocket_origin=origins(address, port) if port else None,
         show=show,
         title=TITLE,
         unused_session_lifetime_milliseconds=10_000,

@@ -63,12 +63,14 @@ class Library(param.Parameterized):
         return {source.title: source for source in [*self._sources, *(self._upload or ())[1:]]}
 
     def _list(self, title: str) -> None:
+        self._listing = True  # a widget picks the first title by itself when its own is taken away
         self.param.title.objects = list(self._offered())
         self.title = title
+        self._listing = False
 
     @param.depends("title", watch=True)
     def _picked(self) -> None:
-        if (source := self._offered().get(self.title)) not in (None, self._wanted):
+        if not self._listing and (source := self._offered().get(self.title)) not in (None, self._wanted):
             self._forget_pending()
             self.open(source)
 

@@ -59,6 +59,8 @@ class Text(JSComponent):
 
     def __init__(self, content: Markup | None = None, **params: Any) -> None:
         params = {"sizing_mode": "stretch_width", "margin": 0, **params}
+        if "height" in params:
+            params["styles"] = {"contain": "strict"}  # the browser need not lay out the rest of the page
         super().__init__(content=content or "", stylesheets=STYLE, **params)
 
     def show(self, template: str, *values: object) -> None:

@@ -5,12 +5,11 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-import colorcet
 import numpy as np
 import panel as pn
 import param
 from bokeh import events, models
-from bokeh.palettes import Magma256, Viridis256
+from bokeh.palettes import Magma256, RdBu11, Viridis256, interp_palette
 
 from kbr_grid.dashboard import look
 from kbr_grid.dashboard.layers import ERRORS, UNCERTAINTY, VALUES, Layer, error_scale, layers
@@ -19,6 +18,7 @@ from kbr_grid.dashboard.state import State
 from kbr_grid.dashboard.subject import Scale, scale_of
 
 _FRAMING = Path(__file__).with_name("framing.js").read_text(encoding="utf-8")
+_DIVERGING = interp_palette(RdBu11, 255)
 _NUMBER = "return Number.isFinite(value) ? String(Number(value.toPrecision(5))) : 'empty'"
 
 
@@ -27,7 +27,7 @@ def _no_image() -> dict[str, list[Any]]:
 
 
 def _ticks(scale: Scale) -> np.ndarray:
-    rough = (scale.high - scale.low) / 6
+    rough = (scale.high - scale.low) / 8
     step = next(size for size in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if size >= rough)
     return np.arange(np.ceil(scale.low / step), np.floor(scale.high / step) + 1) * step + 0.0
 
@@ -192,7 +192,7 @@ class Maps(pn.viewable.Viewer):
         if scale is None:
             self.legend.show("")
             return
-        palette = colorcet.CET_D1A if scale.diverging else Viridis256 if self.view == VALUES else Magma256[::-1]
+        palette = _DIVERGING if scale.diverging else Viridis256 if self.view == VALUES else Magma256[::-1]
         self.colours.update(palette=list(palette), low=scale.low, high=scale.high)
         empty = look.PALE_EMPTY if palette is Viridis256 else look.EMPTY  # a grey that the scale does not come near
         self.ground_colours.palette = [empty, look.MASKED]
@@ -209,7 +209,7 @@ class Maps(pn.viewable.Viewer):
             '<div class="scale"><span class="name" title="{0}">{0}</span>'
             '<div class="ramp" style="background: linear-gradient(90deg, {1})">{2}</div>{3}</div>',
             name,
-            ", ".join(palette[::15]),
+            ", ".join(palette[at] for at in np.linspace(0, len(palette) - 1, 21).astype(int)),
             ticks,
             keys,
         )

@@ -10,7 +10,7 @@ from kbr_grid.dashboard.case import Case
 from kbr_grid.method.space import Space
 from kbr_grid.method.surface import kernel_at
 
-MOST_SAMPLES = 1200
+MOST_SAMPLES = 800
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,13 +37,13 @@ class Page(pn.viewable.Viewer):
         self.maps, self.landscape, self.sweeps = Maps(state), Landscape(state), Sweeps(state)
         self.theta, self.sidebar, self.take_away = ThetaBar(state), Sidebar(state, served), TakeAway(state)
         self.scores, self.kernel, self.auto = Scores(state), Kernel(state), AutoReport(state)
-        self.status = Text(width=330, sizing_mode=None, css_classes=["progress"])
-        self.message = Text()
+        self.status = Text(width=330, height=18, sizing_mode=None, css_classes=["progress"])
+        self.message, self.notices = Text(), Text(visible=False)
         dismiss = styled(pn.widgets.Button, label="Dismiss")
         dismiss.on_click(lambda _: setattr(state, "message", ""))
         self._alert = look.row(self.message, dismiss, visible=False)
         self._layout = self._arranged({"sizing_mode": "stretch_both"} if served else {"height": 740})
-        state.param.watch(self._report, ["busy", "message"])
+        state.param.watch(self._report, ["busy", "message", "case"])
         self._report()
         if document and served:
             self._attach_to_session(document)
@@ -59,7 +59,15 @@ class Page(pn.viewable.Viewer):
         self.tabs.param.watch(lambda event: setattr(self.state, "wants_sweeps", event.new == 1), "active")
         details = styled(pn.Tabs, ("Kernel", self.kernel), ("What auto chose", self.auto), **fill)
         self.state.param.watch(lambda _: setattr(details, "active", 0), "cell")
-        centre = styled(pn.Column, self._alert, self.theta, look.card(self.tabs, **fill), css_classes=["stack"], **fill)
+        centre = styled(
+            pn.Column,
+            self._alert,
+            self.theta,
+            self.notices,
+            look.card(self.tabs, **fill),
+            css_classes=["stack"],
+            **fill,
+        )
         right = styled(
             pn.Column,
             self.landscape,
@@ -80,6 +88,9 @@ class Page(pn.viewable.Viewer):
         self.status.show('<div role="status" class="status {}">{}</div>', busy and "busy", busy or "Ready")
         self.message.show('<p role="alert" class="notice error">{}</p>' if message else "", message)
         self._alert.visible = bool(message)
+        notices = self.state.case.notices if self.state.case else []
+        self.notices.show('<p class="notice">{}</p>', " ".join(notices))
+        self.notices.visible = bool(notices)
 
     def close(self) -> None:
         """Stop the work, and delete the uploads."""
@@ -88,7 +99,7 @@ class Page(pn.viewable.Viewer):
 
     def _attach_to_session(self, document: Document) -> None:
         def deliver() -> None:
-            with set_curdoc(document):
+            with set_curdoc(document), pn.io.unlocked():  # one message for all changes, and so one frame
                 self.state.deliver()
 
         def wake() -> None:

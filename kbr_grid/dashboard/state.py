@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -109,12 +110,17 @@ class State(param.Parameterized):
         paper = self.estimates.get("paper")
         return {**rows, "paper": self.case.scores(paper, cells)} if paper and paper.step == 1 else rows, cells.size
 
-    def _set(self, **choices: Any) -> None:
+    @contextmanager
+    def _quietly(self) -> Iterator[None]:
         self._quiet = True
         try:
-            self.param.update(**choices)
+            yield
         finally:
             self._quiet = False
+
+    def _set(self, **choices: Any) -> None:
+        with self._quietly():
+            self.param.update(**choices)
 
     def _submit(self, lane: str, job: Job) -> None:
         self.lanes.submit(lane, job)
@@ -151,8 +157,9 @@ class State(param.Parameterized):
         self.lanes.drop(but=("open",))
         self._clear(None)
         self._follows_best = True
-        self.param.variable.objects = subject.variables
-        self.param.mask.objects = [NO_MASK, *subject.masks, OBSERVED]
+        with self._quietly():
+            self.param.variable.objects = subject.variables
+            self.param.mask.objects = [NO_MASK, *subject.masks, OBSERVED]
         position = dict.fromkeys(subject.sizes, 0)
         self._set(subject=subject, variable=subject.name, position=position, **subject.first_choices)
         self._load_case()

@@ -30,23 +30,14 @@ class Sweeps(pn.viewable.Viewer):
         super().__init__()
         self.state, self.caption = state, Text()
         self.pipes = {varied: hv.streams.Pipe(data=[]) for varied in SWEEPS}
-        plots = [
-            pn.pane.HoloViews(
-                hv.DynamicMap(partial(self._curves, varied), streams=[pipe]),
-                backend="bokeh",
-                sizing_mode="stretch_both",
-                linked_axes=False,
-                margin=0,
-            )
-            for varied, pipe in self.pipes.items()
-        ]
+        self.plots = styled(pn.Row, css_classes=["stack"], sizing_mode="stretch_both")
         key = '<span><i style="color: {}"></i>{}</span>'
         keys = [markup(key, look.COLOURS[method], name) for method, name in look.NAMES.items()]
         measures = pn.widgets.RadioButtonGroup.from_param(self.param.measure, margin=0, stylesheets=look.STYLE)
         self._layout = styled(
             pn.Column,
             look.row(measures, Text(markup('<div class="legend">{}</div>', keys))),
-            look.row(*plots, sizing_mode="stretch_both"),
+            self.plots,
             self.caption,
             css_classes=["stack"],
             sizing_mode="stretch_both",
@@ -78,11 +69,17 @@ class Sweeps(pn.viewable.Viewer):
             hooks=[_quieten],
         )
 
+    def _plot(self, varied: str) -> pn.pane.HoloViews:
+        curves = hv.DynamicMap(partial(self._curves, varied), streams=[self.pipes[varied]])
+        return pn.pane.HoloViews(curves, backend="bokeh", sizing_mode="stretch_both", linked_axes=False, margin=0)
+
     def _draw(self, *_: object) -> None:
         for varied, pipe in self.pipes.items():
             data = [(level, row[self.measure].tolist()) for kind, level, row in self.state.sweeps if kind == varied]
             if data != pipe.data:
                 pipe.send(data)
+        if self.state.sweeps and not self.plots.objects:  # only for a visitor who opens the tab
+            self.plots.objects = [self._plot(varied) for varied in SWEEPS]
         if case := self.state.case:
             self.caption.show(
                 '<p class="faint">Left: at noise {}. Right: at a fraction of {}. Errors are against the field as given, '

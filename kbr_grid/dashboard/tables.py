@@ -9,7 +9,6 @@ import panel as pn
 from kbr_grid.dashboard import look
 from kbr_grid.dashboard.look import Markup, Text, markup, number
 from kbr_grid.dashboard.state import State
-from kbr_grid.fields.engine import REPORT
 from kbr_grid.fields.rivals import RIVALS
 
 _COLUMNS = {**look.MEASURES, "seconds": "Time"}
@@ -37,7 +36,7 @@ def verdict(rows: dict[str, dict[str, float]]) -> str:
 class Scores(pn.viewable.Viewer):
     def __init__(self, state: State) -> None:
         super().__init__()
-        self.state, self.text = state, Text(height=136, css_classes=["scores"])
+        self.state, self.text = state, Text(height=146, css_classes=["scores"])
         state.param.watch(self._draw, ["case", "estimates"])
         self._draw()
 
@@ -91,9 +90,11 @@ class AutoReport(pn.viewable.Viewer):
         if auto is None:
             self.text.show('<p class="faint">auto is being tuned on held-out samples.</p>')
             return
-        lines = [
-            markup("<tr><td>{}</td><td>{}</td></tr>", REPORT[key], f"{value:,.0f}" if value % 1 == 0 else number(value))
-            for key, value in auto.report.items()
-            if math.isfinite(value)
-        ]
+        lines = []
+        for entry in auto.report.values():
+            if math.isfinite(value := float(entry)):
+                units = entry.attrs.get("units", "1")
+                units = "" if units == "1" else units.replace("m2", "m²")
+                shown = f"{value:,.0f}" if value % 1 == 0 else number(value)
+                lines.append(markup("<tr><td>{}</td><td>{} {}</td></tr>", entry.attrs["long_name"], shown, units))
         self.text.show('<div class="scroll"><table class="report">{}</table></div>', lines)

@@ -1,6 +1,7 @@
 // A file picker, and a drop target over the whole page. The server asks for the file one piece at a time.
 export function render({model, el}) {
   const label = document.createElement("label")
+  label.className = "drop"
   const text = label.appendChild(document.createElement("span"))
   const input = label.appendChild(document.createElement("input"))
   input.type = "file"
@@ -8,7 +9,7 @@ export function render({model, el}) {
   let number = 0
 
   const rest = () => {
-    text.textContent = "Drop a NetCDF file, or browse"
+    text.textContent = "Drop or pick a NetCDF file"
     label.style.setProperty("--done", "0%")
   }
   const offer = (chosen) => {
