@@ -18,6 +18,7 @@ from kbr_grid.fields.masks import Mask, resolved_mask
 from kbr_grid.fields.records import Gridded
 from kbr_grid.fields.regrid_output import chunks_of, fresh_attrs, grid_coords, mapping_of, moved, on_grid
 from kbr_grid.fields.variables import Variables
+from kbr_grid.geometry.axes import Labels
 from kbr_grid.geometry.frames import Frame, meet, with_positions_read
 from kbr_grid.geometry.labels import text
 from kbr_grid.geometry.layout import Periodic
@@ -30,7 +31,11 @@ _CARRIED = "carried over from the source's cells; the error of interpolating bet
 def _sources(obj: Any, variables: Variables, mask: Mask, where: dict[str, Any]) -> tuple[Any, list[Field], Any]:
     """The object with its positions in memory, its fields, and the reason if the mask is not on their grid."""
     found = fields_of(obj, variables, **where)
-    obj = with_positions_read(obj, [name for field in found for name in field.layout.positions])
+    positions = [name for field in found for name in field.layout.positions]
+    obj = with_positions_read(obj, positions)
+    if isinstance(mask, xr.DataArray):
+        # Only its positions may tell a mask on the target from one on a source of the same shape.
+        mask = with_positions_read(mask, [name for name in positions if name in mask.coords])
     try:
         return obj, fields_of(obj, variables, mask=mask, **where), None
     except ValueError as misfit:
@@ -54,12 +59,16 @@ def _target(source: Frame, like: Any, steps: tuple[float, float] | None, where: 
 def _target_mask(mask: Any, misfit: ValueError, obj: Any, target: Frame, shape: xr.Variable, name: Any) -> Any:
     """A mask that is not on the source's grid, on the target's."""
     coords = {dim: obj.coords[dim].variable for dim in shape.dims if dim in obj.coords} | grid_coords(target)
-    if isinstance(mask, str) and mask in target.held:
+    if isinstance(mask, str):
+        if mask not in target.held or mask in Labels(obj).variables:
+            raise misfit
         mask = target.obj[mask]
     try:
         inside = resolved_mask(mask, xr.Dataset(coords=coords), shape, target.layout, name)
     except ValueError as error:
-        raise ValueError(f"The mask suits neither grid. On the source: {misfit} On the target: {error}") from None
+        raise ValueError(
+            f"The mask suits neither grid. For the source's: {misfit}\nFor the target's: {error}"
+        ) from None
     return None if inside is None else inside.data
 
 
@@ -138,6 +147,7 @@ def _assembled(
     plain = {key: held for key, held in rest.coords.variables.items() if key not in thetas}
     rest = rest.assign_coords(thetas)
     rest.encoding = {key: value for key, value in rest.encoding.items() if key == "unlimited_dims"}
+    result: Any
     if as_array:
         key = object()
         result = on_grid(target, {key: results[obj.name]}, rest, mapping, as_array=True)[key]

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 import xarray as xr
@@ -19,7 +19,7 @@ from kbr_grid.files.opening import open_dataset
 from kbr_grid.files.stations import is_table
 from kbr_grid.geometry.targets import Resolution, checked_target
 
-Table = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
+Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
 
 _COLUMNS = ("x", "y", "time", "missing")
 _TEXT = ("columns", "delimiter", "decimal", "encoding", "date_format")

@@ -44,6 +44,14 @@ class Frame:
     label: str
     variable: Hashable | None = None
 
+    def __post_init__(self) -> None:
+        for name in self.layout.positions:
+            if name is not None and self.held[name].dtype.kind not in "fiu":
+                raise ValueError(
+                    f'The coordinate "{name}" of {self.label} holds {self.held[name].dtype}, and only numbers can '
+                    "place one grid on another. Assign numbers to it, such as the hours since a fixed date."
+                )
+
     @classmethod
     def of(
         cls,

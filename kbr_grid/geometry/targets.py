@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.geometry.frames import Frame
-from kbr_grid.geometry.labels import degrees_in, text
+from kbr_grid.geometry.labels import decoded, degrees_in, text
 from kbr_grid.geometry.spans import source_axis
 from kbr_grid.method.resampling_axis import Axis
 
@@ -116,7 +116,7 @@ def at_resolution(source: Frame, steps: tuple[float, float]) -> xr.Dataset:
     target = xr.Dataset()
     for k, (dim, name, axis, step) in enumerate(zip(layout.dims, names, axes, steps, strict=True)):
         line = source.held[name] if layout.positions[k] is not None else xr.Variable(dim, axis.nodes)
-        stored = line.values.astype(np.float64) if line.dtype.kind in "fiu" else axis.nodes
+        stored = decoded(line).values.astype(np.float64)
         attrs_of_line = {key: line.attrs[key] for key in _KEPT if key in line.attrs}
         if grid.space.sphere and degrees_in(text(line, "units")) != 1:
             stored, attrs_of_line["units"] = stored * degrees_in(text(line, "units")), (LATITUDE, LONGITUDE)[k]["units"]

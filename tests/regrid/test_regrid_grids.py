@@ -197,3 +197,15 @@ def test_a_real_projected_file_agrees_with_its_grid_mapping(shared):
     for given in (source, source.drop_vars(["lat", "lon"])):
         result = regrid(given, target)["data"]
         np.testing.assert_allclose(result, result.lat.broadcast_like(result), atol=0.01)
+
+
+def test_a_mask_on_a_target_of_the_sources_shape_is_the_targets(make):
+    source, target = (make.curved(*make.tilted(step)).chunk() for step in (1.0, 0.5))
+    sea = target["lat"] > 45
+    np.testing.assert_array_equal(regrid(source, target, mask=sea).notnull(), sea)
+
+
+def test_dates_cannot_place_a_grid(make):
+    field = make.plane(range(4), range(4)).assign_coords(y=np.arange(4).astype("M8[D]"))
+    with pytest.raises(ValueError, match="only numbers"):
+        regrid(field, field[1:], dims=("y", "x"))

@@ -207,6 +207,6 @@ def test_a_targets_bounds_say_what_is_averaged(make):
 
 
 def test_a_target_of_one_row_or_one_cell_is_interpolated(make):
-    source = make.globe(range(0, 30), range(0, 30))
+    source = make.globe(range(30), range(30))
     for target in (make.globe([10.5], np.arange(5, 9, 0.5)), make.globe([10.5], [7.25])):
         np.testing.assert_allclose(regrid(source, target), target, atol=1e-6)
