@@ -5,16 +5,19 @@ from __future__ import annotations
 import json
 import math
 import re
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from kbr_grid.fields.records import theta_name
+
 # What says how to read the numbers. The rest of an encoding describes how another file stored them.
 _STORED_NUMBERS = ("dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "units")
 _MEANING = (
     *(*_STORED_NUMBERS, "calendar"),
-    *("grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms", "coordinates", "char_dim_name"),
+    *("grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms", "char_dim_name"),
 )
 _CHUNK_CELLS = 2**20
 # The first version with 64-bit integers and strings, both of which xarray writes.
@@ -58,18 +61,8 @@ def _stored_chunks(variable: xr.Variable) -> tuple[int, ...]:
     return tuple(chunk)
 
 
-def _encoding(variable: xr.Variable, ds: xr.Dataset, describes: bool, zarr: bool) -> dict[str, Any]:
+def _encoding(variable: xr.Variable, describes: bool, zarr: bool) -> dict[str, Any]:
     encoding = {key: variable.encoding[key] for key in _MEANING if key in variable.encoding}
-    if isinstance(encoding.get("coordinates"), str):
-        # Let xarray list them if any was dropped or added, but keep a list that leaves out another grid's.
-        listed = encoding["coordinates"].split()
-        others = {name for other in ds.variables.values() for name in str(other.encoding.get("coordinates")).split()}
-        added = [
-            str(name)
-            for name, coord in ds.coords.items()
-            if name not in {*others, *ds.dims, *_named_in_encodings(ds)} and set(coord.dims) <= set(variable.dims)
-        ]
-        encoding["coordinates"] = " ".join([*(name for name in listed if name in ds.coords), *added]) or None
     is_packed = bool({"scale_factor", "add_offset"} & set(encoding))
     as_integers = np.issubdtype(encoding.get("dtype", float), np.integer) and (is_packed or variable.dtype.kind == "f")
     if (zarr and is_packed) or (as_integers and not {"_FillValue", "missing_value"} & set(encoding)):
@@ -97,6 +90,17 @@ def _named_in_encodings(ds: xr.Dataset) -> set[str]:
     return {str((v.encoding | v.attrs).get(key)) for v in ds.variables.values() for key in keys}
 
 
+def _coordinates(name: Hashable, ds: xr.Dataset, describing: set[Hashable]) -> str | None:
+    """A variable's own coordinates. xarray would list all that fit, such as another variable's θ or height."""
+    own = ds.variables[name]
+    foreign = {theta_name(other) for other in ds.data_vars if name not in (other, f"{other}_standard_error")}
+    if listed := str(own.encoding.get("coordinates") or "").split():
+        foreign.update(key for v in ds.variables.values() for key in str(v.encoding.get("coordinates")).split())
+        foreign -= set(listed)
+    fitting = [str(key) for key, coord in ds.coords.items() if set(coord.dims) <= set(own.dims)]
+    return " ".join(key for key in fitting if key not in foreign | describing and " " not in key) or None
+
+
 def _in_memory(variable: xr.Variable) -> bool:
     """Text and times are encoded by looking at all their values, unless times bring their own units."""
     return variable.dtype.kind in "OUST" or (variable.dtype.kind in "mM" and variable.ndim < 3)
@@ -110,7 +114,9 @@ def prepared(ds: xr.Dataset, zarr: bool) -> xr.Dataset:
         variable = original.to_base_variable()
         variable = (variable.compute() if _in_memory(variable) else _evenly_chunked(variable)).copy(deep=False)
         variable.attrs, variable.encoding = _attributes(original.attrs), original.encoding
-        variable.encoding = _encoding(variable, ds, name in describing, zarr)
+        variable.encoding = _encoding(variable, name in describing, zarr)
+        if name in ds.data_vars and "coordinates" not in variable.attrs:
+            variable.encoding["coordinates"] = None if name in describing else _coordinates(name, ds, describing)
         variables[name] = variable
     attrs = _attributes(ds.attrs)
     attrs.setdefault("Conventions", _CONVENTIONS)

@@ -47,7 +47,10 @@ def cf_errors(path):
         suite.load_all_available_checkers()
         with suite.load_dataset(str(path)) as ds:
             results, _ = suite.run_all(ds, ["cf:1.11"])["cf:1.11"]
-    return {message for result in results if result.weight == BaseCheck.HIGH for message in result.msgs}
+    failed = [
+        one for one in results if (one.value[0] < one.value[1] if isinstance(one.value, tuple) else not one.value)
+    ]
+    return {message for result in failed if result.weight == BaseCheck.HIGH for message in result.msgs}
 
 
 def input_errors(path, tmp_path):
