@@ -21,6 +21,9 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 class Result(NamedTuple):
     test: float
+    """RMSE over the largest |φ| among the test points"""
+    test_by_samples: float
+    """The same RMSE over the largest |φ| among the samples"""
     validation: float
     evaluations: float
     theta: float
@@ -35,8 +38,10 @@ def trial(function: Function, dims: int, count: int, seed: int, **arguments: Any
         queries = np.stack(np.meshgrid(*[np.linspace(0, 1, 100)] * 2), axis=-1).reshape(-1, 2)
     values, truth = function(points), function(queries)
     model = KineticRegressor(seed=seed, **arguments).fit(points, values)
+    rmse = np.sqrt(np.mean((model.predict(queries) - truth) ** 2))
     return Result(
-        test=np.sqrt(np.mean((model.predict(queries) - truth) ** 2)) / np.abs(truth).max(),
+        test=rmse / np.abs(truth).max(),
+        test_by_samples=rmse / np.abs(values).max(),
         validation=model.held_out_rmse_ / np.abs(values).max(),
         evaluations=len(model.report_["tried"]),
         theta=model.theta_ / model.report_["d_typ"] ** 2,
@@ -91,29 +96,36 @@ def franke_tables(largest: int, seeds: int) -> None:
 def scaling_rows(function: Function, table: dict, largest: int, seeds: int) -> Iterator[list[Any]]:
     for (dims, count), (without, corrected) in table.items():
         if count <= largest:
-            plain = median(trials(function, dims, count, seeds, order=0)).test
-            each = [result.test for result in trials(function, dims, count, seeds, order=2)]
-            ours = float(np.median(each))
-            yield [
+            each = trials(function, dims, count, seeds, order=2)
+            plain, ours = median(trials(function, dims, count, seeds, order=0)), median(each)
+            row = [
                 dims,
                 count,
-                beside(plain, without),
-                beside(ours, corrected),
-                f"{plain / ours:.2f} ({without / corrected:.2f})",
-                f"**{ours / corrected:.2f}**",
-                f"{min(each) / corrected:.2f} to {max(each) / corrected:.2f}",
+                beside(plain.test, without),
+                beside(ours.test, corrected),
+                f"{plain.test / ours.test:.2f} ({without / corrected:.2f})",
+                f"**{ours.test / corrected:.2f}**",
+                f"{min(each).test / corrected:.2f} to {max(each).test / corrected:.2f}",
             ]
+            if function is camel:  # its peak is so narrow that it matters where the largest |φ| is taken
+                row.append(f"{plain.test_by_samples / without:.2f}, {ours.test_by_samples / corrected:.2f}")
+            yield row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--only", choices=["franke", "camel", "ackley"], help="one function's tables")
     parser.add_argument("--largest", type=int, default=100_000, metavar="N", help="skip rows with more samples")
     parser.add_argument("--seeds", type=int, default=3, help="how many seeds each median is over")
     options = parser.parse_args()
-    franke_tables(options.largest, options.seeds)
+    size = (options.largest, options.seeds)
     header = ["D", "N", "Order 0", "Order 2", "Gain", "Ours / printed", "Over the seeds"]
-    show("Camel", header, scaling_rows(camel, CAMEL, options.largest, options.seeds))
-    show("Ackley", header, scaling_rows(ackley, ACKLEY, options.largest, options.seeds))
+    if options.only in (None, "franke"):
+        franke_tables(*size)
+    if options.only in (None, "camel"):
+        show("Camel", [*header, "By the samples' peak"], scaling_rows(camel, CAMEL, *size))
+    if options.only in (None, "ackley"):
+        show("Ackley", header, scaling_rows(ackley, ACKLEY, *size))
 
 
 if __name__ == "__main__":
