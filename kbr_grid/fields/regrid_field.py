@@ -20,6 +20,7 @@ from kbr_grid.fields.regrid_plans import NearnessPlan, Plan, plan_for
 from kbr_grid.fields.regrid_tiles import carry
 from kbr_grid.geometry.axes import quoted
 from kbr_grid.geometry.frames import Frame, Meeting
+from kbr_grid.geometry.ordering import is_lazy
 from kbr_grid.geometry.poles import pole_rows
 from kbr_grid.geometry.targets import check_fits_in_memory
 from kbr_grid.method.resampling import resample
@@ -98,7 +99,7 @@ class Crossing:
         return estimate, error, rebuilt.report
 
     def _carry(self, tidy: Any, plan: Plan, apply: Any, shape: xr.Variable) -> Any:
-        if not shape.chunks:
+        if not is_lazy(tidy):
             return carry(tidy, plan, apply)
         chunks = self.target.layout.tidy(shape).chunks
         return carry(tidy.rechunk((*chunks[:-2], *tidy.chunks[-2:])), plan, apply, chunks[-2:])

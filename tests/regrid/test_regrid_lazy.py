@@ -94,3 +94,8 @@ def test_weights_are_made_once_for_all_slices(make, monkeypatch, lazy):
     source = xr.Dataset({"a": field, "b": 2 * field}).chunk(time=1) if lazy else field
     regrid(source, resolution=2).compute(scheduler="synchronous")
     assert len(made) == 1
+
+
+def test_a_stack_of_no_slices(make):
+    source = grids(make)["coarse"].expand_dims(time=1)[:0]
+    assert regrid(source.chunk(), resolution=15).compute().shape == (0, 13, 24)
