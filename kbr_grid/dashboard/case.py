@@ -20,7 +20,7 @@ from kbr_grid.fields.compare import compare
 from kbr_grid.fields.degrade import degraded
 from kbr_grid.fields.fill import fill
 from kbr_grid.fields.inputs import fields_of
-from kbr_grid.fields.landscape import squared_errors, theta_axis
+from kbr_grid.fields.landscape import MOST_CELLS, squared_errors, theta_axis
 from kbr_grid.fields.records import report_variables
 from kbr_grid.fields.rivals import RIVALS, triangulated
 from kbr_grid.geometry.grid import Grid
@@ -134,7 +134,7 @@ class Case:
 
     def shown(self, tidy: np.ndarray) -> np.ndarray:
         """The engine's array as a map: with a pole in all the cells of its row."""
-        return spread_poles(tidy.copy(), self.grid)
+        return spread_poles(tidy, self.grid)
 
     def _settings(self, **method: Any) -> Settings:
         choices = self.choices
@@ -208,12 +208,14 @@ class Case:
         return {**scoring.scores(estimate.trial.take(cells), self.truth.take(cells)), "seconds": estimate.seconds}
 
     def curve(self, against: str, order: int) -> Iterator[np.ndarray | None]:
-        """The RMSE at each of `thetas`, against the "held-out" samples or the "truth". Until then, None at each step."""
+        """The RMSE at each of `thetas`, against "held-out" or "truth". Before that, None at each step."""
         held_out = (self.seen & ~self.held, self.given, self.held)
         used, right, cells = (self.seen, self.truth, self.scored) if against == "truth" else held_out
         rmse = []
         for theta in self.thetas:
-            sums, count = squared_errors(self.given, used, right, cells, self.grid, [theta], [order], self._settings())
+            sums, count = squared_errors(
+                self.given, used, right, cells, self.grid, [theta], [order], self._settings(), MOST_CELLS
+            )
             rmse.append(math.sqrt(sums.item() / count) if count else math.nan)
             yield None
         yield np.array(rmse)

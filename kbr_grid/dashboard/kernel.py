@@ -62,7 +62,8 @@ class Kernel(pn.viewable.Viewer):
         else:
             widths = float(np.hypot(*kernel.shift)) / kernel.sigma
             shift = markup(
-                'The Gaussian is <b style="color: {}">shifted by {}&nbsp;√θ</b>, so that the weights balance on the cell (+).',
+                'The Gaussian is <b style="color: {}">shifted by {}&nbsp;√θ</b>, '
+                "so that the weights balance on the cell (+).",
                 SHIFT,
                 number(widths, 2) if widths >= 0.01 else "under 0.01",
             )

@@ -15,9 +15,7 @@ from kbr_grid.dashboard.state import State, rounded
 
 ORDER_COLOURS = {0: "#8a94a3", 1: "#62a8ea", 2: "#173f8f"}
 _LEVELS = {"auto": "auto", "delaunay": "Delaunay", "clough-tocher": "Clough-Tocher"}
-_TICK = (
-    "return tick >= 1e-3 && tick < 1e5 ? String(Number(tick.toPrecision(3))) : tick.toExponential(0).replace('+', '')"
-)
+_TICK = "return tick >= 1e-3 && tick < 1e5 ? String(Number(tick.toPrecision(3))) : tick.toExponential(1).replace('.0', '').replace('+', '')"
 
 
 def _log_ticks(low: float, high: float) -> list[float]:

@@ -39,7 +39,7 @@ def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = No
     from kbr_grid.dashboard.page import Page
 
     if "ipykernel" in sys.modules:
-        pn.extension()
+        pn.extension(inline=True)  # inline, so that it needs no network
     page = Page(data)
     if page.state.subject is None and page.state.message:
         page.close()

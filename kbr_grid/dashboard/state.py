@@ -20,6 +20,7 @@ from kbr_grid.dashboard.subject import NO_MASK, OBSERVED, Subject
 from kbr_grid.fields.rivals import RIVALS
 
 REST_SECONDS = 0.3  # a preview sharpens when the slider is released, or has rested this long
+PAUSE_SECONDS = 0.1  # work that can wait starts only when a drag has paused this long
 _CHOICES = ("mask", "position", "frac", "noise", "seed", "denoise")
 _LOADING = ("open", "subject", "case")
 
@@ -90,7 +91,7 @@ class State(param.Parameterized):
         self._follows_best = True
         if self.best_theta not in (None, self.theta):
             self._set(theta=self.best_theta)
-            self._rebuild(rest=0)
+            self._rebuild()
 
     def release(self) -> None:
         """The slider was let go."""
@@ -183,8 +184,8 @@ class State(param.Parameterized):
         self._set(theta=rounded(np.clip(self.theta, case.thetas[0], case.thetas[-1])))
         self.message = ""
         self._clear(case)
-        self._rebuild()
-        self._trace("held-out", self.order, delay=0.1)  # the delay lets a drag through the time steps pass
+        self._rebuild(PAUSE_SECONDS)
+        self._trace("held-out", self.order, PAUSE_SECONDS)
         for name in RIVALS:
             work = partial(case.rival, name)
             self._submit("slow", Job(name, work, partial(self._estimate_ready, name), f"Running {name.title()}"))
@@ -210,17 +211,18 @@ class State(param.Parameterized):
     def _theta_changed(self) -> None:
         if not self._quiet:
             self._follows_best = False
-            self._rebuild()
+            self._rebuild(REST_SECONDS)
 
     @param.depends("order", watch=True)
     def _order_changed(self) -> None:
         if self._follows_best and self.best_theta:
             self._set(theta=self.best_theta)
-        self._rebuild(rest=0)
+        self._rebuild()
 
-    def _rebuild(self, rest: float = REST_SECONDS) -> None:
+    def _rebuild(self, rest: float = 0.0) -> None:
         if self.case is None:
             return
+        self.lanes.drop("kernel")
         done: Callable[[Estimate], None] = partial(self._estimate_ready, "paper")
         if self.case.step == 1:
             label = "" if "paper" in self.estimates else "Rebuilding (the first run compiles)"
@@ -228,7 +230,6 @@ class State(param.Parameterized):
         else:
             self._submit("quick", Job("preview", partial(self.case.preview, self.theta, self.order), done))
             self._sharpen(rest)
-        self._inspect()
 
     def _sharp_theta(self) -> float | None:
         paper = self.estimates.get("paper")
@@ -245,15 +246,16 @@ class State(param.Parameterized):
 
     def _estimate_ready(self, method: str, estimate: Estimate) -> None:
         self.estimates = {**self.estimates, method: estimate}
+        if estimate.step == 1 and estimate.theta == self.theta:
+            self._inspect()
 
     @param.depends("cell", watch=True)
     def _inspect(self) -> None:
         if self.case is None or self._quiet:
             return
-        self.lanes.drop("kernel")  # the kernel waits for a pause in the drag, and leaves the time to the map
+        self.lanes.drop("kernel")
         work = partial(neighbourhood, self.case, self.cell, self.theta, self.order)
-        delay = 0.1 if self.case.step == 1 else REST_SECONDS
-        self._submit("kernel", Job("kernel", work, partial(setattr, self, "kernel"), delay=delay))
+        self._submit("kernel", Job("kernel", work, partial(setattr, self, "kernel"), delay=PAUSE_SECONDS))
 
     @param.depends("wants_sweeps", "order", watch=True)
     def _sweep(self) -> None:

@@ -82,7 +82,7 @@ class Sweeps(pn.viewable.Viewer):
             self.plots.objects = [self._plot(varied) for varied in SWEEPS]
         if case := self.state.case:
             self.caption.show(
-                '<p class="faint">Left: at noise {}. Right: at a fraction of {}. Errors are against the field as given, '
+                '<p class="faint">Left: at noise {}. Right: at a fraction of {}. Errors are against the field, '
                 "on the cells not sampled. At each point, Kinetic picks its θ on held-out samples.</p>",
                 f"{case.swept_from['noise']:g}",
                 f"{case.swept_from['frac']:g}",

@@ -133,7 +133,7 @@ def test_a_large_field_is_previewed_without_scores_and_then_sharpened(small, mon
     page.theta.slider.param.trigger("value_throttled")
     state.settle()
     np.testing.assert_array_equal(image(page, 2), run_line(page, ds=small)["temperature"])
-    assert np.abs(preview - image(page, 2)[1::2, 1::2]).mean() < 0.02
+    assert np.abs(preview - image(page, 2).reshape(24, 2, 24, 2).mean(axis=(1, 3))).mean() < 0.02
 
 
 def test_a_huge_grid_is_thinned_and_says_so(small, monkeypatch):
