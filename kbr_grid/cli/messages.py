@@ -24,6 +24,7 @@ _PYTHON_ONLY = {
     r", for instance with mask\.reindex_like\(.*?\)\.": ".",
     r",? or pass a DataArray": "",
     r"kbr_grid\.grid or the command ": "",
+    r"use kbr_grid\.regrid\(\);.*": "use kbr-grid regrid.",
 }
 
 

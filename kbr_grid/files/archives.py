@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import atexit
 import contextlib
+import math
 import re
 import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from pathlib import Path, PurePosixPath
 
@@ -98,6 +99,19 @@ def _same_grid(one: xr.Dataset, other: xr.Dataset) -> bool:
     return dims == _main_field(other).dims[-2:] and all(one[dim].variable.equals(other[dim].variable) for dim in dims)
 
 
+def _joined_bytes(datasets: list[xr.Dataset]) -> int:
+    """The size once every member has every other's times, which can be far more than the sum."""
+    labels: dict[Hashable, set[Hashable]] = {}
+    for ds in datasets:
+        for dim, index in ds.indexes.items():
+            labels.setdefault(dim, set()).update(index)
+    return sum(
+        field.dtype.itemsize * math.prod(len(labels.get(dim, ())) or size for dim, size in field.sizes.items())
+        for ds in datasets
+        for field in ds.data_vars.values()
+    )
+
+
 def _combined(parts: dict[str, xr.Dataset], name: str) -> xr.Dataset:
     """Members on one grid, with other variables or other times, as one Dataset."""
     first, *others = datasets = list(parts.values())
@@ -114,7 +128,8 @@ def _combined(parts: dict[str, xr.Dataset], name: str) -> xr.Dataset:
                 assert isinstance(joined, xr.Dataset)
                 return joined
         with contextlib.suppress(ValueError):
-            return xr.merge(datasets, compat="no_conflicts", join="outer", combine_attrs="override")
+            if _joined_bytes(datasets) <= max(FREE_BYTES, 4 * sum(ds.nbytes for ds in datasets)):
+                return xr.merge(datasets, compat="no_conflicts", join="outer", combine_attrs="override")
     listed = "; ".join(
         f'"{member}" ({", ".join(map(str, ds.data_vars))}: '
         f"{' × '.join(f'{size} {dim}' for dim, size in _main_field(ds).sizes.items())})"

@@ -77,6 +77,8 @@ def whole_or_nothing(path: Path, overwrite: bool) -> Iterator[Path]:
     path = path.expanduser().resolve()
     recover(path)
     check_free(path, overwrite)
+    if blocker := next((parent for parent in path.parents if parent.is_file()), None):
+        raise NotADirectoryError(f'"{blocker}" is a file, and so cannot hold the output. Choose another folder.')
     path.parent.mkdir(parents=True, exist_ok=True)
     if not os.access(path.parent, os.W_OK):
         raise PermissionError(f'The folder "{path.parent}" is not writable. Choose another.')

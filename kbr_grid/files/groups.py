@@ -100,7 +100,12 @@ def _decoded(store: Any, raw: xr.Dataset, options: dict[str, Any]) -> xr.Dataset
     defaults: dict[str, Any] = {"decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False)}
     if left_raw := _undecodable(raw):
         defaults["decode_times"] = dict.fromkeys(left_raw, False)
-    return xr.open_dataset(store, engine="store", cache=False, **(defaults | options))
+    ds = xr.open_dataset(store, engine="store", cache=False, **(defaults | options))
+    for name in set(left_raw) & set(ds.variables):
+        # xarray lends a time's units to its bounds in order to decode them.
+        for key in {"units", "calendar"} - set(raw.variables[name].attrs):
+            ds.variables[name].attrs.pop(key, None)
+    return ds
 
 
 @contextlib.contextmanager

@@ -109,6 +109,7 @@ def test_the_old_expver_dim_is_joined(tmp_path, chunks):
 
 def test_only_the_undecodable_time_stays_a_number(tmp_path):
     ds = sample().assign_coords(month=("time", [0.5, 1.5, 2.5], {"units": "months since 1960-01-01"}))
+    ds["month"].attrs["bounds"], ds["edges"] = "edges", (("time", "end"), [[0.0, 1], [1, 2], [2, 3]])
     ds["period"] = ds.t.assign_attrs(units="seconds")
     ds.to_netcdf(tmp_path / "a.nc")
     xr.testing.assert_identical(kbr_grid.open_dataset(tmp_path / "a.nc"), ds)
@@ -200,6 +201,14 @@ def test_an_enormous_declared_grid(tmp_path, shape):
         assert kbr_grid.open_dataset(tmp_path / "a.nc", max_cells=1e11).t.shape == shape
 
 
+def test_enormous_declared_text(tmp_path):
+    with netCDF4.Dataset(tmp_path / "a.nc", "w") as file:
+        file.createDimension("y", 20_000), file.createDimension("x", 20_000)
+        file.createVariable("names", str, ("y", "x"), chunksizes=(10, 10))
+    with pytest.raises(ValueError, match="axes and text"):
+        kbr_grid.open_dataset(tmp_path / "a.nc")
+
+
 def test_zip_members_on_different_grids_are_listed(shared, scratch):
     with pytest.raises(ValueError, match=r'different grids: "data_0.nc" \(swh.*"data_1.nc" \(sro.*member="data_0.nc"'):
         kbr_grid.open_dataset(shared / "cds_zip_named_nc.nc")
@@ -221,6 +230,15 @@ def test_zip_members_on_one_grid_are_joined(tmp_path, scratch, monkeypatch, in_m
 def test_zip_members_that_disagree_are_not_joined(tmp_path):
     with pytest.raises(ValueError, match=r"disagree.*member="):
         kbr_grid.open_dataset(zipped(tmp_path / "a.zip", a=sample(), b=sample() + 1))
+
+
+def test_zip_members_at_other_times_are_joined_unless_that_multiplies_them(tmp_path, monkeypatch):
+    members = {f"v{n}": sample(f"v{n}", start=f"202{n}-01-01") for n in range(8)}
+    ds = kbr_grid.open_dataset(zipped(tmp_path / "a.zip", **members))
+    xr.testing.assert_equal(ds.v3.dropna("time"), members["v3"].v3)
+    monkeypatch.setattr(archives, "FREE_BYTES", 0)
+    with pytest.raises(ValueError, match="member="):
+        kbr_grid.open_dataset(tmp_path / "a.zip")
 
 
 def test_a_zip_of_grib(shared, tmp_path, scratch):
