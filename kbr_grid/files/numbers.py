@@ -98,7 +98,15 @@ def to_times(cells: pd.Series, date_format: str | None = None) -> pd.Series:
     if isinstance(cells.dtype, pd.DatetimeTZDtype):
         return cells.dt.tz_convert("UTC").dt.tz_localize(None)
     if pd.api.types.is_numeric_dtype(cells):
+        if date_format == "spreadsheet":
+            return pd.to_datetime(cells, unit="D", origin="1899-12-30").dt.round("s")
         if date_format is None:
+            if "dat" in str(cells.name).lower() and cells.dropna().between(10_000, 80_000).all():
+                warnings.warn(
+                    f'The dates in "{cells.name}" are plain numbers such as {cells.max():g}, and stay so. If they are '
+                    'the day numbers of a spreadsheet, pass date_format="spreadsheet".',
+                    stacklevel=2,
+                )
             return cells
         cells = cells.astype("Int64").astype("string")
     elif pd.api.types.infer_dtype(cells) == "date":

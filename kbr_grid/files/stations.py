@@ -20,14 +20,20 @@ def is_table(path: str | os.PathLike[str]) -> bool:
     return sniff(existing_path(path)) in ("text", "an Excel workbook", None)
 
 
-def _with_one_time(frame: pd.DataFrame) -> pd.DataFrame:
-    """Join a date and a time of day, or year, month, day and hour, into one column."""
+def _with_one_time(frame: pd.DataFrame, date_format: str | None) -> pd.DataFrame:
+    """Join a date and a time of day, or a date and an hour, or year, month, day and hour, into one column."""
     names = {plain_name(column): column for column in frame.columns}
     if {"date", "time"} <= names.keys():
         clock = frame[names["time"]].astype(str)
         if clock.str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
             joined = frame[names["date"]].astype(str) + " " + clock
             return frame.drop(columns=[names["date"], names["time"]]).assign(time=joined)
+    elif {"date", "hour"} <= names.keys():
+        dates = to_times(frame[names["date"]], date_format)
+        if dates.dtype.kind != "M":
+            raise ValueError('"date" holds plain numbers, so "hour" cannot be added. Pass date_format="%Y%m%d".')
+        dates = dates.dt.normalize() + pd.to_timedelta(to_numbers(frame[names["hour"]]), unit="h")
+        return frame.drop(columns=[names["date"], names["hour"]]).assign(time=dates)
     elif {"year", "month"} <= names.keys() and not {"date", "time"} & names.keys():
         parts = {part: frame[names[part]] for part in ("year", "month", "day", "hour") if part in names}
         dates = pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce")
@@ -57,7 +63,7 @@ def load_stations(
     else:
         frame = read_table(table, columns=columns, delimiter=delimiter, decimal=decimal, encoding=encoding)
     if time is None and not frame.columns.has_duplicates:
-        frame = _with_one_time(frame)
+        frame = _with_one_time(frame, date_format)
     found = find_columns(frame, values=values, x=x, y=y, time=time)
     clean = pd.DataFrame(index=frame.index)
     for name in (found.y, found.x, *found.values):

@@ -41,7 +41,9 @@ def _decode(path: Path, encoding: str | None) -> str:
             text = raw.decode(name).removeprefix("\ufeff")
             if "\0" not in text:
                 return text
-    raise ValueError(f'"{path}" is not text in {encoding or "UTF-8"}. Save it as CSV, or pass encoding="NAME".')
+    raise ValueError(
+        f'"{path}" holds NUL bytes or is not {encoding or "UTF-8"}. Save it as CSV, or pass encoding="NAME".'
+    )
 
 
 def _split(lines: list[str], delimiter: str) -> Iterator[Row]:
@@ -156,7 +158,8 @@ def read_table(
     """Read a table, indexed by line number. `columns` names the columns in place of a header."""
     path = existing_path(path)
     if (kind := sniff(path)) != "text":
-        raise ValueError(f'"{path}" is not a text table{f" but {kind}" if kind else ""}. Save the stations as CSV.')
+        cause = f"it is {kind}" if kind else "it holds NUL or other control bytes"
+        raise ValueError(f'"{path}" is not a text table: {cause}. Save the stations as CSV.')
     if decimal not in (None, ".", ","):
         raise ValueError(f'{decimal!r} is not a decimal mark. Pass decimal="." or decimal=",".')
     lines = ["" if line.startswith("```") else line for line in re.split(r"\r\n|\r|\n", _decode(path, encoding))]

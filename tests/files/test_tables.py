@@ -86,12 +86,20 @@ def test_the_named_arguments_settle_it(load):
         ("Date", "13.02.2024 06:00"),
         ("date", "2/13/2024 6:00"),
         ("date,time", "2024-02-13,06:00"),
+        ("date,hour", "2024-02-13,6"),
         ("year,month,day,hour", "2024,2,13,6"),
     ],
 )
 def test_times(load, names, cells):
     frame = load(f"x,y,v,{names}\n1,2,3,{cells}\n")
     assert frame.to_numpy().tolist() == [[2, 1, 3, pd.Timestamp("2024-02-13 06:00")]]
+
+
+def test_a_spreadsheets_day_numbers(load):
+    content = "x,y,v,date\n1,2,3,45352.25\n"
+    with pytest.warns(UserWarning, match='date_format="spreadsheet"'):
+        assert load(content)["date"].item() == 45352.25
+    assert load(content, date_format="spreadsheet")["date"].item() == pd.Timestamp("2024-03-01 06:00")
 
 
 def test_a_file_with_no_header_works_with_the_argument_that_the_error_names(shared):
