@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid import examples
-from kbr_grid.dashboard.subject import Subject
+from kbr_grid.dashboard.subject import NO_MASK, OBSERVED, Subject
 from kbr_grid.fields import engine, scoring
 from kbr_grid.fields.arguments import checked_degradation, checked_settings
 from kbr_grid.fields.compare import compare
@@ -29,7 +29,7 @@ from kbr_grid.method.settings import Settings
 from kbr_grid.method.surface import typical_spacing
 
 LIVE_CELLS = 130_000  # above this, a drag shows a preview
-PREVIEW_CELLS = 70_000
+PREVIEW_CELLS = 40_000
 SWEEPS = {"frac": (0.02, 0.05, 0.1, 0.25, 0.5, 0.8), "noise": (0.0, 0.05, 0.1, 0.2, 0.35, 0.5)}
 
 
@@ -95,13 +95,13 @@ class Case:
             raise ValueError(
                 "This slice has fewer than two samples. Choose another slice or mask, or a larger fraction."
             )
-        self.thetas = theta_axis(self.d_typ)
         if how:
             self.held = scoring.validation_cells(self.seen, choices.seed)
             self.scored = scoring.truth_cells(self.truth, self.given)
         else:
             self.held = self.scored = scoring.held_out_cells(self.given, self.domain, choices.seed)
         self.step = 1 if self.given.size <= LIVE_CELLS else math.ceil(math.sqrt(self.given.size / PREVIEW_CELLS))
+        self.thetas = theta_axis(self.d_typ)[:: 1 if self.step == 1 else 2]
         self._blocks = self._block_means() if self.step > 1 else None
         self.swept_from = {"frac": choices.frac if choices.frac < 1 else 0.25, "noise": choices.noise}
         self.notices = list(self._notices())
@@ -109,6 +109,8 @@ class Case:
     def _notices(self) -> Iterator[str]:
         if self.choices.noise and np.nanstd(self.given - self.truth) > np.nanstd(self.truth):
             yield "The noise multiplies the values, and here it drowns the field. It suits anomalies."
+        if self.subject.gaps_stay and self.choices.mask == NO_MASK:
+            yield f'Most gaps are the same from slice to slice. If they are land or sea, choose the mask "{OBSERVED}".'
         if (step := self.subject.step) > 1:
             yield f"This grid is large: the page and its download use one row and column in {step}."
         if (
@@ -207,18 +209,15 @@ class Case:
     def scores(self, estimate: Estimate, cells: np.ndarray) -> dict[str, float]:
         return {**scoring.scores(estimate.trial.take(cells), self.truth.take(cells)), "seconds": estimate.seconds}
 
-    def curve(self, against: str, order: int) -> Iterator[np.ndarray | None]:
-        """The RMSE at each of `thetas`, against "held-out" or "truth". Before that, None at each step."""
+    def curve(self, against: str, order: int) -> Iterator[tuple[np.ndarray, float]]:
+        """The RMSE at `thetas` against "held-out" or "truth", point by point, with the share of it that is done."""
         held_out = (self.seen & ~self.held, self.given, self.held)
-        used, right, cells = (self.seen, self.truth, self.scored) if against == "truth" else held_out
-        rmse = []
-        for theta in self.thetas:
-            sums, count = squared_errors(
-                self.given, used, right, cells, self.grid, [theta], [order], self._settings(), MOST_CELLS
-            )
-            rmse.append(math.sqrt(sums.item() / count) if count else math.nan)
-            yield None
-        yield np.array(rmse)
+        cells = (self.seen, self.truth, self.scored) if against == "truth" else held_out
+        rmse, settings = np.full(len(self.thetas), np.nan), self._settings()
+        for at, theta in enumerate(self.thetas):
+            sums, count = squared_errors(self.given, *cells, self.grid, [theta], [order], settings, MOST_CELLS)
+            rmse[at] = math.sqrt(sums.item() / count) if count else math.nan
+            yield rmse.copy(), (at + 1) / len(rmse)
 
     def sweep(self, order: int) -> Iterator[tuple[str, float, dict[str, np.ndarray]]]:
         """The paper's sweeps, a point at a time: what was varied, its value, and each measure over the methods."""

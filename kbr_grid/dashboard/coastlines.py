@@ -25,7 +25,7 @@ def _world(detail: str) -> np.ndarray:
     lines = []
     for record in (folder / f"gshhsmeta_{detail}.dat").read_text().splitlines():
         level, area, count, _, _, offset = record.split()[:6]
-        if level in _SHORES and float(area) >= smallest_km2:
+        if level in _SHORES and float(area) >= smallest_km2 * (10 if level == "2" else 1):
             lines += [points[int(offset) // 8 :][: int(count)], np.full((1, 2), np.nan, "f4")]
     world = np.concatenate(lines)
     # The polygons are cut at the date line, and Antarctica also at Greenwich. A cut is no coast.

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import queue
 import threading
+import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import Any
+
+BACKGROUND = "background"
 
 
 @dataclass(eq=False)
@@ -35,6 +38,7 @@ class Lanes:
         self._open: list[Job] = []  # submitted, and neither delivered in full nor dropped
         self._results: queue.SimpleQueue[tuple[Job, str, Any]] = queue.SimpleQueue()
         self._arrived = threading.Event()
+        self._held_until = 0.0
 
     @property
     def labels(self) -> list[str]:
@@ -57,6 +61,10 @@ class Lanes:
             job.dropped.set()
             self._open.remove(job)
 
+    def hold_background(self, seconds: float) -> None:
+        """Let the background lane pause after its present step, to leave the processor to the others."""
+        self._held_until = time.monotonic() + seconds
+
     def deliver(self) -> None:
         """Hand over the results that have arrived. Call this on the page's thread."""
         self._arrived.clear()
@@ -77,7 +85,7 @@ class Lanes:
 
     def _run(self, lane: str) -> None:
         while job := self._next(lane):
-            if job.dropped.wait(job.delay):
+            if job.dropped.wait(job.delay) or not self._may_go_on(lane, job):
                 continue
             try:
                 result = job.work()
@@ -86,11 +94,16 @@ class Lanes:
                     continue
                 for part in result:
                     self._send(job, "part", part)
-                    if job.dropped.is_set():
+                    if not self._may_go_on(lane, job):
                         break
                 self._send(job, "end", None)
             except Exception as error:
                 self._send(job, "error", error)
+
+    def _may_go_on(self, lane: str, job: Job) -> bool:
+        while lane == BACKGROUND and (left := self._held_until - time.monotonic()) > 0:
+            time.sleep(left)
+        return not job.dropped.is_set()
 
     def _next(self, lane: str) -> Job | None:
         with self._lock:

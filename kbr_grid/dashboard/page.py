@@ -37,7 +37,7 @@ class Page(pn.viewable.Viewer):
         self.maps, self.landscape, self.sweeps = Maps(state), Landscape(state), Sweeps(state)
         self.theta, self.sidebar, self.take_away = ThetaBar(state), Sidebar(state, served), TakeAway(state)
         self.scores, self.kernel, self.auto = Scores(state), Kernel(state), AutoReport(state)
-        self.status = Text(width=330, height=18, sizing_mode=None, css_classes=["progress"])
+        self.status = Text(width=380, height=18, sizing_mode=None, css_classes=["progress"])
         self.message, self.notices = Text(), Text(visible=False)
         dismiss = styled(pn.widgets.Button, label="Dismiss")
         dismiss.on_click(lambda _: setattr(state, "message", ""))

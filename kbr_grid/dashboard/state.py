@@ -12,7 +12,7 @@ import numpy as np
 import param
 
 from kbr_grid.dashboard.case import SWEEPS, Case, Choices, Estimate
-from kbr_grid.dashboard.lanes import Job, Lanes
+from kbr_grid.dashboard.lanes import BACKGROUND, Job, Lanes
 from kbr_grid.dashboard.library import Library
 from kbr_grid.dashboard.neighbourhood import neighbourhood
 from kbr_grid.dashboard.sources import Data
@@ -188,9 +188,9 @@ class State(param.Parameterized):
         self._trace("held-out", self.order, PAUSE_SECONDS)
         for name in RIVALS:
             work = partial(case.rival, name)
-            self._submit("slow", Job(name, work, partial(self._estimate_ready, name), f"Running {name.title()}"))
+            self._submit(BACKGROUND, Job(name, work, partial(self._estimate_ready, name), f"Running {name.title()}"))
         work = partial(case.ours, "auto")
-        self._submit("slow", Job("auto", work, partial(self._estimate_ready, "auto"), "Tuning auto"))
+        self._submit(BACKGROUND, Job("auto", work, partial(self._estimate_ready, "auto"), "Tuning auto"))
         for against in ("held-out", "truth") if case.has_truth else ("held-out",):
             for order in (2, 1, 0):
                 if (against, order) != ("held-out", self.order):
@@ -198,19 +198,24 @@ class State(param.Parameterized):
         self._sweep()
 
     def _trace(self, against: str, order: int, delay: float = 0.0) -> None:
-        def done(rmse: np.ndarray | None) -> None:
-            if rmse is not None:
+        def done(progress: tuple[np.ndarray, float]) -> None:
+            rmse, share = progress
+            if self.case.step > 1:  # slow enough to be worth watching
+                job.label = f"{label} ({share:.0%})"
+            if self.case.step > 1 or share == 1:
                 self.curves = {**self.curves, (against, order): rmse}
-                if self._follows_best:
-                    self.go_to_best()
+            if share == 1 and self._follows_best:
+                self.go_to_best()
 
         label = f"Tracing the landscape: order {order}, {against}"
-        self._submit("slow", Job(f"{against} {order}", partial(self.case.curve, against, order), done, label, delay))
+        job = Job(f"{against} {order}", partial(self.case.curve, against, order), done, label, delay)
+        self._submit(BACKGROUND, job)
 
     @param.depends("theta", watch=True)
     def _theta_changed(self) -> None:
         if not self._quiet:
             self._follows_best = False
+            self.lanes.hold_background(4 * PAUSE_SECONDS)
             self._rebuild(REST_SECONDS)
 
     @param.depends("order", watch=True)
@@ -269,4 +274,4 @@ class State(param.Parameterized):
         self.lanes.drop("sweeps")
         self._sweeps_for, self.sweeps = (self.case, self.order), ()
         job = Job("sweeps", partial(self.case.sweep, self.order), done, "Sweeping")
-        self._submit("slow", job)
+        self._submit(BACKGROUND, job)

@@ -23,7 +23,7 @@ MAX_CELLS = 4_000_000  # in one slice; a larger grid is thinned
 GLANCED_SLICES = 8
 MAX_MASK_VALUES = 4
 
-NO_MASK, OBSERVED = "None: fill everywhere", "Cells observed in any slice"
+NO_MASK, OBSERVED = "None: fill everywhere", "Observed in any slice"
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,10 @@ class Subject:
             self.first = self.slice(dict.fromkeys(self.sizes, 0))
             self.masks = dict(self._masks())
             self.first_choices = self._first_choices()
-            self.scale = scale_of(self._glance(), anomaly=self._is_anomaly())
+            glance = self._glance()
+            self.scale = scale_of(glance, anomaly=self._is_anomaly())
+            gaps = np.isnan(glance)
+            self.gaps_stay = len(gaps) > 1 and gaps.all(axis=0).mean() > 0.8 * gaps.mean()
 
     def _without_other_fields(self, ds: xr.Dataset, grid_dims: tuple[Hashable, Hashable]) -> xr.Dataset:
         """Masks, positions, bounds and the like stay."""
@@ -95,10 +98,10 @@ class Subject:
             return with_gaps(self.ds[self.name].isel(position).compute()).values
 
     def _glance(self) -> np.ndarray:
-        """Some values from slices spread over the whole stack."""
+        """Some cells of some slices, spread over the whole stack."""
         chosen = np.unique(np.linspace(0, math.prod(self.sizes.values()) - 1, GLANCED_SLICES).astype(int))
         stride = max(1, math.isqrt(math.prod(self.grid.shape) // 60_000))
-        return np.concatenate([self._values(flat)[::stride, ::stride].ravel() for flat in chosen])
+        return np.stack([self._values(flat)[::stride, ::stride] for flat in chosen])
 
     @cached_property
     def observed(self) -> xr.DataArray:

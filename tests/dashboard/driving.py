@@ -13,7 +13,7 @@ from playwright.sync_api import expect, sync_playwright
 
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE_MS = 180_000  # the first run compiles
-MODEL = "(name) => Bokeh.documents[0].get_model_by_name(name)"
+MODEL = "(name) => Bokeh.documents.map((one) => one.get_model_by_name(name)).find(Boolean)"
 
 
 def chromium_path():

@@ -173,6 +173,13 @@ def test_sweeps_run_only_when_their_tab_is_open(small, monkeypatch):
     np.testing.assert_allclose(page.sweeps.pipes["noise"].data[0][1], small.kbr.compare(frac=0.25, noise=0.3)["rmse"])
 
 
+def test_land_that_is_not_masked_is_pointed_out(cloudy):
+    state = State(cloudy.drop_vars("mask").where(cloudy["lon"] > 3)).settle()
+    assert subject.OBSERVED in state.case.notices[0]
+    state.mask = subject.OBSERVED
+    assert not state.settle().case.notices
+
+
 def test_an_empty_slice_gets_a_message_and_the_next_one_works(cloudy):
     state = State(cloudy.where(cloudy["time"] != cloudy["time"][1]).assign(mask=cloudy["mask"])).settle()
     state.position = {"time": 1}
