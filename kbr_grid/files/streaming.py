@@ -35,7 +35,8 @@ def _on_cluster(client: Any, graph: dict[Any, Any], stores: dict[Any, Store]) ->
     events = {key: f"taken-{token}-{number}" for number, key in enumerate(stores)}
     waits = {("wait-" + token, n): (partial(_wait_until_taken, events[key]), key) for n, key in enumerate(stores)}
     futures = client.get(graph | waits, [*stores, *waits], sync=False)
-    blocks = dict(zip(stores, futures, strict=False))
+    blocks = dict(zip(stores, futures[: len(stores)], strict=True))
+    waiting = dict(zip(stores, futures[len(stores) :], strict=True))
     try:
         # Results are fetched as they finish and come in that order, so a lost block never holds up the others.
         for future, block in as_completed(blocks.values(), with_results=True, loop=client.loop):
@@ -43,6 +44,8 @@ def _on_cluster(client: Any, graph: dict[Any, Any], stores: dict[Any, Store]) ->
                 raise ConnectionError("The scheduler cancelled the work or went away. Check it, and run this again.")
             Event(events[future.key], client).set()
             stores[future.key](block)
+            # Both, or a worker's death would have the blocks that are already written computed again.
+            waiting.pop(future.key).release()
             blocks.pop(future.key).release()
     finally:
         if client.status == "running":
