@@ -87,7 +87,7 @@ def _nearest_cells(grid: Grid) -> Canvas:
     embedded = grid.space.embed(points)
     sides = []
     for axis in (0, 1):  # the shorter step to a neighbour, so that a jump between two swaths is not painted over
-        ahead, behind = (np.diff(embedded, axis=axis, **{end: np.nan}) for end in ("append", "prepend"))
+        ahead, behind = np.diff(embedded, axis=axis, append=np.nan), np.diff(embedded, axis=axis, prepend=np.nan)
         sides.append(np.nan_to_num(np.fmin(np.linalg.norm(ahead, axis=-1), np.linalg.norm(behind, axis=-1))))
     reach = 0.6 * np.hypot(*sides).ravel()[placed]
     tree = KDTree(embedded.reshape(-1, embedded.shape[-1])[placed])

@@ -86,7 +86,7 @@ class ThetaBar(pn.viewable.Viewer):
         if case is None:
             return
         length = "" if case.subject.layout.length_units == "1" else case.subject.layout.length_units[:12]
-        self.readout.show(
+        self.readout.write(
             '<div class="readout"><span>θ</span><b>{} {}</b><span>θ/d<sub>typ</sub>²</span><b>{}</b>'
             "<span>width √θ</span><b>{} {}</b></div>",
             number(theta),
@@ -104,7 +104,7 @@ class Sidebar(pn.viewable.Viewer):
         self.uploader = Uploader(library.receive, partial(setattr, state, "message"), whole_page=whole_page, **_WIDE)
         self.part = pn.widgets.TextInput(**_WIDE)
         answer = pn.widgets.Button(label="Open", **_WIDE)
-        answer.on_click(lambda _: library.answer(self.part.value))
+        answer.on_click(lambda _: library.answer(self.part.value or ""))
         self.question = pn.Column(self.part, answer, visible=False, css_classes=["stack"], **_WIDE)
         self.dims = pn.Column(visible=False, css_classes=["stack"], **_WIDE)
         self.denoise = pn.widgets.Checkbox.from_param(state.param.denoise, **_WIDE)
@@ -152,7 +152,7 @@ class Sidebar(pn.viewable.Viewer):
         slider = pn.widgets.IntSlider(start=0, end=size - 1, show_value=False, css_classes=["position"], **_WIDE)
 
         def name(index: int) -> None:
-            label.show('<div class="clipped">{}: <b>{}</b></div>', dim, subject.position_label(dim, index))
+            label.write('<div class="clipped">{}: <b>{}</b></div>', dim, subject.position_label(dim, index))
 
         def moved(event: Any) -> None:
             name(event.new)
@@ -170,11 +170,11 @@ class Sidebar(pn.viewable.Viewer):
         self.denoise.visible = not case.choices.noise
         about = [str(subject.whole.attrs.get("title", ""))[:200], subject.extent]
         about.append(coastlines.CREDIT if len(subject.coast) else "")
-        self.notes.show("{}", [markup('<p class="faint">{}</p>', line) for line in about if line])
+        self.notes.write("{}", [markup('<p class="faint">{}</p>', line) for line in about if line])
 
 
 class TakeAway(pn.viewable.Viewer):
-    method = param.Selector(default="paper", objects={"This θ": "paper", "auto": "auto"})
+    method: Any = param.Selector(default="paper", objects={"This θ": "paper", "auto": "auto"})
 
     def __init__(self, state: State) -> None:
         super().__init__()
@@ -207,7 +207,7 @@ class TakeAway(pn.viewable.Viewer):
     def _draw(self, *_: object) -> None:
         case = self.state.case
         self.download.disabled = case is None
-        self.code.show("<code>{}</code>", export.python_line(case, self.arguments) if case else "")
+        self.code.write("<code>{}</code>", export.python_line(case, self.arguments) if case else "")
         if case:
             self.download.filename = export.file_name(case, self.method)
 

@@ -43,7 +43,7 @@ class Kernel(pn.viewable.Viewer):
         if kernel is None:
             for source in (self.samples, self.shift):
                 source.data = {key: [] for key in source.data}
-            self.text.show("")
+            self.text.write("")
             return
         north, east = (kernel.offsets / kernel.reach).T
         largest = min(20, 0.7 * _SIDE / np.sqrt(max(len(north), 1)))
@@ -55,7 +55,9 @@ class Kernel(pn.viewable.Viewer):
         arrow = {"x": dx, "y": dy, "sigma": kernel.sigma / kernel.reach, "angle": np.arctan2(-dx, dy)}
         self.shift.data = {key: [value] if kernel.carriers else [] for key, value in arrow.items()}
         if not kernel.carriers:
-            self.text.show("<p>No sample is within the kernel's reach here, so the fallback for wide gaps decides.</p>")
+            self.text.write(
+                "<p>No sample is within the kernel's reach here, so the fallback for wide gaps decides.</p>"
+            )
             return
         if self.state.order == 0:
             shift = markup("Order 0 has no shift, so the weights lean to the side with more samples.")
@@ -67,7 +69,7 @@ class Kernel(pn.viewable.Viewer):
                 SHIFT,
                 number(widths, 2) if widths >= 0.01 else "under 0.01",
             )
-        self.text.show(
+        self.text.write(
             '<p>Each <b style="color: {}">sample</b> has the area of its weight: {} 95% of it.</p><p>{}</p>'
             '<p class="faint">The circle\'s radius is √θ.</p>',
             look.ACCENT,

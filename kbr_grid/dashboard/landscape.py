@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import panel as pn
 from bokeh import events, models
-from bokeh.core.property.vectorization import value
+from bokeh.models.annotations.geometry import Span
+from bokeh.models.annotations.labels import Label
 
 from kbr_grid.dashboard import look
 from kbr_grid.dashboard.look import Text, markup
@@ -15,7 +16,8 @@ from kbr_grid.dashboard.state import State, rounded
 
 ORDER_COLOURS = {0: "#8a94a3", 1: "#62a8ea", 2: "#173f8f"}
 _LEVELS = {"auto": "auto", "delaunay": "Delaunay", "clough-tocher": "Clough-Tocher"}
-_TICK = "return tick >= 1e-3 && tick < 1e5 ? String(Number(tick.toPrecision(3))) : tick.toExponential(1).replace('.0', '').replace('+', '')"
+_TICK = """if (tick >= 1e-3 && tick < 1e5) return String(Number(tick.toPrecision(3)))
+return tick.toExponential(1).replace(".0", "").replace("+", "")"""
 
 
 def _log_ticks(low: float, high: float) -> list[float]:
@@ -32,34 +34,38 @@ class Landscape(pn.viewable.Viewer):
     def __init__(self, state: State) -> None:
         super().__init__()
         self.state = state
-        self.x, self.y = models.Range1d(0.1, 10), models.Range1d(0.1, 10)
+        self.x: Any = models.Range1d(start=0.1, end=10)
+        self.y: Any = models.Range1d(start=0.1, end=10)
         self.plot = plot = look.new_plot(x_axis_type="log", y_axis_type="log", x_range=self.x, y_range=self.y)
         plot.update(name="landscape", min_border_left=40, min_border_right=8, styles={"cursor": "pointer"})
         plot.axis.formatter = models.CustomJSTickFormatter(code=_TICK)
         self.ticks = models.FixedTicker(ticks=[]), models.FixedTicker(ticks=[])
         plot.xaxis.ticker, plot.yaxis.ticker = plot.xgrid.ticker, plot.ygrid.ticker = self.ticks
 
-        self.levels = models.ColumnDataSource({"y": [], "x": [], "label_y": [], "text": [], "colour": []})
-        plot.hspan(y="y", line_color="colour", line_width=1.2, source=self.levels)
         self.lines = {
             (against, order): plot.line([], [], color=colour, line_dash=dash, line_cap="round")
             for order, colour in ORDER_COLOURS.items()
             for against, dash in (("held-out", []), ("truth", [1, 4]))
         }
         font: dict[str, Any] = {"text_font": look.FONT, "text_font_size": "10.5px"}
-        backing: dict[str, Any] = {"background_fill_color": "white", "background_fill_alpha": 0.85, "padding": (0, 2)}
-        place: dict[str, Any] = {"text_align": "right", "text_baseline": "middle", "x_offset": -2}
-        place |= {**font, "text_font": value(look.FONT)}
-        plot.text("x", "label_y", "text", text_color="colour", source=self.levels, **backing, **place)
+        backing: dict[str, Any] = {"background_fill_color": "white", "background_fill_alpha": 0.85, "padding": (2, 0)}
+        self.levels = {}
+        for name, text in _LEVELS.items():
+            colour = look.COLOURS[name]
+            line = Span(location=1, dimension="width", line_color=colour, line_width=1.2, level="underlay")
+            label = Label(
+                x=1, y=1, text=text, text_color=colour, text_align="right", text_baseline="middle", **font, **backing
+            )
+            self.levels[name] = line, label
+            plot.add_layout(line)
+            plot.add_layout(label)
         self.minimum = models.ColumnDataSource({"x": [], "y": []})
         plot.scatter("x", "y", source=self.minimum, size=9, fill_color="white", line_color=look.INK, line_width=2)
-        self.cursor = models.Span(location=1, dimension="height", line_color=look.INK, line_width=1.5, level="overlay")
+        self.cursor = Span(location=1, dimension="height", line_color=look.INK, line_width=1.5, level="overlay")
+        top: dict[str, Any] = {"x": 1, "y": 1, "y_offset": -15, **font}
         self.ends = [
-            models.Label(x=1, y=1, text=text, text_color=colour, text_align=side, x_offset=dx, y_offset=-15, **font)
-            for text, colour, side, dx in (
-                ("cold: copies the samples", "#2a6fc9", "left", 5),
-                ("hot: blurs the field", "#c2501f", "right", -5),
-            )
+            Label(text="cold: copies the samples", text_color="#2a6fc9", text_align="left", x_offset=5, **top),
+            Label(text="hot: blurs the field", text_color="#c2501f", text_align="right", x_offset=-5, **top),
         ]
         for annotation in (self.cursor, *self.ends):
             plot.add_layout(annotation)
@@ -67,7 +73,7 @@ class Landscape(pn.viewable.Viewer):
 
         heading = Text(markup("<h2>Energy landscape<small>RMSE against θ; click to set θ</small></h2>"), height=18)
         self.legend = Text(height=16)
-        self._layout = look.card(heading, look.plot_pane(plot), self.legend, sizing_mode="stretch_both")
+        self._layout = look.card(heading, look.plot_pane(plot), self.legend, sizing_mode="stretch_both", min_height=250)
         state.param.watch(self._draw, ["case", "curves", "order"])
         state.param.watch(self._new_estimates, "estimates")
         self._drawn_levels: dict[str, float] = {}
@@ -95,7 +101,7 @@ class Landscape(pn.viewable.Viewer):
         keys = [markup(key, colour, "solid", f"order {order}") for order, colour in ORDER_COLOURS.items()]
         keys.append(markup(key, look.FAINT, "solid", "held out"))
         keys += [markup(key, look.FAINT, "dotted", "truth")] if case and case.has_truth else []
-        self.legend.show('<div class="legend">{}</div>', keys)
+        self.legend.write('<div class="legend">{}</div>', keys)
 
         for name, line in self.lines.items():
             rmse = state.curves.get(name, np.empty(0))
@@ -119,14 +125,11 @@ class Landscape(pn.viewable.Viewer):
         self._draw_levels(levels)
 
     def _draw_levels(self, levels: dict[str, float]) -> None:
-        names = sorted(levels, key=levels.__getitem__)
-        labels: list[float] = []
-        for name in names:  # a label makes way for the one below it
-            labels.append(max(levels[name], labels[-1] * (self.y.end / self.y.start) ** 0.075 if labels else 0))
-        self.levels.data = {
-            "x": [self.x.end] * len(names),
-            "y": [levels[name] for name in names],
-            "label_y": labels,
-            "text": [_LEVELS[name] for name in names],
-            "colour": [look.COLOURS[name] for name in names],
-        }
+        for name, (line, label) in self.levels.items():
+            line.visible = label.visible = name in levels
+        height = 0.0
+        for name in sorted(levels, key=levels.__getitem__):  # a label makes way for the one below it
+            height = max(levels[name], height * (self.y.end / self.y.start) ** 0.075)
+            line, label = self.levels[name]
+            line.location = levels[name]
+            label.update(x=self.x.end, y=height)

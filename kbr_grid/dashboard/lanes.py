@@ -31,7 +31,7 @@ class Lanes:
     during a drag, unless it is dropped. Results wait in a queue: `wake` asks the page's thread to call `deliver`.
     """
 
-    def __init__(self, wake: Callable[[], None], failed: Callable[[Job, Exception], None]) -> None:
+    def __init__(self, wake: Callable[[], object], failed: Callable[[Job, Exception], None]) -> None:
         self.wake, self._failed = wake, failed
         self._lock = threading.Lock()
         self._waiting: dict[str, dict[str, Job]] = {}
@@ -50,7 +50,7 @@ class Lanes:
             if lane not in self._waiting:
                 self._waiting[lane] = {}
                 threading.Thread(target=self._run, args=(lane,), name=f"kbr-grid {lane}", daemon=True).start()
-            if (stale := self._waiting[lane].get(job.kind)) in self._open:
+            if (stale := self._waiting[lane].pop(job.kind, None)) in self._open:
                 self._open.remove(stale)
             self._waiting[lane][job.kind] = job
             self._open.append(job)
@@ -77,7 +77,10 @@ class Lanes:
             if outcome == "error":
                 self._failed(job, value)
             elif outcome != "end":
-                job.done(value)
+                try:
+                    job.done(value)
+                except Exception as error:  # the other results must still get through
+                    self._failed(job, error)
 
     def wait(self) -> bool:
         """Block until there is something to deliver. False at once if no job is left."""

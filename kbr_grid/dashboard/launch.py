@@ -26,13 +26,14 @@ def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = No
     -------
     panel.viewable.Viewer
         Shown when it is a cell's last line, or inside a Panel layout. Its controls need a running kernel.
+        In a script, its ``show()`` opens it in a browser.
 
     Examples
     --------
-    >>> import kbr_grid
+    >>> import kbr_grid, panel
     >>> page = kbr_grid.explore(kbr_grid.examples.convection().thin(4))
-    >>> page.__panel__().height
-    740
+    >>> isinstance(page, panel.viewable.Viewer)
+    True
     """
     import panel as pn
 

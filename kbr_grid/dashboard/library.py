@@ -6,6 +6,7 @@ import re
 import threading
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import param
 
@@ -45,7 +46,7 @@ def _release(subject: Subject | None, upload: Upload | None) -> None:
 class Library(param.Parameterized):
     """A dataset that cannot be opened changes nothing: the one before it stays."""
 
-    title = param.Selector(objects=[], check_on_set=False, label="Dataset")
+    title: Any = param.Selector(objects=[], check_on_set=False, label="Dataset")
     asked = param.Parameter(None, doc='("member" or "group", a suggestion) while an upload waits for that choice.')
 
     def __init__(self, data: Data, submit: Callable[[Job], None], opened: Callable[[Subject], None]) -> None:
@@ -92,7 +93,10 @@ class Library(param.Parameterized):
 
     def refused(self, message: str) -> None:
         """The last source could not be opened."""
-        if self._pending and (asks := _ASKS_FOR_PART.search(message)):
+        if self._pending and not self._subject:  # the upload came before the first dataset, and displaced it
+            self._forget_pending()
+            self.open()
+        elif self._pending and (asks := _ASKS_FOR_PART.search(message)):
             self.asked = asks.groups()
         elif not self.asked:
             self._forget_pending()

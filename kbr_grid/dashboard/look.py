@@ -63,7 +63,7 @@ class Text(JSComponent):
             params["styles"] = {"contain": "strict"}  # the browser need not lay out the rest of the page
         super().__init__(content=content or "", stylesheets=STYLE, **params)
 
-    def show(self, template: str, *values: object) -> None:
+    def write(self, template: str, *values: object) -> None:
         self.content = markup(template, *values)
 
 
@@ -93,7 +93,8 @@ def quieten(plot: Any) -> None:
     plot.title.update(text_font=FONT, text_font_size="12px", text_color=INK, standoff=4)
 
 
-def new_plot(**options: Any) -> figure:
+def new_plot(**options: Any) -> Any:
+    """A Bokeh figure. It is typed as Any because Bokeh's stubs lack many of its glyphs' keywords."""
     plot = figure(**{"sizing_mode": "stretch_both", "tools": "", "min_border": 4, **options})
     quieten(plot)
     return plot

@@ -9,6 +9,7 @@ import numpy as np
 import panel as pn
 import param
 from bokeh import events, models
+from bokeh.models.widgets.buttons import Button
 from bokeh.palettes import Magma256, RdBu11, Viridis256, interp_palette
 
 from kbr_grid.dashboard import look
@@ -42,10 +43,11 @@ class _Map:
         place = {"image": "image", "x": "x", "y": "y", "dw": "dw", "dh": "dh"}
         plot.image(**place, source=maps.ground, color_mapper=maps.ground_colours)
         self.image = plot.image(**place, source=self.data, color_mapper=maps.colours)
+        self.halo = plot.line("x", "y", source=maps.coast, line_color="white", line_width=1.8, line_alpha=0.4)
         plot.line("x", "y", source=maps.coast, line_color="#11161f", line_width=0.7, line_alpha=0.8)
         for colour, width in (("white", 3.5), (look.INK, 1.5)):
             plot.scatter("x", "y", source=maps.marker, size=11, fill_color=None, line_color=colour, line_width=width)
-        number_format = {key: models.CustomJSHover(code=_NUMBER) for key in ("@image", "$x", "$y")}
+        number_format: Any = {key: models.CustomJSHover(code=_NUMBER) for key in ("@image", "$x", "$y")}
         self.hover = models.HoverTool(renderers=[self.image], formatters=number_format, tooltips=None)
         zoom = models.WheelZoomTool(zoom_on_axis=False)
         plot.add_tools(models.PanTool(), zoom, self.hover)
@@ -54,12 +56,12 @@ class _Map:
 
 
 class Maps(pn.viewable.Viewer):
-    view = param.Selector(default=VALUES, objects=[VALUES, ERRORS, UNCERTAINTY])
+    view: Any = param.Selector(default=VALUES, objects=[VALUES, ERRORS, UNCERTAINTY])
 
     def __init__(self, state: State) -> None:
         super().__init__()
         self.state = state
-        self.x, self.y = models.Range1d(0, 1), models.Range1d(0, 1)
+        self.x, self.y = models.Range1d(start=0, end=1), models.Range1d(start=0, end=1)
         self.colours = models.LinearColorMapper(palette=Viridis256, nan_color="rgba(0, 0, 0, 0)")
         self.ground_colours = models.LinearColorMapper(
             palette=[look.EMPTY, look.MASKED], low=0, high=1, nan_color="white"
@@ -75,7 +77,7 @@ class Maps(pn.viewable.Viewer):
             one.plot.js_on_event(events.RangesUpdate, self._framing("zoom"))
         for change, cause in (("inner_width", "size"), ("inner_height", "size"), ("tags", "home")):
             self.maps[0].plot.js_on_change(change, self._framing(cause))
-        home = models.Button(label="Reset zoom", stylesheets=look.STYLE, margin=0)
+        home = Button(label="Reset zoom", stylesheets=[*look.STYLE], margin=0)
         home.js_on_click(self._framing("home"))
         refit = styled(pn.widgets.Button, label="Fit colours")
         refit.on_click(lambda _: self.fit_colours())
@@ -119,7 +121,7 @@ class Maps(pn.viewable.Viewer):
         self.ground.data = _no_image()
         x_name, y_name = ("longitude", "latitude") if subject.layout.kind == "geographic" else ("x", "y")
         # Bokeh shows a tooltip's label as text, but reads its value as a template: so the units go in the label.
-        value = f"{subject.name} ({subject.units})" if subject.units else str(subject.name)
+        value = f"value ({subject.units})" if subject.units else "value"
         for one in self.maps:
             one.data.data, one.shows = _no_image(), None
             one.hover.tooltips = [(value, "@image{custom}"), (x_name, "$x{custom}"), (y_name, "$y{custom}")]
@@ -190,12 +192,14 @@ class Maps(pn.viewable.Viewer):
     def _paint(self) -> None:
         subject, scale = self.state.subject, self._scales.get(self.view)
         if scale is None:
-            self.legend.show("")
+            self.legend.write("")
             return
         palette = _DIVERGING if scale.diverging else Viridis256 if self.view == VALUES else Magma256[::-1]
         self.colours.update(palette=list(palette), low=scale.low, high=scale.high)
         empty = look.PALE_EMPTY if palette is Viridis256 else look.EMPTY  # a grey that the scale does not come near
         self.ground_colours.palette = [empty, look.MASKED]
+        for one in self.maps:
+            one.halo.visible = not scale.diverging  # dark coasts would be lost on the dark end of the scale
         tick = '<span style="left: {}%">{}</span>'
         span = scale.high - scale.low
         ticks = [markup(tick, round(100 * (at - scale.low) / span, 2), f"{at:.7g}") for at in _ticks(scale)]
@@ -205,7 +209,7 @@ class Maps(pn.viewable.Viewer):
             keys.append(markup(key, look.MASKED, "masked"))
         name = subject.long_name if self.view == VALUES else "error"
         name += f" ({subject.units})" if subject.units else ""
-        self.legend.show(
+        self.legend.write(
             '<div class="scale"><span class="name" title="{0}">{0}</span>'
             '<div class="ramp" style="background: linear-gradient(90deg, {1})">{2}</div>{3}</div>',
             name,

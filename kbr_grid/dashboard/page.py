@@ -33,6 +33,7 @@ class Page(pn.viewable.Viewer):
         super().__init__()
         document = pn.state.curdoc
         served = bool(document and document.session_context)
+        self._data = data
         self.state = state = State(data)
         self.maps, self.landscape, self.sweeps = Maps(state), Landscape(state), Sweeps(state)
         self.theta, self.sidebar, self.take_away = ThetaBar(state), Sidebar(state, served), TakeAway(state)
@@ -53,6 +54,13 @@ class Page(pn.viewable.Viewer):
     def __panel__(self) -> pn.Column:
         return self._layout
 
+    def show(
+        self, title: str | None = TITLE, port: int = 0, address: str | None = None, *_: Any, **options: Any
+    ) -> Any:
+        """Open the dashboard in a browser. Each visitor gets a page of their own, which is tied to their session."""
+        options["show"] = options.pop("open", True)
+        return pn.serve(lambda: Page(self._data), title=title, port=port, address=address or "localhost", **options)
+
     def _arranged(self, size: dict[str, Any]) -> pn.Column:
         fill: dict[str, Any] = {"sizing_mode": "stretch_both"}
         self.tabs = styled(pn.Tabs, ("Maps", self.maps), ("Sweeps", self.sweeps), **fill)
@@ -72,9 +80,9 @@ class Page(pn.viewable.Viewer):
             pn.Column,
             self.landscape,
             self.scores,
-            look.card(details, height=194),
+            look.card(details, height=194, min_height=194),
             css_classes=["stack"],
-            styles={"flex": "0 0 max(400px, 27%)", "min-width": "0"},
+            styles={"flex": "0 0 max(400px, 27%)", "min-width": "0", "overflow": "hidden auto"},
             **fill,
         )
         panes = styled(pn.Row, self.sidebar, centre, right, css_classes=["stack"], **fill)
@@ -85,11 +93,11 @@ class Page(pn.viewable.Viewer):
 
     def _report(self, *_: object) -> None:
         busy, message = self.state.busy, self.state.message
-        self.status.show('<div role="status" class="status {}">{}</div>', busy and "busy", busy or "Ready")
-        self.message.show('<p role="alert" class="notice error">{}</p>' if message else "", message)
+        self.status.write('<div role="status" class="status {}">{}</div>', busy and "busy", busy or "Ready")
+        self.message.write('<p role="alert" class="notice error">{}</p>' if message else "", message)
         self._alert.visible = bool(message)
         notices = self.state.case.notices if self.state.case else []
-        self.notices.show('<p class="notice">{}</p>', " ".join(notices))
+        self.notices.write('<p class="notice">{}</p>', " ".join(notices))
         self.notices.visible = bool(notices)
 
     def close(self) -> None:

@@ -35,14 +35,14 @@ def rounded(theta: float) -> float:
 class State(param.Parameterized):
     """Set the choices, and watch the results. These arrive through `deliver`, or all at once through `settle`."""
 
-    variable = param.Selector(objects=[], check_on_set=False)
-    mask = param.Selector(default=NO_MASK, objects=[NO_MASK], check_on_set=False)
+    variable: Any = param.Selector(objects=[], check_on_set=False)
+    mask: Any = param.Selector(default=NO_MASK, objects=[NO_MASK], check_on_set=False)
     position = param.Dict({}, doc="The index along each dim that is not horizontal.")
     frac = param.Number(0.25, bounds=(0.01, 1.0), step=0.01, label="Sampled fraction")
     noise = param.Number(0.0, bounds=(0.0, 1.0), step=0.01)
     seed = param.Integer(0, bounds=(0, 999_999))
     denoise = param.Boolean(False, label="Smooth measured cells too")
-    order = param.Selector(default=2, objects=[0, 1, 2])
+    order: Any = param.Selector(default=2, objects=[0, 1, 2])
     theta = param.Number(1.0, bounds=(0, None), inclusive_bounds=(False, True))
     cell = param.Integer(0, doc="The flat index of the cell whose kernel is shown.")
     wants_sweeps = param.Boolean(False)

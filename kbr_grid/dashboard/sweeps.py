@@ -24,7 +24,7 @@ def _quieten(plot: Any, _: object) -> None:
 
 
 class Sweeps(pn.viewable.Viewer):
-    measure = param.Selector(default="rmse", objects={name: key for key, name in look.MEASURES.items()})
+    measure: Any = param.Selector(default="rmse", objects={name: key for key, name in look.MEASURES.items()})
 
     def __init__(self, state: State) -> None:
         super().__init__()
@@ -81,7 +81,7 @@ class Sweeps(pn.viewable.Viewer):
         if self.state.sweeps and not self.plots.objects:  # only for a visitor who opens the tab
             self.plots.objects = [self._plot(varied) for varied in SWEEPS]
         if case := self.state.case:
-            self.caption.show(
+            self.caption.write(
                 '<p class="faint">Left: at noise {}. Right: at a fraction of {}. Errors are against the field, '
                 "on the cells not sampled. At each point, Kinetic picks its θ on held-out samples.</p>",
                 f"{case.swept_from['noise']:g}",

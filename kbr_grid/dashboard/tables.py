@@ -66,7 +66,7 @@ class Scores(pn.viewable.Viewer):
                 else f"no truth: on {cells:,} held-out samples"
             )
             basis += f", in {case.subject.units}" if case.subject.units else ""
-        self.text.show(
+        self.text.write(
             '<h2>Scores<small>{}</small></h2><table class="scores"><tr><th></th>{}</tr>{}</table>'
             '<div class="clipped">{}</div>',
             basis,
@@ -88,7 +88,7 @@ class AutoReport(pn.viewable.Viewer):
     def _draw(self, *_: object) -> None:
         auto = self.state.estimates.get("auto")
         if auto is None:
-            self.text.show('<p class="faint">auto is being tuned on held-out samples.</p>')
+            self.text.write('<p class="faint">auto is being tuned on held-out samples.</p>')
             return
         lines = []
         for entry in auto.report.values():
@@ -97,4 +97,4 @@ class AutoReport(pn.viewable.Viewer):
                 units = "" if units == "1" else units.replace("m2", "m²")
                 shown = f"{value:,.0f}" if value % 1 == 0 else number(value)
                 lines.append(markup("<tr><td>{}</td><td>{} {}</td></tr>", entry.attrs["long_name"], shown, units))
-        self.text.show('<div class="scroll"><table class="report">{}</table></div>', lines)
+        self.text.write('<div class="scroll"><table class="report">{}</table></div>', lines)

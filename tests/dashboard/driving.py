@@ -59,7 +59,7 @@ class Visitor:
         self.context.route(lambda url: not url.startswith((address, "blob:", "data:")), self._refuse)
         self.page = page = self.context.new_page()
         page.on("console", lambda message: message.type == "error" and self.problems.append(message.text))
-        page.on("pageerror", lambda error: self.problems.append(str(error)))
+        page.on("pageerror", lambda error: self.problems.append(error.stack or str(error)))
         page.goto(address)
         self.sees(".scores", "against the truth", "no truth")
         self.idle()

@@ -144,7 +144,7 @@ def test_a_bad_file_gets_a_message_and_a_files_words_stay_text(visitor, cloudy, 
     visitor.sees(".scale", MARKUP)
     visitor.idle()
     page.mouse.move(*point_at(visitor, "plot 2", 0.6, 0.5), steps=3)
-    visitor.sees(".bk-tooltip-content", f"v{MARKUP} (<img src=x>@x{{safe}})")
+    visitor.sees(".bk-tooltip-content", "value (<img src=x>@x{safe})")
     assert page.locator("img").count() == 0 and page.evaluate("window.ran") is None
     assert page.locator("[role=alert]").count() == 0
 
