@@ -7,7 +7,7 @@ import math
 from collections.abc import Hashable
 from functools import partial
 from io import BytesIO
-from typing import Any
+from typing import Any, ClassVar
 
 import panel as pn
 import param
@@ -35,6 +35,7 @@ setTimeout(() => { button.label = "Copy Python" }, 1500)"""
 
 class _PromptSlider(pn.widgets.FloatSlider):
     _debounce = 0  # Panel would sit on each move for 50 ms
+    _busy__ignore: ClassVar[list[str]] = ["value"]  # and spend a few more on a spinner that this page does not have
 
 
 class ThetaBar(pn.viewable.Viewer):

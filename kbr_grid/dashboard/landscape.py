@@ -16,6 +16,7 @@ from kbr_grid.dashboard.state import State, rounded
 
 ORDER_COLOURS = {0: "#8a94a3", 1: "#62a8ea", 2: "#173f8f"}
 _LEVELS = {"auto": "auto", "delaunay": "Delaunay", "clough-tocher": "Clough-Tocher"}
+_LEFT, _RIGHT = 46, 10  # pixels beside the frame: room for the longest tick label
 _TICK = """if (tick >= 1e-3 && tick < 1e5) return String(Number(tick.toPrecision(3)))
 return tick.toExponential(1).replace(".0", "").replace("+", "")"""
 
@@ -37,7 +38,7 @@ class Landscape(pn.viewable.Viewer):
         self.x: Any = models.Range1d(start=0.1, end=10)
         self.y: Any = models.Range1d(start=0.1, end=10)
         self.plot = plot = look.new_plot(x_axis_type="log", y_axis_type="log", x_range=self.x, y_range=self.y)
-        plot.update(name="landscape", min_border_left=40, min_border_right=8, styles={"cursor": "pointer"})
+        plot.update(name="landscape", min_border_left=_LEFT, min_border_right=_RIGHT, styles={"cursor": "pointer"})
         plot.axis.formatter = models.CustomJSTickFormatter(code=_TICK)
         self.ticks = models.FixedTicker(ticks=[]), models.FixedTicker(ticks=[])
         plot.xaxis.ticker, plot.yaxis.ticker = plot.xgrid.ticker, plot.ygrid.ticker = self.ticks
@@ -61,19 +62,24 @@ class Landscape(pn.viewable.Viewer):
             plot.add_layout(label)
         self.minimum = models.ColumnDataSource({"x": [], "y": []})
         plot.scatter("x", "y", source=self.minimum, size=9, fill_color="white", line_color=look.INK, line_width=2)
-        self.cursor = Span(location=1, dimension="height", line_color=look.INK, line_width=1.5, level="overlay")
+        # Laid over the plot, because Bokeh takes as long to move a line as to draw a whole map.
+        over = {"position": "absolute", "top": "4px", "left": f"{_LEFT}px", "pointer-events": "none"}
+        size = {"width": f"calc(100% - {_LEFT + _RIGHT}px)", "height": "calc(100% - 21px)"}
+        self.cursor = Text(styles={**over, **size, "contain": "strict"}, sizing_mode=None)
         top: dict[str, Any] = {"x": 1, "y": 1, "y_offset": -15, **font}
         self.ends = [
             Label(text="cold: copies the samples", text_color="#2a6fc9", text_align="left", x_offset=5, **top),
             Label(text="hot: blurs the field", text_color="#c2501f", text_align="right", x_offset=-5, **top),
         ]
-        for annotation in (self.cursor, *self.ends):
+        for annotation in self.ends:
             plot.add_layout(annotation)
         plot.on_event(events.Tap, self._tapped)
 
         heading = Text(markup("<h2>Energy landscape<small>RMSE against θ; click to set θ</small></h2>"), height=18)
         self.legend = Text(height=16)
-        self._layout = look.card(heading, look.plot_pane(plot), self.legend, sizing_mode="stretch_both", min_height=250)
+        fill: dict[str, Any] = {"sizing_mode": "stretch_both"}
+        chart = look.styled(pn.Column, look.plot_pane(plot), self.cursor, styles={"position": "relative"}, **fill)
+        self._layout = look.card(heading, chart, self.legend, styles={"min-height": "250px"}, **fill)
         state.param.watch(self._draw, ["case", "curves", "order"])
         state.param.watch(self._new_estimates, "estimates")
         self._drawn_levels: dict[str, float] = {}
@@ -86,12 +92,16 @@ class Landscape(pn.viewable.Viewer):
         if self.state.case and event.x:
             self.state.theta = rounded(np.clip(event.x, self.x.start, self.x.end))
 
+    def _move_cursor(self) -> None:
+        share = np.log(self.state.theta / self.x.start) / np.log(self.x.end / self.x.start)
+        self.cursor.write('<div class="cursor" style="left: {}%"></div>', f"{100 * share:.1f}")
+
     def _rival_levels(self) -> dict[str, float]:
         rows = self.state.scores()[0]
         return {name: rows[name]["rmse"] for name in _LEVELS if name in rows and rows[name]["rmse"] > 0}
 
     def _new_estimates(self, *_: object) -> None:
-        self.cursor.location = self.state.theta
+        self._move_cursor()
         if self._rival_levels() != self._drawn_levels:
             self._draw()
 
@@ -117,12 +127,12 @@ class Landscape(pn.viewable.Viewer):
             self.y.update(start=heights.min() / span**0.08, end=heights.min() * span**1.14)
             self.ticks[1].ticks = _log_ticks(self.y.start, self.y.end)
         if case:
-            self.cursor.location = state.theta
             self.x.update(start=case.thetas[0], end=case.thetas[-1])
             self.ticks[0].ticks = _log_ticks(self.x.start, self.x.end)
         for label, x in zip(self.ends, (self.x.start, self.x.end), strict=True):
             label.update(x=x, y=self.y.end)
         self._draw_levels(levels)
+        self._move_cursor()
 
     def _draw_levels(self, levels: dict[str, float]) -> None:
         for name, (line, label) in self.levels.items():

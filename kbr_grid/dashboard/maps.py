@@ -71,6 +71,7 @@ class Maps(pn.viewable.Viewer):
         self.maps = [_Map(self, number) for number in range(6)]
         self._scales: dict[str, Scale] = {}
         self._experiment: tuple[object, ...] = ()
+        self._painted: tuple[object, ...] = ()
 
         for one in self.maps:
             one.plot.on_event(events.Tap, self._tapped)
@@ -177,7 +178,8 @@ class Maps(pn.viewable.Viewer):
             elif one.shows and one.shows[0] != self.view:
                 one.data.data = _no_image()
             one.shows = (self.view, layer.source)
-        self._paint()
+        if self._painted != (self.state.case, self.view, self._scales.get(self.view)):
+            self._paint()
 
     def fit_colours(self) -> None:
         """Fit this view's scale to what is on it now. Nothing else moves it while θ or the slice changes."""
@@ -191,6 +193,7 @@ class Maps(pn.viewable.Viewer):
 
     def _paint(self) -> None:
         subject, scale = self.state.subject, self._scales.get(self.view)
+        self._painted = (self.state.case, self.view, scale)
         if scale is None:
             self.legend.write("")
             return

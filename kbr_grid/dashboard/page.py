@@ -80,7 +80,7 @@ class Page(pn.viewable.Viewer):
             pn.Column,
             self.landscape,
             self.scores,
-            look.card(details, height=194, min_height=194),
+            look.card(details, height=194),
             css_classes=["stack"],
             styles={"flex": "0 0 max(400px, 27%)", "min-width": "0", "overflow": "hidden auto"},
             **fill,

@@ -39,7 +39,7 @@ def test_it_opens_rebuilt_at_the_minimum_of_the_held_out_curve(small):
         np.testing.assert_allclose(state.curves["truth", order], expected["truth_rmse"][order], rtol=1e-5)
     assert state.theta == pytest.approx(float(expected["validation_rmse"][2].idxmin()), rel=0.005)
     assert 10**page.theta.slider.value == pytest.approx(state.theta)
-    assert page.landscape.minimum.data["x"] == [page.landscape.cursor.location] == [state.theta]
+    assert page.landscape.minimum.data["x"] == [state.theta]
     np.testing.assert_array_equal(image(page, 0), small["temperature"])
     assert not state.busy and not state.message
 
@@ -92,7 +92,7 @@ def test_the_last_theta_wins_and_best_goes_back(small):
     for position in np.linspace(page.theta.slider.start, -2, 50):
         page.theta.slider.value = position
     page.state.settle()
-    assert page.state.theta == page.landscape.cursor.location == 0.01
+    assert page.state.theta == 0.01
     np.testing.assert_array_equal(image(page, 2), run_line(page, da=small["temperature"])["temperature"])
     assert "wins" in page.scores.text.content
     page.theta.best.clicks += 1
