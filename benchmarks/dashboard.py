@@ -1,6 +1,6 @@
 """How fast the dashboard follows the θ slider, in real Chromium.
 
-    python benchmarks/dashboard.py [--moves 40] [--seconds 5] [--file FIELD.nc]
+    python benchmarks/dashboard.py [--moves 40] [--seconds 5] [--file FIELD.nc] [--picture docs/dashboard.png]
 
 Both figures are taken inside the browser, once the page's other work is done. The latency runs from a mouse move on
 the slider to the first animation frame after the new image has been drawn. The rate counts the images drawn while
@@ -56,11 +56,20 @@ def rate(page: Any, drag_to: Any, seconds: float) -> float:
     return page.evaluate("1000 * images.filter((at) => at <= moves.at(-1)).length / (moves.at(-1) - moves[0])")
 
 
+def save_picture(visitor: Visitor, path: Path) -> None:
+    visitor.page.set_viewport_size({"width": 1500, "height": 900})
+    visitor.page.get_by_label("Dataset").select_option("Anomaly (synthetic)")
+    visitor.sees("code", "temperature_anomaly")
+    visitor.idle()
+    visitor.page.screenshot(path=path)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--moves", type=int, default=40)
     parser.add_argument("--seconds", type=float, default=5)
     parser.add_argument("--file", type=Path, help="a NetCDF file to upload, in place of the 240 × 240 example")
+    parser.add_argument("--picture", type=Path, help="also save a screenshot of the synthetic anomaly here")
     options = parser.parse_args()
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -76,6 +85,9 @@ def main() -> None:
         drag_to = visitor.grab_slider()
         times = sorted(latencies(visitor.page, drag_to, options.moves))
         images = rate(visitor.page, drag_to, options.seconds)
+        visitor.page.mouse.up()
+        if options.picture:
+            save_picture(visitor, options.picture)
     print("| Field | Median latency | 90th percentile | Images a second |\n|---|---|---|---|")
     name = options.file.name if options.file else "convection, 240 × 240"
     print(f"| {name} | {statistics.median(times):.0f} ms | {times[len(times) * 9 // 10]:.0f} ms | {images:.1f} |")

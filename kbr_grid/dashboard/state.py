@@ -62,6 +62,7 @@ class State(param.Parameterized):
         self.library = Library(data, self._open, self._subject_ready)
         self._quiet = False  # while the state itself sets a choice
         self._follows_best = True
+        self._started: Subject | None = None  # the one for which θ and the cell have been given a start
         self._sweeps_for: tuple[Case, int] | None = None
         self._scored: tuple[tuple[Estimate, ...], np.ndarray, dict[str, dict[str, float]]] | None = None
         self.library.open()
@@ -179,7 +180,8 @@ class State(param.Parameterized):
         self.param.update(case=case, estimates={}, curves={}, sweeps=(), kernel=None)
 
     def _case_ready(self, case: Case) -> None:
-        if self.case is None:
+        if case.subject is not self._started:
+            self._started = case.subject
             self._set(theta=rounded(case.d_typ**2 / 2), cell=case.first_cell())
         self._set(theta=rounded(np.clip(self.theta, case.thetas[0], case.thetas[-1])))
         self.message = ""

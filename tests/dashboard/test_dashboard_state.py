@@ -177,15 +177,17 @@ def test_land_that_is_not_masked_is_pointed_out(cloudy):
     state = State(cloudy.drop_vars("mask").where(cloudy["lon"] > 3)).settle()
     assert subject.OBSERVED in state.case.notices[0]
     state.mask = subject.OBSERVED
-    assert not state.settle().case.notices
+    (notice,) = state.settle().case.notices
+    assert "no gap to fill" in notice
 
 
 def test_an_empty_slice_gets_a_message_and_the_next_one_works(cloudy):
-    state = State(cloudy.where(cloudy["time"] != cloudy["time"][1]).assign(mask=cloudy["mask"])).settle()
+    state = kbr_grid.explore(cloudy.where(cloudy["time"] != cloudy["time"][1]).assign(mask=cloudy["mask"])).state
+    state.theta = 500.0
     state.position = {"time": 1}
     assert "fewer than two samples" in state.settle().message and not state.estimates
     state.position = {"time": 2}
-    assert not state.settle().message and len(state.estimates) == 4
+    assert not state.settle().message and len(state.estimates) == 4 and state.theta == 500
 
 
 def test_another_variable_and_another_dataset(cloudy, small, monkeypatch):
