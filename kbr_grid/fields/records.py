@@ -62,6 +62,8 @@ def report_variables(
         "theta": layout.theta_units,
         "d_typ": "1" if layout.length_units == "cells" else layout.length_units,
         "held_out_rmse": units,
+        "noise": units,
+        "bearing": "degree",
     }
     return {
         key: xr.Variable(dims, value, described(long_names.get(key, key), known.get(key, "")))
