@@ -9,7 +9,7 @@ import numpy as np
 
 from kbr_grid.fields import steps
 from kbr_grid.fields.engine import Rebuilt, threads
-from kbr_grid.fields.tile import limited, smooth_cells
+from kbr_grid.fields.tile import limited, smooth_cells, tuned
 from kbr_grid.geometry.grid import Grid
 from kbr_grid.geometry.tiles import Tiling, placed, positions
 from kbr_grid.method import curve, surface
@@ -19,6 +19,7 @@ from kbr_grid.method.samples import Samples, scattered
 from kbr_grid.method.settings import Settings
 from kbr_grid.method.space import Space
 from kbr_grid.method.tree import build, item_values, nearest, spacing
+from kbr_grid.method.tuning import Asked
 
 
 class _Fit(NamedTuple):
@@ -36,7 +37,7 @@ def _fit(points: np.ndarray, settings: Settings, space: Space, values: np.ndarra
     samples, order = scattered(points[known], values[known], space)
     tree = build(samples)
     held = is_validation(settings.seed, order)
-    choice = choose(Trial(samples, held, None), spacing(tree, space), settings, space)
+    choice = choose(Trial(samples, held, Asked.anywhere(held.size)), spacing(tree, space), settings, space)
     psi = samples.values
     if settings.method == "paper" and settings.order == 2:
         kernel, phi = surface.kernel_for(tree, choice.theta, 2, choice.d_typ, space), item_values(tree, psi)
@@ -56,10 +57,15 @@ def _tile(settings: Settings, space: Space, fit: _Fit | None, y: Any, x: Any, do
     if settings.max_distance is not None:
         within = nearest(tree, positions(grid, rows, columns), space)[:, 0] <= settings.max_distance * (1 + 1e-9)
         rows, columns = rows[within], columns[within]
-    kernel = surface.kernel_for(tree, choice.theta, settings.order, choice.d_typ, space)
-    tables = item_values(tree, psi), item_values(tree, samples.values)
-    found = smooth_cells(tree, kernel, tables, grid, (rows, columns), samples.values.std(axis=0))[:, 0]
-    out[0, rows, columns] = limited(found, settings, samples.values.min())
+    found = None
+    if settings.method == "paper":
+        kernel = surface.kernel_for(tree, choice.theta, settings.order, choice.d_typ, space)
+        tables = item_values(tree, psi), item_values(tree, samples.values)
+        found = smooth_cells(tree, kernel, tables, grid, (rows, columns), samples.values.std(axis=0))
+    if choice.tuning is not None:
+        found, out[1, rows, columns] = tuned(choice.tuning, samples, positions(grid, rows, columns), settings, found)
+    assert found is not None
+    out[0, rows, columns] = limited(found[:, 0], settings, samples.values.min())
     return out
 
 

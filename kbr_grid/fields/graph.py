@@ -10,10 +10,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 from dask.base import tokenize
-from dask.graph_manipulation import bind
 from dask.highlevelgraph import HighLevelGraph
 
 from kbr_grid.fields import steps
+from kbr_grid.fields.rereading import read_again
 from kbr_grid.fields.survey import Job, Plan
 from kbr_grid.fields.tile import Filled
 from kbr_grid.geometry.tiles import Tiling
@@ -100,7 +100,7 @@ def lazily(values: da.Array, domain: Any, tiling: Tiling, job: Job, batch: int, 
     }
     table = array("table", layer, [plans], (*lead, (len(steps.COLUMNS) - 1,)), float)
 
-    source = bind(tiled, table, seed=token) if math.prod(job.shape) > READ_TWICE else tiled
+    source = read_again(tiled, table) if math.prod(job.shape) > READ_TWICE else tiled
     halos = [tiling.surroundings(index, job.halo) for index in range(len(tiles))]
     layer = {}
     for at, slices in batches.items():

@@ -19,6 +19,7 @@ from kbr_grid.method.samples import Samples, merge
 from kbr_grid.method.settings import Settings
 from kbr_grid.method.space import Space
 from kbr_grid.method.tree import PROBES, build, spacing
+from kbr_grid.method.tuning import Asked
 
 TRIAL_SAMPLES = 60_000
 """A field of several tiles is tuned on about this many samples, in windows of at least `WINDOW_SAMPLES`."""
@@ -56,7 +57,11 @@ class Piece(NamedTuple):
         """The samples of slices that share the mask `seen`, and their rows and columns in the window."""
         keys, rows, columns = curve.walk(seen, *self.window.corner)
         values = np.stack([self.values[index][rows, columns] for index in slices], axis=1, dtype=np.float64)
-        return Samples(keys, positions(self.grid, rows, columns), np.ones(keys.size), values), rows, columns
+        return (
+            Samples(keys, positions(self.grid, rows, columns), np.ones(keys.size), np.zeros(keys.size), values),
+            rows,
+            columns,
+        )
 
 
 class Summary(NamedTuple):
@@ -113,18 +118,20 @@ def _trial(
     """A tile's share of the tuning: all its samples, or a window of them around one that is held out."""
     (top, left), (rows, columns), seed = piece.window.corner, cells, job.settings.seed
     validation = is_validation(seed, (top + rows.astype(np.int64)) * job.shape[1] + left + columns)
-    uses_auto = job.settings.method == "auto" or job.settings.standard_error
-    gap_like = holdout.gap_like(seen, wanted, seed)[rows, columns] if uses_auto else validation
+    clouded, share = np.zeros_like(validation), 0.0
+    if job.settings.method == "auto" or job.settings.standard_error:
+        under, share = holdout.under_clouds(seen, wanted, seed)
+        clouded = under[rows, columns]
     quota = max(TRIAL_SAMPLES // job.tiles, WINDOW_SAMPLES)
     if job.tiles == 1 or rows.size <= quota:
-        return Trial(samples, validation, gap_like)
-    held = np.flatnonzero(gap_like)
+        return Trial(samples, validation, Asked(np.ones_like(clouded), clouded, share))
+    held = np.flatnonzero(clouded if clouded.any() else validation)
     centre = held[int(uniform(seed, Stream.TUNING, top * job.shape[1] + left)[0] * held.size)]
     away = np.maximum(*(np.abs(axis // job.block - axis[centre] // job.block) for axis in cells))
     radius = np.partition(away, quota)[quota]
     inside = away <= radius
     core = away[inside] <= 0.85 * radius  # at the window's rim the neighbours are only block means
-    return Trial(samples.pick(inside), validation[inside] & core, gap_like[inside] & core)
+    return Trial(samples.pick(inside), validation[inside] & core, Asked(core, clouded[inside], share))
 
 
 def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary]:
@@ -138,7 +145,7 @@ def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary
         d_typ = spacing(build(samples), job.space, max(PROBES // job.tiles, 256)) if rows.size > 5 else np.nan
         for index, values, means in zip(slices, samples.values.T.copy(), blocks.values.T.copy(), strict=True):
             count, trial = np.count_nonzero(wanted[index]), None
-            if rows.size and needs_trial(job.settings) and (count or job.tiles > 1):
+            if rows.size and needs_trial(job.settings) and (count or job.tiles > 1 or job.settings.standard_error):
                 one = samples._replace(values=values[:, None])
                 trial = _trial(one, (rows, columns), piece, seen[index], wanted[index], job)
             squares = float(values.var() * values.size) if values.size else 0.0
@@ -158,16 +165,17 @@ def _joint_trial(summaries: Sequence[Summary], blocks: Samples, job: Job) -> Tri
     rest = blocks.pick(beyond(blocks, near, job.block))
     samples, order = merge([*near, rest])
     nobody = np.zeros(rest.keys.size, bool)
-    validation = np.concatenate([*(trial.validation for trial in trials), nobody])
-    gap_like = np.concatenate([*(trial.gap_like for trial in trials), nobody])
-    return Trial(samples, validation[order], gap_like[order])
+    masks = zip(*((trial.validation, trial.asked.usable, trial.asked.clouded) for trial in trials), strict=True)
+    validation, usable, clouded = (np.concatenate([*parts, nobody])[order] for parts in masks)
+    in_clouds = sum(s.wanted * (s.trial.asked.cloud_share if s.trial else 1) for s in summaries)
+    return Trial(samples, validation, Asked(usable, clouded, in_clouds / max(sum(s.wanted for s in summaries), 1)))
 
 
 def plan(job: Job, summaries: Sequence[Summary]) -> Plan:
     """Tune one slice from the summaries of its tiles."""
     counts = np.array([summary.blocks.mass.sum() for summary in summaries])
     mask, total = b"".join(summary.mask for summary in summaries), int(counts.sum())
-    if not total or not any(summary.wanted for summary in summaries):
+    if not total or not (job.settings.standard_error or any(summary.wanted for summary in summaries)):
         return Plan(mask, None, total)
     blocks, _ = merge([summary.blocks for summary in summaries])
     spacings = np.array([summary.d_typ for summary in summaries])

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbr_grid.fields.survey import Job, Piece, Plan, beyond, digest, groups
 from kbr_grid.geometry.grid import Grid
 from kbr_grid.geometry.tiles import cell_size, positions, reach_limits
-from kbr_grid.method import curve, lattice, surface
+from kbr_grid.method import auto, curve, lattice, surface
 from kbr_grid.method.samples import Samples, merge
 from kbr_grid.method.settings import Settings
 from kbr_grid.method.tree import Tree, build, item_values, nearest
@@ -127,6 +127,19 @@ def limited(estimate: np.ndarray, settings: Settings, lowest: float) -> np.ndarr
     return estimate if low is None and high is None else np.clip(estimate, low, high)
 
 
+def tuned(
+    tuning: auto.Tuning, samples: Samples, queries: np.ndarray, settings: Settings, paper: np.ndarray | None
+) -> tuple[np.ndarray, Any]:
+    """`auto`'s estimate as one column, and its standard error if asked for.
+
+    Given the `paper`'s estimate, that is returned instead: its error is `auto`'s plus the distance between the two.
+    """
+    estimate, doubt = auto.predict(tuning, samples, queries, settings.standard_error, reading=not settings.denoise)
+    if paper is None or doubt is None:
+        return estimate[:, None], doubt
+    return paper, np.hypot(doubt, paper[:, 0] - estimate)
+
+
 def fill_tile(
     job: Job, plans: Sequence[Plan], pieces: Sequence[Piece], own: Piece, domain: np.ndarray | None
 ) -> Filled:
@@ -137,11 +150,14 @@ def fill_tile(
     estimate = np.where(measured & (not settings.denoise), own.values, own.values.dtype.type(np.nan))
     error = np.full_like(estimate, np.nan) if settings.standard_error else None
 
-    keys = (
-        (plan.mask, plan.choice.theta, digest(cells)) if plan.choice is not None and cells.any() else None
-        for plan, cells in zip(plans, wanted, strict=True)
-    )
-    for slices in groups(keys):
+    def kind(index: int) -> Any:
+        """Equal for slices that can share their weights."""
+        choice = plans[index].choice
+        if choice is None or not wanted[index].any():
+            return None
+        return index if choice.tuning else (plans[index].mask, choice.theta, digest(wanted[index]))
+
+    for slices in groups(map(kind, range(len(plans)))):
         choice = plans[slices[0]].choice
         assert choice is not None
         samples, order, near = _samples_around(job, pieces, plans, slices)
@@ -152,14 +168,23 @@ def fill_tile(
             within = distance <= settings.max_distance * (1 + 1e-9)
             rows, columns = rows[within], columns[within]
 
-        scale = np.array([plans[index].scale for index in slices])
-        kernel = surface.kernel_for(tree, choice.theta, settings.order, choice.d_typ, job.space)
-        phi = psi = item_values(tree, samples.values)
-        if settings.order == 2:
-            psi = _self_corrected(job, tree, kernel, phi, near, order, own.grid, scale)
-        found = smooth_cells(tree, kernel, (psi, phi), own.grid, (rows, columns), scale)
-        cells = rows.astype(np.intp) * estimate.shape[2] + columns
+        cells, found = rows.astype(np.intp) * estimate.shape[2] + columns, None
+        if settings.method == "paper":
+            scale = np.array([plans[index].scale for index in slices])
+            kernel = surface.kernel_for(tree, choice.theta, settings.order, choice.d_typ, job.space)
+            phi = psi = item_values(tree, samples.values)
+            if settings.order == 2:
+                psi = _self_corrected(job, tree, kernel, phi, near, order, own.grid, scale)
+            found = smooth_cells(tree, kernel, (psi, phi), own.grid, (rows, columns), scale)
+        if choice.tuning is not None:
+            found, doubt = tuned(choice.tuning, samples, positions(own.grid, rows, columns), settings, found)
+            if error is not None:
+                error[slices[0]].put(cells, doubt)
+        assert found is not None
         for index, column in zip(slices, found.T, strict=True):
             estimate[index].put(cells, limited(column, settings, plans[index].lowest))
+    for index, plan in enumerate(plans):
+        if error is not None and plan.choice and plan.choice.tuning and not settings.denoise:
+            error[index][measured[index]] = np.sqrt(plan.choice.tuning.noise(own.values[index][measured[index]]))
     filled = [np.count_nonzero(np.isfinite(new) & ~old) for new, old in zip(estimate, measured, strict=True)]
     return Filled(estimate, error, np.array(filled))

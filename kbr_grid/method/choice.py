@@ -8,16 +8,23 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.method import surface
+from kbr_grid.method.auto import Tuning
 from kbr_grid.method.samples import Samples
 from kbr_grid.method.search import search_theta
 from kbr_grid.method.settings import Settings
 from kbr_grid.method.space import Space
 from kbr_grid.method.tree import build, spacing
+from kbr_grid.method.tuning import Asked, tune
 
 REPORT = {
     "theta": "temperature of the kernel",
     "held_out_rmse": "root mean square error on held-out samples",
     "d_typ": "mean distance from a sample to its five nearest",
+    "noise": "standard deviation of the part of the noise that has one size",
+    "relative_noise": "standard deviation of the part of the noise that grows with the value, as a share of it",
+    "elongation": "length of the kernel over its width",
+    "bearing": "direction of the kernel's length, in degrees from the y axis (north) towards the x axis (east)",
+    "follows_contours": "1 if the kernel is drawn out along the local contours, else 0",
 }
 
 
@@ -27,8 +34,8 @@ class Trial(NamedTuple):
     samples: Samples
     validation: np.ndarray
     """The paper's random fifth."""
-    gap_like: np.ndarray | None
-    """Those that look like the cells asked for. None for stations, which are left out one at a time."""
+    asked: Asked
+    """What `auto` holds out."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +45,12 @@ class Choice:
     theta: float = np.nan
     held_out_rmse: float = np.nan
     d_typ: float = np.nan
+    tuning: Tuning | None = None
+    """`auto`'s model, which also gives the paper's method its standard error."""
 
     def report(self) -> dict[str, float]:
-        return {"theta": self.theta, "held_out_rmse": self.held_out_rmse, "d_typ": self.d_typ}
+        own = self.tuning.report() if self.tuning and self.tuning.theta == self.theta else {}
+        return {"theta": self.theta, "held_out_rmse": self.held_out_rmse, "d_typ": self.d_typ, **own}
 
 
 def needs_trial(settings: Settings) -> bool:
@@ -60,14 +70,18 @@ def _search(samples: Samples, held: np.ndarray, order: int, d_typ: float, space:
         estimate = surface.algorithm_1(tree, kernel, training.values, validation.positions, training.mass == 1)
         return float(np.sqrt(np.mean((estimate - validation.values) ** 2)))
 
-    found = search_theta(error, training.positions, apart)
+    found = search_theta(error, training.positions, apart, thorough=tree.size <= 2000)
     return found.theta, found.error
 
 
 def choose(trial: Trial | None, d_typ: float, settings: Settings, space: Space) -> Choice:
     """Settle whatever `settings` leaves open."""
-    theta, error = settings.theta, np.nan
+    theta, error, tuning = settings.theta, np.nan, None
+    if trial is not None and (settings.method == "auto" or settings.standard_error):
+        tuning, held_out = tune(trial.samples, trial.asked, space, 2, d_typ, settings.seed)
+        if settings.method == "auto":
+            theta, error = tuning.theta, held_out
     if theta is None:
         assert trial is not None
         theta, error = _search(trial.samples, trial.validation, settings.order, d_typ, space)
-    return Choice(theta, error, d_typ)
+    return Choice(theta, error, d_typ, tuning)

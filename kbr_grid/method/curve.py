@@ -76,12 +76,15 @@ def walk(chosen: np.ndarray, top: int = 0, left: int = 0) -> tuple[np.ndarray, n
     return keys[:count], rows[:count], columns[:count]
 
 
+def cell_keys(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Hilbert keys of cells whose indices are below 2**BITS."""
+    keys, turns = np.empty((2, rows.size), np.int64)
+    _keys(rows.astype(np.int64), columns.astype(np.int64), 0, keys, turns)
+    return keys
+
+
 def point_keys(points: np.ndarray) -> np.ndarray:
     """Hilbert keys of 2-D points, within their own bounding square."""
-    keys, turns = np.empty((2, len(points)), np.int64)
-    if len(points):
-        axes = [axis - axis.min() for axis in points.T]
-        extent = max(axis.max() for axis in axes) or 1.0
-        rows, columns = ((axis / extent * (2**BITS - 1)).astype(np.int64) for axis in axes)
-        _keys(rows, columns, 0, keys, turns)
-    return keys
+    y, x = (axis - axis.min(initial=np.inf) for axis in points.T)
+    extent = max(y.max(initial=0.0), x.max(initial=0.0)) or 1.0
+    return cell_keys(y / extent * (2**BITS - 1), x / extent * (2**BITS - 1))

@@ -13,7 +13,7 @@ CLOUDED_SHARE = 0.25
 MOVES = 8
 
 
-def clouds(seen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _clouds(seen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """The wanted cells in gaps too wide to be an accident of random sampling."""
     from scipy.ndimage import distance_transform_edt
 
@@ -24,7 +24,7 @@ def clouds(seen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return wanted & (distance_transform_edt(~core) <= radius) if core.any() else core
 
 
-def moved_clouds(seen: np.ndarray, cloud: np.ndarray, seed: int) -> np.ndarray:
+def _moved(seen: np.ndarray, cloud: np.ndarray, seed: int) -> np.ndarray:
     """The samples under the field's own clouds, after those are moved to where they hide a fair share."""
     draws = uniform(seed, Stream.TUNING, np.arange(3 * MOVES)).reshape(MOVES, 3)
     quota = CLOUDED_SHARE * np.count_nonzero(seen)
@@ -37,12 +37,16 @@ def moved_clouds(seen: np.ndarray, cloud: np.ndarray, seed: int) -> np.ndarray:
     return held
 
 
+def under_clouds(seen: np.ndarray, wanted: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
+    """Cloud-shaped samples to hold out, and the share of the wanted cells that lie in clouds."""
+    cloud = _clouds(seen, wanted & ~seen)
+    share = np.count_nonzero(cloud) / max(np.count_nonzero(wanted), 1)
+    return (_moved(seen, cloud, seed), share) if share > 0.02 else (np.zeros_like(seen), 0.0)
+
+
 def gap_like(seen: np.ndarray, wanted: np.ndarray, seed: int) -> np.ndarray:
     """Samples to hold out of a 2-D field: scattered ones for sparse sampling, cloud-shaped for clouds, or both."""
-    wanted = wanted & ~seen
-    cloud = clouds(seen, wanted)
-    share = np.count_nonzero(cloud) / max(np.count_nonzero(wanted), 1)
-    held = moved_clouds(seen, cloud, seed) if share > 0.02 else np.zeros_like(seen)
+    held, share = under_clouds(seen, wanted & ~seen, seed)
     rate = SCATTERED_SHARE
     if share > 0.5 and held.any():
         rate = min(rate, np.count_nonzero(held) / np.count_nonzero(seen) * (1 - share) / share)

@@ -18,6 +18,8 @@ class Samples(NamedTuple):
     positions: np.ndarray
     """(n, D) Cartesian positions; 2-D points always get three columns."""
     mass: np.ndarray
+    spread: np.ndarray
+    """The mean squared distance of an entry's samples from its position."""
     values: np.ndarray
     """(n, slices): fields that share their sample positions."""
 
@@ -32,7 +34,9 @@ class Samples(NamedTuple):
         starts = np.flatnonzero(np.diff(keys, prepend=-1))
         mass = np.add.reduceat(self.mass, starts)
         positions, values = (np.add.reduceat(part, starts) / mass[:, None] for part in (self.positions, self.values))
-        return Samples(keys[starts], positions, mass, values)
+        away = self.positions - np.repeat(positions, np.diff(starts, append=keys.size), axis=0)
+        spread = np.add.reduceat(np.einsum("ij,ij->i", away, away), starts) / mass
+        return Samples(keys[starts], positions, mass, spread, values)
 
 
 def merge(parts: Sequence[Samples]) -> tuple[Samples, np.ndarray]:
@@ -73,4 +77,6 @@ def scattered(points: np.ndarray, values: np.ndarray, space: Space) -> tuple[Sam
     order = np.argsort(keys)
     table = np.asarray(values, dtype=np.float64)
     table = (table if table.ndim == 2 else table[:, None]).take(order, axis=0)
-    return Samples(keys[order], place(points.take(order, axis=0), space), np.ones(len(order)), table), order
+    return Samples(
+        keys[order], place(points.take(order, axis=0), space), np.ones(len(order)), np.zeros(len(order)), table
+    ), order

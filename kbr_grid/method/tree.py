@@ -111,9 +111,10 @@ def build(samples: Samples, leaf: int = 24) -> Tree:
     centres = np.empty((mass.size, dimensions))
     centres[:size] = samples.positions
     _average(size, links, mass, centres)
+    spread = np.concatenate([samples.spread, np.empty(len(links))])
     axes = np.zeros((dimensions, size + LANES))
     axes[:, :size] = samples.positions.T
-    tree = Tree(size, links, np.empty((len(links), 2 * dimensions)), centres, mass, np.zeros(mass.size), axes)
+    tree = Tree(size, links, np.empty((len(links), 2 * dimensions)), centres, mass, spread, axes)
     _measure(tree)
     return tree
 
