@@ -66,9 +66,9 @@ def _read_after(variable: xr.Variable, observed: xr.Variable) -> xr.Variable:
     """A large lazy stack is read a second time, or dask would hold all of it until its last slice is in the mask."""
     if variable.chunks is None or variable.size <= _READ_TWICE or observed.size == variable.size:
         return variable
-    from dask.graph_manipulation import bind
+    from kbr_grid.fields.rereading import read_again
 
-    return variable.copy(deep=False, data=bind(variable.data, observed.data, seed=observed.data.name))
+    return variable.copy(deep=False, data=read_again(variable.data, observed.data))
 
 
 def fields_of(

@@ -108,9 +108,9 @@ class KineticRegressor:
         points, values = merge_duplicates(points, as_values(y, len(points)))
         model: Any
         if method == "auto":
-            from kbr_grid.method import auto
+            from kbr_grid.method.auto_model import AutoModel
 
-            model = auto.fit(points, values, seed=int(self.seed))
+            model = AutoModel(points, values, int(self.seed))
         else:
             from kbr_grid.method.points_model import PaperModel
 
@@ -137,7 +137,8 @@ class KineticRegressor:
         X : array_like of shape (m, D)
             The points.
         return_std : bool, default False
-            Also return each estimate's standard error, in the units of `y`.
+            Also return each estimate's standard error, in the units of `y`. It is for a new reading, noise and all.
+            "paper" has no model of its error, so the first such call fits that of "auto" as well.
 
         Returns
         -------
