@@ -68,7 +68,8 @@ def _read_after(variable: xr.Variable, observed: xr.Variable) -> xr.Variable:
         return variable
     from kbr_grid.fields.rereading import read_again
 
-    return variable.copy(deep=False, data=read_again(variable.data, observed.data))
+    data: Any = read_again(variable.data, observed.data)
+    return variable.copy(deep=False, data=data)
 
 
 def fields_of(
