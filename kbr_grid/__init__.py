@@ -28,3 +28,8 @@ __all__ = [
     "regrid",
     "sample",
 ]
+
+
+def __dir__() -> list[str]:
+    """The public names. The subpackages, `examples` apart, are internal, so completion does not offer them."""
+    return [*__all__, *(name for name in globals() if name.startswith("__"))]
