@@ -125,6 +125,9 @@ class Case:
         chosen = {"frac": frac < 1 and frac, "noise": noise, "seed": seed, "denoise": denoise and not noise}
         return {key: value for key, value in chosen.items() if value}
 
+    def is_inside(self, cell: int) -> bool:
+        return self.outside is None or not self.outside.flat[cell]
+
     def first_cell(self) -> int:
         """A cell whose kernel is worth a look: a gap near the middle, and next to a sample."""
         beside = np.roll(self.seen, 1, axis=1) & ~self.seen & np.isfinite(self.positions[..., 0])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+import re
 from collections.abc import Hashable
 from functools import partial
 from io import BytesIO
@@ -208,7 +209,8 @@ class TakeAway(pn.viewable.Viewer):
     def _draw(self, *_: object) -> None:
         case = self.state.case
         self.download.disabled = case is None
-        self.code.write("<code>{}</code>", export.python_line(case, self.arguments) if case else "")
+        calls = re.split(r"(?<=\))(?=\.)", export.python_line(case, self.arguments) if case else "")
+        self.code.write("<code>{}</code>", [markup("{}<wbr>", call) for call in calls])
         if case:
             self.download.filename = export.file_name(case, self.method)
 

@@ -106,7 +106,8 @@ class Maps(pn.viewable.Viewer):
         )
 
     def _tapped(self, event: Any) -> None:
-        if self.state.case and (cell := self.state.subject.canvas.cell_at(event.x, event.y)) is not None:
+        case = self.state.case
+        if case and (cell := case.subject.canvas.cell_at(event.x, event.y)) is not None and case.is_inside(cell):
             self.state.cell = cell
 
     def _placed(self, pixels: np.ndarray) -> dict[str, list[Any]]:

@@ -184,6 +184,8 @@ class State(param.Parameterized):
             self._started = case.subject
             self._set(theta=rounded(case.d_typ**2 / 2), cell=case.first_cell())
         self._set(theta=rounded(np.clip(self.theta, case.thetas[0], case.thetas[-1])))
+        if not case.is_inside(self.cell):
+            self._set(cell=case.first_cell())
         self.message = ""
         self._clear(case)
         self._rebuild(PAUSE_SECONDS)

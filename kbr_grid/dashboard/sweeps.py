@@ -83,7 +83,8 @@ class Sweeps(pn.viewable.Viewer):
         if case := self.state.case:
             self.caption.write(
                 '<p class="faint">Left: at noise {}. Right: at a fraction of {}. Errors are against the field, '
-                "on the cells not sampled. At each point, Kinetic picks its θ on held-out samples.</p>",
+                "on the cells not sampled. At each point, Kinetic picks its θ on held-out samples. "
+                "The noise multiplies the values, so it suits anomalies.</p>",
                 f"{case.swept_from['noise']:g}",
                 f"{case.swept_from['frac']:g}",
             )

@@ -26,7 +26,7 @@ def image(page, number):
 
 
 def run_line(page, **names):
-    exec(html.unescape(re.sub("</?code>", "", page.take_away.code.content)), names)
+    exec(html.unescape(re.sub("</?code>|<wbr>", "", page.take_away.code.content)), names)
     return names["result"]
 
 
