@@ -64,8 +64,6 @@ def report_variables(
         "held_out_rmse": units,
         "noise": units,
         "bearing": "degree",
-        "noise": units,
-        "bearing": "degree",
     }
     return {
         key: xr.Variable(dims, value, described(long_names.get(key, key), known.get(key, "")))

@@ -37,4 +37,5 @@ def read_again(array: da.Array, after: da.Array) -> da.Array:
         else:
             source = task.value if isinstance(task, DataNode) else task
             layer[renamed[key]] = Task(renamed[key], _first, source, TaskRef(gate))
-    return da.Array(HighLevelGraph.from_collections(name, layer, [after]), name, array.chunks, meta=array._meta)
+    parents: list[Any] = [after]
+    return da.Array(HighLevelGraph.from_collections(name, layer, parents), name, array.chunks, meta=array._meta)

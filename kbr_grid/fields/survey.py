@@ -126,7 +126,7 @@ def _trial(
     if job.tiles == 1 or rows.size <= quota:
         return Trial(samples, validation, Asked(np.ones_like(clouded), clouded, share))
     held = np.flatnonzero(clouded if clouded.any() else validation)
-    centre = held[int(uniform(seed, Stream.TUNING, top * job.shape[1] + left)[0] * held.size)]
+    centre = held[int(uniform(seed, Stream.TUNING, np.array([top * job.shape[1] + left]))[0] * held.size)]
     away = np.maximum(*(np.abs(axis // job.block - axis[centre] // job.block) for axis in cells))
     radius = np.partition(away, quota)[quota]
     inside = away <= radius
@@ -144,7 +144,7 @@ def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary
         blocks = samples.blocks(job.block) if job.block > 1 and rows.size else samples
         d_typ = spacing(build(samples), job.space, max(PROBES // job.tiles, 256)) if rows.size > 5 else np.nan
         for index, values, means in zip(slices, samples.values.T.copy(), blocks.values.T.copy(), strict=True):
-            count, trial = np.count_nonzero(wanted[index]), None
+            count, trial = int(np.count_nonzero(wanted[index])), None
             if rows.size and needs_trial(job.settings) and (count or job.tiles > 1 or job.settings.standard_error):
                 one = samples._replace(values=values[:, None])
                 trial = _trial(one, (rows, columns), piece, seen[index], wanted[index], job)

@@ -129,7 +129,7 @@ def _on_floor(samples: Samples, floor: float, queries: np.ndarray, space: Space)
 def predict(
     tuning: Tuning, samples: Samples, queries: np.ndarray, standard_error: bool = False, reading: bool = True
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """The estimate at Cartesian queries, and its standard error: for a new `reading`, or for the field without noise."""
+    """The estimate at Cartesian queries, and its standard error: of a new `reading`, or of the noiseless field."""
     frame, count = tuning.frame, len(queries)
     if tuning.ladder is None or not count:
         return np.full(count, samples.values[0, 0]), np.zeros(count) if standard_error else None

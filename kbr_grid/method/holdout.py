@@ -27,9 +27,10 @@ def _clouds(seen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 def _moved(seen: np.ndarray, cloud: np.ndarray, seed: int) -> np.ndarray:
     """The samples under the field's own clouds, after those are moved to where they hide a fair share."""
     draws = uniform(seed, Stream.TUNING, np.arange(3 * MOVES)).reshape(MOVES, 3)
-    quota = CLOUDED_SHARE * np.count_nonzero(seen)
-    moves = (seen & np.roll(cloud, (draw[:2] * seen.shape).astype(int), axis=(0, 1)) for draw in draws)
-    held = min(moves, key=lambda move: abs(np.log((np.count_nonzero(move) + 1) / quota)))
+    quota = CLOUDED_SHARE * int(seen.sum())
+    moves = [seen & np.roll(cloud, (draw[:2] * seen.shape).astype(int), axis=(0, 1)) for draw in draws]
+    hidden = np.array([np.count_nonzero(move) for move in moves])
+    held = moves[np.abs(np.log((hidden + 1) / quota)).argmin()]
     if np.count_nonzero(held) > 1.5 * quota:  # keep alternate bands, wide enough to hold whole clouds
         axis = int(np.argmax(seen.shape))
         band = (2.5 * np.arange(seen.shape[axis]) / seen.shape[axis] + draws[0, 2]) % 1
@@ -40,7 +41,7 @@ def _moved(seen: np.ndarray, cloud: np.ndarray, seed: int) -> np.ndarray:
 def under_clouds(seen: np.ndarray, wanted: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
     """Cloud-shaped samples to hold out, and the share of the wanted cells that lie in clouds."""
     cloud = _clouds(seen, wanted & ~seen)
-    share = np.count_nonzero(cloud) / max(np.count_nonzero(wanted), 1)
+    share = int(cloud.sum()) / max(int(wanted.sum()), 1)
     return (_moved(seen, cloud, seed), share) if share > 0.02 else (np.zeros_like(seen), 0.0)
 
 

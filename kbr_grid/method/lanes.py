@@ -14,13 +14,17 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
 _FLAGS = ("contract", "nsz")
 _INDEX = ir.IntType(32)
+_EXP2_FIT = [0.99999919086, 0.69312196770, 0.24024981110, 0.05591703917, 0.00956051021]  # within 3e-6 on [-½, ½]
+_EXP2_TAYLOR = [math.log(2) ** power / math.factorial(power) for power in range(13)]
+
+intrinsic: Any = extending.intrinsic  # callers do not pass the first argument, which numba's annotations miss
 
 
 class Lanes(types.Type):
@@ -81,24 +85,41 @@ def _unary(function: Any, emit: Callable[..., Any]) -> None:
     lower_builtin(function, Lanes)(lambda context, builder, signature, arguments: emit(builder, *arguments))
 
 
-def _exp(builder: Any, x: Any) -> Any:
-    """2ⁿ times a Taylor series in the remainder. Arguments must be below about 80; very negative ones give about 0."""
+def _constant(value: float, kind: Any) -> Any:
+    return ir.Constant(kind, [kind.element(value)] * LANES)
+
+
+def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+    total = _constant(coefficients[-1], x.type)
+    for coefficient in reversed(coefficients[:-1]):
+        total = _call(builder, "fmuladd", total, x, _constant(coefficient, x.type))
+    return total
+
+
+def _exp2(builder: Any, x: Any) -> Any:
+    """2ⁿ, made from its bits, times a polynomial in the remainder."""
     single = x.type.element == ir.FloatType()
-    width, mantissa, bias, degree, floor = (32, 23, 127, 5, -60.0) if single else (64, 52, 1023, 11, -200.0)
+    width, mantissa, bias, floor = (32, 23, 127, -86.0) if single else (64, 52, 1023, -280.0)
     integers = ir.VectorType(ir.IntType(width), LANES)
-
-    def constant(value: float, kind: Any = x.type) -> Any:
-        return ir.Constant(kind, [kind.element(value)] * LANES)
-
-    x = builder.select(builder.fcmp_ordered(">", x, constant(floor)), x, constant(floor))
-    rounder = constant(1.5 * 2**mantissa + bias)
-    shifted = _call(builder, "fmuladd", x, constant(1 / math.log(2)), rounder)
-    rest = _call(builder, "fmuladd", builder.fsub(shifted, rounder), constant(-math.log(2)), x)
-    series = constant(1 / math.factorial(degree))
-    for power in reversed(range(degree)):
-        series = _call(builder, "fmuladd", series, rest, constant(1 / math.factorial(power)))
-    scale = builder.shl(builder.bitcast(shifted, integers), constant(mantissa, integers))
+    x = builder.select(builder.fcmp_ordered(">", x, _constant(floor, x.type)), x, _constant(floor, x.type))
+    rounder = _constant(1.5 * 2**mantissa + bias, x.type)
+    shifted = builder.fadd(x, rounder)
+    rest = builder.fsub(x, builder.fsub(shifted, rounder))
+    scale = builder.shl(builder.bitcast(shifted, integers), _constant(mantissa, integers))
+    series = _polynomial(builder, rest, _EXP2_FIT if single else _EXP2_TAYLOR)
     return builder.fmul(series, builder.bitcast(scale, x.type))
+
+
+def _log(builder: Any, x: Any) -> Any:
+    """n·log 2 from the bits of a float32, plus the series of 2·atanh for the mantissa."""
+    integers = ir.VectorType(_INDEX, LANES)
+    raw = builder.bitcast(x, integers)
+    power = builder.ashr(builder.sub(raw, _constant(0x3F3504F3, integers)), _constant(23, integers))  # the bits of √½
+    mantissa = builder.bitcast(builder.sub(raw, builder.shl(power, _constant(23, integers))), x.type)
+    one = _constant(1.0, x.type)
+    ratio = builder.fdiv(builder.fsub(mantissa, one), builder.fadd(mantissa, one))
+    series = builder.fmul(ratio, _polynomial(builder, builder.fmul(ratio, ratio), [2, 2 / 3, 2 / 5, 2 / 7]))
+    return _call(builder, "fmuladd", builder.sitofp(power, x.type), _constant(math.log(2), x.type), series)
 
 
 def larger(a: Any, b: Any) -> Any:
@@ -109,12 +130,12 @@ def smaller(a: Any, b: Any) -> Any:
     """The smaller of two values in each lane."""
 
 
-def exp(a: Any) -> Any:
-    """The exponential of each lane."""
+def exp2(a: Any) -> Any:
+    """2 to the power of each lane, which must be below about 120. Very negative lanes give almost 0."""
 
 
 def log(a: Any) -> Any:
-    """The natural logarithm of each lane. It is slow: keep it out of inner loops."""
+    """The natural logarithm of each positive float32 lane."""
 
 
 def sqrt(a: Any) -> Any:
@@ -133,8 +154,8 @@ _binary([larger], lambda builder, a, b: builder.select(builder.fcmp_ordered(">",
 _binary([smaller], lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
 _unary(operator.neg, lambda builder, a: builder.fneg(a))
 _unary(operator.invert, lambda builder, a: builder.not_(a))
-_unary(exp, _exp)
-_unary(log, lambda builder, a: _call(builder, "log", a))
+_unary(exp2, _exp2)
+_unary(log, _log)
 _unary(sqrt, lambda builder, a: _call(builder, "sqrt", a))
 
 
@@ -159,7 +180,7 @@ def load_from(typing: Any, array: Any, start: Any) -> Any:
     """`LANES` consecutive numbers of a contiguous array, from the flat index `start`."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_row(context, builder, array, *arguments, width=1), align=4)
+        return builder.load(_row(context, builder, array, arguments[0], arguments[1], width=1), align=4)
 
     return Lanes(array.dtype)(array, types.intp), lower
 

@@ -61,7 +61,8 @@ class Views(NamedTuple):
         return Views(*(part[chosen] for part in self))
 
     def inner(self) -> Views:
-        return Views(*(np.ascontiguousarray(part[:, -INNER:]) for part in self[:4]), self.steps)
+        at, spread, mass, values = (np.ascontiguousarray(part[:, -INNER:]) for part in self[:4])
+        return Views(at, spread, mass, values, self.steps)
 
 
 class Setting(NamedTuple):
@@ -125,7 +126,7 @@ def look(
 
 
 def surprise(views: Views, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """Minus the log likelihood of the inner items given the outer, and the factor on all variances that they ask for."""
+    """Minus the log likelihood of the inner items given the outer, and the factor on variances that they ask for."""
     there = scored(views)
     variance = solution.variance[:, -there.shape[1] :]
     squares = (there * solution.innovation[:, -there.shape[1] :] ** 2 / variance).sum(axis=1)
@@ -157,10 +158,11 @@ def _adapt(views: Views, ladder: Ladder, rounds: int, probe: bool) -> tuple[Sett
     near = views.inner()
     there, setting, probed = near.mass > 0, first_setting(near), np.empty(0)
     for turn in range(rounds):
-        system, asked = problem(near, ladder, setting), ()
+        system, starts, probes = problem(near, ladder, setting), None, None
         if probe and turn == rounds - 1:
-            asked = (len(_PROBES) * np.arange(len(there) + 1), (near.steps[:, None, None] * _PROBES).reshape(-1, 2))
-        solution = mixture.solve(system, *asked, leave_out=True)
+            starts = len(_PROBES) * np.arange(len(there) + 1)
+            probes = (near.steps[:, None, None] * _PROBES).reshape(-1, 2)
+        solution = mixture.solve(system, starts, probes, leave_out=True)
         noise = system.noise * there
         energy = (solution.psi * (near.values - near.values[:, -1:] - noise * solution.psi) * there).sum(axis=1)
         freedom = np.maximum((there * (1 - noise * solution.precision)).sum(axis=1) - 1, 0)

@@ -12,7 +12,7 @@ import numpy as np
 
 from kbr_grid.method import lanes
 from kbr_grid.method.compiled import inner
-from kbr_grid.method.lanes import LANES, double, exp, larger, load, sqrt, store
+from kbr_grid.method.lanes import LANES, double, exp2, larger, load, sqrt, store
 
 RUNGS = 9
 """Rung k of the ladder has the temperature 4**k, in the units of the coordinates given."""
@@ -73,7 +73,7 @@ def _kernel_row(work: _Work, point: int, count: int, dimensions: int, row: int) 
             p, q = here - load(at, first), here - load(at, first + dimensions)
             r, s = here - load(at, first + 2 * dimensions), here - load(at, first + 3 * dimensions)
             a, b, c, d = a - p * p, b - q * q, c - r * r, d - s * s
-        a, b, c, d = exp(a), exp(b), exp(c), exp(d)
+        a, b, c, d = exp2(a), exp2(b), exp2(c), exp2(d)
         weight = load(rungs, RUNGS - 1)
         p, q, r, s = a * weight, b * weight, c * weight, d * weight
         for rung in range(RUNGS - 2, -1, -1):
@@ -115,8 +115,8 @@ def _eliminate(lower: np.ndarray, i: int, start: int, count: int, stride: int, f
 
 @inner
 def _place(work: _Work, point: int, lane: int, shape: np.ndarray, patch: int, source: np.ndarray, row: int) -> None:
-    """Put a point in a lane, stretched, and in units in which the hottest Gaussian is exp(-d²)."""
-    dimensions, unit = source.shape[1], (2 * HOTTEST) ** -0.5
+    """Put a point in a lane, stretched, and in units in which the hottest Gaussian is 2^(-d²)."""
+    dimensions, unit = source.shape[1], (2 * HOTTEST * np.log(2)) ** -0.5
     for axis in range(dimensions):
         value = source[row, axis]
         if dimensions == 2:

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from kbr_grid.method import curve, surface
+from kbr_grid.method.auto_model import AutoModel
 from kbr_grid.method.draws import VALIDATION_SHARE, Stream, uniform
 from kbr_grid.method.measures import error_measures
 from kbr_grid.method.points import Cloud
@@ -94,6 +96,14 @@ class PaperModel:
         self.psi = self.path.corrected(values, self.theta, order)
 
     def predict(self, queries: np.ndarray, standard_error: bool = False) -> tuple[np.ndarray, np.ndarray | None]:
-        if standard_error:
-            raise ValueError('Only method="auto" gives standard errors. Use that, without theta, order or search.')
-        return self.path.predict(self.psi, queries, self.theta, self.order)[:, 0], None
+        estimate = self.path.predict(self.psi, queries, self.theta, self.order)[:, 0]
+        if not standard_error:
+            return estimate, None
+        # Algorithm 1 has no model of its error. Under auto's, it is auto's own error and the distance between the two.
+        best, spread = self._auto.predict(queries, standard_error=True)
+        assert spread is not None
+        return estimate, np.hypot(spread, estimate - best)
+
+    @cached_property
+    def _auto(self) -> AutoModel:
+        return AutoModel(self.points, self.values, self.seed)

@@ -16,7 +16,7 @@ from kbr_grid.method.lanes import (
     LANES,
     bits,
     double,
-    exp,
+    exp2,
     greatest,
     larger,
     load,
@@ -31,9 +31,9 @@ from kbr_grid.method.lanes import (
 )
 from kbr_grid.method.tree import Tree
 
-TAIL = 7.5
+TAIL = 7.0
 """Samples lighter than exp(-TAIL) times the heaviest may be left out."""
-MARGIN = 0.55
+MARGIN = 0.6
 """The list reaches this much farther, so that small shifts need no second look at the tree."""
 FLAT_ENOUGH = 1e-4
 """Below this curvature a chord of 2σ is within 0.002% of its arc."""
@@ -177,24 +177,25 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
     lanes, pairs, mass = work.lanes, work.pairs, work.mass
     north, east = load(lanes, SHIFT), load(lanes, SHIFT + 1)
     zero, cooling, level = single(0.0), np.float32(1 / warmth), load(lanes, TOP)
+    binary = np.float32(cooling / np.log(2))
     base_north, base_east, lowest, trust = north, east, single(np.inf), single(2.0 * warmth**0.5)
     step_north, step_east = zero, zero
-    tolerance = 1.5e-3 if warmth == 1 else 1e-2
+    tolerance = 3e-2 if warmth > 1 else 3e-3 if kernel.gap <= 3 else 3e-4  # few samples: a less Gaussian kernel
     steps = retries = 0
     while True:
         # `level` only keeps the exponentials in range, so a guess at the largest exponent saves a pass.
         top, total, my, mx, myy, myx, mxx = single(-np.inf), zero, zero, zero, zero, zero, zero
-        offset, decay, tilt_north, tilt_east = level * -cooling, single(-0.5 * cooling), north * cooling, east * cooling
+        offset, decay, tilt_north, tilt_east = level * -binary, single(-0.5 * binary), north * binary, east * binary
         for i in range(count):
             y, x = load(pairs, PAIR_ROWS * i), load(pairs, PAIR_ROWS * i + 1)
             exponent = offset + decay * load(pairs, PAIR_ROWS * i + 2) + tilt_north * y + tilt_east * x
             top = larger(top, exponent)
-            weight = exp(exponent) * mass[np.uint64(i)]
+            weight = exp2(exponent) * mass[np.uint64(i)]
             store(pairs, PAIR_ROWS * i + 3, weight)
             wy, wx = weight * y, weight * x
             total, my, mx = total + weight, my + wy, mx + wx
             myy, myx, mxx = myy + wy * y, myx + wy * x, mxx + wx * x
-        astray, top = (top > 25) | (top < -25), level + top * warmth
+        astray, top = (top > 36) | (top < -36), level + top * (1 / binary)
         if some(active & astray) and retries < 100:
             level, retries = top, retries + 1
             continue
@@ -228,7 +229,7 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
             return steps
 
         energy = level + warmth * log(total) + 0.5 * excess * excess
-        worse = energy > lowest + (length * length + warmth) * 2e-6
+        worse = energy > lowest + length * length * 2e-6 + warmth * 1e-5
         taken = sqrt(step_north * step_north + step_east * step_east)
         trust = where(worse, 0.3 * taken, larger(trust, 2 * taken))
         cut = smaller(trust / (sqrt(newton_north * newton_north + newton_east * newton_east) + 1e-20), 1.0)
@@ -308,7 +309,7 @@ def _fallback_weights(tree: Tree, kernel: Kernel, work: Work, wanted: Any) -> in
 @inner
 def _start_group(tree: Tree, kernel: Kernel, work: Work, queries: np.ndarray, first: int) -> int:
     """Put up to `LANES` queries that lie close together in the lanes, and return how many."""
-    lanes, origin, size = work.lanes, work.origin, 1
+    lanes, origin, size, scale = work.lanes, work.origin, 1, 1 / kernel.sigma
     while size < min(LANES, len(queries) - first):
         apart = 0.0
         for axis in range(3):
@@ -319,7 +320,7 @@ def _start_group(tree: Tree, kernel: Kernel, work: Work, queries: np.ndarray, fi
     for axis in range(3):
         origin[axis] = queries[first, axis]
         for lane in range(LANES):
-            lanes[OFFSET + axis, lane] = (queries[first + min(lane, size - 1), axis] - origin[axis]) / kernel.sigma
+            lanes[OFFSET + axis, lane] = (queries[first + min(lane, size - 1), axis] - origin[axis]) * scale
     for row in range(NORTH, NEAREST):
         store(lanes, row, 1.0 if row in (NORTH, EAST + 1) else 0.0)
     if kernel.curvature:

@@ -71,6 +71,19 @@ def test_reports_what_it_chose_and_survives_pickling(method):
     assert model.score(QUERIES, wave(QUERIES), weights) == pytest.approx(expected)
 
 
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("dims", [1, 2, 3])
+def test_standard_errors_cover_new_readings_and_grow_away_from_the_samples(method, dims):
+    rng = np.random.default_rng(dims)
+    points = rng.random((1100, dims))
+    readings = wave(points) + 0.05 * rng.normal(size=len(points))
+    model = KineticRegressor(method).fit(points[:600], readings[:600])
+    estimate, std = model.predict(points[600:], return_std=True)
+    np.testing.assert_allclose(estimate, model.predict(points[600:]), atol=1e-6)
+    assert 0.9 <= np.mean(np.abs(estimate - readings[600:]) < 1.96 * std) <= 0.99
+    assert model.predict(np.full((1, dims), 2.0), return_std=True)[1] > 2 * np.median(std)
+
+
 def test_the_final_estimate_uses_all_samples_at_the_theta_found():
     found = KineticRegressor("paper").fit(X, Y)
     given = KineticRegressor(theta=found.theta_).fit(X, Y)
