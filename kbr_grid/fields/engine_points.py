@@ -9,7 +9,8 @@ import numpy as np
 
 from kbr_grid.fields import steps
 from kbr_grid.fields.engine import Rebuilt, threads
-from kbr_grid.fields.tile import limited, smooth_cells, tuned
+from kbr_grid.fields.tile import limited, tuned
+from kbr_grid.fields.tile_paper import from_list, on_cells
 from kbr_grid.geometry.grid import Grid
 from kbr_grid.geometry.tiles import Tiling, placed, positions
 from kbr_grid.method import curve, surface
@@ -40,7 +41,7 @@ def _fit(points: np.ndarray, settings: Settings, space: Space, values: np.ndarra
     choice = choose(Trial(samples, held, Asked.anywhere(held.size)), spacing(tree, space), settings, space)
     psi = samples.values
     if settings.method == "paper" and settings.order == 2:
-        kernel, phi = surface.kernel_for(tree, choice.theta, 2, choice.d_typ, space), item_values(tree, psi)
+        kernel, phi = surface.kernel_for(tree.extent, choice.theta, 2, choice.d_typ, space), item_values(tree, psi)
         psi = 2 * psi - surface.smooth(tree, kernel, phi, phi, samples.positions)
     return _Fit(samples, choice, psi)
 
@@ -59,9 +60,10 @@ def _tile(settings: Settings, space: Space, fit: _Fit | None, y: Any, x: Any, do
         rows, columns = rows[within], columns[within]
     found = None
     if settings.method == "paper":
-        kernel = surface.kernel_for(tree, choice.theta, settings.order, choice.d_typ, space)
-        tables = item_values(tree, psi), item_values(tree, samples.values)
-        found = smooth_cells(tree, kernel, tables, grid, (rows, columns), samples.values.std(axis=0))
+        kernel = surface.kernel_for(tree.extent, choice.theta, settings.order, choice.d_typ, space)
+        listed = tree, item_values(tree, psi), item_values(tree, samples.values)
+        evaluate = partial(from_list, lambda: listed, kernel, grid)
+        found = on_cells(evaluate, kernel.sigma, grid, (rows, columns), samples.values.std(axis=0))
     if choice.tuning is not None:
         found, out[1, rows, columns] = tuned(choice.tuning, samples, positions(grid, rows, columns), settings, found)
     assert found is not None

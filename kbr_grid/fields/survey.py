@@ -21,7 +21,7 @@ from kbr_grid.method.space import Space
 from kbr_grid.method.tree import PROBES, build, spacing
 from kbr_grid.method.tuning import Asked
 
-TRIAL_SAMPLES = 60_000
+TRIAL_SAMPLES = {"auto": 60_000, "paper": 30_000}
 """A field of several tiles is tuned on about this many samples, in windows of at least `WINDOW_SAMPLES`."""
 WINDOW_SAMPLES = 2_500
 
@@ -53,10 +53,15 @@ class Piece(NamedTuple):
         allowed = placed(self.grid) if domain is None else domain & placed(self.grid)
         return np.broadcast_to(allowed, self.values.shape) if denoise else allowed & ~np.isfinite(self.values)
 
+    def at(self, rows: np.ndarray, columns: np.ndarray, slices: Sequence[int]) -> np.ndarray:
+        """The values of some cells, as (cells, slices)."""
+        cells = rows.astype(np.intp) * self.values.shape[2] + columns
+        return np.stack([self.values[index].take(cells) for index in slices], axis=1, dtype=np.float64)
+
     def samples(self, seen: np.ndarray, slices: Sequence[int]) -> tuple[Samples, np.ndarray, np.ndarray]:
         """The samples of slices that share the mask `seen`, and their rows and columns in the window."""
         keys, rows, columns = curve.walk(seen, *self.window.corner)
-        values = np.stack([self.values[index][rows, columns] for index in slices], axis=1, dtype=np.float64)
+        values = self.at(rows, columns, slices)
         return (
             Samples(keys, positions(self.grid, rows, columns), np.ones(keys.size), np.zeros(keys.size), values),
             rows,
@@ -71,6 +76,8 @@ class Summary(NamedTuple):
     blocks: Samples
     wanted: int
     lowest: float
+    level: float
+    """A middling sample."""
     squares: float
     """The sum of the samples' squared departures from their mean."""
     d_typ: float
@@ -85,7 +92,10 @@ class Plan(NamedTuple):
     blocks: Samples | None
     samples: int
     lowest: float = np.nan
+    level: float = np.nan
     scale: float = np.nan
+    """The samples' standard deviation."""
+    extent: float = np.nan
     choice: Choice | None = None
     """None if there is nothing to estimate, or nothing to estimate from."""
 
@@ -122,7 +132,7 @@ def _trial(
     if job.settings.method == "auto" or job.settings.standard_error:
         under, share = holdout.under_clouds(seen, wanted, seed)
         clouded = under[rows, columns]
-    quota = max(TRIAL_SAMPLES // job.tiles, WINDOW_SAMPLES)
+    quota = max(TRIAL_SAMPLES[job.settings.method] // job.tiles, WINDOW_SAMPLES)
     if job.tiles == 1 or rows.size <= quota:
         return Trial(samples, validation, Asked(np.ones_like(clouded), clouded, share))
     held = np.flatnonzero(clouded if clouded.any() else validation)
@@ -132,6 +142,12 @@ def _trial(
     inside = away <= radius
     core = away[inside] <= 0.85 * radius  # at the window's rim the neighbours are only block means
     return Trial(samples.pick(inside), validation[inside] & core, Asked(core, clouded[inside], share))
+
+
+def _middling(values: np.ndarray) -> float:
+    """One of the values that is near their median, or NaN if there is none."""
+    some = np.sort(values[:: values.size // 64 + 1])
+    return float(some[some.size // 2]) if some.size else np.nan
 
 
 def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary]:
@@ -150,7 +166,9 @@ def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary
                 trial = _trial(one, (rows, columns), piece, seen[index], wanted[index], job)
             squares = float(values.var() * values.size) if values.size else 0.0
             own = blocks._replace(values=means[:, None])
-            found[index] = Summary(masks[index], own, count, values.min(initial=np.inf), squares, d_typ, trial)
+            found[index] = Summary(
+                masks[index], own, count, values.min(initial=np.inf), _middling(values), squares, d_typ, trial
+            )
     return [found[index] for index in range(len(masks))]
 
 
@@ -160,7 +178,8 @@ def _joint_trial(summaries: Sequence[Summary], blocks: Samples, job: Job) -> Tri
     trials = [summary.trial for summary in ranked if summary.trial is not None]
     if job.tiles == 1 or not trials:
         return trials[0] if trials else None
-    trials = trials[: np.searchsorted(np.cumsum([len(trial.validation) for trial in trials]), 1.2 * TRIAL_SAMPLES) + 1]
+    sizes = np.cumsum([len(trial.validation) for trial in trials])
+    trials = trials[: np.searchsorted(sizes, 1.2 * TRIAL_SAMPLES[job.settings.method]) + 1]
     near = [trial.samples for trial in trials]
     rest = blocks.pick(beyond(blocks, near, job.block))
     samples, order = merge([*near, rest])
@@ -189,4 +208,5 @@ def plan(job: Job, summaries: Sequence[Summary]) -> Plan:
     scale = np.sqrt((between + sum(summary.squares for summary in summaries)) / total)
     choice = choose(_joint_trial(summaries, blocks, job), d_typ, job.settings, job.space)
     lowest = min(summary.lowest for summary in summaries)
-    return Plan(mask, blocks if job.tiles > 1 else None, total, lowest, float(scale), choice)
+    level = _middling(np.array([summary.level for summary in summaries])[counts > 0])
+    return Plan(mask, blocks if job.tiles > 1 else None, total, lowest, level, float(scale), blocks.extent(), choice)

@@ -66,7 +66,7 @@ def _search(samples: Samples, held: np.ndarray, order: int, d_typ: float, space:
     apart = d_typ / np.sqrt(0.8) if (training.mass > 1).any() else spacing(tree, space)
 
     def error(theta: float) -> float:
-        kernel = surface.kernel_for(tree, theta, order, apart, space)
+        kernel = surface.kernel_for(tree.extent, theta, order, apart, space)
         estimate = surface.algorithm_1(tree, kernel, training.values, validation.positions, training.mass == 1)
         return float(np.sqrt(np.mean((estimate - validation.values) ** 2)))
 

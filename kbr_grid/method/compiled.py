@@ -26,3 +26,8 @@ def jit(function: Callable[..., Any] | None = None, **extra: Any) -> Any:
 def inner(function: Callable[..., Any]) -> Any:
     """`jit` for a loop that allocates nothing. Without reference counts it is faster, and threads do not contend."""
     return jit(function, _nrt=False)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """`inner` for a short helper. A call would copy every array's description, which can cost more than the work."""
+    return jit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)

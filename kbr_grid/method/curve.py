@@ -51,14 +51,15 @@ def _walk(
     rows: np.ndarray,
     columns: np.ndarray,
 ) -> None:
-    count = 0
+    count, height, width = np.uint64(0), np.uint64(chosen.shape[0]), np.uint64(chosen.shape[1])
     for square in range(squares.shape[1]):
+        key, visit = squares[0, square], _VISIT8[squares[1, square]]
+        first_row, first_column = squares[2, square] - top, squares[3, square] - left
         for rank in range(64):
-            cell = _VISIT8[squares[1, square], rank]
-            row, column = squares[2, square] + (cell >> 3) - top, squares[3, square] + (cell & 7) - left
-            if 0 <= row < chosen.shape[0] and 0 <= column < chosen.shape[1]:
-                keys[count], rows[count], columns[count] = squares[0, square] + rank, row, column
-                count += chosen[row, column]
+            row, column = np.uint64(first_row + (visit[rank] >> 3)), np.uint64(first_column + (visit[rank] & 7))
+            if row < height and column < width:  # a negative index has become a huge one
+                keys[count], rows[count], columns[count] = key + rank, row, column
+                count += np.uint64(chosen[row, column])
 
 
 def walk(chosen: np.ndarray, top: int = 0, left: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Sixteen numbers that compiled code treats as one.
+"""Several numbers that compiled code treats as one.
 
 A value of this type lives in vector registers, and `+ - * /`, comparisons and the functions below act on every
 lane at once. Scalars broadcast. It is plain LLVM vector code, so it runs on any processor, as wide as that allows.
@@ -19,6 +19,8 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
+HALF = 8
+"""The width for long float64 loops, in which sixteen lanes would spill out of the registers and the cache."""
 _FLAGS = ("contract", "nsz")
 _INDEX = ir.IntType(32)
 _EXP2_FIT = [0.99999919086, 0.69312196770, 0.24024981110, 0.05591703917, 0.00956051021]  # within 3e-6 on [-½, ½]
@@ -28,17 +30,17 @@ intrinsic: Any = extending.intrinsic  # callers do not pass the first argument, 
 
 
 class Lanes(types.Type):
-    """The numba type of `LANES` floats, or of as many booleans."""
+    """The numba type of `width` floats, or of as many booleans."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(name=f"Lanes({dtype})")
+    def __init__(self, dtype: Any, width: int = LANES) -> None:
+        self.dtype, self.width = dtype, width
+        super().__init__(name=f"Lanes({dtype}, {width})")
 
 
 @register_model(Lanes)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), LANES))
+        super().__init__(manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.width))
 
 
 def _common(*kinds: Any) -> Lanes | None:
@@ -53,12 +55,12 @@ def _spread(context: Any, builder: Any, value: Any, kind: Any, target: Any) -> A
         return value
     empty = ir.Constant(context.get_value_type(target), ir.Undefined)
     first = builder.insert_element(empty, context.cast(builder, value, kind, target.dtype), _INDEX(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, LANES), None))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, target.width), None))
 
 
 def _call(builder: Any, name: str, *values: Any) -> Any:
     kind = values[0].type
-    suffix = f"v{LANES}f{32 if kind.element == ir.FloatType() else 64}"
+    suffix = f"v{kind.count}f{32 if kind.element == ir.FloatType() else 64}"
     function = cgutils.get_or_insert_function(
         builder.module, ir.FunctionType(kind, [kind] * len(values)), f"llvm.{name}.{suffix}"
     )
@@ -86,7 +88,7 @@ def _unary(function: Any, emit: Callable[..., Any]) -> None:
 
 
 def _constant(value: float, kind: Any) -> Any:
-    return ir.Constant(kind, [kind.element(value)] * LANES)
+    return ir.Constant(kind, [kind.element(value)] * kind.count)
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
@@ -100,7 +102,7 @@ def _exp2(builder: Any, x: Any) -> Any:
     """2ⁿ, made from its bits, times a polynomial in the remainder."""
     single = x.type.element == ir.FloatType()
     width, mantissa, bias, floor = (32, 23, 127, -86.0) if single else (64, 52, 1023, -280.0)
-    integers = ir.VectorType(ir.IntType(width), LANES)
+    integers = ir.VectorType(ir.IntType(width), x.type.count)
     x = builder.select(builder.fcmp_ordered(">", x, _constant(floor, x.type)), x, _constant(floor, x.type))
     rounder = _constant(1.5 * 2**mantissa + bias, x.type)
     shifted = builder.fadd(x, rounder)
@@ -159,61 +161,58 @@ _unary(log, _log)
 _unary(sqrt, lambda builder, a: _call(builder, "sqrt", a))
 
 
-def _row(context: Any, builder: Any, kind: Any, array: Any, row: Any, width: int = LANES) -> Any:
+def _pointer(context: Any, builder: Any, kind: Any, array: Any, row: Any, step: int, width: int) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    pointer = builder.gep(data, [builder.mul(row, row.type(width))], inbounds=True)
-    return builder.bitcast(pointer, context.get_value_type(Lanes(kind.dtype)).as_pointer())
+    pointer = builder.gep(data, [builder.mul(row, row.type(step))], inbounds=True)
+    return builder.bitcast(pointer, context.get_value_type(Lanes(kind.dtype, width)).as_pointer())
 
 
-@intrinsic
-def load(typing: Any, array: Any, row: Any) -> Any:
-    """Row `row` of a contiguous array of shape (rows, LANES)."""
+def _access(step: int, width: int) -> tuple[Any, Any]:
+    """`load(array, index)` and `store(array, index, value)` for the lanes that start at the flat `index * step`."""
 
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_row(context, builder, array, *arguments), align=4)
+    def load(typing: Any, array: Any, index: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.load(_pointer(context, builder, array, arguments[0], arguments[1], step, width), align=4)
 
-    return Lanes(array.dtype)(array, types.intp), lower
+        return Lanes(array.dtype, width)(array, types.intp), lower
 
+    def store(typing: Any, array: Any, index: Any, value: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            spread = _spread(context, builder, arguments[2], value, Lanes(array.dtype, width))
+            builder.store(spread, _pointer(context, builder, array, arguments[0], arguments[1], step, width), align=4)
+            return context.get_dummy_value()
 
-@intrinsic
-def load_from(typing: Any, array: Any, start: Any) -> Any:
-    """`LANES` consecutive numbers of a contiguous array, from the flat index `start`."""
+        return types.none(array, types.intp, value), lower
 
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(_row(context, builder, array, arguments[0], arguments[1], width=1), align=4)
-
-    return Lanes(array.dtype)(array, types.intp), lower
-
-
-@intrinsic
-def store(typing: Any, array: Any, row: Any, value: Any) -> Any:
-    """The inverse of `load`."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        spread = _spread(context, builder, arguments[2], value, Lanes(array.dtype))
-        builder.store(spread, _row(context, builder, array, *arguments[:2]), align=4)
-        return context.get_dummy_value()
-
-    return types.none(array, types.intp, value), lower
+    return intrinsic(load), intrinsic(store)
 
 
-def _conversion(dtype: Any) -> Any:
+load, store = _access(LANES, LANES)
+"""A row of a contiguous array of shape (rows, LANES)."""
+load_from, store_from = _access(1, LANES)
+"""`LANES` consecutive numbers of a contiguous array, from a flat index."""
+load_half, store_half = _access(HALF, HALF)
+"""A row of a contiguous array of shape (rows, HALF)."""
+
+
+def _conversion(target: Lanes) -> Any:
     def convert(typing: Any, value: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            if isinstance(value, Lanes) and value.dtype != dtype:
-                resize = builder.fpext if dtype == types.float64 else builder.fptrunc
-                return resize(arguments[0], context.get_value_type(Lanes(dtype)))
-            return _spread(context, builder, arguments[0], value, Lanes(dtype))
+            if isinstance(value, Lanes) and value != target:
+                resize = builder.fpext if target.dtype == types.float64 else builder.fptrunc
+                return resize(arguments[0], context.get_value_type(target))
+            return _spread(context, builder, arguments[0], value, target)
 
-        return Lanes(dtype)(value), lower
+        return target(value), lower
 
     return intrinsic(convert)
 
 
-single = _conversion(types.float32)
+single = _conversion(Lanes(types.float32))
 """Lanes of float32, from a scalar or from other lanes."""
-double = _conversion(types.float64)
+double = _conversion(Lanes(types.float64))
 """Lanes of float64, from a scalar or from other lanes."""
+double_half = _conversion(Lanes(types.float64, HALF))
 
 
 @intrinsic
@@ -249,24 +248,35 @@ def bits(typing: Any, condition: Any) -> Any:
     return types.int64(condition), lower
 
 
+def _reduction(combine: Callable[..., Any]) -> Any:
+    def reduce(typing: Any, values: Any) -> Any:
+        def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            (rest,) = arguments
+            while (half := rest.type.count // 2) > 0:
+                picks = (ir.Constant(ir.VectorType(_INDEX, half), list(range(at, at + half))) for at in (0, half))
+                rest = combine(builder, *(builder.shuffle_vector(rest, rest, pick) for pick in picks))
+            return builder.extract_element(rest, _INDEX(0))
+
+        return values.dtype(values), lower
+
+    return intrinsic(reduce)
+
+
+greatest = _reduction(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+"""The largest of the lanes."""
+summed = _reduction(lambda builder, a, b: builder.fadd(a, b))
+"""The sum of the lanes."""
+
+
 @intrinsic
-def greatest(typing: Any, values: Any) -> Any:
-    """The largest of the lanes."""
-
-    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        (best,) = arguments
-        for apart in (8, 4, 2, 1):
-            order = ir.Constant(ir.VectorType(_INDEX, LANES), [_INDEX(lane ^ apart) for lane in range(LANES)])
-            other = builder.shuffle_vector(best, best, order)
-            best = builder.select(builder.fcmp_ordered(">", best, other), best, other)
-        return builder.extract_element(best, _INDEX(0))
-
-    return values.dtype(values), lower
+def first_bit(typing: Any, value: Any) -> Any:
+    """The place of the lowest bit that is set."""
+    return value(value), lambda context, builder, signature, arguments: builder.cttz(arguments[0], cgutils.true_bit)
 
 
-def rows(count: int, dtype: Any) -> Any:
-    """A zeroed (count, LANES) array whose rows start on cache lines."""
-    size = count * LANES * np.dtype(dtype).itemsize
+def rows(count: int, dtype: Any, width: int = LANES) -> Any:
+    """A zeroed (count, width) array whose rows start on cache lines."""
+    size = count * width * np.dtype(dtype).itemsize
     raw = np.zeros(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
-    return raw[start : start + size].view(dtype).reshape(count, LANES)
+    return raw[start : start + size].view(dtype).reshape(count, width)

@@ -7,10 +7,12 @@ them. The cost per cell then hardly grows with θ. Wherever the interpolation lo
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from kbr_grid.method import curve
+from kbr_grid.method.compiled import inner
 
 STRIDE = 0.65
 """The nodes' spacing in units of σ."""
@@ -19,8 +21,8 @@ WIDTH = 8
 TOLERANCE = 7e-4
 """The largest difference between 8-point and 6-point interpolation that is trusted, as a share of the values' scale."""
 
-Evaluate = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From rows and columns, in Hilbert order, to (cells, slices) values."""
+Evaluate = Callable[[np.ndarray, np.ndarray, slice], np.ndarray]
+"""From rows and columns in Hilbert order, and a range of slices, to (cells, slices) values."""
 
 
 def _nodes(size: int, stride: int) -> np.ndarray:
@@ -31,19 +33,31 @@ def _nodes(size: int, stride: int) -> np.ndarray:
     return np.unique([*half, *(size - 1 - index for index in half)])
 
 
+@inner
+def _lagrange(
+    table: np.ndarray, known: np.ndarray, wanted: np.ndarray, first: np.ndarray, width: int, out: np.ndarray
+) -> None:
+    for i in range(wanted.size):
+        base = table[first[i]]
+        for j in range(base.size):
+            out[i, j] = base[j]
+        for k in range(first[i] + 1, first[i] + width):
+            weight = 1.0
+            for other in range(first[i], first[i] + width):
+                if other != k:
+                    weight *= (wanted[i] - known[other]) / (known[k] - known[other])
+            for j in range(base.size):
+                out[i, j] += weight * (table[k, j] - base[j])
+
+
 def _interpolate(table: np.ndarray, known: np.ndarray, wanted: np.ndarray, width: int) -> np.ndarray:
     """Lagrange interpolation along the first axis through the `width` nearest nodes."""
     width = min(width, known.size)
     first = np.clip(np.searchsorted(known, wanted, "right") - width // 2, 0, known.size - width)
-    stencil = known[first[:, None] + np.arange(width)]
-    own = np.eye(width, dtype=bool)
-    apart = np.where(own, 1, stencil[:, :, None] - stencil[:, None, :])
-    weights = np.where(own, 1, (wanted[:, None] - stencil)[:, None, :] / apart).prod(axis=2)
-    out = table[first]
-    base = out.copy()
-    for k in range(1, width):
-        out += weights[:, k, None, None] * (table[first + k] - base)
-    return out
+    flat = np.ascontiguousarray(table).reshape(len(table), -1)
+    out = np.empty((wanted.size, flat.shape[1]))
+    _lagrange(flat, known, np.array(wanted), first, width, out)
+    return out.reshape(-1, *table.shape[1:])
 
 
 def _doubt(table: np.ndarray, known: np.ndarray, nodes: np.ndarray) -> np.ndarray:
@@ -53,50 +67,56 @@ def _doubt(table: np.ndarray, known: np.ndarray, nodes: np.ndarray) -> np.ndarra
     return doubt * (np.diff(nodes, append=nodes[-1]) > 1)[:, None, None]
 
 
+def _grown(boxes: np.ndarray) -> np.ndarray:
+    """The marked boxes, and their neighbours along the first axis."""
+    padded = np.concatenate([boxes[:1], boxes, boxes[-1:]])
+    return padded[:-2] | boxes | padded[2:]
+
+
 def _stencils(boxes: np.ndarray) -> np.ndarray:
     """Along the first axis, the nodes that interpolation within the marked boxes reads."""
     width = min(WIDTH, len(boxes))
     first = np.clip(np.arange(len(boxes)) + 1 - width // 2, 0, len(boxes) - width)
-    needed = np.zeros_like(boxes)
-    for box, start in enumerate(first):
-        needed[start : start + width] |= boxes[box]
-    return needed
+    before = np.concatenate([np.zeros((1, boxes.shape[1]), np.int32), boxes.cumsum(axis=0, dtype=np.int32)])
+    nodes = np.arange(len(boxes))
+    return before[np.searchsorted(first, nodes, "right")] > before[np.searchsorted(first, nodes - width, "right")]
 
 
-def _refine(
-    evaluate: Evaluate,
-    rows: np.ndarray,
-    columns: np.ndarray,
-    axes: tuple[np.ndarray, np.ndarray],
-    strides: tuple[int, ...],
-    scale: np.ndarray,
-) -> np.ndarray:
-    if strides[0] * strides[1] < 4 or rows.size < 256:
-        return evaluate(rows, columns)
-    y, x = axes
+class _Task(NamedTuple):
+    evaluate: Evaluate
+    axes: tuple[np.ndarray, np.ndarray]
+    scale: np.ndarray
+    fewest: int
+
+
+def _refine(task: _Task, rows: np.ndarray, columns: np.ndarray, slices: slice, strides: tuple[int, ...]) -> np.ndarray:
+    evaluate, (y, x), scale, fewest = task
+    if strides[0] * strides[1] < fewest or rows.size < 256:
+        return evaluate(rows, columns, slices)
     down, across = _nodes(y.size, strides[0]), _nodes(x.size, strides[1])
-    box_rows = (np.searchsorted(down, np.arange(y.size), "right") - 1)[rows]
-    box_columns = (np.searchsorted(across, np.arange(x.size), "right") - 1)[columns]
+    box_rows = (np.searchsorted(down, np.arange(y.size), "right") - 1).take(rows)
+    box = box_rows * across.size + (np.searchsorted(across, np.arange(x.size), "right") - 1).take(columns)
     boxes = np.zeros((down.size, across.size), bool)
-    boxes[box_rows, box_columns] = True
+    boxes.put(box, True)
     _, node_rows, node_columns = curve.walk(_stencils(_stencils(boxes).T).T)
     if node_rows.size > 0.6 * rows.size:
-        return evaluate(rows, columns)
+        return evaluate(rows, columns, slices)
 
-    table = np.full((down.size, across.size, scale.size), np.nan)
-    table[node_rows, node_columns] = evaluate(down[node_rows], across[node_columns])
+    table = np.full((down.size, across.size, slices.stop - slices.start), np.nan)
+    table[node_rows, node_columns] = evaluate(down[node_rows], across[node_columns], slices)
     turned = table.swapaxes(0, 1)
     along_y, along_x = _doubt(table, y[down], down), _doubt(turned, x[across], across).swapaxes(0, 1)
     along_y[:, :-1] = np.maximum(along_y[:, :-1], along_y[:, 1:])
     along_x[:-1] = np.maximum(along_x[:-1], along_x[1:])
-    unsure = ~(np.maximum(along_y, along_x) <= TOLERANCE * scale)
+    unsure = ~(np.maximum(along_y, along_x) <= TOLERANCE * scale[slices])
+    unsure = _grown(_grown(unsure).swapaxes(0, 1)).swapaxes(0, 1)  # two interpolations can agree by chance
 
-    wide = np.ascontiguousarray(_interpolate(turned, x[across], x, WIDTH).swapaxes(0, 1))
-    out = _interpolate(wide, y[down], y, WIDTH)[rows, columns]
-    redo = unsure[box_rows, box_columns] | np.isnan(out)
-    cells = np.flatnonzero(redo.any(axis=1))
-    finer = _refine(evaluate, rows[cells], columns[cells], axes, tuple(max(1, s // 2) for s in strides), scale)
-    out[cells] = np.where(redo[cells], finer, out[cells])
+    wide = _interpolate(turned, x[across], x, WIDTH).swapaxes(0, 1)
+    out = _interpolate(wide, y[down], y, WIDTH).reshape(y.size * x.size, -1).take(rows * x.size + columns, axis=0)
+    for k, index in enumerate(range(slices.start, slices.stop)):  # one by one, so that no slice depends on another
+        redo = np.flatnonzero(unsure[:, :, k].take(box) | np.isnan(out[:, k]))
+        finer = tuple(max(1, stride // 2) for stride in strides)
+        out[redo, k] = _refine(task, rows[redo], columns[redo], slice(index, index + 1), finer)[:, 0]
     return out
 
 
@@ -107,8 +127,12 @@ def at_cells(
     axes: tuple[np.ndarray, np.ndarray],
     cells_per_sigma: tuple[float, float],
     scale: np.ndarray,
+    fewest: int,
 ) -> np.ndarray:
-    """What `evaluate(rows, columns)` gives, by the cheaper way. `scale` is each slice's standard deviation."""
+    """What `evaluate` gives for all slices, whose standard deviations are `scale`.
+
+    A lattice is used if each of its nodes stands for at least `fewest` cells.
+    """
     pairs = zip(cells_per_sigma, axes, strict=True)
     strides = tuple(max(1, int(min(STRIDE * cells, axis.size / 12))) for cells, axis in pairs)
-    return _refine(evaluate, rows, columns, axes, strides, scale)
+    return _refine(_Task(evaluate, axes, scale, fewest), rows, columns, slice(0, scale.size), strides)

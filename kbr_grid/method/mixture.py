@@ -1,7 +1,7 @@
 """The self-correction run to its end, for a kernel that mixes Gaussians of many temperatures.
 
 On a patch the corrected values ψ solve `(K + noise) ψ = φ - mean` with Σψ = 0, which matches the zeroth moment.
-Sixteen patches are solved at once, one in each vector lane.
+Eight patches are solved at once, one in each vector lane.
 """
 
 from __future__ import annotations
@@ -11,8 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kbr_grid.method import lanes
-from kbr_grid.method.compiled import inner
-from kbr_grid.method.lanes import LANES, double, exp2, larger, load, sqrt, store
+from kbr_grid.method.compiled import inlined, inner
+from kbr_grid.method.lanes import HALF as LANES
+from kbr_grid.method.lanes import double_half as double
+from kbr_grid.method.lanes import exp2, larger, sqrt
+from kbr_grid.method.lanes import load_half as load
+from kbr_grid.method.lanes import store_half as store
 
 RUNGS = 9
 """Rung k of the ladder has the temperature 4**k, in the units of the coordinates given."""
@@ -113,7 +117,7 @@ def _eliminate(lower: np.ndarray, i: int, start: int, count: int, stride: int, f
         store(lower, row + j, scale)
 
 
-@inner
+@inlined
 def _place(work: _Work, point: int, lane: int, shape: np.ndarray, patch: int, source: np.ndarray, row: int) -> None:
     """Put a point in a lane, stretched, and in units in which the hottest Gaussian is 2^(-d²)."""
     dimensions, unit = source.shape[1], (2 * HOTTEST * np.log(2)) ** -0.5
@@ -146,7 +150,7 @@ def _factorise(work: _Work, count: int, dimensions: int) -> Any:
     return total
 
 
-@inner
+@inlined
 def _squares(lower: np.ndarray, row: int, start: int, count: int) -> Any:
     """For a solved right-hand side: its sum of squares, and its product with the solved row of ones."""
     square = overlap = double(0.0)
@@ -258,7 +262,7 @@ def solve(
     if starts is None or queries is None:
         starts, queries = np.zeros(patches + 1, np.int64), np.empty((0, dimensions))
     sizes = ((count + 1) * dimensions, 4 * count + 8, RUNGS, (count + 8) * (count + 1))
-    work = _Work(*(lanes.rows(size, np.float64) for size in sizes))
+    work = _Work(*(lanes.rows(size, np.float64, LANES) for size in sizes))
     per_item, per_query = np.empty((patches, 4 * count)), np.empty((2, len(queries)))
     problem = Problem(*(np.require(part, np.float64, ["C", "W"]) for part in problem))
     _solve(problem, starts, np.ascontiguousarray(queries), leave_out, doubt, work, per_item, per_query)

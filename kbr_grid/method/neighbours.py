@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from kbr_grid.method.compiled import inner
+from kbr_grid.method.compiled import inlined, inner
 from kbr_grid.method.space import Space
 from kbr_grid.method.tree import DEPTH, Tree, periods
 
 
-@inner
+@inlined
 def _apart(tree: Tree, item: int, places: np.ndarray, row: int, period: np.ndarray, box: bool) -> float:
     """The squared distance from a place to an item's centre, or to a node's box."""
     square, dimensions = 0.0, places.shape[1]

@@ -84,7 +84,7 @@ def _charts(queries: np.ndarray, space: Space) -> Iterator[_Chart]:
 
 def _cover(tree: Tree, chart: _Chart, space: Space, step: float, most: int) -> Iterator[Patches]:
     """The patches of one chart, a level at a time."""
-    extent = min(4 * np.sqrt(tree.spread[tree.size]), EARTH_RADIUS_KM / 2 if space.sphere else np.inf)
+    extent = min(4 * tree.extent, EARTH_RADIUS_KM / 2 if space.sphere else np.inf)
     coarser = int(np.clip(np.log2(max(extent / step, 1)), 0, curve.BITS - FINER - 4))
     steps = np.full(2, step)
     for axis, period in enumerate(space.period):

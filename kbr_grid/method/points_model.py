@@ -34,13 +34,13 @@ class Plane:
         phi = item_values(self.tree, samples)
         if order < 2:
             return phi, phi
-        kernel = surface.kernel_for(self.tree, theta, order, self.d_typ, FLAT)
+        kernel = surface.kernel_for(self.tree.extent, theta, order, self.d_typ, FLAT)
         own = surface.smooth(self.tree, kernel, phi, phi, self.tree.centres[: self.tree.size])
         return item_values(self.tree, 2 * samples - own), phi
 
     def predict(self, psi: tuple[np.ndarray, np.ndarray], queries: np.ndarray, theta: float, order: int) -> np.ndarray:
         along = np.argsort(curve.point_keys(queries))
-        kernel = surface.kernel_for(self.tree, theta, order, self.d_typ, FLAT)
+        kernel = surface.kernel_for(self.tree.extent, theta, order, self.d_typ, FLAT)
         out = np.empty((len(queries), 1))
         out[along] = surface.smooth(self.tree, kernel, *psi, place(queries.take(along, axis=0), FLAT))
         return out

@@ -28,6 +28,12 @@ class Samples(NamedTuple):
         index = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return Samples(*(part.take(index, axis=0) for part in self))
 
+    def extent(self) -> float:
+        """The samples' root mean square distance from their centre."""
+        away = self.positions - self.positions[0]
+        away -= self.mass @ away / self.mass.sum()
+        return float(np.sqrt(self.mass @ (np.einsum("ij,ij->i", away, away) + self.spread) / self.mass.sum()))
+
     def blocks(self, size: int) -> Samples:
         """The mean of each aligned square of `size` cells, a power of two."""
         keys = self.keys & -(size * size)

@@ -15,9 +15,9 @@ HOTTEST = 30
 """Nor is it more than this many times the samples' root mean square distance from their centre, for the same reason."""
 
 
-def kernel_for(tree: Tree, theta: float, order: int, d_typ: float, space: Space) -> weights.Kernel:
-    """The constants of the kernel at temperature `theta`, among samples about `d_typ` apart."""
-    extent = float(np.sqrt(tree.spread[tree.size])) or np.inf
+def kernel_for(extent: float, theta: float, order: int, d_typ: float, space: Space) -> weights.Kernel:
+    """The constants of the kernel at temperature `theta`, among samples about `d_typ` apart. See `Tree.extent`."""
+    extent = extent or np.inf
     sigma = min(max(float(np.sqrt(theta)), COLDEST * d_typ), HOTTEST * extent)
     apart = d_typ / sigma
     return weights.Kernel(
@@ -81,7 +81,7 @@ def estimate(
     tree = build(samples)
     queries = np.asarray(queries, dtype=np.float64)
     along = np.argsort(curve.point_keys(queries))
-    kernel = kernel_for(tree, theta, order, spacing(tree, space), space)
+    kernel = kernel_for(tree.extent, theta, order, spacing(tree, space), space)
     out = np.empty((len(queries), samples.values.shape[1]))
     out[along] = algorithm_1(tree, kernel, samples.values, place(queries.take(along, axis=0), space))
     return out if np.ndim(values) == 2 else out[:, 0]
@@ -93,7 +93,7 @@ def kernel_at(
     """Each sample's weight P at one query, and the shift (north, east). Deep in a wide gap all of them are 0."""
     samples, rows = scattered(points, np.empty((len(points), 0)), space)
     tree = build(samples)
-    kernel = kernel_for(tree, theta, order, spacing(tree, space), space)
+    kernel = kernel_for(tree.extent, theta, order, spacing(tree, space), space)
     position = place(np.reshape(query, (1, 2)), space)
     work = _scratch(1024)
     while (count := weights.weights_of_one(tree, kernel, work, position)) < 0:

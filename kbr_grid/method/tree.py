@@ -33,6 +33,11 @@ class Tree(NamedTuple):
     axes: np.ndarray
     """The samples' coordinates again, one padded row for each axis, for vector loads."""
 
+    @property
+    def extent(self) -> float:
+        """The samples' root mean square distance from their centre."""
+        return float(np.sqrt(self.spread[self.size]))
+
 
 @inner
 def _link(keys: np.ndarray, mass: np.ndarray, leaf: int, links: np.ndarray, stack: np.ndarray) -> int:

@@ -9,14 +9,15 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
+from kbr_grid.method import newton
 from kbr_grid.method.compiled import inner
 from kbr_grid.method.lanes import (
     LANES,
     bits,
     double,
     exp2,
+    first_bit,
     greatest,
     larger,
     load,
@@ -121,9 +122,9 @@ def _candidates(
                 z = single((load_from(axes, 2 * axes.shape[1] + first) - oz) * scale)
                 dy, dx = larger(larger(y - high_y, low_y - y), 0.0), larger(larger(x - high_x, low_x - x), 0.0)
                 dz = larger(larger(z - high_z, low_z - z), 0.0)
-                near = bits(dy * dy + dx * dx + dz * dz < widest) & ((1 << min(stop - first, LANES)) - 1)
+                near = bits(dy * dy + dx * dx + dz * dz < widest) & ((1 << min(int(stop) - first, LANES)) - 1)
                 while near:
-                    items[np.uint64(count)] = first + trailing_zeros(near)
+                    items[np.uint64(count)] = first + first_bit(near)
                     count += 1
                     near &= near - 1
     return count
@@ -178,8 +179,7 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
     north, east = load(lanes, SHIFT), load(lanes, SHIFT + 1)
     zero, cooling, level = single(0.0), np.float32(1 / warmth), load(lanes, TOP)
     binary = np.float32(cooling / np.log(2))
-    base_north, base_east, lowest, trust = north, east, single(np.inf), single(2.0 * warmth**0.5)
-    step_north, step_east = zero, zero
+    base, step, lowest, trust = (north, east), (zero, zero), single(np.inf), single(2.0 * warmth**0.5)
     tolerance = 3e-2 if warmth > 1 else 3e-3 if kernel.gap <= 3 else 3e-4  # few samples: a less Gaussian kernel
     steps = retries = 0
     while True:
@@ -202,24 +202,14 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
         share = 1 / total
         my, mx = my * share, mx * share
 
-        length = sqrt(north * north + east * east) + 1e-20
-        excess = larger(length - kernel.free_shift, 0.0)
-        pull, uy, ux = excess / length, north / length, east / length
-        radial = where(excess > 0, 1 - pull, 0.0)
-        gy, gx = my + pull * north, mx + pull * east
-        floor = (myy + mxx) * share * cooling * 1e-6 + 1e-7
-        hyy = larger(myy * share - my * my, 0.0) * cooling + pull + radial * uy * uy + floor
-        hxx = larger(mxx * share - mx * mx, 0.0) * cooling + pull + radial * ux * ux + floor
-        hyx = (myx * share - my * mx) * cooling + radial * uy * ux
-        inverse = 1 / larger(hyy * hxx - hyx * hyx, floor * (hyy + hxx) * 0.5)
-        newton_north, newton_east = (hyx * gx - hxx * gy) * inverse, (hyx * gy - hyy * gx) * inverse
-        decrement = -(gy * newton_north + gx * newton_east) * cooling
-        moving = active & (decrement > tolerance + length * length * 1e-9) & (trust > 1e-5)
+        mean, squares, length = (my, mx), (myy * share, myx * share, mxx * share), north * north + east * east
+        full, decrement, penalty, _ = newton.full_step((north, east), mean, mean, squares, kernel.free_shift, cooling)
+        moving = active & (decrement > tolerance + length * 1e-9) & (trust > 1e-5)
 
         if kernel.order == 0 or steps == 60 or not some(moving):
             last = (decrement < 3e-2) & (decrement > 0) & (single(kernel.order) > 0)
-            store(lanes, STEP, where(last, newton_north, 0.0))
-            store(lanes, STEP + 1, where(last, newton_east, 0.0))
+            store(lanes, STEP, where(last, full[0], 0.0))
+            store(lanes, STEP + 1, where(last, full[1], 0.0))
             store(lanes, MEAN, my)
             store(lanes, MEAN + 1, mx)
             store(lanes, SHIFT, north)
@@ -228,16 +218,11 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
             store(lanes, TOTAL, total)
             return steps
 
-        energy = level + warmth * log(total) + 0.5 * excess * excess
-        worse = energy > lowest + length * length * 2e-6 + warmth * 1e-5
-        taken = sqrt(step_north * step_north + step_east * step_east)
-        trust = where(worse, 0.3 * taken, larger(trust, 2 * taken))
-        cut = smaller(trust / (sqrt(newton_north * newton_north + newton_east * newton_east) + 1e-20), 1.0)
-        step_north = where(worse, 0.3 * step_north, newton_north * cut)
-        step_east = where(worse, 0.3 * step_east, newton_east * cut)
-        base_north, base_east = where(worse, base_north, north), where(worse, base_east, east)
+        energy = level + warmth * log(total) + penalty
+        worse = energy > lowest + length * 2e-6 + warmth * 1e-5
+        base, step, trust = newton.trusted_step((north, east), full, worse, base, step, trust, np.inf)
         lowest = where(worse, lowest, energy)
-        north, east = where(moving, base_north + step_north, north), where(moving, base_east + step_east, east)
+        north, east = where(moving, base[0] + step[0], north), where(moving, base[1] + step[1], east)
         level, steps = top, steps + 1
 
 

@@ -1,0 +1,111 @@
+"""Tiles, chunks, threads and shared weights do not show in the result."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from scenes import assert_close, globe, holed, waves
+
+from kbr_grid.fields import graph
+from kbr_grid.geometry import tiles
+
+METHODS = pytest.mark.parametrize("arguments", [{"theta": 3.0}, {"method": "paper"}, {}], ids=str)
+
+
+@pytest.fixture
+def small_tiles(monkeypatch):
+    """Call it to cut even a small grid into tiles."""
+
+    def use():
+        monkeypatch.setattr(tiles, "WHOLE", 0)
+        monkeypatch.setattr(tiles, "SIDE", 64)
+
+    return use
+
+
+def cloudy():
+    """A sparse field with a gap that is wider than a tile and its halo."""
+    field = waves(200, 260).assign_coords(y=np.arange(200.0), x=np.arange(260.0))
+    field += np.sin(field["y"] / 40) + field["x"] / 100
+    sparse = holed(field, 0.7)
+    sparse[30:180, 50:220] = np.nan
+    return sparse
+
+
+@METHODS
+@pytest.mark.parametrize("chunks", [{"y": 7, "x": 260}, {"y": 90, "x": 33}], ids=str)
+def test_chunks_change_nothing(arguments, chunks, small_tiles, no_compute):
+    small_tiles()
+    with no_compute():
+        lazy = cloudy().chunk(chunks).kbr.fill(**arguments)
+    assert lazy.chunks == cloudy().chunk(chunks).chunks
+    xr.testing.assert_identical(lazy.compute(), cloudy().kbr.fill(**arguments))
+
+
+def test_tiles_leave_no_seam_at_a_given_theta(small_tiles):
+    sparse = cloudy()
+    whole = sparse.kbr.fill(theta=3.0)
+    small_tiles()
+    difference = abs(sparse.kbr.fill(theta=3.0) - whole) / sparse.std()
+    assert difference.max() < 0.02
+    assert difference[5:25, 5:-5].max() < 1e-3
+
+
+def test_tiles_leave_no_seam_under_auto(small_tiles):
+    small_tiles()
+    filled = cloudy().kbr.fill()
+    bends = abs(filled[60:150, 80:190].diff("x", 2)).max("y")
+    edge = tiles.Tiling.of(tiles.Grid(filled["y"].values, filled["x"].values)).columns[2].start
+    assert bends.sel(x=[edge, edge + 1]).max() < 2 * bends.drop_sel(x=[edge, edge + 1]).max()
+
+
+@pytest.mark.parametrize("curvilinear", [False, True])
+def test_halos_reach_over_the_poles_and_round_the_globe(curvilinear, small_tiles):
+    sparse = holed(globe(np.arange(-89.5, 90), np.arange(0, 360, 1.5)), 0.7)
+    if curvilinear:
+        lat, lon = (axis.variable for axis in xr.broadcast(sparse["lat"], sparse["lon"]))
+        coords = {"lat": (("j", "i"), lat.values, lat.attrs), "lon": (("j", "i"), lon.values, lon.attrs)}
+        sparse = xr.DataArray(sparse.values, coords, ("j", "i"))
+    whole = sparse.kbr.fill(theta=200.0**2)
+    small_tiles()
+    assert_close(sparse.kbr.fill(theta=200.0**2), whole, 2e-3)
+
+
+@METHODS
+def test_threads_change_nothing(arguments, small_tiles, monkeypatch):
+    small_tiles()
+    together = cloudy().kbr.fill(**arguments)
+    monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
+    xr.testing.assert_identical(cloudy().kbr.fill(**arguments), together)
+
+
+@pytest.mark.parametrize("arguments", [{"theta": 3.0}, {"theta": 60.0}, {"method": "paper"}, {}], ids=str)
+def test_a_slice_does_not_depend_on_its_neighbours(arguments):
+    field = waves(70, 80)
+    slices = [holed(field), holed(field**2 + 100), holed(field, seed=1), holed(np.sign(field)), field]
+    filled = xr.concat(slices, "time").kbr.fill(**arguments)
+    for together, alone in zip(filled, slices, strict=True):
+        assert_close(together, alone.kbr.fill(**arguments), 1e-9)
+
+
+def test_no_task_holds_a_whole_large_field(small_tiles):
+    from dask.callbacks import Callback
+
+    small_tiles()
+    sparse, sizes = holed(waves(400, 400), 0.7), []
+    lazy = sparse.chunk(50).kbr.fill(theta=3.0)
+    with Callback(posttask=lambda key, result, *_: sizes.append(np.size(getattr(result, "estimate", 0)))):
+        lazy.sum().compute(optimize_graph=False)
+    assert 0 < max(sizes) <= 64 * 64
+
+
+def test_the_graph_grows_linearly():
+    def tasks(side):
+        return len(xr.DataArray(graph.da.zeros((side, side), chunks=1000), dims=("y", "x")).kbr.fill().data.dask)
+
+    assert tasks(32_000) < 4.5 * tasks(16_000)
+
+
+def test_reading_a_field_twice_changes_nothing(small_tiles, monkeypatch):
+    small_tiles()
+    monkeypatch.setattr(graph, "READ_TWICE", 0)
+    xr.testing.assert_identical(cloudy().chunk(50).kbr.fill(theta=3.0).compute(), cloudy().kbr.fill(theta=3.0))
