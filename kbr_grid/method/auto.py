@@ -10,6 +10,7 @@ import numpy as np
 
 from kbr_grid.method import local, patches
 from kbr_grid.method.local import Ladder, Views
+from kbr_grid.method.neighbours import offsets
 from kbr_grid.method.patches import Patches
 from kbr_grid.method.samples import Samples
 from kbr_grid.method.space import Space
@@ -42,8 +43,8 @@ class Tuning:
     frame: Frame
     ladder: Ladder | None
     """None if the field is constant."""
-    reluctance: float = np.inf
-    """The log likelihood that a kernel drawn out along the contours must gain. Infinite: kernels stay round."""
+    stretched: float = 0.0
+    """The mean weight, at the held-out samples, of kernels drawn out along the contours. It is for the report."""
     inflation: tuple[float, float] = (1.0, 1.0)
     """The factors on the error's variance, among samples and in clouds, that make held-out intervals honest."""
     floor: float | None = None
@@ -68,7 +69,7 @@ class Tuning:
             "relative_noise": float(np.sqrt(self.ladder.relative_noise)),
             "elongation": float(np.exp(2 * np.hypot(straight, slant))),
             "bearing": float(np.degrees(np.arctan2(slant, straight)) / 2 + 90),
-            "follows_contours": float(np.isfinite(self.reluctance)),
+            "follows_contours": self.stretched,
         }
 
     def noise(self, values: np.ndarray) -> np.ndarray:
@@ -103,9 +104,7 @@ class Survey:
 
     def offsets(self, at: Patches, queries: np.ndarray) -> np.ndarray:
         """Each patch's queries in its own coordinates."""
-        centres = np.repeat(at.centres, np.diff(at.starts), axis=0)
-        found = local.offsets(centres, queries.take(at.queries, axis=0), self.frame.space)
-        return found[:, : self.frame.dimensions] / self.unit
+        return offsets(at.centres, at.starts, queries, at.queries, self.frame.space, self.frame.dimensions) / self.unit
 
 
 def batches(cover: Patches) -> Iterator[Patches]:
@@ -136,13 +135,8 @@ def predict(
     survey = Survey(samples, frame)
     total, estimate, variance = np.zeros((3, count))
     for at in batches(survey.cover(queries)):
-        stretched = bool(np.isfinite(tuning.reluctance))
-        guesses = local.guess(
-            survey.look(at), tuning.ladder, at.starts, survey.offsets(at, queries), stretched, standard_error
-        )
-        for sums, part in zip(
-            (total, estimate, variance), (1.0, *local.blend(guesses, at.starts, tuning.reluctance)), strict=True
-        ):
+        found = local.guess(survey.look(at), tuning.ladder, at.starts, survey.offsets(at, queries), standard_error)
+        for sums, part in ((total, 1.0), (estimate, found.estimate), (variance, found.doubt))[: 2 + standard_error]:
             np.add.at(sums, at.queries, at.weights * part)
     estimate = frame.scale * estimate / total
     if tuning.floor is not None:

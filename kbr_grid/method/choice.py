@@ -24,7 +24,7 @@ REPORT = {
     "relative_noise": "standard deviation of the part of the noise that grows with the value, as a share of it",
     "elongation": "length of the kernel over its width",
     "bearing": "direction of the kernel's length, in degrees from the y axis (north) towards the x axis (east)",
-    "follows_contours": "1 if the kernel is drawn out along the local contours, else 0",
+    "follows_contours": "share of the field where the kernel is drawn out along the local contours",
 }
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from kbr_grid.method import mixture
 from kbr_grid.method.mixture import Problem, Solution
-from kbr_grid.method.neighbours import view
-from kbr_grid.method.patches import RADIUS
-from kbr_grid.method.space import EARTH_RADIUS_KM, Space
-from kbr_grid.method.tree import Tree, periods
+from kbr_grid.method.neighbours import offsets, view
+from kbr_grid.method.patches import RADIUS, spans
+from kbr_grid.method.space import Space
+from kbr_grid.method.tree import Tree
 
 ITEMS = 64
 """A patch is solved with this many samples and lumps."""
@@ -26,8 +26,13 @@ SCALE_TRUST = 10.0
 """The field's own scale weighs as much as this many items when a patch's scale is judged."""
 STRETCHES = (0.0, 0.5, 1.0)
 """The strengths with which the kernel is drawn out along the local contours."""
+RELUCTANCE = 2.0
+"""The log likelihood that a drawn-out kernel must gain to count as much as a round one. Chance alone gives it some."""
+PROMISE = 2.0
+"""The gain at which a more drawn-out kernel is worth a try."""
 OVERSHOOT = 0.3
-"""An estimate may pass the range of its patch's items by this share of that range."""
+"""An estimate may pass the range of its patch's items by this share of that range, if they are more than `HANDFUL`."""
+HANDFUL = 8
 ABSENT = 1e14
 """The noise of an item that is not there."""
 
@@ -74,30 +79,14 @@ class Setting(NamedTuple):
     """Each item's squared value as its neighbours predict it, which sets its relative noise."""
 
 
-class Guesses(NamedTuple):
-    """One row for each of the `STRETCHES` tried. `cost` is per patch, and the others are per query."""
+class Guess(NamedTuple):
+    """One entry for each query of each patch."""
 
-    cost: np.ndarray
     estimate: np.ndarray
     doubt: np.ndarray
-
-
-def offsets(centres: np.ndarray, positions: np.ndarray, space: Space) -> np.ndarray:
-    """True offsets from Cartesian centres: (north, east) on the sphere. The two arrays broadcast."""
-    away = positions - centres
-    if space.sphere:
-        x, y, z = np.moveaxis(centres, -1, 0) / EARTH_RADIUS_KM
-        longitude, (dx, dy, dz) = np.arctan2(y, x), np.moveaxis(away, -1, 0)
-        cosine, sine, ring = np.cos(longitude), np.sin(longitude), np.hypot(x, y)
-        outward = dx * cosine + dy * sine
-        north, east = dz * ring - outward * z, dy * cosine - dx * sine
-        level = np.sqrt(north * north + east * east) + 1e-30
-        stretch = EARTH_RADIUS_KM * np.arctan2(level, EARTH_RADIUS_KM + outward * ring + dz * z) / level
-        return np.stack([north * stretch, east * stretch], axis=-1)
-    for axis, period in enumerate(periods(space, away.shape[-1])):
-        if period:
-            away[..., axis] -= period * np.rint(away[..., axis] / period)
-    return away
+    """The variance of its error."""
+    stretched: np.ndarray
+    """The weight of the drawn-out kernels."""
 
 
 def problem(views: Views, ladder: Ladder, setting: Setting, stretch: np.ndarray | float = 0.0) -> Problem:
@@ -121,7 +110,8 @@ def look(
     items = view(tree, centres, space, RADIUS * steps, BLUR, count)[:, ::-1]
     there = items >= 0
     items = np.where(there, items, items[:, -1:])
-    at = offsets(centres[:, None], tree.centres.take(items, axis=0), space)[..., :dimensions] / unit
+    at = offsets(centres, count * np.arange(len(items) + 1), tree.centres, items.ravel(), space, dimensions)
+    at = at.reshape(-1, count, dimensions) / unit
     return Views(at, tree.spread[items] / (dimensions * unit**2), tree.mass[items] * there, values[items], steps / unit)
 
 
@@ -153,27 +143,16 @@ def predicted_squares(views: Views, system: Problem, solution: Solution) -> np.n
     return np.where(there, others**2 + np.maximum(1 / solution.precision - system.noise, 0), 0.0)
 
 
-def _adapt(views: Views, ladder: Ladder, rounds: int, probe: bool) -> tuple[Setting, np.ndarray]:
-    """The setting that the inner items ask for, and with `probe` the estimate on a small lattice."""
-    near = views.inner()
-    there, setting, probed = near.mass > 0, first_setting(near), np.empty(0)
-    for turn in range(rounds):
-        system, starts, probes = problem(near, ladder, setting), None, None
-        if probe and turn == rounds - 1:
-            starts = len(_PROBES) * np.arange(len(there) + 1)
-            probes = (near.steps[:, None, None] * _PROBES).reshape(-1, 2)
-        solution = mixture.solve(system, starts, probes, leave_out=True)
-        noise = system.noise * there
-        energy = (solution.psi * (near.values - near.values[:, -1:] - noise * solution.psi) * there).sum(axis=1)
-        freedom = np.maximum((there * (1 - noise * solution.precision)).sum(axis=1) - 1, 0)
-        change = np.log((np.maximum(energy, 0) + 0.02) / (freedom + 0.02))
-        weight = (freedom + 0.5) * ROUGHNESS_RANGE**2 / 2
-        roughness = (setting.roughness + 1.2 * change) * weight / (weight + 1)
-        setting = Setting(np.clip(roughness, -20, 20), predicted_squares(near, system, solution))
-        probed = solution.estimate
-    outer = views.values[:, : -near.values.shape[1]] ** 2
-    squares = np.hstack([(outer + setting.squares.mean(axis=1, keepdims=True)) / 2, setting.squares])
-    return setting._replace(squares=squares), probed
+def _rougher(near: Views, setting: Setting, system: Problem, solution: Solution) -> Setting:
+    """One step towards the roughness and the noise that the inner items ask for."""
+    there = near.mass > 0
+    noise = system.noise * there
+    energy = (solution.psi * (near.values - near.values[:, -1:] - noise * solution.psi) * there).sum(axis=1)
+    freedom = np.maximum((there * (1 - noise * solution.precision)).sum(axis=1) - 1, 0)
+    change = np.log((np.maximum(energy, 0) + 0.02) / (freedom + 0.02))
+    weight = (freedom + 0.5) * ROUGHNESS_RANGE**2 / 2
+    roughness = (setting.roughness + 1.2 * change) * weight / (weight + 1)
+    return Setting(np.clip(roughness, -20, 20), predicted_squares(near, system, solution))
 
 
 def _contours(probed: np.ndarray) -> np.ndarray:
@@ -181,36 +160,58 @@ def _contours(probed: np.ndarray) -> np.ndarray:
     lattice = probed.reshape(-1, 4, 4)
     down, across = np.diff(lattice, axis=1), np.diff(lattice, axis=2)
     down, across = down[:, :, 1:] + down[:, :, :-1], across[:, 1:] + across[:, :-1]
-    yy, yx, xx = ((a * b).sum(axis=(1, 2)) for a, b in ((down, down), (down, across), (across, across)))
+    yy, yx, xx = (np.einsum("pij,pij->p", a, b) for a, b in ((down, down), (down, across), (across, across)))
     direction = np.stack([yy - xx, 2 * yx], axis=1) / (yy + xx + 1e-24)[:, None]
     coherence = np.hypot(*direction.T)[:, None] + 1e-30
     return direction / coherence * 0.5 * np.arctanh(0.98 * coherence)
 
 
-def guess(
-    views: Views, ladder: Ladder, starts: np.ndarray, queries: np.ndarray, stretched: bool, doubt: bool
-) -> Guesses:
-    """Each patch's estimate at its queries, with a round kernel and, if `stretched`, with drawn-out ones too."""
-    stretched = stretched and views.at.shape[2] == 2
-    setting, probed = _adapt(views, ladder, 2, stretched)
-    contours = _contours(probed) if stretched else 0.0
-    low, high = views.values.min(axis=1), views.values.max(axis=1)
-    low, high = (
-        np.repeat(limit, np.diff(starts)) for limit in (low - OVERSHOOT * (high - low), high + OVERSHOOT * (high - low))
-    )
-    rows = []
-    for strength in STRETCHES if stretched else STRETCHES[:1]:
-        solution = mixture.solve(problem(views, ladder, setting, strength * contours), starts, queries, doubt=doubt)
-        cost, scale = surprise(views, solution)
-        rows.append((cost, np.clip(solution.estimate, low, high), solution.doubt * np.repeat(scale, np.diff(starts))))
-    return Guesses(*map(np.array, zip(*rows, strict=True)))
+def _adapt(views: Views, ladder: Ladder) -> tuple[Setting, np.ndarray, np.ndarray]:
+    """From the inner items: each patch's setting, its stretch along the contours, and the likelihood that this gains."""
+    near, count = views.inner(), len(views.at)
+    setting = first_setting(near)
+    system = problem(near, ladder, setting)
+    setting = _rougher(near, setting, system, mixture.solve(system, leave_out=True))
+    system, contours, promise = problem(near, ladder, setting), np.zeros((count, 2)), np.full(count, -np.inf)
+    if near.at.shape[2] == 2:
+        probes = (near.steps[:, None, None] * _PROBES).reshape(-1, 2)
+        solution = mixture.solve(system, len(_PROBES) * np.arange(count + 1), probes, leave_out=True)
+        contours = _contours(solution.estimate)
+        stretched = mixture.solve(problem(near, ladder, setting, STRETCHES[1] * contours))
+        promise = surprise(near, solution)[0] - surprise(near, stretched)[0]
+    else:
+        solution = mixture.solve(system, leave_out=True)
+    setting = _rougher(near, setting, system, solution)
+    outer = views.values[:, : -near.values.shape[1]] ** 2
+    squares = np.hstack([(outer + setting.squares.mean(axis=1, keepdims=True)) / 2, setting.squares])
+    return setting._replace(squares=squares), contours, promise
 
 
-def blend(guesses: Guesses, starts: np.ndarray, reluctance: float) -> tuple[np.ndarray, np.ndarray]:
-    """The guesses weighted by their likelihood, and the variance. A stretched kernel first pays `reluctance`."""
-    cost = guesses.cost.copy()
-    cost[1:] += reluctance
+def guess(views: Views, ladder: Ladder, starts: np.ndarray, queries: np.ndarray, doubt: bool) -> Guess:
+    """Each patch's estimate at its queries: that of ever more drawn-out kernels, weighted by their likelihood.
+
+    A patch goes on to the next kernel only while that looks worth it.
+    """
+    setting, contours, promise = _adapt(views, ladder)
+    sizes = np.diff(starts)
+    cost = np.full((len(STRETCHES), sizes.size), np.inf)
+    estimate, variance = np.zeros((2, len(STRETCHES), len(queries)))
+    for k, strength in enumerate(STRETCHES):
+        chosen = np.flatnonzero(promise > PROMISE) if k else np.arange(sizes.size)
+        if not chosen.size:
+            break
+        some, own = (views.pick(chosen), Setting(*(part[chosen] for part in setting))) if k else (views, setting)
+        pairs, bounds = spans(starts[chosen], sizes[chosen]), np.append(0, np.cumsum(sizes[chosen]))
+        system = problem(some, ladder, own, strength * contours[chosen])
+        solution = mixture.solve(system, bounds, queries.take(pairs, axis=0), doubt=doubt)
+        cost[k, chosen], scale = surprise(some, solution)
+        estimate[k, pairs], variance[k, pairs] = solution.estimate, solution.doubt * np.repeat(scale, sizes[chosen])
+        promise = cost[0] - cost[k] if k else promise
+    cost[1:] += RELUCTANCE
     weights = np.exp(cost.min(axis=0) - cost)
-    weights = np.repeat(weights / weights.sum(axis=0), np.diff(starts), axis=1)
-    estimate = (weights * guesses.estimate).sum(axis=0)
-    return estimate, (weights * (guesses.doubt + (guesses.estimate - estimate) ** 2)).sum(axis=0)
+    weights = np.repeat(weights / weights.sum(axis=0), sizes, axis=1)
+    low, high = views.values.min(axis=1), views.values.max(axis=1)
+    room = OVERSHOOT * (high - low) * (np.count_nonzero(views.mass, axis=1) > HANDFUL)
+    estimate = np.clip(estimate, np.repeat(low - room, sizes), np.repeat(high + room, sizes))
+    mean = (weights * estimate).sum(axis=0)
+    return Guess(mean, (weights * (variance + (estimate - mean) ** 2)).sum(axis=0), 1 - weights[0])

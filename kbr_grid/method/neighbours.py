@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from kbr_grid.method.compiled import inlined, inner
-from kbr_grid.method.space import Space
+from kbr_grid.method.space import EARTH_RADIUS_KM, Space
 from kbr_grid.method.tree import DEPTH, Tree, periods
 
 
@@ -113,4 +115,36 @@ def view(tree: Tree, places: np.ndarray, space: Space, sharp: np.ndarray, blur: 
     out, length = np.full((len(places), count), -1, np.int64), len(tree.mass) + 2
     scratch = np.empty(length), np.empty(length, np.int64)
     _view(tree, places, periods(space, places.shape[1]), np.ascontiguousarray(sharp, float), float(blur), *scratch, out)
+    return out
+
+
+@inner
+def _offsets(centres: Any, starts: Any, positions: Any, index: Any, period: Any, sphere: bool, out: np.ndarray) -> None:
+    for row in range(len(centres)):
+        if not sphere:
+            for pair in range(starts[row], starts[row + 1]):
+                for axis in range(out.shape[1]):
+                    away = positions[index[pair], axis] - centres[row, axis]
+                    out[pair, axis] = away - period[axis] * np.rint(away / period[axis]) if period[axis] else away
+            continue
+        x, y, z = centres[row, 0], centres[row, 1], centres[row, 2]
+        ring, height = np.sqrt(x * x + y * y) / EARTH_RADIUS_KM, z / EARTH_RADIUS_KM
+        cosine, sine = (x / EARTH_RADIUS_KM / ring, y / EARTH_RADIUS_KM / ring) if ring else (1.0, 0.0)
+        for pair in range(starts[row], starts[row + 1]):
+            item = index[pair]
+            dx, dy, dz = positions[item, 0] - x, positions[item, 1] - y, positions[item, 2] - z
+            outward = dx * cosine + dy * sine
+            north, east = dz * ring - outward * height, dy * cosine - dx * sine
+            level = np.sqrt(north * north + east * east) + 1e-30
+            stretch = EARTH_RADIUS_KM * np.arctan2(level, EARTH_RADIUS_KM + outward * ring + dz * height) / level
+            out[pair, 0], out[pair, 1] = north * stretch, east * stretch
+
+
+def offsets(
+    centres: np.ndarray, starts: np.ndarray, positions: np.ndarray, index: np.ndarray, space: Space, dimensions: int
+) -> np.ndarray:
+    """True offsets from each centre to its `positions[index[start:stop]]`: (north, east) on the sphere."""
+    out = np.empty((index.size, dimensions))
+    centres, positions = np.ascontiguousarray(centres), np.ascontiguousarray(positions)
+    _offsets(centres, starts, positions, index, periods(space, dimensions), space.sphere, out)
     return out

@@ -23,6 +23,8 @@ FINER = 6
 """How often the usual step may be halved, in clusters."""
 ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])
 """In usual steps. Irrational, so that no two cells of a grid are equally far from a centre."""
+MAP_SCALE = 2 * EARTH_RADIUS_KM / 1.12
+"""A stereographic map of a sixth of the sphere stretches lengths by 1.12 on average, which this takes out."""
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
@@ -71,15 +73,13 @@ def _charts(queries: np.ndarray, space: Space) -> Iterator[_Chart]:
         chosen = np.flatnonzero(share > 0)
 
         def unfold(at: np.ndarray, order: np.ndarray = order, sign: int = sign) -> np.ndarray:
-            half = at / (2 * EARTH_RADIUS_KM)
+            half = at / MAP_SCALE
             square = (half**2).sum(axis=1, keepdims=True)
             return (EARTH_RADIUS_KM * np.hstack([2 * half, sign * (1 - square)]) / (1 + square))[:, np.argsort(order)]
 
         if chosen.size:
             turned = unit[chosen][:, order]
-            yield _Chart(
-                chosen, 2 * EARTH_RADIUS_KM * turned[:, :2] / (1 + sign * turned[:, 2:]), share[chosen], unfold
-            )
+            yield _Chart(chosen, MAP_SCALE * turned[:, :2] / (1 + sign * turned[:, 2:]), share[chosen], unfold)
 
 
 def _cover(tree: Tree, chart: _Chart, space: Space, step: float, most: int) -> Iterator[Patches]:

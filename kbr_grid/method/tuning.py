@@ -9,14 +9,13 @@ import numpy as np
 from kbr_grid.method import likelihood, local
 from kbr_grid.method.auto import Frame, Survey, Tuning
 from kbr_grid.method.draws import Stream, uniform
-from kbr_grid.method.local import Guesses, Ladder, Views
+from kbr_grid.method.local import Guess, Ladder, Views
 from kbr_grid.method.samples import Samples
 from kbr_grid.method.space import Space
 
 FIT_PATCHES = 112
 LEFT_OUT = 1000
 """At most this many samples are left out one at a time, and as many again under moved clouds."""
-RELUCTANCES = (np.inf, 6.0, 3.0, 0.0)
 FLOOR_SHARE = 0.05
 """If this share of the samples has exactly the lowest value, that value is a floor."""
 
@@ -44,9 +43,9 @@ class _Test(NamedTuple):
     truth: np.ndarray
     share: float
 
-    def guess(self, ladder: Ladder) -> Guesses:
+    def guess(self, ladder: Ladder) -> Guess:
         count, _, dimensions = self.views.at.shape
-        return local.guess(self.views, ladder, np.arange(count + 1), np.zeros((count, dimensions)), True, True)
+        return local.guess(self.views, ladder, np.arange(count + 1), np.zeros((count, dimensions)), True)
 
 
 def _some(chosen: np.ndarray, count: int, seed: int) -> np.ndarray:
@@ -83,30 +82,18 @@ def _tests(samples: Samples, asked: Asked, frame: Frame, seed: int) -> tuple[lis
     return tests, Views(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _blended(tests: list[_Test], guesses: list[Guesses], reluctance: float) -> list[tuple[np.ndarray, np.ndarray]]:
-    return [
-        local.blend(one, np.arange(test.truth.size + 1), reluctance) for test, one in zip(tests, guesses, strict=True)
-    ]
-
-
-def _losses(tests: list[_Test], guesses: list[Guesses], reluctance: float) -> np.ndarray:
+def _losses(tests: list[_Test], guesses: list[Guess]) -> np.ndarray:
     """Each held-out sample's part in the mean squared error."""
-    pairs = zip(tests, _blended(tests, guesses, reluctance), strict=True)
-    return np.concatenate(
-        [(estimate - test.truth) ** 2 * test.share / test.truth.size for test, (estimate, _) in pairs]
-    )
+    pairs = zip(tests, guesses, strict=True)
+    return np.concatenate([(one.estimate - test.truth) ** 2 * test.share / test.truth.size for test, one in pairs])
 
 
-def _gain(old: np.ndarray, new: np.ndarray, caution: float) -> float:
-    """The fall in error, less `caution` times its standard error."""
-    return float((old - new).sum() - caution * np.std(old - new) * np.sqrt(old.size))
-
-
-def _inflation(test: _Test, estimate: np.ndarray, doubt: np.ndarray, ladder: Ladder) -> float:
+def _inflation(test: _Test, found: Guess, ladder: Ladder) -> float:
     """The factor on `doubt` at which 95% of the held-out samples fall within 1.96 standard errors.
 
     It leans to no change where samples are few, or where noise hides the estimate's own error.
     """
+    estimate, doubt, _ = found
     noise = ladder.noise + ladder.relative_noise * estimate**2
     factor = np.quantile(((estimate - test.truth) ** 2 / 1.96**2 - noise) / doubt, 0.95)
     evidence = np.sum((doubt / (doubt + noise)) ** 2) * np.mean(doubt / (doubt + noise))
@@ -129,12 +116,12 @@ def tune(
     ladder, guesses = plain.ladder, [test.guess(plain.ladder) for test in tests]
     if (relative := likelihood.with_relative_noise(views, plain)) is not None:
         others = [test.guess(relative.ladder) for test in tests]
-        if _gain(_losses(tests, guesses, 3.0), _losses(tests, others, 3.0), -1.0) > 0:
+        harm = _losses(tests, others) - _losses(tests, guesses)
+        if harm.sum() < harm.std() * np.sqrt(harm.size):  # it is likelier, so it stays unless it is clearly worse
             ladder, guesses = relative.ladder, others
-    losses = {reluctance: _losses(tests, guesses, reluctance) for reluctance in RELUCTANCES}
-    reluctance = max(losses, key=lambda option: _gain(losses[np.inf], losses[option], 0.5))
 
-    pairs = zip(tests, _blended(tests, guesses, reluctance), strict=True)
-    inflation = [_inflation(test, *found, ladder) for test, found in pairs]
-    tuning = Tuning(frame, ladder, reluctance, (inflation[0], inflation[-1]), float(lowest) if floor else None)
-    return tuning, float(np.sqrt(losses[reluctance].sum())) * frame.scale
+    pairs = list(zip(tests, guesses, strict=True))
+    inflation = [_inflation(test, found, ladder) for test, found in pairs]
+    stretched = sum(test.share * float(found.stretched.mean()) for test, found in pairs)
+    tuning = Tuning(frame, ladder, stretched, (inflation[0], inflation[-1]), float(lowest) if floor else None)
+    return tuning, float(np.sqrt(_losses(tests, guesses).sum())) * frame.scale
