@@ -167,7 +167,7 @@ def _contours(probed: np.ndarray) -> np.ndarray:
 
 
 def _adapt(views: Views, ladder: Ladder) -> tuple[Setting, np.ndarray, np.ndarray]:
-    """From the inner items: each patch's setting, its stretch along the contours, and the likelihood that this gains."""
+    """From the inner items: each patch's setting, its stretch along the contours, and what that gains."""
     near, count = views.inner(), len(views.at)
     setting = first_setting(near)
     system = problem(near, ladder, setting)

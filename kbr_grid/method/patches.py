@@ -19,6 +19,8 @@ from kbr_grid.method.tree import Tree
 
 RADIUS = 1.2
 """A patch holds the samples within this many lattice steps of its centre."""
+WIDE_SHARE = 0.42
+"""A patch wider than usual is split at this share of the usual crowd, which leaves it room for a gap's far shores."""
 FINER = 6
 """How often the usual step may be halved, in clusters."""
 ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])
@@ -108,7 +110,8 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float, most: int) -> I
         names, node = np.unique(corners[cell, corner] @ [2**31, 1], return_inverse=True)
         nodes = np.stack([names >> 31, names & 2**31 - 1], axis=1) * 2.0**level
         centres, length = chart.unfold(origin + nodes * finest), float(finest.max() * 2**level)
-        split = crowded(tree, centres, space, RADIUS * length, most) if level else np.zeros(len(nodes), bool)
+        room = most if level <= FINER else int(WIDE_SHARE * most)
+        split = crowded(tree, centres, space, RADIUS * length, room) if level else np.zeros(len(nodes), bool)
 
         kept = np.flatnonzero(~split[node])
         if kept.size:
