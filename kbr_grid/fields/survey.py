@@ -158,7 +158,7 @@ def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary
     for slices in groups(masks):
         samples, rows, columns = piece.samples(seen[slices[0]], slices)
         blocks = samples.blocks(job.block) if job.block > 1 and rows.size else samples
-        d_typ = spacing(build(samples), job.space, max(PROBES // job.tiles, 256)) if rows.size > 5 else np.nan
+        d_typ = spacing(build(samples), job.space, max(PROBES // 2 // job.tiles, 256)) if rows.size > 5 else np.nan
         for index, values, means in zip(slices, samples.values.T.copy(), blocks.values.T.copy(), strict=True):
             count, trial = int(np.count_nonzero(wanted[index])), None
             if rows.size and needs_trial(job.settings) and (count or job.tiles > 1 or job.settings.standard_error):

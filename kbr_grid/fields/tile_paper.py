@@ -16,8 +16,8 @@ from kbr_grid.method import curve, lattice, surface
 from kbr_grid.method.tree import Tree, item_values
 from kbr_grid.method.weights import Kernel
 
-REACH = 10
-"""Samples up to this many σ from a tile get their self-correction."""
+REACH = 2.7
+"""Samples up to this many times the fallback's gap from a tile get their self-correction. That is 8 σ or more."""
 
 Listed = Callable[[], tuple[Tree, np.ndarray, np.ndarray]]
 """Gives the tree, and its tables of values for the kernel and for the fallback."""
@@ -161,7 +161,7 @@ def algorithm_1(around: Around, cells: Sequence[np.ndarray]) -> np.ndarray:
 
     if kernel.order < 2:
         return smoother.at(measured, around.pieces[0].grid, cells)
-    reach = kernel.sigma * max(REACH, 4 * kernel.gap / 1.2)
+    reach = REACH * kernel.gap * kernel.sigma
     pieces = _self_corrected(around, smoother, measured, reach)
     smoother.correct(pieces)
 

@@ -28,6 +28,11 @@ def inner(function: Callable[..., Any]) -> Any:
     return jit(function, _nrt=False)
 
 
+def helper(function: Callable[..., Any]) -> Any:
+    """`inner` for a loop that only other loops call. With no way in from Python, it compiles sooner."""
+    return jit(function, _nrt=False, no_cpython_wrapper=True)
+
+
 def inlined(function: Callable[..., Any]) -> Any:
-    """`inner` for a short helper. A call would copy every array's description, which can cost more than the work."""
-    return jit(function, _nrt=False, forceinline=True, no_cpython_wrapper=True)
+    """A short `helper`. A call would copy every array's description, which can cost more than the work."""
+    return jit(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kbr_grid.method import lanes
-from kbr_grid.method.compiled import inlined, inner
+from kbr_grid.method.compiled import helper, inlined, inner
 from kbr_grid.method.lanes import HALF as LANES
 from kbr_grid.method.lanes import double_half as double
 from kbr_grid.method.lanes import exp2, larger, sqrt
@@ -63,7 +63,7 @@ class _Work(NamedTuple):
     lower: np.ndarray
 
 
-@inner
+@helper
 def _kernel_row(work: _Work, point: int, count: int, dimensions: int, row: int) -> None:
     """Σ weight·exp(-d²/2θ) from a point to the first `count` items, four at a time.
 
@@ -93,7 +93,7 @@ def _kernel_row(work: _Work, point: int, count: int, dimensions: int, row: int) 
         store(lower, row + j + 3, s)
 
 
-@inner
+@helper
 def _eliminate(lower: np.ndarray, i: int, start: int, count: int, stride: int, floor: Any) -> None:
     """Cholesky's step for rows i to i + 3, which are zero before column `start`.
 
@@ -128,7 +128,7 @@ def _place(work: _Work, point: int, lane: int, shape: np.ndarray, patch: int, so
         work.at[point * dimensions + axis, lane] = value * unit
 
 
-@inner
+@helper
 def _factorise(work: _Work, count: int, dimensions: int) -> Any:
     """Build K + noise, factorise it, and carry the values and a row of ones along. Returns the kernel's variance."""
     _, items, rungs, lower = work
@@ -160,7 +160,7 @@ def _squares(lower: np.ndarray, row: int, start: int, count: int) -> Any:
     return square, overlap
 
 
-@inner
+@helper
 def _correct(work: _Work, count: int, leave_out: bool) -> Any:
     """Write the four results for each item. Returns the mean, and one over its variance."""
     items, lower, stride = work.items, work.lower, count + 1

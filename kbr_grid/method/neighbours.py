@@ -10,6 +10,8 @@ from kbr_grid.method.compiled import inlined, inner
 from kbr_grid.method.space import EARTH_RADIUS_KM, Space
 from kbr_grid.method.tree import DEPTH, Tree, periods
 
+LOW_BITS, NOTHING = 2**32 - 1, 2**63 - 1
+
 
 @inlined
 def _apart(tree: Tree, item: int, places: np.ndarray, row: int, period: np.ndarray, box: bool) -> float:
@@ -53,58 +55,61 @@ def _crowded(
 
 def crowded(tree: Tree, places: np.ndarray, space: Space, radius: float, most: int) -> np.ndarray:
     """Whether more than `most` samples lie within `radius` of each place."""
-    out = np.empty(len(places), bool)
+    out, places = np.empty(len(places), bool), np.ascontiguousarray(places)
     _crowded(tree, places, periods(space, places.shape[1]), float(radius), most, np.empty(DEPTH, np.int64), out)
     return out
 
 
+@inlined
+def _pop(heap: np.ndarray, length: int) -> int:
+    """Take the least of the entries 1 to `length`. The hole sinks to the bottom first, which needs no branch."""
+    least, last, hole = heap[1], heap[length], np.uint64(1)
+    heap[length] = NOTHING
+    while hole + hole < length:
+        child = hole + hole + np.uint64(heap[hole + hole + np.uint64(1)] < heap[hole + hole])
+        heap[hole], hole = heap[child], child
+    if length > 1:
+        _rise(heap, hole, last)
+    return least
+
+
+@inlined
+def _rise(heap: np.ndarray, hole: Any, entry: int) -> None:
+    while heap[hole >> np.uint64(1)] > entry:
+        heap[hole], hole = heap[hole >> np.uint64(1)], hole >> np.uint64(1)
+    heap[hole] = entry
+
+
 @inner
 def _view(
-    tree: Tree,
-    places: np.ndarray,
-    period: np.ndarray,
-    sharp: np.ndarray,
-    blur: float,
-    keys: np.ndarray,
-    heap: np.ndarray,
-    out: np.ndarray,
+    tree: Tree, places: np.ndarray, period: np.ndarray, sharp: np.ndarray, blur: float, heap: Any, out: np.ndarray
 ) -> None:
-    """A walk from the nearest item outwards. A node is taken whole if it looks small from the place."""
+    """A walk from the nearest item outwards. A node is taken whole if it looks small from the place.
+
+    An entry of the heap is the leading bits of a squared distance, then an item, then 1 if that is to be opened.
+    """
     size, links = tree.size, tree.links
     for row in range(len(places)):
-        keys[1], heap[1], length, found = 0.0, size, 1, 0
+        heap[0], heap[1], length, found = -1, 2 * size + 1, 1, 0
         while length and found < out.shape[1]:
-            taken, key, item = heap[1], keys[length], heap[length]
-            length -= 1
-            at = 1
-            while 2 * at <= length:
-                child = 2 * at + (2 * at < length and keys[np.uint64(2 * at + 1)] < keys[np.uint64(2 * at)])
-                if keys[np.uint64(child)] >= key:
-                    break
-                keys[np.uint64(at)], heap[np.uint64(at)], at = keys[np.uint64(child)], heap[np.uint64(child)], child
-            keys[np.uint64(at)], heap[np.uint64(at)] = key, item
-            if taken < size:  # a negative entry is a node that is taken whole
-                out[row, found] = abs(taken)
+            entry = _pop(heap, np.uint64(length))
+            taken, length = (entry & LOW_BITS) >> 1, length - 1
+            if not entry & 1:
+                out[row, found] = taken
                 found += 1
                 continue
-            node = taken - size
+            node = np.uint64(taken - size)
             start, stop, step = np.int64(links[node, 0]), np.int64(links[node, 1]), 1
             if links[node, 2]:
-                start, stop, step = taken + 1, size + links[node, 2] + 1, links[node, 2] - node - 1
-            for item in range(start, stop, step):
-                key, entry = _apart(tree, item, places, row, period, np.bool_(False)), item
-                if item >= size:
+                start, stop, step = taken + 1, size + links[node, 2] + 1, size + links[node, 2] - taken - 1
+            while start < stop:
+                key, entry = _apart(tree, start, places, row, period, np.bool_(False)), 2 * start
+                if start >= size:
                     allowed = blur * max(np.sqrt(key) - sharp[row], 0.0)
-                    if tree.spread[np.uint64(item)] <= allowed * allowed:
-                        entry = -item
-                    else:
-                        key = _apart(tree, item, places, row, period, np.bool_(True))
-                length += 1
-                at = length
-                while at > 1 and keys[np.uint64(at >> 1)] > key:
-                    keys[np.uint64(at)], heap[np.uint64(at)] = keys[np.uint64(at >> 1)], heap[np.uint64(at >> 1)]
-                    at >>= 1
-                keys[np.uint64(at)], heap[np.uint64(at)] = key, entry
+                    if tree.spread[np.uint64(start)] > allowed * allowed:
+                        key, entry = _apart(tree, start, places, row, period, np.bool_(True)), entry + 1
+                length, start = length + 1, start + step
+                _rise(heap, np.uint64(length), np.float64(key).view(np.int64) & ~LOW_BITS | entry)
 
 
 def view(tree: Tree, places: np.ndarray, space: Space, sharp: np.ndarray, blur: float, count: int) -> np.ndarray:
@@ -113,8 +118,8 @@ def view(tree: Tree, places: np.ndarray, space: Space, sharp: np.ndarray, blur: 
     A lump's root mean square radius is at most `blur` times its distance beyond the place's `sharp` radius.
     """
     out, length = np.full((len(places), count), -1, np.int64), len(tree.mass) + 2
-    scratch = np.empty(length), np.empty(length, np.int64)
-    _view(tree, places, periods(space, places.shape[1]), np.ascontiguousarray(sharp, float), float(blur), *scratch, out)
+    places, sharp = np.ascontiguousarray(places), np.ascontiguousarray(sharp, float)
+    _view(tree, places, periods(space, places.shape[1]), sharp, float(blur), np.empty(length, np.int64), out)
     return out
 
 

@@ -151,8 +151,8 @@ def _place_windows(image: Image, state: np.ndarray) -> int:
     reach, widen = load(state, REACH), 1 / load(state, SHRINK)
     y, x = load(state, AT) + load(state, SHIFT), load(state, AT + 1) + load(state, SHIFT + 1) * widen
     narrowest = widen / (1 + larger(load(state, TILT), -load(state, TILT)) * reach)  # in the row nearest the equator
-    inside = _span(image.y, y, reach, single(image.halo), state, SPAN)
-    return bits(inside & _span(image.x, x, reach * widen, image.halo * narrowest, state, SPAN + 2))
+    inside = _span(image.y, y, reach, single(image.halo), state, np.int64(SPAN))
+    return bits(inside & _span(image.x, x, reach * widen, image.halo * narrowest, state, np.int64(SPAN + 2)))
 
 
 @inlined
@@ -216,7 +216,9 @@ def _match_first_moment(image: Image, kernel: Kernel, state: np.ndarray) -> tupl
     needed = 2 * TAIL + larger(2 * (np.log(image.usual) - log_z) + length, 0.0)
     short = needed > reach * reach + 1
 
-    full, decrement, penalty, inverse = newton.full_step(shift, moment, mean, (myy, myx, mxx), kernel.free_shift, 1.0)
+    full, decrement, penalty, inverse = newton.full_step(
+        shift, moment, mean, (myy, myx, mxx), kernel.free_shift, np.float32(1)
+    )
     tolerance = np.inf if kernel.order == 0 else 3e-3 if kernel.gap <= 3 else 5e-4  # few samples: less Gaussian
     done, spread = ~short & (decrement < tolerance), myy + mxx
     energy, lowest = log_z + penalty, load(state, LOWEST)

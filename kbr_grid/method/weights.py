@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kbr_grid.method import newton
-from kbr_grid.method.compiled import inner
+from kbr_grid.method.compiled import helper, inner
 from kbr_grid.method.lanes import (
     LANES,
     bits,
@@ -79,7 +79,7 @@ class Work(NamedTuple):
     wide: np.ndarray
 
 
-@inner
+@helper
 def _candidates(
     tree: Tree, kernel: Kernel, work: Work, origin: Any, centres: Any, limit: Any, far: bool, count: int
 ) -> int:
@@ -130,7 +130,7 @@ def _candidates(
     return count
 
 
-@inner
+@helper
 def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> int:
     """List the items within `reach` of a shifted query, or with `far` a summary of all. -1 if the list is full."""
     lanes, pairs, items, mass, _, origin, _ = work
@@ -172,7 +172,7 @@ def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> in
     return count
 
 
-@inner
+@helper
 def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, active: Any) -> int:
     """Newton's method in a trust region, from the present shift. Returns the number of steps taken."""
     lanes, pairs, mass = work.lanes, work.pairs, work.mass
@@ -226,7 +226,7 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
         level, steps = top, steps + 1
 
 
-@inner
+@helper
 def _kinetic_weights(tree: Tree, kernel: Kernel, work: Work) -> int:
     """Steps 1 and 2 of Algorithm 1: list the samples that matter, find the shift, and normalise."""
     lanes, pairs = work.lanes, work.pairs
@@ -275,7 +275,7 @@ def _kinetic_weights(tree: Tree, kernel: Kernel, work: Work) -> int:
     return count
 
 
-@inner
+@helper
 def _fallback_weights(tree: Tree, kernel: Kernel, work: Work, wanted: Any) -> int:
     """Weights 1/distance⁴ on all samples: positive, so the estimate stays within the samples' range."""
     store(work.lanes, SHIFT, 0.0)
@@ -291,7 +291,7 @@ def _fallback_weights(tree: Tree, kernel: Kernel, work: Work, wanted: Any) -> in
     return count
 
 
-@inner
+@helper
 def _start_group(tree: Tree, kernel: Kernel, work: Work, queries: np.ndarray, first: int) -> int:
     """Put up to `LANES` queries that lie close together in the lanes, and return how many."""
     lanes, origin, size, scale = work.lanes, work.origin, 1, 1 / kernel.sigma
@@ -337,7 +337,7 @@ def weighted_sums(
     lanes, pairs, items, wide = work.lanes, work.pairs, work.items, work.wide
     first = 0
     while first < len(queries):
-        size = _start_group(tree, kernel, work, queries, first)
+        size = _start_group(tree, kernel, work, queries, np.int64(first))
         count = _kinetic_weights(tree, kernel, work)
         depth = smaller(larger(load(lanes, NEAREST) / kernel.gap - 1, 0.0), 1.0)
         blend = double(depth * depth * (3 - 2 * depth))
@@ -364,5 +364,5 @@ def weighted_sums(
 @inner
 def weights_of_one(tree: Tree, kernel: Kernel, work: Work, query: np.ndarray) -> int:
     """Leave the kernel of a single query in the first lane of `work`, and return the length of its list."""
-    _start_group(tree, kernel, work, query, 0)
+    _start_group(tree, kernel, work, query, np.int64(0))
     return _kinetic_weights(tree, kernel, work)
