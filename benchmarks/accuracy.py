@@ -59,7 +59,7 @@ def score(name: str, method: str = "auto") -> Score:
     return Score(np.sqrt(np.mean(errors**2)), np.mean(np.abs(errors) <= 1.96 * standard_error), contrast)
 
 
-def ratios(peers: Peers, method: str = "auto") -> np.ndarray:
+def ratios(peers: Peers, method: str) -> np.ndarray:
     return np.array([score(name, method).rmse / min(errors.values()) for name, errors in peers.items()])
 
 
@@ -127,10 +127,17 @@ WITHOUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
 def ingredients(scoreboard: Peers, further: Peers) -> None:
     def row(name: str) -> list[str]:
         with WITHOUT[name]():
-            found = ratios(scoreboard), ratios(further)
-        return [name, *(f"{mean(one):.3f} ({one.max():.2f})" for one in found)]
+            scores = {case: score(case) for case in scoreboard | further}
+        found = [
+            np.array([scores[c].rmse / min(e.values()) for c, e in peers.items()]) for peers in (scoreboard, further)
+        ]
+        covered = [one.covered for case, one in scores.items() if case_of(case).given is not None]
+        span = f"{min(covered):.0%} to {max(covered):.0%}"
+        return [name, *(f"{mean(one):.3f} ({one.max():.2f})" for one in found), span]
 
-    show(["Left out", "Scoreboard: mean (worst)", "Further cases: mean (worst)"], map(row, WITHOUT))
+    show(
+        ["Left out", "Scoreboard: mean (worst)", "Further cases: mean (worst)", "Covered, on grids"], map(row, WITHOUT)
+    )
 
 
 def further_peers(kept: Path | None) -> Peers:

@@ -1,7 +1,7 @@
 """Time the command on two files that are larger than its memory, and measure the peak of all its processes.
 
     python benchmarks/batch.py                  # 20,000 × 20,000, and 1,000 steps of 721 × 1440; needs 10 GB of disk
-    python benchmarks/batch.py --small          # a quick try
+    python benchmarks/batch.py --side 2000 --steps 4     # a quick try
     python benchmarks/batch.py --job stack --command regrid -- --workers 2
 
 Flags after `--` go to the command. The fields are synthetic waves, with a quarter of the cells missing at random and
@@ -44,10 +44,6 @@ class Job(NamedTuple):
             lat, lon = np.radians(y)[:, None], np.radians(x)
             return np.sin(9 * lat) + np.cos(lat) ** 2 * np.sin(12 * lon + 0.1 * step + 5 * lat)
         return np.sin(y / 37)[:, None] * np.cos(x / 53) + 0.5 * np.cos(y / 211)[:, None] * np.sin(x / 19)
-
-
-JOBS = {"field": Job(1, 20_000, 20_000, False), "stack": Job(1000, 721, 1440, True)}
-SMALL = {"field": Job(1, 1500, 1500, False), "stack": Job(8, 181, 360, True)}
 
 
 def write_input(path: Path, job: Job) -> None:
@@ -99,16 +95,17 @@ def error_of(path: Path, job: Job) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--small", action="store_true", help="tiny files, to try the script")
-    parser.add_argument("--job", choices=JOBS, action="append", help="default: both")
+    parser.add_argument("--side", type=int, default=20_000, help="the field's cells along each axis")
+    parser.add_argument("--steps", type=int, default=1000, help="the stack's time steps")
+    parser.add_argument("--job", choices=["field", "stack"], action="append", help="default: both")
     parser.add_argument("--command", choices=["fill", "regrid"], action="append", help="default: fill")
     parser.add_argument("--folder", help="where the temporary files go")
     parser.add_argument("flags", nargs="*", help="for the command, after --")
     options = parser.parse_args()
 
     print("| Job | Command | Input (GB) | Time (s) | Peak memory (GB) | RMSE |\n|---|---|--:|--:|--:|--:|")
-    for name in options.job or JOBS:
-        job = (SMALL if options.small else JOBS)[name]
+    jobs = {"field": Job(1, options.side, options.side, False), "stack": Job(options.steps, 721, 1440, True)}
+    for job in (jobs[name] for name in options.job or jobs):
         with tempfile.TemporaryDirectory(dir=options.folder) as folder:
             source, result = Path(folder, "in.nc"), Path(folder, "out.nc")
             write_input(source, job)
