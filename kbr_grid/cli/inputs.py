@@ -20,7 +20,7 @@ _DEGRADATION = ("frac", "noise", "seed")
 _WHERE = ("mask", "dims", "periodic", "geometry")
 # A chunk holds about this many cells. A larger slice is cut into squares of about the engine's largest tile.
 _CHUNK_CELLS = 2_200_000
-_SIDE = 1024
+_SIDE = 768
 # Where the file itself stores many slices together, reading a few at a time unpacks them again and again.
 _MOST_CHUNK_CELLS = 16_000_000
 

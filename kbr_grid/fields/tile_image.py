@@ -89,6 +89,7 @@ class TileImage:
         shrink = np.maximum(np.cos(latitude), 1e-6)
         period = 360.0 if sphere else job.space.period[1]
         self.x = _Line(tile.x, [grid.x for grid in grids], margin / max(shrink.min(), 0.1), period)
+        self._indices = {grid: (self.y.index(grid.y), self.x.index(grid.x)) for grid in grids}
         bend = np.sin(latitude) / shrink * kernel.sigma / EARTH_RADIUS_KM
         mask, side = self.painted([mask[None] for mask in seen])[0], kernel.gap * kernel.sigma / unit / 1.5
         near = _widened(_widened(mask > 0, self.y.cells(side)).T, self.x.cells(side / shrink.max())).T
@@ -114,5 +115,5 @@ class TileImage:
 
     def smooth(self, values: np.ndarray, grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """`separable.smooth` of painted values, at some cells of a piece."""
-        down, across = self.y.index(grid.y).take(rows), self.x.index(grid.x).take(columns)
+        down, across = (index.take(cells) for index, cells in zip(self._indices[grid], (rows, columns), strict=True))
         return separable.smooth(self.image, self.kernel, values, down, across)

@@ -54,8 +54,6 @@ def on_cells(
             evaluate, rows[chosen], columns[chosen], (y, x), (sigma / dy, sigma / dx), scale, fewest
         )
 
-    if not rows.size:
-        return np.empty((0, scale.size))
     if grid.curvilinear or not grid.space.sphere or np.abs(grid.y).max() < 75:
         return band(slice(None), grid)
     # Towards a pole the kernel spans ever more columns, so each band of latitude has its own lattice.

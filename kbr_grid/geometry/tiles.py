@@ -18,7 +18,7 @@ from kbr_grid.method.space import EARTH_RADIUS_KM
 WHOLE = 400_000
 """A grid of up to this many cells is one tile."""
 SIDE = 512
-"""The side of a tile. It doubles on grids of more than 16 million cells."""
+"""The side of a tile. It is half as much again on grids of more than 16 million cells."""
 BLOCKS = 2**19
 """At most about this many block means stand for the samples beyond a tile's halo."""
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
@@ -113,7 +113,7 @@ class Tiling:
         block = 4
         while cells > BLOCKS * block**2:
             block *= 2
-        side = SIDE if cells <= 16_000_000 else 2 * SIDE
+        side = SIDE if cells <= 16_000_000 else 3 * SIDE // 2
         parts = []
         for size in grid.shape:
             count = 1 if cells <= WHOLE else -(-size // max(side, side**2 // min(grid.shape)))
@@ -131,7 +131,7 @@ class Tiling:
 
     def halo(self, distance: float) -> float:
         """A halo that covers `distance` within limits: in cells with 2-D coordinates, else a true distance."""
-        least = max(48, 4 * self.block)
+        least = max(48, 2 * self.block)
         if self.grid.curvilinear:
             return 2.0 * least
         cell = max(cell_size(self.grid))

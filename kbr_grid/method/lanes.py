@@ -274,9 +274,9 @@ def first_bit(typing: Any, value: Any) -> Any:
     return value(value), lambda context, builder, signature, arguments: builder.cttz(arguments[0], cgutils.true_bit)
 
 
-def rows(count: int, dtype: Any, width: int = LANES) -> Any:
-    """A zeroed (count, width) array whose rows start on cache lines."""
+def rows(count: int, dtype: Any, width: int = LANES, zeroed: bool = True) -> Any:
+    """A (count, width) array whose rows start on cache lines."""
     size = count * width * np.dtype(dtype).itemsize
-    raw = np.zeros(size + 64, np.uint8)
+    raw = (np.zeros if zeroed else np.empty)(size + 64, np.uint8)
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(dtype).reshape(count, width)

@@ -27,6 +27,8 @@ Evaluate = Callable[[np.ndarray, np.ndarray, slice], np.ndarray]
 
 def _nodes(size: int, stride: int) -> np.ndarray:
     """Indices up to `stride` apart. They crowd towards both ends, where the shift changes fast."""
+    if stride == 1:
+        return np.arange(size)
     half = [0]
     while half[-1] < (size - 1) // 2:
         half.append(min(half[-1] + max(1, min(stride, half[-1] // 2)), (size - 1) // 2))
@@ -67,6 +69,13 @@ def _doubt(table: np.ndarray, known: np.ndarray, nodes: np.ndarray) -> np.ndarra
     return doubt * (np.diff(nodes, append=nodes[-1]) > 1)[:, None, None]
 
 
+def _across_box(doubt: np.ndarray, wide: bool) -> np.ndarray:
+    """The greater doubt of each box's two sides, if the boxes are `wide` along the second axis."""
+    if wide:
+        doubt[:, :-1] = np.maximum(doubt[:, :-1], doubt[:, 1:])
+    return doubt
+
+
 def _grown(boxes: np.ndarray) -> np.ndarray:
     """The marked boxes, and their neighbours along the first axis."""
     padded = np.concatenate([boxes[:1], boxes, boxes[-1:]])
@@ -91,6 +100,8 @@ class _Task(NamedTuple):
 
 def _refine(task: _Task, rows: np.ndarray, columns: np.ndarray, slices: slice, strides: tuple[int, ...]) -> np.ndarray:
     evaluate, (y, x), scale, fewest = task
+    if not rows.size:
+        return np.empty((0, slices.stop - slices.start))
     if strides[0] * strides[1] < fewest or rows.size < 256:
         return evaluate(rows, columns, slices)
     down, across = _nodes(y.size, strides[0]), _nodes(x.size, strides[1])
@@ -98,21 +109,26 @@ def _refine(task: _Task, rows: np.ndarray, columns: np.ndarray, slices: slice, s
     box = box_rows * across.size + (np.searchsorted(across, np.arange(x.size), "right") - 1).take(columns)
     boxes = np.zeros((down.size, across.size), bool)
     boxes.put(box, True)
-    _, node_rows, node_columns = curve.walk(_stencils(_stencils(boxes).T).T)
+    skips_rows, skips_columns = down.size < y.size, across.size < x.size
+    needed = _stencils(boxes) if skips_rows else boxes
+    _, node_rows, node_columns = curve.walk(_stencils(needed.T).T if skips_columns else needed)
     if node_rows.size > 0.6 * rows.size:
         return evaluate(rows, columns, slices)
 
     table = np.full((down.size, across.size, slices.stop - slices.start), np.nan)
     table[node_rows, node_columns] = evaluate(down[node_rows], across[node_columns], slices)
-    turned = table.swapaxes(0, 1)
-    along_y, along_x = _doubt(table, y[down], down), _doubt(turned, x[across], across).swapaxes(0, 1)
-    along_y[:, :-1] = np.maximum(along_y[:, :-1], along_y[:, 1:])
-    along_x[:-1] = np.maximum(along_x[:-1], along_x[1:])
-    unsure = ~(np.maximum(along_y, along_x) <= TOLERANCE * scale[slices])
+    turned, doubt = table.swapaxes(0, 1), np.zeros(table.shape)
+    if skips_rows:
+        doubt = _across_box(_doubt(table, y[down], down), skips_columns)
+    if skips_columns:
+        doubt = np.maximum(doubt, _across_box(_doubt(turned, x[across], across), skips_rows).swapaxes(0, 1))
+        table = _interpolate(turned, x[across], x, WIDTH).swapaxes(0, 1)
+    if skips_rows:
+        table = _interpolate(table, y[down], y, WIDTH)
+    unsure = boxes[:, :, None] & ~(doubt <= TOLERANCE * scale[slices])
     unsure = _grown(_grown(unsure).swapaxes(0, 1)).swapaxes(0, 1)  # two interpolations can agree by chance
 
-    wide = _interpolate(turned, x[across], x, WIDTH).swapaxes(0, 1)
-    out = _interpolate(wide, y[down], y, WIDTH).reshape(y.size * x.size, -1).take(rows * x.size + columns, axis=0)
+    out = table.reshape(y.size * x.size, -1).take(rows * x.size + columns, axis=0)
     for k, index in enumerate(range(slices.start, slices.stop)):  # one by one, so that no slice depends on another
         redo = np.flatnonzero(unsure[:, :, k].take(box) | np.isnan(out[:, k]))
         finer = tuple(max(1, stride // 2) for stride in strides)

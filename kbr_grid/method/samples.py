@@ -49,9 +49,8 @@ def merge(parts: Sequence[Samples]) -> tuple[Samples, np.ndarray]:
     """All the parts as one sorted set, and for each entry its index in the parts laid end to end."""
     if len(parts) == 1:
         return parts[0], np.arange(len(parts[0].keys))
-    joined = Samples(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
-    order = np.argsort(joined.keys, kind="stable")
-    return joined.pick(order), order
+    order = np.argsort(np.concatenate([part.keys for part in parts]), kind="stable")
+    return Samples(*(np.concatenate(columns).take(order, axis=0) for columns in zip(*parts, strict=True))), order
 
 
 def place(points: np.ndarray, space: Space) -> np.ndarray:

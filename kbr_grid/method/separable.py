@@ -314,7 +314,7 @@ def smooth(image: Image, kernel: Kernel, values: np.ndarray, rows: np.ndarray, c
         lanes.rows(STATE_ROWS, np.float32),
         np.zeros((PLACE_ROWS, LANES), np.int64),
         np.empty((LANES, 3, (height // LANES + 2) * LANES), np.float32),
-        lanes.rows(KEPT * (width + LANES), np.float32),
+        lanes.rows(KEPT * (width + LANES), np.float32, zeroed=False),
     )
     out = np.full((rows.size, len(values)), np.nan)
     _smooth(image, kernel, values, work, rows, columns, out)

@@ -36,7 +36,7 @@ def kernel_for(extent: float, theta: float, order: int, d_typ: float, space: Spa
 def _scratch(length: int) -> weights.Work:
     return weights.Work(
         lanes=lanes.rows(weights.LANE_ROWS, np.float32),
-        pairs=lanes.rows(weights.PAIR_ROWS * length, np.float32),
+        pairs=lanes.rows(weights.PAIR_ROWS * length, np.float32, zeroed=False),
         items=np.empty(length, np.uint64),
         mass=np.empty(length, np.float32),
         stack=np.empty(DEPTH, np.uint64),
@@ -49,7 +49,7 @@ def smooth(tree: Tree, kernel: weights.Kernel, near: np.ndarray, far: np.ndarray
     """Σ P·near at Cartesian queries, or the fallback's mean of `far`. Queries in Hilbert order go fastest."""
     queries = np.ascontiguousarray(queries)
     out = np.zeros((len(queries), near.shape[1]))
-    done, length = 0, 1024
+    done, length = 0, 8192
     while done < len(queries):
         out[done : done + lanes.LANES] = 0
         done += weights.weighted_sums(tree, kernel, _scratch(length), near, far, queries[done:], out[done:])

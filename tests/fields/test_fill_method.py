@@ -98,14 +98,14 @@ def test_image_and_list_agree_on_the_sphere_at_walls_and_shores(south, sigma, mo
     assert np.sqrt((difference**2).mean()) < 1e-3
 
 
-@pytest.mark.parametrize("sigma", [5, 9])
-def test_the_lattice_of_a_hot_kernel_is_within_a_hundredth_of_the_spread(sigma, monkeypatch):
+@pytest.mark.parametrize(("sigma", "most"), [(5, 0.005), (9, 0.005), (14, 0.02)])
+def test_the_lattice_of_a_hot_kernel_is_close_to_the_direct_sums(sigma, most, monkeypatch):
     sparse = holed(rough(150, 170), 0.75)
     sparse[50:90, 60:110] = np.nan
     fast = sparse.kbr.fill(theta=sigma**2, denoise=True)
     monkeypatch.setattr(lattice, "STRIDE", 0.0)
     difference = abs(fast - sparse.kbr.fill(theta=sigma**2, denoise=True)) / sparse.std()
-    assert 0 < difference.max() < 0.01
+    assert 0 < difference.max() < most
     assert np.sqrt((difference**2).mean()) < 5e-4
 
 
