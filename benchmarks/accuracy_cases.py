@@ -44,7 +44,7 @@ def plain(data: xr.DataArray) -> xr.DataArray:
 
 
 def clouded(truth: xr.DataArray, top: int, left: int) -> Any:
-    """Under a window of the real clouds of heaton_simulated.nc."""
+    """Under a window of the clouds of heaton_simulated.nc."""
     clouds = np.roll(field("heaton_simulated.nc", "observed").isnull().values, (-top, -left), axis=(0, 1))
     return board.hide(truth, clouds[: truth.shape[0], : truth.shape[1]], domain=truth.notnull())
 

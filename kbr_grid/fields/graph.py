@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from operator import attrgetter
+from operator import add, attrgetter
 from typing import Any
 
 import dask.array as da
@@ -92,8 +92,12 @@ def lazily(values: da.Array, domain: Any, tiling: Tiling, job: Job, batch: int, 
         for index, place in enumerate(places):
             first = partial(steps.first_pass, job, slices)
             layer[key("summary", *at, index)] = (first, piece(tiled, at, index), allowed(at, place))
-        summaries = [key("summary", *at, index) for index in range(len(tiles))]
-        layer[key("plan", *at)] = (partial(_warned_plans, job, label), summaries)
+        # Gathered row by row, so that dask goes in that order, and can soon drop the chunks that tiles share.
+        so_far: Any = []
+        for start in range(0, len(tiles), len(tiling.columns)):
+            row = [key("summary", *at, start + k) for k in range(len(tiling.columns))]
+            layer[key("summaries", *at, start)], so_far = (add, so_far, row), key("summaries", *at, start)
+        layer[key("plan", *at)] = (partial(_warned_plans, job, label), so_far)
     plans = array("plan", layer, [tiled, *inputs], lead, object)
     layer = {
         key("table", *at, 0): (partial(steps.table, job, slices), key("plan", *at)) for at, slices in batches.items()
