@@ -7,11 +7,7 @@ estimates. Both kinds of array take the same steps, so they give the same number
 from __future__ import annotations
 
 import math
-import os
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,13 +15,14 @@ import numpy as np
 
 from kbr_grid.fields import steps
 from kbr_grid.fields.survey import Job, plan
+from kbr_grid.fields.threads import thread_count, threads
 from kbr_grid.geometry.grid import Grid
 from kbr_grid.geometry.tiles import Tiling, Window
 from kbr_grid.method import choice
 from kbr_grid.method.settings import Settings
 
 REPORT = {**choice.REPORT, "samples": "number of samples used", "filled": "number of gaps filled"}
-BATCH_CELLS = 4_000_000
+BATCH_CELLS = 2_000_000
 """Slices are worked together, to share the weights of a common mask, up to this many cells a task."""
 HALO = 16
 """With a given θ, the halo is this many σ."""
@@ -44,28 +41,8 @@ def is_lazy(array: Any) -> bool:
     return hasattr(array, "__dask_graph__")
 
 
-def thread_count() -> int:
-    """The cores that this process may use, or fewer if NUMBA_NUM_THREADS says so."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, min(cores, int(os.environ.get("NUMBA_NUM_THREADS", cores))))
-
-
-@contextmanager
-def threads(jobs: int) -> Iterator[Any]:
-    """A `map` that uses the free cores."""
-    workers = min(thread_count(), jobs)
-    if workers < 2:
-        yield map
-        return
-    pool = ThreadPoolExecutor(workers)
-    try:
-        yield pool.map
-    finally:
-        pool.shutdown(cancel_futures=True)
-
-
 def _batch_size(tiling: Tiling, settings: Settings) -> int:
-    cells = BATCH_CELLS // 16 if choice.needs_trial(settings) else BATCH_CELLS
+    cells = BATCH_CELLS // 8 if choice.needs_trial(settings) else BATCH_CELLS
     return max(1, cells // math.prod(max(sizes) for sizes in tiling.chunks))
 
 
@@ -79,6 +56,8 @@ def _in_memory(values: np.ndarray, domain: np.ndarray | None, tiling: Tiling, jo
     error = np.empty_like(estimate) if job.settings.standard_error else None
     table = np.zeros((len(stack), len(steps.COLUMNS)))
     tiles = tiling.tiles
+    if len(tiles) * len(stack) == 1:
+        job = replace(job, threads=thread_count())
 
     def work(batch: slice, each: Any) -> None:
         slices = (len(stack[batch]),)

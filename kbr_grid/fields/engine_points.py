@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kbr_grid.fields import steps
-from kbr_grid.fields.engine import Rebuilt, threads
+from kbr_grid.fields.engine import Rebuilt
+from kbr_grid.fields.threads import threads
 from kbr_grid.fields.tile import limited, tuned
 from kbr_grid.fields.tile_paper import from_list, on_cells
 from kbr_grid.geometry.grid import Grid
@@ -61,9 +62,9 @@ def _tile(settings: Settings, space: Space, fit: _Fit | None, y: Any, x: Any, do
     found = None
     if settings.method == "paper":
         kernel = surface.kernel_for(tree.extent, choice.theta, settings.order, choice.d_typ, space)
-        listed = tree, item_values(tree, psi), item_values(tree, samples.values)
-        evaluate = partial(from_list, lambda: listed, kernel, grid)
-        found = on_cells(evaluate, kernel.sigma, grid, (rows, columns), samples.values.std(axis=0))
+        at = partial(from_list, tree, kernel, item_values(tree, psi), item_values(tree, samples.values), grid)
+        scale = samples.values.std(axis=0)
+        found = on_cells(lambda i, j, _: at(i, j), kernel.sigma, grid, (rows, columns), scale)
     if choice.tuning is not None:
         found, out[1, rows, columns] = tuned(choice.tuning, samples, positions(grid, rows, columns), settings, found)
     assert found is not None

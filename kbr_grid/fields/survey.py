@@ -37,6 +37,8 @@ class Job:
     block: int
     """The side of the blocks whose means stand for distant samples: 1 on a grid of one tile."""
     halo: float
+    threads: int = 1
+    """The threads that one tile may use: more than one only if there is no other work to share out."""
 
 
 class Piece(NamedTuple):

@@ -9,26 +9,29 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.fields import tile_image
+from kbr_grid.fields.threads import threads
 from kbr_grid.fields.tile_samples import Around
 from kbr_grid.geometry.grid import Grid
 from kbr_grid.geometry.tiles import cell_size, positions, reach_limits
-from kbr_grid.method import curve, lattice, surface
+from kbr_grid.method import curve, lattice, separable, surface
 from kbr_grid.method.tree import Tree, item_values
 from kbr_grid.method.weights import Kernel
 
 REACH = 2.7
 """Samples up to this many times the fallback's gap from a tile get their self-correction. That is 8 σ or more."""
 
+PART = 200 * separable.RUN
+"""Cells in one call of a compiled loop. It is fixed, so that the number of threads does not change the result."""
+
 Listed = Callable[[], tuple[Tree, np.ndarray, np.ndarray]]
 """Gives the tree, and its tables of values for the kernel and for the fallback."""
 
 
 def from_list(
-    listed: Listed, kernel: Kernel, grid: Grid, rows: np.ndarray, columns: np.ndarray, slices: slice
+    tree: Tree, kernel: Kernel, near: np.ndarray, far: np.ndarray, grid: Grid, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
     """`surface.smooth` at some cells, and NaN where a cell has no position."""
-    (tree, *tables), at = listed(), positions(grid, rows, columns)
-    near, far = (np.ascontiguousarray(table[:, slices]) for table in tables)
+    at = positions(grid, rows, columns)
     if not grid.curvilinear or (known := np.isfinite(at).all(axis=1)).all():
         return surface.smooth(tree, kernel, near, far, at)
     out = np.full((len(at), near.shape[1]), np.nan)
@@ -79,6 +82,7 @@ class _Smoother:
 
     def __init__(self, around: Around, kernel: Kernel, d_typ: float) -> None:
         self.kernel, self.scale = kernel, np.array([plan.scale for plan in around.plans])
+        self.threads = around.job.threads
         self.image, grids = None, [piece.grid for piece in around.pieces]
         if tile_image.suits(grids[0], kernel, d_typ):
             self.image = tile_image.TileImage(around.job, grids, around.seen, kernel, d_typ)
@@ -100,14 +104,28 @@ class _Smoother:
                 stack.reshape(len(stack), -1)[:, cells] = ((psi - self.level) / self.unit).T
             self.values = self.image.painted(self.stacks)
 
+    def _in_parts(self, evaluate: Callable[..., np.ndarray], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        starts = range(0, rows.size, PART)
+        with threads(min(self.threads, len(starts))) as each:
+            return np.concatenate(
+                list(each(lambda at: evaluate(rows[at : at + PART], columns[at : at + PART]), starts))
+            )
+
+    def _from_list(
+        self, listed: Listed, grid: Grid, rows: np.ndarray, columns: np.ndarray, slices: slice
+    ) -> np.ndarray:
+        tree, *tables = listed()
+        near, far = (np.ascontiguousarray(table[:, slices]) for table in tables)
+        return self._in_parts(partial(from_list, tree, self.kernel, near, far, grid), rows, columns)
+
     def _evaluate(self, listed: Listed, grid: Grid, rows: np.ndarray, columns: np.ndarray, slices: slice) -> np.ndarray:
         if not self.image:
-            return from_list(listed, self.kernel, grid, rows, columns, slices)
-        out = self.image.smooth(self.values[slices], grid, rows, columns)
+            return self._from_list(listed, grid, rows, columns, slices)
+        out = self._in_parts(partial(self.image.smooth, self.values[slices], grid), rows, columns)
         out *= self.unit[slices]
         out += self.level[slices]
         if (left := np.flatnonzero(np.isnan(out[:, 0]))).size:
-            out[left] = from_list(listed, self.kernel, grid, rows[left], columns[left], slices)
+            out[left] = self._from_list(listed, grid, rows[left], columns[left], slices)
         return out
 
     def at(self, listed: Listed, grid: Grid, cells: Sequence[np.ndarray]) -> np.ndarray:
@@ -117,7 +135,8 @@ class _Smoother:
 
 def _self_corrected(around: Around, smoother: _Smoother, listed: Listed, reach: float) -> list[_Corrected]:
     """ψ for each piece's samples that the tile's kernels can reach."""
-    found, tile = [], around.pieces[0].grid
+    found: list[_Corrected] = []
+    tile = around.pieces[0].grid
     for piece, seen in zip(around.pieces, around.seen, strict=True):
         _, rows, columns = curve.walk(seen, *piece.window.corner)
         chosen = np.arange(rows.size)

@@ -259,16 +259,33 @@ def _weighted_sums(image: Image, values: np.ndarray, work: _Work, lane: int, out
         store(across, kept, flat)
         store(across, kept + 1, sloped)
     share = np.float32(1) / summed(total)
-    for index in range(len(values)):
-        total = single(0.0)
+    cell, height = np.uint64(places[CELL, lane]), np.uint64(places[HEIGHT, lane])
+    for index in range(0, len(values) - 1, 2):  # two slices at a time, or each multiply-add would wait for the last
+        total = other = single(0.0)
+        for block in range(blocks):
+            start, kept = index * image.seen.size + places[CORNER, lane] + LANES * block, KEPT * (LANES * block + lane)
+            plain = first = other_plain = other_first = single(0.0)
+            for i in range(height):
+                value = load_from(values, start + np.int64(i) * width)
+                plain, first = plain + value * down[lane, 0, i], first + value * down[lane, 1, i]
+                value = load_from(values, start + image.seen.size + np.int64(i) * width)
+                other_plain, other_first = (
+                    other_plain + value * down[lane, 0, i],
+                    other_first + value * down[lane, 1, i],
+                )
+            total += plain * load(across, kept) + first * load(across, kept + 1)
+            other += other_plain * load(across, kept) + other_first * load(across, kept + 1)
+        out[cell, index], out[cell, index + 1] = summed(total) * share, summed(other) * share
+    if len(values) & 1:
+        total, index = single(0.0), len(values) - 1
         for block in range(blocks):
             start, kept = index * image.seen.size + places[CORNER, lane] + LANES * block, KEPT * (LANES * block + lane)
             plain = first = single(0.0)
-            for i in range(np.uint64(places[HEIGHT, lane])):
+            for i in range(height):
                 value = load_from(values, start + np.int64(i) * width)
                 plain, first = plain + value * down[lane, 0, i], first + value * down[lane, 1, i]
             total += plain * load(across, kept) + first * load(across, kept + 1)
-        out[np.uint64(places[CELL, lane]), index] = summed(total) * share
+        out[cell, index] = summed(total) * share
 
 
 @inner

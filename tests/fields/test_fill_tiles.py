@@ -71,8 +71,10 @@ def test_halos_reach_over_the_poles_and_round_the_globe(curvilinear, small_tiles
 
 
 @METHODS
-def test_threads_change_nothing(arguments, small_tiles, monkeypatch):
-    small_tiles()
+@pytest.mark.parametrize("tiled", [False, True])
+def test_threads_change_nothing(arguments, tiled, small_tiles, monkeypatch):
+    if tiled:
+        small_tiles()
     together = cloudy().kbr.fill(**arguments)
     monkeypatch.setenv("NUMBA_NUM_THREADS", "1")
     xr.testing.assert_identical(cloudy().kbr.fill(**arguments), together)

@@ -1,0 +1,29 @@
+"""The threads of a fill in memory."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+
+def thread_count() -> int:
+    """The cores that this process may use, or fewer if NUMBA_NUM_THREADS says so."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, min(cores, int(os.environ.get("NUMBA_NUM_THREADS", cores))))
+
+
+@contextmanager
+def threads(jobs: int) -> Iterator[Any]:
+    """A `map` that uses the free cores."""
+    workers = min(thread_count(), jobs)
+    if workers < 2:
+        yield map
+        return
+    pool = ThreadPoolExecutor(workers)
+    try:
+        yield pool.map
+    finally:
+        pool.shutdown(cancel_futures=True)
