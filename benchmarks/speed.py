@@ -5,7 +5,7 @@
     python benchmarks/speed.py --small        # tiny sizes, to try the script
 
 The fields are synthetic float32, with 25% of the cells sampled, at random or between clouds. The latitude-longitude
-grid covers 30°N to 70°N and 40° of longitude. Times are warm and through the public interface: the best of the runs
+grid covers 30°N to 70°N and 40° of longitude. Times are warm and through the public interface: the median of the runs
 that fit in 5 s, or the one run that takes longer. They are taken in a process that is pinned to one core, unless
 a row says two, with one BLAS thread. Memory is tracemalloc's peak.
 """

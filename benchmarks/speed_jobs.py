@@ -66,8 +66,8 @@ def field(case: Case) -> xr.DataArray:
     return xr.DataArray(np.linspace(1, 2, case.slices, dtype=np.float32), dims="time") * one
 
 
-def best_time(job: Callable[[], Any]) -> float:
-    """The best of the runs that fit in `REPEAT_SECONDS`, and at least one in which numba compiles and loads nothing."""
+def median_time(job: Callable[[], Any]) -> float:
+    """The median of the runs that fit in `REPEAT_SECONDS`, and at least one in which numba compiles and loads nothing."""
     times: list[float] = []
     while sum(times) < REPEAT_SECONDS:
         with install_recorder("numba:compiler_lock") as compiled:
@@ -76,14 +76,14 @@ def best_time(job: Callable[[], Any]) -> float:
             seconds = time.perf_counter() - began
         if not compiled.buffer:
             times.append(seconds)
-    return min(times)
+    return float(np.median(times))
 
 
 def fill_seconds(case: Case, dask_threads: int = 0, **arguments: Any) -> float:
     field(Case(64, case.sphere, case.clouds)).kbr.fill(method=arguments.get("method", "paper" if arguments else "auto"))
     data = field(case).chunk(CHUNK) if dask_threads else field(case)
     with dask.config.set(scheduler="threads", num_workers=dask_threads or None):
-        return best_time(lambda: kbr_grid.fill(data, **arguments).compute())
+        return median_time(lambda: kbr_grid.fill(data, **arguments).compute())
 
 
 def fill_bytes(case: Case) -> int:
@@ -104,13 +104,13 @@ def peer_seconds(case: Case, peer: str) -> float:
     if peer == "gdal":
         from rasterio.fill import fillnodata
 
-        return best_time(lambda: fillnodata(np.where(seen, values, 0), seen.astype(np.uint8), case.side))
+        return median_time(lambda: fillnodata(np.where(seen, values, 0), seen.astype(np.uint8), case.side))
     if peer == "blur":
         blur = partial(gaussian_filter, sigma=SIGMA)
         with np.errstate(invalid="ignore"):
-            return best_time(lambda: blur(np.where(seen, values, 0)) / blur(seen.astype(np.float32)))
+            return median_time(lambda: blur(np.where(seen, values, 0)) / blur(seen.astype(np.float32)))
     points = np.stack(np.meshgrid(data["y"], data["x"], indexing="ij"), axis=-1)
-    return best_time(partial(griddata, points[seen], values[seen], points[~seen], method=peer))
+    return median_time(partial(griddata, points[seen], values[seen], points[~seen], method=peer))
 
 
 def scattered_seconds(count: int, ours: bool) -> float:
@@ -120,7 +120,7 @@ def scattered_seconds(count: int, ours: bool) -> float:
     queries = queries[np.lexsort((queries[:, 1], np.floor(queries[:, 0])))]
     values = np.sin(points[:, 0] / 9) * np.cos(points[:, 1] / 13)
     if not ours:
-        return best_time(partial(griddata, points, values, queries, method="cubic"))
+        return median_time(partial(griddata, points, values, queries, method="cubic"))
     model = kbr_grid.KineticRegressor(theta=SIGMA**2 * SAMPLED)  # as many samples under the kernel as on the grids
     model.fit(points[:1000], values[:1000]).predict(queries[:1000])
-    return best_time(lambda: model.fit(points, values).predict(queries))
+    return median_time(lambda: model.fit(points, values).predict(queries))
