@@ -67,7 +67,7 @@ def field(case: Case) -> xr.DataArray:
 
 
 def median_time(job: Callable[[], Any]) -> float:
-    """The median of the runs that fit in `REPEAT_SECONDS`, and at least one in which numba compiles and loads nothing."""
+    """The median of the runs that fit in `REPEAT_SECONDS`, leaving out those in which numba compiles or loads."""
     times: list[float] = []
     while sum(times) < REPEAT_SECONDS:
         with install_recorder("numba:compiler_lock") as compiled:

@@ -7,6 +7,7 @@ estimates. Both kinds of array take the same steps, so they give the same number
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,6 +18,7 @@ from kbr_grid.fields import steps
 from kbr_grid.fields.survey import Job, plan
 from kbr_grid.fields.threads import thread_count, threads
 from kbr_grid.geometry.grid import Grid
+from kbr_grid.geometry.ordering import is_lazy
 from kbr_grid.geometry.tiles import Tiling, Window
 from kbr_grid.method import choice
 from kbr_grid.method.settings import Settings
@@ -24,6 +26,8 @@ from kbr_grid.method.settings import Settings
 REPORT = {**choice.REPORT, "samples": "number of samples used", "filled": "number of gaps filled"}
 BATCH_CELLS = 2_000_000
 """Slices are worked together, to share the weights of a common mask, up to this many cells a task."""
+FLATTEST = 30
+"""Cells of a larger aspect ratio get a warning."""
 HALO = 16
 """With a given θ, the halo is this many σ."""
 
@@ -37,8 +41,17 @@ class Rebuilt:
     report: dict[str, Any]
 
 
-def is_lazy(array: Any) -> bool:
-    return hasattr(array, "__dask_graph__")
+def _warn_of_flat_cells(grid: Grid, label: str) -> None:
+    if grid.curvilinear or grid.space.sphere or min(grid.shape) < 2:
+        return
+    short, long = sorted(float(np.median(np.diff(axis))) for axis in (grid.y, grid.x))
+    if long > FLATTEST * short:
+        warnings.warn(
+            f"The cells of {label} are {long / short:.0f} times as long as they are wide, and distances are true, so "
+            "gaps are poorly bridged along their length. For a vertical section, rescale or drop a coordinate first.",
+            UserWarning,
+            stacklevel=1,
+        )
 
 
 def _batch_size(tiling: Tiling, settings: Settings) -> int:
@@ -104,6 +117,7 @@ def rebuild(values: Any, domain: Any, grid: Grid, settings: Settings, label: str
     lazy = is_lazy(values) and values.size > 0
     if not lazy:
         grid = Grid(np.asarray(grid.y), np.asarray(grid.x), grid.space)
+    _warn_of_flat_cells(grid, label)
     tiling = Tiling.of(grid)
     reach = max(HALO * math.sqrt(settings.theta or 0.0), settings.max_distance or 0.0)
     tiles = len(tiling.tiles)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from kbr_grid.fields.tile_paper import from_list, on_cells
 from kbr_grid.geometry.grid import Grid
 from kbr_grid.geometry.tiles import Tiling, placed, positions
 from kbr_grid.method import curve, surface
+from kbr_grid.method.auto_model import Nested
 from kbr_grid.method.choice import Choice, Trial, choose
 from kbr_grid.method.draws import is_validation
 from kbr_grid.method.samples import Samples, scattered
@@ -28,6 +30,7 @@ class _Fit(NamedTuple):
     samples: Samples
     choice: Choice
     psi: np.ndarray
+    auto: Nested | None
 
 
 def _fit(points: np.ndarray, settings: Settings, space: Space, values: np.ndarray) -> _Fit | None:
@@ -39,12 +42,17 @@ def _fit(points: np.ndarray, settings: Settings, space: Space, values: np.ndarra
     samples, order = scattered(points[known], values[known], space)
     tree = build(samples)
     held = is_validation(settings.seed, order)
-    choice = choose(Trial(samples, held, Asked.anywhere(held.size)), spacing(tree, space), settings, space)
+    auto = Nested(samples, space, 2, settings.seed) if settings.method == "auto" or settings.standard_error else None
+    if auto and settings.method == "auto":
+        choice = Choice(auto.tuning.theta, auto.held_out_rmse, auto.tuning.frame.d_typ, auto.tuning)
+    else:
+        trial = Trial(samples, held, Asked.anywhere(held.size))
+        choice = choose(trial, spacing(tree, space), replace(settings, standard_error=False), space)
     psi = samples.values
     if settings.method == "paper" and settings.order == 2:
         kernel, phi = surface.kernel_for(tree.extent, choice.theta, 2, choice.d_typ, space), item_values(tree, psi)
         psi = 2 * psi - surface.smooth(tree, kernel, phi, phi, samples.positions)
-    return _Fit(samples, choice, psi)
+    return _Fit(samples, choice, psi, auto)
 
 
 def _tile(settings: Settings, space: Space, fit: _Fit | None, y: Any, x: Any, domain: Any) -> np.ndarray:
@@ -54,7 +62,7 @@ def _tile(settings: Settings, space: Space, fit: _Fit | None, y: Any, x: Any, do
     _, rows, columns = curve.walk(np.broadcast_to(domain & placed(grid), grid.shape))
     if fit is None or not rows.size:
         return out
-    samples, choice, psi = fit
+    samples, choice, psi, auto = fit
     tree = build(samples)
     if settings.max_distance is not None:
         within = nearest(tree, positions(grid, rows, columns), space)[:, 0] <= settings.max_distance * (1 + 1e-9)
@@ -65,8 +73,8 @@ def _tile(settings: Settings, space: Space, fit: _Fit | None, y: Any, x: Any, do
         at = partial(from_list, tree, kernel, item_values(tree, psi), item_values(tree, samples.values), grid)
         scale = samples.values.std(axis=0)
         found = on_cells(lambda i, j, _: at(i, j), kernel.sigma, grid, (rows, columns), scale)
-    if choice.tuning is not None:
-        found, out[1, rows, columns] = tuned(choice.tuning, samples, positions(grid, rows, columns), settings, found)
+    if auto:
+        found, out[1, rows, columns] = tuned(auto.predict, positions(grid, rows, columns), settings, found)
     assert found is not None
     out[0, rows, columns] = limited(found[:, 0], settings, samples.values.min())
     return out

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+import warnings
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -138,6 +139,8 @@ def _trial(
     if job.tiles == 1 or rows.size <= quota:
         return Trial(samples, validation, Asked(np.ones_like(clouded), clouded, share))
     held = np.flatnonzero(clouded if clouded.any() else validation)
+    varied = held[samples.values[held, 0] != samples.values[held - 1, 0]]  # a plateau, such as no rain, teaches nothing
+    held = varied if varied.size else held
     centre = held[int(uniform(seed, Stream.TUNING, np.array([top * job.shape[1] + left]))[0] * held.size)]
     away = np.maximum(*(np.abs(axis // job.block - axis[centre] // job.block) for axis in cells))
     radius = np.partition(away, quota)[quota]
@@ -150,6 +153,19 @@ def _middling(values: np.ndarray) -> float:
     """One of the values that is near their median, or NaN if there is none."""
     some = np.sort(values[:: values.size // 64 + 1])
     return float(some[some.size // 2]) if some.size else np.nan
+
+
+def _warn_of_code(values: np.ndarray) -> None:
+    """Warn of a value such as 1e20 among ordinary ones: a fill value that the file does not declare."""
+    extreme = max(values.min(initial=0), values.max(initial=0), key=abs)
+    others = np.abs(values[values != extreme]) if abs(extreme) >= 1e15 else values[:0]
+    if others.size and others.max() < 1e-6 * abs(extreme):
+        warnings.warn(
+            f"The value {extreme:.6g} is used as a sample, and spoils the estimate. If it marks a gap, make it NaN "
+            "first, or declare it as missing_value.",
+            UserWarning,
+            stacklevel=1,
+        )
 
 
 def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary]:
@@ -166,6 +182,7 @@ def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary
             if rows.size and needs_trial(job.settings) and (count or job.tiles > 1 or job.settings.standard_error):
                 one = samples._replace(values=values[:, None])
                 trial = _trial(one, (rows, columns), piece, seen[index], wanted[index], job)
+            _warn_of_code(values)
             squares = float(values.var() * values.size) if values.size else 0.0
             own = blocks._replace(values=means[:, None])
             found[index] = Summary(
@@ -176,7 +193,7 @@ def summarise(job: Job, piece: Piece, domain: np.ndarray | None) -> list[Summary
 
 def _joint_trial(summaries: Sequence[Summary], blocks: Samples, job: Job) -> Trial | None:
     """The tiles' windows, up to the quota, among the block means of everything else."""
-    ranked = sorted((s for s in summaries if s.trial is not None), key=lambda s: (not s.wanted, s.mask))
+    ranked = sorted((s for s in summaries if s.trial is not None), key=lambda s: (not s.wanted, not s.squares, s.mask))
     trials = [summary.trial for summary in ranked if summary.trial is not None]
     if job.tiles == 1 or not trials:
         return trials[0] if trials else None
@@ -201,14 +218,19 @@ def plan(job: Job, summaries: Sequence[Summary]) -> Plan:
     blocks, _ = merge([summary.blocks for summary in summaries])
     spacings = np.array([summary.d_typ for summary in summaries])
     known = np.isfinite(spacings)
-    if counts[known].sum() < 0.9 * total or (job.tiles > 1 and blocks.keys.size > 0.97 * total):
+    trial = _joint_trial(summaries, blocks, job)
+    if trial is not None and job.tiles > 1 and total <= WINDOW_SAMPLES:
+        d_typ = spacing(build(trial.samples), job.space)  # these are all the samples
+    elif counts[known].sum() < 0.9 * total or (job.tiles > 1 and blocks.keys.size > 0.97 * total):
         d_typ = spacing(build(blocks), job.space)  # so sparse that the blocks are the samples
     else:
         d_typ = float(np.average(spacings[known], weights=counts[known]))
     sums = np.array([(summary.blocks.mass * summary.blocks.values[:, 0]).sum() for summary in summaries])
     between = (counts * (sums / np.maximum(counts, 1) - sums.sum() / total) ** 2).sum()
     scale = np.sqrt((between + sum(summary.squares for summary in summaries)) / total)
-    choice = choose(_joint_trial(summaries, blocks, job), d_typ, job.settings, job.space)
+    choice = choose(trial, d_typ, job.settings, job.space)
     lowest = min(summary.lowest for summary in summaries)
+    if choice.tuning and choice.tuning.floor != lowest:  # the windows may show a plateau that others lie below
+        choice = replace(choice, tuning=replace(choice.tuning, floor=None))
     level = _middling(np.array([summary.level for summary in summaries])[counts > 0])
     return Plan(mask, blocks if job.tiles > 1 else None, total, lowest, level, float(scale), blocks.extent(), choice)

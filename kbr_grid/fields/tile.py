@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,6 @@ from kbr_grid.fields.survey import Job, Piece, Plan, digest, groups
 from kbr_grid.fields.tile_samples import Around
 from kbr_grid.geometry.tiles import positions
 from kbr_grid.method import auto, curve
-from kbr_grid.method.samples import Samples
 from kbr_grid.method.settings import Settings
 from kbr_grid.method.tree import nearest
 
@@ -34,13 +34,13 @@ def limited(estimate: np.ndarray, settings: Settings, lowest: float) -> np.ndarr
 
 
 def tuned(
-    tuning: auto.Tuning, samples: Samples, queries: np.ndarray, settings: Settings, paper: np.ndarray | None
+    predict: Callable[..., Any], queries: np.ndarray, settings: Settings, paper: np.ndarray | None
 ) -> tuple[np.ndarray, Any]:
-    """`auto`'s estimate as one column, and its standard error if asked for.
+    """The estimate of `auto`'s `predict` as one column, and its standard error if asked for.
 
     Given the `paper`'s estimate, that is returned instead: its error is `auto`'s plus the distance between the two.
     """
-    estimate, doubt = auto.predict(tuning, samples, queries, settings.standard_error, reading=not settings.denoise)
+    estimate, doubt = predict(queries, settings.standard_error, reading=not settings.denoise)
     if paper is None or doubt is None:
         return estimate[:, None], doubt
     return paper, np.hypot(doubt, paper[:, 0] - estimate)
@@ -77,7 +77,8 @@ def fill_tile(
         if settings.method == "paper":
             found = tile_paper.algorithm_1(around, (rows, columns))
         if choice.tuning is not None:
-            found, doubt = tuned(choice.tuning, around.samples, positions(own.grid, rows, columns), settings, found)
+            predict = partial(auto.predict, choice.tuning, around.samples)
+            found, doubt = tuned(predict, positions(own.grid, rows, columns), settings, found)
             if error is not None:
                 error[slices[0]].put(cells, doubt)
         assert found is not None
@@ -85,6 +86,6 @@ def fill_tile(
             estimate[index].put(cells, limited(column, settings, plans[index].lowest))
     for index, plan in enumerate(plans):
         if error is not None and plan.choice and plan.choice.tuning and not settings.denoise:
-            error[index][measured[index]] = np.sqrt(plan.choice.tuning.noise(own.values[index][measured[index]]))
+            error[index][measured[index]] = plan.choice.tuning.noise(own.values[index][measured[index]])
     filled = [np.count_nonzero(np.isfinite(new) & ~old) for new, old in zip(estimate, measured, strict=True)]
     return Filled(estimate, error, np.array(filled))

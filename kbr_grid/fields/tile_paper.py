@@ -88,7 +88,7 @@ class _Smoother:
             self.image = tile_image.TileImage(around.job, grids, around.seen, kernel, d_typ)
             # The image is in float32, so it holds departures from a usual value, in units of their spread.
             self.level = np.array([plan.level for plan in around.plans])
-            self.unit = np.ldexp(0.5, np.frexp(self.scale)[1])
+            self.unit = np.ldexp(0.5, np.frexp([max(plan.scale, plan.level - plan.lowest) for plan in around.plans])[1])
             self.stacks = []
             for piece, seen in zip(around.pieces, around.seen, strict=True):
                 stack = piece.values[around.slices]

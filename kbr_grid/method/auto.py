@@ -49,6 +49,8 @@ class Tuning:
     """The factors on the error's variance, among samples and in clouds, that make held-out intervals honest."""
     floor: float | None = None
     """The lowest value, if the field lies on it over whole regions, as rain does on 0."""
+    widening: float = 1.0
+    """Student's factor on the standard error of a model from few samples. NaN for one sample, which tells no error."""
 
     @property
     def theta(self) -> float:
@@ -73,10 +75,11 @@ class Tuning:
         }
 
     def noise(self, values: np.ndarray) -> np.ndarray:
-        """The variance of a reading of these values."""
+        """The standard deviation of a reading of these values."""
         if self.ladder is None:
-            return np.zeros_like(values)
-        return self.ladder.noise * self.frame.scale**2 + self.ladder.relative_noise * values**2
+            return np.zeros_like(values) * self.widening
+        fixed, relative = np.sqrt([self.ladder.noise, self.ladder.relative_noise])
+        return np.hypot(fixed * self.frame.scale, relative * values.astype(np.float64))
 
 
 class Survey:
@@ -131,7 +134,7 @@ def predict(
     """The estimate at Cartesian queries, and its standard error: of a new `reading`, or of the noiseless field."""
     frame, count = tuning.frame, len(queries)
     if tuning.ladder is None or not count:
-        return np.full(count, samples.values[0, 0]), np.zeros(count) if standard_error else None
+        return np.full(count, samples.values[0, 0]), np.zeros(count) * tuning.widening if standard_error else None
     survey = Survey(samples, frame)
     total, estimate, variance = np.zeros((3, count))
     for at in batches(survey.cover(queries)):
@@ -146,5 +149,5 @@ def predict(
     if not standard_error:
         return estimate, None
     depth = nearest(survey.tree, queries, frame.space)[:, 0] / frame.d_typ
-    variance *= np.interp(depth, (1, 3), tuning.inflation) * frame.scale**2 / total
-    return estimate, np.sqrt(variance + reading * tuning.noise(estimate))
+    variance *= np.interp(depth, (1, 3), tuning.inflation) / total
+    return estimate, tuning.widening * np.hypot(frame.scale * np.sqrt(variance), reading * tuning.noise(estimate))

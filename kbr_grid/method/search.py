@@ -67,7 +67,7 @@ def search_theta(
         energy(theta)
     elif strategy == "entropy":
         guess = d_typ**2 * (1 if np.shape(points)[1] <= 3 else 2 / np.shape(points)[1])  # θ is a variance per axis
-        theta = _walk(energy, _iterate(radii, COLDEST * d_typ**2), guess, thorough)
+        theta = _walk(energy, candidates(points, d_typ), guess, thorough)
     else:
         _descend(energy, float(radii.mean()), d_typ**2)
         theta = min(known, key=known.__getitem__)

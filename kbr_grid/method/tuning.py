@@ -100,13 +100,19 @@ def _inflation(test: _Test, found: Guess, ladder: Ladder) -> float:
     return float(np.clip(factor, 0.1, 100) ** (evidence / (evidence + 20)) * 1.15)
 
 
+def _widening(count: float) -> float:
+    from scipy.special import stdtrit
+
+    return float(stdtrit(count - 1, 0.975) / 1.96) if count < 100 else 1.0
+
+
 def tune(
     samples: Samples, asked: Asked, space: Space, dimensions: int, d_typ: float, seed: int
 ) -> tuple[Tuning, float]:
     """The tuning of one field, and its root mean square error on held-out samples."""
-    values = samples.values[:, 0]
+    values, widening = samples.values[:, 0], _widening(samples.mass.sum())
     if not np.ptp(values) or not d_typ:
-        return Tuning(Frame(space, dimensions, d_typ, 1.0), None), 0.0 if values.size > 1 else np.nan
+        return Tuning(Frame(space, dimensions, d_typ, 1.0), None, widening=widening), 0.0 if values.size > 1 else np.nan
     frame = Frame(space, dimensions, d_typ, float(np.ptp(values)))
     lowest = values[asked.usable].min()
     floor = np.count_nonzero(values[asked.usable] == lowest) > max(FLOOR_SHARE * asked.usable.sum(), 5)
@@ -123,5 +129,5 @@ def tune(
     pairs = list(zip(tests, guesses, strict=True))
     inflation = [_inflation(test, found, ladder) for test, found in pairs]
     stretched = sum(test.share * float(found.stretched.mean()) for test, found in pairs)
-    tuning = Tuning(frame, ladder, stretched, (inflation[0], inflation[-1]), float(lowest) if floor else None)
+    tuning = Tuning(frame, ladder, stretched, (inflation[0], inflation[-1]), float(lowest) if floor else None, widening)
     return tuning, float(np.sqrt(_losses(tests, guesses).sum())) * frame.scale

@@ -98,6 +98,36 @@ def test_a_handful_of_samples_is_not_extrapolated(count):
     assert -1e-9 <= filled.min() < filled.max() <= count - 1 + 1e-9
 
 
+def test_one_sample_has_no_standard_error_and_two_a_wide_one():
+    sparse = xr.full_like(waves(), np.nan)
+    sparse[5, 5] = 1
+    assert sparse.to_dataset().kbr.fill(standard_error=True)["height_standard_error"].isnull().all()
+    sparse[20, 30] = 2
+    assert sparse.to_dataset().kbr.fill(standard_error=True)["height_standard_error"][12, 17] > 1
+
+
+@pytest.mark.parametrize(("factor", "dtype"), [(2.0**73, "f4"), (2.0**-83, "f4"), (2.0**-600, "f8")])
+@pytest.mark.parametrize("arguments", [{}, {"theta": 2.0}], ids=str)
+def test_huge_and_tiny_values_scale_the_estimate_and_its_error(factor, dtype, arguments):
+    sparse = holed(waves() + 0.1 * white()[:30, :40]).astype(dtype).to_dataset()
+    plain, scaled = (ds.kbr.fill(standard_error=True, **arguments) for ds in (sparse, sparse * factor))
+    for name in plain:
+        np.testing.assert_allclose(scaled[name].astype(float) / factor, plain[name], atol=1e-4)
+
+
+def test_an_undeclared_fill_value_is_pointed_out():
+    sparse = holed(waves())
+    sparse[3, 3] = 1e20
+    with pytest.warns(UserWarning, match="1e\\+20 is used as a sample"):
+        sparse.kbr.fill()
+
+
+def test_a_vertical_section_in_metres_is_pointed_out():
+    section = holed(waves()).assign_coords(x=25_000.0 * np.arange(40), y=50.0 * np.arange(30))
+    with pytest.warns(UserWarning, match="500 times as long"):
+        section.kbr.fill(theta=1e4)
+
+
 @pytest.mark.parametrize("dims", [1, 3, 6])
 def test_beats_the_papers_method_in_any_dimension(dims):
     rng = np.random.default_rng(dims)

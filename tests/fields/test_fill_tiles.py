@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 from scenes import assert_close, globe, holed, waves
 
-from kbr_grid.fields import graph
+from kbr_grid.fields import graph, survey
 from kbr_grid.geometry import tiles
 
 METHODS = pytest.mark.parametrize("arguments", [{"theta": 3.0}, {"method": "paper"}, {}], ids=str)
@@ -111,3 +111,33 @@ def test_reading_a_field_twice_changes_nothing(small_tiles, monkeypatch):
     small_tiles()
     monkeypatch.setattr(graph, "READ_TWICE", 0)
     xr.testing.assert_identical(cloudy().chunk(50).kbr.fill(theta=3.0).compute(), cloudy().kbr.fill(theta=3.0))
+
+
+def dry(monkeypatch, small_tiles):
+    """A field of zeros, of which the tuning sees only small windows."""
+    small_tiles()
+    monkeypatch.setattr(survey, "TRIAL_SAMPLES", {"auto": 900})
+    monkeypatch.setattr(survey, "WINDOW_SAMPLES", 300)
+    return 0 * waves(190, 190)
+
+
+def test_a_plateau_is_no_floor_if_anything_lies_below_it(small_tiles, monkeypatch):
+    field = dry(monkeypatch, small_tiles)
+    field[:, 130:] = np.maximum(waves(190, 60).values, 0)
+    field[20:28, 20:28] = -50
+    field[24, 24] = field[::7, 140::3] = np.nan
+    assert field.kbr.fill()[24, 24] == pytest.approx(-50, abs=5)
+
+
+def test_a_lone_storm_is_tuned_on(small_tiles, monkeypatch):
+    field = dry(monkeypatch, small_tiles)
+    field += np.maximum(1 - ((field["y"] - 100) ** 2 + (field["x"] - 80) ** 2) / 100, 0) ** 2
+    assert abs(holed(field).kbr.fill() - field).max() < 0.03
+    assert holed(field).kbr.explain()["held_out_rmse"] > 0
+
+
+def test_a_few_samples_in_one_block_are_not_a_constant(small_tiles):
+    small_tiles()
+    field = np.nan * waves(190, 190)
+    field[100, 100], field[101, 102], field[102, 101] = 1, 9, 5
+    assert 3 < field.kbr.fill()[101, 101] < 7
