@@ -11,13 +11,12 @@ from typing import Any
 import xarray as xr
 
 from kbr_grid.fields.arguments import checked_degradation, checked_settings
+from kbr_grid.fields.fill import DEGRADATION, WHERE
 from kbr_grid.fields.variables import quantities
 from kbr_grid.files.opening import open_dataset
 from kbr_grid.geometry.layout import find_layout
 
 _NUMERICS = ("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error")
-_DEGRADATION = ("frac", "noise", "seed")
-_WHERE = ("mask", "dims", "periodic", "geometry")
 # A chunk holds about this many cells. A larger slice is cut into squares of about the engine's largest tile.
 _CHUNK_CELLS = 2_200_000
 _SIDE = 768
@@ -43,8 +42,8 @@ def method_arguments(options: Namespace) -> dict[str, Any]:
     """The arguments that `fill` and its relatives share, checked once before any file of a batch is read."""
     checked_settings(**given(options, _NUMERICS))
     if options.command != "compare":
-        checked_degradation(**given(options, _DEGRADATION))
-    arguments = given(options, (*_NUMERICS, *_DEGRADATION, *_WHERE))
+        checked_degradation(**given(options, DEGRADATION))
+    arguments = given(options, (*_NUMERICS, *DEGRADATION, *WHERE))
     arguments |= {key: tuple(arguments[key]) for key in ("dims", "bounds") if key in arguments}
     if options.mask_file:
         arguments["mask"] = _mask_from(options.mask_file, options.mask)

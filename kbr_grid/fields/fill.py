@@ -19,8 +19,8 @@ from kbr_grid.geometry.layout import Periodic
 
 Method = Literal["auto", "paper"] | None
 
-_WHERE = ("mask", "dims", "periodic", "geometry")
-_DEGRADATION = ("frac", "noise", "seed")
+WHERE = ("mask", "dims", "periodic", "geometry")
+DEGRADATION = ("frac", "noise", "seed")
 
 
 def _only(arguments: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
@@ -32,8 +32,8 @@ def _filled(
 ) -> tuple[Gridded, list[tuple[Field, dict[str, xr.Variable]]]]:
     from kbr_grid.fields import engine
 
-    how = checked_degradation(**_only(arguments, _DEGRADATION))
-    numerics = {key: value for key, value in arguments.items() if key not in (*_WHERE, *_DEGRADATION)}
+    how = checked_degradation(**_only(arguments, DEGRADATION))
+    numerics = {key: value for key, value in arguments.items() if key not in (*WHERE, *DEGRADATION)}
     settings = checked_settings(noise=how.noise, seed=how.seed, **numerics)
     if settings.standard_error and isinstance(obj, xr.DataArray):
         raise ValueError(
@@ -43,7 +43,7 @@ def _filled(
 
     results: dict[Hashable, xr.Variable] = {}
     thetas, reports = {}, []
-    for whole in fields_of(obj, variables, **_only(arguments, _WHERE)):
+    for whole in fields_of(obj, variables, **_only(arguments, WHERE)):
         field = degraded(whole, how)
         name, layout = field.name, field.layout
         rebuilt = engine.rebuild(*field.tidy(), layout.grid, settings, field.label)

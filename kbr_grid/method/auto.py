@@ -54,11 +54,11 @@ class Tuning:
 
     @property
     def theta(self) -> float:
-        """The mean temperature of the ladder, each rung weighted by how much it varies between neighbouring samples."""
+        """The mean temperature of the ladder, each rung weighted by how much it bends between neighbouring samples."""
         if self.ladder is None:
             return self.frame.d_typ**2 or 1.0
         temperatures = COLDEST**2 * 4.0 ** np.arange(len(self.ladder.rungs))
-        weights = self.ladder.rungs * -np.expm1(-0.5 / temperatures)
+        weights = self.ladder.rungs * np.expm1(-0.5 / temperatures) ** 2
         return float(np.exp(np.average(np.log(temperatures), weights=weights)) * self.frame.d_typ**2)
 
     def report(self) -> dict[str, float]:
