@@ -101,6 +101,7 @@ class TileImage:
             mask,
             np.ascontiguousarray(near & (np.abs(bend) < separable.BEND)[:, None]),
             halo=job.halo / kernel.sigma if job.tiles > 1 else np.inf,
+            run=1 if any(job.space.period) else separable.RUN,  # a periodic box may be stored from any cell on
             usual=2.5 * (kernel.sigma / d_typ) ** 2,  # half of that among random samples
         )
 

@@ -101,7 +101,8 @@ class _Smoother:
         if self.image:
             for stack, (_, rows, columns, psi) in zip(self.stacks, pieces, strict=True):
                 cells = rows.astype(np.intp) * stack.shape[2] + columns
-                stack.reshape(len(stack), -1)[:, cells] = ((psi - self.level) / self.unit).T
+                for image, corrected in zip(stack, ((psi - self.level) / self.unit).T, strict=True):
+                    image.put(cells, corrected)
             self.values = self.image.painted(self.stacks)
 
     def _in_parts(self, evaluate: Callable[..., np.ndarray], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

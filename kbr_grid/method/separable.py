@@ -70,8 +70,9 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(cls, at: np.ndarray, crop: np.ndarray, tile: np.ndarray) -> Axis:
-        per_unit = BINS * at.size / (at[-1] - at[0] + 1e-9)
-        below = np.searchsorted(at, at[0] + np.arange(BINS * at.size + 2) / per_unit)
+        # On an even axis every cell has the same place in its bins, so that windows do not depend on the origin.
+        per_unit = BINS * (at.size - 1) / (at[-1] - at[0]) if at.size > 1 else 1.0
+        below = np.searchsorted(at, at[0] + (np.arange(BINS * at.size + 2) - 0.01) / per_unit)
         (low, high), (first, last) = crop - at[0], tile - at[0]
         return cls(np.concatenate([at, np.full(LANES, at[-1])]), below, per_unit, (low, high), (first, last))
 
@@ -90,6 +91,8 @@ class Image(NamedTuple):
     suits: np.ndarray
     """True for the cells that have a sample nearer than the fallback's gap, and a bend within `BEND`."""
     halo: float
+    run: int
+    """`RUN`, or 1 if no cell may start from its neighbour's shift, which leaves a trace of about 1e-4."""
     usual: float
     """The usual sum of the Gaussian over the samples."""
 
@@ -300,7 +303,7 @@ def _smooth(image: Image, kernel: Kernel, values: np.ndarray, work: _Work, rows:
             if found or waiting == rows.size:
                 through, busy = through & through - 1, busy & ~(1 << lane) | found << lane
             else:
-                places[CELL, lane], waiting = waiting - 1, min(waiting + RUN, rows.size)
+                places[CELL, lane], waiting = waiting - 1, min(waiting + image.run, rows.size)
                 places[STOP, lane], state[SHIFT, lane] = waiting, np.inf  # no guess, so runs are independent
         if not busy:
             return

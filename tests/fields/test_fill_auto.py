@@ -25,8 +25,13 @@ def white(seed=1):
     return np.random.default_rng(seed).normal(size=(SIDE, SIDE))
 
 
-def clouded(field):
-    return field.where(gaussian_filter(white(2), 6) < 0.02)
+def days():
+    """One slice has only a handful of clouds, so its figures are largely chance."""
+    return xr.concat([random_field(seed) for seed in range(4)], "time")
+
+
+def clouded(stack):
+    return stack.where(np.array([gaussian_filter(white(2 + day), 6) < 0.02 for day in range(len(stack))]))
 
 
 def rmse(errors):
@@ -55,7 +60,7 @@ def test_finds_the_direction_of_streaks(stretch, bearing):
 @pytest.mark.parametrize("gaps", [lambda field: holed(field, 0.75), clouded], ids=["sparse", "clouds"])
 @pytest.mark.parametrize("noise", [0, 0.2])
 def test_standard_errors_cover_the_truth_and_rank_the_errors(gaps, noise):
-    truth = random_field() * np.exp(np.linspace(-1, 1, SIDE))
+    truth = days() * np.exp(np.linspace(-1, 1, SIDE))
     given = gaps(truth + noise * white())
     filled = given.to_dataset().kbr.fill(denoise=noise > 0, standard_error=True)
     hidden = given.isnull().values
@@ -68,10 +73,10 @@ def test_standard_errors_cover_the_truth_and_rank_the_errors(gaps, noise):
 
 @pytest.mark.parametrize("gaps", [lambda field: holed(field, 0.75), clouded], ids=["sparse", "clouds"])
 def test_the_held_out_error_foretells_the_real_one(gaps):
-    truth = random_field()
+    truth = days()
     given = gaps(truth)
     real = rmse((given.kbr.fill() - truth).values[given.isnull().values])
-    assert 0.6 < given.kbr.explain()["held_out_rmse"] / real < 1.6
+    assert 0.6 < rmse(given.kbr.explain()["held_out_rmse"]) / real < 1.6
 
 
 @pytest.mark.parametrize(("factor", "offset", "length"), [(1e-12, 0, 1), (1e12, 0, 1e3), (-1, 0, 1e-4), (1, 1e4, 1)])

@@ -1,5 +1,7 @@
 """Tiles, chunks, threads and shared weights do not show in the result."""
 
+from itertools import permutations
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -87,6 +89,14 @@ def test_a_slice_does_not_depend_on_its_neighbours(arguments):
     filled = xr.concat(slices, "time").kbr.fill(**arguments)
     for together, alone in zip(filled, slices, strict=True):
         assert_close(together, alone.kbr.fill(**arguments), 1e-9)
+
+
+@pytest.mark.parametrize("dims", list(permutations(["time", "y", "x"])), ids="-".join)
+def test_the_layout_in_memory_changes_nothing(dims):
+    stack = xr.concat([holed(waves()), holed(waves() ** 2), holed(waves() ** 3)], "time")
+    stored = stack.transpose(*dims)
+    stored = stored.copy(data=np.ascontiguousarray(stored.values))
+    assert_close(stored.kbr.fill(theta=3.0).transpose(*stack.dims), stack.kbr.fill(theta=3.0), 1e-12)
 
 
 def test_no_task_holds_a_whole_large_field(small_tiles):
