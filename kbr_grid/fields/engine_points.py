@@ -59,7 +59,7 @@ def _tile(settings: Settings, space: Space, fit: _Fit | None, y: Any, x: Any, do
     """The estimate and the standard error on one tile, as (2, rows, columns)."""
     grid = Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), space)
     out = np.full((2, *grid.shape), np.nan)
-    _, rows, columns = curve.walk(np.broadcast_to(domain & placed(grid), grid.shape))
+    _, rows, columns = curve.walk(placed(grid, np.broadcast_to(domain, grid.shape)))
     if fit is None or not rows.size:
         return out
     samples, choice, psi, auto = fit

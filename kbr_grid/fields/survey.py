@@ -50,11 +50,11 @@ class Piece(NamedTuple):
     grid: Grid
 
     def seen(self) -> np.ndarray:
-        return np.isfinite(self.values) & placed(self.grid)
+        return placed(self.grid, np.isfinite(self.values))
 
     def wanted(self, domain: np.ndarray | None, denoise: bool) -> np.ndarray:
-        allowed = placed(self.grid) if domain is None else domain & placed(self.grid)
-        return np.broadcast_to(allowed, self.values.shape) if denoise else allowed & ~np.isfinite(self.values)
+        cells = np.ones(self.values.shape, bool) if denoise else ~np.isfinite(self.values)
+        return placed(self.grid, cells if domain is None else cells & domain)
 
     def at(self, rows: np.ndarray, columns: np.ndarray, slices: Sequence[int]) -> np.ndarray:
         """The values of some cells, as (cells, slices)."""

@@ -53,7 +53,8 @@ def fill_tile(
     settings = job.settings
     wanted = own.wanted(domain, settings.denoise)
     measured = np.isfinite(own.values)
-    estimate = np.where(measured & (not settings.denoise), own.values, own.values.dtype.type(np.nan))
+    estimate = own.values.copy()
+    estimate[... if settings.denoise else np.isinf(estimate)] = np.nan
     error = np.full_like(estimate, np.nan) if settings.standard_error else None
 
     def kind(index: int) -> Any:
@@ -83,7 +84,7 @@ def fill_tile(
                 error[slices[0]].put(cells, doubt)
         assert found is not None
         for index, column in zip(slices, found.T, strict=True):
-            estimate[index].put(cells, limited(column, settings, plans[index].lowest))
+            estimate[index].reshape(-1)[cells] = limited(column, settings, plans[index].lowest).astype(estimate.dtype)
     for index, plan in enumerate(plans):
         if error is not None and plan.choice and plan.choice.tuning and not settings.denoise:
             error[index][measured[index]] = plan.choice.tuning.noise(own.values[index][measured[index]])

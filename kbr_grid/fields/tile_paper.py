@@ -21,7 +21,7 @@ REACH = 2.7
 """Samples up to this many times the fallback's gap from a tile get their self-correction. That is 8 σ or more."""
 
 PART = 200 * separable.RUN
-"""Cells in one call of a compiled loop. It is fixed, so that the number of threads does not change the result."""
+"""Cells in one thread's call. It is fixed and in whole runs, so the number of threads does not change the result."""
 
 Listed = Callable[[], tuple[Tree, np.ndarray, np.ndarray]]
 """Gives the tree, and its tables of values for the kernel and for the fallback."""
@@ -94,7 +94,9 @@ class _Smoother:
                 stack = piece.values[around.slices]
                 stack -= self.level.astype(stack.dtype)[:, None, None]
                 stack /= self.unit.astype(stack.dtype)[:, None, None]
-                self.stacks.append(np.where(seen, stack, 0).astype(np.float32, copy=False))
+                bits = np.ascontiguousarray(stack, np.float32).view(np.int32)
+                bits *= seen  # 0 at the gaps, several times faster than by `np.where`
+                self.stacks.append(bits.view(np.float32))
             self.values = self.image.painted(self.stacks)
 
     def correct(self, pieces: Sequence[_Corrected]) -> None:
@@ -102,7 +104,7 @@ class _Smoother:
             for stack, (_, rows, columns, psi) in zip(self.stacks, pieces, strict=True):
                 cells = rows.astype(np.intp) * stack.shape[2] + columns
                 for image, corrected in zip(stack, ((psi - self.level) / self.unit).T, strict=True):
-                    image.put(cells, corrected)
+                    image.reshape(-1)[cells] = corrected.astype(np.float32)
             self.values = self.image.painted(self.stacks)
 
     def _in_parts(self, evaluate: Callable[..., np.ndarray], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -122,7 +124,8 @@ class _Smoother:
     def _evaluate(self, listed: Listed, grid: Grid, rows: np.ndarray, columns: np.ndarray, slices: slice) -> np.ndarray:
         if not self.image:
             return self._from_list(listed, grid, rows, columns, slices)
-        out = self._in_parts(partial(self.image.smooth, self.values[slices], grid), rows, columns)
+        smooth = partial(self.image.smooth, self.values[slices], grid)
+        out = self._in_parts(smooth, rows, columns) if self.threads > 1 else smooth(rows, columns)
         out *= self.unit[slices]
         out += self.level[slices]
         if (left := np.flatnonzero(np.isnan(out[:, 0]))).size:

@@ -54,9 +54,9 @@ def positions(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return out
 
 
-def placed(grid: Grid) -> np.ndarray | bool:
-    """Which cells have a position."""
-    return np.isfinite(grid.y) & np.isfinite(grid.x) if grid.curvilinear else True
+def placed(grid: Grid, cells: np.ndarray) -> np.ndarray:
+    """Those of the True cells that have a position."""
+    return cells & (np.isfinite(grid.y) & np.isfinite(grid.x)) if grid.curvilinear else cells
 
 
 def cell_size(grid: Grid) -> tuple[float, float]:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.method import curve
+from kbr_grid.method.compiled import inner
 from kbr_grid.method.space import Space
 
 
@@ -30,19 +31,37 @@ class Samples(NamedTuple):
 
     def extent(self) -> float:
         """The samples' root mean square distance from their centre."""
-        away = self.positions - self.positions[0]
-        away -= self.mass @ away / self.mass.sum()
-        return float(np.sqrt(self.mass @ (np.einsum("ij,ij->i", away, away) + self.spread) / self.mass.sum()))
+        share, squares = self.mass / self.mass.sum(), self.spread
+        for axis in self.positions.T:
+            away = axis - axis[0]
+            squares = squares + (away - share @ away) ** 2
+        return float(np.sqrt(share @ squares))
 
     def blocks(self, size: int) -> Samples:
-        """The mean of each aligned square of `size` cells, a power of two."""
+        """The mean of each aligned square of `size` cells, a power of two. The samples must be single ones."""
         keys = self.keys & -(size * size)
-        starts = np.flatnonzero(np.diff(keys, prepend=-1))
-        mass = np.add.reduceat(self.mass, starts)
-        positions, values = (np.add.reduceat(part, starts) / mass[:, None] for part in (self.positions, self.values))
-        away = self.positions - np.repeat(positions, np.diff(starts, append=keys.size), axis=0)
-        spread = np.add.reduceat(np.einsum("ij,ij->i", away, away), starts) / mass
-        return Samples(keys[starts], positions, mass, spread, values)
+        edges = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1], [True]]))
+        count = edges.size - 1
+        positions, values = (np.empty((count, part.shape[1])) for part in (self.positions, self.values))
+        spread = np.zeros(count)
+        _means(edges, self.values, values, np.zeros(count))
+        _means(edges, self.positions, positions, spread)
+        return Samples(keys[edges[:-1]], positions, np.diff(edges).astype(np.float64), spread, values)
+
+
+@inner
+def _means(edges: np.ndarray, table: np.ndarray, means: np.ndarray, squares: np.ndarray) -> None:
+    """The mean of the rows between each pair of edges. Their mean squared distance from it is added to `squares`."""
+    for group in range(edges.size - 1):
+        start, stop = np.uint64(edges[group]), np.uint64(edges[group + 1])
+        share = 1 / (stop - start)
+        for column in range(table.shape[1]):
+            base, total, square = table[start, column], 0.0, 0.0
+            for row in range(start + np.uint64(1), stop):
+                away = table[row, column] - base
+                total, square = total + away, square + away * away
+            means[group, column] = base + total * share
+            squares[group] += square * share - (total * share) ** 2
 
 
 def merge(parts: Sequence[Samples]) -> tuple[Samples, np.ndarray]:

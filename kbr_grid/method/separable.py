@@ -177,11 +177,24 @@ def _row_factors(image: Image, work: _Work, lane: int) -> None:
 
 
 @inlined
-def _moments(image: Image, work: _Work, lane: int) -> None:
-    """The sums of 1, y, x, y², yx and x² under the shifted Gaussian. The columns' factors are kept."""
-    state, places, down, across = work
-    north, east, bend = state[SHIFT, lane], state[SHIFT + 1, lane], state[TILT, lane]
+def _column_factors(image: Image, work: _Work, lane: int) -> None:
+    """The offset and the Gaussian's factor for each column of a lane's window."""
+    state, places, _, across = work
+    east, bend = state[SHIFT + 1, lane], state[TILT, lane]
     here, shrink = image.x.at[np.uint64(places[COLUMN, lane])], state[SHRINK, lane]
+    cooling = (np.float32(1) - bend * state[SHIFT, lane]) * np.float32(BINARY / 2)
+    for block in range(places[BLOCKS, lane]):
+        x = single(load_from(image.x.at, places[LEFT, lane] + LANES * block) - here) * shrink
+        kept = KEPT * (LANES * block + lane)
+        store(across, kept, x)
+        store(across, kept + 1, exp2(x * (east * BINARY - x * cooling)))
+        store(across, kept + 2, x * bend * (x * 0.5 - east))  # on the sphere, a weight has the factor 1 + this·y
+
+
+@inlined
+def _moments(image: Image, work: _Work, lane: int) -> None:
+    """The sums of 1, y, x, y², yx and x² under the shifted Gaussian. Those down each column are kept."""
+    state, places, down, across = work
     total = my = mx = myy = myx = mxx = single(0.0)
     for block in range(places[BLOCKS, lane]):
         plain = first = second = single(0.0)
@@ -189,16 +202,11 @@ def _moments(image: Image, work: _Work, lane: int) -> None:
             seen = load_from(image.seen, places[CORNER, lane] + LANES * block + np.int64(i) * image.seen.shape[1])
             plain, first = plain + seen * down[lane, 0, i], first + seen * down[lane, 1, i]
             second += seen * down[lane, 2, i]
-        x = single(load_from(image.x.at, places[LEFT, lane] + LANES * block) - here) * shrink
-        factor = exp2(x * (east * BINARY - x * ((1 - bend * north) * (BINARY / 2))))
-        lean = x * bend * (x * 0.5 - east)  # on the sphere, a sample's weight has the further factor 1 + lean·y
+        kept = KEPT * (LANES * block + lane)
+        x, factor, lean = load(across, kept), load(across, kept + 1), load(across, kept + 2)
         weight, moment = factor * (plain + lean * first), factor * (first + lean * second)
         total, my, mx = total + weight, my + moment, mx + weight * x
         myy, myx, mxx = myy + factor * second, myx + moment * x, mxx + weight * x * x
-        kept = KEPT * (LANES * block + lane)
-        store(across, kept, x)
-        store(across, kept + 1, factor)
-        store(across, kept + 2, lean)
         store(across, kept + 3, plain)
         store(across, kept + 4, first)
     state[SUMS, lane], state[SUMS + 1, lane], state[SUMS + 2, lane] = summed(total), summed(my), summed(mx)
@@ -314,6 +322,9 @@ def _smooth(image: Image, kernel: Kernel, values: np.ndarray, work: _Work, rows:
                 _row_factors(image, work, np.int64(lane))
             else:
                 state[STEPS, lane] = MOST_STEPS + 1  # its sums are stale, so nothing may be kept of them
+        for lane in range(LANES):
+            if active >> lane & 1:
+                _column_factors(image, work, np.int64(lane))
         for lane in range(LANES):
             if active >> lane & 1:
                 _moments(image, work, np.int64(lane))
