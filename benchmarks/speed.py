@@ -5,9 +5,10 @@
     python benchmarks/speed.py --small        # tiny sizes, to try the script
 
 The fields are synthetic float32, with 25% of the cells sampled, at random or between clouds. The latitude-longitude
-grid covers 30°N to 70°N and 40° of longitude. Times are warm and through the public interface: the median of the runs
-that fit in 5 s, or the one run that takes longer. They are taken in a process that is pinned to one core, unless
-a row says two, with one BLAS thread. Memory is tracemalloc's peak.
+grid covers 30°N to 70°N and 40° of longitude. Times are warm and through the public interface. The two sides of a ratio
+take turns, so that a machine whose speed drifts treats both alike, and each time is the median of its turns. They are
+taken in a process that is pinned to one core, unless a row says two, with one BLAS thread. Memory is
+tracemalloc's peak.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import multiprocessing
 import os
 import platform
 import re
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -34,6 +36,7 @@ from speed_jobs import Case
 
 GRIDS = {False: "plane", True: "lat-lon"}
 PEERS = {"cubic": "Clough-Tocher", "linear": "Linear", "gdal": "GDAL fillnodata", "blur": "Gaussian blur"}
+TURNS, TURN_SECONDS = 5, 10
 IMPORT = """
 import sys, time, xarray
 began = time.perf_counter()
@@ -47,6 +50,8 @@ began = time.perf_counter()
 sparse.kbr.fill()
 print(time.perf_counter() - began)
 """
+
+Measurement = Callable[[], float]
 
 
 class Sizes(NamedTuple):
@@ -69,10 +74,18 @@ def worker(cores: int) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), os.sched_setaffinity, (0, first_cores(cores)))
 
 
-@cache
-def measure(job: Callable[..., float], *arguments: Any, cores: int = 1, **keywords: Any) -> float:
-    """Run a job in the process that has this many cores. Rows that need the same figure share one measurement."""
-    return worker(cores).submit(job, *arguments, **keywords).result()
+def measurement(job: Callable[..., float], *arguments: Any, cores: int = 1, **keywords: Any) -> Measurement:
+    """A call that runs a job in the process that has this many cores."""
+    return lambda: worker(cores).submit(job, *arguments, **keywords).result()
+
+
+def in_turns(*measurements: Measurement) -> list[float]:
+    """The median of each, over at least `TURNS` turns and `TURN_SECONDS`."""
+    began = time.perf_counter()
+    turns: list[list[float]] = []
+    while len(turns) < TURNS or time.perf_counter() - began < TURN_SECONDS:
+        turns.append([measure() for measure in measurements])
+    return [statistics.median(own) for own in zip(*turns, strict=True)]
 
 
 def in_new_process(code: str, *arguments: str, **environment: str) -> list[float]:
@@ -80,8 +93,8 @@ def in_new_process(code: str, *arguments: str, **environment: str) -> list[float
     return [float(word) for word in subprocess.check_output(command, env=os.environ | environment).split()]
 
 
-def at_theta(case: Case, hotter: float = 1, **keywords: Any) -> float:
-    return measure(jobs.fill_seconds, case, theta=hotter * case.theta(), **keywords)
+def at_theta(case: Case, hotter: float = 1, **keywords: Any) -> Measurement:
+    return measurement(jobs.fill_seconds, case, theta=hotter * case.theta(), **keywords)
 
 
 def shown(seconds: float) -> str:
@@ -101,8 +114,8 @@ def verdict(value: float, unit: str, least: float | None = None, most: float | N
     return f"{value:.3g}{unit}", f"≤ {most:g}" if least is None else f"≥ {least:g}", "yes" if met else "**no**"
 
 
-def against_rival(job: str, case: Case, ours: float, least: float) -> str:
-    rival = measure(jobs.peer_seconds, case, "cubic")
+def against_rival(job: str, case: Case, fill: Measurement, least: float) -> str:
+    ours, rival = in_turns(fill, measurement(jobs.peer_seconds, case, "cubic"))
     cells = shown(ours), f"Clough-Tocher, {shown(rival)}", *verdict(rival / ours, " × as fast", least)
     return line(f"{job}, {square(case.side)}", GRIDS[case.sphere], *cells)
 
@@ -116,33 +129,33 @@ def theta_rows(sizes: Sizes) -> Iterator[str]:
 def hot_rows(sizes: Sizes) -> Iterator[str]:
     for side in sizes.small, sizes.large:
         for sphere, grid in GRIDS.items():
-            cold, hot = at_theta(Case(side, sphere)), at_theta(Case(side, sphere), hotter=16)
+            cold, hot = in_turns(at_theta(Case(side, sphere)), at_theta(Case(side, sphere), hotter=16))
             ratio = verdict(hot / cold, " × the time", most=3)
             yield line(f"θ 16 times hotter, {square(side)}", grid, shown(hot), f"σ = 2 cells, {shown(cold)}", *ratio)
 
 
 def search_rows(sizes: Sizes) -> Iterator[str]:
     for case in Case(sizes.large), Case(sizes.large, sphere=True):
-        yield against_rival('`fill(method="paper")`', case, measure(jobs.fill_seconds, case, method="paper"), 5)
+        yield against_rival('`fill(method="paper")`', case, measurement(jobs.fill_seconds, case, method="paper"), 5)
 
 
 def auto_rows(sizes: Sizes) -> Iterator[str]:
     for side, clouds, mark in (sizes.large, False, 1), (sizes.large, True, 1), (sizes.small, False, 1 / 4):
         for case in Case(side, False, clouds), Case(side, True, clouds):
             job = f"`fill()`, {'clouds' if clouds else 'sparse'}"
-            yield against_rival(job, case, measure(jobs.fill_seconds, case), mark)
+            yield against_rival(job, case, measurement(jobs.fill_seconds, case), mark)
 
 
 def regressor_rows(sizes: Sizes) -> Iterator[str]:
-    ours, rival = (measure(jobs.scattered_seconds, sizes.points, ours) for ours in (True, False))
+    ours, rival = in_turns(*(measurement(jobs.scattered_seconds, sizes.points, ours) for ours in (True, False)))
     job, ratio = f"`KineticRegressor(theta=…)`, {sizes.points:,} points", verdict(rival / ours, " × as fast", 3)
     yield line(job, "plane", shown(ours), f"Clough-Tocher, {shown(rival)}", *ratio)
 
 
 def stack_rows(sizes: Sizes) -> Iterator[str]:
     for sphere, grid in GRIDS.items():
-        alone = at_theta(Case(sizes.small, sphere))
-        each = at_theta(Case(sizes.small, sphere, slices=sizes.slices)) / sizes.slices
+        alone, stack = in_turns(*(at_theta(Case(sizes.small, sphere, slices=n)) for n in (1, sizes.slices)))
+        each = stack / sizes.slices
         job = f"Each of {sizes.slices} slices with one mask, given θ, {square(sizes.small)}"
         yield line(job, grid, shown(each), f"A lone slice, {shown(alone)}", *verdict(alone / each, " × as fast", 3))
 
@@ -154,11 +167,12 @@ def cores_rows(sizes: Sizes) -> Iterator[str]:
             f"NumPy, given θ, {square(huge.side)}": (at_theta(huge), at_theta(huge, cores=2)),
             f"dask, given θ, {square(huge.side)}": tuple(at_theta(huge, cores=n, dask_threads=n) for n in (1, 2)),
             f"NumPy, `fill()`, {square(large.side)}": (
-                measure(jobs.fill_seconds, large),
-                measure(jobs.fill_seconds, large, cores=2),
+                measurement(jobs.fill_seconds, large),
+                measurement(jobs.fill_seconds, large, cores=2),
             ),
         }
-        for job, (one, two) in pairs.items():
+        for job, pair in pairs.items():
+            one, two = in_turns(*pair)
             ratio = verdict(one / two, " × as fast", 1.7)
             yield line(f"Two cores, {job}", grid, shown(two), f"One core, {shown(one)}", *ratio)
 
@@ -167,9 +181,9 @@ def scaling_rows(sizes: Sizes) -> Iterator[str]:
     job, before = f"Given θ, {square(sizes.tenfold)}", square(sizes.large)
     for sphere, grid in GRIDS.items():
         cases = Case(sizes.large, sphere), Case(sizes.tenfold, sphere)
-        few, many = map(at_theta, cases)
+        few, many = in_turns(*map(at_theta, cases))
         yield line(job, grid, shown(many), f"{before}, {shown(few)}", *verdict(many / few, " × the time", most=12))
-        peaks = [measure(jobs.fill_bytes, case) for case in cases]
+        peaks = [measurement(jobs.fill_bytes, case)() for case in cases]
         few_mb, many_mb = (f"{peak / 1e6:.3g} MB" for peak in peaks)
         yield line(job, grid, many_mb, f"{before}, {few_mb}", *verdict(peaks[1] / peaks[0], " × the memory", most=12))
         each = verdict(peaks[0] / sizes.large**2, " bytes a cell", most=100)
@@ -200,8 +214,8 @@ def peer_table(sizes: Sizes) -> Iterator[str]:
     yield "|---|---|" + "--:|" * (1 + len(PEERS))
     for side in sizes.small, sizes.large:
         for sphere, grid in GRIDS.items():
-            ours = at_theta(Case(side, sphere))
-            peers = [measure(jobs.peer_seconds, Case(side, sphere), peer) for peer in PEERS]
+            case = Case(side, sphere)
+            ours, *peers = in_turns(at_theta(case), *(measurement(jobs.peer_seconds, case, peer) for peer in PEERS))
             yield line(square(side), grid, shown(ours), *(f"{shown(peer)} ({peer / ours:.3g} ×)" for peer in peers))
 
 
