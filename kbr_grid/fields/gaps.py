@@ -114,11 +114,21 @@ def _markers(variable: xr.Variable) -> list[float]:
     return markers
 
 
+def _signals(data: np.ndarray) -> bool:
+    """Whether there may be signalling NaNs, such as R's NA, on which all arithmetic would warn."""
+    try:
+        with np.errstate(invalid="raise", over="ignore"):
+            data.sum()
+    except FloatingPointError:
+        return True
+    return False
+
+
 def _blank(data: np.ndarray, low: float, high: float, markers: list[float], slack: float, label: str) -> np.ndarray:
     """NaN at every gap. The same array comes back if it has none but NaN."""
     number = data.dtype.type
-    with np.errstate(over="ignore"):
-        gap = np.isinf(data) | (data == number(_UNWRITTEN_FLOAT))
+    with np.errstate(over="ignore", invalid="ignore"):
+        gap = (~np.isfinite(data) if _signals(data) else np.isinf(data)) | (data == number(_UNWRITTEN_FLOAT))
         for marker in markers:
             gap |= (data >= number(marker - slack)) & (data <= number(marker + slack))
         if low > -np.inf or high < np.inf:

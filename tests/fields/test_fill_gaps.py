@@ -148,3 +148,13 @@ def test_variables_chooses():
     assert filled["masked_height"].isnull().any()
     with pytest.raises(TypeError, match='"label" holds'):
         crowded().kbr.fill(["label"])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("dtype", "bits"), [("f4", 0x7F8007A2), ("f8", 0x7FF00000000007A2)])
+def test_the_na_of_r_is_a_gap_like_any_other(dtype, bits):
+    plain = holed(waves()).astype(dtype)
+    from_r = plain.copy()
+    from_r.values.view(f"u{dtype[1]}")[GAP] = bits
+    filled = from_r.kbr.fill(theta=2, max_distance=1)
+    xr.testing.assert_identical(filled + 1, plain.kbr.fill(theta=2, max_distance=1) + 1)
