@@ -23,7 +23,8 @@ import numpy as np
 from accuracy_cases import FURTHER, SHARED, board
 
 import kbr_grid
-from kbr_grid.method import holdout, likelihood, local
+from kbr_grid.core import holdout
+from kbr_grid.methods.kriging import likelihood, local
 
 Peers = dict[str, dict[str, float]]
 PEERS = ("delaunay", "clough-tocher", "gdal-fillnodata", "biharmonic", "barnes", "thin-plate", "kriging")

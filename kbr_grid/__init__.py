@@ -3,16 +3,16 @@
 from kbr_grid import accessor as _accessor  # noqa: F401  (registers .kbr)
 from kbr_grid import examples
 from kbr_grid._version import __version__
+from kbr_grid.api.compare import compare
+from kbr_grid.api.explain import explain
+from kbr_grid.api.fill import fill
+from kbr_grid.api.grid import grid
+from kbr_grid.api.landscape import landscape
+from kbr_grid.api.regressor import KineticRegressor
+from kbr_grid.api.regrid import regrid
+from kbr_grid.api.sample import sample
 from kbr_grid.dashboard import explore
-from kbr_grid.fields.compare import compare
-from kbr_grid.fields.explain import explain
-from kbr_grid.fields.fill import fill
-from kbr_grid.fields.landscape import landscape
-from kbr_grid.fields.regrid import regrid
-from kbr_grid.fields.sample import sample
-from kbr_grid.files.gridding import grid
-from kbr_grid.files.opening import open_dataset
-from kbr_grid.method.regressor import KineticRegressor
+from kbr_grid.io.read.opening import open_dataset
 
 __all__ = [
     "KineticRegressor",

@@ -9,12 +9,12 @@ from typing import Any
 
 import xarray as xr
 
-from kbr_grid.fields.compare import compare
-from kbr_grid.fields.explain import explain
-from kbr_grid.fields.fill import fill
-from kbr_grid.fields.landscape import landscape
-from kbr_grid.fields.regrid import regrid
-from kbr_grid.fields.sample import sample
+from kbr_grid.api.compare import compare
+from kbr_grid.api.explain import explain
+from kbr_grid.api.fill import fill
+from kbr_grid.api.landscape import landscape
+from kbr_grid.api.regrid import regrid
+from kbr_grid.api.sample import sample
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from kbr_grid.cli.cluster import running
 from kbr_grid.cli.messages import explained, say, tell
-from kbr_grid.files.atomic import check_free, recover
-from kbr_grid.files.formats import existing_path, sniff
+from kbr_grid.io.formats import existing_path, sniff
+from kbr_grid.io.write.atomic import check_free, recover
 
 _NETCDF = (".nc", ".nc4", ".netcdf", ".cdf", ".h5")
 _READ_ONLY = (".zip", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".tif", ".tiff", ".csv", ".tsv", ".txt", ".png")

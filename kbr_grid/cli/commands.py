@@ -11,17 +11,17 @@ from typing import Any
 
 import xarray as xr
 
+from kbr_grid.api.fill import fill_with_report
+from kbr_grid.api.grid import grid_with_report
+from kbr_grid.api.regrid import regrid_with_report
 from kbr_grid.cli import summary
 from kbr_grid.cli.batch import run_each
 from kbr_grid.cli.comparison import compare
 from kbr_grid.cli.inputs import given, grids_of, in_chunks, method_arguments, open_input
 from kbr_grid.cli.messages import progress_bar, say
-from kbr_grid.fields.fill import fill_with_report
-from kbr_grid.fields.regrid import regrid_with_report
-from kbr_grid.files.gridding import grid_with_report
-from kbr_grid.files.limits import size_in_words, stored_bytes
-from kbr_grid.files.opening import open_dataset
-from kbr_grid.files.writing import write
+from kbr_grid.io.limits import size_in_words, stored_bytes
+from kbr_grid.io.read.opening import open_dataset
+from kbr_grid.io.write.writing import write
 
 Reports = dict[Hashable, xr.Dataset]
 Rebuild = Callable[[xr.Dataset], tuple[xr.Dataset, Reports]]

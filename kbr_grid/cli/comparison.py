@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.compare import compare as scores_of
+from kbr_grid.api.sample import sample
+from kbr_grid.cf.variables import with_gaps
 from kbr_grid.cli.batch import check_not_inputs
 from kbr_grid.cli.cluster import running
 from kbr_grid.cli.inputs import grids_of, in_chunks, method_arguments, open_input
 from kbr_grid.cli.messages import progress_bar, say
-from kbr_grid.fields.compare import compare as scores_of
-from kbr_grid.fields.sample import sample
-from kbr_grid.fields.variables import with_gaps
-from kbr_grid.files.atomic import check_free, whole_or_nothing
+from kbr_grid.io.write.atomic import check_free, whole_or_nothing
 
 _HEADINGS = {"l1": "L1", "rmse": "RMSE", "linf": "Linf", "r2": "R2", "seconds": "seconds", "empty": "empty"}
 _SWEEPS = ("frac", "noise")
@@ -77,7 +77,7 @@ def _picture_path(options: Namespace) -> Path | None:
 
 def compare(options: Namespace) -> int:
     """Print a table for each variable, and draw the first."""
-    from kbr_grid.files.streaming import stream
+    from kbr_grid.io.write.streaming import stream
 
     arguments, path = method_arguments(options), _picture_path(options)
     with open_input(options.input, options) as opened, running(options):

@@ -10,11 +10,11 @@ from typing import Any
 
 import xarray as xr
 
-from kbr_grid.fields.arguments import checked_degradation, checked_settings
-from kbr_grid.fields.fill import DEGRADATION, WHERE
-from kbr_grid.fields.variables import quantities
-from kbr_grid.files.opening import open_dataset
-from kbr_grid.geometry.layout import find_layout
+from kbr_grid.api.arguments import checked_degradation, checked_settings
+from kbr_grid.api.fill import DEGRADATION, WHERE
+from kbr_grid.cf.layout import find_layout
+from kbr_grid.cf.variables import quantities
+from kbr_grid.io.read.opening import open_dataset
 
 _NUMERICS = ("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error")
 # A chunk holds about this many cells. A larger slice is cut into squares of about the engine's largest tile.

@@ -11,7 +11,7 @@ from matplotlib import colormaps
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from kbr_grid.geometry.layout import Layout, find_layout
+from kbr_grid.cf.layout import Layout, find_layout
 
 _EMPTY = "0.82"
 _MOST_PIXELS = 1200

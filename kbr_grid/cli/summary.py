@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from kbr_grid.fields.variables import with_gaps
+from kbr_grid.cf.variables import with_gaps
 
 ENTRIES = ("filled", "samples", "theta", "held_out_rmse")
 

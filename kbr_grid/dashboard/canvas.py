@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from kbr_grid.geometry.grid import Grid
+from kbr_grid.grids.grid import Grid
 
 MAX_PIXELS = 1500  # along one side
 CURVILINEAR_PIXELS = 600

@@ -13,20 +13,21 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid import examples
+from kbr_grid.api.arguments import checked_degradation, checked_settings
+from kbr_grid.api.compare import compare
+from kbr_grid.api.degrade import degraded
+from kbr_grid.api.fill import fill
+from kbr_grid.api.landscape import MOST_CELLS, squared_errors, theta_axis
+from kbr_grid.cf.fields import fields_of
+from kbr_grid.cf.provenance import report_variables
+from kbr_grid.core import scoring
+from kbr_grid.core.tree import typical_spacing
 from kbr_grid.dashboard.subject import NO_MASK, OBSERVED, Subject
-from kbr_grid.fields import engine, scoring
-from kbr_grid.fields.arguments import checked_degradation, checked_settings
-from kbr_grid.fields.compare import compare
-from kbr_grid.fields.degrade import degraded
-from kbr_grid.fields.fill import fill
-from kbr_grid.fields.inputs import fields_of
-from kbr_grid.fields.landscape import MOST_CELLS, squared_errors, theta_axis
-from kbr_grid.fields.records import report_variables
-from kbr_grid.fields.rivals import RIVALS, triangulated
-from kbr_grid.geometry.grid import Grid
-from kbr_grid.geometry.poles import spread_poles
-from kbr_grid.method.settings import Settings
-from kbr_grid.method.surface import typical_spacing
+from kbr_grid.engine import gridded as engine
+from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.poles import spread_poles
+from kbr_grid.methods.settings import Settings
+from kbr_grid.methods.triangulation import RIVALS, triangulated
 
 LIVE_CELLS = 130_000  # above this, a drag shows a preview
 PREVIEW_CELLS = 40_000

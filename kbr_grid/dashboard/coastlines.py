@@ -8,7 +8,7 @@ from importlib.resources import files
 import numpy as np
 from scipy.interpolate import LinearNDInterpolator
 
-from kbr_grid.method.space import EARTH_RADIUS_KM, Space
+from kbr_grid.core.space import EARTH_RADIUS_KM, Space
 
 CREDIT = "Coastlines: GSHHG (Wessel and Smith)"
 # A level of detail, and the widest view in degrees that gets it.

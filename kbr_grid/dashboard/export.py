@@ -10,11 +10,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+from kbr_grid.api.fill import fill
 from kbr_grid.dashboard.case import Case
 from kbr_grid.dashboard.sources import FILE_LOCK, keywords, literal
 from kbr_grid.dashboard.subject import OBSERVED
-from kbr_grid.fields.fill import fill
-from kbr_grid.files.writing import write
+from kbr_grid.io.write.writing import write
 
 _ISEL_KEYWORDS = ("self", "indexers", "drop", "missing_dims")
 

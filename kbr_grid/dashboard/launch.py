@@ -60,10 +60,10 @@ def serve(
     """Serve the dashboard until the process is interrupted. A file that cannot be shown is an error at once."""
     import panel as pn
 
+    from kbr_grid.cf.variables import quantities
     from kbr_grid.dashboard.case import warm_up
     from kbr_grid.dashboard.page import TITLE, Page
     from kbr_grid.dashboard.sources import given_source
-    from kbr_grid.fields.variables import quantities
 
     if path is not None:
         with given_source(path).open() as ds:

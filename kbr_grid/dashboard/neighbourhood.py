@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kbr_grid.core.space import Space
 from kbr_grid.dashboard.case import Case
-from kbr_grid.method.space import Space
-from kbr_grid.method.surface import kernel_at
+from kbr_grid.methods.kinetic.surface import kernel_at
 
 MOST_SAMPLES = 800
 

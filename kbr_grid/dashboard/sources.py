@@ -14,8 +14,8 @@ import xarray as xr
 
 from kbr_grid import examples
 from kbr_grid.examples.c3s import c3s_anomaly, cached_anomalies
-from kbr_grid.files.opening import open_dataset
-from kbr_grid.files.untrusted import open_upload
+from kbr_grid.io.read.opening import open_dataset
+from kbr_grid.io.read.untrusted import open_upload
 
 Data = xr.Dataset | xr.DataArray | str | os.PathLike[str] | None
 

@@ -17,7 +17,7 @@ from kbr_grid.dashboard.library import Library
 from kbr_grid.dashboard.neighbourhood import neighbourhood
 from kbr_grid.dashboard.sources import Data
 from kbr_grid.dashboard.subject import NO_MASK, OBSERVED, Subject
-from kbr_grid.fields.rivals import RIVALS
+from kbr_grid.methods.triangulation import RIVALS
 
 REST_SECONDS = 0.3  # a preview sharpens when the slider is released, or has rested this long
 PAUSE_SECONDS = 0.1  # work that can wait starts only when a drag has paused this long

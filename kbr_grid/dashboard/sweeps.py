@@ -10,11 +10,11 @@ import holoviews.plotting.bokeh
 import panel as pn
 import param
 
+from kbr_grid.api.compare import METHODS
 from kbr_grid.dashboard import look
 from kbr_grid.dashboard.case import SWEEPS
 from kbr_grid.dashboard.look import Text, markup, styled
 from kbr_grid.dashboard.state import State
-from kbr_grid.fields.compare import METHODS
 
 _AXES = {"frac": "Sampled fraction", "noise": "Noise"}
 

@@ -9,7 +9,7 @@ import panel as pn
 from kbr_grid.dashboard import look
 from kbr_grid.dashboard.look import Markup, Text, markup, number
 from kbr_grid.dashboard.state import State
-from kbr_grid.fields.rivals import RIVALS
+from kbr_grid.methods.triangulation import RIVALS
 
 _COLUMNS = {**look.MEASURES, "seconds": "Time"}
 

@@ -144,8 +144,8 @@ def c3s_anomaly(year: int = 2016, baseline: tuple[int, int] = (1991, 2020)) -> x
     Traceback (most recent call last):
     ValueError: The baseline ends before it starts. Pass baseline=(1991, 2020).
     """
-    from kbr_grid.files.opening import open_dataset
-    from kbr_grid.files.writing import write
+    from kbr_grid.io.read.opening import open_dataset
+    from kbr_grid.io.write.writing import write
 
     _check_years(year, baseline)
     path = _cache_folder() / f"c3s_anomaly_{year}_{baseline[0]}-{baseline[1]}.nc"

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from kbr_grid.method.space import Space
+from kbr_grid.core.space import Space
 
 _HERE = Path(__file__).parent
 

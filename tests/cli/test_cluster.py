@@ -15,7 +15,7 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 from kbr_grid.cli import cluster, commands, main
-from kbr_grid.files.streaming import stream
+from kbr_grid.io.write.streaming import stream
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +107,7 @@ def test_local_workers_and_a_bar_on_a_terminal(stack, tmp_path):
 STALLED = """
 import sys, time
 from kbr_grid.cli import main
-from kbr_grid.files import writing
+from kbr_grid.io.write import writing
 def stall(*_):
     print("writing", flush=True)
     for _ in range(int(sys.argv[1])): time.sleep(0.1)

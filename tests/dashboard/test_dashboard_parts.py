@@ -5,12 +5,12 @@ import threading
 import numpy as np
 import pytest
 
+from kbr_grid.core.space import Space
 from kbr_grid.dashboard import coastlines
 from kbr_grid.dashboard.canvas import canvas_of
 from kbr_grid.dashboard.lanes import Job, Lanes
 from kbr_grid.dashboard.look import markup, number
-from kbr_grid.geometry.grid import Grid
-from kbr_grid.method.space import Space
+from kbr_grid.grids.grid import Grid
 
 SPHERE = Space(sphere=True)
 

@@ -13,7 +13,7 @@ from kbr_grid.dashboard import case, export, sources, subject
 from kbr_grid.dashboard.layers import ERRORS, UNCERTAINTY
 from kbr_grid.dashboard.state import State
 from kbr_grid.dashboard.tables import verdict
-from kbr_grid.method.surface import estimate
+from kbr_grid.methods.kinetic.surface import estimate
 
 
 @pytest.fixture(scope="module")

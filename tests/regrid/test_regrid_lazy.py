@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 from kbr_grid import regrid
-from kbr_grid.fields import regrid_plans
+from kbr_grid.remap import plans
 
 
 def grids(make):
@@ -61,7 +61,7 @@ def large(side, chunk):
 
 @pytest.mark.parametrize("curved", [False, True])
 def test_no_task_gathers_the_field_even_for_a_tiny_target(monkeypatch, curved):
-    from kbr_grid.fields import regrid_field
+    from kbr_grid.api import regrid_field
 
     windows, resample = [], regrid_field.resample
     monkeypatch.setattr(
@@ -88,8 +88,8 @@ def test_the_graph_is_linear_in_the_chunks(resolution):
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_weights_are_made_once_for_all_slices(make, monkeypatch, lazy):
-    made, operator = [], regrid_plans.scattered_operator
-    monkeypatch.setattr(regrid_plans, "scattered_operator", lambda *args, **kw: made.append(1) or operator(*args, **kw))
+    made, operator = [], plans.scattered_operator
+    monkeypatch.setattr(plans, "scattered_operator", lambda *args, **kw: made.append(1) or operator(*args, **kw))
     field = grids(make)["curved"].expand_dims(time=12)
     source = xr.Dataset({"a": field, "b": 2 * field}).chunk(time=1) if lazy else field
     regrid(source, resolution=2).compute(scheduler="synchronous")

@@ -1,0 +1,160 @@
+"""Checks of the arguments that `fill` and its relatives share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from kbr_grid.methods.settings import Settings
+
+T = TypeVar("T")
+Bounds = tuple[float | None, float | None]
+
+
+@dataclass(frozen=True)
+class Degradation:
+    """How to thin a field out and add noise to it."""
+
+    frac: float = 1.0
+    noise: float = 0.0
+    seed: int = 0
+
+    def __bool__(self) -> bool:
+        return self.frac < 1 or self.noise > 0
+
+
+def _plain(value: Any) -> Any:
+    """A 0-d array, such as a θ read from an earlier result, as its one value."""
+    return np.asarray(value).item() if getattr(value, "shape", None) == () else value
+
+
+def _number(name: str, value: Any, meaning: str) -> float:
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        shown = f"{type(value).__name__} of shape {value.shape}" if hasattr(value, "shape") else repr(value)
+        raise TypeError(f"{name} must be one number, {meaning}; got {shown}.")
+    return float(value)
+
+
+def _switch(name: str, value: Any) -> bool:
+    if _plain(value) not in (True, False):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+    return bool(value)
+
+
+def checked_frac(value: Any) -> float:
+    meaning = "the fraction of cells to keep, above 0 and at most 1"
+    frac = _number("frac", value, meaning)
+    if not 0 < frac <= 1:
+        remedy = f"For {frac:g}%, pass frac={frac / 100:g}." if 1 < frac <= 100 else "To keep all, pass frac=1."
+        raise ValueError(f"frac is {meaning}; got {frac:g}. {remedy}")
+    return frac
+
+
+def checked_noise(value: Any) -> float:
+    meaning = "the relative size of the noise to add, 0 or more"
+    noise = _number("noise", value, meaning)
+    if not 0 <= noise < math.inf:
+        raise ValueError(f"noise is {meaning}; got {noise:g}. For 35%, pass noise=0.35.")
+    return noise
+
+
+def checked_seed(value: Any) -> int:
+    seed = _plain(value)
+    if isinstance(seed, bool) or not isinstance(seed, Integral):
+        raise TypeError(f"seed must be an integer, such as seed=0; got {value!r}.")
+    return int(seed)
+
+
+def checked_theta(value: Any) -> float:
+    meaning = "the kernel's variance, above 0 (km² on the sphere, else the coordinates' units squared)"
+    theta = _number("theta", value, meaning)
+    if not 0 < theta < math.inf:
+        raise ValueError(f"theta is {meaning}; got {theta:g}. Leave it out to have it chosen.")
+    return theta
+
+
+def checked_order(value: Any) -> int:
+    order = _plain(value)
+    if isinstance(order, bool) or not isinstance(order, Real) or order not in (0, 1, 2):
+        raise ValueError(f"order is the highest moment matched: 0, 1 or 2; got {value!r}.")
+    return int(float(order))
+
+
+def checked_max_distance(value: Any) -> float | None:
+    if value is None:
+        return None
+    meaning = "a distance above 0 (km on the sphere, else the coordinates' units)"
+    distance = _number("max_distance", value, meaning)
+    if not distance > 0:
+        raise ValueError(f"max_distance is {meaning}; got {distance:g}. Leave it out to fill every gap.")
+    return distance if distance < math.inf else None
+
+
+def checked_bounds(value: Any) -> Bounds:
+    if value is None:
+        return None, None
+    pair = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else []
+    if len(pair) != 2:
+        raise ValueError(f"bounds must be (low, high), such as bounds=(0, None) or bounds=(0, 100); got {value!r}.")
+    low, high = (
+        default if end is None else _number("Each end of bounds", end, "or None")
+        for end, default in zip(pair, (-math.inf, math.inf), strict=True)
+    )
+    if not low <= high or low == math.inf or high == -math.inf:
+        raise ValueError(f"bounds must be (low, high) with low at most high, or None for no limit; got {value!r}.")
+    return low if low > -math.inf else None, high if high < math.inf else None
+
+
+def one_or_many(name: str, value: Any, check: Callable[[Any], T]) -> tuple[list[T], bool]:
+    """The checked values of an argument that may be a list, and whether it was one."""
+    value = _plain(value)
+    if isinstance(value, str) or not isinstance(value, Iterable):
+        return [check(value)], False
+    values = list(dict.fromkeys(check(item) for item in value))
+    if not values:
+        raise ValueError(f"{name} is an empty list. Give at least one value, or leave it out.")
+    return values, True
+
+
+def checked_degradation(frac: Any = 1.0, noise: Any = 0.0, seed: Any = 0) -> Degradation:
+    """`frac`, `noise` and `seed`, checked."""
+    return Degradation(checked_frac(frac), checked_noise(noise), checked_seed(seed))
+
+
+def checked_settings(
+    *,
+    method: Any = None,
+    theta: Any = None,
+    order: Any = None,
+    denoise: Any = None,
+    noise: float = 0.0,
+    seed: Any = 0,
+    max_distance: Any = None,
+    bounds: Any = None,
+    standard_error: Any = False,
+) -> Settings:
+    """The arguments that reach the numerics, checked and with their defaults resolved."""
+    if method not in (None, "auto", "paper"):
+        raise ValueError(f'method must be "auto" or "paper"; got {method!r}.')
+    given = [name for name, value in (("theta", theta), ("order", order)) if value is not None]
+    if method == "auto" and given:
+        raise ValueError(
+            f'method="auto" chooses {" and ".join(given)} itself. Leave {" and ".join(given)} out, or pass '
+            'method="paper".'
+        )
+    return Settings(
+        method="paper" if given or method == "paper" else "auto",
+        theta=None if theta is None else checked_theta(theta),
+        order=2 if order is None else checked_order(order),
+        denoise=noise > 0 if denoise is None else _switch("denoise", denoise),
+        seed=checked_seed(seed),
+        max_distance=checked_max_distance(max_distance),
+        bounds=checked_bounds(bounds),
+        standard_error=_switch("standard_error", standard_error),
+    )

@@ -1,0 +1,78 @@
+"""`explain`: what `fill` chooses, and how well that did on held-out samples."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import xarray as xr
+
+from kbr_grid.api.arguments import Bounds
+from kbr_grid.api.fill import Method, fill_with_report
+from kbr_grid.cf.layout import Periodic
+from kbr_grid.cf.masks import Mask
+from kbr_grid.cf.provenance import with_history
+from kbr_grid.cf.variables import Variables
+
+
+def explain(
+    obj: xr.Dataset | xr.DataArray,
+    variables: Variables = None,
+    *,
+    frac: float = 1.0,
+    noise: float = 0.0,
+    seed: int = 0,
+    denoise: bool | None = None,
+    method: Method = None,
+    theta: float | None = None,
+    order: int | None = None,
+    mask: Mask = None,
+    max_distance: float | None = None,
+    bounds: Bounds | None = None,
+    dims: Sequence[Hashable] | None = None,
+    periodic: Periodic = None,
+    geometry: str | None = None,
+) -> xr.Dataset:
+    """Say what `fill` chooses for each slice, and its error on held-out samples.
+
+    Parameters
+    ----------
+    obj, variables, frac, noise, seed, denoise, method, theta, order, mask, max_distance, bounds, dims, periodic, \
+geometry
+        As in `fill`.
+
+    Returns
+    -------
+    Dataset
+        Over the slice dims: ``theta``, ``held_out_rmse``, ``samples``, ``filled``, ``d_typ`` and the choices of
+        "auto", each with a ``long_name``, and NaN where it does not apply. For a Dataset every name starts with its
+        variable's, as in ``sst_theta``. It is lazy if `obj` is.
+
+    Examples
+    --------
+    >>> import kbr_grid
+    >>> report = kbr_grid.explain(kbr_grid.examples.convection()["temperature"], frac=0.25, method="paper")
+    >>> bool(report["held_out_rmse"] < 0.05), int(report["samples"] + report["filled"])
+    (True, 57600)
+    """
+    arguments = {
+        "frac": frac,
+        "noise": noise,
+        "seed": seed,
+        "denoise": denoise,
+        "method": method,
+        "theta": theta,
+        "order": order,
+        "mask": mask,
+        "max_distance": max_distance,
+        "bounds": bounds,
+        "dims": dims,
+        "periodic": periodic,
+        "geometry": geometry,
+    }
+    if isinstance(obj, xr.Dataset):
+        reports = fill_with_report(obj, variables, **arguments)[1]
+        result = xr.Dataset({f"{name}_{key}": report[key] for name, report in reports.items() for key in report})
+    else:
+        (result,) = fill_with_report(obj, variables, **arguments)[1].values()
+    result.attrs = with_history({}, "explain", {"variables": variables, **arguments})
+    return result

@@ -1,0 +1,223 @@
+"""The method as a scikit-learn estimator, without depending on scikit-learn."""
+
+from __future__ import annotations
+
+from numbers import Integral, Real
+from typing import Any, Literal, Self, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kbr_grid.api.regressor_input import as_points, as_values, column_names, merge_duplicates, scikit_learn_class
+
+_DEFAULTS = {"method": None, "theta": None, "order": None, "search": None, "seed": 0}
+
+
+class NotFittedError(ValueError, AttributeError):
+    """Stands in for scikit-learn's error of the same name."""
+
+
+class KineticRegressor:
+    """Kinetic-based regularization for scattered points in any number of dimensions.
+
+    It follows scikit-learn's conventions, so `clone`, `cross_val_score`, grid searches and pipelines work.
+    Distances are Euclidean and `X` is not rescaled: bring columns in different units to one scale first. For
+    stations in latitude and longitude use `kbr_grid.grid`. Samples at one place are averaged.
+
+    Parameters
+    ----------
+    method : {"auto", "paper"}, optional
+        "auto" is the most accurate estimate that we have, tuned on held-out samples. "paper" is the paper's
+        Algorithm 1, with θ picked on an 80:20 split and the final estimate made from all samples. The default is
+        "auto", or "paper" if `theta`, `order` or `search` is given.
+    theta : float, optional
+        The kernel's variance, in the units of `X` squared. By default it is searched for.
+    order : {0, 1, 2}, optional
+        The highest moment matched. The default is 2.
+    search : {"entropy", "gradient"}, optional
+        How θ is found: along the candidates of the max-entropy iteration (the default), or by conjugate gradient
+        on log θ, which takes several times as long.
+    seed : int, default 0
+        Decides which samples are held out.
+
+    Attributes
+    ----------
+    theta_ : float
+        The θ in use. Under "auto" it is that of the kernel's part.
+    held_out_rmse_ : float
+        The error on held-out samples, in the units of `y`. NaN if `theta` was given or samples were too few.
+    report_ : dict
+        What was chosen: "method", "samples" and, for "paper", "order", "d_typ" and "tried", the (θ, error) of each
+        step of the search. For "auto" it has that method's own choices.
+    n_features_in_ : int
+        The number of dimensions.
+    feature_names_in_ : ndarray
+        The column names, if `X` was a table with such names.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from kbr_grid import KineticRegressor
+    >>> X = np.random.default_rng(0).random((1000, 3))
+    >>> y = X[:, 0] + 2 * X[:, 1] * X[:, 2]
+    >>> KineticRegressor().fit(X, y).predict([[0.5, 0.5, 0.5]]).round(1)
+    array([1.])
+    >>> KineticRegressor(theta=0.01, order=1).fit(X, y).theta_
+    0.01
+    """
+
+    theta_: float
+    held_out_rmse_: float
+    report_: dict[str, Any]
+    n_features_in_: int
+    feature_names_in_: np.ndarray
+
+    def __init__(
+        self,
+        method: Literal["auto", "paper"] | None = None,
+        *,
+        theta: float | None = None,
+        order: int | None = None,
+        search: Literal["entropy", "gradient"] | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.method = method
+        self.theta = theta
+        self.order = order
+        self.search = search
+        self.seed = seed
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Learn from samples.
+
+        Parameters
+        ----------
+        X : array_like of shape (n, D)
+            The samples' positions.
+        y : array_like of shape (n,)
+            Their values. Neither array may hold NaN.
+
+        Returns
+        -------
+        KineticRegressor
+            This regressor.
+        """
+        method = self._checked_method()
+        points = as_points(X)
+        dims = points.shape[1]
+        points, values = merge_duplicates(points, as_values(y, len(points)))
+        model: Any
+        if method == "auto":
+            from kbr_grid.methods.kriging.model import AutoModel
+
+            model = AutoModel(points, values, int(self.seed))
+        else:
+            from kbr_grid.methods.kinetic.scattered import PaperModel
+
+            order = 2 if self.order is None else int(self.order)
+            model = PaperModel(points, values, self.theta, order, self.search or "entropy", int(self.seed))
+        self._model = model
+        self.theta_, self.held_out_rmse_ = float(model.theta), float(model.held_out_rmse)
+        self.report_ = {**model.report, "method": method, "samples": len(points)}
+        self.n_features_in_ = dims
+        vars(self).pop("feature_names_in_", None)
+        if (names := column_names(X)) is not None:
+            self.feature_names_in_ = names
+        return self
+
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> np.ndarray: ...
+    @overload
+    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[np.ndarray, np.ndarray]: ...
+    def predict(self, X: ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """Estimate the values at new points. Outside the samples' hull the estimate is bounded, not extrapolated.
+
+        Parameters
+        ----------
+        X : array_like of shape (m, D)
+            The points.
+        return_std : bool, default False
+            Also return each estimate's standard error, in the units of `y`. It is for a new reading, noise and all.
+            "paper" has no model of its error, so the first such call fits that of "auto" as well.
+
+        Returns
+        -------
+        ndarray of shape (m,), or a pair of them
+        """
+        queries = self._checked_queries(X)
+        if not len(queries):
+            return (np.empty(0), np.empty(0)) if return_std else np.empty(0)
+        estimate, std = self._model.predict(queries, standard_error=bool(return_std))
+        return (estimate, std) if return_std else estimate
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The coefficient of determination R² of the estimates at `X` against `y`."""
+        estimate = self.predict(X)
+        truth = as_values(y, len(estimate))
+        weights = None if sample_weight is None else as_values(sample_weight, len(truth), "sample_weight")
+        miss = np.average((estimate - truth) ** 2, weights=weights)
+        if np.ptp(truth) == 0:  # scikit-learn's convention
+            return float(np.allclose(estimate, truth, rtol=1e-12, atol=0))
+        return float(1 - miss / np.average((truth - np.average(truth, weights=weights)) ** 2, weights=weights))
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The constructor's arguments, by name."""
+        return {name: getattr(self, name) for name in _DEFAULTS}
+
+    def set_params(self, **params: Any) -> Self:
+        """Change the constructor's arguments. They take effect at the next `fit`."""
+        if unknown := sorted(params.keys() - _DEFAULTS.keys()):
+            raise ValueError(f"Invalid parameter {unknown[0]!r} for KineticRegressor. Choose from {list(_DEFAULTS)}.")
+        vars(self).update(params)
+        return self
+
+    def __repr__(self) -> str:
+        given = [f"{key}={value!r}" for key, value in self.get_params().items() if repr(value) != repr(_DEFAULTS[key])]
+        return f"{type(self).__name__}({', '.join(given)})"
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_model")
+
+    def __sklearn_tags__(self) -> Any:
+        from sklearn.utils import RegressorTags, Tags, TargetTags  # only scikit-learn calls this
+
+        return Tags(estimator_type="regressor", target_tags=TargetTags(required=True), regressor_tags=RegressorTags())
+
+    _estimator_type = "regressor"  # what scikit-learn before 1.6 reads
+
+    def _checked_method(self) -> str:
+        def is_a(value: Any, kind: type) -> bool:
+            return isinstance(value, kind) and not isinstance(value, bool)
+
+        if self.method not in (None, "auto", "paper"):
+            raise ValueError(f'method must be "auto" or "paper", not {self.method!r}.')
+        if self.theta is not None and not (is_a(self.theta, Real) and 0 < self.theta < np.inf):
+            raise ValueError(f"theta is a variance: pass a positive number, or None to search, not {self.theta!r}.")
+        if self.order is not None and not (is_a(self.order, Integral) and 0 <= self.order <= 2):
+            raise ValueError(f"order must be 0, 1 or 2, not {self.order!r}.")
+        if self.search not in (None, "entropy", "gradient"):
+            raise ValueError(f'search must be "entropy" or "gradient", not {self.search!r}.')
+        if not is_a(self.seed, Integral):
+            raise ValueError(f"seed must be an integer, not {self.seed!r}.")
+        given = [name for name in ("theta", "order", "search") if getattr(self, name) is not None]
+        if given and self.method == "auto":
+            raise ValueError(f'method="auto" makes its own choices. Drop {" and ".join(given)}, or use method="paper".')
+        return self.method or ("paper" if given else "auto")
+
+    def _checked_queries(self, X: ArrayLike) -> np.ndarray:
+        if not self.__sklearn_is_fitted__():
+            error = scikit_learn_class("NotFittedError", NotFittedError)
+            raise error("This KineticRegressor is not fitted yet. Call fit(X, y) first.")
+        names, fitted = column_names(X), getattr(self, "feature_names_in_", None)
+        if names is not None and fitted is not None and list(names) != list(fitted):
+            raise ValueError(
+                f"The feature names should match those that were passed during fit: X has columns {list(names)}, "
+                f"not {list(fitted)}. Select those, in that order."
+            )
+        queries = as_points(X)
+        if queries.shape[1] != self.n_features_in_:
+            raise ValueError(
+                f"X has {queries.shape[1]} features, but KineticRegressor is expecting {self.n_features_in_} features "
+                "as input. Pass the columns that it was fitted on."
+            )
+        return queries

@@ -1,0 +1,65 @@
+"""`sample`: thin a field out and add noise, without rebuilding it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+from kbr_grid.api.arguments import checked_degradation
+from kbr_grid.api.degrade import degraded
+from kbr_grid.cf.fields import fields_of
+from kbr_grid.cf.layout import Periodic
+from kbr_grid.cf.masks import Mask
+from kbr_grid.cf.provenance import Gridded, assembled
+from kbr_grid.cf.variables import Variables
+
+
+def sample(
+    obj: Gridded,
+    variables: Variables = None,
+    *,
+    frac: float = 1.0,
+    noise: float = 0.0,
+    seed: int = 0,
+    mask: Mask = None,
+    dims: Sequence[Hashable] | None = None,
+    periodic: Periodic = None,
+    geometry: str | None = None,
+) -> Gridded:
+    """Keep a random fraction of a field's cells, and multiply them by noise.
+
+    This is the first half of ``fill(frac=..., noise=...)``. The draw depends only on the seed and on a cell's place
+    in the grid, so every slice and variable keeps the same cells, whatever the chunks, flips or transposes.
+
+    Parameters
+    ----------
+    obj : Dataset or DataArray
+        The field or fields. It is not changed.
+    variables : str or list of str, optional
+        Dataset only. By default, every gridded variable that holds a measured quantity.
+    frac : float, default 1
+        The chance that a valid cell is kept.
+    noise : float, default 0
+        Kept cells are multiplied by ``1 + noise * e``, with ``e`` normal of standard deviation 1/3.
+    seed : int, default 0
+        Picks the draw.
+    mask, dims, periodic, geometry
+        As in `fill`.
+
+    Returns
+    -------
+    Dataset or DataArray
+        Like `obj`, with NaN in the cells that were dropped. It is lazy if `obj` is.
+
+    Examples
+    --------
+    >>> import numpy as np, xarray as xr, kbr_grid
+    >>> field = xr.DataArray(np.ones((100, 100)), dims=("y", "x"))
+    >>> round(float(kbr_grid.sample(field, frac=0.3).notnull().mean()), 1)
+    0.3
+    """
+    how = checked_degradation(frac, noise, seed)
+    where = {"mask": mask, "dims": dims, "periodic": periodic, "geometry": geometry}
+    fields = fields_of(obj, variables, mask=mask, dims=dims, periodic=periodic, geometry=geometry)
+    results = {field.name: degraded(field, how).variable if how else field.variable.copy() for field in fields}
+    arguments = {"variables": variables, "frac": frac, "noise": noise, "seed": seed, **where}
+    return assembled(obj, results, {}, "sample", arguments)

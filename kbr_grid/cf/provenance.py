@@ -1,0 +1,112 @@
+"""What a result says about how it was made: its history, its θ, its standard error and the engine's report."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid._version import __version__
+from kbr_grid.cf.labels import text
+from kbr_grid.cf.layout import Layout
+
+Gridded = TypeVar("Gridded", xr.Dataset, xr.DataArray)
+
+_DEFAULTS = {"frac": 1.0, "noise": 0.0, "seed": 0, "standard_error": False}
+
+
+def _shown(value: Any) -> str:
+    if getattr(value, "shape", None) == ():
+        return repr(np.asarray(value).item())
+    if isinstance(value, xr.DataArray) and value.name is not None:
+        return f"<DataArray {value.name!r}>"
+    if isinstance(value, list | tuple) and len(value) <= 50 and not any(np.ndim(item) for item in value):
+        items = ", ".join(map(_shown, value))
+        return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
+    return repr(value) if value is None or np.isscalar(value) else f"<{type(value).__name__}>"
+
+
+def with_history(attrs: Mapping[Any, Any], function: str, arguments: Mapping[str, Any]) -> dict[Any, Any]:
+    """The attrs with one more line of history: the call, less its defaults, and the version.
+
+    The line has no date, so that the same call gives an identical result.
+    """
+    shown = [
+        f"{key}={_shown(value)}"
+        for key, value in arguments.items()
+        if value is not None and not (np.isscalar(value) and key in _DEFAULTS and value == _DEFAULTS[key])
+    ]
+    line = f"kbr_grid.{function}({', '.join(shown)}) [kbr-grid {__version__}]"
+    earlier = attrs.get("history", "")
+    earlier = "\n".join(map(str, earlier)) if isinstance(earlier, list | tuple) else str(earlier).rstrip("\n")
+    return {**attrs, "history": f"{earlier}\n{line}" if earlier else line}
+
+
+def theta_name(name: Hashable | None) -> str:
+    """The name of the coordinate that holds a variable's θ."""
+    return "theta" if name is None else f"{name}_theta"
+
+
+def described(long_name: str, units: str) -> dict[str, str]:
+    """Attrs with a long name, and with units if they are known."""
+    return {"long_name": long_name, "units": units} if units else {"long_name": long_name}
+
+
+def report_variables(
+    report: Mapping[str, Any], long_names: Mapping[str, str], dims: tuple[Hashable, ...], layout: Layout, units: str
+) -> dict[str, xr.Variable]:
+    """The engine's report over the slice dims, for a field in these units."""
+    known = {
+        "theta": layout.theta_units,
+        "d_typ": "1" if layout.length_units == "cells" else layout.length_units,
+        "held_out_rmse": units,
+        "noise": units,
+        "bearing": "degree",
+    }
+    return {
+        key: xr.Variable(dims, value, described(long_names.get(key, key), known.get(key, "")))
+        for key, value in report.items()
+    }
+
+
+def _with_word(words: str, word: str) -> str:
+    return words if word in words.split() else f"{words} {word}".strip()
+
+
+def link_theta(variable: xr.Variable, name: Hashable | None) -> None:
+    """Name θ among a new variable's coordinates, where xarray would otherwise write the file's old list."""
+    if isinstance(variable.encoding.get("coordinates"), str) and " " not in theta_name(name):
+        variable.encoding["coordinates"] = _with_word(variable.encoding["coordinates"], theta_name(name))
+
+
+def standard_error_of(variable: xr.Variable, name: Hashable, data: Any) -> tuple[str, xr.Variable]:
+    """The name and variable of a new variable's standard error, which is linked to it in place."""
+    own_name = f"{name}_standard_error"
+    attrs = described(f"standard error of {text(variable, 'long_name') or name}", text(variable, "units"))
+    attrs.update({key: variable.attrs[key] for key in ("grid_mapping", "coordinates") if key in variable.attrs})
+    holder = variable.encoding if "ancillary_variables" in variable.encoding else variable.attrs
+    encoding = {key: value for key, value in variable.encoding.items() if key != "ancillary_variables"}
+    holder["ancillary_variables"] = _with_word(text(variable, "ancillary_variables"), own_name)
+    return own_name, xr.Variable(variable.dims, data, attrs, encoding)
+
+
+def assembled(
+    obj: Gridded,
+    variables: Mapping[Any, xr.Variable],
+    coords: Mapping[str, xr.Variable],
+    function: str,
+    arguments: Mapping[str, Any],
+) -> Gridded:
+    """A copy of `obj` with these variables (a DataArray's own, under its name), coordinates and a line of history."""
+    if isinstance(obj, xr.Dataset):
+        result = obj.assign({**variables, **coords}).set_coords(list(coords))
+    else:
+        # Built directly, since `assign_coords` would spend longer on aligning than a small fill takes.
+        variable = variables[obj.name]
+        merged = xr.Coordinates({**obj.coords.variables, **coords}, indexes=dict(obj.xindexes))
+        result = xr.DataArray(variable.data, merged, variable.dims, attrs=variable.attrs)
+        result.name, result.encoding = obj.name, variable.encoding
+    result.attrs = with_history(result.attrs, function, arguments)
+    return result

@@ -1,0 +1,201 @@
+"""A binary tree over sorted samples, whose nodes can stand in for all the samples below them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.core.jit import inner
+from kbr_grid.core.samples import Samples, scattered
+from kbr_grid.core.simd import LANES
+from kbr_grid.core.space import FLAT, Space
+
+DEPTH = 256
+"""A stack of this size is enough for any walk."""
+NEIGHBOURS = 5
+"""d_typ is the mean distance to this many nearest samples."""
+PROBES = 1024
+
+
+class Tree(NamedTuple):
+    """Items 0 to `size - 1` are the samples, and item `size + k` is node k. Node 0 is the root."""
+
+    size: int
+    links: np.ndarray
+    """For each node: its first sample, one past its last, and its second child (0 in a leaf). The first is k + 1."""
+    boxes: np.ndarray
+    """For each node: the lowest coordinates, then the highest."""
+    centres: np.ndarray
+    mass: np.ndarray
+    spread: np.ndarray
+    """For each item: the mean squared distance of its samples from its centre."""
+    axes: np.ndarray
+    """The samples' coordinates again, one padded row for each axis, for vector loads."""
+
+    @property
+    def extent(self) -> float:
+        """The samples' root mean square distance from their centre."""
+        return float(np.sqrt(self.spread[self.size]))
+
+
+@inner
+def _link(keys: np.ndarray, mass: np.ndarray, leaf: int, links: np.ndarray, stack: np.ndarray) -> int:
+    stack[0, 0], stack[0, 1], stack[0, 2] = 0, keys.size, -1
+    depth, count = 1, 0
+    while depth:
+        depth -= 1
+        start, stop, parent = stack[depth, 0], stack[depth, 1], stack[depth, 2]
+        links[count, 0], links[count, 1], links[count, 2] = start, stop, 0
+        if parent >= 0:
+            links[parent, 2] = count
+        total = 0.0
+        for i in range(start, min(stop, start + leaf + 1)):
+            total += mass[i]
+        if stop - start > 1 and total > leaf:
+            middle, differing = (start + stop) // 2, keys[start] ^ keys[stop - 1]
+            if differing:
+                low, middle = start, stop - 1
+                while middle - low > 1:  # the first key that shares the highest differing bit with the last
+                    probe = (low + middle) // 2
+                    if keys[probe] ^ keys[start] > keys[probe] ^ keys[stop - 1]:
+                        middle = probe
+                    else:
+                        low = probe
+            stack[depth, 0], stack[depth, 1], stack[depth, 2] = middle, stop, count
+            stack[depth + 1, 0], stack[depth + 1, 1], stack[depth + 1, 2] = start, middle, -1
+            depth += 2
+        count += 1
+    return count
+
+
+@inner
+def _average(size: int, links: np.ndarray, mass: np.ndarray, table: np.ndarray) -> None:
+    """Fill the nodes' rows of `table` with the mean of their samples' rows."""
+    for node in range(len(links) - 1, -1, -1):
+        item, second = size + node, links[node, 2]
+        start, stop, step = links[node, 0], links[node, 1], 1
+        if second:
+            start, stop, step = item + 1, size + second + 1, second - node - 1
+        for column in range(table.shape[1]):
+            total, base = 0.0, table[start, column]
+            for child in range(start + step, stop, step):
+                total += mass[child] * (table[child, column] - base)
+            table[item, column] = base + total / mass[item]
+
+
+@inner
+def _measure(tree: Tree) -> None:
+    size, links, boxes, centres, mass, spread, _ = tree
+    dimensions = centres.shape[1]
+    for node in range(len(links) - 1, -1, -1):
+        item, second = size + node, links[node, 2]
+        start, stop, step = links[node, 0], links[node, 1], 1
+        if second:
+            start, stop, step = item + 1, size + second + 1, second - node - 1
+        total = 0.0
+        for axis in range(dimensions):
+            low, high = np.inf, -np.inf
+            for child in range(start, stop, step):
+                total += mass[child] * (centres[child, axis] - centres[item, axis]) ** 2
+                low = min(low, boxes[child - size, axis] if second else centres[child, axis])
+                high = max(high, boxes[child - size, dimensions + axis] if second else centres[child, axis])
+            boxes[node, axis], boxes[node, dimensions + axis] = low, high
+        for child in range(start, stop, step):
+            total += mass[child] * spread[child]
+        spread[item] = total / mass[item]
+
+
+def build(samples: Samples, leaf: int = 24) -> Tree:
+    """The tree of at least one sample. A leaf holds at most `leaf` samples, or a single entry of any mass."""
+    size, dimensions = samples.positions.shape
+    links = np.empty((2 * size, 3), np.int32)
+    links = links[: _link(samples.keys, samples.mass, leaf, links, np.empty((DEPTH, 3), np.int64))].copy()
+    below = np.concatenate([[0.0], np.cumsum(samples.mass)])
+    mass = np.concatenate([samples.mass, below[links[:, 1]] - below[links[:, 0]]])
+    centres = np.empty((mass.size, dimensions))
+    centres[:size] = samples.positions
+    _average(size, links, mass, centres)
+    spread = np.concatenate([samples.spread, np.empty(len(links))])
+    axes = np.zeros((dimensions, size + LANES))
+    axes[:, :size] = samples.positions.T
+    tree = Tree(size, links, np.empty((len(links), 2 * dimensions)), centres, mass, spread, axes)
+    _measure(tree)
+    return tree
+
+
+def item_values(tree: Tree, values: np.ndarray) -> np.ndarray:
+    """The samples' (n, k) values, followed by each node's means."""
+    table = np.empty((tree.mass.size, values.shape[1]))
+    table[: tree.size] = values
+    _average(tree.size, tree.links, tree.mass, table)
+    return table
+
+
+def periods(space: Space, dimensions: int = 3) -> np.ndarray:
+    """The period along each Cartesian axis, 0 where there is none."""
+    return np.array([*space.period, *[0.0] * dimensions], dtype=np.float64)[:dimensions]
+
+
+@inner
+def _nearest(tree: Tree, queries: np.ndarray, period: np.ndarray, found: np.ndarray, stack: np.ndarray) -> None:
+    """Each query's smallest squared distances to the samples, ascending, into the rows of `found`."""
+    links, boxes, centres = tree.links, tree.boxes, tree.centres
+    dimensions, last = centres.shape[1], found.shape[1] - 1
+    for query in range(len(queries)):
+        stack[0, 0], stack[0, 1], depth = 0, 0.0, 1
+        while depth:
+            depth -= 1
+            node = int(stack[depth, 0])
+            if stack[depth, 1] >= found[query, last]:
+                continue
+            if links[node, 2]:
+                for child in (node + 1, np.int64(links[node, 2])):
+                    square = 0.0
+                    for axis in range(dimensions):
+                        half = (boxes[child, dimensions + axis] - boxes[child, axis]) / 2
+                        gap = queries[query, axis] - boxes[child, axis] - half
+                        if period[axis]:
+                            gap -= period[axis] * np.rint(gap / period[axis])
+                        square += max(abs(gap) - half, 0.0) ** 2
+                    stack[depth, 0], stack[depth, 1] = child, square
+                    depth += 1
+                if stack[depth - 1, 1] > stack[depth - 2, 1]:
+                    for k in range(2):
+                        stack[depth - 1, k], stack[depth - 2, k] = stack[depth - 2, k], stack[depth - 1, k]
+                continue
+            for sample in range(links[node, 0], links[node, 1]):
+                square = 0.0
+                for axis in range(dimensions):
+                    gap = queries[query, axis] - centres[sample, axis]
+                    if period[axis]:
+                        gap -= period[axis] * np.rint(gap / period[axis])
+                    square += gap * gap
+                if square < found[query, last]:
+                    rank = last
+                    while rank and found[query, rank - 1] > square:
+                        found[query, rank] = found[query, rank - 1]
+                        rank -= 1
+                    found[query, rank] = square
+
+
+def nearest(tree: Tree, queries: np.ndarray, space: Space, count: int = 1) -> np.ndarray:
+    """The true distances from each Cartesian query to its `count` nearest samples."""
+    found = np.full((len(queries), count), np.inf)
+    _nearest(tree, np.ascontiguousarray(queries), periods(space, queries.shape[1]), found, np.empty((DEPTH, 2)))
+    return space.arc(np.sqrt(found))
+
+
+def spacing(tree: Tree, space: Space, probes: int = PROBES) -> float:
+    """d_typ, from at most `probes` samples spread evenly through the tree. It is 0 for a single sample."""
+    if tree.size < 2:
+        return 0.0
+    chosen = np.linspace(0, tree.size - 1, min(probes, tree.size)).astype(np.int64)
+    return float(nearest(tree, tree.centres[chosen], space, min(NEIGHBOURS + 1, tree.size))[:, 1:].mean())
+
+
+def typical_spacing(points: np.ndarray, space: Space = FLAT) -> float:
+    """d_typ: the mean distance from a sample to its five nearest, in any dimension."""
+    if len(points) < 2:
+        return 0.0
+    return spacing(build(scattered(points, np.empty((len(points), 0)), space)[0]), space)

@@ -1,0 +1,1 @@
+"""Internal: tiles, passes and dask graphs."""

@@ -1,1 +1,0 @@
-"""Internal: xarray in, xarray out. The only layer that builds dask graphs."""

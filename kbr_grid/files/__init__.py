@@ -1,1 +1,0 @@
-"""Internal: opening files, reading tables and writing safely."""

@@ -1,0 +1,1 @@
+"""Internal: grids, their tiles, poles and ordering, and lists of points. Arrays only."""

@@ -1,0 +1,67 @@
+"""A row at ±90° is one point, however many cells it has."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.ordering import is_lazy
+
+
+def pole_rows(grid: Grid) -> list[int]:
+    """The rows that lie on a pole."""
+    if not grid.space.sphere or grid.curvilinear or grid.x.size < 2:
+        return []
+    return np.flatnonzero(np.abs(grid.y) == 90).tolist()
+
+
+def _with_rows(array: Any, rows: list[int], new_row: Callable[[Any], Any]) -> Any:
+    """A new array in which each of these rows is `new_row` of itself."""
+    if not is_lazy(array):
+        array = array.copy()
+        for row in rows:
+            array[..., row : row + 1, :] = new_row(array[..., row : row + 1, :])
+        return array
+    if array.numblocks[-2:] == (1, 1):
+        return array.map_blocks(
+            partial(_with_rows, rows=rows, new_row=new_row), meta=np.empty((0,) * array.ndim, array.dtype)
+        )
+    # Not by assignment, which takes dask a time quadratic in the number of chunks.
+    result = array
+    for row in rows:
+        result = np.where(np.arange(array.shape[-2])[:, None] == row, new_row(array[..., row : row + 1, :]), result)
+    return result
+
+
+def _mean_in_first(row: Any) -> Any:
+    count = (~np.isnan(row)).sum(axis=-1, keepdims=True)
+    mean = np.nansum(row, axis=-1, keepdims=True, dtype=np.float64) / np.maximum(count, 1)
+    return np.where((np.arange(row.shape[-1]) == 0) & (count > 0), mean, np.nan).astype(row.dtype)
+
+
+def _any_in_first(row: Any) -> Any:
+    return row.any(axis=-1, keepdims=True) & (np.arange(row.shape[-1]) == 0)
+
+
+def _first(row: Any) -> Any:
+    return row[..., :1]
+
+
+def gather_poles(values: Any, domain: Any, grid: Grid) -> tuple[Any, Any]:
+    """Tidy values and domain in which a pole is only its row's first cell, holding the mean of the row's samples."""
+    rows = pole_rows(grid)
+    if not rows or not values.size:
+        return values, domain
+    if domain is None:
+        domain = np.ones_like(values[(0,) * (values.ndim - 2)], dtype=bool)
+    return _with_rows(values, rows, _mean_in_first), _with_rows(domain, rows, _any_in_first)
+
+
+def spread_poles(array: Any, grid: Grid) -> Any:
+    """The tidy array with the value of each pole's first cell in its whole row."""
+    rows = pole_rows(grid)
+    return _with_rows(array, rows, _first) if rows else array

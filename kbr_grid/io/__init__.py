@@ -1,0 +1,1 @@
+"""Internal: reading files and tables, and writing safely."""

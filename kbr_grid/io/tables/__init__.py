@@ -1,0 +1,1 @@
+"""Internal: reading tables of observations."""

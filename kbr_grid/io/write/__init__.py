@@ -1,0 +1,1 @@
+"""Internal: writing results, whole or not at all."""

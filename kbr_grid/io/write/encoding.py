@@ -1,0 +1,123 @@
+"""How a Dataset is laid out in the files that we write."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.cf.provenance import theta_name
+
+# What says how to read the numbers. The rest of an encoding describes how another file stored them.
+_STORED_NUMBERS = ("dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "units")
+_MEANING = (
+    *(*_STORED_NUMBERS, "calendar"),
+    *("grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms", "char_dim_name"),
+)
+_CHUNK_CELLS = 2**20
+# The first version with 64-bit integers and strings, both of which xarray writes.
+_CONVENTIONS = "CF-1.9"
+
+
+def _attribute(value: Any) -> Any:
+    """A value that NetCDF can hold. Zarr and GeoTIFF attributes may be booleans, None or nested."""
+    if isinstance(value, bool | np.bool_):
+        return np.int8(value)
+    if isinstance(value, str | bytes | int | float | np.number):
+        return value
+    if isinstance(value, list | tuple | np.ndarray):
+        if all(isinstance(item, str) for item in np.ravel(np.array(value, dtype=object))):
+            return np.ravel(value).tolist()
+        if all(isinstance(item, int | float | np.number) for item in np.atleast_1d(np.array(value, dtype=object))):
+            return np.asarray(value) * 1
+    return json.dumps(value, default=str)
+
+
+def _attributes(attrs: dict[Any, Any]) -> dict[str, Any]:
+    return {re.sub(r"[/\x00-\x1f]", "_", str(key)): _attribute(value) for key, value in attrs.items()}
+
+
+def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
+    """Each dask block must cover whole chunks of the file, or chunks are compressed and written many times."""
+    chunks = variable.chunks or ()
+    if all(len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0] for sizes in chunks):
+        return variable
+    return variable.chunk({dim: max(sizes) for dim, sizes in zip(variable.dims, chunks, strict=True)})
+
+
+def _stored_chunks(variable: xr.Variable) -> tuple[int, ...]:
+    """The dask block, or the whole, divided from the first dim on until it has about a million cells."""
+    chunk = [sizes[0] for sizes in variable.chunks] if variable.chunks else list(variable.shape)
+    for axis, size in enumerate(chunk):
+        wanted = max(1, _CHUNK_CELLS // math.prod(chunk[axis + 1 :]))
+        if size > wanted:
+            is_split = size < variable.shape[axis]
+            chunk[axis] = next(part for part in range(wanted, 0, -1) if not is_split or size % part == 0)
+    return tuple(chunk)
+
+
+def _encoding(variable: xr.Variable, describes: bool, zarr: bool) -> dict[str, Any]:
+    encoding = {key: variable.encoding[key] for key in _MEANING if key in variable.encoding}
+    is_packed = bool({"scale_factor", "add_offset"} & set(encoding))
+    as_integers = np.issubdtype(encoding.get("dtype", float), np.integer) and (is_packed or variable.dtype.kind == "f")
+    if (zarr and is_packed) or (as_integers and not {"_FillValue", "missing_value"} & set(encoding)):
+        # Zarr's attributes lose the type of the scale, and without a fill value a NaN would become a number.
+        encoding = {key: value for key, value in encoding.items() if key not in _STORED_NUMBERS}
+    if "_FillValue" in encoding and "missing_value" in encoding:
+        del encoding["missing_value"]
+    if describes and "_FillValue" not in variable.attrs and not np.issubdtype(encoding.get("dtype", float), np.integer):
+        # CF allows no missing value in axes and bounds, and xarray would add one.
+        encoding.pop("missing_value", None)
+        encoding["_FillValue"] = None
+    if variable.dtype.kind in "OUST" and np.dtype(encoding.get("dtype", "O")).kind in "OUT":
+        encoding.pop("dtype", None)
+    if variable.ndim and variable.size and variable.dtype.kind in "biufmM":
+        chunks = _stored_chunks(variable)
+        encoding |= (
+            {"chunks": chunks} if zarr else {"chunksizes": chunks, "zlib": True, "complevel": 1, "shuffle": True}
+        )
+    return encoding
+
+
+def _named_in_encodings(ds: xr.Dataset) -> set[str]:
+    """Coordinates that are bounds or grid mappings, and so belong in no `coordinates` attribute."""
+    keys = ("bounds", "climatology", "grid_mapping")
+    return {str((v.encoding | v.attrs).get(key)) for v in ds.variables.values() for key in keys}
+
+
+def _coordinates(name: Hashable, ds: xr.Dataset, describing: set[Hashable]) -> str | None:
+    """A variable's own coordinates. xarray would list all that fit, such as another variable's θ or height."""
+    own = ds.variables[name]
+    foreign = {theta_name(other) for other in ds.data_vars if name not in (other, f"{other}_standard_error")}
+    if listed := str(own.encoding.get("coordinates") or "").split():
+        foreign.update(key for v in ds.variables.values() for key in str(v.encoding.get("coordinates")).split())
+        foreign -= set(listed)
+    fitting = [str(key) for key, coord in ds.coords.items() if set(coord.dims) <= set(own.dims)]
+    return " ".join(key for key in fitting if key not in foreign | describing and " " not in key) or None
+
+
+def _in_memory(variable: xr.Variable) -> bool:
+    """Text and times are encoded by looking at all their values, unless times bring their own units."""
+    return variable.dtype.kind in "OUST" or (variable.dtype.kind in "mM" and variable.ndim < 3)
+
+
+def prepared(ds: xr.Dataset, zarr: bool) -> xr.Dataset:
+    """A shallow copy with the chunks, compression and attributes to write."""
+    describing = {*ds.dims, *_named_in_encodings(ds)}
+    variables = {}
+    for name, original in ds.variables.items():
+        variable = original.to_base_variable()
+        variable = (variable.compute() if _in_memory(variable) else _evenly_chunked(variable)).copy(deep=False)
+        variable.attrs, variable.encoding = _attributes(original.attrs), original.encoding
+        variable.encoding = _encoding(variable, name in describing, zarr)
+        if name in ds.data_vars and "coordinates" not in variable.attrs:
+            variable.encoding["coordinates"] = None if name in describing else _coordinates(name, ds, describing)
+        variables[name] = variable
+    attrs = _attributes(ds.attrs)
+    attrs.setdefault("Conventions", _CONVENTIONS)
+    return xr.Dataset({name: variables[name] for name in ds.data_vars}, {n: variables[n] for n in ds.coords}, attrs)

@@ -1,1 +1,0 @@
-"""Internal: the numerics. Arrays in, arrays out; no xarray and no dask."""

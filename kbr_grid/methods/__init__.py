@@ -1,0 +1,1 @@
+"""Internal: the two methods behind one protocol, and the triangulations. Arrays only."""

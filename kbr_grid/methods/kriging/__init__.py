@@ -1,0 +1,1 @@
+"""Internal: `auto`, self-tuning local kriging."""

@@ -1,0 +1,151 @@
+"""Overlapping patches that cover the queries: small among dense samples, and large in gaps.
+
+A patch is a tent function on a lattice. A tent is exactly a sum of the tents of a lattice twice as fine, so a patch
+with too many samples hands its weight to those, and the weights at every query still sum to 1. The lattices are
+fixed in space, so a query's patches do not depend on what else is asked.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.core import hilbert
+from kbr_grid.core.neighbours import crowded
+from kbr_grid.core.space import EARTH_RADIUS_KM, Space
+from kbr_grid.core.tree import Tree
+
+RADIUS = 1.2
+"""A patch holds the samples within this many lattice steps of its centre."""
+WIDE_SHARE = 0.42
+"""A patch wider than usual is split at this share of the usual crowd, which leaves it room for a gap's far shores."""
+FINER = 6
+"""How often the usual step may be halved, in clusters."""
+ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])
+"""In usual steps. Irrational, so that no two cells of a grid are equally far from a centre."""
+MAP_SCALE = 2 * EARTH_RADIUS_KM / 1.12
+"""A stereographic map of a sixth of the sphere stretches lengths by 1.12 on average, which this takes out."""
+_CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+
+
+class Patches(NamedTuple):
+    """Patch p gives weight `weights[i]` to query `queries[i]`, for i from `starts[p]` to `starts[p + 1]`."""
+
+    centres: np.ndarray
+    steps: np.ndarray
+    starts: np.ndarray
+    queries: np.ndarray
+    weights: np.ndarray
+
+    def pick(self, chosen: np.ndarray) -> Patches:
+        sizes = np.diff(self.starts)[chosen]
+        pairs = spans(self.starts[chosen], sizes)
+        starts = np.concatenate([[0], np.cumsum(sizes)])
+        return Patches(self.centres[chosen], self.steps[chosen], starts, self.queries[pairs], self.weights[pairs])
+
+
+class _Chart(NamedTuple):
+    """A flat map of some queries, with their share in it, and the way back to Cartesian positions."""
+
+    queries: np.ndarray
+    coordinates: np.ndarray
+    share: np.ndarray
+    unfold: Callable[[np.ndarray], np.ndarray]
+
+
+def spans(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """The ranges `start` to `start + size`, end to end."""
+    return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
+
+
+def _charts(queries: np.ndarray, space: Space) -> Iterator[_Chart]:
+    """The plane itself, or six overlapping stereographic maps of the sphere."""
+    if not space.sphere:
+        yield _Chart(
+            np.arange(len(queries)), queries[:, :2], np.ones(len(queries)), lambda at: np.pad(at, ((0, 0), (0, 1)))
+        )
+        return
+    unit = queries / EARTH_RADIUS_KM
+    highest = np.maximum(np.maximum(np.abs(unit[:, 0]), np.abs(unit[:, 1])), np.abs(unit[:, 2]))
+    for face in range(6):
+        order, sign = (np.arange(3) + face) % 3, 1 - 2 * (face // 3)
+        share = (sign * unit[:, order[2]] / highest - 0.96) / 0.04
+        chosen = np.flatnonzero(share > 0)
+
+        def unfold(at: np.ndarray, order: np.ndarray = order, sign: int = sign) -> np.ndarray:
+            half = at / MAP_SCALE
+            square = (half**2).sum(axis=1, keepdims=True)
+            return (EARTH_RADIUS_KM * np.hstack([2 * half, sign * (1 - square)]) / (1 + square))[:, np.argsort(order)]
+
+        if chosen.size:
+            turned = unit[chosen][:, order]
+            yield _Chart(chosen, MAP_SCALE * turned[:, :2] / (1 + sign * turned[:, 2:]), share[chosen], unfold)
+
+
+def _cover(tree: Tree, chart: _Chart, space: Space, step: float, most: int) -> Iterator[Patches]:
+    """The patches of one chart, a level at a time."""
+    extent = min(4 * tree.extent, EARTH_RADIUS_KM / 2 if space.sphere else np.inf)
+    coarser = int(np.clip(np.log2(max(extent / step, 1)), 0, hilbert.BITS - FINER - 4))
+    steps = np.full(2, step)
+    for axis, period in enumerate(space.period):
+        if period:
+            halvings = max(round(np.log2(period / step)), 0)
+            steps[axis], coarser = period / 2**halvings, min(coarser, halvings)
+    top, finest = coarser + FINER, steps / 2**FINER
+    middle = np.zeros(2) if space.sphere else np.floor(tree.centres[tree.size, :2] / (finest * 2**top))
+    origin = ORIGIN * steps + (middle * 2**top - 2 ** (hilbert.BITS - 1)) * finest
+    at = np.clip((chart.coordinates - origin) / finest, 0, 2**hilbert.BITS - 1)
+    keys = hilbert.cell_keys(at[:, 0], at[:, 1])
+    order = np.argsort(keys)
+    keys, at = keys[order], at.take(order, axis=0)
+
+    starts = np.flatnonzero(np.diff(keys >> 2 * top, prepend=-1))
+    stops, weights = np.append(starts[1:], keys.size), np.ones((starts.size, 4))
+    for level in range(top, -1, -1):
+        cells = at[starts].astype(np.int64) >> level
+        corners = cells[:, None] + _CORNERS
+        cell, corner = np.nonzero(weights)
+        names, node = np.unique(corners[cell, corner] @ [2**31, 1], return_inverse=True)
+        nodes = np.stack([names >> 31, names & 2**31 - 1], axis=1) * 2.0**level
+        centres, length = chart.unfold(origin + nodes * finest), float(finest.max() * 2**level)
+        room = most if level <= FINER else int(WIDE_SHARE * most)
+        split = crowded(tree, centres, space, RADIUS * length, room) if level else np.zeros(len(nodes), bool)
+
+        kept = np.flatnonzero(~split[node])
+        if kept.size:
+            kept = kept[np.argsort(node[kept], kind="stable")]
+            sizes = (stops - starts)[cell[kept]]
+            pairs = spans(starts[cell[kept]], sizes)
+            tent = 1 - np.abs(at.take(pairs, axis=0) - np.repeat(nodes[node[kept]], sizes, axis=0)) / 2**level
+            pairs = order[pairs]
+            weight = np.repeat(weights[cell[kept], corner[kept]], sizes) * tent[:, 0] * tent[:, 1] * chart.share[pairs]
+            first = np.flatnonzero(np.diff(node[kept], prepend=-1))
+            bounds = np.append((np.cumsum(sizes) - sizes)[first], pairs.size)
+            yield Patches(centres[~split], np.full(first.size, length), bounds, chart.queries[pairs], weight)
+            weights[cell[kept], corner[kept]] = 0
+        parents = np.flatnonzero(weights.any(axis=1))
+        if not parents.size:
+            return
+        quarters = ((keys[starts[parents]] >> 2 * level << 2)[:, None] + np.arange(5)) << 2 * (level - 1)
+        edges = np.searchsorted(keys, quarters)
+        parent, quarter = np.nonzero(np.diff(edges))
+        starts, stops = edges[parent, quarter], edges[parent, quarter + 1]
+        inside = ((at[starts].astype(np.int64) >> level - 1 & 1)[:, None] + _CORNERS) / 2
+        share = np.where(_CORNERS, inside[:, :, None], 1 - inside[:, :, None]).prod(axis=3)
+        weights = np.einsum("cij,cj->ci", share, weights[parents[parent]])
+
+
+def cover(tree: Tree, queries: np.ndarray, space: Space, step: float, most: int) -> Patches:
+    """Patches over at least one query on a surface. Their lattices have `step` times a power of two."""
+    parts = [part for chart in _charts(queries, space) for part in _cover(tree, chart, space, step, most)]
+    sizes = np.concatenate([np.diff(part.starts) for part in parts])
+    centres, steps, _, pairs, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
+    return Patches(centres, steps, np.concatenate([[0], np.cumsum(sizes)]), pairs, weights)
+
+
+def one_each(queries: np.ndarray, steps: np.ndarray) -> Patches:
+    """A patch of its own for each query, where a lattice would have too many corners."""
+    count = len(queries)
+    return Patches(queries, steps, np.arange(count + 1), np.arange(count), np.ones(count))

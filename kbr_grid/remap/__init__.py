@@ -1,0 +1,1 @@
+"""Internal: regridding operators and their weights. Arrays only."""
