@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.methods.settings import Settings
 
 T = TypeVar("T")
@@ -41,7 +42,7 @@ def _number(name: str, value: Any, meaning: str) -> float:
     return float(value)
 
 
-def _switch(name: str, value: Any) -> bool:
+def checked_switch(name: str, value: Any) -> bool:
     if _plain(value) not in (True, False):
         raise TypeError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
@@ -111,6 +112,19 @@ def checked_bounds(value: Any) -> Bounds:
     return low if low > -math.inf else None, high if high < math.inf else None
 
 
+def checked_circular(value: Any) -> float | None:
+    """An angle's period; False for a variable that is no angle, and None to go by its standard name."""
+    if value is None or value is False:
+        return value
+    meaning = "the period of the angle, above 0, such as 360"
+    period = _number("circular", value, meaning)
+    if not 0 < period < math.inf:
+        raise InputError(
+            f"circular is {meaning}; got {period:g}. For no angle, pass ", Argument("circular", False), "."
+        )
+    return period
+
+
 def one_or_many(name: str, value: Any, check: Callable[[Any], T]) -> tuple[list[T], bool]:
     """The checked values of an argument that may be a list, and whether it was one."""
     value = _plain(value)
@@ -138,6 +152,8 @@ def checked_settings(
     max_distance: Any = None,
     bounds: Any = None,
     standard_error: Any = False,
+    robust: Any = False,
+    barrier: Any = False,
 ) -> Settings:
     """The arguments that reach the numerics, checked and with their defaults resolved."""
     if method not in (None, "auto", "paper"):
@@ -152,9 +168,11 @@ def checked_settings(
         method="paper" if given or method == "paper" else "auto",
         theta=None if theta is None else checked_theta(theta),
         order=2 if order is None else checked_order(order),
-        denoise=noise > 0 if denoise is None else _switch("denoise", denoise),
+        denoise=noise > 0 if denoise is None else checked_switch("denoise", denoise),
         seed=checked_seed(seed),
         max_distance=checked_max_distance(max_distance),
         bounds=checked_bounds(bounds),
-        standard_error=_switch("standard_error", standard_error),
+        standard_error=checked_switch("standard_error", standard_error),
+        robust=checked_switch("robust", robust),
+        barrier=checked_switch("barrier", barrier),
     )

@@ -7,7 +7,8 @@ from collections.abc import Hashable, Sequence
 import xarray as xr
 
 from kbr_grid.api.arguments import Bounds
-from kbr_grid.api.fill import Method, fill_with_report
+from kbr_grid.api.fill import fill_with_report
+from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
 from kbr_grid.cf.layout import Periodic
 from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.provenance import with_history
@@ -31,6 +32,13 @@ def explain(
     dims: Sequence[Hashable] | None = None,
     periodic: Periodic = None,
     geometry: str | None = None,
+    along: Hashable | None = None,
+    covariates: Covariates = None,
+    sample_error: SampleError = None,
+    robust: bool = False,
+    barrier: bool = False,
+    circular: Circular = None,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Say what `fill` chooses for each slice, and its error on held-out samples.
 
@@ -54,25 +62,11 @@ geometry
     >>> bool(report["held_out_rmse"] < 0.05), int(report["samples"] + report["filled"])
     (True, 57600)
     """
-    arguments = {
-        "frac": frac,
-        "noise": noise,
-        "seed": seed,
-        "denoise": denoise,
-        "method": method,
-        "theta": theta,
-        "order": order,
-        "mask": mask,
-        "max_distance": max_distance,
-        "bounds": bounds,
-        "dims": dims,
-        "periodic": periodic,
-        "geometry": geometry,
-    }
+    options = Options.of(locals())
     if isinstance(obj, xr.Dataset):
-        reports = fill_with_report(obj, variables, **arguments)[1]
+        reports = fill_with_report(obj, options)[1]
         result = xr.Dataset({f"{name}_{key}": report[key] for name, report in reports.items() for key in report})
     else:
-        (result,) = fill_with_report(obj, variables, **arguments)[1].values()
-    result.attrs = with_history({}, "explain", {"variables": variables, **arguments})
+        (result,) = fill_with_report(obj, options)[1].values()
+    result.attrs = with_history({}, "explain", options.call)
     return result

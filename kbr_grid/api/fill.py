@@ -3,38 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import Any, Literal
 
 import xarray as xr
 
-from kbr_grid.api.arguments import Bounds, checked_degradation, checked_settings
+from kbr_grid.api.arguments import Bounds
 from kbr_grid.api.degrade import degraded
+from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
+from kbr_grid.api.rebuilding import rebuild_field
 from kbr_grid.cf import provenance
-from kbr_grid.cf.fields import Field, fields_of
+from kbr_grid.cf.fields import Field
 from kbr_grid.cf.labels import text
 from kbr_grid.cf.layout import Periodic
 from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.provenance import Gridded
 from kbr_grid.cf.variables import Variables
 
-Method = Literal["auto", "paper"] | None
-
-WHERE = ("mask", "dims", "periodic", "geometry")
-DEGRADATION = ("frac", "noise", "seed")
-
-
-def _only(arguments: dict[str, Any], keys: Sequence[str]) -> dict[str, Any]:
-    return {key: arguments[key] for key in keys if key in arguments}
-
 
 def _filled(
-    obj: Gridded, variables: Variables, arguments: dict[str, Any], whole_report: bool = False
+    obj: Gridded, options: Options, whole_report: bool = False
 ) -> tuple[Gridded, list[tuple[Field, dict[str, xr.Variable]]]]:
-    from kbr_grid.engine import gridded as engine
+    from kbr_grid.engine.gridded import REPORT
 
-    how = checked_degradation(**_only(arguments, DEGRADATION))
-    numerics = {key: value for key, value in arguments.items() if key not in (*WHERE, *DEGRADATION)}
-    settings = checked_settings(noise=how.noise, seed=how.seed, **numerics)
+    settings = options.settings
     if settings.standard_error and isinstance(obj, xr.DataArray):
         raise ValueError(
             "standard_error=True adds a second variable, so it needs a Dataset. "
@@ -43,20 +33,20 @@ def _filled(
 
     results: dict[Hashable, xr.Variable] = {}
     thetas, reports = {}, []
-    for whole in fields_of(obj, variables, **_only(arguments, WHERE)):
-        field = degraded(whole, how)
+    for whole in options.fields(obj):
+        field = degraded(whole, options.degradation)
         name, layout = field.name, field.layout
-        rebuilt = engine.rebuild(*field.tidy(), layout.grid, settings, field.label)
+        rebuilt = rebuild_field(obj, field, options)
         estimate = field.restore(rebuilt.estimate, keep_samples=not settings.denoise)
         results[name] = result = field.variable.copy(deep=False, data=estimate)
         provenance.link_theta(result, name)
         if settings.standard_error:
             results.update([provenance.standard_error_of(result, name, field.restore(rebuilt.standard_error))])
         entries = rebuilt.report if whole_report else {"theta": rebuilt.report["theta"]}
-        report = provenance.report_variables(entries, engine.REPORT, field.slice_dims, layout, text(result, "units"))
-        thetas[_free_theta_name(obj, name, engine.REPORT["theta"])] = report["theta"]
+        report = provenance.report_variables(entries, REPORT, field.slice_dims, layout, text(result, "units"))
+        thetas[_free_theta_name(obj, name, REPORT["theta"])] = report["theta"]
         reports.append((field, report))
-    return provenance.assembled(obj, results, thetas, "fill", {"variables": variables, **arguments}), reports
+    return provenance.assembled(obj, results, thetas, "fill", options.call), reports
 
 
 def _free_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None, long_name: str) -> str:
@@ -72,11 +62,9 @@ def _free_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None, long
     return wanted
 
 
-def fill_with_report(
-    obj: Gridded, variables: Variables = None, **arguments: Any
-) -> tuple[Gridded, dict[Hashable, xr.Dataset]]:
+def fill_with_report(obj: Gridded, options: Options) -> tuple[Gridded, dict[Hashable, xr.Dataset]]:
     """The result of `fill`, and for each variable the engine's report over its slice dims. They share one graph."""
-    result, reports = _filled(obj, variables, arguments, whole_report=True)
+    result, reports = _filled(obj, options, whole_report=True)
     datasets = {}
     for field, report in reports:
         stale = {provenance.theta_name(other.name) for other, _ in reports} | set(report)
@@ -107,6 +95,14 @@ def fill(
     periodic: Periodic = None,
     geometry: str | None = None,
     standard_error: bool = False,
+    along: Hashable | None = None,
+    covariates: Covariates = None,
+    sample_error: SampleError = None,
+    robust: bool = False,
+    barrier: bool = False,
+    circular: Circular = None,
+    record: bool = True,
+    progress: bool | None = None,
 ) -> Gridded:
     """Fill the gaps of gridded fields, one horizontal slice at a time.
 
@@ -162,20 +158,4 @@ def fill(
     >>> round(float(filled[10, 20]), 2), float(filled["height_theta"])
     (40.0, 2.0)
     """
-    arguments = {
-        "frac": frac,
-        "noise": noise,
-        "seed": seed,
-        "denoise": denoise,
-        "method": method,
-        "theta": theta,
-        "order": order,
-        "mask": mask,
-        "max_distance": max_distance,
-        "bounds": bounds,
-        "dims": dims,
-        "periodic": periodic,
-        "geometry": geometry,
-        "standard_error": standard_error,
-    }
-    return _filled(obj, variables, arguments)[0]
+    return _filled(obj, Options.of(locals()))[0]

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from kbr_grid.api.arguments import Bounds
-from kbr_grid.api.fill import Method
+from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
 from kbr_grid.api.stations import grid_observations
 from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.observations import Observations
@@ -21,7 +21,7 @@ from kbr_grid.io.tables.stations import is_table
 
 Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
 
-_COLUMNS = ("x", "y", "time", "missing")
+_COLUMNS = ("values", "x", "y", "time", "missing")
 _TEXT = ("columns", "delimiter", "decimal", "encoding", "date_format")
 
 
@@ -41,21 +41,13 @@ def _observations(table: Table, columns: dict[str, Any], reading: dict[str, Any]
         return from_points(points.load(), **columns)
 
 
-def grid_with_report(
-    table: Table,
-    values: Names = None,
-    *,
-    resolution: Resolution | None = None,
-    like: xr.Dataset | xr.DataArray | None = None,
-    **arguments: Any,
-) -> tuple[xr.Dataset, dict[Hashable, xr.Dataset]]:
-    """The result of `grid`, and for each variable the engine's report over its slices. They share one graph."""
-    steps = checked_target(like, resolution)
-    call = {"values": values, "resolution": resolution, "like": like, **arguments, "chunks": None}
-    columns, reading = ({key: arguments.pop(key, None) for key in keys} for keys in (_COLUMNS, _TEXT))
-    return grid_observations(
-        _observations(table, {"values": values, **columns}, reading), like, steps, call, **arguments
-    )
+def grid_with_report(table: Table, arguments: dict[str, Any]) -> tuple[xr.Dataset, dict[Hashable, xr.Dataset]]:
+    """The result of `grid` with these arguments, and for each variable the engine's report. They share one graph."""
+    like = arguments.get("like")
+    steps = checked_target(like, arguments.get("resolution"))
+    options = Options.of(arguments)
+    columns, reading = ({key: arguments.get(key) for key in keys} for keys in (_COLUMNS, _TEXT))
+    return grid_observations(_observations(table, columns, reading), like, steps, options, arguments.get("chunks"))
 
 
 def grid(
@@ -85,6 +77,14 @@ def grid(
     decimal: str | None = None,
     encoding: str | None = None,
     date_format: str | None = None,
+    along: Hashable | None = None,
+    covariates: Covariates = None,
+    sample_error: SampleError = None,
+    robust: bool = False,
+    barrier: bool = False,
+    circular: Circular = None,
+    record: bool = True,
+    progress: bool | None = None,
 ) -> xr.Dataset:
     """Put scattered observations on a grid. Rows at one place and time are averaged.
 
@@ -130,5 +130,4 @@ def grid(
     >>> ds["rain"].shape, round(float(ds["rain"].sel(x=50, y=30)), 1)
     ((11, 11), 10.0)
     """
-    arguments = {name: value for name, value in locals().items() if name not in ("table", "values")}
-    return grid_with_report(table, values, **arguments)[0]
+    return grid_with_report(table, locals())[0]

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.api.arguments import Bounds, checked_degradation, checked_settings
+from kbr_grid.api.arguments import Bounds
 from kbr_grid.api.degrade import degraded
-from kbr_grid.api.fill import Method
+from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
 from kbr_grid.cf import provenance
 from kbr_grid.cf.axes import Labels
-from kbr_grid.cf.fields import Field, checked_object, fields_of
+from kbr_grid.cf.fields import Field, checked_object
 from kbr_grid.cf.frames import Frame, meet, with_positions_read
 from kbr_grid.cf.labels import text
 from kbr_grid.cf.layout import Periodic
@@ -24,26 +24,26 @@ from kbr_grid.cf.provenance import Gridded
 from kbr_grid.cf.targets import Resolution, at_resolution, check_size, checked_target
 from kbr_grid.cf.variables import Variables
 
-_WHERE = ("dims", "periodic", "geometry")
 _CARRIED = "carried over from the source's cells; the error of interpolating between them is not included"
 
 
-def _sources(obj: Any, variables: Variables, mask: Mask, where: dict[str, Any]) -> tuple[Any, list[Field], Any]:
+def _sources(obj: Any, options: Options) -> tuple[Any, list[Field], Any]:
     """The object with its positions in memory, its fields, and the reason if the mask is not on their grid."""
-    found = fields_of(obj, variables, **where)
+    mask, unmasked = options.mask, replace(options, mask=None)
+    found = unmasked.fields(obj)
     positions = [name for field in found for name in field.layout.positions]
     obj = with_positions_read(obj, positions)
     if isinstance(mask, xr.DataArray):
         # Only its positions may tell a mask on the target from one on a source of the same shape.
         mask = with_positions_read(mask, [name for name in positions if name in mask.coords])
     try:
-        return obj, fields_of(obj, variables, mask=mask, **where), None
+        return obj, replace(options, mask=mask).fields(obj), None
     except ValueError as misfit:
-        return obj, fields_of(obj, variables, **where), misfit
+        return obj, unmasked.fields(obj), misfit
 
 
-def _target(source: Frame, like: Any, steps: tuple[float, float] | None, where: dict[str, Any]) -> Frame:
-    dims, geometry = where["dims"], where["geometry"]
+def _target(source: Frame, like: Any, steps: tuple[float, float] | None, options: Options) -> Frame:
+    dims, geometry = options.dims, options.geometry
     if steps is not None:
         like, layout = at_resolution(source, steps), source.layout
         dims = layout.positions if layout.grid.curvilinear else layout.dims
@@ -73,28 +73,20 @@ def _target_mask(mask: Any, misfit: ValueError, obj: Any, target: Frame, shape: 
 
 
 def regrid_with_report(
-    obj: Gridded,
-    like: xr.Dataset | xr.DataArray | None = None,
-    variables: Variables = None,
-    *,
-    resolution: Resolution | None = None,
-    **arguments: Any,
+    obj: Gridded, options: Options, like: xr.Dataset | xr.DataArray | None = None, resolution: Resolution | None = None
 ) -> tuple[Gridded, dict[Hashable, xr.Dataset]]:
     """The result of `regrid`, and for each variable the report on filling its source. They share one graph."""
     from kbr_grid.api.regrid_field import Crossing
     from kbr_grid.engine.gridded import REPORT
 
     checked_object(obj)
-    steps, numerics = checked_target(like, resolution), dict(arguments)
-    mask, where = numerics.pop("mask", None), {key: numerics.pop(key, None) for key in _WHERE}
-    how = checked_degradation(**{key: numerics.pop(key) for key in ("frac", "noise", "seed") if key in numerics})
-    settings = checked_settings(noise=how.noise, seed=how.seed, **numerics)
+    steps, settings = checked_target(like, resolution), options.settings
     if settings.standard_error and isinstance(obj, xr.DataArray):
         raise ValueError("standard_error=True adds a second variable, so it needs a Dataset. Call .to_dataset() first.")
 
-    obj, fields, misfit = _sources(obj, variables, mask, where)
+    obj, fields, misfit = _sources(obj, options)
     frames = [Frame(obj, field.layout, field.label, field.name) for field in fields]
-    target = _target(frames[0], like, steps, where)
+    target = _target(frames[0], like, steps, options)
     crossings: dict[Any, Crossing] = {}
     results: dict[Any, xr.Variable] = {}
     reports = {}
@@ -103,13 +95,13 @@ def regrid_with_report(
         if grid not in crossings:
             own = steps is not None and field.layout.kind == fields[0].layout.kind
             crossings[grid] = Crossing(
-                meet(frame, target, own or where["geometry"] == "plane"), target, settings.max_distance
+                meet(frame, target, own or options.geometry == "plane"), target, settings.max_distance
             )
         if chunks_of(target) and not field.variable.chunks:
             field = replace(field, variable=field.variable.chunk())
         name, shape = field.name, crossings[grid].template(field)
-        inside = None if misfit is None else _target_mask(mask, misfit, obj, target, shape, name)
-        *arrays, report = crossings[grid].rebuild(degraded(field, how), settings, shape)
+        inside = None if misfit is None else _target_mask(options.mask, misfit, obj, target, shape, name)
+        *arrays, report = crossings[grid].rebuild(obj, degraded(field, options.degradation), options, shape)
         if inside is not None:
             arrays = [None if data is None else np.where(inside, data, data.dtype.type(np.nan)) for data in arrays]
         results[name] = result = moved(field.variable, shape.dims, arrays[0])
@@ -125,7 +117,7 @@ def regrid_with_report(
     inherits = steps is not None or target.layout.kind != "geographic"
     inherits &= next(iter(crossings.values())).same_frame and not (steps and fields[0].layout.grid.curvilinear)
     mapping = mapping_of(target) or (mapping_of(frames[0], own_grid=False) if inherits else None)
-    call = {"like": like, "variables": variables, "resolution": resolution, **arguments}
+    call = {"like": like, "variables": options.variables, "resolution": resolution, **options.call}
     return _assembled(obj, frames, target, mapping, results, reports, call)
 
 
@@ -188,6 +180,14 @@ def regrid(
     periodic: Periodic = None,
     geometry: str | None = None,
     standard_error: bool = False,
+    along: Hashable | None = None,
+    covariates: Covariates = None,
+    sample_error: SampleError = None,
+    robust: bool = False,
+    barrier: bool = False,
+    circular: Circular = None,
+    record: bool = True,
+    progress: bool | None = None,
 ) -> Gridded:
     """Put gridded fields on another grid, across their gaps and noise.
 
@@ -236,20 +236,4 @@ def regrid(
     >>> kbr_grid.regrid(field, resolution=2).values[0]
     array([ 5.5, 11.5, 25.5, 47.5])
     """
-    arguments = {
-        "frac": frac,
-        "noise": noise,
-        "seed": seed,
-        "denoise": denoise,
-        "method": method,
-        "theta": theta,
-        "order": order,
-        "mask": mask,
-        "max_distance": max_distance,
-        "bounds": bounds,
-        "dims": dims,
-        "periodic": periodic,
-        "geometry": geometry,
-        "standard_error": standard_error,
-    }
-    return regrid_with_report(obj, like, variables, resolution=resolution, **arguments)[0]
+    return regrid_with_report(obj, Options.of(locals()), like, resolution)[0]

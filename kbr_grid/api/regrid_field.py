@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import partial
 from operator import call
 from typing import Any
@@ -13,15 +12,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.options import Options
+from kbr_grid.api.rebuilding import rebuild_field
 from kbr_grid.cf.axes import quoted
 from kbr_grid.cf.fields import Field
 from kbr_grid.cf.frames import Frame, Meeting
 from kbr_grid.cf.on_grid import chunks_of, template
 from kbr_grid.cf.targets import check_fits_in_memory
-from kbr_grid.engine import gridded as engine
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.poles import pole_rows
-from kbr_grid.methods.settings import Settings
 from kbr_grid.remap.operator import resample
 from kbr_grid.remap.plans import NearnessPlan, Plan, plan_for
 from kbr_grid.remap.tiles import carry
@@ -75,11 +74,13 @@ class Crossing:
             room //= max(max(own), 1)
         return template(sizes, chunks)
 
-    def rebuild(self, field: Field, settings: Settings, shape: xr.Variable) -> tuple[Any, Any, dict[str, Any]]:
+    def rebuild(
+        self, obj: xr.Dataset | xr.DataArray, field: Field, options: Options, shape: xr.Variable
+    ) -> tuple[Any, Any, dict[str, Any]]:
         """The estimate and its standard error (or None) in the order of `shape`, and the engine's report."""
-        values, domain = field.tidy()
+        settings = options.settings
         # `max_distance` is about the target's cells, so it is applied to them and not to the source's.
-        rebuilt = engine.rebuild(values, domain, field.layout.grid, replace(settings, max_distance=None), field.label)
+        rebuilt = rebuild_field(obj, field, options.with_settings(max_distance=None))
         near = None
         if self.nearness is not None:
             near = self._carry(~np.isnan(field.layout.tidy(field.variable)), self.nearness, call, shape)
@@ -89,7 +90,9 @@ class Crossing:
                 tidy = field.layout.tidy(field.variable.copy(deep=False, data=field.restore(tidy, keep_samples)))
             if not self.placed.all():
                 tidy = np.where(self.placed, tidy, tidy.dtype.type(np.nan))
-            result = self._carry(tidy.astype(values.dtype, copy=False), self.plan, partial(resample, **how), shape)
+            result = self._carry(
+                tidy.astype(rebuilt.estimate.dtype, copy=False), self.plan, partial(resample, **how), shape
+            )
             if near is not None:
                 result = np.where(near, result, result.dtype.type(np.nan))
             return self.target.layout.restore_data(result.astype(field.variable.dtype, copy=False), shape)

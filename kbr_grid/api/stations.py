@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.api.arguments import Degradation, checked_degradation, checked_settings
+from kbr_grid.api.arguments import Degradation
 from kbr_grid.api.degrade import factors
+from kbr_grid.api.options import Options
 from kbr_grid.cf import provenance
 from kbr_grid.cf.frames import Frame, unit_factor
 from kbr_grid.cf.labels import text
@@ -140,25 +141,15 @@ def grid_observations(
     seen: Observations,
     like: xr.Dataset | xr.DataArray | None,
     steps: tuple[float, float] | None,
-    call: dict[str, Any],
-    *,
-    frac: float = 1.0,
-    noise: float = 0.0,
-    seed: int = 0,
-    mask: Mask = None,
-    geometry: str | None = None,
+    options: Options,
     chunks: Any = None,
-    **numerics: Any,
 ) -> tuple[xr.Dataset, dict[Hashable, xr.Dataset]]:
-    """The observations on the grid of `like`, or on one with these `steps`, and each variable's report.
-
-    `call` holds the arguments for the line of history.
-    """
+    """The observations on the grid of `like`, or on one with these `steps`, and each variable's report."""
     from kbr_grid.engine.gridded import REPORT
     from kbr_grid.engine.stations import rebuild_from_points
 
-    how = checked_degradation(frac, noise, seed)
-    settings = checked_settings(noise=how.noise, seed=how.seed, **numerics)
+    how, settings = options.degradation, options.settings
+    mask, geometry = options.mask, options.geometry
     target = None if like is None else _like(like, geometry)
     degrees = _in_degrees(seen, target, geometry)
     if target is None:
@@ -204,5 +195,5 @@ def grid_observations(
         reports[name] = xr.Dataset(report, {dim: coords[dim] for dim in slices if dim in coords and dim not in report})
 
     dataset = on_grid(target, results, rest.assign_coords(thetas), mapping_of(target))
-    dataset.attrs = provenance.with_history({"Conventions": "CF-1.8"} | fresh_attrs(rest.attrs), "grid", call)
+    dataset.attrs = provenance.with_history({"Conventions": "CF-1.8"} | fresh_attrs(rest.attrs), "grid", options.call)
     return dataset, reports

@@ -14,7 +14,7 @@ from kbr_grid.cf.layout import Layout
 
 Gridded = TypeVar("Gridded", xr.Dataset, xr.DataArray)
 
-_DEFAULTS = {"frac": 1.0, "noise": 0.0, "seed": 0, "standard_error": False}
+_DEFAULTS = {"frac": 1.0, "noise": 0.0, "seed": 0, "standard_error": False, "robust": False, "barrier": False}
 
 
 def _shown(value: Any) -> str:

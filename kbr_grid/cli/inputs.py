@@ -11,11 +11,13 @@ from typing import Any
 import xarray as xr
 
 from kbr_grid.api.arguments import checked_degradation, checked_settings
-from kbr_grid.api.fill import DEGRADATION, WHERE
 from kbr_grid.cf.layout import find_layout
 from kbr_grid.cf.variables import quantities
 from kbr_grid.io.read.opening import open_dataset
 
+_DEGRADATION = ("frac", "noise", "seed")
+_WHERE = ("mask", "dims", "periodic", "geometry")
+_KNOWLEDGE = ("along", "covariates", "sample_error", "robust", "barrier", "circular", "record")
 _NUMERICS = ("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error")
 # A chunk holds about this many cells. A larger slice is cut into squares of about the engine's largest tile.
 _CHUNK_CELLS = 2_200_000
@@ -42,8 +44,8 @@ def method_arguments(options: Namespace) -> dict[str, Any]:
     """The arguments that `fill` and its relatives share, checked once before any file of a batch is read."""
     checked_settings(**given(options, _NUMERICS))
     if options.command != "compare":
-        checked_degradation(**given(options, DEGRADATION))
-    arguments = given(options, (*_NUMERICS, *DEGRADATION, *WHERE))
+        checked_degradation(**given(options, _DEGRADATION))
+    arguments = given(options, (*_NUMERICS, *_DEGRADATION, *_WHERE, *_KNOWLEDGE))
     arguments |= {key: tuple(arguments[key]) for key in ("dims", "bounds") if key in arguments}
     if options.mask_file:
         arguments["mask"] = _mask_from(options.mask_file, options.mask)

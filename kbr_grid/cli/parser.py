@@ -9,6 +9,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from kbr_grid._version import __version__
+from kbr_grid.cli.flag_values import count, limit, many, number, number_or_name, numbers, period, position
+from kbr_grid.cli.gridding import add_table_flags
+from kbr_grid.cli.regridding import add_target_flags
 
 _EXAMPLES = {
     "fill": [
@@ -37,60 +40,22 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f'kbr-grid: error: {message}. See "{self.prog} --help".\n')
 
 
-def number(text: str) -> float:
-    return float(text)
-
-
-def count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"give a whole number, 1 or more, not {text.strip()!r}")
-    return int(text)
-
-
-def numbers(text: str) -> float | list[float]:
-    values = [float(part) for part in text.split(",")]
-    return values if len(values) > 1 else values[0]
-
-
-def step(text: str) -> float | tuple[float, ...]:
-    values = numbers(text)
-    return tuple(values) if isinstance(values, list) else values
-
-
-def limit(text: str) -> float | None:
-    return None if text.strip().lower() in ("none", "") else float(text)
-
-
-def codes(text: str) -> list[float]:
-    return [] if text.lower() == "none" else [float(part) for part in text.split(",")]
-
-
-def names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
-
-
-def position(text: str) -> tuple[str, int]:
-    if not (match := re.fullmatch(r"(.+)=(-?\d+)", text)):
-        raise argparse.ArgumentTypeError(f"give a dim and an index, such as time=0, not {text!r}")
-    return match[1], int(match[2])
-
-
-def _many(metavar: str = "NAME", kind: Any = names) -> dict[str, Any]:
-    """A flag that takes a list, with commas or by being repeated."""
-    return {"action": "extend", "type": kind, "metavar": metavar}
-
-
 def _add_output(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="OUT", help="a .nc file, a .zarr store, or a folder for many inputs")
     add("--format", choices=["netcdf", "zarr"], help="of the results in a folder (default: Zarr only for Zarr inputs)")
     add("--overwrite", action="store_true", help="replace existing outputs; an input is never replaced")
+    add("--record", action=argparse.BooleanOptionalAction, help="add the theta coordinate and history (the default)")
+    add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
 
 
-def _add_target(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_mutually_exclusive_group(required=True).add_argument
-    add("--resolution", type=step, metavar="R", help="the new step, or DY,DX: degrees, or the coordinates' units")
-    add("--like", metavar="FILE", help="a file whose grid to take")
+def _add_knowledge(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("what else is known (not with --method paper)").add_argument
+    add("--along", metavar="DIM", help="let the other steps along this dim, such as time, inform each step")
+    add("--covariates", **many(), help="variables that are known where the estimate is wanted, such as height")
+    add("--sample-error", type=number_or_name, metavar="E", help="each sample's standard deviation, or its variable")
+    add("--robust", action="store_const", const=True, help="discount samples that their neighbours contradict")
+    add("--barrier", action="store_const", const=True, help="measure distances around the cells outside --mask")
 
 
 def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
@@ -109,7 +74,9 @@ def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
     add("--geometry", choices=["plane", "sphere"], help="where the coordinates' names mislead")
     if command != "grid":
         add("--dims", nargs=2, metavar=("Y", "X"), help="the horizontal dims, if they are not found")
-        add("--periodic", **_many("DIM"), help="the dims that wrap; a full circle of longitude does so unasked")
+        add("--periodic", **many("DIM"), help="the dims that wrap; a full circle of longitude does so unasked")
+    add("--circular", type=period, metavar="PERIOD", help='of an angle, such as 360, or "none" (default: by CF names)')
+    _add_knowledge(parser)
     add = parser.add_argument_group("trying the method on a known field").add_argument
     kind, sweep = (numbers, "; F,F,... for a sweep") if command == "compare" else (number, "")
     add("--frac", type=kind, metavar="F", help=f"keep only this fraction of the samples{sweep}")
@@ -119,24 +86,10 @@ def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
 
 def _add_opening(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading").add_argument
-    add("--var", "--variables", dest="variables", **_many(), help="the variables (default: every gridded quantity)")
+    add("--var", "--variables", dest="variables", **many(), help="the variables (default: every gridded quantity)")
     add("--group", metavar="NAME", help="the group to read, if several hold data")
     add("--member", metavar="NAME", help="the member of a zip to read, if they do not fit together")
     add("--max-cells", type=number, metavar="N", help="the most cells that an input may declare")
-
-
-def _add_table(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading the table (what is not given is found)").add_argument
-    add("--value", "--values", dest="values", **_many("COLUMN"), help="the columns to grid (default: all with numbers)")
-    add("--x", metavar="COLUMN", help="the column of longitude or x")
-    add("--y", metavar="COLUMN", help="the column of latitude or y")
-    add("--time", metavar="COLUMN", help='the column of times, or "none" to pool all rows')
-    add("--columns", type=names, metavar="A,B,C", help="the names of all columns in order, for a file with no header")
-    add("--missing", **_many("CODE", codes), help='numbers that mean no value, such as -9999; "none" if all are real')
-    add("--delimiter", metavar="CHAR", help='between fields: a character, "tab" or "space"')
-    add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
-    add("--encoding", metavar="NAME", help="of the text, such as cp1251")
-    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
 
 
 def _add_cluster(parser: argparse.ArgumentParser) -> None:
@@ -174,8 +127,8 @@ def _parser() -> argparse.ArgumentParser:
         own.add_argument("inputs", nargs="+", metavar="TABLE" if name == "grid" else "IN", help=f"{what}; globs too")
         _add_output(own)
         if name != "fill":
-            _add_target(own)
-        (_add_table if name == "grid" else _add_opening)(own)
+            add_target_flags(own)
+        (add_table_flags if name == "grid" else _add_opening)(own)
         _add_method(own, name)
         _add_cluster(own)
 

@@ -18,3 +18,5 @@ class Settings:
     max_distance: float | None = None
     bounds: tuple[float | None, float | None] = (None, None)
     standard_error: bool = False
+    robust: bool = False
+    barrier: bool = False

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from kbr_grid.cli import cluster, commands, main
+from kbr_grid.cli import cluster, delivery, main
 from kbr_grid.io.write.streaming import stream
 
 
@@ -45,14 +45,14 @@ def test_a_worker_killed_midway_changes_nothing(stack, two_workers, tmp_path, mo
     with Client(two_workers, set_as_default=False) as client:
         client.wait_for_workers(2)
         victims = list(client.run(os.getpid).values())[:1]
-    write = commands.write
+    write = delivery.write
 
     def kill(done, total):
         if victims and done > total / 5:
             assert done < total / 2
             os.kill(victims.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(commands, "write", lambda *args, **kwargs: write(*args, **kwargs | {"progress": kill}))
+    monkeypatch.setattr(delivery, "write", lambda *args, **kwargs: write(*args, **kwargs | {"progress": kill}))
     address = two_workers.scheduler_address
     assert main(["fill", str(path), "-o", str(tmp_path / name), "--theta", "3", "--scheduler", address]) == 0
     assert not victims

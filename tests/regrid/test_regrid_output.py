@@ -6,6 +6,7 @@ import xarray as xr
 
 import kbr_grid
 from kbr_grid import regrid
+from kbr_grid.api.options import Options
 from kbr_grid.api.regrid import regrid_with_report
 
 
@@ -102,7 +103,7 @@ def test_unnamed_integer_arrays_without_coordinates(make):
 def test_the_standard_error_and_the_report(make):
     field = make.plane(range(40), range(40), lambda y, x: np.sin(y / 3) * np.cos(x / 4))
     source = field.where(np.hypot(field.y - 20, field.x - 20) > 6).to_dataset()
-    result, reports = regrid_with_report(source, resolution=0.5, standard_error=True)
+    result, reports = regrid_with_report(source, Options.of({"standard_error": True}), resolution=0.5)
     error = result[result["f"].attrs["ancillary_variables"]]
     assert error.sel(y=20, x=20) > 3 * error.sel(y=5, x=5) >= 0
     assert reports["f"]["filled"] == source["f"].isnull().sum()
