@@ -6,7 +6,7 @@ import contextlib
 import glob
 import os
 from argparse import Namespace
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
 
 from kbr_grid.cli.cluster import running
@@ -60,15 +60,16 @@ def _in_folder(sources: list[Path], folder: Path, form: str | None) -> dict[Path
     return outputs
 
 
-def _planned(options: Namespace) -> tuple[dict[Path, Path], bool]:
+def _planned(options: Namespace, suffixes: Collection[str]) -> tuple[dict[Path, Path], bool]:
     """The output of each input, and whether they go into a folder."""
     sources, output = _expanded(options.inputs), Path(options.output).expanduser()
     suffix = output.suffix.lower()
     is_store = suffix == ".zarr" or _is_zarr(output)
     is_folder = not is_store and (output.is_dir() or options.output.endswith(("/", os.sep)))
-    if not is_folder and suffix in _READ_ONLY:
-        raise ValueError(f'kbr-grid writes NetCDF and Zarr, not {suffix}. End "{output}" in .nc or .zarr.')
-    is_one = not is_folder and (is_store or suffix in _NETCDF or output.is_file())
+    if not is_folder and suffix in _READ_ONLY and suffix not in suffixes:
+        offered = " or ".join([".nc", ".zarr", *suffixes])
+        raise ValueError(f'kbr-grid {options.command} does not write {suffix}. End "{output}" in {offered}.')
+    is_one = not is_folder and (is_store or suffix in (*_NETCDF, *suffixes) or output.is_file())
     if is_one and len(sources) > 1:
         raise ValueError(f'{len(sources)} inputs give one result each, so "{output}" will not do. Name a folder.')
     if not is_one:
@@ -92,10 +93,14 @@ def check_not_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path | None
             raise ValueError(f'Writing "{output}" would overwrite an input, which is never done. Choose another name.')
 
 
-def run_each(options: Namespace, job: Callable[[Path, Path], None]) -> int:
-    """Call `job(input, output)` for what is not done yet, and return the exit code."""
-    outputs, is_batch = _planned(options)
-    check_not_inputs(outputs.values(), [*outputs, getattr(options, "like", None), options.mask_file])
+def run_each(options: Namespace, job: Callable[[Path, Path], None], suffixes: Collection[str] = ()) -> int:
+    """Call `job(input, output)` for what is not done yet, and return the exit code.
+
+    `suffixes` are those that the job can write beside NetCDF and Zarr.
+    """
+    outputs, is_batch = _planned(options, suffixes)
+    others = [getattr(options, flag, None) for flag in ("like", "mask_file", "weights")]
+    check_not_inputs(outputs.values(), [*outputs, *others])
     for output in outputs.values():
         with contextlib.suppress(OSError):
             recover(output.resolve())

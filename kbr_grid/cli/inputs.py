@@ -15,6 +15,9 @@ from kbr_grid.cf.layout import find_layout
 from kbr_grid.cf.variables import quantities
 from kbr_grid.io.read.opening import open_dataset
 
+Grids = dict[Hashable, tuple[Hashable, ...]]
+"""The variables to rebuild, each with its horizontal dims."""
+
 _DEGRADATION = ("frac", "noise", "seed")
 _WHERE = ("mask", "dims", "periodic", "geometry")
 _KNOWLEDGE = ("along", "covariates", "sample_error", "robust", "barrier", "circular", "record")
@@ -57,7 +60,7 @@ def open_input(path: Path | str, options: Namespace) -> xr.Dataset:
     return open_dataset(path, cache=False, **given(options, ("group", "member", "max_cells")))
 
 
-def grids_of(ds: xr.Dataset, options: Namespace) -> dict[Hashable, tuple[Hashable, Hashable]]:
+def grids_of(ds: xr.Dataset, options: Namespace) -> Grids:
     """The variables to rebuild, each with its horizontal dims."""
     where = given(options, ("dims", "periodic", "geometry"))
     # As one lazy chunk, so that 2-D positions are not read just to learn their dims.
@@ -66,13 +69,13 @@ def grids_of(ds: xr.Dataset, options: Namespace) -> dict[Hashable, tuple[Hashabl
     return {name: find_layout(lazy, name, **where).dims for name in names}
 
 
-def in_chunks(ds: xr.Dataset, grids: dict[Hashable, tuple[Hashable, Hashable]]) -> xr.Dataset:
+def in_chunks(ds: xr.Dataset, grids: Grids) -> xr.Dataset:
     """Chunks small enough that memory does not grow with the file, and large enough to keep the graph small."""
     chunks: dict[Hashable, int] = {}
     for name in sorted(ds.data_vars, key=lambda name: (name not in grids, -ds[name].size)):
         field = ds[name]
         horizontal = grids.get(name, field.dims[-2:])
-        is_large = math.prod(field.sizes[dim] for dim in horizontal) > _CHUNK_CELLS
+        is_large = len(horizontal) == 2 and math.prod(field.sizes[dim] for dim in horizontal) > _CHUNK_CELLS
         for dim in horizontal:
             size = max(field.sizes[dim], 1)
             chunks.setdefault(dim, math.ceil(size / math.ceil(size / _SIDE)) if is_large else size)

@@ -10,7 +10,14 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from kbr_grid.core.errors import Argument, Worded
+from kbr_grid.io.write.streaming import Progress
+
 _RENAMED = {"variables": "var", "values": "value"}
+# These flags take two words, and other lists take commas.
+_PAIRS = ("dims", "bounds")
+# These flags are turned off by --no-NAME, and others by the word "none".
+_SWITCHES = ("denoise", "record", "progress", "show")
 _KEYWORDS = (
     "variables|values|frac|noise|seed|denoise|method|theta|order|mask|max_distance|bounds|dims|periodic|geometry|"
     "standard_error|resolution|like|group|member|max_cells|overwrite|x|y|time|missing|columns|delimiter|decimal|"
@@ -46,6 +53,33 @@ def in_flags(message: str) -> str:
     return _ARGUMENT.sub(_flag, message)
 
 
+def _word(value: object) -> str:
+    if value is None or value is False:
+        return "none"
+    return f"{value:.12g}" if isinstance(value, float) else shlex.quote(str(value))
+
+
+def as_flag(argument: Argument) -> str:
+    """An argument as it is typed in a shell: `dims=("j", "i")` is `--dims j i`."""
+    name = _RENAMED.get(argument.name, argument.name).replace("_", "-")
+    value = argument.value
+    if value is ... or value is True:
+        return f"--{name}"
+    if value is False and name in _SWITCHES:
+        return f"--no-{name}"
+    items = (list(value) or [None]) if isinstance(value, tuple | list) else [value]
+    separator = " " if name in _PAIRS else ","
+    words = separator.join(map(_word, items))
+    # A word that starts with a dash would be taken for a flag.
+    is_dashed = isinstance(items[0], str) and words.startswith("-") and name not in _PAIRS
+    return f"--{name}{'=' if is_dashed else ' '}{words}"
+
+
+def _one_line(message: BaseException | str) -> str:
+    text = message.worded(as_flag) if isinstance(message, Worded) else in_flags(str(message))
+    return " ".join(text.splitlines())
+
+
 def printable(text: str) -> str:
     """Names from a file must not reach a terminal as control sequences."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
@@ -53,7 +87,9 @@ def printable(text: str) -> str:
 
 def explained(error: Exception) -> str:
     """The cause and the remedy, on one line."""
-    text = " ".join(str(error).split("\n"))
+    text = _one_line(error)
+    if isinstance(error, Worded):
+        return text
     if isinstance(error, MemoryError):
         return f"Out of memory ({text}). Try fewer --threads or --workers."
     if type(error).__name__ == "KilledWorker":
@@ -63,7 +99,7 @@ def explained(error: Exception) -> str:
     if isinstance(error, RuntimeError) and text.startswith("NetCDF:"):
         return f"The input is damaged, and its values cannot be read ({text}). Download or copy it again."
     if isinstance(error, ValueError | TypeError | OSError | ImportError):
-        return in_flags(text)
+        return text
     return f"{type(error).__name__}: {text}. Run again with --debug for the traceback."
 
 
@@ -88,7 +124,7 @@ def warnings_as_lines() -> Iterator[None]:
     seen = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := in_flags(" ".join(str(message).split()))) not in seen:
+        if (text := " ".join(_one_line(message).split())) not in seen:
             seen.add(text)
             tell(f"warning: {text}")
 
@@ -101,9 +137,9 @@ def warnings_as_lines() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def progress_bar(label: str) -> Iterator[Any]:
-    """A function of (done, total) that moves a bar, or None if nobody is watching."""
-    if not sys.stderr.isatty():
+def progress_bar(label: str, wanted: bool | None = None) -> Iterator[Progress | None]:
+    """A function of (done, total) that moves a bar, or None. By default there is a bar only on a terminal."""
+    if not (sys.stderr.isatty() if wanted is None else wanted):
         yield None
         return
     from tqdm import tqdm

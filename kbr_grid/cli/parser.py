@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from kbr_grid._version import __version__
+from kbr_grid.cli import gridding, regridding
 from kbr_grid.cli.flag_values import count, limit, many, number, number_or_name, numbers, period, position
 from kbr_grid.cli.gridding import add_table_flags
 from kbr_grid.cli.regridding import add_target_flags
@@ -32,6 +33,13 @@ _EXAMPLES = {
     ],
     "app": ["kbr-grid app sst.nc"],
 }
+_SUMMARIES = {
+    "regrid": "Put fields on another grid, across gaps and noise. It is not conservative.",
+    "grid": "Put stations on a grid.",
+}
+for _name, _module in (("regrid", regridding), ("grid", gridding)):
+    _EXAMPLES[_name] = list(getattr(_module, "EXAMPLES", _EXAMPLES[_name]))
+    _SUMMARIES[_name] = getattr(_module, "SUMMARY", _SUMMARIES[_name])
 _FORMATS = "NetCDF, Zarr, GRIB, GeoTIFF or a zip of them"
 
 
@@ -119,8 +127,8 @@ def _parser() -> argparse.ArgumentParser:
     target = "-o OUT (--resolution R | --like FILE)"
     for name, usage, summary in (
         ("fill", "IN... -o OUT", "Fill the gaps of gridded fields."),
-        ("regrid", f"IN... {target}", "Put fields on another grid, across gaps and noise. It is not conservative."),
-        ("grid", f"TABLE... {target}", "Put stations on a grid."),
+        ("regrid", f"IN... {target}", _SUMMARIES["regrid"]),
+        ("grid", f"TABLE... {target}", _SUMMARIES["grid"]),
     ):
         own = command(name, usage, summary)
         what = "CSV files, or NetCDF files of points" if name == "grid" else _FORMATS

@@ -141,7 +141,7 @@ def test_inputs_of_one_name_keep_their_folders(run):
         ("regrid in.nc -o other.nc --like other.nc --overwrite", "would overwrite an input"),
         ("fill in.nc -o other.nc", "Pass --overwrite"),
         ("fill in.nc other.nc -o out.nc", "Name a folder"),
-        ("fill in.nc -o out.tif", "writes NetCDF and Zarr"),
+        ("fill in.nc -o out.tif", "does not write .tif"),
         ("fill inn.nc -o out.nc", 'Did you mean "in.nc"'),
         ("fill *.grib -o out", "No file matches"),
         ("fill in.nc -o out.nc --var wind", 'Choose from "sst", "sea"'),
