@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import xarray as xr
 
-from kbr_grid.cf.labels import Role, role_of, text
+from kbr_grid.cf.labels import Role, is_time, role_of, text
 
 Pair = tuple[Hashable, Hashable]
 
@@ -66,6 +66,10 @@ class Labels:
             return own, role if role.direction != "unknown" else Role("points")
         beside = [name for name in beside if own is None or self.roles[name].kind != "plain"]
         return (beside[0], self.roles[beside[0]]) if beside else (own, role)
+
+    def is_time(self, dim: Hashable) -> bool:
+        """Whether a dim runs along time."""
+        return is_time(dim, self.variables.get(dim))
 
     def sheet_dims(self, name: Hashable) -> tuple[Hashable, ...]:
         """The dims that a 2-D position spans. It may have more, as WRF's have a time."""

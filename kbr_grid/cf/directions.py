@@ -1,26 +1,106 @@
-"""Which variables are angles."""
+"""Which variables are angles that go round: 359° and 1° are close.
+
+The standard names are those of CF's table, version 93, and its aliases.
+"""
 
 from __future__ import annotations
 
-import math
+import re
+import warnings
+from collections.abc import Hashable
 
 import xarray as xr
 
 from kbr_grid.cf.labels import text
+from kbr_grid.cf.units import angle_in, is_count
+from kbr_grid.core.errors import Argument, InputWarning
 
 _FULL_CIRCLE = 360.0
-_DIRECTION_ENDINGS = ("_from_direction", "_to_direction", "_azimuth_angle", "_orientation", "platform_course")
-"""CF's standard names for a bearing end so, or go on with a qualifier such as `_at_variance_spectral_density...`."""
+_STANDARD_NAMES = re.compile(
+    r"(?!\w*derivative_of_|tendency_of_|probability_)\w+_(?:from|to|slope)_direction(?:_(?:at|due_to)_\w+)?"
+    r"|(?:to_|from_)?direction_of_\w+|\w+_azimuth_angle|angle_of_rotation_from_\w+|phase_of_\w+"
+    r"|platform_(?:course|orientation|yaw\w*)|(?:deployment_|grid_)?longitude"
+)
+_GRIB_SHORT_NAMES = re.compile(r"(?:\d+)?wdir|dwi|mwd[123]?|mdts|mdww|dirpw|dirsw|swdir|wvdir|dirc|diced")
+"""ecCodes' names for the directions of wind, waves, swell, currents and drifting ice."""
+_BEARING_UNITS = re.compile(r"deg(?:ree)?s?[ _](?:true|t|\(?(?:clockwise[ _])?from[ _](?:true[ _])?n(?:orth)?\)?)")
+_DEGREES_OF_ARC = re.compile(r"(?:deg(?:ree)?s?|°)(?:$|[ _(,]+(?![ckfr]$|cel|cent|kel|fahr|.*(?:-\d|/|per )))")
+
+# What a name or a description may say of a direction. Words are split at underscores, digits and capitals first.
+_DIRECTION_WORDS = re.compile(
+    r"\b(?:direction|azimuth|bearing|heading|wdir|(?:wind|wave|swell|curr?|current) ?dir|wd|mwd|drct)\b"
+    r"|^(?:slope )?aspect$"
+)
+_WORDS_WITH_ANGULAR_UNITS = re.compile(r"dir\b|\bdir|\b(?:aspect|phase|pha|course|orientation|azi?|dd|dp|strike)\b")
+_NO_DIRECTION = re.compile(
+    r"\b(?:spread\w*|spr|width|std\w*|sd|deviation|variance(?! spectral)|error|err|uncertainty|rmse?|count|flag|qc"
+    r"|zenith|phase angle|components?|[xyzijuv] direction|in (?:the )?\w+ direction|flow direction)\b"
+)
+_SPREAD_METHODS = re.compile(r"standard_deviation|variance|\brange\b")
 
 
-def period_of(variable: xr.Variable, circular: float | None) -> float | None:
-    """The period of a variable that is an angle, or None. `circular` is the user's word: False says that it is not."""
+def _words(label: str) -> str:
+    return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", label)).lower()
+
+
+def _period_in(units: str) -> float | None:
+    """A full circle in these units, or None if they are not those of an angle."""
+    if _DEGREES_OF_ARC.match(units.lower()):
+        return _FULL_CIRCLE
+    degrees = angle_in(units)
+    return None if degrees is None else _FULL_CIRCLE / degrees
+
+
+def _descriptions(variable: xr.Variable, name: Hashable | None) -> list[str]:
+    labels = [text(variable, key) for key in ("standard_name", "long_name", "description", "GRIB_name")]
+    return [_words(label) for label in ("" if name is None else str(name), *labels) if label]
+
+
+def stated_period(variable: xr.Variable) -> float | None:
+    """The period of a variable whose attributes say that it is a direction, or None."""
+    units = text(variable, "units")
+    if _SPREAD_METHODS.search(text(variable, "cell_methods")):
+        return None
+    stated = _STANDARD_NAMES.fullmatch(text(variable, "standard_name"))
+    if not stated and not any(_NO_DIRECTION.search(words) for words in _descriptions(variable, None)):
+        stated = _GRIB_SHORT_NAMES.fullmatch(text(variable, "GRIB_shortName")) or _BEARING_UNITS.fullmatch(
+            units.lower()
+        )
+    if not stated:
+        return None
+    return _FULL_CIRCLE if is_count(units) else _period_in(units)
+
+
+def _looks_like_direction(variable: xr.Variable, name: Hashable | None) -> bool:
+    descriptions = _descriptions(variable, name)
+    if any(map(_NO_DIRECTION.search, descriptions)) or _SPREAD_METHODS.search(text(variable, "cell_methods")):
+        return False
+    if _STANDARD_NAMES.fullmatch(text(variable, "standard_name")):
+        return True  # in units that are not understood, such as "tens of degrees"
+    units = text(variable, "units")
+    if any(map(_DIRECTION_WORDS.search, descriptions)):
+        return is_count(units) or _period_in(units) is not None
+    return any(map(_WORDS_WITH_ANGULAR_UNITS.search, descriptions)) and _period_in(units) is not None
+
+
+def period_of(variable: xr.Variable, circular: float | None, name: Hashable | None = None) -> float | None:
+    """The period of a variable that is an angle, or None. `circular` is the user's word: False says that it is not.
+
+    A variable that only looks like a direction, by its `name` or its description, gets a warning.
+    """
     if circular is not None:
         return circular or None
-    name = text(variable, "standard_name")
-    is_bearing = name.startswith("direction_of_") or any(
-        name.endswith(ending) or f"{ending}_at_" in name for ending in _DIRECTION_ENDINGS
-    )
-    if not is_bearing:
-        return None
-    return 2 * math.pi if text(variable, "units").lower().startswith("rad") else _FULL_CIRCLE
+    period = stated_period(variable)
+    if period is None and _looks_like_direction(variable, name):
+        label = text(variable, "long_name") if name is None else name
+        warning = InputWarning(
+            f'"{label}"' if label else "The field",
+            " looks like a direction, but is treated as a plain number, so that 359° and 1° give 180°. "
+            "If it is one, pass its full circle, such as ",
+            Argument("circular", _period_in(text(variable, "units")) or _FULL_CIRCLE),
+            ", for it alone, or give it a standard_name such as wind_from_direction. If it is not, pass ",
+            Argument("circular", False),
+            ".",
+        )
+        warnings.warn(warning, stacklevel=2)
+    return period

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,12 +88,17 @@ def fields_of(
     dims: Sequence[Hashable] | None = None,
     periodic: Periodic = None,
     geometry: str | None = None,
+    besides: Collection[Hashable] = (),
 ) -> list[Field]:
-    """The fields to work on. Each has its own layout, so they may be on different grids."""
+    """The fields to work on. Each has its own layout, so they may be on different grids.
+
+    The variables in `besides`, such as covariates, are left out unless `variables` asks for them.
+    """
     checked_object(obj)
     sources: dict[Hashable | None, xr.Variable]
     if isinstance(obj, xr.Dataset):
-        sources = {name: obj.variables[name] for name in quantities(obj, variables, dims=dims, mask=mask)}
+        names = quantities(obj, variables, dims=dims, mask=mask, besides=besides)
+        sources = {name: obj.variables[name] for name in names}
     elif variables is None:
         sources = {obj.name: obj.variable}
     else:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 import warnings
 from collections.abc import Hashable
@@ -10,6 +9,9 @@ from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import xarray as xr
+
+from kbr_grid.cf.units import angle_in, compass_of, metres_in
+from kbr_grid.cf.units import degrees_in as degrees_in
 
 Direction = Literal["y", "x", "z", "slice", "points", "unknown"]
 Kind = Literal["degrees", "named", "rotated", "projected", "plain"]
@@ -24,9 +26,6 @@ class Role(NamedTuple):
 
 PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 
-_METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048, "feet": 0.3048, "foot": 0.3048}
-_COMPASS = re.compile(r"(?:decimal)?(?:deg(?:ree)?s?|°)(n|north|(?<=s)s|south|e|east|w|west)")
-_ANGLE = re.compile(r"(?:decimal|arc)?(?:deg(?:ree)?s?|°)|rad(?:ians?)?")
 _STANDARD_NAMES = {
     "latitude": Role("y", "degrees"),
     "longitude": Role("x", "degrees"),
@@ -42,6 +41,7 @@ _STANDARD_NAMES = {
 _AXES: dict[str, Direction] = {"y": "y", "lat": "y", "geoy": "y", "x": "x", "lon": "x", "geox": "x", "z": "z"}
 _PREFIX, _SUFFIX = r"(?:nav_|geo_?|grid_?|g\d_|[xtuv])?", r"s?(?:_?\d+d?|_[a-z]|_rho|_psi|[tuvc])?"
 _STAGGER = r"(?:[cfghqtuv]|_?\d+d?|_[a-z]|_rho|_psi|_stag|_?coord\w*|_?index|_?dim|[tu]_ocean)?"
+_TIME_NAMES = re.compile(r"t|\w*time\w*|date|step|year|season|month|day(?:ofyear)?|hour")
 _NAMES = [
     (re.compile(pattern), role)
     for pattern, role in (
@@ -53,7 +53,7 @@ _NAMES = [
         (rf"n?x{_STAGGER}|n?i|nlon|col(?:umn)?s?|width|easting|west_east(?:_stag)?|xi_\w+|grid_xt?", Role("x")),
         (rf"n?z{_STAGGER}|[zp]?lev(?:el)?|\w+_level|depth\w?|height|alt(?:itude)?|layer|bottom_top\w*", Role("z")),
         (
-            r"t|\w*time\w*|date|step|year|season|month|day(?:ofyear)?|hour|frame|number|member|ens(?:emble)?"
+            rf"{_TIME_NAMES.pattern}|frame|number|member|ens(?:emble)?"
             r"|realization|expver|band|channel|n?bnds|bounds|nv|vertices",
             Role("slice"),
         ),
@@ -69,22 +69,39 @@ def text(variable: xr.Variable | xr.DataArray, key: str) -> str:
     return value.strip() if isinstance(value, str) else ""
 
 
-def _squeezed(units: str) -> str:
-    return re.sub(r"[\s_.-]", "", units.lower())
+def grid_mappings(variable: xr.Variable | xr.DataArray) -> dict[str, tuple[str, ...]]:
+    """The grid mappings that a variable names, each with the coordinates that it applies to (CF, section 5.6).
+
+    The short form, "crs", names no coordinates. The extended form is "crsOSGB: x y crsWGS84: lat lon".
+    """
+    words = text(variable, "grid_mapping")
+    if ":" not in words:
+        return {words: ()} if words else {}
+    return keyed_lists(words)
 
 
-def metres_in(units: str) -> float | None:
-    """The length of a unit in metres, or None if it is not a length that we know."""
-    short = re.sub(r"met(?:er|re)s?$", "m", _squeezed(units))
-    return _METRES.get(short.replace("kilo", "k").replace("centi", "c").replace("milli", "m"))
+def keyed_lists(words: str) -> dict[str, tuple[str, ...]]:
+    """CF's "key: word word key: word", the form of `grid_mapping`, `cell_measures` and `formula_terms`."""
+    lists: dict[str, tuple[str, ...]] = {}
+    key = None
+    for word in ": ".join(part.strip() for part in words.replace(",", " ").split(":")).split():
+        if word.endswith(":"):
+            key = word[:-1]
+            lists.setdefault(key, ())
+        elif key is not None:
+            lists[key] += (word,)
+    return lists
 
 
-def degrees_in(units: str) -> float:
-    """The factor that turns an angle into degrees north or east."""
-    units = _squeezed(units)
-    if compass := _COMPASS.fullmatch(units):
-        return -1.0 if compass[1][0] in "sw" else 1.0
-    return math.degrees(1) if units.startswith("rad") else 1.0
+def is_time(name: Hashable, variable: xr.Variable | None = None) -> bool:
+    """Whether a variable, or a dim that has none, holds dates or durations."""
+    if _TIME_NAMES.fullmatch(str(name).lower()):
+        return True
+    if variable is None:
+        return False
+    marks = (text(variable, "axis").lower(), text(variable, "standard_name"))
+    dated = " since " in text(variable, "units") or "calendar" in variable.encoding
+    return variable.dtype.kind in "mM" or dated or "t" in marks or "time" in marks
 
 
 def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role:
@@ -106,14 +123,14 @@ def _role(name: str, units: str, standard_name: str, axis: str) -> Role:
         return Role("slice")
     named = next((role for pattern, role in _NAMES if pattern.fullmatch(name)), Role())
     angular: Kind = "rotated" if named.kind == "rotated" else "degrees"
-    if compass := _COMPASS.fullmatch(_squeezed(units)):
-        return Role("y" if compass[1][0] in "ns" else "x", angular)
+    if compass := compass_of(units):
+        return Role("y" if compass in ("north", "south") else "x", angular)
     direction = _AXES.get(axis, named.direction)
-    if metres_in(units):
-        return Role(direction, "projected")
     if direction not in ("y", "x"):
         return Role(direction)
-    if axis in ("lat", "lon") or (_ANGLE.fullmatch(_squeezed(units)) and (named.kind != "plain" or "rad" not in units)):
+    if metres_in(units):
+        return Role(direction, "projected")
+    if axis in ("lat", "lon") or angle_in(units) == 1 or (angle_in(units) and named.kind != "plain"):
         return Role(direction, angular)
     return Role(direction, named.kind if units in ("", "1") and direction == named.direction else "plain")
 

@@ -15,6 +15,7 @@ from kbr_grid.cf.layout import Layout
 Gridded = TypeVar("Gridded", xr.Dataset, xr.DataArray)
 
 _DEFAULTS = {"frac": 1.0, "noise": 0.0, "seed": 0, "standard_error": False, "robust": False, "barrier": False}
+_ENCODING_OF_ANY_TYPE = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle", "chunksizes", "chunks")
 
 
 def _shown(value: Any) -> str:
@@ -81,15 +82,37 @@ def link_theta(variable: xr.Variable, name: Hashable | None) -> None:
         variable.encoding["coordinates"] = _with_word(variable.encoding["coordinates"], theta_name(name))
 
 
+def _ancillary(variable: xr.Variable, own_name: str, data: Any, attrs: dict[str, Any]) -> xr.Variable:
+    """A new variable on the cells of `variable`, which is linked to it in place."""
+    attrs |= {key: variable.attrs[key] for key in ("grid_mapping", "coordinates") if key in variable.attrs}
+    holder = variable.encoding if "ancillary_variables" in variable.encoding else variable.attrs
+    encoding = {key: value for key, value in variable.encoding.items() if key != "ancillary_variables"}
+    holder["ancillary_variables"] = _with_word(text(variable, "ancillary_variables"), own_name)
+    return xr.Variable(variable.dims, data, attrs, encoding)
+
+
 def standard_error_of(variable: xr.Variable, name: Hashable, data: Any) -> tuple[str, xr.Variable]:
     """The name and variable of a new variable's standard error, which is linked to it in place."""
     own_name = f"{name}_standard_error"
     attrs = described(f"standard error of {text(variable, 'long_name') or name}", text(variable, "units"))
-    attrs.update({key: variable.attrs[key] for key in ("grid_mapping", "coordinates") if key in variable.attrs})
-    holder = variable.encoding if "ancillary_variables" in variable.encoding else variable.attrs
-    encoding = {key: value for key, value in variable.encoding.items() if key != "ancillary_variables"}
-    holder["ancillary_variables"] = _with_word(text(variable, "ancillary_variables"), own_name)
-    return own_name, xr.Variable(variable.dims, data, attrs, encoding)
+    return own_name, _ancillary(variable, own_name, data, attrs)
+
+
+def outlier_flags_of(variable: xr.Variable, name: Hashable, data: Any) -> tuple[str, xr.Variable]:
+    """The name and CF flag variable of a new variable's outliers, which is linked to it in place.
+
+    `data` is true or 1 at an outlier, and false, 0 or NaN elsewhere.
+    """
+    own_name = f"{name}_outlier"
+    attrs = {
+        "long_name": f"samples of {text(variable, 'long_name') or name} that their neighbours contradict",
+        "standard_name": "quality_flag",
+        "flag_values": np.array([0, 1], np.int8),
+        "flag_meanings": "not_outlier outlier",
+    }
+    flags = _ancillary(variable, own_name, (data > 0).astype(np.int8), attrs)
+    flags.encoding = {key: value for key, value in flags.encoding.items() if key in _ENCODING_OF_ANY_TYPE}
+    return own_name, flags
 
 
 def assembled(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 
 import xarray as xr
 
@@ -74,18 +74,23 @@ class UnknownVariableError(KeyError, ValueError):
 
 
 def quantities(
-    ds: xr.Dataset, variables: Variables = None, *, dims: Sequence[Hashable] | None = None, mask: object = None
+    ds: xr.Dataset,
+    variables: Variables = None,
+    *,
+    dims: Sequence[Hashable] | None = None,
+    mask: object = None,
+    besides: Collection[Hashable] = (),
 ) -> list[Hashable]:
     """The names of the variables to rebuild: those asked for, or else every measured quantity on a grid.
 
-    A variable that `mask` names is no quantity. It is an error if nothing is left.
+    A variable that `mask` names, or that is in `besides`, is no quantity. It is an error if nothing is left.
     """
     if variables is not None:
         return _named(ds, variables)
     if dims is not None:
         checked_dims(dims)
     labels = Labels(ds)
-    passing = _describing(ds) | ({mask} if isinstance(mask, str) else set())
+    passing = _describing(ds) | set(besides) | ({mask} if isinstance(mask, str) else set())
     passing.update(name for name in labels.positions if labels.roles[name].kind in ("degrees", "named"))
     found, failures = {}, []
     for name in ds.data_vars:
