@@ -2,11 +2,53 @@
 
 from __future__ import annotations
 
+import contextlib
+import os
+import pickle
 from collections.abc import Callable
-from functools import partial
+from functools import partial, wraps
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache
+
+
+class _OptionalCache(FunctionCache):
+    """The cache only saves time, so a full disk or a damaged entry must not stop the work."""
+
+    def load_overload(self, sig: object, target_context: object) -> object:
+        try:
+            return super().load_overload(sig, target_context)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self._forget()
+            return None
+
+    def save_overload(self, sig: object, data: object) -> None:
+        try:
+            super().save_overload(sig, data)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self._forget()
+
+    def _forget(self) -> None:
+        """numba writes its index before the code, so the index may now point at the code of an older version."""
+        with contextlib.suppress(OSError):
+            os.unlink(self._cache_file._index_path)
+
+
+def _uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A loop as plain Python, which says why if it meets one of the processor's vector instructions."""
+
+    @wraps(function)
+    def plain(*args: Any, **kwargs: Any) -> Any:
+        try:
+            return function(*args, **kwargs)
+        except NotImplementedError as error:
+            raise RuntimeError(
+                "NUMBA_DISABLE_JIT is set, and this part of kbr-grid uses vector instructions that exist only in "
+                "compiled code. Unset NUMBA_DISABLE_JIT and start again."
+            ) from error
+
+    return plain
 
 
 def jit(function: Callable[..., Any] | None = None, **extra: Any) -> Any:
@@ -16,11 +58,14 @@ def jit(function: Callable[..., Any] | None = None, **extra: Any) -> Any:
     """
     if function is None:
         return partial(jit, **extra)
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return _uncompiled(function)
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **extra}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:
-        return numba.njit(**options)(function)
+    compiled = numba.njit(**options)(function)
+    # This is what `cache=True` does, with numba's own class. It fails if no folder is writable.
+    with contextlib.suppress(RuntimeError, OSError):
+        compiled._cache = _OptionalCache(function)
+    return compiled
 
 
 def inner(function: Callable[..., Any]) -> Any:
