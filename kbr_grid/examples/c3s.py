@@ -7,14 +7,19 @@ import numbers
 import os
 import re
 import tempfile
+from http import HTTPStatus
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from kbr_grid.core.errors import Argument, InputError
+
 _DATASET = "reanalysis-era5-single-levels-monthly-means"
 _FIRST_YEAR = 1940
+# By itself cdsapi tries each request 500 times, two minutes apart. With these, the two requests that start a download
+# give up after about a minute if the store refuses them, and after five if it stays silent.
+_PATIENCE = {"retry_max": 4, "sleep_max": 10, "timeout": 30}
 _KEY_HELP = (
     "The Climate Data Store needs your own key, which is free. Register at https://cds.climate.copernicus.eu, accept "
     f"the licence of {_DATASET}, copy the token from https://cds.climate.copernicus.eu/profile, and write these two "
@@ -35,10 +40,14 @@ def cached_anomalies() -> list[tuple[int, tuple[int, int]]]:
     return sorted((int(match[1]), (int(match[2]), int(match[3]))) for match in matches if match)
 
 
-def _check_years(year: Any, baseline: Any) -> None:
+def _check_years(year: object, baseline: object) -> None:
     last = datetime.date.today().year - 1
     if not (isinstance(baseline, tuple | list) and len(baseline) == 2):
-        raise ValueError(f"baseline must be a first and a last year, such as (1991, 2020); got {baseline!r}.")
+        raise InputError(
+            "The baseline must be a first and a last year, as in ",
+            Argument("baseline", (1991, 2020)),
+            f"; got {baseline!r}.",
+        )
     for label, value in (("year", year), ("baseline", baseline[0]), ("baseline", baseline[1])):
         if not isinstance(value, numbers.Integral) or not _FIRST_YEAR <= int(value) <= last:
             raise ValueError(
@@ -46,7 +55,24 @@ def _check_years(year: Any, baseline: Any) -> None:
                 f"{value!r}. Choose among those."
             )
     if baseline[0] > baseline[1]:
-        raise ValueError(f"The baseline ends before it starts. Pass baseline=({baseline[1]}, {baseline[0]}).")
+        raise InputError("The baseline ends before it starts. Pass ", Argument("baseline", tuple(baseline[::-1])), ".")
+
+
+def _is_outage(error: BaseException | None) -> bool:
+    """Whether the store could not be reached or failed by itself, so that a key is not the remedy."""
+    import requests
+
+    # That is all that cdsapi says for a key of the old kind.
+    if str(error) == "Could not connect":
+        return True
+    while error is not None:
+        if isinstance(error, requests.HTTPError) and error.response is not None:
+            status = error.response.status_code
+            return status >= HTTPStatus.INTERNAL_SERVER_ERROR or status == HTTPStatus.TOO_MANY_REQUESTS
+        if isinstance(error, requests.ConnectionError | requests.Timeout | requests.exceptions.ChunkedEncodingError):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
 
 
 def _download(years: list[int], target: Path) -> None:
@@ -69,12 +95,17 @@ def _download(years: list[int], target: Path) -> None:
     }
     # cdsapi raises a bare Exception, both for a missing key and for a refusal.
     try:
-        client = cdsapi.Client()
+        client = cdsapi.Client(**_PATIENCE)
     except Exception as error:
         raise RuntimeError(f"cdsapi could not start ({error}). {_KEY_HELP}") from error
     try:
         client.retrieve(_DATASET, request, str(target))
     except Exception as error:
+        if _is_outage(error):
+            raise RuntimeError(
+                f"The Climate Data Store is down or cannot be reached ({error}). Check your connection and the notices "
+                "at https://cds.climate.copernicus.eu, and try again later."
+            ) from error
         raise RuntimeError(f"The download failed ({error}). {_KEY_HELP}") from error
 
 
@@ -134,7 +165,7 @@ def c3s_anomaly(year: int = 2016, baseline: tuple[int, int] = (1991, 2020)) -> x
     ValueError
         If a month of the year or of the baseline is missing.
     RuntimeError
-        If there is no key, or the service refuses. The message says how to get a key.
+        If there is no key, or the service refuses or is down. An outage is given up on within minutes.
 
     Examples
     --------
@@ -142,7 +173,7 @@ def c3s_anomaly(year: int = 2016, baseline: tuple[int, int] = (1991, 2020)) -> x
     >>> ds = kbr_grid.examples.c3s_anomaly(2016)  # doctest: +SKIP
     >>> kbr_grid.examples.c3s_anomaly(2016, baseline=(2020, 1991))
     Traceback (most recent call last):
-    ValueError: The baseline ends before it starts. Pass baseline=(1991, 2020).
+    kbr_grid.core.errors.InputError: The baseline ends before it starts. Pass baseline=(1991, 2020).
     """
     from kbr_grid.io.read.opening import open_dataset
     from kbr_grid.io.write.writing import write

@@ -1,4 +1,6 @@
+import http.server
 import shutil
+import threading
 
 import cdsapi
 import numpy as np
@@ -25,6 +27,9 @@ def requests(era5, monkeypatch):
     asked = []
 
     class Client:
+        def __init__(self, **patience):
+            pass
+
         def retrieve(self, name, request, target=None):
             asked.append((name, request))
             shutil.copyfile(era5, target)
@@ -65,3 +70,29 @@ def test_without_a_key_it_says_how_to_get_one(tmp_path, monkeypatch):
     monkeypatch.delenv("CDSAPI_KEY", raising=False)
     with pytest.raises(RuntimeError, match=r"cds\.climate\.copernicus\.eu/profile.*\.cdsapirc"):
         c3s_anomaly()
+
+
+@pytest.mark.parametrize(("status", "words"), [(503, "is down"), (429, "is down"), (401, "your own key")])
+def test_an_outage_ends_within_minutes_and_is_not_blamed_on_the_key(monkeypatch, status, words):
+    class StandIn(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.send_error(status)
+
+        do_POST = do_GET
+
+        def log_message(self, *_):
+            pass
+
+    slept = []
+    monkeypatch.setattr("time.sleep", slept.append)
+    with http.server.HTTPServer(("127.0.0.1", 0), StandIn) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        monkeypatch.setenv("CDSAPI_URL", f"http://127.0.0.1:{server.server_port}/api")
+        monkeypatch.setenv("CDSAPI_KEY", "stand-in")
+        monkeypatch.setenv("no_proxy", "127.0.0.1")
+        try:
+            with pytest.raises(RuntimeError, match=words):
+                c3s_anomaly()
+        finally:
+            server.shutdown()
+    assert sum(slept) <= 120
