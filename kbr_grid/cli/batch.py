@@ -12,7 +12,8 @@ from pathlib import Path
 from kbr_grid.cli.cluster import running
 from kbr_grid.cli.messages import explained, say, tell
 from kbr_grid.io.formats import existing_path, sniff
-from kbr_grid.io.write.atomic import check_free, recover
+from kbr_grid.io.write.atomic import check_free
+from kbr_grid.io.write.leftovers import recover
 
 _NETCDF = (".nc", ".nc4", ".netcdf", ".cdf", ".h5")
 _READ_ONLY = (".zip", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".tif", ".tiff", ".csv", ".tsv", ".txt", ".png")
@@ -101,9 +102,7 @@ def run_each(options: Namespace, job: Callable[[Path, Path], None], suffixes: Co
     outputs, is_batch = _planned(options, suffixes)
     others = [getattr(options, flag, None) for flag in ("like", "mask_file", "weights")]
     check_not_inputs(outputs.values(), [*outputs, *others])
-    for output in outputs.values():
-        with contextlib.suppress(OSError):
-            recover(output.resolve())
+    recover(output.resolve() for output in outputs.values())
     if not is_batch:
         [(source, output)] = outputs.items()
         check_free(output, options.overwrite)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import threading
 from collections.abc import Callable
 from functools import partial
@@ -10,12 +9,13 @@ from typing import Any
 
 import param
 
+from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.dashboard.lanes import Job
 from kbr_grid.dashboard.sources import FILE_LOCK, Data, Source, example_sources, given_source, uploaded_source
 from kbr_grid.dashboard.subject import Subject
 from kbr_grid.dashboard.upload import Upload
 
-_ASKS_FOR_PART = re.compile(r'Pick one with (member|group)="(.*)"\.$')
+_PARTS = ("member", "group")
 
 
 def _subject_of(source: Source) -> Subject:
@@ -48,6 +48,7 @@ class Library(param.Parameterized):
 
     title: Any = param.Selector(objects=[], check_on_set=False, label="Dataset")
     asked = param.Parameter(None, doc='("member" or "group", a suggestion) while an upload waits for that choice.')
+    choices = param.Parameter((), doc="All the members or groups that would answer `asked`.")
 
     def __init__(self, data: Data, submit: Callable[[Job], None], opened: Callable[[Subject], None]) -> None:
         super().__init__()
@@ -57,6 +58,7 @@ class Library(param.Parameterized):
         self._upload: tuple[Upload, Source] | None = None
         self._pending: Upload | None = None
         self._part: dict[str, str] = {}
+        self._questions: dict[Source, Argument] = {}
         self._wanted: Source | None = self._sources[0]
         self._list(self._sources[0].title)
 
@@ -78,7 +80,17 @@ class Library(param.Parameterized):
     def open(self, source: Source | None = None) -> None:
         """Open this source, or the one to start with."""
         self._wanted = source = source or self._sources[0]
-        self._submit(Job("open", partial(_subject_of, source), self._ready, "Opening the data"))
+        self._submit(Job("open", partial(self._opening, source), self._ready, "Opening the data"))
+
+    def _opening(self, source: Source) -> Subject:
+        """Runs off the page's thread, and notes for `refused` if the file wants a member or a group chosen."""
+        try:
+            return _subject_of(source)
+        except InputError as error:
+            for argument in error.arguments:
+                if argument.name in _PARTS and argument.choices:
+                    self._questions[source] = argument
+            raise
 
     def receive(self, upload: Upload) -> None:
         self._forget_pending()
@@ -93,11 +105,12 @@ class Library(param.Parameterized):
 
     def refused(self, message: str) -> None:
         """The last source could not be opened."""
+        question = self._questions.pop(self._wanted, None) if self._wanted else None
         if self._pending and not self._subject:  # the upload came before the first dataset, and displaced it
             self._forget_pending()
             self.open()
-        elif self._pending and (asks := _ASKS_FOR_PART.search(message)):
-            self.asked = asks.groups()
+        elif self._pending and question:
+            self.param.update(choices=question.choices, asked=(question.name, question.choices[0]))
         elif not self.asked:
             self._forget_pending()
         if self._subject:

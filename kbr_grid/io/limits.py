@@ -7,6 +7,8 @@ from pathlib import Path
 
 import xarray as xr
 
+from kbr_grid.core.errors import Argument, InputError
+
 # Any file may declare this many cells. A larger one must also be large on disk: deflate packs 1000 to 1 at best.
 FREE_CELLS = 500_000_000
 CELLS_PER_BYTE = 1000
@@ -36,9 +38,11 @@ def check_cells(cells: int, what: str, path: Path, name: str, max_cells: float |
     stored = stored_bytes(path)
     limit = max(free, stored * (1 if eager else CELLS_PER_BYTE)) if max_cells is None else max_cells
     if cells > limit:
-        raise ValueError(
+        raise InputError(
             f'"{name}" takes {size_in_words(stored)} but declares {cells:,} cells ({what}), too large for the limit '
-            f"of {limit:,.0f}. If the file is sound, pass max_cells={cells}."
+            f"of {limit:,.0f}. If the file is sound, pass ",
+            Argument("max_cells", cells),
+            ".",
         )
 
 

@@ -16,6 +16,7 @@ from pathlib import Path, PurePosixPath
 
 import xarray as xr
 
+from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.io.formats import sniff
 from kbr_grid.io.limits import size_in_words
 from kbr_grid.io.read.truncation import truncated
@@ -44,8 +45,10 @@ def _members(archive: zipfile.ZipFile, name: str, member: str | None) -> list[zi
     if member is None:
         return members
     if not (named := [info for info in members if member in (info.filename, PurePosixPath(info.filename).name)]):
-        choices = ", ".join(f'"{info.filename}"' for info in members[:20])
-        raise ValueError(f'"{name}" has no member "{member}". Choose from {choices}.')
+        choices = tuple(info.filename for info in members)
+        listed = ", ".join(f'"{choice}"' for choice in choices[:20])
+        remedy = Argument("member", choices=choices)
+        raise InputError(f'"{name}" has no member "{member}". For ', remedy, f", choose from {listed}.")
     return named
 
 
@@ -135,7 +138,8 @@ def _combined(parts: dict[str, xr.Dataset], name: str) -> xr.Dataset:
         f"{' × '.join(f'{size} {dim}' for dim, size in _main_field(ds).sizes.items())})"
         for member, ds in parts.items()
     )
-    raise ValueError(f'The members of the zip "{name}" {cause}: {listed}. Pick one with member="{next(iter(parts))}".')
+    remedy = Argument("member", next(iter(parts)), tuple(parts))
+    raise InputError(f'The members of the zip "{name}" {cause}: {listed}. Pick one with ', remedy, ".")
 
 
 def open_zip(

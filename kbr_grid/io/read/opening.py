@@ -12,13 +12,16 @@ from typing import Any
 import xarray as xr
 from xarray.backends import BackendEntrypoint
 
-_REMEDIES = {
-    "text": "If it is a table of stations, use kbr_grid.grid or the command kbr-grid grid; if it is an error page, "
-    "download it again.",
-    "a folder": "Name a file in it.",
-    "a gzip archive": "Unpack it with gunzip first.",
-    "HDF4": "Convert it to NetCDF first, for example with gdal_translate.",
-    "an Excel workbook": "Save it as CSV, and use kbr_grid.grid or the command kbr-grid grid.",
+from kbr_grid.core.errors import Argument, InputError, InputTypeError, InPython, Part
+
+_GRID = InPython("kbr_grid.grid or the command kbr-grid grid", elsewhere="kbr-grid grid")
+_REMEDIES: dict[str | None, tuple[Part, ...]] = {
+    "text": ("If it is a table of stations, use ", _GRID, "; if it is an error page, download it again."),
+    "a folder": ("Name a file in it.",),
+    "a gzip archive": ("Unpack it with gunzip first.",),
+    "HDF4": ("Convert it to NetCDF first, for example with gdal_translate.",),
+    "an Excel workbook": ("If it is a table of stations, use ", _GRID, "."),
+    None: ("Check that it is the right file, and download it again if so.",),
 }
 
 
@@ -36,14 +39,16 @@ def open_file(
         ds = groups.open_group(path, kind, name, group, max_cells, options)
     elif kind in ("GRIB", "GeoTIFF"):
         if group is not None:
-            raise ValueError(f'"{name}" is {kind}, which has no groups. Leave out group="{group}".')
+            raise InputError(f'"{name}" is {kind}, which has no groups. Leave out ', Argument("group", group), ".")
         ds = (rasters.open_grib if kind == "GRIB" else rasters.open_geotiff)(path, name, max_cells, options)
     else:
-        remedy = _REMEDIES.get(kind or "", "Check that it is the right file, and download it again if so.")
-        raise ValueError(f'"{name}" is not NetCDF, Zarr, GRIB or GeoTIFF{f" but {kind}" if kind else ""}. {remedy}')
+        instead = f" but {kind}" if kind else ""
+        remedy = _REMEDIES.get(kind, _REMEDIES[None])
+        raise InputError(f'"{name}" is not NetCDF, Zarr, GRIB or GeoTIFF{instead}. ', *remedy)
     if options.get("mask_and_scale") is False or options.get("decode_cf") is False:
         return ds
     repaired = repairs.without_expver(repairs.without_flags(ds))
+    repaired.encoding = ds.encoding
     repaired.set_close(ds.close)
     return repaired
 
@@ -62,7 +67,7 @@ def open_file_or_zip(
     if formats.sniff(path, name) == "zip":
         return archives.open_zip(path, name, member, open_one, most_bytes or archives.MOST_BYTES)
     if member is not None:
-        raise ValueError(f'"{name}" is not a zip, so it has no members. Leave out member="{member}".')
+        raise InputError(f'"{name}" is not a zip, so it has no members. Leave out ', Argument("member", member), ".")
     return open_one(path, name)
 
 
@@ -132,7 +137,7 @@ def open_dataset(
     from kbr_grid.io.formats import existing_path
 
     if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"path must be a str or a path, not {type(path).__name__}. Save the data to a file first.")
+        raise InputTypeError(f"path must be a str or a path, not {type(path).__name__}. Save the data to a file first.")
     if isinstance(path, str) and re.match(r"[a-z][a-z0-9+]+://", path):
         kwargs |= {"group": group} if group else {}
         return xr.open_dataset(path, chunks=chunks, **kwargs)

@@ -5,15 +5,17 @@ from __future__ import annotations
 import importlib
 import warnings
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import xarray as xr
 
 from kbr_grid.io.limits import check_cells
+from kbr_grid.io.netcdf_lock import NETCDF_LOCK
 from kbr_grid.io.read.truncation import truncated
 
 
-def _extra(module: str, extra: str, name: str, kind: str) -> Any:
+def _extra(module: str, extra: str, name: str, kind: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except (ImportError, RuntimeError) as error:
@@ -59,7 +61,8 @@ def open_grib(path: Path, name: str, max_cells: float | None, options: dict[str,
     _check_messages(path, name, max_cells)
     backend = {"indexpath": "", "errors": "raise"} | options.get("backend_kwargs", {})
     options = {key: value for key, value in options.items() if key != "backend_kwargs"}
-    with warnings.catch_warnings():
+    # The filters are the whole process's, so two threads must not change them at once.
+    with NETCDF_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         try:
             return xr.open_dataset(path, engine="cfgrib", cache=False, backend_kwargs=backend, **options)

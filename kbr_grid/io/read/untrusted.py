@@ -14,6 +14,7 @@ from pathlib import Path
 
 import xarray as xr
 
+from kbr_grid.core.errors import InputError, parts_of
 from kbr_grid.io.formats import sniff
 from kbr_grid.io.limits import FREE_CELLS
 from kbr_grid.io.read import hdf5_trial
@@ -63,6 +64,7 @@ def open_upload(
     try:
         return open_file_or_zip(file, name, member, partial(_open_netcdf, group=group), MOST_UNPACKED_BYTES)
     except ValueError as error:
-        raise ValueError(str(error).replace(str(file), name)) from None
+        parts = (part.replace(str(file), name) if isinstance(part, str) else part for part in parts_of(error))
+        raise InputError(*parts) from None
     except Exception as error:
         raise truncated(name, f"reading it fails with {type(error).__name__}") from error

@@ -84,6 +84,35 @@ def _encoding(variable: xr.Variable, describes: bool, zarr: bool) -> dict[str, A
     return encoding
 
 
+def _keep_enum(variable: xr.Variable, zarr: bool) -> None:
+    """Where an enum cannot be written as one, keep the meaning of its values as CF flags.
+
+    Zarr has no enums, and netCDF refuses a value that is no member, as a fill value or an unwritten cell may be.
+    """
+    dtype = np.dtype(variable.encoding.get("dtype", variable.dtype))
+    members = (dtype.metadata or {}).get("enum")
+    if not members:
+        return
+    fill_value = (variable.attrs | variable.encoding).get("_FillValue")
+    if zarr or (variable.size and not _holds_only(variable, fill_value, list(members.values()))):
+        plain = np.dtype(dtype.str)
+        variable.encoding["dtype"] = plain
+        if variable.dtype.metadata:
+            variable.data = variable.data.view(plain)
+        variable.attrs.setdefault("flag_values", _attribute(np.array(list(members.values()), plain)))
+        variable.attrs.setdefault("flag_meanings", " ".join("_".join(word.split()) for word in members))
+    elif variable.dtype == dtype:
+        # xarray looks for the enum in the array's own type, and sees no need to convert.
+        variable.data = variable.data.view(dtype)
+
+
+def _holds_only(variable: xr.Variable, fill_value: float | None, members: list[int]) -> bool:
+    """With a fill value, every cell is a member or that. Without one, only the values can tell."""
+    if fill_value is not None:
+        return fill_value in members
+    return bool(np.isin(variable.data, members).all())
+
+
 def _named_in_encodings(ds: xr.Dataset) -> set[str]:
     """Coordinates that are bounds or grid mappings, and so belong in no `coordinates` attribute."""
     keys = ("bounds", "climatology", "grid_mapping")
@@ -106,18 +135,43 @@ def _in_memory(variable: xr.Variable) -> bool:
     return variable.dtype.kind in "OUST" or (variable.dtype.kind in "mM" and variable.ndim < 3)
 
 
+def _ready(original: xr.Variable, describes: bool, zarr: bool) -> xr.Variable:
+    variable = original.to_base_variable()
+    variable = (variable.compute() if _in_memory(variable) else _evenly_chunked(variable)).copy(deep=False)
+    variable.attrs = _attributes(original.attrs)
+    variable.encoding = _encoding(variable, describes, zarr)
+    _keep_enum(variable, zarr)
+    return variable
+
+
+def _assembled(ds: xr.Dataset, variables: dict[Hashable, xr.Variable]) -> xr.Dataset:
+    data_vars = {name: variables[name] for name in ds.data_vars}
+    ready = xr.Dataset(data_vars, {name: variables[name] for name in ds.coords}, _attributes(ds.attrs))
+    unlimited = ds.encoding.get("unlimited_dims") or ()
+    unlimited = [unlimited] if isinstance(unlimited, str) else unlimited
+    ready.encoding["unlimited_dims"] = [dim for dim in ready.dims if dim in unlimited]
+    return ready
+
+
 def prepared(ds: xr.Dataset, zarr: bool) -> xr.Dataset:
     """A shallow copy with the chunks, compression and attributes to write."""
     describing = {*ds.dims, *_named_in_encodings(ds)}
     variables = {}
     for name, original in ds.variables.items():
-        variable = original.to_base_variable()
-        variable = (variable.compute() if _in_memory(variable) else _evenly_chunked(variable)).copy(deep=False)
-        variable.attrs, variable.encoding = _attributes(original.attrs), original.encoding
-        variable.encoding = _encoding(variable, name in describing, zarr)
+        variable = _ready(original, name in describing, zarr)
         if name in ds.data_vars and "coordinates" not in variable.attrs:
             variable.encoding["coordinates"] = None if name in describing else _coordinates(name, ds, describing)
         variables[name] = variable
-    attrs = _attributes(ds.attrs)
-    attrs.setdefault("Conventions", _CONVENTIONS)
-    return xr.Dataset({name: variables[name] for name in ds.data_vars}, {n: variables[n] for n in ds.coords}, attrs)
+    ready = _assembled(ds, variables)
+    ready.attrs.setdefault("Conventions", _CONVENTIONS)
+    return ready
+
+
+def prepared_copy(group: xr.Dataset, zarr: bool) -> xr.Dataset:
+    """`prepared` for an undecoded group, which gains no attribute."""
+    variables = {}
+    for name, original in group.variables.items():
+        is_large = original.size > _CHUNK_CELLS and name not in group.dims and not _in_memory(original)
+        blocks = dict(zip(original.dims, _stored_chunks(original), strict=True)) if is_large else None
+        variables[name] = _ready(original.chunk(blocks) if blocks else original.compute(), describes=True, zarr=zarr)
+    return _assembled(group, variables)

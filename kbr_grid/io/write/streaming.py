@@ -8,13 +8,32 @@ from __future__ import annotations
 
 import threading
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from types import EllipsisType
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+if TYPE_CHECKING:
+    from dask.typing import Key
+    from distributed import Client
+
+Region = tuple[slice, ...] | EllipsisType
+
+
+class Target(Protocol):
+    """What takes an array block by block."""
+
+    def __setitem__(self, region: Region, block: np.ndarray, /) -> None: ...
+
+
+Pairs = Sequence[tuple[Any, Target]]
+"""Arrays, NumPy's or dask's, each with its target."""
+FillIn = Callable[[Pairs], None]
+"""Computes the arrays in one pass, and assigns them to their targets from this process, one block at a time."""
 Progress = Callable[[int, int], None]
+"""Takes the cells that are done, and those in all."""
 Store = Callable[[np.ndarray], None]
 
 # A worker waits this long for its block to be taken. The limit only matters if the client has vanished.
@@ -28,7 +47,7 @@ def _wait_until_taken(event: str, block: np.ndarray) -> None:
     Event(event).wait(_PATIENCE_SECONDS)
 
 
-def _on_cluster(client: Any, graph: dict[Any, Any], stores: dict[Any, Store]) -> None:
+def _on_cluster(client: Client, graph: dict[Key, Any], stores: dict[Key, Store]) -> None:
     from distributed import Event, as_completed
 
     token = uuid.uuid4().hex
@@ -55,7 +74,7 @@ def _on_cluster(client: Any, graph: dict[Any, Any], stores: dict[Any, Store]) ->
                 Event(events[key], client).set()
 
 
-def _client() -> Any:
+def client_in_use() -> Client | None:
     """The dask.distributed client in use, if there is one."""
     from dask.base import get_scheduler
 
@@ -63,24 +82,34 @@ def _client() -> Any:
     return owner if hasattr(owner, "scheduler_info") else None
 
 
-def stream(pairs: list[tuple[Any, Any]], progress: Progress | None = None) -> None:
+def compute_here(graph: dict[Key, Any], keys: list[Key]) -> tuple[Any, ...]:
+    """The values of these keys, from threads of this process."""
+    import dask.threaded
+    from dask.base import get_scheduler
+
+    get = dask.get if get_scheduler() is dask.get else dask.threaded.get
+    return get(graph, keys)
+
+
+def stream(pairs: Pairs, progress: Progress | None = None) -> None:
     """For each (dask array, target), assign the blocks to the target. Work that the arrays share is done once."""
     import dask.array as da
-    import dask.threaded
     from dask.array.core import slices_from_chunks
-    from dask.base import get_scheduler
     from dask.core import flatten
     from dask.highlevelgraph import HighLevelGraph
 
-    places: dict[Any, list[tuple[Any, Any]]] = {}
+    places: dict[Key, list[tuple[Target, Region]]] = {}
     for array, target in pairs:
         for key, region in zip(flatten(array.__dask_keys__()), slices_from_chunks(array.chunks), strict=True):
             places.setdefault(key, []).append((target, region or ...))
     merged = HighLevelGraph.merge(*(array.__dask_graph__() for array, _ in pairs))
     graph = dict(da.Array.__dask_optimize__(merged, list(places)))
-    lock, done, total, is_open = threading.Lock(), 0, sum(array.size for array, _ in pairs), True
+    total = sum(array.size for array, _ in pairs)
+    lock = threading.Lock()
+    done = 0
+    is_open = True
 
-    def store(key: Any, block: np.ndarray) -> None:
+    def store(key: Key, block: np.ndarray) -> None:
         nonlocal done
         with lock:
             for target, region in places[key] if is_open else []:
@@ -89,14 +118,13 @@ def stream(pairs: list[tuple[Any, Any]], progress: Progress | None = None) -> No
                 if progress:
                     progress(done, total)
 
-    stores: dict[Any, Store] = {key: partial(store, key) for key in places}
+    stores: dict[Key, Store] = {key: partial(store, key) for key in places}
     try:
-        if client := _client():
+        if client := client_in_use():
             _on_cluster(client, graph, stores)
         else:
-            sinks = {("store", number): (stores[key], key) for number, key in enumerate(stores)}
-            get = dask.get if get_scheduler() is dask.get else dask.threaded.get
-            get(graph | sinks, list(sinks))
+            sinks: dict[Key, Any] = {("store", number): (stores[key], key) for number, key in enumerate(stores)}
+            compute_here(graph | sinks, list(sinks))
     finally:
         # After an error or Ctrl-C, threads that are still at work must not write to a file that is being closed.
         with lock:
