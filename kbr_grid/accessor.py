@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable
 from functools import wraps
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from kbr_grid.api.compare import compare
+from kbr_grid.api.containers import check_keywords, giving_fields
 from kbr_grid.api.explain import explain
 from kbr_grid.api.fill import fill
 from kbr_grid.api.landscape import landscape
@@ -22,30 +22,24 @@ def _method(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @wraps(function)
     def method(self: KbrAccessor, /, *args: Any, **kwargs: Any) -> Any:
-        try:
-            return function(self._obj, *args, **kwargs)
-        except TypeError:
-            if unknown := [key for key in kwargs if key not in known]:
-                raise TypeError(
-                    f"{function.__name__}() has no argument {', '.join(unknown)}. It takes {', '.join(known)}."
-                ) from None
-            raise
+        check_keywords(function, kwargs)
+        return function(self._obj, *args, **kwargs)
 
-    known = list(inspect.signature(function).parameters)[1:]
     return method
 
 
+@xr.register_datatree_accessor("kbr")
 @xr.register_dataset_accessor("kbr")
 @xr.register_dataarray_accessor("kbr")
 class KbrAccessor:
     """Rebuild sparse, noisy or cloudy 2-D fields: ``ds.kbr.fill()`` is ``kbr_grid.fill(ds)``, and so on."""
 
-    def __init__(self, obj: xr.Dataset | xr.DataArray) -> None:
+    def __init__(self, obj: xr.Dataset | xr.DataArray | xr.DataTree) -> None:
         self._obj = obj
 
     fill = _method(fill)
     sample = _method(sample)
-    regrid = _method(regrid)
+    regrid = _method(giving_fields(regrid))
     landscape = _method(landscape)
     compare = _method(compare)
     explain = _method(explain)

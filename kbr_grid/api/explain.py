@@ -7,16 +7,19 @@ from collections.abc import Hashable, Sequence
 import xarray as xr
 
 from kbr_grid.api.arguments import Bounds
-from kbr_grid.api.fill import fill_with_report
+from kbr_grid.api.containers import giving_reports
+from kbr_grid.api.fill import reports_of
 from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
+from kbr_grid.cf.description import describe, passed_through
 from kbr_grid.cf.layout import Periodic
 from kbr_grid.cf.masks import Mask
-from kbr_grid.cf.provenance import with_history
+from kbr_grid.cf.provenance import Gridded, with_history
 from kbr_grid.cf.variables import Variables
 
 
+@giving_reports
 def explain(
-    obj: xr.Dataset | xr.DataArray,
+    obj: Gridded,
     variables: Variables = None,
     *,
     frac: float = 1.0,
@@ -55,6 +58,9 @@ geometry
         "auto", each with a ``long_name``, and NaN where it does not apply. For a Dataset every name starts with its
         variable's, as in ``sst_theta``. It is lazy if `obj` is.
 
+        Its attributes ``axes``, ``geometry``, ``time`` and ``values`` state how the labels were read, and
+        ``passed_through`` lists a Dataset's other variables on the grid. A DataTree gives a tree of such Datasets.
+
     Examples
     --------
     >>> import kbr_grid
@@ -63,10 +69,14 @@ geometry
     (True, 57600)
     """
     options = Options.of(locals())
-    if isinstance(obj, xr.Dataset):
-        reports = fill_with_report(obj, options)[1]
-        result = xr.Dataset({f"{name}_{key}": report[key] for name, report in reports.items() for key in report})
-    else:
-        (result,) = fill_with_report(obj, options)[1].values()
-    result.attrs = with_history({}, "explain", options.call)
-    return result
+    reports = reports_of(obj, options)
+    entries: dict[str, xr.DataArray] = {}
+    attrs: dict[str, str] = {}
+    for field, report in reports.items():
+        prefix = f"{field.name}_" if isinstance(obj, xr.Dataset) else ""
+        entries |= {f"{prefix}{key}": report[key] for key in report}
+        description = describe(obj, field.name, field.layout, along=options.along, circular=options.circular)
+        attrs |= {f"{prefix}{key}": words for key, words in description.items()}
+    if isinstance(obj, xr.Dataset) and (left := passed_through(obj, [field.name for field in reports])):
+        attrs["passed_through"] = left
+    return xr.Dataset(entries, attrs=with_history(attrs, "explain", options.call))

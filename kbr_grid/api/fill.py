@@ -2,21 +2,75 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import xarray as xr
 
 from kbr_grid.api.arguments import Bounds
+from kbr_grid.api.containers import giving_fields
 from kbr_grid.api.degrade import degraded
 from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
 from kbr_grid.api.rebuilding import rebuild_field
 from kbr_grid.cf import provenance
 from kbr_grid.cf.fields import Field
+from kbr_grid.cf.flags import holds_classes
 from kbr_grid.cf.labels import text
 from kbr_grid.cf.layout import Periodic
 from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.provenance import Gridded
 from kbr_grid.cf.variables import Variables
+from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
+
+
+def _check_standard_error(obj: xr.Dataset | xr.DataArray, fields: list[Field]) -> None:
+    if isinstance(obj, xr.DataArray):
+        raise InputError(
+            Argument("standard_error", True),
+            " adds a second variable, so it needs a Dataset.",
+            InPython(f" Call it on .to_dataset({'name=...' if obj.name is None else ''})."),
+        )
+    names = [field.name for field in fields]
+    if both := [name for name in names if f"{name}_standard_error" in names]:
+        raise InputError(
+            f'"{both[0]}_standard_error" is to be rebuilt, and is also the name for the standard error of "{both[0]}". '
+            "Leave it out of ",
+            Argument("variables"),
+            ", or rename it.",
+        )
+
+
+def _warn_of_classes(obj: xr.Dataset | xr.DataArray, field: Field) -> None:
+    if holds_classes(obj.variable if isinstance(obj, xr.DataArray) else obj.variables[field.name]):
+        warning = InputWarning(
+            f"The values of {field.label} are classes or flags, and an estimate between two of them is neither. "
+            "For a variable that is a quantity, delete its flag attributes."
+        )
+        warnings.warn(warning, stacklevel=2)
+
+
+def _is_earlier_theta(obj: xr.Dataset | xr.DataArray, name: Hashable | None, long_name: str) -> bool:
+    """Whether the name for a variable's θ is held by one of ours, as against the user's, such as a polar angle."""
+    wanted = provenance.theta_name(name)
+    earlier = obj.variables.get(wanted) if isinstance(obj, xr.Dataset) else obj.coords.variables.get(wanted)
+    if earlier is None or wanted in obj.dims:
+        return False
+    lost_its_attrs = not earlier.attrs and name is not None and wanted in obj.coords
+    return lost_its_attrs or text(earlier, "long_name") == long_name
+
+
+def _check_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None) -> None:
+    wanted = provenance.theta_name(name)
+    if wanted in obj.dims or wanted in (obj.variables if isinstance(obj, xr.Dataset) else obj.coords):
+        raise InputError(
+            f'The result records θ as "{wanted}", and that name is in use. '
+            f"{'Name the field' if name is None else 'Rename one of the two'} first",
+            InPython(", with .rename()"),
+            ", or pass ",
+            Argument("record", False),
+            ".",
+        )
 
 
 def _filled(
@@ -25,58 +79,68 @@ def _filled(
     from kbr_grid.engine.gridded import REPORT
 
     settings = options.settings
-    if settings.standard_error and isinstance(obj, xr.DataArray):
-        raise ValueError(
-            "standard_error=True adds a second variable, so it needs a Dataset. "
-            f"Call it on .to_dataset({'name=...' if obj.name is None else ''})."
-        )
+    fields = options.fields(obj)
+    if settings.standard_error:
+        _check_standard_error(obj, fields)
 
     results: dict[Hashable, xr.Variable] = {}
-    thetas, reports = {}, []
-    for whole in options.fields(obj):
+    thetas = {}
+    stale_thetas = []
+    reports = []
+    for whole in fields:
+        name = whole.name
+        _warn_of_classes(obj, whole)
+        had_theta = _is_earlier_theta(obj, name, REPORT["theta"])
+        if options.record and not had_theta:
+            _check_theta_name(obj, name)
+
         field = degraded(whole, options.degradation)
-        name, layout = field.name, field.layout
         rebuilt = rebuild_field(obj, field, options)
         estimate = field.restore(rebuilt.estimate, keep_samples=not settings.denoise)
         results[name] = result = field.variable.copy(deep=False, data=estimate)
-        provenance.link_theta(result, name)
+        if options.record or had_theta:
+            provenance.link_theta(result, name, options.record)
         if settings.standard_error:
             results.update([provenance.standard_error_of(result, name, field.restore(rebuilt.standard_error))])
+
         entries = rebuilt.report if whole_report else {"theta": rebuilt.report["theta"]}
-        report = provenance.report_variables(entries, REPORT, field.slice_dims, layout, text(result, "units"))
-        thetas[_free_theta_name(obj, name, REPORT["theta"])] = report["theta"]
+        report = provenance.report_variables(entries, REPORT, field.slice_dims, field.layout, text(result, "units"))
         reports.append((field, report))
-    return provenance.assembled(obj, results, thetas, "fill", options.call), reports
+        if options.record:
+            thetas[provenance.theta_name(name)] = report["theta"]
+        elif had_theta:
+            stale_thetas.append(provenance.theta_name(name))
+    filled = provenance.assembled(obj, results, thetas, "fill", options.call, options.record)
+    return filled.drop_vars(stale_thetas) if stale_thetas else filled, reports
 
 
-def _free_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None, long_name: str) -> str:
-    """The name for θ. It may replace an earlier θ of ours, but nothing of the user's, such as a polar angle."""
-    wanted = provenance.theta_name(name)
-    earlier = obj.variables.get(wanted) if isinstance(obj, xr.Dataset) else obj.coords.variables.get(wanted)
-    stripped = earlier is not None and not earlier.attrs and name is not None and wanted in obj.coords
-    if wanted in obj.dims or not (earlier is None or stripped or text(earlier, "long_name") == long_name):
-        raise ValueError(
-            f'The result records θ as "{wanted}", and that name is in use. '
-            f"{'Name the field' if name is None else 'Rename one of the two'} first, with .rename()."
-        )
-    return wanted
+def _as_datasets(
+    obj: xr.Dataset | xr.DataArray, reports: list[tuple[Field, dict[str, xr.Variable]]]
+) -> dict[Field, xr.Dataset]:
+    thetas = {provenance.theta_name(field.name) for field, _ in reports}
+    datasets = {}
+    for field, report in reports:
+        coords = {
+            name: coord
+            for name, coord in obj.coords.variables.items()
+            if set(coord.dims) <= set(field.slice_dims) and name not in thetas and name not in report
+        }
+        datasets[field] = xr.Dataset(report, coords)
+    return datasets
 
 
 def fill_with_report(obj: Gridded, options: Options) -> tuple[Gridded, dict[Hashable, xr.Dataset]]:
     """The result of `fill`, and for each variable the engine's report over its slice dims. They share one graph."""
     result, reports = _filled(obj, options, whole_report=True)
-    datasets = {}
-    for field, report in reports:
-        stale = {provenance.theta_name(other.name) for other, _ in reports} | set(report)
-        coords = {
-            name: coord
-            for name, coord in obj.coords.variables.items()
-            if set(coord.dims) <= set(field.slice_dims) and name not in stale
-        }
-        datasets[field.name] = xr.Dataset(report, coords)
-    return result, datasets
+    return result, {field.name: report for field, report in _as_datasets(obj, reports).items()}
 
 
+def reports_of(obj: Gridded, options: Options) -> dict[Field, xr.Dataset]:
+    """Each field that `fill` would rebuild, with the engine's report over its slice dims."""
+    return _as_datasets(obj, _filled(obj, replace(options, record=False), whole_report=True)[1])
+
+
+@giving_fields
 def fill(
     obj: Gridded,
     variables: Variables = None,
@@ -108,11 +172,12 @@ def fill(
 
     Parameters
     ----------
-    obj : Dataset or DataArray
+    obj : Dataset, DataArray or DataTree
         The field or fields. It is not changed. A gap is NaN, ±inf, a fill value, a flag value or a value outside
-        the valid range.
+        the valid range. A DataTree is filled group by group. Units of pint are kept.
     variables : str or list of str, optional
-        Dataset only. By default, every gridded variable that holds a measured quantity. The rest pass through.
+        Not for a DataArray. By default, every gridded variable that holds a measured quantity. The rest, such as
+        masks, classes, counts of observations and error estimates, pass through.
     frac, noise, seed : float, float, int
         Degrade the input first, as `sample` does, to try the method on a known field. They do not describe the
         input. `seed` also picks the samples that are held out.
@@ -140,11 +205,14 @@ def fill(
     geometry : {"plane", "sphere"}, optional
         For files whose labels mislead.
     standard_error : bool, default False
-        Dataset only: add ``<name>_standard_error`` for each variable.
+        Dataset only: add ``<name>_standard_error`` for each variable. If you have a variable of that name, it is
+        kept, and the new one is ``<name>_kbr_standard_error``.
+    record : bool, default True
+        False leaves out the θ coordinate and the line of ``history``, so that results merge and concatenate freely.
 
     Returns
     -------
-    Dataset or DataArray
+    Dataset, DataArray or DataTree
         Like `obj`, with a line of ``history`` and a coordinate ``<name>_theta`` over the slice dims. If `obj` is
         lazy, so is the result, with the same chunks.
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 
-from kbr_grid.api.arguments import checked_degradation
+from kbr_grid.api.containers import giving_fields
 from kbr_grid.api.degrade import degraded
-from kbr_grid.cf.fields import fields_of
+from kbr_grid.api.options import Options
 from kbr_grid.cf.layout import Periodic
 from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.provenance import Gridded, assembled
 from kbr_grid.cf.variables import Variables
 
 
+@giving_fields
 def sample(
     obj: Gridded,
     variables: Variables = None,
@@ -24,6 +25,8 @@ def sample(
     dims: Sequence[Hashable] | None = None,
     periodic: Periodic = None,
     geometry: str | None = None,
+    along: Hashable | None = None,
+    record: bool = True,
 ) -> Gridded:
     """Keep a random fraction of a field's cells, and multiply them by noise.
 
@@ -32,10 +35,10 @@ def sample(
 
     Parameters
     ----------
-    obj : Dataset or DataArray
+    obj : Dataset, DataArray or DataTree
         The field or fields. It is not changed.
     variables : str or list of str, optional
-        Dataset only. By default, every gridded variable that holds a measured quantity.
+        Not for a DataArray. By default, every gridded variable that holds a measured quantity.
     frac : float, default 1
         The chance that a valid cell is kept.
     noise : float, default 0
@@ -44,10 +47,14 @@ def sample(
         Picks the draw.
     mask, dims, periodic, geometry
         As in `fill`.
+    along : str, optional
+        A slice dim along which each step gets a draw of its own.
+    record : bool, default True
+        False leaves out the line of ``history``.
 
     Returns
     -------
-    Dataset or DataArray
+    Dataset, DataArray or DataTree
         Like `obj`, with NaN in the cells that were dropped. It is lazy if `obj` is.
 
     Examples
@@ -57,9 +64,9 @@ def sample(
     >>> round(float(kbr_grid.sample(field, frac=0.3).notnull().mean()), 1)
     0.3
     """
-    how = checked_degradation(frac, noise, seed)
-    where = {"mask": mask, "dims": dims, "periodic": periodic, "geometry": geometry}
-    fields = fields_of(obj, variables, mask=mask, dims=dims, periodic=periodic, geometry=geometry)
-    results = {field.name: degraded(field, how).variable if how else field.variable.copy() for field in fields}
-    arguments = {"variables": variables, "frac": frac, "noise": noise, "seed": seed, **where}
-    return assembled(obj, results, {}, "sample", arguments)
+    options = Options.of(locals())
+    how = options.degradation
+    results = {
+        field.name: degraded(field, how).variable if how else field.variable.copy() for field in options.fields(obj)
+    }
+    return assembled(obj, results, {}, "sample", options.call, options.record)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable
 from typing import Any
 
@@ -10,9 +11,10 @@ import xarray as xr
 
 from kbr_grid.cf.axes import quoted
 from kbr_grid.cf.gaps import gaps_as_nan
-from kbr_grid.cf.labels import decoded
+from kbr_grid.cf.labels import decoded, text
 from kbr_grid.cf.layout import Layout
-from kbr_grid.core.errors import Argument, InputError, InputTypeError, InPython, Part
+from kbr_grid.cf.units import ratio_of_differences
+from kbr_grid.core.errors import Argument, InputError, InputTypeError, InputWarning, InPython, Part
 from kbr_grid.grids.matching import matching_order
 from kbr_grid.grids.ordering import is_lazy
 
@@ -160,6 +162,24 @@ def shaped_like(variable: xr.Variable, field: xr.Variable, layout: Layout) -> xr
     return variable.chunk({dim: field.chunksizes[dim] for dim in field.dims if shape[dim] == field.sizes[dim]})
 
 
+def _in_units_of(error: xr.Variable, field: xr.Variable, label: str) -> xr.Variable:
+    """A standard deviation in the field's units, as one in cm beside a height in m must be."""
+    units = text(error, "units")
+    wanted = text(field, "units")
+    if not units or not wanted:
+        return error
+    ratio = ratio_of_differences(units, wanted)
+    if ratio is None:
+        warning = InputWarning(
+            Argument("sample_error"),
+            f' is in "{units}", which cannot be converted to the "{wanted}" of {label}, so its numbers are taken as '
+            "they stand. It must be a standard deviation in the field's units: convert it, or correct its units.",
+        )
+        warnings.warn(warning, stacklevel=2)
+        return error
+    return xr.Variable(error.dims, error.data * ratio, {**error.attrs, "units": wanted}) if ratio != 1 else error
+
+
 def on_field(
     given: Any,
     obj: xr.Dataset | xr.DataArray,
@@ -173,10 +193,13 @@ def on_field(
     `given` is the name of a variable of `obj`, a DataArray in any order of dims and coordinates, or a plain array.
     The result has the field's dims in the field's order, with both horizontal dims whole, and length 1 along the slice
     dims that `given` lacks. It is lazy only if the field is. Messages call the field `label`.
+    A `sample_error` that states other units than the field is converted.
     """
     variable = matched(given, obj, field, layout, argument, label)
     if variable.dtype.kind not in "bfiu":
         raise InputTypeError(f"{argument} holds {variable.dtype}, and must hold real numbers.")
     if variable.dtype.kind != "b":
         variable = gaps_as_nan(variable, given if isinstance(given, str) else getattr(given, "name", None) or argument)
+    if argument == "sample_error":
+        variable = _in_units_of(variable, field, label)
     return shaped_like(variable, field, layout)

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 
 import xarray as xr
 
-from kbr_grid.cf.labels import text
+from kbr_grid.cf.labels import text, words_of
 from kbr_grid.cf.units import angle_in, is_count
 from kbr_grid.core.errors import Argument, InputWarning
 
@@ -19,14 +19,14 @@ _FULL_CIRCLE = 360.0
 _STANDARD_NAMES = re.compile(
     r"(?!\w*derivative_of_|tendency_of_|probability_)\w+_(?:from|to|slope)_direction(?:_(?:at|due_to)_\w+)?"
     r"|(?:to_|from_)?direction_of_\w+|\w+_azimuth_angle|angle_of_rotation_from_\w+|phase_of_\w+"
-    r"|platform_(?:course|orientation|yaw\w*)|(?:deployment_|grid_)?longitude"
+    r"|platform_(?:course|orientation|yaw(?:_angle|_fore_\w+)?)|(?:deployment_|grid_)?longitude"
 )
 _GRIB_SHORT_NAMES = re.compile(r"(?:\d+)?wdir|dwi|mwd[123]?|mdts|mdww|dirpw|dirsw|swdir|wvdir|dirc|diced")
 """ecCodes' names for the directions of wind, waves, swell, currents and drifting ice."""
 _BEARING_UNITS = re.compile(r"deg(?:ree)?s?[ _](?:true|t|\(?(?:clockwise[ _])?from[ _](?:true[ _])?n(?:orth)?\)?)")
 _DEGREES_OF_ARC = re.compile(r"(?:deg(?:ree)?s?|°)(?:$|[ _(,]+(?![ckfr]$|cel|cent|kel|fahr|.*(?:-\d|/|per )))")
 
-# What a name or a description may say of a direction. Words are split at underscores, digits and capitals first.
+# What a name or a description may say of a direction.
 _DIRECTION_WORDS = re.compile(
     r"\b(?:direction|azimuth|bearing|heading|wdir|(?:wind|wave|swell|curr?|current) ?dir|wd|mwd|drct)\b"
     r"|^(?:slope )?aspect$"
@@ -34,13 +34,10 @@ _DIRECTION_WORDS = re.compile(
 _WORDS_WITH_ANGULAR_UNITS = re.compile(r"dir\b|\bdir|\b(?:aspect|phase|pha|course|orientation|azi?|dd|dp|strike)\b")
 _NO_DIRECTION = re.compile(
     r"\b(?:spread\w*|spr|width|std\w*|sd|deviation|variance(?! spectral)|error|err|uncertainty|rmse?|count|flag|qc"
-    r"|zenith|phase angle|components?|[xyzijuv] direction|in (?:the )?\w+ direction|flow direction)\b"
+    r"|probability|frequency|zenith|phase angle"
+    r"|components?|[xyzijuv] direction|in (?:the )?\w+ direction|flow direction)\b"
 )
 _SPREAD_METHODS = re.compile(r"standard_deviation|variance|\brange\b")
-
-
-def _words(label: str) -> str:
-    return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", label)).lower()
 
 
 def _period_in(units: str) -> float | None:
@@ -53,7 +50,7 @@ def _period_in(units: str) -> float | None:
 
 def _descriptions(variable: xr.Variable, name: Hashable | None) -> list[str]:
     labels = [text(variable, key) for key in ("standard_name", "long_name", "description", "GRIB_name")]
-    return [_words(label) for label in ("" if name is None else str(name), *labels) if label]
+    return [words_of(label) for label in ("" if name is None else str(name), *labels) if label]
 
 
 def stated_period(variable: xr.Variable) -> float | None:

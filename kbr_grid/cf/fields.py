@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from kbr_grid.cf.axes import quoted
 from kbr_grid.cf.gaps import gaps_as_nan
 from kbr_grid.cf.layout import Layout, Periodic, find_layout
 from kbr_grid.cf.masks import Mask, resolved_mask
+from kbr_grid.cf.pint_arrays import without_pint
 from kbr_grid.cf.variables import Variables, quantities
+from kbr_grid.core.errors import Argument, InputTypeError, InPython
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.poles import gather_poles, pole_rows, spread_poles
 
-_READ_TWICE = 20_000_000  # cells
+_READ_TWICE = 20_000_000
+"""A lazy stack of more cells than this is read twice for mask="observed", and not held in memory."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +54,8 @@ class Field:
 
         With `keep_samples`, measured cells that were merged on the way get their own values back.
         """
-        layout, given = self.layout, self.variable.data
+        layout = self.layout
+        given = self.variable.data
         data = layout.restore_data(spread_poles(tidy, layout.grid), self.variable)
         data = data if data.dtype == given.dtype else data.astype(given.dtype)
         if not layout.lossless or pole_rows(layout.grid):
@@ -63,10 +68,19 @@ class Field:
 
 def checked_object(obj: object) -> None:
     """Refuse anything but a Dataset or a DataArray."""
+    if isinstance(obj, xr.DataTree):
+        paths = [node.path for node in obj.subtree if node.data_vars] or ["/"]
+        raise InputTypeError(
+            f"This takes one group of a DataTree at a time, and the tree has {quoted(paths)}.",
+            InPython(f' Pass one, as tree["{paths[0]}"].to_dataset().'),
+        )
     if not isinstance(obj, xr.Dataset | xr.DataArray):
-        raise TypeError(
-            f"Expected an xarray Dataset or DataArray; got {type(obj).__name__}. Open a file with "
-            'kbr_grid.open_dataset(path), or wrap an array as xr.DataArray(array, dims=("y", "x")).'
+        raise InputTypeError(
+            f"Expected an xarray Dataset or DataArray; got {type(obj).__name__}.",
+            InPython(
+                " Open a file with kbr_grid.open_dataset(path),"
+                ' or wrap an array as xr.DataArray(array, dims=("y", "x")).'
+            ),
         )
 
 
@@ -95,6 +109,7 @@ def fields_of(
     The variables in `besides`, such as covariates, are left out unless `variables` asks for them.
     """
     checked_object(obj)
+    obj = without_pint(obj)
     sources: dict[Hashable | None, xr.Variable]
     if isinstance(obj, xr.Dataset):
         names = quantities(obj, variables, dims=dims, mask=mask, besides=besides)
@@ -102,7 +117,9 @@ def fields_of(
     elif variables is None:
         sources = {obj.name: obj.variable}
     else:
-        raise TypeError(f"variables is for a Dataset, and this is a DataArray; got {variables!r}. Leave it out.")
+        raise InputTypeError(
+            Argument("variables", variables), " is for a Dataset, and this is a DataArray. Leave it out."
+        )
     fields = []
     for name, source in sources.items():
         layout = find_layout(obj, name, dims=dims, periodic=periodic, geometry=geometry)

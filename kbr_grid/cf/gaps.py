@@ -2,151 +2,131 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.labels import decoded, text
-from kbr_grid.cf.layout import label_of
+from kbr_grid.cf.flags import holds_classes
+from kbr_grid.cf.labels import decoded, label_of, text
+from kbr_grid.cf.packing import Packing, numbers_in, stated, stated_limits, valid_range
+from kbr_grid.core.errors import InputTypeError, InputWarning
+from kbr_grid.core.gap_rules import GapRules, Unsigned, blanked
+from kbr_grid.core.lost_packing import Counts
 from kbr_grid.grids.ordering import is_lazy
 
 # These describe the stored numbers. On new numbers they would be wrong, and readers would mask by them.
-STALE_ATTRS = ("valid_range", "valid_min", "valid_max", "actual_range", "flag_values", "flag_masks", "flag_meanings")
+_STALE_ATTRS = re.compile(
+    r"valid_(?:range|min|max)|actual_(?:range|min|max)|flag_(?:values|masks|meanings)|STATISTICS_\w+"
+)
+# What GDAL, odc-geo, HDF products and others write in place of CF's _FillValue. xarray leaves those values in place.
+_OTHER_FILL_ATTRS = re.compile(
+    r"_?(?:fill_?val(?:ue)?|(?:f|code)?missing_?(?:val(?:ue)?|data)?|no_?data(?:_?values?|vals)?|(?:bad|invalid)_?value"
+    r"(?:_scaled)?)",
+    re.IGNORECASE,
+)
+_NO_NUMBER = {"", "nan", "none", "null", "n/a", "na", "undefined"}
 _STORED_TYPE = ("dtype", "scale_factor", "add_offset", "_Unsigned", "filters", "serializer", "rasterio_dtype")
 _LOSSY = ("least_significant_digit", "significant_digits", "quantize_mode")
-# What netCDF leaves in cells that were never written.
-_UNWRITTEN_FLOAT = 9.969209968386869e36
-_UNWRITTEN_INTEGER = {"int16": -32767, "int32": -2147483647}
-_NO_UNITS = {"", "1", "-", "~", "none", "n/a", "na", "unitless", "dimensionless", "flag", "flags", "(0 - 1)", "0/1"}
-_MOST_FLAGS = 16
-_PLAINLY_COUNTS = {"int8": 127, "int16": 1000, "uint16": 1000}
+UNWRITTEN_FLOAT = 9.969209968386869e36
+"""What netCDF leaves in floats that were never written. No measurement comes near it, so it is always a gap."""
+_PLAINLY_COUNTS = {"int8": 127, "uint8": 200, "int16": 1000, "uint16": 1000}
+"""Limits of these types that reach this far are counts of a packing, not values."""
+_OUT_OF_THE_WAY = 999
+"""A fill value of this size or more is one that no estimate is likely to hit."""
 
 
-def has_units(variable: xr.Variable) -> bool:
-    """Whether the variable states physical units."""
-    return text(variable, "units").lower() not in _NO_UNITS
+def default_fill_value(variable: xr.Variable) -> int | None:
+    """The count that netCDF leaves in integers that were never written, if it marks a gap in this variable.
 
-
-def _numbers(value: Any) -> np.ndarray:
-    """An attribute's numbers; none if it is absent or not numeric."""
-    if isinstance(value, str):
-        try:
-            return np.array(value.replace(",", " ").split(), dtype=np.float64)
-        except ValueError:
-            return np.empty(0)
-    numbers = np.ravel(value)
-    return numbers if numbers.dtype.kind in "fiu" else np.empty(0)
-
-
-def _packing(variable: xr.Variable) -> tuple[float, float]:
-    scale, offset = (
-        _numbers(variable.attrs.get(key, variable.encoding.get(key))) for key in ("scale_factor", "add_offset")
-    )
-    return float(scale[0]) if scale.size else 1.0, float(offset[0]) if offset.size else 0.0
-
-
-def _unpacked(variable: xr.Variable, numbers: np.ndarray) -> np.ndarray:
-    """An attribute's numbers in the units of the decoded data.
-
-    CF puts them in packed units, and so in the packed type. Floats beside integer data are taken as unpacked, unless
-    the packing could not hold them.
+    It does unless a `_FillValue` replaces it. Bytes have none, as the NetCDF User's Guide says: they need every value.
     """
-    scale, offset = _packing(variable)
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    if stored.kind == "i" and text(variable, "_Unsigned") == "true":
-        numbers = numbers.astype(f"u{stored.itemsize}") if numbers.dtype == stored else numbers
-        stored = np.dtype(f"u{stored.itemsize}")
-    values = numbers.astype(np.float64)
-    if numbers.dtype.kind == "f" and stored.kind in "iu" and scale:
-        counts, span = (values - offset) / scale, np.iinfo(stored)
-        as_unpacked, as_packed = (((span.min - 1 <= at) & (at <= span.max + 1)).all() for at in (counts, values))
-        if as_unpacked or not (as_packed and (values == values.round()).all()):
-            return values
-    return values * scale + offset
-
-
-def _limits(variable: xr.Variable, key: str) -> np.ndarray:
-    numbers = _numbers(variable.attrs.get(key))
-    # Arithmetic keeps attributes and drops the encoding. Limits that are plainly counts of a lost packing say nothing.
-    if variable.dtype.kind == "f" and not variable.encoding and numbers.dtype.name in _PLAINLY_COUNTS:
-        plainly_counts = (np.abs(numbers.astype(np.float64)) >= _PLAINLY_COUNTS[numbers.dtype.name]).any()
-        numbers = numbers[:0] if plainly_counts else numbers
-    return _unpacked(variable, numbers)
-
-
-def _valid_range(variable: xr.Variable) -> tuple[float, float]:
-    both, low, high = (_limits(variable, key) for key in ("valid_range", "valid_min", "valid_max"))
-    if both.size == 2:
-        return float(both.min()), float(both.max())
-    if _packing(variable)[0] < 0:
-        low, high = high, low
-    return float(low[0]) if low.size else -np.inf, float(high[0]) if high.size else np.inf
-
-
-def is_flag(variable: xr.Variable) -> bool:
-    """Whether the variable holds only flags, as against a quantity with some values set aside as flags."""
-    if not any(key in variable.attrs for key in ("flag_values", "flag_masks", "flag_meanings")):
-        return False
-    flags, (low, high) = _numbers(variable.attrs.get("flag_values")), _valid_range(variable)
-    if _packing(variable) != (1.0, 0.0) or (flags.size and ((flags < low) | (flags > high)).all()):
-        return False
-    # Classes are counted up from about 0, whatever their units say. A quantity's flags lie out of its way.
-    return not has_units(variable) or not flags.size or bool(flags.size > 1 and 0 <= flags.min() <= 10)
-
-
-def _markers(variable: xr.Variable) -> list[float]:
-    """The values that stand for a gap and that xarray's decoding leaves in place."""
-    markers = []
-    if "flag_values" in variable.attrs and not is_flag(variable):
-        markers += _unpacked(variable, _numbers(variable.attrs["flag_values"])).tolist()
+    packing = Packing.of(variable)
     encoding = variable.encoding
-    if variable.dtype == np.float32 and _packing(variable) == (1.0, 0.0):
-        # A float64 marker such as 1e20 never equals the float32 that was stored for it.
-        for key in ("_FillValue", "missing_value"):
-            stated = [float(value) for value in _numbers(encoding.get(key)) if abs(float(value)) < 3e38]
-            markers += [value for value in stated if float(np.float32(value)) != value]
-    if variable.dtype.name in _UNWRITTEN_INTEGER and "source" in encoding:
-        markers.append(_UNWRITTEN_INTEGER[variable.dtype.name])
-    return markers
+    if packing.stored.kind not in "iu" or packing.stored.itemsize == 1 or packing.unsigned:
+        return None
+    from_file = "source" in encoding or "preferred_chunks" in encoding or packing.packed
+    saturates = packing.stored.kind == "u" and "rasterio_dtype" in encoding  # the brightest pixels of an image
+    if not from_file or saturates or stated(variable, "_FillValue").size:
+        return None
+    from netCDF4 import default_fillvals
+
+    return int(default_fillvals[packing.stored.str[1:]])
 
 
-def _signals(data: np.ndarray) -> bool:
-    """Whether there may be signalling NaNs, such as R's NA, on which all arithmetic would warn."""
-    try:
-        with np.errstate(invalid="raise", over="ignore"):
-            data.sum()
-    except FloatingPointError:
-        return True
-    return False
+def _other_fill_values(variable: xr.Variable) -> dict[str, np.ndarray]:
+    keys = [key for key in variable.attrs if _OTHER_FILL_ATTRS.fullmatch(str(key))]
+    return {key: numbers for key in keys if (numbers := numbers_in(variable.attrs[key])).size}
 
 
-def _blank(data: np.ndarray, low: float, high: float, markers: list[float], slack: float, label: str) -> np.ndarray:
-    """NaN at every gap. The same array comes back if it has none but NaN."""
-    number = data.dtype.type
-    with np.errstate(over="ignore", invalid="ignore"):
-        gap = (~np.isfinite(data) if _signals(data) else np.isinf(data)) | (data == number(_UNWRITTEN_FLOAT))
-        for marker in markers:
-            gap |= (data >= number(marker - slack)) & (data <= number(marker + slack))
-        if low > -np.inf or high < np.inf:
-            outside = (data < number(low - slack)) | (data > number(high + slack))
-            _doubt_range(data[outside & ~gap], low, high, label)
-            gap |= outside
-    return np.where(gap, number(np.nan), data) if gap.any() else data
+def _fill_markers(variable: xr.Variable, packing: Packing) -> list[float]:
+    """The fill values that xarray's decoding leaves in place."""
+    markers = [UNWRITTEN_FLOAT]
+    if packing.stored.kind == "f" and packing.packed:
+        markers.append(UNWRITTEN_FLOAT * packing.scale + packing.offset)
+    if (default := default_fill_value(variable)) is not None:
+        markers.append(default * packing.scale + packing.offset)
+    for key in ("_FillValue", "missing_value"):
+        numbers = stated(variable, key)
+        is_text = isinstance(variable.encoding.get(key), str | bytes)
+        # A double such as 1e20 never equals the single that was stored for it, nor 255 the signed byte.
+        rounded = variable.dtype == np.float32 and not packing.packed and (numbers.astype(np.float32) != numbers).any()
+        if is_text or rounded or packing.unsigned:
+            markers += packing.unpacked(numbers).tolist()
+    for numbers in _other_fill_values(variable).values():
+        numbers = numbers[numbers != 0] if packing.stored.kind == "f" else numbers
+        markers += (numbers * packing.scale + packing.offset).tolist()
+    return [marker for marker in markers if np.isfinite(marker)]
 
 
-def _doubt_range(outside: np.ndarray, low: float, high: float, label: str) -> None:
-    """Flags take a few values. Many are rather measurements, under a range that arithmetic has left behind."""
-    if np.unique(outside[:100_000]).size > _MOST_FLAGS:
-        warnings.warn(
-            f"{label} has many different values outside its valid range, {low:.6g} to {high:.6g}, and they count as "
-            "gaps. If the range no longer applies, as after a change of units, delete valid_range, valid_min and "
-            "valid_max from its attrs.",
-            stacklevel=2,
-        )
+def _with_lost_packing(rules: GapRules, variable: xr.Variable, flags: np.ndarray) -> GapRules:
+    """The rules for floats whose range or flags are integers, and so may be counts of a packing that was lost."""
+    limits = [limit for limit in stated_limits(variable) if limit.size]
+    short_limits = any(limit.dtype.name in _PLAINLY_COUNTS for limit in limits)
+    whole_flags = flags.size > 0 and flags.dtype.kind in "iu"
+    if any(limit.dtype.kind == "f" for limit in limits) or not (short_limits or whole_flags):
+        return rules
+    rules = replace(rules, counts=Counts(rules.low, rules.high, tuple(flags.tolist()) if whole_flags else ()))
+    plainly_counts = any(abs(float(limit[0])) >= _PLAINLY_COUNTS.get(limit.dtype.name, np.inf) for limit in limits)
+    # Arithmetic keeps attributes and drops the encoding. Such limits then say nothing until the data shows its scale.
+    return replace(rules, low=-np.inf, high=np.inf) if plainly_counts and "dtype" not in variable.encoding else rules
+
+
+def gap_rules(variable: xr.Variable) -> GapRules:
+    """What a decoded variable's attributes and encoding say of its gaps."""
+    packing = Packing.of(variable)
+    flags = np.empty(0) if holds_classes(variable) else numbers_in(variable.attrs.get("flag_values"))
+    with np.errstate(over="ignore"):
+        markers = (*_fill_markers(variable, packing), *packing.unpacked(flags).tolist())
+    slack = abs(packing.scale) / 4 if packing.stored.kind in "iu" else 0.0
+    rules = GapRules(*valid_range(packing, *stated_limits(variable)), markers, slack)
+    # xarray has read the counts as unsigned only under this very spelling.
+    if packing.unsigned and text(variable, "_Unsigned") != "true":
+        turn = 2 ** (8 * packing.stored.itemsize) * packing.scale
+        rules = replace(rules, unsigned=Unsigned(packing.offset - packing.scale / 2, turn))
+    if packing.stored.kind == "f" and not packing.packed:
+        zeros = [key for key, numbers in _other_fill_values(variable).items() if (numbers == 0).any()]
+        rules = _with_lost_packing(replace(rules, zero_stated_by=zeros[0] if zeros else ""), variable, flags)
+    return rules
+
+
+def _warn_of_unread_attrs(variable: xr.Variable, label: str) -> None:
+    attrs = {**variable.encoding, **variable.attrs}
+    wanted = {"valid_range": "two numbers", "valid_min": "a number", "valid_max": "a number"}
+    wanted |= {"missing_value": "a number", "_FillValue": "a number"}
+    for key in (key for key in wanted if key in attrs and str(attrs[key]).strip().lower() not in _NO_NUMBER):
+        size = numbers_in(attrs[key]).size
+        if size == 0 or (key == "valid_range" and size != 2):
+            warning = InputWarning(
+                f"{label} has the attribute {key} = {attrs[key]!r}, which is not understood, so it marks no gap. "
+                f"Make it {wanted[key]}, or delete it."
+            )
+            warnings.warn(warning, stacklevel=2)
 
 
 def _float_encoding(encoding: dict[Any, Any], dtype: np.dtype) -> dict[Any, Any]:
@@ -154,8 +134,8 @@ def _float_encoding(encoding: dict[Any, Any], dtype: np.dtype) -> dict[Any, Any]
     unpacked = np.dtype(encoding.get("dtype", dtype)) == dtype and not {"scale_factor", "add_offset"} & set(encoding)
     dropped = ("_FillValue", "missing_value", *_LOSSY, *(() if unpacked else _STORED_TYPE))
     result = {key: value for key, value in encoding.items() if key not in dropped}
-    fill = _numbers(encoding.get("_FillValue", encoding.get("missing_value")))
-    if unpacked and fill.size and 999 <= abs(float(fill[0])) <= float(np.finfo(dtype).max):
+    fill = numbers_in(encoding.get("_FillValue", encoding.get("missing_value")))
+    if unpacked and fill.size and _OUT_OF_THE_WAY <= abs(float(fill[0])) <= float(np.finfo(dtype).max):
         result["_FillValue"] = dtype.type(fill[0])
     return result
 
@@ -165,19 +145,19 @@ def gaps_as_nan(variable: xr.Variable, name: Hashable | None = None) -> xr.Varia
 
     It is lazy if the input is, and may share the input's memory.
     """
+    label = label_of(name)
     if variable.dtype.kind not in "fiu":
         remedy = "Rebuild its real and imaginary parts one by one" if variable.dtype.kind == "c" else "Choose another"
-        raise TypeError(f"{label_of(name)} holds {variable.dtype}, and only real numbers can be rebuilt. {remedy}.")
+        raise InputTypeError(f"{label} holds {variable.dtype}, and only real numbers can be rebuilt. {remedy}.")
+    _warn_of_unread_attrs(variable, label)
     variable = decoded(variable)
-    low, high = _valid_range(variable)
-    stored = np.dtype(variable.encoding.get("dtype", variable.dtype))
-    slack = abs(_packing(variable)[0]) / 4 if stored.kind in "iu" else 0.0
-    blank = partial(_blank, low=low, high=high, markers=_markers(variable), slack=slack, label=label_of(name))
+    blank = partial(blanked, rules=gap_rules(variable), label=label)
     dtype = variable.dtype.newbyteorder("=") if variable.dtype.kind == "f" else np.dtype(np.float64)
     data = variable.data
     if is_lazy(data):
         data = data.astype(dtype).map_blocks(blank, meta=np.empty((0,) * data.ndim, dtype))
     else:
         data = blank(np.asarray(data, dtype=dtype))
-    attrs = {key: value for key, value in variable.attrs.items() if key not in STALE_ATTRS}
+    stale = {key for key in variable.attrs if _STALE_ATTRS.fullmatch(str(key))} | set(_other_fill_values(variable))
+    attrs = {key: value for key, value in variable.attrs.items() if key not in stale}
     return xr.Variable(variable.dims, data, attrs, _float_encoding(variable.encoding, dtype))

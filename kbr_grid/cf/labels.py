@@ -10,7 +10,7 @@ from typing import Any, Literal, NamedTuple
 
 import xarray as xr
 
-from kbr_grid.cf.units import angle_in, compass_of, metres_in
+from kbr_grid.cf.units import angle_in, compass_of, is_bare, is_count, may_be_angle, metres_in
 from kbr_grid.cf.units import degrees_in as degrees_in
 
 Direction = Literal["y", "x", "z", "slice", "points", "unknown"]
@@ -26,6 +26,8 @@ class Role(NamedTuple):
 
 PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 
+_LONGEST_LABEL = 300
+"""Only this many characters of a label are matched against patterns, which bounds the time that takes."""
 _STANDARD_NAMES = {
     "latitude": Role("y", "degrees"),
     "longitude": Role("x", "degrees"),
@@ -39,9 +41,14 @@ _STANDARD_NAMES = {
     "realization": Role("slice"),
 }
 _AXES: dict[str, Direction] = {"y": "y", "lat": "y", "geoy": "y", "x": "x", "lon": "x", "geox": "x", "z": "z"}
-_PREFIX, _SUFFIX = r"(?:nav_|geo_?|grid_?|g\d_|[xtuv])?", r"s?(?:_?\d+d?|_[a-z]|_rho|_psi|[tuvc])?"
+_PREFIX = r"(?:nav_|geo_?|grid_?|g\d_|pixel_?|[xtuv])?"
+_SUFFIX = r"s?(?:_?\d+d?|_[a-z]|_rho|_psi|_grid_[tuvfw]|_?cent(?:er|re)s?|_deg|i?xy|[tuvc])?"
 _STAGGER = r"(?:[cfghqtuv]|_?\d+d?|_[a-z]|_rho|_psi|_stag|_?coord\w*|_?index|_?dim|[tu]_ocean)?"
 _TIME_NAMES = re.compile(r"t|\w*time\w*|date|step|year|season|month|day(?:ofyear)?|hour")
+_LONG_NAMES = re.compile(
+    r"(?:(?:geodetic|geographic|true|rotated|pixel|cell|grid|cent(?:er|re)) )*(?P<what>latitude|longitude)s?"
+    r"(?: coordinates?| values?| (?:on|in) .*| (?:of|at|for) .*\b(?:pixel|cell|point|grid|cent(?:er|re)|footprint)s?)?"
+)
 _NAMES = [
     (re.compile(pattern), role)
     for pattern, role in (
@@ -49,7 +56,7 @@ _NAMES = [
         (r"s?rlon[uv]?|grid_longitude", Role("x", "rotated")),
         (rf"{_PREFIX}lat(?:itude)?{_SUFFIX}|gphi[tuvf]", Role("y", "named")),
         (rf"{_PREFIX}lon(?:g|gitude)?{_SUFFIX}|lng|glam[tuvf]", Role("x", "named")),
-        (rf"n?y{_STAGGER}|n?j|nlat|rows?|northing|south_north(?:_stag)?|eta_\w+|grid_yt?", Role("y")),
+        (rf"n?y{_STAGGER}|n?j|nlat|n?rows?|northing|south_north(?:_stag)?|eta_\w+|grid_yt?", Role("y")),
         (rf"n?x{_STAGGER}|n?i|nlon|col(?:umn)?s?|width|easting|west_east(?:_stag)?|xi_\w+|grid_xt?", Role("x")),
         (rf"n?z{_STAGGER}|[zp]?lev(?:el)?|\w+_level|depth\w?|height|alt(?:itude)?|layer|bottom_top\w*", Role("z")),
         (
@@ -67,6 +74,16 @@ def text(variable: xr.Variable | xr.DataArray, key: str) -> str:
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     return value.strip() if isinstance(value, str) else ""
+
+
+def label_of(name: Hashable | None) -> str:
+    """How a message that starts with a variable refers to it."""
+    return "The field" if name is None else f'"{name}"'
+
+
+def words_of(label: str) -> str:
+    """A name or a description as lower-case words, split at underscores, digits and capitals."""
+    return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", label[:_LONGEST_LABEL])).lower()
 
 
 def grid_mappings(variable: xr.Variable | xr.DataArray) -> dict[str, tuple[str, ...]]:
@@ -107,32 +124,57 @@ def is_time(name: Hashable, variable: xr.Variable | None = None) -> bool:
 def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role:
     """The role of a variable, or of a dim that has none."""
     if variable is None:
-        return _role(str(name).lower(), "", "", "")
+        return _role_by_name(str(name))
     if variable.dtype.kind not in "fiu":
         return Role("slice")
     axis = text(variable, "axis") or text(variable, "cartesian_axis") or text(variable, "_CoordinateAxisType")
     axis = axis or ("z" if "positive" in variable.attrs else "")
-    return _role(str(name).lower(), text(variable, "units"), text(variable, "standard_name"), axis.lower())
+    long_name = text(variable, "long_name") or text(variable, "description")
+    labels = (text(variable, "units"), text(variable, "standard_name"), long_name, axis.lower())
+    return _role(str(name), *labels, is_dim=variable.dims == (name,))
 
 
 @lru_cache(maxsize=4096)
-def _role(name: str, units: str, standard_name: str, axis: str) -> Role:
-    if standard_name in _STANDARD_NAMES and not (standard_name in ("latitude", "longitude") and metres_in(units)):
-        return _STANDARD_NAMES[standard_name]
+def _role_by_name(name: str) -> Role:
+    return next((role for pattern, role in _NAMES if pattern.fullmatch(name.lower())), Role())
+
+
+def _role_by_long_name(long_name: str) -> Role:
+    said = _LONG_NAMES.fullmatch(words_of(long_name))
+    if said is None:
+        return Role()
+    return Role("y" if said["what"] == "latitude" else "x", "rotated" if "rotated" in said[0] else "named")
+
+
+@lru_cache(maxsize=4096)
+def _role(name: str, units: str, standard_name: str, long_name: str, axis: str, is_dim: bool) -> Role:
+    stated = _STANDARD_NAMES.get(standard_name.lower())
+    compass = compass_of(units)
+    # Units outweigh a standard name that they contradict, as GDAL's "projection_x_coordinate" in "degrees_east".
+    if stated and not (metres_in(units) if stated.kind == "degrees" else stated.kind == "projected" and compass):
+        return stated
     if axis in ("t", "time") or " since " in units:
         return Role("slice")
-    named = next((role for pattern, role in _NAMES if pattern.fullmatch(name)), Role())
+    if "direction" in standard_name:
+        return Role()
+
+    named = _role_by_name(name)
+    described = _role_by_long_name(long_name)
+    if described.kind == "rotated" or (named.kind == "plain" and described.kind != "plain"):
+        named = described
     angular: Kind = "rotated" if named.kind == "rotated" else "degrees"
-    if compass := compass_of(units):
+    if compass:
         return Role("y" if compass in ("north", "south") else "x", angular)
     direction = _AXES.get(axis, named.direction)
     if direction not in ("y", "x"):
-        return Role(direction)
+        return Role(direction, "projected" if is_dim and direction == "unknown" and metres_in(units) else "plain")
     if metres_in(units):
         return Role(direction, "projected")
     if axis in ("lat", "lon") or angle_in(units) == 1 or (angle_in(units) and named.kind != "plain"):
         return Role(direction, angular)
-    return Role(direction, named.kind if units in ("", "1") and direction == named.direction else "plain")
+    # With units that are not understood, the name still counts, and `find_layout` warns.
+    name_counts = is_bare(units) or may_be_angle(units) or (is_dim and not is_count(units))
+    return Role(direction, named.kind if name_counts and direction == named.direction else "plain")
 
 
 def decoded(variable: xr.Variable) -> xr.Variable:

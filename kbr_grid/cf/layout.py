@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf import curvilinear
+from kbr_grid.cf import curvilinear, unclear
 from kbr_grid.cf.axes import Axes, Labels, NoGridError, quoted
-from kbr_grid.cf.labels import decoded, degrees_in, metres_in, text
+from kbr_grid.cf.grid_mapping import ReferenceSystem, on_earth, system_of
+from kbr_grid.cf.labels import decoded, label_of, text
+from kbr_grid.cf.units import angle_in, compass_of, degrees_in, is_bare, metres_in
+from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.core.space import Space
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import LazyOrder, Order, ascending, is_lazy, latitudes, longitudes
+from kbr_grid.grids.positions import orientation, within_degrees
 
 Periodic = Hashable | Iterable[Hashable] | None
 GridKind = Literal["geographic", "rotated", "plane", "cells"]
+LineKind = Literal["degrees", "rotated", "projected", "plain", "mixed"]
+
+_PLANE = Argument("geometry", "plane")
+_SPHERE = Argument("geometry", "sphere")
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +35,7 @@ class Layout:
     `dims` are the (y, x) dims, and `positions` the variables that `grid` was made from (None for a bare dim).
     On a "rotated" grid, `grid` holds the rotated latitude and longitude. `length_units` are those of distances:
     "km" on the sphere, else the coordinates' own, "cells" without coordinates, or "" if they state none.
+    `system` is the reference system of the positions, if anything speaks of one.
     """
 
     dims: tuple[Hashable, Hashable]
@@ -36,6 +45,7 @@ class Layout:
     positions: tuple[Hashable | None, Hashable | None]
     rows: Order | LazyOrder
     columns: Order | LazyOrder
+    system: ReferenceSystem | None = None
 
     @property
     def lossless(self) -> bool:
@@ -76,11 +86,6 @@ class Layout:
         return result
 
 
-def label_of(name: Hashable | None) -> str:
-    """How messages refer to a variable."""
-    return "The field" if name is None else f'"{name}"'
-
-
 def find_layout(
     obj: xr.Dataset | xr.DataArray,
     variable: Hashable | None = None,
@@ -93,10 +98,12 @@ def find_layout(
     """The layout of a DataArray, of one variable of a Dataset, or of a Dataset's main grid.
 
     With `unrotated`, a rotated-pole grid is described by its 2-D true latitude and longitude, if it has them.
-    Raises `NoGridError`, a ValueError, if the horizontal dims cannot be told.
+    Raises `NoGridError`, a ValueError, if the horizontal dims cannot be told. Without `geometry`, a label that is
+    not understood gets a warning.
     """
     if geometry not in (None, "plane", "sphere"):
-        raise ValueError(f'geometry must be "plane", "sphere" or None (found from the file); got {geometry!r}.')
+        choice = Argument("geometry", choices=("plane", "sphere"))
+        raise InputError(choice, f' must be "plane", "sphere" or None (found from the file); got {geometry!r}.')
     labels = Labels(obj)
     field: xr.Variable | None
     if isinstance(obj, xr.DataArray) or variable is not None:
@@ -106,32 +113,68 @@ def find_layout(
     else:
         field, axes = _main_grid(obj, labels, dims)
     if empty := [dim for dim in axes.dims if not obj.sizes[dim]]:
-        raise ValueError(
-            f"The dim {quoted(empty)} is empty. If it came from .sel with a slice, give the slice's ends "
-            "in the coordinate's own order and range."
+        raise InputError(
+            f"The dim {quoted(empty)} is empty.",
+            InPython(
+                " If it came from .sel with a slice, give the slice's ends in the coordinate's own order and range."
+            ),
         )
-    wraps = _periodic_dims(periodic, axes)
-    lines = [_line(labels, name) for name in axes.lines]
-    kind = _kind_of_lines(axes, lines, _grid_mapping_name(labels, field))
+    system = system_of(labels.variables, field, axes.dims, (*axes.lines, *(axes.planar or ())), obj.attrs)
+    grid = _GridLabels(
+        labels=labels,
+        field=field,
+        axes=axes,
+        lines=[_line(labels, name) for name in axes.lines],
+        shape=[obj.sizes[dim] for dim in axes.dims],
+        system=system,
+        wraps=_periodic_dims(periodic, axes),
+        geometry=geometry,
+    )
+    return replace(_layout(grid, unrotated), system=system)
 
+
+@dataclass(frozen=True, eq=False)
+class _GridLabels:
+    """All that the file and the user say of one grid. `lines` are its 1-D coordinates, as numbers in memory."""
+
+    labels: Labels
+    field: xr.Variable | None
+    axes: Axes
+    lines: list[xr.Variable | None]
+    shape: list[int]
+    system: ReferenceSystem | None
+    wraps: list[Hashable]
+    geometry: str | None
+
+
+def _layout(grid: _GridLabels, unrotated: bool) -> Layout:
+    axes = grid.axes
+    geometry = grid.geometry
+    kind = _kind_of_lines(grid)
     if geometry == "plane":
-        sheets = None if all(line is not None for line in lines) else axes.planar or axes.geographic
+        sheets = None if all(line is not None for line in grid.lines) else axes.planar or axes.geographic
     elif (kind == "projected" and geometry is None) or (kind == "rotated" and not unrotated):
         sheets = None
     else:
         sheets = axes.geographic or (axes.planar if kind == "plain" else None)
     if sheets:
-        sphere = geometry == "sphere" or (geometry is None and sheets == axes.geographic)
-        lazy = field is None or field.chunks is not None
-        return _curvilinear(labels, axes, lines, sheets, sphere, wraps, lazy)
+        return _curvilinear(grid, sheets)
+    if geometry == "sphere" and kind == "projected" and grid.system and grid.system.kind == "projected":
+        return _unprojected(grid, grid.system)
     if geometry == "sphere" or (geometry is None and kind in ("degrees", "rotated")):
-        return _sphere(axes, lines, kind, wraps)
-    if kind == "mixed" and geometry is None:
-        raise ValueError(
-            f"Only one of the dims {quoted(axes.dims)} is in degrees. "
-            'Pass geometry="sphere" if both are, or geometry="plane" to use the numbers as they stand.'
+        return _sphere(grid, kind)
+    if geometry is None and kind == "mixed":
+        raise InputError(
+            f"Only one of the dims {quoted(axes.dims)} is in degrees. Pass ",
+            _SPHERE,
+            " if both are, or ",
+            _PLANE,
+            " to use the numbers as they stand.",
         )
-    return _plane(axes, lines, [obj.sizes[dim] for dim in axes.dims], wraps)
+    if geometry is None:
+        unclear.warn_of_guessed_section(axes)
+        unclear.warn_of_plane(grid.labels, axes, grid.field, grid.system, projected=kind == "projected")
+    return _plane(grid)
 
 
 def _main_grid(ds: xr.Dataset, labels: Labels, dims: Sequence[Hashable] | None) -> tuple[xr.Variable | None, Axes]:
@@ -157,9 +200,11 @@ def _periodic_dims(periodic: Periodic, axes: Axes) -> list[Hashable]:
         return []
     names = list(periodic) if isinstance(periodic, Iterable) and not isinstance(periodic, str) else [periodic]
     if any(name not in axes.dims for name in names):
-        raise ValueError(
+        raise InputError(
             f"periodic must name the horizontal dims that wrap, among {quoted(axes.dims)}; got {periodic!r}. "
-            f"For example, periodic={quoted(axes.dims[1:])}."
+            "For example, ",
+            Argument("periodic", axes.dims[1], tuple(map(str, axes.dims))),
+            ".",
         )
     return names
 
@@ -178,30 +223,44 @@ def _line(labels: Labels, name: Hashable | None) -> xr.Variable | None:
     return line if line.dtype.kind in "fiu" else None
 
 
-def _grid_mapping_name(labels: Labels, field: xr.Variable | None) -> str:
-    name = text(field, "grid_mapping").split(":")[0] if field is not None else ""
-    return text(labels.variables[name], "grid_mapping_name") if name in labels.variables else ""
+def _system_kind(grid: _GridLabels) -> str:
+    """What the reference system says of the 1-D coordinates, or "" if it says nothing.
+
+    Beside 2-D x and y it speaks of those. One that the field does not name also gives way to names such as "lat", and
+    to 2-D latitude and longitude.
+    """
+    system = grid.system
+    axes = grid.axes
+    if system is None or system.kind == "unknown" or axes.planar:
+        return ""
+    named = any(role.kind in ("degrees", "named") for role in axes.roles)
+    return "" if not system.stated and (named or axes.geographic) else system.kind
 
 
-def _kind_of_lines(axes: Axes, lines: list[xr.Variable | None], mapping: str) -> str:
-    """What the two 1-D coordinates are together: "degrees", "rotated", "projected", "plain" or "mixed"."""
-    y, x = lines
+def _kind_of_lines(grid: _GridLabels) -> LineKind:
+    """What the two 1-D coordinates are together."""
+    y, x = grid.lines
+    roles = grid.axes.roles
     if y is None or x is None:
         return "plain"
-    kinds = {role.kind for role in axes.roles}
+    kinds = {role.kind for role in roles}
+    system = _system_kind(grid)
+    in_range = within_degrees(_in_degrees(y), _in_degrees(x))
     if "projected" in kinds:
-        return "projected"
-    if [role.direction for role in axes.roles] != ["y", "x"]:
+        # Writers call any x a "projection_x_coordinate". Without a length, the reference system knows better.
+        is_length = any(metres_in(text(line, "units")) for line in (y, x))
+        if is_length or not in_range or system not in ("geographic", "rotated"):
+            return "projected"
+    if [role.direction for role in roles] != ["y", "x"]:
         return "plain"
-    if "rotated" in kinds or mapping == "rotated_latitude_longitude":
+    if "rotated" in kinds or system == "rotated":
         return "rotated"
-    if kinds == {"degrees"}:
+    is_scan = grid.system is not None and grid.system.stated and grid.system.is_geostationary
+    if kinds == {"degrees"} and not (is_scan and not any(compass_of(text(line, "units")) for line in (y, x))):
         return "degrees"
-    if mapping not in ("", "latitude_longitude"):
+    if system == "projected":
         return "projected"
-    if axes.roles[0].kind != "degrees" and ((np.abs(y.values) > 90.001).any() or (np.abs(x.values) > 720).any()):
-        return "mixed" if "degrees" in kinds else "plain"
-    if "plain" not in kinds or mapping:
+    if (roles[0].kind == "degrees" or in_range) and ("plain" not in kinds or system):
         return "degrees"
     return "mixed" if "degrees" in kinds else "plain"
 
@@ -211,73 +270,103 @@ def _in_degrees(line: xr.Variable) -> np.ndarray:
     return line.values if factor == 1 else line.values * factor
 
 
-def _sphere(axes: Axes, lines: list[xr.Variable | None], kind: str, wraps: list[Hashable]) -> Layout:
-    y_line, x_line = lines
-    if y_line is None or x_line is None or metres_in(text(x_line, "units")):
-        raise ValueError(
-            f'geometry="sphere" needs latitude and longitude in degrees, and the dims {quoted(axes.dims)} have none. '
-            "Assign them as coordinates, or leave geometry out."
+def _sphere(grid: _GridLabels, kind: LineKind) -> Layout:
+    axes = grid.axes
+    y_line, x_line = grid.lines
+    units = "" if x_line is None else text(x_line, "units")
+    is_scan_angle = kind == "projected" and angle_in(units) not in (None, 1)
+    if y_line is None or x_line is None or metres_in(units) or is_scan_angle:
+        raise InputError(
+            _SPHERE,
+            f" needs latitude and longitude in degrees, and the dims {quoted(axes.dims)} have "
+            f"{'scan angles' if is_scan_angle else 'none'}. Assign them as coordinates, add a grid mapping, or leave ",
+            Argument("geometry"),
+            " out.",
         )
     y, rows = latitudes(_in_degrees(y_line), str(axes.lines[0]))
     x, columns, circle = longitudes(_in_degrees(x_line), str(axes.lines[1]))
-    if wrong := [dim for dim in wraps if dim == axes.dims[0] or not circle]:
-        raise ValueError(
-            f"{quoted(wrong)} cannot wrap on the sphere, where only a full circle of longitude does. "
-            'Leave periodic out, or pass geometry="plane" for a periodic box.'
+    if grid.geometry is None:
+        unclear.checked_as_degrees(grid.labels, axes.lines, y, x)
+    if wrong := [dim for dim in grid.wraps if dim == axes.dims[0] or not circle]:
+        raise InputError(
+            f"{quoted(wrong)} cannot wrap on the sphere, where only a full circle of longitude does. Leave ",
+            Argument("periodic"),
+            " out, or pass ",
+            _PLANE,
+            " for a periodic box.",
         )
-    grid = Grid(y, x, Space(sphere=True))
-    return Layout(axes.dims, grid, "km", "rotated" if kind == "rotated" else "geographic", axes.lines, rows, columns)
+    grid_kind: GridKind = "rotated" if kind == "rotated" else "geographic"
+    return Layout(axes.dims, Grid(y, x, Space(sphere=True)), "km", grid_kind, axes.lines, rows, columns)
 
 
-def _common_units(y_units: str, x_units: str) -> tuple[str, float]:
+def _common_units(y_units: str, x_units: str, system: ReferenceSystem | None) -> tuple[str, float]:
     """The units of distances, and the factor that brings y to them."""
-    y_metres, x_metres = metres_in(y_units), metres_in(x_units)
-    if y_metres and x_metres:
+    if system is not None and system.length_units and is_bare(y_units) and is_bare(x_units):
+        y_units = x_units = system.length_units
+    if (y_metres := metres_in(y_units)) and (x_metres := metres_in(x_units)):
         return {1.0: "m", 1e3: "km"}.get(x_metres, x_units), y_metres / x_metres
-    if y_units.lower().startswith("deg") and x_units.lower().startswith("deg"):
-        return "degrees", 1.0
+    if (y_degrees := angle_in(y_units)) and (x_degrees := angle_in(x_units)):
+        return "degrees" if x_degrees == 1 else x_units, y_degrees / x_degrees
     return x_units if x_units == y_units else "", 1.0
 
 
-def _plane(axes: Axes, lines: list[xr.Variable | None], sizes: list[int], wraps: list[Hashable]) -> Layout:
+def _period(positions: np.ndarray) -> float:
+    """The span and one more step, which is the mean of the two steps at the ends."""
+    if positions.size < 2:
+        return 0.0
+    step = (positions[1] - positions[0] + positions[-1] - positions[-2]) / 2
+    return float(positions[-1] - positions[0] + step)
+
+
+def _plane(grid: _GridLabels) -> Layout:
+    axes = grid.axes
     (y, rows), (x, columns) = (
         (np.arange(float(size)), Order.straight(size)) if line is None else ascending(line.values, str(name))
-        for line, name, size in zip(lines, axes.lines, sizes, strict=True)
+        for line, name, size in zip(grid.lines, axes.lines, grid.shape, strict=True)
     )
-    units, factor = _common_units(*("cells" if line is None else text(line, "units") for line in lines))
+    y_units, x_units = ("cells" if line is None else text(line, "units") for line in grid.lines)
+    units, factor = _common_units(y_units, x_units, grid.system)
     y = y * factor
-    # The last cell is one step from the first: the mean of the two steps at the ends.
-    y_period, x_period = (
-        float(at[-1] - at[0] + (at[1] - at[0] + at[-1] - at[-2]) / 2) if dim in wraps and at.size > 1 else 0.0
-        for dim, at in zip(axes.dims, (y, x), strict=True)
-    )
-    grid = Grid(y, x, Space(period=(y_period, x_period)))
-    return Layout(axes.dims, grid, units, "cells" if units == "cells" else "plane", axes.lines, rows, columns)
+    y_period = _period(y) if axes.dims[0] in grid.wraps else 0.0
+    x_period = _period(x) if axes.dims[1] in grid.wraps else 0.0
+    plane = Grid(y, x, Space(period=(y_period, x_period)))
+    return Layout(axes.dims, plane, units, "cells" if units == "cells" else "plane", axes.lines, rows, columns)
 
 
-def _curvilinear(
-    labels: Labels,
-    axes: Axes,
-    lines: list[xr.Variable | None],
-    names: tuple[Hashable, Hashable],
-    sphere: bool,
-    wraps: list[Hashable],
-    lazy: bool,
-) -> Layout:
-    if wraps and not sphere:
-        raise ValueError(
-            f"periodic needs 1-D coordinates on a plane, and {quoted(names)} are 2-D. Leave it out, or drop them."
+def _unprojected(grid: _GridLabels, system: ReferenceSystem) -> Layout:
+    """A projected grid on the sphere. Its positions are computed, and keep the names of its 1-D coordinates."""
+    plane = _plane(replace(grid, wraps=[]))
+    lat, lon = on_earth(system, plane.grid.y, plane.grid.x, plane.length_units)
+    if np.isnan(lat).all():
+        raise InputError(
+            f"The projection {system.label} puts no cell on the Earth. Check the units of {quoted(plane.dims)}."
         )
-    sheets = {name: labels.variables[name] for name in names}
-    y, x = curvilinear.positions(sheets, axes.dims, sphere, lazy)
-    units, factor = ("km", 1.0) if sphere else _common_units(*(text(sheet, "units") for sheet in sheets.values()))
-    rows, columns = (
-        _monotonic(line) or curvilinear.orientation(y, x, axis, sphere)
-        for line, axis in zip(lines, (-2, -1), strict=True)
-    )
+    return replace(plane, grid=Grid(lat, lon, Space(sphere=True)), length_units="km", kind="geographic")
+
+
+def _curvilinear(grid: _GridLabels, names: tuple[Hashable, Hashable]) -> Layout:
+    sheets = {name: grid.labels.variables[name] for name in names}
+    y_units, x_units = (text(sheet, "units") for sheet in sheets.values())
+    # A rotated raster has 2-D x and y, which are degrees if its reference system says so.
+    in_degrees = grid.system is not None and grid.system.kind == "geographic" and not metres_in(x_units)
+    sphere = grid.geometry == "sphere" or (grid.geometry is None and (names == grid.axes.geographic or in_degrees))
+    if grid.wraps and not sphere:
+        raise InputError(
+            Argument("periodic"),
+            f" needs 1-D coordinates on a plane, and {quoted(names)} are 2-D. Leave it out, or drop them.",
+        )
+    lazy = grid.field is None or grid.field.chunks is not None
+    y, x = curvilinear.positions(sheets, grid.axes.dims, sphere, lazy)
+    if sphere and grid.geometry is None:
+        y = unclear.checked_as_degrees(grid.labels, names, y, x)
+    if names == grid.axes.geographic:
+        unclear.warn_of_rival_positions(grid.labels, grid.axes, grid.field)
+    units, factor = ("km", 1.0) if sphere else _common_units(y_units, x_units, grid.system)
+    rows = _monotonic(grid.lines[0]) or orientation(y, x, -2, sphere)
+    columns = _monotonic(grid.lines[1]) or orientation(y, x, -1, sphere)
     y, x = (columns.tidy(rows.tidy(sheet, -2), -1) for sheet in (y * factor, x))
-    grid = Grid(y, x, Space(sphere=sphere))
-    return Layout(axes.dims, grid, units, "geographic" if sphere else "plane", names, rows, columns)
+    kind: GridKind = "geographic" if sphere else "plane"
+    return Layout(grid.axes.dims, Grid(y, x, Space(sphere=sphere)), units, kind, names, rows, columns)
 
 
 def _monotonic(line: xr.Variable | None) -> Order | None:

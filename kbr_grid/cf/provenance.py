@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from collections.abc import Hashable, Mapping
+from itertools import count, product
 from typing import Any, TypeVar
 
 import numpy as np
@@ -11,10 +14,14 @@ import xarray as xr
 from kbr_grid._version import __version__
 from kbr_grid.cf.labels import text
 from kbr_grid.cf.layout import Layout
+from kbr_grid.core.errors import InputWarning
 
 Gridded = TypeVar("Gridded", xr.Dataset, xr.DataArray)
 
 _DEFAULTS = {"frac": 1.0, "noise": 0.0, "seed": 0, "standard_error": False, "robust": False, "barrier": False}
+_SOURCE = "kbr-grid"
+"""The `source` of the variables that we add. A later call may replace those, and no others."""
+_ANCILLARY_ENDINGS = ("standard_error", "outlier")
 _ENCODING_OF_ANY_TYPE = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle", "chunksizes", "chunks")
 
 
@@ -76,18 +83,33 @@ def _with_word(words: str, word: str) -> str:
     return words if word in words.split() else f"{words} {word}".strip()
 
 
-def link_theta(variable: xr.Variable, name: Hashable | None) -> None:
-    """Name θ among a new variable's coordinates, where xarray would otherwise write the file's old list."""
-    if isinstance(variable.encoding.get("coordinates"), str) and " " not in theta_name(name):
-        variable.encoding["coordinates"] = _with_word(variable.encoding["coordinates"], theta_name(name))
+def _without_word(words: str, word: str) -> str:
+    return " ".join(other for other in words.split() if other != word)
+
+
+def link_theta(variable: xr.Variable, name: Hashable | None, record: bool = True) -> None:
+    """Name θ among a new variable's coordinates, where xarray would otherwise write the file's old list.
+
+    Without `record`, an earlier θ is taken off that list.
+    """
+    listed = variable.encoding.get("coordinates")
+    if not isinstance(listed, str) or " " in theta_name(name):
+        return
+    variable.encoding["coordinates"] = (_with_word if record else _without_word)(listed, theta_name(name))
+    if not variable.encoding["coordinates"]:
+        del variable.encoding["coordinates"]
+
+
+def _ancillary_holder(variable: xr.Variable) -> dict[Any, Any]:
+    return variable.encoding if "ancillary_variables" in variable.encoding else variable.attrs
 
 
 def _ancillary(variable: xr.Variable, own_name: str, data: Any, attrs: dict[str, Any]) -> xr.Variable:
     """A new variable on the cells of `variable`, which is linked to it in place."""
     attrs |= {key: variable.attrs[key] for key in ("grid_mapping", "coordinates") if key in variable.attrs}
-    holder = variable.encoding if "ancillary_variables" in variable.encoding else variable.attrs
+    attrs["source"] = _SOURCE
     encoding = {key: value for key, value in variable.encoding.items() if key != "ancillary_variables"}
-    holder["ancillary_variables"] = _with_word(text(variable, "ancillary_variables"), own_name)
+    _ancillary_holder(variable)["ancillary_variables"] = _with_word(text(variable, "ancillary_variables"), own_name)
     return xr.Variable(variable.dims, data, attrs, encoding)
 
 
@@ -95,6 +117,8 @@ def standard_error_of(variable: xr.Variable, name: Hashable, data: Any) -> tuple
     """The name and variable of a new variable's standard error, which is linked to it in place."""
     own_name = f"{name}_standard_error"
     attrs = described(f"standard error of {text(variable, 'long_name') or name}", text(variable, "units"))
+    if len(text(variable, "standard_name").split()) == 1:
+        attrs["standard_name"] = f"{text(variable, 'standard_name')} standard_error"  # CF's modifier, appendix C
     return own_name, _ancillary(variable, own_name, data, attrs)
 
 
@@ -115,21 +139,58 @@ def outlier_flags_of(variable: xr.Variable, name: Hashable, data: Any) -> tuple[
     return own_name, flags
 
 
+def _is_ours(ds: xr.Dataset, name: Hashable) -> bool:
+    variable = ds.variables[name]
+    if text(variable, "source") == _SOURCE:
+        return True
+    # Release 0.1.0 set no source. Its standard errors are known by their long name, and by the line of history.
+    if any(text(other, "source") == _SOURCE for other in ds.variables.values()) or "standard_name" in variable.attrs:
+        return False
+    recorded = re.search(r"kbr_grid\.\w+\(.*standard_error=True", str(ds.attrs.get("history", "")))
+    return bool(recorded) and text(variable, "long_name").startswith("standard error of ")
+
+
+def _clear_of_the_users(ds: xr.Dataset, variables: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]:
+    """The new variables, with another name for each standard error or flag whose name the user has taken."""
+    result = dict(variables)
+    for name, ending in product(variables, _ANCILLARY_ENDINGS):
+        wanted = f"{name}_{ending}"
+        if wanted not in variables or wanted not in ds.variables or text(variables[wanted], "source") != _SOURCE:
+            continue
+        candidates = (f"{name}_{'kbr_' * repeats}{ending}" for repeats in count())
+        free = next(other for other in candidates if other not in ds.variables or _is_ours(ds, other))
+        if free == wanted:
+            continue
+        result[free] = result.pop(wanted)
+        links = text(variables[name], "ancillary_variables")
+        if wanted not in text(ds.variables[name], "ancillary_variables").split():
+            links = _without_word(links, wanted)
+        _ancillary_holder(variables[name])["ancillary_variables"] = _with_word(links, free)
+        warnings.warn(InputWarning(f'Your own "{wanted}" is kept, and the new one is named "{free}".'), stacklevel=2)
+    return result
+
+
 def assembled(
     obj: Gridded,
     variables: Mapping[Any, xr.Variable],
     coords: Mapping[str, xr.Variable],
     function: str,
     arguments: Mapping[str, Any],
+    record: bool = True,
 ) -> Gridded:
-    """A copy of `obj` with these variables (a DataArray's own, under its name), coordinates and a line of history."""
+    """A copy of `obj` with these variables (a DataArray's own, under its name), coordinates and a line of history.
+
+    A standard error or an outlier flag never replaces a variable of the user's. Without `record` there is no history.
+    """
     if isinstance(obj, xr.Dataset):
-        result = obj.assign({**variables, **coords}).set_coords(list(coords))
+        result = obj.assign({**_clear_of_the_users(obj, variables), **coords}).set_coords(list(coords))
     else:
         # Built directly, since `assign_coords` would spend longer on aligning than a small fill takes.
         variable = variables[obj.name]
         merged = xr.Coordinates({**obj.coords.variables, **coords}, indexes=dict(obj.xindexes))
         result = xr.DataArray(variable.data, merged, variable.dims, attrs=variable.attrs)
-        result.name, result.encoding = obj.name, variable.encoding
-    result.attrs = with_history(result.attrs, function, arguments)
+        result.name = obj.name
+        result.encoding = variable.encoding
+    if record:
+        result.attrs = with_history(result.attrs, function, arguments)
     return result

@@ -37,10 +37,13 @@ _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?"
 # One number and one name. pint evaluates arithmetic, so a file's text reaches it only in this form.
 _SCALED = re.compile(rf"(?:(?P<power>10(?:\^|\*\*)[+-]?\d{{1,2}})|(?P<factor>{_NUMBER}))?[\s*]*(?P<name>[^\d*^/]+)")
 _DATUM = re.compile(r"\s+(?:\(.*\)|(?:from|above|below|east|north|[am]?[gs]l|amsl)\b.*)", re.IGNORECASE)
+_BARE = re.compile(r"|1|none|unknown|na|n/a|unitless|dimensionless|nondim(?:ensional)?")
 _COUNTING = re.compile(
-    r"|1|none|na|n/a|unitless|(?:non)?dimensionless|nondim(?:ensional)?|counts?|ind(?:ex|ices)"
-    r"|px|pixels?|(?:grid)?(?:cells?|points?|units?)|rows?|columns?|lines?|samples?"
+    r"counts?|ind(?:ex|ices)|px|pixels?|(?:grid)?(?:cells?|points?|units?)|rows?|columns?|lines?|samples?"
 )
+_HINT_OF_ANGLE = re.compile(r"deg|°|\brad(?:ians?)?\b|\bgrad|latitude|longitude|\bdd\b|wgs")
+_TEMPERATURE = re.compile(rf"{_DEGREES}(?P<scale>[ckf]|celsius|kelvin|fahrenheit|centigrade)")
+_POWER = re.compile(r"(?P<over>/)?(?P<name>[^\W\d]+)(?:\^|\*\*)?(?P<power>[+-]?\d)?")
 _LONGEST = 80  # characters; anything longer is a sentence
 
 
@@ -80,9 +83,19 @@ def _by_pint(name: str, base: str) -> float | None:
     return None
 
 
+def is_bare(units: str) -> bool:
+    """Whether these units are absent, or say only that there are none."""
+    return bool(_BARE.fullmatch(_squeezed(units)))
+
+
 def is_count(units: str) -> bool:
     """Whether these units say only that the numbers are bare, or count cells."""
-    return bool(_COUNTING.fullmatch(_squeezed(units)))
+    return is_bare(units) or bool(_COUNTING.fullmatch(_squeezed(units)))
+
+
+def may_be_angle(units: str) -> bool:
+    """Whether these units speak of degrees or radians, even in a way that is not understood."""
+    return bool(_HINT_OF_ANGLE.search(units.lower())) and not _TEMPERATURE.fullmatch(_squeezed(units))
 
 
 def compass_of(units: str) -> Compass | None:
@@ -128,6 +141,43 @@ def angle_in(units: str) -> float | None:
         return factor * degrees
     radians = _by_pint(name, "radian")
     return None if radians is None else factor * math.degrees(radians)
+
+
+def _of_a_difference(units: str) -> pint.Unit | None:
+    """The unit of a difference of two values, for a name or a product of powers such as "kg m-2 s-1"."""
+    import pint
+
+    if len(units) > _LONGEST:
+        return None
+    if temperature := _TEMPERATURE.fullmatch(_squeezed(units)):
+        return _registry().Unit("delta_degF" if temperature["scale"].startswith("f") else "kelvin")
+    terms = [_POWER.fullmatch(term) for term in units.replace("/", " /").replace("/ ", "/").split()]
+    unit = _registry().Unit("")
+    for term in terms:
+        if term is None:
+            return None
+        try:
+            name = _registry().get_name(term["name"])
+        except (pint.PintError, ValueError):
+            return None
+        unit *= _registry().Unit(name) ** (int(term["power"] or 1) * (-1 if term["over"] else 1))
+    return unit
+
+
+def ratio_of_differences(units: str, wanted: str) -> float | None:
+    """What turns a difference in `units`, such as an error, into `wanted`; None if that is not known."""
+    if units == wanted:
+        return 1.0
+    import pint
+
+    given = _of_a_difference(units)
+    needed = _of_a_difference(wanted)
+    if given is None or needed is None or given.dimensionless or needed.dimensionless:
+        return None
+    try:
+        return float(_registry().convert(1.0, given, needed) - _registry().convert(0.0, given, needed))
+    except pint.PintError:
+        return None
 
 
 def degrees_in(units: str) -> float:

@@ -1,25 +1,26 @@
-"""Which variables hold a measured quantity on a grid."""
+"""Which variables are rebuilt: those that hold a measured quantity on a grid."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Hashable, Iterable, Sequence
 
 import xarray as xr
 
-from kbr_grid.cf.axes import Labels, NoGridError, checked_dims, quoted
-from kbr_grid.cf.gaps import gaps_as_nan, has_units, is_flag
-from kbr_grid.cf.labels import text
-from kbr_grid.cf.layout import label_of
+from kbr_grid.cf.axes import Axes, Labels, NoGridError, checked_dims, quoted
+from kbr_grid.cf.contents import ABOUT_MEASUREMENTS, Content, contents_of
+from kbr_grid.cf.gaps import gaps_as_nan
+from kbr_grid.cf.labels import label_of
+from kbr_grid.core.errors import Argument, InputError, InPython
 
 Variables = Hashable | Iterable[Hashable] | None
 
-_BOUNDS = re.compile(r".*_(bnds|bounds|vertices)|(bounds|vertices)_.*")
-_MASK_OR_FLAG = re.compile(
-    r"(.*[_ ])?([a-z]*mask|[a-z]*flags?|lsm|qc|qa|qual)(util|\d*)([_ ].*)?"
-    r"|(.*_)?quality(_level)?|(is_?)?(land|sea|ocean|wet|valid)|land_?sea"
-)
-_CATEGORY = re.compile(r".*(binary_mask|status_flag|quality_flag)|region|area_type|soil_type")
+
+class UnknownVariableError(InputError, KeyError):
+    """A KeyError as in xarray, and a ValueError as for every other wrong argument."""
+
+
+class NoQuantityError(InputError):
+    """No variable holds a measured quantity."""
 
 
 def with_gaps(field: xr.DataArray) -> xr.DataArray:
@@ -30,47 +31,59 @@ def with_gaps(field: xr.DataArray) -> xr.DataArray:
 def replaced(field: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
     """The field's name and coordinates around another variable's data, attrs and encoding."""
     result = field.copy(deep=False, data=variable.data)
-    result.attrs, result.encoding = variable.attrs, variable.encoding
+    result.attrs = variable.attrs
+    result.encoding = variable.encoding
     return result
 
 
-def _describing(ds: xr.Dataset) -> set[Hashable]:
-    """The variables that others name as their bounds, positions, cell sizes or projection."""
-    keys = ("bounds", "climatology", "coordinates", "cell_measures", "grid_mapping")
-    names: set[Hashable] = {f"{name}_standard_error" for name in ds.data_vars}
-    for variable in ds.variables.values():
-        names.update(word for key in keys for word in text(variable, key).split() if not word.endswith(":"))
-    return names
-
-
-def _is_quantity(name: Hashable, variable: xr.Variable) -> bool:
-    if variable.dtype.kind not in "fiu" or " since " in text(variable, "units") or is_flag(variable):
-        return False
-    lower = str(name).lower()
-    if _BOUNDS.fullmatch(lower) or _CATEGORY.fullmatch(text(variable, "standard_name")):
-        return False
-    return has_units(variable) or not _MASK_OR_FLAG.fullmatch(lower)
-
-
 def is_quantity(ds: xr.Dataset, name: Hashable) -> bool:
-    """Whether a variable holds measured numbers, on a grid or not: no mask, flag, bounds, text or time."""
-    return _is_quantity(name, ds.variables[name]) and name not in _describing(ds)
+    """Whether a variable holds measured numbers, on a grid or not: no mask, class, count, error, bounds or time."""
+    return contents_of(ds)[name] is Content.QUANTITY
 
 
-def _named(ds: xr.Dataset, variables: Variables) -> list[Hashable]:
+def listed_names(variables: Variables, choices: Iterable[Hashable]) -> list[Hashable]:
+    """The `variables` argument as a list with no repeats."""
     names = list(variables) if isinstance(variables, Iterable) and not isinstance(variables, str) else [variables]
     if not names:
-        raise ValueError(f"variables is empty. Name some of {quoted(ds.data_vars)}, or leave it out to take all.")
-    if unknown := [name for name in names if not isinstance(name, Hashable) or name not in ds.data_vars]:
-        raise UnknownVariableError(f"There is no data variable {quoted(unknown)}. Choose from {quoted(ds.data_vars)}.")
+        raise InputError(Argument("variables"), f" is empty. Name some of {quoted(choices)}, or leave it out for all.")
+    if odd := [name for name in names if not isinstance(name, Hashable)]:
+        raise UnknownVariableError(
+            Argument("variables"), f" takes names, and got a {type(odd[0]).__name__}. Choose from {quoted(choices)}."
+        )
     return list(dict.fromkeys(names))
 
 
-class UnknownVariableError(KeyError, ValueError):
-    """A KeyError as in xarray, and a ValueError as for every other wrong argument."""
+def _named(ds: xr.Dataset, variables: Variables) -> list[Hashable]:
+    names = listed_names(variables, ds.data_vars)
+    if unknown := [name for name in names if name not in ds.data_vars]:
+        raise UnknownVariableError(f"There is no data variable {quoted(unknown)}. Choose from {quoted(ds.data_vars)}.")
+    return names
 
-    def __str__(self) -> str:
-        return str(self.args[0])
+
+def _on_a_grid(
+    ds: xr.Dataset, labels: Labels, candidates: list[Hashable], dims: Sequence[Hashable] | None
+) -> list[Hashable]:
+    """Those of the candidates that are fields. Where some have marked axes, the others are tables or profiles."""
+    found: dict[Hashable, Axes] = {}
+    failures: dict[Hashable, NoGridError] = {}
+    for name in candidates:
+        try:
+            found[name] = labels.axes(label_of(name), ds.variables[name].sizes, ds.variables[name], dims)
+        except NoGridError as error:
+            failures[name] = error
+    positions = {name for axes in found.values() for name in axes.planar or ()}
+    marked = any(axes.marked for axes in found.values())
+    names = [name for name, axes in found.items() if name not in positions and (axes.marked or not marked)]
+    if failures and not marked:
+        # A small table must not be taken for the field while the field itself is left out.
+        largest = max(failures, key=lambda name: (ds.variables[name].ndim, ds.variables[name].size))
+        if all(_is_smaller(ds.variables[name], ds.variables[largest]) for name in names):
+            raise failures[largest]
+    return names
+
+
+def _is_smaller(table: xr.Variable, other: xr.Variable) -> bool:
+    return table.ndim < other.ndim or (table.ndim == other.ndim and table.size < other.size)
 
 
 def quantities(
@@ -83,37 +96,29 @@ def quantities(
 ) -> list[Hashable]:
     """The names of the variables to rebuild: those asked for, or else every measured quantity on a grid.
 
-    A variable that `mask` names, or that is in `besides`, is no quantity. It is an error if nothing is left.
+    A variable that `mask` names, or that is in `besides`, is no quantity. Counts and error estimates are taken only if
+    there is nothing that they could describe. It is an error if nothing is left.
     """
     if variables is not None:
         return _named(ds, variables)
     if dims is not None:
         checked_dims(dims)
-    labels = Labels(ds)
-    passing = _describing(ds) | set(besides) | ({mask} if isinstance(mask, str) else set())
-    passing.update(name for name in labels.positions if labels.roles[name].kind in ("degrees", "named"))
-    found, failures = {}, []
-    for name in ds.data_vars:
-        variable = ds.variables[name]
-        if name in passing or not _is_quantity(name, variable):
-            continue
-        try:
-            found[name] = axes = labels.axes(label_of(name), variable.sizes, variable, dims)
-        except NoGridError as error:
-            failures.append((variable.ndim, error))
-        else:
-            passing.update(axes.planar or ())
-    marked = any(axes.marked for axes in found.values())
-    names = [name for name, axes in found.items() if name not in passing and (axes.marked or not marked)]
-    deepest, error_of_deepest = max(failures, key=lambda failure: failure[0], default=(0, None))
-    # Without a marked grid, a small table must not be taken for the field while the field itself is left out.
-    if error_of_deepest and (not names or (not marked and deepest > max(ds.variables[name].ndim for name in names))):
-        raise error_of_deepest
     if not ds.data_vars:
-        raise ValueError("The dataset has no data variables. If they are in a group, use kbr_grid.open_dataset().")
-    if not names:
-        raise ValueError(
-            f"None of {quoted(ds.data_vars)} looks like a measured quantity: masks, flags, bounds, text and times "
-            "are passed over. Name the ones to rebuild with variables=."
+        raise NoQuantityError(
+            "The dataset has no data variables.", InPython(" If they are in a group, use kbr_grid.open_dataset().")
         )
-    return names
+    labels = Labels(ds)
+    contents = contents_of(ds)
+    passing = {*besides, *labels.geographic, *([mask] if isinstance(mask, str) else [])}
+    offered = [name for name in ds.data_vars if name not in passing]
+    measured = [name for name in offered if contents[name] is Content.QUANTITY]
+    if not any(ds.variables[name].ndim >= 2 for name in measured):
+        measured += [name for name in offered if contents[name] in ABOUT_MEASUREMENTS]
+    if names := _on_a_grid(ds, labels, measured, dims):
+        return names
+    raise NoQuantityError(
+        f"None of {quoted(ds.data_vars)} looks like a measured quantity: masks, flags, classes, bounds, text and times "
+        "are passed over. Name the ones to rebuild with ",
+        Argument("variables", choices=tuple(map(str, ds.data_vars))),
+        ".",
+    )

@@ -8,7 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from kbr_grid.core.errors import Argument, InputError, InPython
+
 _FLOAT32_EPS = float(np.finfo(np.float32).eps)
+_REGULAR = 1e-3
+"""An axis that differs from a regular one by less than this share of a step is regular."""
+_ROUNDED_SINGLE = 0.3
+_ROUNDED_DOUBLE = 0.02
+"""So is one that differs by float32 rounding, up to these shares of a step. A double may have been a single before."""
+_SAME_DEGREES = 1e-3
+_SAME_SHARE = 0.1
+"""Angles are the same within this many degrees, and within this share of a step."""
+_WIDEST_SEAM = 1.5
+"""Longitudes go round the globe if their widest step is at most this many times the second widest."""
 
 
 def is_lazy(array: Any) -> bool:
@@ -111,7 +123,7 @@ def _snapped(values: np.ndarray, regular: np.ndarray, stored: np.ndarray) -> np.
     step = regular[1] - regular[0]
     rounding = 4 * _FLOAT32_EPS * float(np.nanmax(np.abs(stored)))
     single = stored.dtype.kind == "f" and stored.dtype.itemsize <= 4
-    tolerance = max(1e-3 * step, min(rounding, (0.3 if single else 0.02) * step))
+    tolerance = max(_REGULAR * step, min(rounding, (_ROUNDED_SINGLE if single else _ROUNDED_DOUBLE) * step))
     return regular if np.abs(values - regular).max() <= tolerance else values
 
 
@@ -122,14 +134,15 @@ def _evened(values: np.ndarray, stored: np.ndarray) -> np.ndarray:
 def _placed(values: np.ndarray, name: str) -> np.ndarray:
     placed = np.flatnonzero(np.isfinite(values))
     if not placed.size:
-        raise ValueError(f'The coordinate "{name}" holds no position. Assign it, or drop it to measure in cells.')
+        raise InputError(f'The coordinate "{name}" holds no position. Assign it, or drop it to measure in cells.')
     return placed
 
 
-def _repeated(name: str, value: float) -> ValueError:
-    return ValueError(
-        f'The coordinate "{name}" holds {value:g} more than once. '
-        f'Keep one of each with .drop_duplicates("{name}"), or assign the right positions.'
+def _repeated(name: str, value: float) -> InputError:
+    return InputError(
+        f'The coordinate "{name}" holds {value:g} more than once. Keep one of each',
+        InPython(f' with .drop_duplicates("{name}")'),
+        ", or assign the right positions.",
     )
 
 
@@ -149,11 +162,13 @@ def ascending(stored: np.ndarray, name: str) -> tuple[np.ndarray, Order]:
 def latitudes(stored: np.ndarray, name: str) -> tuple[np.ndarray, Order]:
     """As `ascending`, with a row that misses a pole by rounding put on it."""
     positions, order = ascending(stored, name)
-    tolerance = min(1e-3, 0.1 * np.diff(positions).min(initial=1.0))
+    tolerance = min(_SAME_DEGREES, _SAME_SHARE * np.diff(positions).min(initial=1.0))
     if np.abs(positions).max() > 90 + tolerance:
-        raise ValueError(
+        raise InputError(
             f'"{name}" is taken for latitude, but runs from {positions[0]:g} to {positions[-1]:g}. '
-            'If it is not in degrees pass geometry="plane"; if the axes are swapped, correct their attributes.'
+            "If it is not in degrees pass ",
+            Argument("geometry", "plane"),
+            "; if the axes are swapped, correct their attributes.",
         )
     return np.where(np.abs(positions) >= 90 - tolerance, np.copysign(90.0, positions), positions), order
 
@@ -166,7 +181,7 @@ def longitudes(stored: np.ndarray, name: str) -> tuple[np.ndarray, Order, bool]:
     values = stored.astype(np.float64)
     placed = _placed(values, name)
     steps = np.diff(np.unique(values[placed]))
-    tolerance = min(1e-3, 0.1 * float(np.median(steps))) if steps.size else 1e-3
+    tolerance = min(_SAME_DEGREES, _SAME_SHARE * float(np.median(steps))) if steps.size else _SAME_DEGREES
     turned = (values + tolerance) % 360 - tolerance
     around = placed[np.argsort(turned[placed], kind="stable")]
     apart = np.diff(turned[around])
@@ -177,7 +192,7 @@ def longitudes(stored: np.ndarray, name: str) -> tuple[np.ndarray, Order, bool]:
         raise _repeated(name, values[around[~is_first][0]])
 
     gaps = np.diff(turned[source], prepend=turned[source[-1]] - 360)
-    circle = gaps.size > 2 and bool(gaps.max() <= 1.5 * np.sort(gaps)[-2])
+    circle = gaps.size > 2 and bool(gaps.max() <= _WIDEST_SEAM * np.sort(gaps)[-2])
     start = 0 if circle else int(gaps.argmax())
     target = np.full(values.size, -1)
     target[around] = (np.cumsum(is_first) - 1 - start) % source.size

@@ -84,7 +84,8 @@ def test_dims_settles_it():
 
 
 def test_a_name_alone_does_not_make_a_latitude():
-    assert find_layout(field(("lat", "lon"), lat=np.arange(5) * 100.0, lon=np.arange(6) * 100.0)).kind == "plane"
+    with pytest.warns(UserWarning, match="beyond the range"):
+        assert find_layout(field(("lat", "lon"), lat=np.arange(5) * 100.0, lon=np.arange(6) * 100.0)).kind == "plane"
     with pytest.raises(ValueError, match='geometry="plane"'):
         find_layout(on_globe([0, 100], [0, 1]))
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any
 
@@ -12,7 +11,8 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from kbr_grid.cf.gaps import gaps_as_nan
+from kbr_grid.cf.contents import ABOUT_MEASUREMENTS, contents_of
+from kbr_grid.cf.gaps import default_fill_value, gaps_as_nan
 from kbr_grid.cf.variables import quantities
 
 _FLAG_ATTRS = {"valid_range", "valid_min", "valid_max", "flag_values"}
@@ -22,8 +22,10 @@ class _Derived(BackendArray):
     """A function of the same cells of some lazy variables."""
 
     def __init__(self, function: Callable[..., np.ndarray], sources: list[xr.Variable], dtype: np.dtype) -> None:
-        self.function, self.sources = function, sources
-        self.shape, self.dtype = sources[0].shape, dtype
+        self.function = function
+        self.sources = sources
+        self.shape = sources[0].shape
+        self.dtype = dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
@@ -45,16 +47,40 @@ def _first_valid(final: xr.Variable, preliminary: xr.Variable) -> np.ndarray:
     return np.where(final.isnull().values, preliminary.values, final.values)
 
 
+def _measurements(ds: xr.Dataset) -> list[Hashable]:
+    """The quantities on a grid, and the counts and error estimates that go with them."""
+    try:
+        names = quantities(ds)
+    except ValueError:
+        return []  # without a grid there is no telling what is a quantity; `fill` reports that
+    about = [name for name, content in contents_of(ds).items() if content in ABOUT_MEASUREMENTS]
+    return names + [name for name in about if name in ds.data_vars and name not in names and ds[name].ndim >= 2]
+
+
+def _hides_default_fill(variable: xr.Variable) -> bool:
+    """Whether netCDF's default fill value was unpacked into a number, which `where` would leave with no sign on it."""
+    return variable.dtype.kind == "f" and default_fill_value(variable) is not None
+
+
 def without_flags(ds: xr.Dataset) -> xr.Dataset:
-    """NaN where a quantity holds a flag or lies outside its valid range. Pure flag variables stay as they are."""
-    flagged = [name for name, field in ds.data_vars.items() if _FLAG_ATTRS & set(field.attrs)]
+    """NaN where a quantity holds a flag, lies outside its valid range or was never written.
+
+    Pure flag variables stay as they are.
+    """
+    flagged = {name for name in ds.data_vars if _FLAG_ATTRS & set(ds.variables[name].attrs)}
+    unwritten = {name for name in ds.data_vars if _hides_default_fill(ds.variables[name])}
     changed = {}
-    # Without a grid there is no telling what is a quantity; `fill` reports that.
-    with contextlib.suppress(ValueError):
-        for name in set(flagged and quantities(ds)) & set(flagged):
-            variable = ds.variables[name]
+    for name in _measurements(ds) if flagged or unwritten else []:
+        variable = ds.variables[name]
+        if name in flagged:
             like = gaps_as_nan(variable[(slice(0, 1),) * variable.ndim].compute(), name)
-            changed[name] = _derived(partial(_blanked, str(name)), [variable], like)
+        elif name in unwritten:
+            like = variable.copy(deep=False)
+            if "missing_value" not in like.encoding:  # so that NaN is written back as what it was
+                like.encoding["_FillValue"] = np.dtype(like.encoding["dtype"]).type(default_fill_value(variable))
+        else:
+            continue
+        changed[name] = _derived(partial(_blanked, str(name)), [variable], like)
     return ds.assign(changed)
 
 
@@ -63,7 +89,8 @@ def without_expver(ds: xr.Dataset) -> xr.Dataset:
     versions = [str(version).lstrip("0") for version in ds.indexes.get("expver", [])]
     if sorted(versions) != ["1", "5"]:
         return ds
-    final, preliminary = (ds.isel(expver=versions.index(version), drop=True) for version in "15")
+    final = ds.isel(expver=versions.index("1"), drop=True)
+    preliminary = ds.isel(expver=versions.index("5"), drop=True)
     joined = {}
     for name, field in ds.data_vars.items():
         if "expver" in field.dims:

@@ -1,0 +1,36 @@
+"""Values that look like a code for "missing", where no attribute declares one."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+# The digits of -999, 99.99, -8888, and of the ends of the integer types, with the decimal point anywhere.
+_USUAL_DIGITS = re.compile(r"9{2,}8?0*|8{3,}|7{4,}|3276[678]|6553[45]|25[45]|12[78]|214748[34]\d*|429496[78]\d*")
+_ALWAYS_SUSPECT = 300
+"""From this size up, a single such value is suspect, also beside a constant field. Smaller ones must be repeated."""
+_SMALLEST = 2.5
+"""A byte's 255 in hundredths is the smallest code that is met."""
+_LARGEST = 1e15
+"""The engine has its own warning for values from this size up."""
+
+
+def _is_usual(value: float) -> bool:
+    digits = f"{abs(value):.7g}".split("e")[0].replace(".", "")
+    return _SMALLEST <= abs(value) < _LARGEST and bool(_USUAL_DIGITS.fullmatch(digits))
+
+
+def sentinel_in(data: np.ndarray, extremes: tuple[float, float]) -> float | None:
+    """The lowest or highest value, if it is a usual code and lies farther from the others than they span."""
+    for extreme in filter(_is_usual, extremes):
+        is_it = data == extreme
+        others = data[~is_it & ~np.isnan(data)]
+        if not others.size:
+            continue
+        span = float(others.max()) - float(others.min())
+        distance = float(np.abs(others - extreme).min())
+        large = abs(extreme) >= _ALWAYS_SUSPECT and distance > abs(extreme) / 2
+        if distance > span and (large or (span > 0 and np.count_nonzero(is_it) > 1)):
+            return extreme
+    return None
