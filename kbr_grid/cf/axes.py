@@ -29,6 +29,10 @@ class NoGridError(InputError):
     """The horizontal dims cannot be told from the metadata."""
 
 
+class ListOfCellsError(NoGridError):
+    """A field is on a mesh or at points, and not on a grid."""
+
+
 def quoted(names: Iterable[Hashable]) -> str:
     """Names as they would be typed in Python."""
     return ", ".join(f'"{name}"' if isinstance(name, str) else repr(name) for name in names)
@@ -204,7 +208,7 @@ def _refuse_lists_of_cells(label: str, roles: Mapping[Hashable, Role], field: xr
         named = [dim for dim in unknown if _LISTS_OF_CELLS.fullmatch(str(dim).lower())]
         lists = lists or named or (unknown[-1:] if _is_on_mesh(field) else [])
     if lists:
-        raise NoGridError(
+        raise ListOfCellsError(
             f"{_with_dims(label, roles)}, and {quoted(lists)} lists scattered points or the cells of a mesh. "
             "Put a mesh on a grid with ",
             _REGRID,

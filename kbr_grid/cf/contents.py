@@ -15,7 +15,7 @@ from kbr_grid.cf.labels import keyed_lists, text, words_of
 class Content(Enum):
     """The values are how messages name each."""
 
-    QUANTITY = "a quantity"
+    QUANTITY = "a quantity, but not asked for or not on a grid"
     NOT_NUMBERS = "text, times or booleans"
     GRID = "part of the grid"
     CLASSES = "a mask, flags or classes"
@@ -78,7 +78,7 @@ def _own_content(name: Hashable, variable: xr.Variable) -> Content:
     """As far as the variable itself tells."""
     if variable.dtype.kind not in "fiu" or " since " in text(variable, "units"):
         return Content.NOT_NUMBERS
-    if _BOUNDS.fullmatch(str(name).lower()):
+    if _BOUNDS.fullmatch(str(name).lower()) or text(variable, "cf_role").endswith("_connectivity"):
         return Content.GRID
     if _holds_categories(str(name).lower(), variable):
         return Content.CLASSES

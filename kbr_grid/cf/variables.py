@@ -6,7 +6,7 @@ from collections.abc import Collection, Hashable, Iterable, Sequence
 
 import xarray as xr
 
-from kbr_grid.cf.axes import Axes, Labels, NoGridError, checked_dims, quoted
+from kbr_grid.cf.axes import Axes, Labels, ListOfCellsError, NoGridError, checked_dims, quoted
 from kbr_grid.cf.contents import ABOUT_MEASUREMENTS, Content, contents_of
 from kbr_grid.cf.gaps import gaps_as_nan
 from kbr_grid.cf.labels import label_of
@@ -79,6 +79,10 @@ def _on_a_grid(
         largest = max(failures, key=lambda name: (ds.variables[name].ndim, ds.variables[name].size))
         if all(_is_smaller(ds.variables[name], ds.variables[largest]) for name in names):
             raise failures[largest]
+        # Nor must the tables that describe a mesh, which may be larger than its fields.
+        meshes = [error for error in failures.values() if isinstance(error, ListOfCellsError)]
+        if meshes and dims is None:
+            raise meshes[0]
     return names
 
 

@@ -101,10 +101,10 @@ def test_every_direction_of_cfs_table_and_nothing_else():
     units = {entry.get("id"): entry.findtext("canonical_units") or "" for entry in table.iter("entry")}
     units |= {alias.get("id"): units.get(alias.findtext("entry_id"), "") for alias in table.iter("alias")}
     found = {name for name, own in units.items() if period_of(variable(standard_name=name, units=own), None)}
-    bearings = {name for name, own in units.items() if own == "degree" and "direction" in name.split("_")}
+    bearings = {name for name, own in units.items() if own in ("degree", "degrees") and "direction" in name.split("_")}
     assert len(bearings) > 30
     assert bearings | {"solar_azimuth_angle", "platform_course", "platform_orientation"} <= found
-    assert {units[name] for name in found} <= {"degree", "degree_east"}
+    assert {units[name] for name in found} <= {"degree", "degrees", "degree_east"}
     assert not [name for name in found if any(word in name for word in ("spread", "zenith", "pitch", "latitude"))]
 
 

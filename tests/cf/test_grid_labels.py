@@ -221,13 +221,23 @@ def test_a_plain_plane_gets_no_warning(field):
     [
         xr.Dataset({"t": (("Time", "nCells", "nVertLevels"), np.ones((1, 9, 4)))}),
         xr.Dataset({"t": (("height", "ncells"), np.ones((4, 9))), "small": (("p", "q"), np.ones((2, 2)))}),
+        xr.Dataset({"t": ("n", np.ones(9), {"mesh": "M", "location": "face"}), "links": (("n", "k"), np.ones((9, 4)))}),
         xr.Dataset({"t": (("nz1", "nod2"), np.ones((4, 9)))}),
         xr.Dataset({"t": (("k", "n"), np.ones((4, 9)), {"mesh": "Mesh2", "location": "face"})}),
         xr.Dataset({"t": (("level", "n"), np.ones((4, 9)), {"GRIB_gridType": "reduced_gg"})}),
         xr.Dataset({"t": (("depth", "n"), np.ones((4, 9)))}, {"n": ("n", np.arange(9), {"compress": "lat lon"})}),
         xr.Dataset({"t": (("k", "n"), np.ones((4, 9))), "cy": ("n", np.ones(9), NORTH), "cx": ("n", np.ones(9), EAST)}),
     ],
-    ids=["MPAS", "ICON", "FESOM", "UGRID", "reduced Gaussian", "gathered", "positions along one dim"],
+    ids=[
+        "MPAS",
+        "ICON",
+        "with connectivity",
+        "FESOM",
+        "UGRID",
+        "reduced Gaussian",
+        "gathered",
+        "positions along one dim",
+    ],
 )
 def test_levels_over_a_mesh_are_not_filled_as_an_image(ds):
     with pytest.raises(InputError, match=r"cells of a mesh.*regrid"):
