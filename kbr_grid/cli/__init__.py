@@ -7,7 +7,9 @@ import threading
 from collections.abc import Sequence
 
 from kbr_grid.cli import messages
+from kbr_grid.cli.inputs import side_inputs
 from kbr_grid.cli.parser import parse
+from kbr_grid.io.changes import Stamp
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,9 +19,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     can_catch = threading.current_thread() is threading.main_thread()
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler) if can_catch else None
     try:
-        with messages.warnings_as_lines():
+        with messages.one_run():
             from kbr_grid.cli.commands import COMMANDS
 
+            options.stamps = [Stamp.of(path) for path in side_inputs(options)]
             return COMMANDS[options.command](options)
     except KeyboardInterrupt:
         messages.tell("interrupted. Finished outputs are kept; run the same command again for the rest.")

@@ -6,10 +6,11 @@ import contextlib
 import glob
 import os
 from argparse import Namespace
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 from kbr_grid.cli.cluster import running
+from kbr_grid.cli.inputs import side_inputs
 from kbr_grid.cli.messages import explained, say, tell
 from kbr_grid.io.formats import existing_path, sniff
 from kbr_grid.io.write.atomic import check_free
@@ -61,9 +62,10 @@ def _in_folder(sources: list[Path], folder: Path, form: str | None) -> dict[Path
     return outputs
 
 
-def _planned(options: Namespace, suffixes: Collection[str]) -> tuple[dict[Path, Path], bool]:
+def _planned(options: Namespace, suffixes: Collection[str], joins: bool) -> tuple[dict[Path, Path], bool]:
     """The output of each input, and whether they go into a folder."""
-    sources, output = _expanded(options.inputs), Path(options.output).expanduser()
+    sources = _expanded(options.inputs)
+    output = Path(options.output).expanduser()
     suffix = output.suffix.lower()
     is_store = suffix == ".zarr" or _is_zarr(output)
     is_folder = not is_store and (output.is_dir() or options.output.endswith(("/", os.sep)))
@@ -71,13 +73,16 @@ def _planned(options: Namespace, suffixes: Collection[str]) -> tuple[dict[Path, 
         offered = " or ".join([".nc", ".zarr", *suffixes])
         raise ValueError(f'kbr-grid {options.command} does not write {suffix}. End "{output}" in {offered}.')
     is_one = not is_folder and (is_store or suffix in (*_NETCDF, *suffixes) or output.is_file())
-    if is_one and len(sources) > 1:
-        raise ValueError(f'{len(sources)} inputs give one result each, so "{output}" will not do. Name a folder.')
+    if is_one and len(sources) > 1 and not joins:
+        series = "" if options.command == "grid" else ", or join them into one series with --along time"
+        raise ValueError(
+            f'{len(sources)} inputs give one result each, so "{output}" will not do. Name a folder{series}.'
+        )
     if not is_one:
         return _in_folder(sources, output, options.format), True
     if options.format and (options.format == "zarr") != (suffix == ".zarr"):
         raise ValueError(f'"{output}" does not suit --format {options.format}. Only Zarr names end in .zarr.')
-    return {existing_path(sources[0]): output}, False
+    return {existing_path(source): output for source in sources}, False
 
 
 def check_not_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path | None]) -> None:
@@ -94,37 +99,75 @@ def check_not_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path | None
             raise ValueError(f'Writing "{output}" would overwrite an input, which is never done. Choose another name.')
 
 
-def run_each(options: Namespace, job: Callable[[Path, Path], None], suffixes: Collection[str] = ()) -> int:
-    """Call `job(input, output)` for what is not done yet, and return the exit code.
+class Batch:
+    """The output of each input, and how far the work has come.
 
-    `suffixes` are those that the job can write beside NetCDF and Zarr.
+    `suffixes` are those that the command writes beside NetCDF and Zarr. If it `joins`, all inputs may share one output.
     """
-    outputs, is_batch = _planned(options, suffixes)
-    others = [getattr(options, flag, None) for flag in ("like", "mask_file", "weights")]
-    check_not_inputs(outputs.values(), [*outputs, *others])
-    recover(output.resolve() for output in outputs.values())
-    if not is_batch:
-        [(source, output)] = outputs.items()
-        check_free(output, options.overwrite)
-        with running(options):
-            job(source, output)
-        return 0
-    kept = [] if options.overwrite else [source for source, out in outputs.items() if out.is_file() or _is_zarr(out)]
-    failed = []
-    with running(options) if len(kept) < len(outputs) else contextlib.nullcontext():
-        for source, output in outputs.items():
-            if source in kept:
-                continue
-            try:
-                job(source, output)
-            except Exception as error:
-                if options.debug:
-                    raise
-                failed.append(source)
-                reason = explained(error)
-                tell(f"error: {reason}" if str(source) in reason else f"error: {source}: {reason}")
-    counts = [f"{len(outputs) - len(kept) - len(failed)} written"]
-    counts += [f"{len(kept)} skipped as they exist already (--overwrite replaces them)"] if kept else []
-    counts += [f"{len(failed)} failed: {', '.join(map(str, failed))}"] if failed else []
-    say(f"{len(outputs)} input{'s' * (len(outputs) > 1)}: {', '.join(counts)}")
-    return 1 if failed else 0
+
+    def __init__(self, options: Namespace, suffixes: Collection[str] = (), joins: bool = False) -> None:
+        self.options = options
+        self.outputs, self.is_folder = _planned(options, suffixes, joins)
+        outputs = set(self.outputs.values())
+        check_not_inputs(outputs, [*self.outputs, *side_inputs(options), getattr(options, "weights", None)])
+        recover(output.resolve() for output in outputs)
+        if not self.is_folder:
+            check_free(outputs.pop(), options.overwrite)
+        self.waiting = {
+            source for source, out in self.outputs.items() if options.overwrite or not (out.is_file() or _is_zarr(out))
+        }
+        self.skipped = len(self.outputs) - len(self.waiting)
+        self.written = 0
+        self.failed: list[Path] = []
+
+    def fail(self, sources: list[Path], error: Exception) -> None:
+        """Report an error that ends the work on these inputs, and go on with the others."""
+        if self.options.debug or not self.is_folder:
+            raise error
+        failed = [source for source in sources if source in self.waiting]
+        self.waiting -= set(failed)
+        self.failed += failed
+        reason = explained(error)
+        is_named = len(sources) > 1 or str(sources[0]) in reason
+        tell(f"{'error' if failed else 'warning'}: {reason if is_named else f'{sources[0]}: {reason}'}")
+
+    @contextlib.contextmanager
+    def attempt(self, source: Path) -> Iterator[None]:
+        """The block writes this input's result, or fails."""
+        try:
+            yield
+        except Exception as error:
+            self.fail([source], error)
+        else:
+            self.waiting.remove(source)
+            self.written += 1
+
+    def run(self, work: Callable[[], None]) -> int:
+        """Call `work` if anything is waiting, and return the exit code."""
+        if self.waiting:
+            with running(self.options):
+                work()
+        if self.is_folder:
+            counts = [f"{self.written} written"]
+            if self.skipped:
+                counts.append(f"{self.skipped} skipped as they exist already (--overwrite replaces them)")
+            if self.failed:
+                counts.append(f"{len(self.failed)} failed: {', '.join(map(str, self.failed))}")
+            say(f"{len(self.outputs)} {'input' if len(self.outputs) == 1 else 'inputs'}: {', '.join(counts)}")
+        return 1 if self.failed else 0
+
+    def run_each(self, job: Callable[[Path, Path], None]) -> int:
+        """Call `job(input, output)` for each input that is waiting, and return the exit code."""
+
+        def work() -> None:
+            for source, output in self.outputs.items():
+                if source in self.waiting:
+                    with self.attempt(source):
+                        job(source, output)
+
+        return self.run(work)
+
+
+def run_each(options: Namespace, job: Callable[[Path, Path], None], suffixes: Collection[str] = ()) -> int:
+    """Call `job(input, output)` for what is not done yet, and return the exit code."""
+    return Batch(options, suffixes).run_each(job)

@@ -8,11 +8,17 @@ import signal
 import tempfile
 from argparse import Namespace
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import dask
+import dask.system
+import dask.threaded
 
 from kbr_grid.cli.messages import tell
+from kbr_grid.io.write.streaming import client_in_use
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _CONNECT_SECONDS = 10
 
@@ -50,7 +56,7 @@ def _start(stack: contextlib.ExitStack, options: Namespace) -> None:
         stack.enter_context(Client(stack.enter_context(cluster)))
 
 
-def _join(address: str) -> Any:
+def _join(address: str) -> Client:
     from distributed import Client
 
     try:
@@ -74,5 +80,13 @@ def running(options: Namespace) -> Iterator[None]:
         elif options.workers:
             _start(stack, options)
         else:
-            stack.enter_context(dask.config.set(scheduler="threads", num_workers=options.threads))
+            # Named by its function, since for the name "threads" dask imports all of distributed.
+            stack.enter_context(dask.config.set(scheduler=dask.threaded.get, num_workers=options.threads))
         yield
+
+
+def threads_at_work() -> int:
+    """How many tasks run at once within `running`."""
+    if client := client_in_use():
+        return max(sum(client.nthreads().values()), 1)
+    return dask.config.get("num_workers", None) or dask.system.CPU_COUNT

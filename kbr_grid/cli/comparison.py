@@ -13,10 +13,12 @@ import xarray as xr
 from kbr_grid.api.compare import compare as scores_of
 from kbr_grid.api.sample import sample
 from kbr_grid.cf.variables import with_gaps
+from kbr_grid.cli import summary
 from kbr_grid.cli.batch import check_not_inputs
 from kbr_grid.cli.cluster import running
-from kbr_grid.cli.inputs import grids_of, in_chunks, method_arguments, open_input
+from kbr_grid.cli.inputs import grids_of, in_chunks, method_arguments, open_input, side_inputs
 from kbr_grid.cli.messages import progress_bar, say
+from kbr_grid.io.changes import Stamp, check_unchanged
 from kbr_grid.io.write.atomic import check_free, whole_or_nothing
 
 _HEADINGS = {"l1": "L1", "rmse": "RMSE", "linf": "Linf", "r2": "R2", "seconds": "seconds", "empty": "empty"}
@@ -50,9 +52,11 @@ def _lines(scores: xr.Dataset) -> Iterator[str]:
         yield "  " + "  ".join(aligned)
 
 
-def _maps(ds: xr.Dataset, name: Hashable, result: xr.Dataset, dims: Any, arguments: dict[str, Any]) -> xr.Dataset:
+def _maps(
+    ds: xr.Dataset, name: Hashable, result: xr.Dataset, dims: tuple[Hashable, ...], arguments: dict[str, Any]
+) -> xr.Dataset:
     """The first slice of the input, its samples and the estimates, for the first case of a sweep."""
-    how: dict[str, Any] = {key: arguments[key] for key in ("seed", "mask", "dims") if key in arguments}
+    how: dict[str, Any] = {key: arguments[key] for key in ("seed", "mask", "dims", "along") if key in arguments}
     how |= {key: np.ravel(arguments[key])[0].item() for key in _SWEEPS if key in arguments}
     maps = xr.Dataset(
         {
@@ -70,7 +74,7 @@ def _picture_path(options: Namespace) -> Path | None:
     path = Path(options.plot).expanduser()
     if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise ValueError(f'"{path}" is no name for a picture. End it in .png, .pdf or .svg.')
-    check_not_inputs([path], [options.input, options.mask_file])
+    check_not_inputs([path], [options.input, *side_inputs(options)])
     check_free(path, options.overwrite)
     return path
 
@@ -79,7 +83,9 @@ def compare(options: Namespace) -> int:
     """Print a table for each variable, and draw the first."""
     from kbr_grid.io.write.streaming import stream
 
-    arguments, path = method_arguments(options), _picture_path(options)
+    arguments = method_arguments(options)
+    path = _picture_path(options)
+    stamps = [*options.stamps, Stamp.of(options.input)]
     with open_input(options.input, options) as opened, running(options):
         selected = _selected(opened, options.slice or [])
         grids = grids_of(selected, options)
@@ -90,8 +96,9 @@ def compare(options: Namespace) -> int:
             if path:
                 lazy = lazy.assign(_maps(ds, name, result, dims, arguments))
             done = lazy.copy(data={key: np.empty(entry.shape, entry.dtype) for key, entry in lazy.items()})
-            with progress_bar(str(name)) as progress:
+            with progress_bar(str(name), options.progress) as progress:
                 stream([(lazy[key].chunk().data, done[key].data) for key in lazy], progress)
+            check_unchanged(stamps)
             done = done.assign_coords({dim: result[dim].values for dim in ("method", *_SWEEPS) if dim in done.dims})
             units = "" if ds[name].attrs.get("units", "1") == "1" else f", in {ds[name].attrs['units']}"
             say(f"{name}: errors against {result.attrs['scored_on']}{units}")
@@ -105,4 +112,7 @@ def compare(options: Namespace) -> int:
                     figure.savefig(partial, format=path.suffix[1:].lower(), dpi=110)
                 say(f"  picture: {path}")
                 path = None
+        summary.say_taken(ds, grids, options)
+    for method, meaning in summary.METHODS.items():
+        say(f"  {method}: {meaning}")
     return 0

@@ -11,19 +11,19 @@ from typing import Any
 import xarray as xr
 
 from kbr_grid.api.arguments import checked_degradation, checked_settings
-from kbr_grid.cf.layout import find_layout
-from kbr_grid.cf.variables import quantities
+from kbr_grid.cf.axes import quoted
+from kbr_grid.cf.layout import Layout, find_layout
+from kbr_grid.cf.variables import is_quantity, quantities
 from kbr_grid.io.read.opening import open_dataset
-
-Grids = dict[Hashable, tuple[Hashable, ...]]
-"""The variables to rebuild, each with its horizontal dims."""
+from kbr_grid.io.series.survey import Grids as Grids
 
 _DEGRADATION = ("frac", "noise", "seed")
 _WHERE = ("mask", "dims", "periodic", "geometry")
-_KNOWLEDGE = ("along", "covariates", "sample_error", "robust", "barrier", "circular", "record")
+_KNOWLEDGE = ("along", "covariates", "sample_error", "robust", "barrier", "circular")
+_OUTPUT = ("record", "progress")
 _NUMERICS = ("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error")
 # A chunk holds about this many cells. A larger slice is cut into squares of about the engine's largest tile.
-_CHUNK_CELLS = 2_200_000
+CHUNK_CELLS = 2_200_000
 _SIDE = 768
 # Where the file itself stores many slices together, reading a few at a time unpacks them again and again.
 _MOST_CHUNK_CELLS = 16_000_000
@@ -34,24 +34,65 @@ def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
+def side_inputs(options: Namespace) -> list[str]:
+    """The files that are read beside the inputs."""
+    return list(given(options, ("like", "mask_file", "covariates_file")).values())
+
+
+def uses_paper(options: Namespace) -> bool:
+    """Whether the method is the paper's, as --theta and --order imply."""
+    return checked_settings(**given(options, _NUMERICS)).method == "paper"
+
+
+def named_variables(options: Namespace) -> list[str]:
+    """The names that the flags give for a mask, covariates and errors. None of them is rebuilt."""
+    names = [None if options.mask_file else options.mask, *(options.covariates or ()), options.sample_error]
+    return [name for name in names if isinstance(name, str)]
+
+
+def _detached(field: xr.DataArray) -> xr.DataArray:
+    """A field of a file that is about to be closed."""
+    return field.load() if field.size <= _MOST_CHUNK_CELLS else field.chunk(dict.fromkeys(field.dims[-2:], _SIDE))
+
+
+def _fields_of(ds: xr.Dataset) -> list[Hashable]:
+    """What a file offers. On a mesh, a field has one dim."""
+    return [key for key, field in ds.data_vars.items() if field.ndim >= 2] or [
+        key for key, field in ds.data_vars.items() if field.ndim
+    ]
+
+
 def _mask_from(path: str, name: str | None) -> xr.DataArray:
     with open_dataset(path) as ds:
-        choices = [key for key, field in ds.data_vars.items() if field.ndim >= 2]
-        if name not in choices and (name is not None or len(choices) != 1):
+        choices = _fields_of(ds)
+        if name not in ds.data_vars and (name is not None or len(choices) != 1):
             raise ValueError(f'Name the mask in "{path}" with --mask: one of {", ".join(map(str, choices))}.')
-        mask = ds[name or choices[0]]
-        return mask.load() if mask.size <= _MOST_CHUNK_CELLS else mask.chunk(dict.fromkeys(mask.dims[-2:], _SIDE))
+        return _detached(ds[name or choices[0]])
+
+
+def _covariates_from(path: str, names: list[str] | None) -> list[str | xr.DataArray]:
+    """Each covariate from this file if it has it, and else by its name from the input."""
+    with open_dataset(path) as ds:
+        choices = [name for name in _fields_of(ds) if is_quantity(ds, name)] or _fields_of(ds)
+        if names is None and len(choices) == 1:
+            return [_detached(ds[choices[0]])]
+        if not any(name in ds.variables for name in names or ()):
+            raise ValueError(f'Name the covariates in "{path}" with --covariates: some of {quoted(choices)}.')
+        return [_detached(ds[name]) if name in ds.variables else name for name in names or ()]
 
 
 def method_arguments(options: Namespace) -> dict[str, Any]:
     """The arguments that `fill` and its relatives share, checked once before any file of a batch is read."""
     checked_settings(**given(options, _NUMERICS))
+    arguments = given(options, (*_NUMERICS, *_DEGRADATION, *_WHERE, *_KNOWLEDGE))
     if options.command != "compare":
         checked_degradation(**given(options, _DEGRADATION))
-    arguments = given(options, (*_NUMERICS, *_DEGRADATION, *_WHERE, *_KNOWLEDGE))
+        arguments |= given(options, _OUTPUT)
     arguments |= {key: tuple(arguments[key]) for key in ("dims", "bounds") if key in arguments}
     if options.mask_file:
         arguments["mask"] = _mask_from(options.mask_file, options.mask)
+    if options.covariates_file:
+        arguments["covariates"] = _covariates_from(options.covariates_file, options.covariates)
     return arguments
 
 
@@ -60,28 +101,35 @@ def open_input(path: Path | str, options: Namespace) -> xr.Dataset:
     return open_dataset(path, cache=False, **given(options, ("group", "member", "max_cells")))
 
 
+def layout_of(lazy: xr.Dataset, name: Hashable, options: Namespace) -> Layout:
+    return find_layout(lazy, name, **given(options, ("dims", "periodic", "geometry")))
+
+
 def grids_of(ds: xr.Dataset, options: Namespace) -> Grids:
     """The variables to rebuild, each with its horizontal dims."""
-    where = given(options, ("dims", "periodic", "geometry"))
     # As one lazy chunk, so that 2-D positions are not read just to learn their dims.
     lazy = ds.chunk()
-    names = quantities(lazy, options.variables, dims=options.dims, mask=options.mask)
-    return {name: find_layout(lazy, name, **where).dims for name in names}
+    names = quantities(lazy, options.variables, dims=options.dims, besides=named_variables(options))
+    return {name: layout_of(lazy, name, options).dims for name in names}
 
 
-def in_chunks(ds: xr.Dataset, grids: Grids) -> xr.Dataset:
+def chunk_sizes(ds: xr.Dataset, grids: Grids) -> dict[Hashable, int]:
     """Chunks small enough that memory does not grow with the file, and large enough to keep the graph small."""
     chunks: dict[Hashable, int] = {}
     for name in sorted(ds.data_vars, key=lambda name: (name not in grids, -ds[name].size)):
         field = ds[name]
         horizontal = grids.get(name, field.dims[-2:])
-        is_large = len(horizontal) == 2 and math.prod(field.sizes[dim] for dim in horizontal) > _CHUNK_CELLS
+        is_large = len(horizontal) == 2 and math.prod(field.sizes[dim] for dim in horizontal) > CHUNK_CELLS
         for dim in horizontal:
             size = max(field.sizes[dim], 1)
             chunks.setdefault(dim, math.ceil(size / math.ceil(size / _SIDE)) if is_large else size)
         cells = math.prod(chunks[dim] for dim in horizontal)
         for dim in reversed([dim for dim in field.dims if dim not in horizontal]):
             stored = field.encoding.get("preferred_chunks", {}).get(dim, 1)
-            wanted = max(_CHUNK_CELLS // cells // stored * stored, min(stored, _MOST_CHUNK_CELLS // cells), 1)
+            wanted = max(CHUNK_CELLS // cells // stored * stored, min(stored, _MOST_CHUNK_CELLS // cells), 1)
             cells *= chunks.setdefault(dim, max(min(wanted, field.sizes[dim]), 1))
-    return ds.chunk(chunks)
+    return chunks
+
+
+def in_chunks(ds: xr.Dataset, grids: Grids) -> xr.Dataset:
+    return ds.chunk(chunk_sizes(ds, grids))

@@ -18,6 +18,7 @@ _RENAMED = {"variables": "var", "values": "value"}
 _PAIRS = ("dims", "bounds")
 # These flags are turned off by --no-NAME, and others by the word "none".
 _SWITCHES = ("denoise", "record", "progress", "show")
+_last_said: dict[str, str] = {}
 _KEYWORDS = (
     "variables|values|frac|noise|seed|denoise|method|theta|order|mask|max_distance|bounds|dims|periodic|geometry|"
     "standard_error|resolution|like|group|member|max_cells|overwrite|x|y|time|missing|columns|delimiter|decimal|"
@@ -112,6 +113,13 @@ def say(line: str = "") -> None:
     print(line, flush=True)
 
 
+def say_if_new(topic: str, line: str) -> None:
+    """A line that a batch would repeat for each input. It is said again only when it changes."""
+    if _last_said.get(topic) != line:
+        _last_said[topic] = line
+        say(line)
+
+
 def tell(line: str) -> None:
     """An error or a warning."""
     start = "\r\x1b[K" if sys.stderr.isatty() else ""
@@ -119,8 +127,9 @@ def tell(line: str) -> None:
 
 
 @contextlib.contextmanager
-def warnings_as_lines() -> Iterator[None]:
-    """Show each warning once, without the Python source that raised it."""
+def one_run() -> Iterator[None]:
+    """Show each warning once, without the Python source that raised it, and forget what an earlier run has said."""
+    _last_said.clear()
     seen = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -17,6 +17,7 @@ from kbr_grid.cli.regridding import add_target_flags
 _EXAMPLES = {
     "fill": [
         "kbr-grid fill sst.nc -o filled.nc --mask observed",
+        "kbr-grid fill 'daily/*.nc' -o filled/ --along time --mask observed",
         "kbr-grid fill 'daily/*.nc' -o filled/ --var sst --standard-error --workers 4",
     ],
     "regrid": [
@@ -40,6 +41,10 @@ _SUMMARIES = {
 for _name, _module in (("regrid", regridding), ("grid", gridding)):
     _EXAMPLES[_name] = list(getattr(_module, "EXAMPLES", _EXAMPLES[_name]))
     _SUMMARIES[_name] = getattr(_module, "SUMMARY", _SUMMARIES[_name])
+_METHODS = """\
+auto, the default, is local kriging with a fitted covariance. paper is the paper's
+kinetic-based regularization, and theta is the variance of its kernel. The theta
+that is reported under auto only summarises the covariance, and sets nothing."""
 _FORMATS = "NetCDF, Zarr, GRIB, GeoTIFF or a zip of them"
 
 
@@ -54,29 +59,33 @@ def _add_output(parser: argparse.ArgumentParser) -> None:
     add("--format", choices=["netcdf", "zarr"], help="of the results in a folder (default: Zarr only for Zarr inputs)")
     add("--overwrite", action="store_true", help="replace existing outputs; an input is never replaced")
     add("--record", action=argparse.BooleanOptionalAction, help="add the theta coordinate and history (the default)")
-    add("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
 
 
-def _add_knowledge(parser: argparse.ArgumentParser) -> None:
+def _add_knowledge(parser: argparse.ArgumentParser, command: str) -> None:
+    series = "; many inputs are one series" if command in ("fill", "regrid") else ""
     add = parser.add_argument_group("what else is known (not with --method paper)").add_argument
-    add("--along", metavar="DIM", help="let the other steps along this dim, such as time, inform each step")
+    add("--along", metavar="DIM", help=f"let the other steps along this dim, such as time, inform each step{series}")
     add("--covariates", **many(), help="variables that are known where the estimate is wanted, such as height")
+    add("--covariates-file", metavar="FILE", help="take the covariates from this file, where it has them")
     add("--sample-error", type=number_or_name, metavar="E", help="each sample's standard deviation, or its variable")
     add("--robust", action="store_const", const=True, help="discount samples that their neighbours contradict")
     add("--barrier", action="store_const", const=True, help="measure distances around the cells outside --mask")
 
 
 def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
-    add = parser.add_argument_group("method").add_argument
-    add("--mask", metavar="NAME", help='a variable that is 1 where the field exists, or "observed": valid in any slice')
+    add = parser.add_argument_group("method", _METHODS).add_argument
+    observed = "valid in any slice" + (" of any input" if command in ("fill", "regrid") else "")
+    add("--mask", metavar="NAME", help=f'a variable that is 1 where the field exists, or "observed": {observed}')
     add("--mask-file", metavar="FILE", help="take the mask from this file instead of the input")
     if command != "grid":
         add("--denoise", action=argparse.BooleanOptionalAction, help="replace measured cells too (default: if --noise)")
     if command != "compare":
         add("--standard-error", action="store_const", const=True, help="add NAME_standard_error for each variable")
         add("--method", choices=["auto", "paper"], help="default: auto, or paper if --theta or --order is given")
-    add("--theta", type=number, metavar="T", help="the kernel's variance: km^2, or the coordinates' units squared")
-    add("--order", type=int, choices=[0, 1, 2], help="the highest moment matched (default: 2)")
+    add(
+        "--theta", type=number, metavar="T", help="the paper's kernel variance: km^2, or the coordinates' units squared"
+    )
+    add("--order", type=int, choices=[0, 1, 2], help="the highest moment that the paper's method matches (default: 2)")
     add("--max-distance", type=number, metavar="D", help="leave empty what is farther from any sample (km, or as x)")
     add("--bounds", nargs=2, type=limit, metavar=("LOW", "HIGH"), help='limits for the estimate; either may be "none"')
     add("--geometry", choices=["plane", "sphere"], help="where the coordinates' names mislead")
@@ -84,7 +93,7 @@ def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
         add("--dims", nargs=2, metavar=("Y", "X"), help="the horizontal dims, if they are not found")
         add("--periodic", **many("DIM"), help="the dims that wrap; a full circle of longitude does so unasked")
     add("--circular", type=period, metavar="PERIOD", help='of an angle, such as 360, or "none" (default: by CF names)')
-    _add_knowledge(parser)
+    _add_knowledge(parser, command)
     add = parser.add_argument_group("trying the method on a known field").add_argument
     kind, sweep = (numbers, "; F,F,... for a sweep") if command == "compare" else (number, "")
     add("--frac", type=kind, metavar="F", help=f"keep only this fraction of the samples{sweep}")
@@ -102,6 +111,7 @@ def _add_opening(parser: argparse.ArgumentParser) -> None:
 
 def _add_cluster(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("where the work runs")
+    group.add_argument("--progress", action=argparse.BooleanOptionalAction, help="show a bar (default: on a terminal)")
     group.add_argument("--threads", type=count, metavar="N", help="default: one for each core, or one for each worker")
     add = group.add_mutually_exclusive_group().add_argument
     add("--workers", type=count, metavar="N", help="start a local dask cluster of N processes")
@@ -116,6 +126,8 @@ def _parser() -> argparse.ArgumentParser:
     firsts = [examples[0] for examples in _EXAMPLES.values()]
     parser = _Parser(prog="kbr-grid", **page("Rebuild sparse, noisy or cloudy 2-D fields.", firsts))
     parser.add_argument("--version", action="version", version=f"kbr-grid {__version__}")
+    # The files beside the inputs, as they were when the command started.
+    parser.set_defaults(stamps=())
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
 
     def command(name: str, usage: str, summary: str) -> argparse.ArgumentParser:
@@ -140,7 +152,7 @@ def _parser() -> argparse.ArgumentParser:
         _add_method(own, name)
         _add_cluster(own)
 
-    own = command("compare", "IN", "Score our methods and two triangulations on the same cells.")
+    own = command("compare", "IN", "Score kriging (auto), the paper's method and two triangulations on the same cells.")
     own.add_argument("input", metavar="IN", help=_FORMATS)
     own.add_argument("--plot", metavar="FILE.png", help="save a picture of the first slice (.png, .pdf or .svg)")
     own.add_argument("--overwrite", action="store_true", help="replace an existing picture")

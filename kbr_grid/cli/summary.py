@@ -2,14 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from argparse import Namespace
+from collections.abc import Hashable, Iterable, Mapping
 
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.variables import with_gaps
+from kbr_grid.cf.description import describe
+from kbr_grid.cli.inputs import Grids, layout_of, uses_paper
+from kbr_grid.cli.messages import say_if_new
 
-ENTRIES = ("filled", "samples", "theta", "held_out_rmse")
+_ENTRIES = ("filled", "samples", "theta", "held_out_rmse", "held_out_rmse_alone", "outliers")
+_TOPICS = ("axes", "geometry", "time", "values")
+METHODS = {
+    "auto": "local kriging with a fitted covariance, which is not the paper's method",
+    "paper": "the paper's kinetic-based regularization",
+}
+
+
+def entries_of(report: xr.Dataset) -> xr.Dataset:
+    """The part of a report that the summary prints."""
+    return report[[key for key in _ENTRIES if key in report]]
 
 
 def _short(value: float) -> str:
@@ -29,32 +42,71 @@ def _typical(label: str, entry: xr.DataArray | None) -> list[str]:
     return [text if low == high else f"{text} (median; {low} to {high})"]
 
 
+def _outliers(report: xr.Dataset) -> list[str]:
+    if "outliers" not in report or not np.isfinite(report["outliers"]).any():
+        return []
+    count = int(report["outliers"].sum())
+    return [f"{count:,} {'outlier' if count == 1 else 'outliers'}"]
+
+
 def report_line(name: Hashable, report: xr.Dataset, shape: str | None) -> str:
     """Cells filled, θ and held-out error of one variable. `shape` describes the new grid, if there is one."""
     if "filled" not in report or "samples" not in report:
         return f"  {name}: {shape} cells"
-    filled, samples, slices = int(report["filled"].sum()), int(report["samples"].sum()), report["samples"].size
+    filled = int(report["filled"].sum())
+    samples = int(report["samples"].sum())
+    slices = report["samples"].size
     parts = [f"{shape} cells filled" if shape else f"{filled:,} cells filled"]
     parts[0] += f" from {samples:,} samples" + (f" in {slices:,} slices" if slices > 1 else "")
-    chosen = _typical("θ", report.get("theta")) + _typical("held-out error (RMSE)", report.get("held_out_rmse"))
+    chosen = [
+        *_typical("θ", report.get("theta")),
+        *_typical("held-out error (RMSE)", report.get("held_out_rmse")),
+        *_typical("without the other steps", report.get("held_out_rmse_alone")),
+    ]
     parts += chosen or ([] if filled or not samples else ["it has no gaps, so no θ and no held-out error"])
-    if empty := int((report["samples"] == 0).sum()):
+    parts += _outliers(report)
+    unsampled = report["samples"] == 0
+    if bridged := int((unsampled & (report["filled"] > 0)).sum()):
+        parts.append(f"{bridged:,} of {slices:,} slices had no sample and come from the other steps")
+    if empty := int(unsampled.sum()) - bridged:
         parts.append(f"{empty:,} of {slices:,} slices had no sample and stay empty")
     return f"  {name}: {'; '.join(parts)}"
 
 
-def mask_hint(field: xr.DataArray, horizontal: tuple[Hashable, ...]) -> str | None:
-    """Where some cells never have a value they may be land, and have just been filled with sea."""
-    slice_dims = [dim for dim in field.dims if dim not in horizontal]
-    never = int(with_gaps(field).isnull().all(slice_dims).sum())
-    if not never:
-        return None
-    if all(field.sizes[dim] == 1 for dim in slice_dims):
-        return (
-            f"  {field.name}: every gap counted, land too if there is any. Spare it with --mask NAME; with several "
-            'slices, --mask observed (mask="observed" in Python) spares the cells that are empty in all.'
-        )
-    return (
-        f"  {field.name}: {never:,} cells are empty in every slice of the input. If they are land or lie outside the "
-        'field, leave them empty with --mask observed (mask="observed" in Python) or --mask NAME.'
-    )
+def _say_descriptions(descriptions: Mapping[Hashable, Mapping[str, str]]) -> None:
+    """A line for each topic. Where variables differ, it says which is which."""
+    for topic in _TOPICS:
+        names: dict[str, list[str]] = {}
+        for name, description in descriptions.items():
+            if topic in description:
+                names.setdefault(description[topic], []).append(str(name))
+        is_plain = len(names) == 1 or topic == "values"
+        said: Iterable[str] = names if is_plain else (f"for {', '.join(own)}: {line}" for line, own in names.items())
+        if names:
+            say_if_new(topic, f"  {topic}: {'; '.join(said)}")
+
+
+def say_taken(ds: xr.Dataset, grids: Grids, options: Namespace) -> None:
+    """What was taken as the axes, the geometry, the time and the values, unless the last input had the same."""
+    descriptions = {}
+    for name, horizontal in grids.items():
+        if len(horizontal) == 2:
+            descriptions[name] = describe(ds, name, layout_of(ds, name, options))
+        else:
+            descriptions[name] = {"axes": f'a list of {ds.sizes[horizontal[0]]:,} cells along "{horizontal[0]}"'}
+    _say_descriptions(descriptions)
+
+
+def say_stated(reports: Mapping[Hashable, xr.Dataset]) -> None:
+    """`say_taken` for reports that state it themselves, in their attributes."""
+    _say_descriptions({name: report.attrs for name, report in reports.items()})
+
+
+def say_method(reports: Mapping[Hashable, xr.Dataset], options: Namespace) -> None:
+    """Which method filled the gaps, and what its θ means."""
+    if not any("theta" in report and np.isfinite(report["theta"]).any() for report in reports.values()):
+        return
+    if uses_paper(options):
+        say_if_new("method", f"  method: paper, {METHODS['paper']}; θ is the variance of its kernel")
+    else:
+        say_if_new("method", f"  method: auto, {METHODS['auto']}; θ only summarises that covariance")

@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
 
-from kbr_grid.cli import cluster, delivery, main
+from kbr_grid.cli import cluster, main, publishing
 from kbr_grid.io.write.streaming import stream
 
 
@@ -41,18 +41,18 @@ def two_workers():
 @pytest.mark.parametrize("name", ["out.nc", "out.zarr"])
 def test_a_worker_killed_midway_changes_nothing(stack, two_workers, tmp_path, monkeypatch, name):
     path, expected = stack
-    monkeypatch.setattr("kbr_grid.cli.inputs._CHUNK_CELLS", 40 * 50)
+    monkeypatch.setattr("kbr_grid.cli.inputs.CHUNK_CELLS", 40 * 50)
     with Client(two_workers, set_as_default=False) as client:
         client.wait_for_workers(2)
         victims = list(client.run(os.getpid).values())[:1]
-    write = delivery.write
+    write = publishing.write
 
     def kill(done, total):
         if victims and done > total / 5:
             assert done < total / 2
             os.kill(victims.pop(), signal.SIGKILL)
 
-    monkeypatch.setattr(delivery, "write", lambda *args, **kwargs: write(*args, **kwargs | {"progress": kill}))
+    monkeypatch.setattr(publishing, "write", lambda *args, **kwargs: write(*args, **kwargs | {"progress": kill}))
     address = two_workers.scheduler_address
     assert main(["fill", str(path), "-o", str(tmp_path / name), "--theta", "3", "--scheduler", address]) == 0
     assert not victims
@@ -129,3 +129,15 @@ def test_ctrl_c_leaves_the_earlier_output_and_no_process(stack, tmp_path, flags,
     assert (run.returncode, len(errors.splitlines())) == (130, 1), errors
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("out.nc", "earlier")]
     assert [child for child in psutil.wait_procs(children, 10)[1] if child.status() != "zombie"] == []
+
+
+def test_a_series_of_files_on_a_cluster(stack, two_workers, tmp_path, monkeypatch):
+    monkeypatch.setattr("kbr_grid.cli.series._FILES_A_THREAD", 1)
+    ds = xr.load_dataset(stack[0]).isel(time=slice(5))
+    for step in range(5):
+        ds.isel(time=[step]).to_netcdf(tmp_path / f"day{step}.nc")
+    line = ["fill", f"{tmp_path}/day*.nc", "-o", f"{tmp_path}/out", "--theta", "3", "--mask", "observed"]
+    assert main([*line, "--scheduler", two_workers.scheduler_address]) == 0
+    expected = ds.kbr.fill(theta=3, mask="observed")
+    for step in range(5):
+        xr.testing.assert_allclose(xr.load_dataset(tmp_path / f"out/day{step}.nc"), expected.isel(time=[step]))

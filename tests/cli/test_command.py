@@ -1,3 +1,4 @@
+import contextlib
 import inspect
 import os
 import subprocess
@@ -9,8 +10,9 @@ import pytest
 import xarray as xr
 
 import kbr_grid
-from kbr_grid.cli import main
+from kbr_grid.cli import commands
 from kbr_grid.cli.messages import in_flags
+from kbr_grid.cli.summary import report_line
 
 
 def cloudy():
@@ -24,19 +26,10 @@ def cloudy():
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run a line in a folder that holds in.nc, and give the exit code, the output and the errors."""
-    monkeypatch.chdir(tmp_path)
+def run(cli):
+    """The command, in a folder that holds in.nc."""
     cloudy().to_netcdf("in.nc")
-
-    def run(line):
-        try:
-            code = main(line.split())
-        except SystemExit as stop:
-            code = stop.code
-        return code, *capsys.readouterr()
-
-    return run
+    return cli
 
 
 @pytest.mark.parametrize(
@@ -197,3 +190,71 @@ def test_arguments_become_flags():
         "Pass --dims j i, --bounds 0 none or --time none."
     )
     assert in_flags('"runs/seed=1.nc" is empty.') == '"runs/seed=1.nc" is empty.'
+
+
+def test_the_summary_states_what_was_taken_and_which_method(run):
+    said = run("fill in.nc -o out.nc")[1]
+    for words in ('axes: latitude is "lat"', "geometry: the sphere", 'time: "time" (3 steps', 'values: "sst" in K'):
+        assert words in said
+    assert "method: auto, local kriging" in said
+    assert "method: paper, the paper's" in run("fill in.nc -o paper.nc --theta 4000")[1]
+
+
+def test_the_summary_has_the_gain_from_other_steps_and_the_outliers():
+    entries = {"filled": [5, 9], "samples": [4, 0], "held_out_rmse": [1, 1], "held_out_rmse_alone": [2, np.nan]}
+    report = xr.Dataset({key: ("time", values) for key, values in (entries | {"outliers": [3, np.nan]}).items()})
+    line = report_line("t", report, None)
+    assert "(RMSE) 1; without the other steps 2; 3 outliers; 1 of 2 slices had no sample and come from" in line
+    assert "outlier" not in report_line("t", report.assign(outliers=report.outliers * np.nan), None)
+
+
+@pytest.mark.parametrize("change", ["rewrite", "remove", "mask"])
+def test_an_input_that_changes_during_the_run_replaces_nothing(run, tmp_path, monkeypatch, change):
+    cloudy()[["sea"]].to_netcdf("land.nc")
+    (tmp_path / "out.nc").write_text("earlier")
+    changed = tmp_path / ("land.nc" if change == "mask" else "in.nc")
+
+    def meddle(*_):
+        changed.unlink(missing_ok=True) if change == "remove" else changed.write_bytes(changed.read_bytes())
+
+    monkeypatch.setattr("kbr_grid.cli.publishing.progress_bar", lambda *_: contextlib.nullcontext(meddle))
+    code, _, errors = run("fill in.nc -o out.nc --overwrite --theta 4000 --mask-file land.nc")
+    assert (code, f'"{changed.name}"' in errors, "while it was being read" in errors) == (1, True, True)
+    assert (tmp_path / "out.nc").read_text() == "earlier"
+
+
+def test_other_groups_are_copied_or_named(run):
+    cloudy().to_netcdf("in.nc", group="night", mode="a")
+    xr.Dataset({"gain": ("channel", [1.5, 2.5])}, attrs={"maker": "us"}).to_netcdf("in.nc", group="sensor", mode="a")
+    _, said, errors = run("fill in.nc -o out.nc --theta 4000")
+    assert ("groups copied as they are: /night, /sensor" in said, errors) == (True, "")
+    for group in ("night", "sensor"):
+        xr.testing.assert_identical(xr.load_dataset("out.nc", group=group), xr.load_dataset("in.nc", group=group))
+    assert "/night" in run("regrid in.nc -o coarse.nc --resolution 2 --theta 4000")[2]
+    with xr.open_datatree("coarse.nc") as tree:
+        assert list(tree.children) == ["sensor"]
+
+
+def test_what_else_is_known_reaches_the_library(run, monkeypatch):
+    ds = cloudy()
+    ds.assign(depth=ds.sst[0], spread=ds.sst).to_netcdf("known.nc")
+    ds.sst[0].fillna(0).rename("height").to_netcdf("terrain.nc")
+    asked = []
+    monkeypatch.setattr(commands, "fill_with_report", lambda ds, options: asked.append(options) or (ds, {}))
+    flags = "--sample-error spread --robust --barrier --mask sea --circular 360 --no-record --no-progress --along time"
+    code, said, errors = run(f"fill known.nc -o a.nc --covariates depth,height --covariates-file terrain.nc {flags}")
+    assert (code, errors) == (0, "")
+    assert 'values: "sst" in K\n' in said
+    [options] = asked
+    assert (options.covariates[0], options.covariates[1].name) == ("depth", "height")
+    assert (options.sample_error, options.circular, options.along) == ("spread", 360, "time")
+    assert (options.settings.robust, options.settings.barrier) == (True, True)
+    assert (options.record, options.progress) == (False, False)
+    assert '"height"' in run("fill in.nc -o b.nc --covariates hight --covariates-file terrain.nc")[2]
+    assert "overwrite an input" in run("fill in.nc -o terrain.nc --covariates-file terrain.nc --overwrite")[2]
+
+
+def test_a_bar_can_be_asked_for_and_refused(run, monkeypatch):
+    assert "%|" in run("fill in.nc -o a.nc --theta 4000 --progress")[2]
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert run("fill in.nc -o b.nc --theta 4000 --no-progress")[2] == ""

@@ -1,0 +1,297 @@
+"""Many inputs as one series: for --along, and for --mask observed, which spans them."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from argparse import Namespace
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.cf.axes import quoted
+from kbr_grid.cf.labels import is_time
+from kbr_grid.cli import hints, summary
+from kbr_grid.cli.batch import Batch
+from kbr_grid.cli.cluster import threads_at_work
+from kbr_grid.cli.inputs import CHUNK_CELLS, Grids, chunk_sizes, given, in_chunks, named_variables
+from kbr_grid.cli.messages import explained, progress_bar, say_if_new, tell
+from kbr_grid.cli.publishing import Publication, Reports, Work, warn_of_left_out
+from kbr_grid.core.errors import Argument, InputError
+from kbr_grid.io.changes import Stamp, check_unchanged
+from kbr_grid.io.series.instalments import Instalments
+from kbr_grid.io.series.joining import Joining, Series, as_one_file
+from kbr_grid.io.series.reading import Source, UnreadableError, close_idle
+from kbr_grid.io.series.splitting import new_variables, own_result
+from kbr_grid.io.series.steps import listed, times_of
+from kbr_grid.io.series.survey import Contents, Fitting
+
+# Small files are computed together, to keep every thread busy, and wait in memory to be written. For each thread an
+# instalment has up to this many files, and this many cells of input.
+_FILES_A_THREAD = 8
+_CELLS_A_THREAD = 2 * CHUNK_CELLS
+
+
+def _stacking_dim(ds: xr.Dataset, grids: Grids) -> Hashable:
+    """Without --along, files are laid end to end along their time, or else along a new dim."""
+    slice_dims = [dim for name in grids for dim in ds[name].dims if dim not in grids[name]]
+    if times := [dim for dim in slice_dims if is_time(dim, ds.variables.get(dim))]:
+        return times[0]
+    return next(name for name in ("frame", "frame_time") if name not in ds.variables and name not in ds.dims)
+
+
+def _contents(source: Source, work: Work, options: Namespace) -> Contents:
+    with source.open() as ds:
+        grids = work.find_grids(ds, options)
+        needed = named_variables(options)
+        if options.along is None:
+            return Contents(ds, grids, _stacking_dim(ds, grids), needed, None)
+        if any(options.along in horizontal for horizontal in grids.values()):
+            raise InputError(Argument("along", options.along), " names a horizontal dim. Name the dim of time.")
+        return Contents(ds, grids, options.along, needed, times_of(ds, options.along, source.path))
+
+
+def _survey(paths: list[Path], work: Work, options: Namespace) -> tuple[list[Fitting], dict[Path, Exception]]:
+    """The inputs in sets that fit together, and the error of each that cannot be used."""
+    fittings: list[Fitting] = []
+    errors: dict[Path, Exception] = {}
+    with progress_bar("checking the inputs", options.progress) as progress:
+        for done, path in enumerate(paths, start=1):
+            source = Source(path, **given(options, ("group", "member", "max_cells")))
+            stamp = Stamp.of(path)
+            try:
+                contents = _contents(source, work, options)
+            except Exception as error:
+                if options.debug:
+                    raise
+                errors[path] = error.with_traceback(None)
+                continue
+            fitting = next((fitting for fitting in fittings if fitting.first.misfit(contents) is None), None)
+            if fitting is None:
+                fittings.append(fitting := Fitting(contents))
+            fitting.add(contents, source, stamp)
+            if progress:
+                progress(done, len(paths))
+    return fittings, errors
+
+
+def _paths(fitting: Fitting) -> list[Path]:
+    return [file.source.path for file in fitting.files]
+
+
+def _named(paths: list[Path]) -> str:
+    return listed([f'"{path}"' for path in paths])
+
+
+def _the_one_series(fittings: list[Fitting], errors: dict[Path, Exception]) -> Fitting:
+    """Every result depends on every input, and a second run would not make it again. So all must be sound."""
+    if errors:
+        path, error = next(iter(errors.items()))
+        others = f" {_named(list(errors)[1:])} cannot be used either." if len(errors) > 1 else ""
+        reason = explained(error)
+        reason = reason if str(path) in reason else f"{path}: {reason}"
+        raise InputError(f"{reason}{others} Nothing was written: the inputs are one series.")
+    main, *odd = sorted(fittings, key=lambda fitting: -len(fitting.files))
+    if odd:
+        faults = [
+            f"{_named(_paths(one))} {'has' if len(one.files) == 1 else 'have'} {main.first.misfit(one.first)}"
+            for one in odd
+        ]
+        raise InputError(
+            f'The inputs are not one series. Unlike "{main.files[0].source.path}", {listed(faults, "; ")}. '
+            "Leave those out, or make them alike first: kbr-grid regrid --like gives them one grid, and ",
+            Argument("variables"),
+            " picks the variables.",
+        )
+    return main
+
+
+@contextlib.contextmanager
+def _joined(fitting: Fitting, options: Namespace) -> Iterator[Series]:
+    joining = Joining(fitting, by_time=options.along is not None)
+    with max(fitting.files, key=lambda file: file.steps).source.open() as longest:
+        chunks = chunk_sizes(longest, fitting.first.grids)
+    try:
+        with joining.files[0].source.open() as first:
+            yield joining.series(first, chunks)
+    finally:
+        close_idle()
+
+
+def _label(series: Series) -> str:
+    return f"{len(series.files):,} inputs"
+
+
+def _deliver_as_one(fitting: Fitting, output: Path, work: Work, options: Namespace) -> None:
+    grids = fitting.first.grids
+    with _joined(fitting, options) as series:
+        publication = Publication(_label(series), output, options, work.writers, [file.stamp for file in series.files])
+        ds = as_one_file(series, fitting)
+        result, lazy = work.rebuild(ds)
+        result.encoding["unlimited_dims"] = ds.encoding.get("unlimited_dims", ())
+        reports, never = publication.publish(result, lazy, hints.counted(hints.never_seen(ds, ds, grids, options)))
+        summary.say_taken(ds, grids, options)
+        summary.say_method(reports, options)
+        work.say_notes(ds, result)
+        hints.say_mask(ds, grids, reports, never, options)
+        if fitting.partial:
+            names = quoted(sorted(fitting.partial, key=str))
+            tell(f"warning: the result lacks {names}, which not every input holds in the same shape and units.")
+        warn_of_left_out(list(ds.encoding.get("other_groups", ())), "the inputs")
+
+
+def _instalments(series: Series, numbers: list[int], cells_a_step: int) -> list[list[int]]:
+    """The files that are to be written, in sets that are computed together."""
+    threads = threads_at_work()
+    sets: list[list[int]] = []
+    cells = 0
+    for number in numbers:
+        own = series.files[number].steps * cells_a_step
+        if not sets or cells + own > threads * _CELLS_A_THREAD or len(sets[-1]) == threads * _FILES_A_THREAD:
+            sets.append([])
+            cells = 0
+        sets[-1].append(number)
+        cells += own
+    return sets
+
+
+class _FileByFile:
+    """The result of a series, written as one output for each input that still lacks one."""
+
+    def __init__(self, series: Series, grids: Grids, batch: Batch, work: Work) -> None:
+        self.series = series
+        self.grids = grids
+        self.batch = batch
+        self.work = work
+        self.options = batch.options
+        self.started = time.perf_counter()
+        self.result, reports = work.rebuild(series.ds)
+        self.new = new_variables(series, self.result, grids)
+        self.entries = {name: summary.entries_of(report) for name, report in reports.items()}
+        lazy: dict[Hashable, xr.Variable] = {("result", name): variable for name, variable in self.new.items()}
+        for name, report in self.entries.items():
+            lazy |= {("report", name, key): report.variables[key] for key in report}
+        largest = (max(ds[name].size for ds in (series.ds, self.result) if name in ds) for name in grids)
+        cells_a_step = sum(largest) // series.ds.sizes[series.dim]
+        wanted = [number for number, file in enumerate(series.files) if file.source.path in batch.waiting]
+        self.sets = _instalments(series, wanted, cells_a_step)
+        steps = [np.concatenate([series.positions[number] for number in numbers]) for numbers in self.sets]
+        self.instalments = Instalments(lazy, series.dim, steps)
+        self.never: dict[Hashable, xr.Variable] | None = None
+        self.reports: Reports = {}
+        """For each variable, the last report that filled any cell, or else the last."""
+
+    def deliver(self) -> None:
+        stamps = [file.stamp for file in self.series.files]
+        for instalment, numbers in enumerate(self.sets):
+            is_whole = len(numbers) > 1
+            with progress_bar(_label(self.series), self.options.progress) as progress:
+                try:
+                    self.instalments.start(instalment, is_whole, progress)
+                finally:
+                    check_unchanged(stamps)
+            for number in numbers:
+                file = self.series.files[number]
+                with self.batch.attempt(file.source.path):
+                    # What is still to be computed may read any of the inputs.
+                    self._deliver_one(number, [file.stamp] if is_whole else stamps)
+        if self.reports:
+            self._conclude()
+
+    def _deliver_one(self, number: int, stamps: list[Stamp]) -> None:
+        source = self.series.files[number].source
+        positions = self.series.positions[number]
+        output = self.batch.outputs[source.path]
+        publication = Publication(source.path, output, self.options, self.work.writers, stamps, self.started)
+        part = {name: self.instalments.take(("result", name), positions) for name in self.new}
+        lazy = {
+            name: xr.Dataset({key: self.instalments.take(("report", name, key), positions) for key in report})
+            for name, report in self.entries.items()
+        }
+        with source.open() as opened:
+            own = in_chunks(opened, self.grids)
+            result = own_result(own, self.series, self.result, part, self.grids)
+            # This reads the file once more, until a cell that no file has seen can be ruled out.
+            doubtful = {name: self.grids[name] for name in (self.grids if self.never is None else self.never)}
+            unseen = hints.never_seen(opened, own, doubtful, self.options)
+            reports, unseen = publication.publish_with_groups(own, result, lazy, unseen)
+        if self.never is not None:
+            unseen = {name: cells & self.never[name] for name, cells in unseen.items()}
+        self.never = {name: cells for name, cells in unseen.items() if cells.any()}
+        for name, report in reports.items():
+            if name not in self.reports or ("filled" in report and report["filled"].any()):
+                self.reports[name] = report
+        self.started = time.perf_counter()
+
+    def _conclude(self) -> None:
+        ds = self.series.ds
+        first = self.series.files[0].source.path
+        if hints.is_observed(self.options) and len(self.series.files) > 1:
+            span = f'any of {len(self.series.files):,} inputs on the grid of "{first}"'
+            say_if_new("observed", f"  mask: the cells that are observed in {span}")
+        summary.say_taken(ds, self.grids, self.options)
+        summary.say_method(self.reports, self.options)
+        self.work.say_notes(ds, self.result)
+        saw_all = sum(map(len, self.sets)) == len(self.series.files)
+        hints.say_mask(ds, self.grids, self.reports, (saw_all and self.never) or {}, self.options)
+        hints.say_along(ds, self.grids, self.reports, self.options, has_others=True)
+
+
+def _deliver_each(fitting: Fitting, batch: Batch, work: Work) -> None:
+    with _joined(fitting, batch.options) as series:
+        _FileByFile(series, fitting.first.grids, batch, work).deliver()
+
+
+def _check_has_company(fitting: Fitting, others: list[Fitting], options: Namespace) -> None:
+    first = fitting.first
+    slices = [
+        np.prod([size for dim, size in first.headers[name].sizes.items() if dim not in horizontal]) * first.steps
+        for name, horizontal in first.grids.items()
+    ]
+    if len(fitting.files) == 1 and max(slices) == 1 and hints.only_observed_is_given(options):
+        other = next((one for one in others if one is not fitting), None)
+        why = f' Unlike "{other.files[0].source.path}", it has {other.first.misfit(first)}.' if other else ""
+        raise InputError(
+            Argument("mask", "observed"),
+            f' would leave every gap of "{fitting.files[0].source.path}" empty: it holds one slice, and no other input '
+            f"fits it.{why} Name a mask, or leave the flag out.",
+        )
+
+
+def _span_the_mask(paths: list[Path], batch: Batch, work: Work) -> None:
+    """Without --along the files stay independent but for the mask, so a bad one stops no other."""
+    fittings, errors = _survey(paths, work, batch.options)
+    for path, error in errors.items():
+        batch.fail([path], error)
+    for fitting in fittings:
+        own = _paths(fitting)
+        if batch.waiting.isdisjoint(own):
+            continue
+        try:
+            _check_has_company(fitting, fittings, batch.options)
+            _deliver_each(fitting, batch, work)
+        except UnreadableError as error:
+            batch.fail([error.path], error)
+            _span_the_mask([path for path in own if path != error.path], batch, work)
+        except Exception as error:
+            batch.fail(own, error)
+
+
+def run_series(batch: Batch, work: Work) -> None:
+    """Deliver what a batch still lacks. Inputs whose results exist are part of the series all the same."""
+    paths = list(batch.outputs)
+    if batch.options.along is None:
+        _span_the_mask(paths, batch, work)
+        return
+    fitting = _the_one_series(*_survey(paths, work, batch.options))
+    if not batch.is_folder:
+        _deliver_as_one(fitting, batch.outputs[paths[0]], work, batch.options)
+        return
+    try:
+        _deliver_each(fitting, batch, work)
+    except Exception as error:
+        if not batch.written:
+            raise
+        batch.fail(paths, error)

@@ -1,0 +1,78 @@
+"""Give a file's part of a series' result the form and the metadata of that file."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from kbr_grid.io.series.joining import Series
+from kbr_grid.io.series.survey import Grids, same
+
+
+def _is_passed(given: xr.Variable, made: xr.Variable) -> bool:
+    if given.dims != made.dims or given.shape != made.shape:
+        return False
+    if given.chunks is None and made.chunks is None:
+        return given.equals(made)
+    return getattr(given.data, "name", None) == getattr(made.data, "name", None)
+
+
+def new_variables(series: Series, result: xr.Dataset, grids: Grids) -> dict[Hashable, xr.Variable]:
+    """The variables of the result that did not just pass through. Each file supplies the others itself."""
+    given = series.ds.variables
+    return {
+        name: variable
+        for name, variable in result.variables.items()
+        if name in grids or name not in given or not _is_passed(given[name], variable)
+    }
+
+
+def _own_attrs(own: Mapping[Any, Any], given: Mapping[Any, Any], made: Mapping[Any, Any]) -> dict[Any, Any]:
+    """A file's attributes, with the changes that the work made to those of the series."""
+    attrs = {key: value for key, value in own.items() if key in made or key not in given}
+    attrs |= {key: value for key, value in made.items() if key not in given or not same(given[key], value)}
+    if "history" in own and not same(given.get("history"), made.get("history")):
+        line = str(made.get("history", "")).rsplit("\n", 1)[-1]
+        attrs["history"] = f"{str(own['history']).rstrip()}\n{line}".lstrip()
+    return attrs
+
+
+def own_result(
+    own: xr.Dataset, series: Series, result: xr.Dataset, part: Mapping[Hashable, xr.Variable], grids: Grids
+) -> xr.Dataset:
+    """The result for one file, from its `part` of the `new_variables`.
+
+    A scalar time stays scalar, and what passes through keeps the file's own packing and units of time.
+    """
+    given = series.ds.variables
+    dim = series.dim
+    horizontal = {own_dim for pair in grids.values() for own_dim in pair}
+    keeps_grid = all(name not in part and name in result.variables for name in horizontal & set(given)) and all(
+        result.sizes.get(name) == series.ds.sizes[name] for name in horizontal
+    )
+    lacks_dim = not any(dim in own[name].dims for name in grids)
+    variables = {}
+    for name in dict.fromkeys([*own.variables, *result.variables]):
+        earlier = own.variables.get(name) if name in given else None
+        if name in part:
+            variable = part[name]
+            if lacks_dim or (earlier is not None and dim not in earlier.dims):
+                variable = variable.isel({dim: 0}, missing_dims="ignore")
+            if earlier is not None and set(earlier.dims) == set(variable.dims):
+                variable = variable.transpose(*earlier.dims)
+        elif name in result.variables and earlier is not None:
+            variable = earlier
+        elif name in own.variables and name not in given and (keeps_grid or horizontal.isdisjoint(own[name].dims)):
+            variable = own.variables[name]
+        else:
+            continue
+        variables[name] = variable.copy(deep=False)
+        if earlier is not None:
+            variables[name].attrs = _own_attrs(earlier.attrs, given[name].attrs, result.variables[name].attrs)
+    coords = {name: variables[name] for name in variables if name in (result if name in part else own).coords}
+    data_vars = {name: variable for name, variable in variables.items() if name not in coords}
+    ds = xr.Dataset(data_vars, coords, _own_attrs(own.attrs, series.ds.attrs, result.attrs))
+    ds.encoding = dict(own.encoding)
+    return ds
