@@ -159,7 +159,7 @@ def _layout(grid: _GridLabels, unrotated: bool) -> Layout:
         sheets = axes.geographic or (axes.planar if kind == "plain" else None)
     if sheets:
         return _curvilinear(grid, sheets)
-    if geometry == "sphere" and kind == "projected" and grid.system and grid.system.kind == "projected":
+    if geometry == "sphere" and kind == "projected" and grid.system and _needs_unprojecting(grid.lines, grid.system):
         return _unprojected(grid, grid.system)
     if geometry == "sphere" or (geometry is None and kind in ("degrees", "rotated")):
         return _sphere(grid, kind)
@@ -331,6 +331,14 @@ def _plane(grid: _GridLabels) -> Layout:
     x_period = _period(x) if axes.dims[1] in grid.wraps else 0.0
     plane = Grid(y, x, Space(period=(y_period, x_period)))
     return Layout(axes.dims, plane, units, "cells" if units == "cells" else "plane", axes.lines, rows, columns)
+
+
+def _needs_unprojecting(lines: list[xr.Variable | None], system: ReferenceSystem) -> bool:
+    """Whether the lines are surely in a projection. If they could be degrees, geometry="sphere" says that they are."""
+    y, x = lines
+    if y is None or x is None or system.kind != "projected":
+        return False
+    return system.is_geostationary or bool(metres_in(text(x, "units"))) or not within_degrees(y.values, x.values)
 
 
 def _unprojected(grid: _GridLabels, system: ReferenceSystem) -> Layout:

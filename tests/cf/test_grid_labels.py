@@ -126,6 +126,14 @@ def test_scan_angles_are_never_latitudes(units, size):
     assert np.isnan(grid.x[0, 0]), "the corners are in space"
 
 
+def test_the_sphere_unprojects_lengths_and_takes_possible_degrees_at_their_word():
+    def on_sphere(field):
+        return find_layout(field.assign_coords(crs=mapping(3857)).assign_attrs(grid_mapping="crs"), geometry="sphere")
+
+    assert_close(on_sphere(lines({"units": "km"})).grid.x[0], np.degrees(np.arange(6) / 6378.137), 1e-9)
+    assert_close(on_sphere(lines(names=("lat", "lon"))).grid.x, np.arange(6), 0)
+
+
 def test_scan_angles_that_cannot_be_placed_are_refused(monkeypatch):
     with pytest.raises(InputError, match="have scan angles"):
         find_layout(scene().drop_vars("crs"), geometry="sphere")
