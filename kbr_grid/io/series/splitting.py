@@ -33,9 +33,9 @@ def _own_attrs(own: Mapping[Any, Any], given: Mapping[Any, Any], made: Mapping[A
     """A file's attributes, with the changes that the work made to those of the series."""
     attrs = {key: value for key, value in own.items() if key in made or key not in given}
     attrs |= {key: value for key, value in made.items() if key not in given or not same(given[key], value)}
-    if "history" in own and not same(given.get("history"), made.get("history")):
-        line = str(made.get("history", "")).rsplit("\n", 1)[-1]
-        attrs["history"] = f"{str(own['history']).rstrip()}\n{line}".lstrip()
+    if "history" in made and not same(given.get("history"), made["history"]):
+        line = str(made["history"]).rsplit("\n", 1)[-1]
+        attrs["history"] = f"{str(own.get('history', '')).rstrip()}\n{line}".lstrip()
     return attrs
 
 
