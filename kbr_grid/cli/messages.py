@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import re
 import shlex
 import sys
@@ -110,7 +111,11 @@ def say(line: str = "") -> None:
     line = printable(line)
     if "utf" not in encoding.lower():
         line = line.replace("θ", "theta").encode(encoding, "backslashreplace").decode(encoding)
-    print(line, flush=True)
+    try:
+        print(line, flush=True)
+    except BrokenPipeError:
+        # Whoever read the summary, such as `head`, has left. The results are still wanted.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def say_if_new(topic: str, line: str) -> None:

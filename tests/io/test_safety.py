@@ -108,15 +108,17 @@ import os, resource, sys, numpy as np, psutil, xarray as xr
 from kbr_grid.io.write.writing import write
 resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
 try:
-    write(xr.Dataset({"t": (("y", "x"), np.random.default_rng(0).random((400, 400)))}).chunk(y=200), sys.argv[1])
+    values = np.random.default_rng(0).random((int(sys.argv[2]),) * 2)
+    write(xr.Dataset({"t": (("y", "x"), values)}).chunk(y=200), sys.argv[1])
 except OSError:
     held = [f"/proc/self/fd/{n}" for n in os.listdir("/proc/self/fd")]
     print(sum(os.stat(link).st_blocks for link in held if os.path.exists(link) and ".partial" in os.readlink(link)))
 """
 
 
-def test_a_write_that_fails_gives_its_room_back(tmp_path):
-    run = subprocess.run([sys.executable, "-c", FULL, tmp_path / "out.nc"], capture_output=True, text=True)
+@pytest.mark.parametrize("side", ["400", "800"])
+def test_a_write_that_fails_gives_its_room_back(tmp_path, side):
+    run = subprocess.run([sys.executable, "-c", FULL, tmp_path / "out.nc", side], capture_output=True, text=True)
     assert (run.returncode, run.stdout) == (0, "0\n"), run.stderr
 
 

@@ -20,6 +20,7 @@ from kbr_grid.io.changes import InputChangedError
 from kbr_grid.io.limits import FREE_AXIS_CELLS
 from kbr_grid.io.netcdf_lock import NETCDF_LOCK, netcdf_store
 from kbr_grid.io.read.truncation import truncated
+from kbr_grid.io.read.unpacking import unpack_by_table
 
 Groups = dict[str, xr.Dataset]
 """Each group under its path, such as "/" or "/day/quality": undecoded, without indexes, and with nothing read."""
@@ -172,4 +173,5 @@ def decoded(group: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
         # xarray lends a time's units to its bounds in order to decode them.
         for key in {"units", "calendar"} - set(group.variables[name].attrs):
             ds.variables[name].attrs.pop(key, None)
+    unpack_by_table(ds, group)
     return ds

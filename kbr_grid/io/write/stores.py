@@ -5,21 +5,25 @@ from __future__ import annotations
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from xarray.backends import NetCDF4DataStore, ZarrStore
 
+from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.io.limits import size_in_words
 from kbr_grid.io.netcdf_lock import NETCDF_LOCK, netcdf_store
+from kbr_grid.io.write.deflating import DeflatedVariable
 from kbr_grid.io.write.encoding import prepared, prepared_copy
-from kbr_grid.io.write.streaming import FillIn, Region, Target
+from kbr_grid.io.write.streaming import FillIn, Pairs, Region, Target
 
 # A second attempt to close a file succeeds once there is room, and a third is to spare.
 _CLOSING_ATTEMPTS = 3
+# HDF5 compresses less than this in the time that it takes to load h5py.
+_LEAST_DEFLATED_BYTES = 4_000_000
 
 
 @contextlib.contextmanager
@@ -47,24 +51,38 @@ class _StoredVariable:
             self.array[region] = block
 
 
+class _Defined(NamedTuple):
+    """A variable that is in the file, and its values, which are not yet."""
+
+    group: str
+    values: Any
+    target: Any
+
+
 class _Collector:
     """Takes the place of xarray's writer, which would have every worker open the file."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        self.pairs: list[tuple[Any, Target]] = []
+    def __init__(self, group: str) -> None:
+        self.group = group
+        self.defined: list[_Defined] = []
 
     def add(self, source: Any, target: Target, region: Region | None = None) -> None:
-        self.pairs.append((source, _StoredVariable(target, self.path)))
+        self.defined.append(_Defined(self.group, source, target))
 
 
-def _dump(ds: xr.Dataset, store: NetCDF4DataStore | ZarrStore, collector: _Collector) -> None:
+def _define(ds: xr.Dataset, store: NetCDF4DataStore | ZarrStore, group: str) -> list[_Defined]:
+    collector = _Collector(group)
     unlimited = ds.encoding["unlimited_dims"] if isinstance(store, NetCDF4DataStore) else None
     ds.dump_to_store(store, writer=collector, unlimited_dims=unlimited)
+    return collector.defined
 
 
-def _abandon(file: Any, hidden: Path) -> None:
-    """Close a netCDF4 file that failed, and give its room back.
+def _pairs(defined: list[_Defined], path: Path) -> Pairs:
+    return [(one.values, _StoredVariable(one.target, path)) for one in defined]
+
+
+def _abandon(close: Callable[[], object], hidden: Path) -> None:
+    """Close a file that failed, and give its room back.
 
     On a full disk HDF5 cannot write what it holds, and so keeps the file open, where deleting it frees nothing.
     """
@@ -72,30 +90,63 @@ def _abandon(file: Any, hidden: Path) -> None:
         with contextlib.suppress(OSError):
             os.truncate(hidden, 0)
         with NETCDF_LOCK, contextlib.suppress(OSError, RuntimeError):
-            if file.isopen():
-                file.close()
+            close()
     with contextlib.suppress(OSError):
         os.truncate(hidden, 0)
 
 
+def _for_deflating(defined: list[_Defined]) -> list[_Defined]:
+    """The variables that we compress ourselves, if that pays. All lazy ones are among them, or none."""
+    chosen = [one for one in defined if is_lazy(one.values) or one.values.nbytes >= _LEAST_DEFLATED_BYTES]
+    chosen = [one for one in chosen if one.values.size and (is_lazy(one.values) or one.values.dtype.kind in "fiu")]
+    # netCDF respells names that are not ASCII.
+    is_plain = all(
+        one.values.dtype.kind in "fiu" and f"{one.group}{one.target.variable_name}".isascii() for one in chosen
+    )
+    return chosen if is_plain and sum(one.values.nbytes for one in chosen) >= _LEAST_DEFLATED_BYTES else []
+
+
+def _fill_deflated(defined: list[_Defined], hidden: Path, fill_in: FillIn, path: Path) -> None:
+    import h5py
+
+    with _disk_errors(path), NETCDF_LOCK:
+        file = h5py.File(hidden, "r+")
+    try:
+        with _disk_errors(path), NETCDF_LOCK:
+            targets = [DeflatedVariable(file[one.group], one.target.variable_name, one.values.shape) for one in defined]
+        fill_in([(one.values, _StoredVariable(target, path)) for one, target in zip(defined, targets, strict=True)])
+        with _disk_errors(path), NETCDF_LOCK:
+            file.flush()
+            file.close()
+    except BaseException:
+        _abandon(file.close, hidden)
+        raise
+
+
 def _write_netcdf(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillIn, path: Path) -> None:
-    collector = _Collector(path)
     with _disk_errors(path):
         root = netcdf_store(hidden, "w")
     file = root.ds
     inode = hidden.stat().st_ino
+    defined: list[_Defined] = []
     try:
         with _disk_errors(path), NETCDF_LOCK:
             for key, ds in groups.items():
-                _dump(ds, root if key == "/" else root.get_child_store(key), collector)
-        fill_in(collector.pairs)
+                defined += _define(ds, root if key == "/" else root.get_child_store(key), key)
+        if later := _for_deflating(defined):
+            for values, target in _pairs([one for one in defined if not any(one is own for own in later)], path):
+                target[...] = np.asarray(values)
+        else:
+            fill_in(_pairs(defined, path))
         with _disk_errors(path):
             root.close()
     except BaseException:
         with contextlib.suppress(OSError, RuntimeError):
             root.close()
-        _abandon(file, hidden)
+        _abandon(lambda: file.isopen() and file.close(), hidden)
         raise
+    if later:
+        _fill_deflated(later, hidden, fill_in, path)
     if not hidden.exists() or hidden.stat().st_ino != inode:
         raise _removed(path)
 
@@ -103,15 +154,15 @@ def _write_netcdf(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillI
 def _write_zarr(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillIn, path: Path) -> None:
     import zarr
 
-    collector = _Collector(path)
+    defined: list[_Defined] = []
     with _disk_errors(path):
         for key, ds in groups.items():
             # Format 2 is the one that netCDF, GDAL and older Python environments read too.
             store = ZarrStore.open_group(hidden, "a", group=key.strip("/") or None, zarr_format=2)
-            _dump(ds, store, collector)
+            defined += _define(ds, store, key)
     # Zarr would go on writing chunks into a store that somebody has deleted.
     structure = list(hidden.rglob(".z*"))
-    fill_in(collector.pairs)
+    fill_in(_pairs(defined, path))
     if not all(file.exists() for file in structure):
         raise _removed(path)
     with _disk_errors(path):

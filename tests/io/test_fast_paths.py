@@ -1,0 +1,80 @@
+"""Our own compression and unpacking give what the libraries' do."""
+
+import sys
+
+import netCDF4
+import numpy as np
+import pytest
+import xarray as xr
+
+import kbr_grid
+from kbr_grid.io.read import unpacking
+from kbr_grid.io.write import deflating, encoding, stores
+from kbr_grid.io.write.writing import write
+
+
+def assorted():
+    values = np.random.default_rng(0).normal(0, 30, (5, 21, 30))
+    values[1, 2] = np.nan
+    dims = ("time", "y", "x")
+    ds = xr.Dataset(
+        {
+            "double": (dims, values),
+            "packed": (dims, values.round(1)),
+            "turned": (dims[::-1], values.astype(">f4").T),
+            "flag": (dims, values > 0),
+            "total": ((), 3.5),
+            "word": ("time", list("abcde")),
+            "y": (dims[1:], values[0]),
+        },
+        {"time": np.arange(5).astype("M8[D]"), "theta": ("time", np.arange(5.0))},
+    )
+    ds.packed.encoding = {"dtype": "int16", "scale_factor": 0.1, "_FillValue": -32768}
+    ds.encoding["unlimited_dims"] = {"time"}
+    return ds
+
+
+@pytest.mark.parametrize("chunks", [None, {"time": 2, "y": 8}, {"x": (3, 20, 7)}])
+@pytest.mark.parametrize("has_isal", [True, False])
+def test_our_chunks_read_as_those_of_hdf5(tmp_path, monkeypatch, chunks, has_isal):
+    ds = assorted().chunk(chunks) if chunks else assorted()
+    groups = {"/more": xr.Dataset({"big": (("a", "b"), np.arange(3000).reshape(50, 60))})}
+    monkeypatch.setattr(encoding, "_CHUNK_CELLS", 500)
+    write(ds, tmp_path / "theirs.nc", groups=groups)
+    deflated = []
+    monkeypatch.setattr(deflating, "_deflated", lambda chunk, own=deflating._deflated: deflated.append(1) or own(chunk))
+    monkeypatch.setattr(stores, "_LEAST_DEFLATED_BYTES", 1000)
+    if not has_isal:
+        monkeypatch.setitem(sys.modules, "isal.isal_zlib", None)
+    write(ds, tmp_path / "ours.nc", groups=groups)
+    assert len(deflated) > 20
+    for group in ("/", "more"):
+        ours, theirs = (xr.load_dataset(tmp_path / name, group=group) for name in ("ours.nc", "theirs.nc"))
+        xr.testing.assert_identical(ours, theirs)
+    with netCDF4.Dataset(tmp_path / "ours.nc", "a") as file:
+        file["time"][5] = 5
+        assert file["packed"][5].mask.all()
+
+
+@pytest.mark.parametrize(
+    ("kind", "attrs"),
+    [
+        ("i2", {"scale_factor": 0.01, "add_offset": 280.0, "_FillValue": np.int16(-32767)}),
+        (">i2", {"scale_factor": np.float32(0.5), "missing_value": np.int16(-32767)}),
+        ("i1", {"scale_factor": np.float32(0.1), "_Unsigned": "true", "_FillValue": np.int8(-1)}),
+        ("u2", {"_FillValue": np.uint16(0)}),
+    ],
+)
+def test_the_table_gives_the_numbers_of_xarray(tmp_path, monkeypatch, kind, attrs):
+    monkeypatch.setattr(unpacking, "_LEAST_CELLS", 0)
+    with netCDF4.Dataset(tmp_path / "in.nc", "w") as file:
+        file.createDimension("y", 256), file.createDimension("x", 256)
+        endian = "big" if kind[0] == ">" else "native"
+        variable = file.createVariable("t", kind, ("y", "x"), fill_value=attrs.get("_FillValue"), endian=endian)
+        variable[:] = np.arange(65536).reshape(256, 256).astype(kind)
+        variable.setncatts({key: value for key, value in attrs.items() if key != "_FillValue"})
+    expected = xr.load_dataset(tmp_path / "in.nc").t
+    with kbr_grid.open_dataset(tmp_path / "in.nc", cache=False) as ds:
+        for part in ({}, {"y": 3, "x": 200}, {"y": [200, 4], "x": slice(None, None, -3)}):
+            xr.testing.assert_identical(ds.t.isel(part), expected.isel(part))
+        assert ds.t.dtype == expected.dtype
