@@ -2,56 +2,39 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Hashable, Sequence
-from typing import Any, Literal, TypeAlias
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from kbr_grid.api.arguments import Bounds
 from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
-from kbr_grid.api.stations import grid_observations
+from kbr_grid.api.station_target import frame_of, is_on_earth, station_target
+from kbr_grid.api.stations import Chunks, Gridded, grid_observations
 from kbr_grid.cf.masks import Mask
-from kbr_grid.cf.observations import Observations
+from kbr_grid.cf.pint_arrays import with_pint, without_pint
+from kbr_grid.cf.pooling import Pool
 from kbr_grid.cf.targets import Resolution, checked_target
-from kbr_grid.io.read.opening import open_dataset
-from kbr_grid.io.tables.observations import Names, from_points, from_table
-from kbr_grid.io.tables.stations import is_table
-
-Table: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
-
-_COLUMNS = ("values", "x", "y", "time", "missing")
-_TEXT = ("columns", "delimiter", "decimal", "encoding", "date_format")
+from kbr_grid.io.tables.observations import Scattered, as_dataset, read_observations, request_of
+from kbr_grid.io.tables.request import Names
+from kbr_grid.io.tables.sentinels import Missing
 
 
-def _observations(table: Table, columns: dict[str, Any], reading: dict[str, Any]) -> Observations:
-    if isinstance(table, xr.DataArray):
-        return from_points(table.to_dataset(name="values" if table.name is None else table.name), **columns)
-    if isinstance(table, xr.Dataset):
-        return from_points(table, **columns)
-    if not isinstance(table, pd.DataFrame | str | os.PathLike):
-        raise TypeError(
-            f"table must be a DataFrame, a Dataset of points or a file's path; got {type(table).__name__}. "
-            'Wrap columns as pd.DataFrame({"lat": ..., "lon": ..., "value": ...}).'
-        )
-    if isinstance(table, pd.DataFrame) or is_table(table):
-        return from_table(table, **columns, **reading)
-    with open_dataset(table) as points:
-        return from_points(points.load(), **columns)
-
-
-def grid_with_report(table: Table, arguments: dict[str, Any]) -> tuple[xr.Dataset, dict[Hashable, xr.Dataset]]:
-    """The result of `grid` with these arguments, and for each variable the engine's report. They share one graph."""
+def grid_with_report(table: Scattered, arguments: Mapping[str, Any]) -> Gridded:
+    """The result of `grid` with these arguments, with the engine's reports and how the table was read."""
     like = arguments.get("like")
     steps = checked_target(like, arguments.get("resolution"))
     options = Options.of(arguments)
-    columns, reading = ({key: arguments.get(key) for key in keys} for keys in (_COLUMNS, _TEXT))
-    return grid_observations(_observations(table, columns, reading), like, steps, options, arguments.get("chunks"))
+    frame = None if like is None else frame_of(without_pint(like), options.geometry)
+    prefer_degrees = options.geometry != "plane" and (frame is None or is_on_earth(frame))
+    request, dialect = request_of(arguments, prefer_degrees)
+    groups = read_observations(table, request, dialect)
+    target = station_target(groups, frame, steps, options.geometry)
+    return grid_observations(groups, target, request, options, arguments.get("chunks"))
 
 
 def grid(
-    table: Table,
+    table: Scattered,
     values: Names = None,
     *,
     resolution: Resolution | None = None,
@@ -59,7 +42,8 @@ def grid(
     x: Hashable | None = None,
     y: Hashable | None = None,
     time: Hashable | None = None,
-    missing: float | Sequence[float] | None = None,
+    pool: Pool = None,
+    missing: Missing = None,
     frac: float = 1.0,
     noise: float = 0.0,
     seed: int = 0,
@@ -71,7 +55,7 @@ def grid(
     bounds: Bounds | None = None,
     geometry: str | None = None,
     standard_error: bool = False,
-    chunks: Literal["auto"] | int | tuple[int, int] | None = None,
+    chunks: Chunks = None,
     columns: str | Sequence[str] | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
@@ -86,14 +70,16 @@ def grid(
     record: bool = True,
     progress: bool | None = None,
 ) -> xr.Dataset:
-    """Put scattered observations on a grid. Rows at one place and time are averaged.
+    """Put scattered observations on a grid. Rows at one place and time are averaged, with a warning if they differ.
 
     Parameters
     ----------
     table : DataFrame, Dataset or path
-        One row for each observation; a Dataset whose positions lie along one dim; or a CSV or NetCDF file of either.
+        One row for each observation; a Dataset of points, series, tracks or profiles in any of CF's layouts;
+        or a CSV, Excel or NetCDF file of either.
     values : str or list of str, optional
-        The columns to grid. By default, every column of numbers but the position, the time and identifiers.
+        The columns to grid. By default, every column of numbers but the position, the time, identifiers, and the
+        flags, counts and errors of other columns.
     resolution : float or (dy, dx), optional
         The spacing of a regular grid around the stations, in their own units: degrees for latitude and longitude.
     like : Dataset or DataArray, optional
@@ -102,9 +88,12 @@ def grid(
         The columns of the position, if their names do not tell. Names such as ``lat`` and ``lon`` mean degrees.
         Others mean the coordinates of `like`, or a plane.
     time : str or False, optional
-        The column that sorts the rows into slices, if its name does not tell. False pools all rows.
-    missing : float or list of float, optional
-        The codes, such as -9999, that mean "no value". A likely code that is not listed is an error;
+        The column that sorts the rows into slices, if neither its name nor its content tells. False pools all rows.
+    pool : str or list of str, optional
+        Put the rows of a period into one map, such as ``"6h"``, ``"day"`` or ``"month"``; those of a layer, such as
+        ``"depth=10"`` or ``"depth=all"``; or both, as a list.
+    missing : float, str or list of them, optional
+        The codes, such as -9999 or "x", that mean "no value". A likely code that is not listed is an error;
         ``missing=()`` says that all values are real.
     frac, noise, seed, method, theta, order, max_distance, bounds, geometry, standard_error
         As for `fill`, with the stations as the samples.
@@ -115,11 +104,14 @@ def grid(
     columns, delimiter, decimal, encoding, date_format : optional
         For a CSV file that is ambiguous: names for its columns if it has no header, its separator, its decimal
         mark, its text encoding, and a `strftime` format for its dates. The error says which is needed.
+    record : bool, default True
+        False leaves out the coordinates ``<name>_theta`` and the line of ``history``.
 
     Returns
     -------
     Dataset
-        A variable for each of `values` over ([time,] y, x), a coordinate ``<name>_theta`` and a line of ``history``.
+        A variable for each of `values` over ([time,] [level,] y, x), a coordinate ``<name>_theta`` and a line of
+        ``history``.
 
     Examples
     --------
@@ -130,4 +122,5 @@ def grid(
     >>> ds["rain"].shape, round(float(ds["rain"].sel(x=50, y=30)), 1)
     ((11, 11), 10.0)
     """
-    return grid_with_report(table, locals())[0]
+    result = grid_with_report(table, locals()).dataset
+    return as_dataset(with_pint(result, as_dataset(table))) if isinstance(table, xr.Dataset | xr.DataArray) else result

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import math
-import warnings
-from collections.abc import Hashable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -14,106 +12,77 @@ import xarray as xr
 from kbr_grid.api.arguments import Degradation
 from kbr_grid.api.degrade import factors
 from kbr_grid.api.options import Options
+from kbr_grid.api.station_rows import merged_stations
+from kbr_grid.api.station_summary import reading_of
+from kbr_grid.api.station_target import StationTarget
 from kbr_grid.cf import provenance
-from kbr_grid.cf.frames import Frame, unit_factor
+from kbr_grid.cf.frames import Frame
 from kbr_grid.cf.labels import text
 from kbr_grid.cf.layout import Layout
 from kbr_grid.cf.masks import Mask, resolved_mask
-from kbr_grid.cf.observations import Observations, merged, places, times
+from kbr_grid.cf.observations import Observations, Stations
 from kbr_grid.cf.on_grid import chunks_of, fresh_attrs, grid_coords, mapping_of, moved, on_grid, template
-from kbr_grid.cf.targets import around_points, check_fits_in_memory, check_size
-from kbr_grid.grids.grid import Grid
+from kbr_grid.cf.pooling import slice_axes
+from kbr_grid.cf.targets import check_fits_in_memory
+from kbr_grid.core.errors import Argument, InputError, InPython
+from kbr_grid.io.tables.names import listed
+from kbr_grid.io.tables.request import Request
 
-# With chunks="auto", a result of more values than this is lazy, in chunks of this side.
-LAZY_FROM, SIDE = 2**24, 1024
+if TYPE_CHECKING:
+    from kbr_grid.engine.gridded import Rebuilt
 
+Chunks: TypeAlias = Literal["auto"] | int | tuple[int, int] | None
 
-def _in_degrees(seen: Observations, like: Frame | None, geometry: str | None) -> bool:
-    """Whether the positions are latitude and longitude. Plain x and y are in whatever the target is in."""
-    if geometry not in (None, "plane", "sphere"):
-        raise ValueError(f'geometry must be "plane", "sphere" or None (found from the names); got {geometry!r}.')
-    if geometry is None and like is not None and like.layout.kind == "rotated" and not seen.units:
-        raise ValueError(
-            "The target has a rotated pole, and the stations' positions are not named as latitude and longitude. "
-            'Pass geometry="sphere" if that is what they are, or geometry="plane" if they are rotated too.'
-        )
-    follows = not seen.units and like is not None and like.layout.kind == "geographic"
-    degrees = geometry == "sphere" or (geometry is None and (seen.units == "degrees" or follows))
-    if degrees and (np.abs(seen.y).max() > 90 or np.abs(seen.x).max() > 720):
-        remedy = (
-            "The target is in degrees, so convert them, or grid them with resolution= first."
-            if follows
-            else 'If they are swapped, name them with x="NAME" and y="NAME"; if projected, pass geometry="plane".'
-        )
-        raise ValueError(
-            f"The stations' positions are not latitude and longitude: y runs from {seen.y.min():g} to "
-            f"{seen.y.max():g}, and x from {seen.x.min():g} to {seen.x.max():g}. {remedy}"
-        )
-    return degrees
+LAZY_FROM = 2**24
+"""With chunks="auto", a result of more values than this is lazy."""
+SIDE = 1024
+"""The side of its chunks."""
 
 
-def _around(seen: Observations, steps: tuple[float, float], degrees: bool) -> Frame:
-    names = seen.names or (("lat", "lon") if degrees else ("y", "x"))
-    attrs = [{"axis": axis} | ({"units": seen.units} if seen.units not in ("", "degrees") else {}) for axis in "YX"]
-    like = around_points(seen.y, seen.x, steps, degrees, names, attrs)
-    return Frame.of(like, "the target", dims=names, geometry="sphere" if degrees else "plane")
+class Gridded(NamedTuple):
+    """The dataset and the reports share one graph."""
+
+    dataset: xr.Dataset
+    reports: dict[Hashable, xr.Dataset]
+    """The engine's report on each variable."""
+    reading: dict[str, str]
+    """What was taken as the "position", the "geometry", the "time" and the "values", in words."""
 
 
-def _like(like: xr.Dataset | xr.DataArray, geometry: str | None) -> Frame:
-    try:
-        target = Frame.of(like, "the target", geometry=geometry if geometry == "plane" else None)
-    except ValueError as error:
-        raise ValueError(f"The target's grid cannot be used. {error}") from None
-    check_size(*target.layout.grid.shape)
-    if geometry == "sphere" and not (target.layout.grid.space.sphere or target.sheets or target.projection):
-        return Frame.of(like, "the target", geometry=geometry)
-    return target
-
-
-def _warn_if_elsewhere(points: np.ndarray, grid: Grid) -> None:
-    """Stations in other units than the target's would give a smooth and meaningless field."""
-    some = grid.window(*(slice(None, None, math.ceil(size / 64)) for size in grid.shape))
-    cells, stations = grid.space.embed(some.points().reshape(-1, 2)), grid.space.embed(points)
-    cells = cells[np.isfinite(cells).all(axis=1)]
-    if len(cells) < 2 or len(stations) < 2:
-        return
-    ours, theirs = (float(np.linalg.norm(np.ptp(cloud, axis=0))) for cloud in (cells, stations))
-    apart = np.maximum(stations.min(axis=0) - cells.max(axis=0), cells.min(axis=0) - stations.max(axis=0))
-    if apart.max() > min(ours, theirs) or (theirs < ours / 200 and not grid.space.sphere):
-        warnings.warn(
-            "The stations lie far from most of the target's cells. Check that both have the same units and "
-            "projection, and that x and y are not swapped.",
-            stacklevel=5,
-        )
-
-
-def _chunks(sizes: dict[Hashable, int], target: Frame, chunks: Any) -> dict[Hashable, Any] | None:
+def _chunks(sizes: dict[Hashable, int], target: Frame, chunks: Chunks) -> dict[Hashable, Any] | None:
+    """The chunks of the result, or None if it is held in memory."""
     dims = target.layout.dims
-    horizontal: Any = chunks_of(target)
+    horizontal: Mapping[Hashable, Any] | None = chunks_of(target)
     if chunks is not None and not isinstance(chunks, str):
         horizontal = dict(zip(dims, np.broadcast_to(chunks, 2).tolist(), strict=True))
     elif horizontal is None and chunks == "auto" and math.prod(sizes.values()) > LAZY_FROM:
         horizontal = dict.fromkeys(dims, SIDE)
     elif chunks not in (None, "auto"):
-        raise ValueError(f'chunks must be "auto", a number of cells or (rows, columns); got {chunks!r}.')
+        raise InputError(Argument("chunks"), f' must be "auto", a number of cells or (rows, columns); got {chunks!r}.')
     if horizontal is None:
         check_fits_in_memory(list(sizes.values()), 'Pass chunks="auto" for a lazy result, or choose a coarser target.')
         return None
-    return dict.fromkeys(sizes, 1) | horizontal
+    return {**dict.fromkeys(sizes, 1), **horizontal}
 
 
-def _inside(mask: Mask, target: Frame, coords: dict[Any, xr.Variable], shape: xr.Variable, name: Hashable) -> Any:
+def _inside(
+    mask: Mask, target: Frame, coords: Mapping[Hashable, xr.Variable], shape: xr.Variable, name: Hashable
+) -> xr.Variable | None:
     """The mask on the result's dims. It is lazy only if both it and the result are."""
     if isinstance(mask, str):
         if mask not in target.held:
-            choices = ", ".join(f'"{key}"' for key, held in target.held.items() if held.ndim >= 2) or "none"
-            raise ValueError(
-                f'mask="{mask}" names no variable of the target (it has {choices}). '
-                "Pass like= with a mask on it, or a DataArray on the target's grid."
+            choices = [key for key, held in target.held.items() if held.ndim >= 2]
+            raise InputError(
+                Argument("mask", mask, choices=tuple(map(str, choices))),
+                f" names no variable of the target (it has {listed(choices) or 'none'}). Pass ",
+                Argument("like"),
+                " with a mask on it",
+                InPython(", or a DataArray on the target's grid"),
+                ".",
             )
         mask = target.obj[mask]
     shape = shape if getattr(mask, "chunks", None) else template(shape.sizes, None)
-    return resolved_mask(mask, xr.Dataset(coords=coords | grid_coords(target)), shape, target.layout, name)
+    return resolved_mask(mask, xr.Dataset(coords={**coords, **grid_coords(target)}), shape, target.layout, name)
 
 
 def _domain(inside: xr.Variable | None, target: Frame, shape: xr.Variable) -> Any:
@@ -137,63 +106,91 @@ def _degraded(values: np.ndarray, how: Degradation) -> np.ndarray:
     return values * factors(np.zeros(1, int), np.arange(count), count, how, values.dtype) if how else values
 
 
-def grid_observations(
-    seen: Observations,
-    like: xr.Dataset | xr.DataArray | None,
-    steps: tuple[float, float] | None,
-    options: Options,
-    chunks: Any = None,
-) -> tuple[xr.Dataset, dict[Hashable, xr.Dataset]]:
-    """The observations on the grid of `like`, or on one with these `steps`, and each variable's report."""
-    from kbr_grid.engine.gridded import REPORT
+def _rebuilt(
+    stations: Stations, target: StationTarget, shape: xr.Variable, inside: xr.Variable | None, options: Options
+) -> Rebuilt:
+    """The engine's estimate of one variable, as (slices, rows, columns)."""
     from kbr_grid.engine.stations import rebuild_from_points
 
-    how, settings = options.degradation, options.settings
-    mask, geometry = options.mask, options.geometry
-    target = None if like is None else _like(like, geometry)
-    degrees = _in_degrees(seen, target, geometry)
-    if target is None:
-        assert steps is not None
-        target = _around(seen, steps, degrees)
+    values = stations.values.values.reshape(-1, len(stations.points))
+    return rebuild_from_points(
+        stations.points,
+        _degraded(values, options.degradation),
+        _domain(inside, target.frame, shape),
+        target.layout.grid,
+        options.settings,
+        target.layout.tidy(shape).chunks[-2:] if shape.chunks else None,
+    )
+
+
+def _grid_variable(
+    name: Hashable,
+    source: xr.Variable,
+    stations: Stations,
+    target: StationTarget,
+    coords: Mapping[Hashable, xr.Variable],
+    options: Options,
+    chunks: Chunks,
+) -> tuple[dict[Hashable, xr.Variable], dict[str, xr.Variable]]:
+    """One variable on the grid, with its standard error if that is asked for, and the engine's report."""
+    from kbr_grid.engine.gridded import REPORT
+
     layout = target.layout
-    if degrees:
-        layout = replace(layout, grid=target.on_earth("the stations, which are in degrees"), length_units="km")
-    elif layout.grid.space.sphere:
-        raise ValueError(
-            f"The stations' positions are in {seen.units}, and the target is in degrees. Convert them to latitude "
-            "and longitude, or grid them with resolution= first."
-        )
-    factor = 1.0 if degrees or seen.units == "degrees" else unit_factor(seen.units, layout.length_units)
-    points, place = places(seen.y * factor, seen.x * factor, degrees)
-    _warn_if_elsewhere(points, layout.grid)
+    slices = dict(zip(stations.values.dims[:-1], stations.values.shape[:-1], strict=True))
+    sizes = slices | {dim: target.frame.obj.sizes[dim] for dim in layout.dims}
+    shape = template(sizes, _chunks(sizes, target.frame, chunks))
+    inside = _inside(options.mask, target.frame, coords, shape, name)
+    rebuilt = _rebuilt(stations, target, shape, inside, options)
 
-    when = times(seen)
-    rest = seen.rest if when is None else seen.rest.assign_coords({when[0].dims[0]: when[0]})
+    estimate = moved(source, shape.dims, _restored(rebuilt.estimate, layout, shape, inside, source.dtype))
+    variables = {name: estimate}
+    if options.settings.standard_error:
+        error = _restored(rebuilt.standard_error, layout, shape, inside, source.dtype)
+        variables.update([provenance.standard_error_of(estimate, name, error)])
+    table = {key: column.reshape(tuple(slices.values())) for key, column in rebuilt.report.items()}
+    return variables, provenance.report_variables(table, REPORT, tuple(slices), layout, text(estimate, "units"))
+
+
+def _check_names(groups: Sequence[Observations], rest: xr.Dataset, options: Options) -> None:
+    """Nothing that we add may replace a variable of the user's."""
+    values = [name for rows in groups for name in rows.variables]
+    ours: list[Hashable] = list(rest.coords)
+    ours += [f"{name}_standard_error" for name in values if options.settings.standard_error]
+    ours += [provenance.theta_name(name) for name in values if options.record]
+    if clash := [name for name in values if name in ours]:
+        raise InputError(
+            f"The result needs the name {listed(clash)} for something else. Rename it, or leave it out of ",
+            Argument("values"),
+            ".",
+        )
+
+
+def grid_observations(
+    groups: Sequence[Observations], target: StationTarget, request: Request, options: Options, chunks: Chunks = None
+) -> Gridded:
+    """The observations on the target's grid."""
+    places = [target.places(rows) for rows in groups]
+    axes = slice_axes(groups, [place for _, place in places], request.pooling, request.time is not None)
+    rest = groups[0].rest.assign_coords({axis.coordinate.dims[0]: axis.coordinate for own in axes for axis in own})
+    _check_names(groups, rest, options)
     coords = dict(rest.coords.variables)
-    results, thetas, reports = {}, {}, {}
-    for name, rows in seen.variables.items():
-        values = merged(rows, seen.dim, place, when)
-        slices = dict(zip(values.dims[:-1], values.shape[:-1], strict=True))
-        sizes = slices | {dim: target.obj.sizes[dim] for dim in layout.dims}
-        shape = template(sizes, _chunks(sizes, target, chunks))
-        inside = _inside(mask, target, coords, shape, name)
-        rebuilt = rebuild_from_points(
-            points,
-            _degraded(values.values.reshape(-1, len(points)), how),
-            _domain(inside, target, shape),
-            layout.grid,
-            settings,
-            layout.tidy(shape).chunks[-2:] if shape.chunks else None,
-        )
-        results[name] = result = moved(rows, shape.dims, _restored(rebuilt.estimate, layout, shape, inside, rows.dtype))
-        if settings.standard_error:
-            error = _restored(rebuilt.standard_error, layout, shape, inside, rows.dtype)
-            results.update([provenance.standard_error_of(result, name, error)])
-        table = {key: column.reshape(tuple(slices.values())) for key, column in rebuilt.report.items()}
-        report = provenance.report_variables(table, REPORT, tuple(slices), layout, text(result, "units"))
-        thetas[provenance.theta_name(name)] = report["theta"]
-        reports[name] = xr.Dataset(report, {dim: coords[dim] for dim in slices if dim in coords and dim not in report})
 
-    dataset = on_grid(target, results, rest.assign_coords(thetas), mapping_of(target))
-    dataset.attrs = provenance.with_history({"Conventions": "CF-1.8"} | fresh_attrs(rest.attrs), "grid", options.call)
-    return dataset, reports
+    results: dict[Hashable, xr.Variable] = {}
+    thetas = {}
+    reports = {}
+    for rows, own_places, own_axes in zip(groups, places, axes, strict=True):
+        for name, stations in merged_stations(rows, own_places, own_axes, request, options):
+            variables, report = _grid_variable(name, rows.variables[name], stations, target, coords, options, chunks)
+            results |= variables
+            thetas[provenance.theta_name(name)] = report["theta"]
+            slice_dims = [dim for dim in report["theta"].dims if dim in coords and dim not in report]
+            reports[name] = xr.Dataset(report, {dim: coords[dim] for dim in slice_dims})
+
+    rest = rest.assign_coords(thetas if options.record else {})
+    dataset = on_grid(target.frame, results, rest, mapping_of(target.frame))
+    dataset.attrs = {"Conventions": "CF-1.8"} | fresh_attrs(rest.attrs)
+    if options.record:
+        dataset.attrs = provenance.with_history(dataset.attrs, "grid", options.call)
+    return Gridded(
+        dataset, reports, reading_of(groups, [len(points) for points, _ in places], target, dataset, request)
+    )

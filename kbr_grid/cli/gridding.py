@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import re
 from argparse import Namespace
 from pathlib import Path
 
@@ -11,24 +12,47 @@ import xarray as xr
 from kbr_grid.api.grid import grid_with_report
 from kbr_grid.cli.batch import run_each
 from kbr_grid.cli.delivery import Reports, deliver, open_target
-from kbr_grid.cli.flag_values import codes, many, names
+from kbr_grid.cli.flag_values import many, names, number_or_name
 from kbr_grid.cli.inputs import given, method_arguments
+from kbr_grid.cli.messages import say
 
-_TABLE = ("x", "y", "time", "missing", "columns", "delimiter", "decimal", "encoding", "date_format")
+_TABLE = ("x", "y", "time", "pool", "missing", "columns", "delimiter", "decimal", "encoding", "date_format")
+
+
+def _codes(text: str) -> list[float | str]:
+    return [] if text.lower() == "none" else [number_or_name(code) for code in names(text)]
 
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the table (what is not given is found)").add_argument
-    add("--value", "--values", dest="values", **many("COLUMN"), help="the columns to grid (default: all with numbers)")
+    add("--value", "--values", dest="values", **many("COLUMN"), help="the columns to grid (default: all quantities)")
     add("--x", metavar="COLUMN", help="the column of longitude or x")
     add("--y", metavar="COLUMN", help="the column of latitude or y")
     add("--time", metavar="COLUMN", help='the column of times, or "none" to pool all rows')
+    add("--pool", **many("SIZE"), help="one map for each period (6h, day, month) or layer (depth=10, depth=all)")
     add("--columns", type=names, metavar="A,B,C", help="the names of all columns in order, for a file with no header")
-    add("--missing", **many("CODE", codes), help='numbers that mean no value, such as -9999; "none" if all are real')
+    add("--missing", **many("CODE", _codes), help='what means no value, such as -9999 or x; "none" if all are real')
     add("--delimiter", metavar="CHAR", help='between fields: a character, "tab" or "space"')
     add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
     add("--encoding", metavar="NAME", help="of the text, such as cp1251")
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+
+
+def _storable(result: xr.Dataset, reports: Reports) -> tuple[xr.Dataset, Reports]:
+    """With names that NetCDF takes. A column may be called "%RH", and a coordinate's name may have no space."""
+    renamed = {}
+    for name in result.variables:
+        legal = re.sub(r"[\0-\x1f\x7f]+", " ", str(name)).rstrip()
+        legal = legal if re.match(r"\w|[^\0-\x7f]", legal) else f"var_{legal.lstrip()}"
+        if legal != name:
+            renamed[name] = legal
+    result = result.rename(renamed)
+    for variable in result.variables.values():
+        for name, legal in renamed.items():
+            if variable.attrs.get("ancillary_variables") == name:
+                variable.attrs["ancillary_variables"] = legal
+    spaced = [name for name in result.coords if " " in str(name) and name not in result.dims]
+    return result.reset_coords(spaced), {renamed.get(name, name): report for name, report in reports.items()}
 
 
 def grid(options: Namespace) -> int:
@@ -37,10 +61,16 @@ def grid(options: Namespace) -> int:
         arguments["time"] = False
 
     def job(source: Path, output: Path) -> None:
+        reading: dict[str, str] = {}
+
         def make() -> tuple[xr.Dataset, Reports]:
-            return grid_with_report(source, {"like": like, "chunks": "auto", **arguments})
+            gridded = grid_with_report(source, {"like": like, "chunks": "auto", **arguments})
+            reading.update(gridded.reading)
+            return _storable(gridded.dataset, gridded.reports)
 
         deliver(make, source, output, options)
+        for topic, line in reading.items():
+            say(f"  {topic}: {line}")
 
     with open_target(options) as like:
         return run_each(options, job)

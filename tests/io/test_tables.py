@@ -1,23 +1,19 @@
+"""Tables however they are saved: delimiters, headers, numbers, missing cells and limits."""
+
+import csv
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from kbr_grid.io.tables import delimited, rows
 from kbr_grid.io.tables.sentinels import likely_sentinel
-from kbr_grid.io.tables.stations import load_stations
+from kbr_grid.io.tables.targets import placed_table
 
 PLAIN = "name,lat,lon,rain\nZürich,47.38,8.54,1250.5\nBern,46.95,-7.45,3\nChur,46.85,9.53,0.25\n"
 ROWS = [[47.38, 8.54, 1250.5], [46.95, -7.45, 3], [46.85, 9.53, 0.25]]
 GERMAN = PLAIN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def load(tmp_path):
-    def load(content, **options):
-        (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-        return load_stations(tmp_path / "t.csv", **options)[0]
-
-    return load
-
 
 SAVED = {
     **{code: PLAIN.encode(code) for code in ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "latin-1"]},
@@ -36,6 +32,12 @@ SAVED = {
     "totals": PLAIN + "Total,141.18,10.62,1253.75\n",
     "minus sign": PLAIN.replace("-", "−"),
     "sep line": "sep=;\n" + GERMAN,
+    "header again": PLAIN.replace("Chur", "name,lat,lon,rain\nChur"),
+    "footnote": PLAIN + "Source: the weather service,,,\n",
+    "commas at the end": PLAIN.replace("\n", ",,\n"),
+    "R's row numbers": '"lat" "lon" "rain"\n"1" 47.38 8.54 1250.5\n"2" 46.95 -7.45 3\n"3" 46.85 9.53 0.25\n',
+    "units in the cells": PLAIN.replace(".5\n", ".5 mm\n").replace(",3\n", ",3mm\n"),
+    "Fortran": PLAIN.replace("1250.5", "1.2505D+03"),
 }
 
 
@@ -44,7 +46,7 @@ def test_the_same_rows_however_they_are_saved(load, way):
     np.testing.assert_array_equal(load(SAVED[way]), ROWS)
 
 
-@pytest.mark.parametrize("blank", ["NA", "", "n/a", "NaN", "#N/A", "-", "inf"])
+@pytest.mark.parametrize("blank", ["NA", "", "n/a", "NaN", "#N/A", "-", "inf", "M", "MM", "\\N"])
 def test_missing_cells(load, blank):
     np.testing.assert_array_equal(load(PLAIN.replace("1250.5", blank))["rain"], [np.nan, 3, 0.25])
     with pytest.warns(UserWarning, match="1 of 3 rows that have no position; the first is line 2"):
@@ -60,7 +62,10 @@ def test_missing_cells(load, blank):
         (PLAIN.replace("Zürich", '"Zürich'), "quote"),
         ("lat,lon,rain\n", "no rows"),
         ("a,b,c\n1,2,3\n", 'No column is named as latitude or y.*"a", "b", "c".*x="NAME"'),
-        ("lat,lon,x,y,v\n1,2,3,4,5\n", "More than one column"),
+        ("lat,latitude,lon,v\n1,2,3,4\n", 'More than one column may be latitude or y: "lat", "latitude"'),
+        (PLAIN.replace("1250.5", "T"), "trace of rain, replace it by 0"),
+        (PLAIN.replace("1250.5", "x"), 'pass missing="x"'),
+        (PLAIN.replace("1250.5", "12 mm").replace("0.25", "1 cm"), "line 4, is not in mm"),
         ("lat,lon,v,v\n1,2,3,4\n", 'Two columns are named "v"'),
         ("x;y;v\n1;2;1,250\n3;4;7\n", 'decimals or thousands. Pass decimal="."'),
         ("x,y,date,v\n1,2,01/02/2024,5\n", 'day or the month. Pass date_format="%d/%m/%Y" or'),
@@ -75,39 +80,15 @@ def test_what_is_wrong_or_ambiguous_is_named(load, content, words):
 def test_the_named_arguments_settle_it(load):
     assert load("x;y;v\n1;2;1,250\n", decimal=",")["v"].tolist() == [1.25]
     assert load("x;y;v\n1;2;1,250\n", decimal=".")["v"].tolist() == [1250]
-    assert load("a,b,c\n1,2,3\n", x="a", y="B").to_dict("records") == [{"b": 2, "a": 1, "c": 3}]
-    assert load("x,y,date,v\n1,2,01/02/2024,5\n", date_format="%d/%m/%Y")["date"].item() == pd.Timestamp("2024-02-01")
+    assert load("a,b,c\n1,2,3\n", x="a", y="B").to_dict("records") == [{"y": 2, "x": 1, "c": 3}]
+    assert load("x,y,date,v\n1,2,01/02/2024,5\n", date_format="%d/%m/%Y")["time"].item() == pd.Timestamp("2024-02-01")
 
 
-@pytest.mark.parametrize(
-    ("names", "cells"),
-    [
-        ("time", "2024-02-13T07:00:00+01:00"),
-        ("Date", "13.02.2024 06:00"),
-        ("date", "2/13/2024 6:00"),
-        ("date,time", "2024-02-13,06:00"),
-        ("date,hour", "2024-02-13,6"),
-        ("year,month,day,hour", "2024,2,13,6"),
-    ],
-)
-def test_times(load, names, cells):
-    frame = load(f"x,y,v,{names}\n1,2,3,{cells}\n")
-    assert frame.to_numpy().tolist() == [[2, 1, 3, pd.Timestamp("2024-02-13 06:00")]]
-
-
-def test_a_spreadsheets_day_numbers(load):
-    content = "x,y,v,date\n1,2,3,45352.25\n"
-    with pytest.warns(UserWarning, match='date_format="spreadsheet"'):
-        assert load(content)["date"].item() == 45352.25
-    assert load(content, date_format="spreadsheet")["date"].item() == pd.Timestamp("2024-03-01 06:00")
-
-
-def test_a_file_with_no_header_works_with_the_argument_that_the_error_names(shared):
+def test_a_file_with_no_header_works_with_the_argument_that_the_error_names(shared, load):
     with pytest.raises(ValueError, match=r'no header.*line 2.*columns=\("lat", "lon", "value"\)'):
-        load_stations(shared / "pressure_stations.csv")
-    frame, columns = load_stations(shared / "pressure_stations.csv", columns=("lat", "lon", "value"))
+        load(shared / "pressure_stations.csv")
+    frame = load(shared / "pressure_stations.csv", columns=("lat", "lon", "value"))
     np.testing.assert_array_equal(frame, np.loadtxt(shared / "pressure_stations.csv", delimiter=",", skiprows=1))
-    assert columns.degrees
 
 
 def test_a_sentinel_is_never_taken_silently(load):
@@ -136,3 +117,109 @@ def test_a_sentinel_is_never_taken_silently(load):
 )
 def test_real_readings_are_not_taken_for_sentinels(values, expected):
     assert likely_sentinel(np.array(values, dtype=float)) == expected
+
+
+def test_words_and_numbers_may_both_stand_for_no_value(load):
+    content = PLAIN.replace("1250.5", "x").replace("0.25", "-9999")
+    with pytest.raises(ValueError, match=r'missing=\("x", -9999\)'):
+        load(content, missing="x")
+    np.testing.assert_array_equal(load(content, missing=["x", -9999])["rain"], [np.nan, 3, np.nan])
+
+
+def test_a_value_with_its_flag_is_not_silently_a_decimal_comma(load):
+    with pytest.warns(UserWarning, match='"TMP" is read with decimal commas'):
+        load('lat,lon,TMP\n47.38,8.54,"+0250,1"\n46.95,7.45,"+0231,1"\n')
+
+
+def test_what_describes_a_quantity_is_not_one(read):
+    names = "id,lat,lon,t,t_err,t_sd,t_qc,n_obs,t_count,cloud_type,cycle_number,start_lat,start_lon,SD,sigma_t,height"
+    content = names + "\n" + ",".join(["1"] * 16) + "\n"
+    found = read(content)
+    assert list(found.variables) == ["t", "SD", "sigma_t", "height"]
+    assert found.passed_over["t_sd"] == "an error" and found.passed_over["n_obs"] == "a count"
+    assert list(read(content, values="t_err").variables) == ["t_err"]
+    assert list(read("lat,lon,count\n1,2,3\n").variables) == ["count"]
+    classes = pd.DataFrame({"x": [1], "y": [2], "v": [3], "soil": pd.Categorical([4]), "wet": [True]})
+    assert list(read(classes).variables) == ["v"]
+
+
+def test_units_of_values_are_kept(read):
+    found = read("lat,lon,t (°C),t (max),wind,rain\n,,,,m s-1,\n1,2,3,4,5,6 mm\n")
+    units = {name: variable.attrs.get("units") for name, variable in found.variables.items()}
+    assert units == {"t (°C)": "°C", "t (max)": None, "wind": "m s-1", "rain": "mm"}
+
+
+def test_a_name_may_repeat_among_columns_that_are_not_used(load):
+    assert load("lat,lon,t,QF,s,QF\n1,2,3,0,4,0\n").to_numpy().tolist() == [[1, 2, 3, 4]]
+
+
+def test_a_target_keeps_every_row_and_column(tmp_path):
+    (tmp_path / "t.csv").write_text("id,name,lat,Lon (°W),n\n007,b,2N,3,4\n008,lost,,,\n009,a,1°30'S,3,5\n")
+    target = placed_table(tmp_path / "t.csv")
+    assert target.frame["id"].tolist() == ["007", "008", "009"] and list(target.frame)[3] == "Lon (°W)"
+    np.testing.assert_array_equal([target.y, target.x], [[2, np.nan, -1.5], [-3, np.nan, -3]])
+    assert target.units == "degrees"
+
+
+def test_long_tables_are_the_same_in_every_batch(load, monkeypatch):
+    monkeypatch.setattr(rows, "_BATCH_CELLS", 30)
+    monkeypatch.setattr(rows, "HEAD_ROWS", 30)
+    lines = [f"{k};{k},5;{k % 7},25" for k in range(300)]
+    lines[200] = "200;200,5;NA"
+    lines[250] = "250;250,5;1.250,5"
+    expected = np.array([[k + 0.5, k, k % 7 + 0.25] for k in range(300)])
+    expected[[200, 250], 2] = np.nan, 1250.5
+    np.testing.assert_array_equal(load("\n".join(["x;y;v", *lines, "Total;1;2"])), expected)
+    with pytest.raises(ValueError, match="line 302"):
+        load("\n".join(["x;y;v", *lines, "1;2;wet"]))
+
+
+def test_a_long_cell_and_a_long_header_are_read(load):
+    limit = csv.field_size_limit()
+    outline = '"POLYGON((' + "1.5 2.5," * 20_000 + '))"'
+    np.testing.assert_array_equal(load(PLAIN.replace("Bern", outline)), ROWS)
+    np.testing.assert_array_equal(load(PLAIN.replace("rain\n", "rain" + "," * 100_000 + "\n")), ROWS)
+    assert csv.field_size_limit() == limit
+
+
+def test_the_limits_are_stated(load, monkeypatch):
+    with pytest.raises(ValueError, match="has 20,005 fields, and the limit is 20,000"):
+        load(PLAIN.replace("rain\n", "rain" + ",a" * 20_001 + "\n"))
+    monkeypatch.setattr(delimited, "LONGEST_LINE", 1000)
+    with pytest.raises(ValueError, match=r"Line 3 .* longer than the limit of 1,000 characters"):
+        load(PLAIN.replace("Bern", "B" * 1000))
+
+
+def test_the_cells_of_a_table_are_never_all_objects_at_once(tmp_path, monkeypatch):
+    monkeypatch.setattr(rows, "_BATCH_CELLS", 2000)
+    monkeypatch.setattr(rows, "HEAD_ROWS", 50)
+    monkeypatch.setattr(delimited, "_BLOCK", 10_000)
+    table = pd.DataFrame(np.random.default_rng(0).random((30_000, 4)).round(5), columns=["x", "y", "a", "b"])
+    table.to_csv(tmp_path / "t.csv", index=False)
+    tracemalloc.start()
+    placed_table(tmp_path / "t.csv")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    # A cell takes 8 bytes as a number, and over 60 as a string in a list.
+    assert peak < 30 * table.size
+
+
+def test_ocean_data_view_names_each_station_once(load):
+    header = "//ODV\nCruise;Station;Type;Longitude [degrees_east];Latitude [degrees_north];Depth;T\n"
+    frame = load(header + "a;1;B;8.5;40.5;0;20\n;;;;;10;19\na;2;B;9.5;41.5;0;18\n;;;;;10;17\n")
+    assert frame.to_numpy().tolist() == [
+        [40.5, 8.5, 20, 0],
+        [40.5, 8.5, 19, 10],
+        [41.5, 9.5, 18, 0],
+        [41.5, 9.5, 17, 10],
+    ]
+
+
+def test_an_error_cell_does_not_make_a_title_of_the_first_row(load):
+    with pytest.warns(UserWarning, match="Left out 1 of 2 rows"):
+        load("#N/A,2,3\n4,5,6\n", columns="lat,lon,v")
+
+
+def test_a_dataframe_may_hold_anything_beside_its_numbers(load):
+    frame = pd.DataFrame({"x": 1, "y": 2, "v": [1.125, "M"], "notes": ["1,5", "a"], "tags": [["a"], ["b"]]})
+    np.testing.assert_array_equal(load(frame)["v"], [1.125, np.nan])

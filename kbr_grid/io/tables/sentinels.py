@@ -3,58 +3,107 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+
+from kbr_grid.core.errors import Argument, InputError, InputTypeError
+
+Missing: TypeAlias = float | str | Sequence[float | str] | None
 
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999, 99999999]
 _CODES = np.array([*_NINES, 7777, 8888, 32767, 32768, 65535, 2147483647, 2147483648])
 _HUGE = 9.9e19
+"""Just under 1e20, the smallest of the customary huge codes."""
+_FLOAT32_PRECISION = 1e-7
+_NO_COMMON_READING = 999
+"""A code of this size is suspect on less evidence than 99 is."""
+_FAR_OUT = 0.5
+"""A code stands out if it lies beyond the other values by this share of their range."""
+_FAR_OUT_FOR_99 = 3
+"""99 is a common reading too, so it has to lie much farther out than 9999."""
+
+
+@dataclass(frozen=True)
+class Codes:
+    """What the user says stands for no value."""
+
+    numbers: tuple[float, ...] = ()
+    words: tuple[str, ...] = ()
+    all_are_real: bool = False
+
+    @classmethod
+    def of(cls, missing: Missing) -> Codes:
+        """From the argument `missing`. An empty one says that every value is real."""
+        if missing is None:
+            return cls()
+        numbers = []
+        words = []
+        for code in np.ravel(np.array(missing, dtype=object)):
+            try:
+                numbers.append(float(code))
+            except (TypeError, ValueError):
+                if not isinstance(code, str):
+                    raise InputTypeError(
+                        Argument("missing"), f' takes numbers and words, such as -9999 and "M"; got {missing!r}.'
+                    ) from None
+                words.append(code.strip())
+        return cls(tuple(numbers), tuple(words), not numbers and not words)
 
 
 def _matches(values: np.ndarray, code: float) -> np.ndarray:
     """Equal, also after a trip through float32."""
-    return np.isclose(values, code, rtol=1e-7, atol=0)
+    slack = abs(code) * _FLOAT32_PRECISION
+    return (values >= code - slack) & (values <= code + slack)
 
 
 def likely_sentinel(values: np.ndarray) -> float | None:
     """A customary code that does not fit in with the other values, if there is one."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
-    coded = np.abs(distinct) >= _HUGE
+    sizes = np.abs(distinct)
+    coded = sizes >= _HUGE
     if coded.all():
         # Every value is huge, as counts of molecules are.
         return None
     for code in _CODES:
-        coded |= _matches(np.abs(distinct), code)
+        coded |= _matches(sizes, code)
     rest = distinct[~coded]
+    commonest = counts[~coded].max(initial=0)
     for value, count in zip(distinct[coded], counts[coded], strict=True):
         if not rest.size:
-            stands_out = abs(value) >= 999
+            stands_out = abs(value) >= _NO_COMMON_READING
         else:
             beyond = max(rest[0] - value, value - rest[-1])
-            # 99 is a common reading too, so it has to lie much farther out than 9999.
-            stands_out = beyond > (rest[-1] - rest[0]) * (3 if 0 < value < 100 else 0.5) or value < 0 <= rest[0]
-        piles_up = value <= -999 and count >= 3 and count > 2 * counts[~coded].max(initial=0)
+            far_out = _FAR_OUT_FOR_99 if 0 < value < 100 else _FAR_OUT
+            stands_out = beyond > (rest[-1] - rest[0]) * far_out or value < 0 <= rest[0]
+        piles_up = value <= -_NO_COMMON_READING and count >= 3 and count > 2 * commonest
         if stands_out or piles_up:
             return float(value)
     return None
 
 
-def without_sentinels(values: np.ndarray, name: Hashable, missing: float | Sequence[float] | None) -> np.ndarray:
-    """`values` as float64 with NaN for the codes in `missing`. Any other likely code is an error.
-
-    An empty `missing` says that every value is real.
-    """
-    values = np.array(values, dtype=np.float64)
-    codes = [] if missing is None else [float(code) for code in np.atleast_1d(missing)]
-    for code in codes:
-        values[_matches(values, code)] = np.nan
-    if missing is not None and not codes:
-        return values
-    if (suspect := likely_sentinel(values)) is not None:
-        listed = ", ".join(f"{code:.10g}" for code in [*codes, suspect])
-        raise ValueError(
-            f'"{name}" holds {suspect:.10g} in {np.sum(values == suspect)} of {values.size} rows, which looks like '
-            f"a code for a missing value. Pass missing={f'({listed})' if codes else listed} to leave those out, "
-            "or missing=() if they are real."
-        )
+def without_codes(values: np.ndarray, codes: Codes) -> np.ndarray:
+    """`values` with NaN for the user's codes."""
+    for code in codes.numbers:
+        values = np.where(_matches(values, code), np.nan, values)
     return values
+
+
+def without_sentinels(values: np.ndarray, name: Hashable, codes: Codes) -> np.ndarray:
+    """`values` as float64 with NaN for the user's codes. Any other likely code is an error."""
+    values = without_codes(np.asarray(values, dtype=np.float64), codes)
+    suspect = None if codes.all_are_real else likely_sentinel(values)
+    if suspect is None:
+        return values
+    exact = [float(f"{code:.10g}") for code in (*codes.numbers, suspect)]
+    # As integers, since a message would round a float such as 2147483647.0.
+    wanted = [*codes.words, *(int(code) if code.is_integer() and abs(code) < _HUGE else code for code in exact)]
+    raise InputError(
+        f'"{name}" holds {suspect:.10g} in {np.sum(values == suspect)} of {values.size} rows, which looks like a code '
+        "for a missing value. Pass ",
+        Argument("missing", tuple(wanted) if len(wanted) > 1 else wanted[0]),
+        " to leave those out, or ",
+        Argument("missing", ()),
+        " if they are real.",
+    )

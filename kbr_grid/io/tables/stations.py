@@ -2,85 +2,219 @@
 
 from __future__ import annotations
 
-import os
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Collection, Hashable
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
-from kbr_grid.io.formats import existing_path, sniff
-from kbr_grid.io.tables.columns import Columns, find_columns, plain_name
-from kbr_grid.io.tables.delimited import read_table
-from kbr_grid.io.tables.numbers import to_numbers, to_times
-from kbr_grid.io.tables.sentinels import without_sentinels
+from kbr_grid.cf.observations import SAMPLE_ERROR, Observations
+from kbr_grid.cf.pooling import are_profiles, is_time_of_observation
+from kbr_grid.core.errors import Argument, InputError, InputWarning
+from kbr_grid.grids.points import count_distinct, groups_of
+from kbr_grid.io.tables.columns import is_level_name, passed_over
+from kbr_grid.io.tables.names import listed, name_words, stem_and_brackets, units_in_name
+from kbr_grid.io.tables.numbers import is_measure
+from kbr_grid.io.tables.positions import Positions, read_positions
+from kbr_grid.io.tables.request import Request, error_numbers, wrong_error_shape
+from kbr_grid.io.tables.sentinels import Codes, without_sentinels
+from kbr_grid.io.tables.table import Table
+from kbr_grid.io.tables.times import TimeColumns, find_time, moments, read_times
 
-
-def is_table(path: str | os.PathLike[str]) -> bool:
-    """Whether a file is not one of the formats that `open_dataset` reads."""
-    return sniff(existing_path(path)) in ("text", "an Excel workbook", None)
-
-
-def _with_one_time(frame: pd.DataFrame, date_format: str | None) -> pd.DataFrame:
-    """Join a date and a time of day, or a date and an hour, or year, month, day and hour, into one column."""
-    names = {plain_name(column): column for column in frame.columns}
-    if {"date", "time"} <= names.keys():
-        clock = frame[names["time"]].astype(str)
-        if clock.str.fullmatch(r"\d\d?:\d\d(:\d\d)?").all():
-            joined = frame[names["date"]].astype(str) + " " + clock
-            return frame.drop(columns=[names["date"], names["time"]]).assign(time=joined)
-    elif {"date", "hour"} <= names.keys():
-        dates = to_times(frame[names["date"]], date_format)
-        if dates.dtype.kind != "M":
-            raise ValueError('"date" holds plain numbers, so "hour" cannot be added. Pass date_format="%Y%m%d".')
-        dates = dates.dt.normalize() + pd.to_timedelta(to_numbers(frame[names["hour"]]), unit="h")
-        return frame.drop(columns=[names["date"], names["hour"]]).assign(time=dates)
-    elif {"year", "month"} <= names.keys() and not {"date", "time"} & names.keys():
-        parts = {part: frame[names[part]] for part in ("year", "month", "day", "hour") if part in names}
-        dates = pd.to_datetime(pd.DataFrame({"day": 1} | parts), errors="coerce")
-        if dates.notna().any():
-            return frame.drop(columns=[names[part] for part in parts]).assign(time=dates)
-    return frame
+_ROW = "row"
+_TIME_ATTRS = {"standard_name": "time", "axis": "T"}
 
 
-def load_stations(
-    table: pd.DataFrame | str | os.PathLike[str],
-    *,
-    values: Hashable | Sequence[Hashable] | None = None,
-    x: Hashable | None = None,
-    y: Hashable | None = None,
-    time: Hashable | None = None,
-    missing: float | Sequence[float] | None = None,
-    columns: str | Sequence[str] | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    encoding: str | None = None,
-    date_format: str | None = None,
-) -> tuple[pd.DataFrame, Columns]:
-    """The columns in use, as float64 and times, without the rows that have no position or no time."""
-    if isinstance(table, pd.DataFrame):
-        fresh = [name for name in table.index.names if name is not None and name not in (*table.columns, "line")]
-        frame = (table.reset_index(fresh) if fresh else table).reset_index(drop=True)
-    else:
-        frame = read_table(table, columns=columns, delimiter=delimiter, decimal=decimal, encoding=encoding)
-    if time is None and not frame.columns.has_duplicates:
-        frame = _with_one_time(frame, date_format)
-    found = find_columns(frame, values=values, x=x, y=y, time=time)
-    clean = pd.DataFrame(index=frame.index)
-    for name in (found.y, found.x, *found.values):
-        clean[name] = without_sentinels(to_numbers(frame[name], decimal).to_numpy(), name, missing)
-    keys = [found.y, found.x]
-    if found.time is not None:
-        clean[found.time] = to_times(frame[found.time], date_format)
-        keys.append(found.time)
-    placed = clean[keys].notna().all(axis=1)
-    measured = clean[list(found.values)].notna().any(axis=1)
-    if not (placed & measured).any():
-        names = ", ".join(f'"{name}"' for name in clean.columns)
-        raise ValueError(f"No row of the table has all of {names}. Check that these are the right columns.")
-    if (lost := measured & ~placed).any():
-        warnings.warn(
-            f"Left out {lost.sum()} of {len(clean)} rows that have no position{' or time' * (len(keys) - 2)}; "
-            f"the first is {frame.index.name or 'row'} {lost.idxmax()}.",
-            stacklevel=2,
+def _holds_numbers(table: Table, name: Hashable, codes: Codes) -> bool:
+    """True also where a few cells are spoilt, so that those are reported and the column is not passed over."""
+    cells = table.frame[name]
+    if cells.dtype.kind in "iuf":
+        return bool(cells.notna().any())
+    if cells.dtype.kind != "O" or isinstance(cells.dtype, pd.CategoricalDtype):
+        return False
+    filled = table.sample(name, codes.words)
+    return 2 * sum(map(is_measure, filled)) > len(filled)
+
+
+def _default_values(
+    table: Table, taken: Collection[Hashable], codes: Codes
+) -> tuple[list[Hashable], dict[Hashable, str]]:
+    """The columns of measured numbers, and what each of the others is taken to be."""
+    free = [name for name in table.names if name not in taken]
+    numeric = [name for name in free if _holds_numbers(table, name, codes)]
+    others = dict.fromkeys(set(free) - set(numeric), "no numbers") | passed_over(numeric, table.names)
+    values = [name for name in numeric if name not in others]
+    if not values:
+        raise InputError(
+            f"No column of {listed(table.names)} holds numbers to put on the grid. Add one, or name it with ",
+            Argument("values", "NAME", choices=tuple(map(str, free))),
+            ".",
         )
-    return clean[placed], found
+    return values, {name: others[name] for name in free if name in others}
+
+
+def _variable(table: Table, name: Hashable, codes: Codes) -> xr.Variable:
+    table.check_single(name)
+    values, suffix = table.measures(name, codes.words)
+    units = suffix or table.units.get(name) or units_in_name(name)
+    attrs = {"long_name": str(name)} | ({"units": units} if units else {})
+    return xr.Variable(_ROW, without_sentinels(values, name, codes), attrs)
+
+
+def _time_columns(table: Table, request: Request, taken: list[Hashable], place: np.ndarray) -> TimeColumns | None:
+    if request.time is None:
+        return find_time(table, taken, place)
+    if request.time is not False:
+        return TimeColumns({"date": table.named(request.time)})
+    try:
+        # Rows that are pooled over time still have one: it is no value, and it tells profiles from series.
+        return find_time(table, taken, place)
+    except InputError:
+        return None
+
+
+def _time(table: Table, found: TimeColumns, request: Request) -> xr.DataArray:
+    times = read_times(table, found, request.date_format, request.codes.words, bool(request.pooling.period))
+    attrs = _TIME_ATTRS if times.dtype.kind == "M" else {"long_name": str(found.columns[0])}
+    return xr.DataArray(xr.Variable(_ROW, times, dict(attrs)), name="time")
+
+
+def _single_time(table: Table, found: TimeColumns, request: Request) -> xr.Dataset:
+    """A date that all rows share is a label of the map. It changes no value, so it need not be understood."""
+    try:
+        return xr.Dataset(coords={"time": _time(table, found, request).variable[0]})
+    except InputError:
+        return xr.Dataset()
+
+
+def _level_column(table: Table, request: Request, taken: Collection[Hashable], visit: np.ndarray) -> Hashable | None:
+    """The column in which the rows at one place and time differ, if it is named as a depth or a pressure."""
+    if request.pooling.level is not None:
+        return table.named(request.pooling.level)
+    free = [name for name in table.names if name not in taken]
+    for name in filter(is_level_name, free):
+        levels = table.numbers_or_none(name, request.codes.words)
+        if levels is None or not are_profiles(levels, visit):
+            continue
+        others = [other for other in free if other != name and _holds_numbers(table, other, request.codes)]
+        if request.value_names or len(passed_over(others, table.names)) < len(others):
+            return name
+    return None
+
+
+def _level(table: Table, name: Hashable, codes: Codes) -> xr.DataArray:
+    variable = _variable(table, name, codes)
+    if "depth" in name_words(name):
+        variable.attrs["positive"] = "down"
+    return xr.DataArray(variable, name=stem_and_brackets(name)[0].strip().replace("/", "_"))
+
+
+def _error_by_row(table: Table, sample_error: object, index: pd.Index | None) -> xr.Variable:
+    """An array with an entry for each row. A Series with the labels of a DataFrame follows those, as in pandas."""
+    if isinstance(sample_error, pd.Series) and index is not None and not sample_error.index.equals(index):
+        is_by_label = sample_error.index.is_unique and index.is_unique and index.isin(sample_error.index).all()
+        sample_error = sample_error.reindex(index) if is_by_label else sample_error
+    errors = error_numbers(sample_error)
+    rows = len(table.frame) if index is None else len(index)
+    if errors.shape != (rows,):
+        raise wrong_error_shape(errors.shape, f"the table's {rows:,} rows")
+    # A DataFrame's row of units is not among the table's rows.
+    return xr.Variable(_ROW, errors[rows - len(table.frame) :])
+
+
+def _auxiliary_columns(table: Table, request: Request) -> dict[Hashable, Hashable]:
+    """The column of each covariate that the table has, and that of the sample error."""
+    found = {name: table.find(name) for name in request.covariate_names}
+    if request.error_name is not None:
+        found[request.error_name] = table.named(request.error_name)
+    return {name: column for name, column in found.items() if column is not None}
+
+
+def _auxiliary(table: Table, column: Hashable, positions: Positions, codes: Codes) -> xr.Variable:
+    if column in positions.names:
+        return xr.Variable(_ROW, positions.y if column == positions.names[0] else positions.x)
+    return _variable(table, column, codes)
+
+
+def _variable_names(columns: list[Hashable]) -> list[Hashable]:
+    """NetCDF and Zarr read a slash as a group."""
+    names: list[Hashable] = [str(column).replace("/", "_") for column in columns]
+    if len(set(names)) < len(names):
+        clashing = [column for column, name in zip(columns, names, strict=True) if names.count(name) > 1]
+        raise InputError(f"The columns {listed(clashing)} would have the same name in the result. Rename one.")
+    return names
+
+
+def _placed_rows(table: Table, rows: Observations, used: list[Hashable]) -> Observations:
+    """Without the rows that have no position, time or level."""
+    is_placed = rows.is_placed()
+    is_measured = rows.is_measured()
+    if not (is_placed & is_measured).any():
+        raise InputError(f"No row of the table has all of {listed(used)}. Check that these are the right columns.")
+    is_lost = is_measured & ~is_placed
+    if is_lost.any():
+        needed = " or ".join(["position", *(str(axis.name) for axis in rows.slice_labels)])
+        index = table.frame.index
+        message = (
+            f"Left out {is_lost.sum():,} of {len(index):,} rows that have no {needed}; "
+            f"the first is {index.name or 'row'} {index[is_lost.argmax()]}."
+        )
+        warnings.warn(InputWarning(message), stacklevel=2)
+    return rows if is_placed.all() else rows.subset(is_placed)
+
+
+def observations_in(table: Table, request: Request, index: pd.Index | None = None) -> Observations:
+    """The rows of a table that can be gridded. `index` is that of the DataFrame, if the table was one."""
+    codes = request.codes
+    positions = read_positions(table, request.y, request.x, codes, request.prefer_degrees)
+    values = [table.named(name) for name in request.value_names]
+    beside = _auxiliary_columns(table, request)
+    place = groups_of(positions.y, positions.x)
+
+    found = _time_columns(table, request, [*positions.columns, *values, *beside.values()], place)
+    time_columns = () if found is None else found.columns
+    if clash := [name for name in values if name in (*positions.columns, *time_columns)]:
+        raise InputError(f"{listed(clash)} holds the position or the time. Name another column as the values.")
+    moment = moments(table, time_columns) if time_columns else np.zeros_like(place)
+    time = None
+    rest = xr.Dataset()
+    if found is not None and request.time is not False:
+        if not found.is_declared and not moment.any():
+            rest = _single_time(table, found, request)
+        elif found.is_declared or request.pooling.period or is_time_of_observation(time_columns[0], moment, place):
+            time = _time(table, found, request)
+
+    taken = [*positions.columns, *time_columns, *beside.values()]
+    level_column = _level_column(table, request, [*taken, *values], groups_of(place, moment))
+    others: dict[Hashable, str] = {}
+    if not values:
+        values, others = _default_values(table, [*taken, level_column], codes)
+    auxiliary = {name: _auxiliary(table, column, positions, codes) for name, column in beside.items()}
+    if request.has_error_array:
+        auxiliary[SAMPLE_ERROR] = _error_by_row(table, request.sample_error, index)
+
+    used = {*taken, *values, level_column}
+    rows = Observations(
+        positions.y,
+        positions.x,
+        _ROW,
+        {name: _variable(table, column, codes) for name, column in zip(_variable_names(values), values, strict=True)},
+        rest,
+        positions.units,
+        time,
+        level=None if level_column is None else _level(table, level_column, codes),
+        auxiliary=auxiliary,
+        unused=_telling_apart(table, [name for name in table.names if name not in used], groups_of(place, moment)),
+        sources={"position": positions.description, "time": listed(time_columns)},
+        passed_over=others,
+    )
+    return _placed_rows(table, rows, [*positions.names, *time_columns, *values])
+
+
+def _telling_apart(table: Table, names: list[Hashable], visit: np.ndarray) -> list[Hashable]:
+    """Those columns in which all rows at one place and time differ. None, if no such rows repeat."""
+    counts = np.bincount(visit)
+    if counts.max() == 1:
+        return []
+    return [name for name in names if (count_distinct(moments(table, [name]), visit) == counts).all()]

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Hashable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from kbr_grid.io.tables.columns import _position, role
-from kbr_grid.io.tables.delimited import read_table
-from kbr_grid.io.tables.numbers import to_numbers
+from kbr_grid.io.tables.positions import read_positions
+from kbr_grid.io.tables.reading import Tabular, read_table
+from kbr_grid.io.tables.sentinels import Codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +23,20 @@ class PlacedTable:
     units: str
     """Either "degrees" (north and east), a unit of length, or "" if the table does not say."""
     names: tuple[Hashable, Hashable]
-    """The columns of y and x."""
+    """The columns of y and x, or names for them if one column holds both."""
 
 
 def placed_table(
-    table: pd.DataFrame | str | os.PathLike[str], *, x: Hashable | None = None, y: Hashable | None = None
+    table: Tabular, *, x: Hashable | None = None, y: Hashable | None = None, prefer_degrees: bool = True
 ) -> PlacedTable:
-    """The positions of a DataFrame or a file's table, with all of its rows and columns kept in their order."""
-    frame = table if isinstance(table, pd.DataFrame) else read_table(table).reset_index(drop=True)
-    y = _position(frame, y, ("latitude", "y"))
-    x = _position(frame, x, ("longitude", "x"))
-    units = "degrees" if role(y) == "latitude" or role(x) == "longitude" else ""
-    return PlacedTable(frame, to_numbers(frame[y]).to_numpy(), to_numbers(frame[x]).to_numpy(), units, (y, x))
+    """The positions of a DataFrame or a file's table, with all of its rows and columns kept in their order.
+
+    `prefer_degrees` chooses where the table has both latitude and longitude, and x and y.
+    """
+    read = read_table(table)
+    positions = read_positions(read, y, x, Codes(all_are_real=True), prefer_degrees)
+    frame = table if isinstance(table, pd.DataFrame) else read.frame.reset_index(drop=True)
+    # A DataFrame's row of units stays, as a row with no position.
+    no_place = np.full(len(frame) - len(read.frame), np.nan)
+    ys, xs = (np.concatenate([no_place, values]) for values in (positions.y, positions.x))
+    return PlacedTable(frame, ys, xs, positions.units, positions.names)

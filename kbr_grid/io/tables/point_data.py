@@ -1,0 +1,377 @@
+"""A Dataset of points as observations, in any layout of CF's discrete sampling geometries (CF, chapter 9).
+
+The dims along which a variable's position changes are flattened into rows. So are those of a time or a level that is
+not the same for all features. The variable's other dims stay, as slices.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from kbr_grid.cf.gaps import gaps_as_nan
+from kbr_grid.cf.grid_mapping import is_grid_mapping, system_of
+from kbr_grid.cf.labels import decoded, text
+from kbr_grid.cf.observations import SAMPLE_ERROR, Observations
+from kbr_grid.cf.pooling import are_profiles, is_time_of_observation
+from kbr_grid.cf.ragged import Ragged
+from kbr_grid.cf.variables import is_quantity
+from kbr_grid.core.errors import Argument, InputError, InputWarning
+from kbr_grid.grids.points import groups_of
+from kbr_grid.io.tables.columns import passed_over
+from kbr_grid.io.tables.dates import cells_as_times
+from kbr_grid.io.tables.names import listed
+from kbr_grid.io.tables.point_coordinates import (
+    Coordinates,
+    Finder,
+    is_declared_level,
+    is_declared_position,
+    is_declared_time,
+    known,
+    position_names,
+    read_point_positions,
+    warn_of_pooled_levels,
+)
+from kbr_grid.io.tables.request import Request, error_numbers, wrong_error_shape
+from kbr_grid.io.tables.sentinels import Codes, without_codes, without_sentinels
+
+_ROW = "kbr_row"
+_OF_THE_POINTS = ("mesh", "location", "cf_role", "sample_dimension", "instance_dimension", "bounds", "actual_range")
+"""Attributes that hold only for the points as they were stored."""
+_ONE_LAYER = 10.0
+"""Depths within so many metres or decibars are one layer, as those of sensors at the sea's surface are."""
+
+
+def _with_positions_on_the_data(ds: xr.Dataset) -> xr.Dataset:
+    """OceanSITES and NDBC give latitude and longitude dims of their own: of length 1, or as long as the time."""
+    axes = [name for name in position_names(ds) if ds.variables[name].dims == (name,)]
+    if len(axes) != 2 or ds.sizes[axes[0]] != ds.sizes[axes[1]]:
+        return ds
+    if ds.sizes[axes[0]] == 1:
+        return ds.squeeze(axes)
+    is_used = any(set(axes) & set(variable.dims) for variable in ds.data_vars.values())
+    times = [dim for dim in ds.dims if dim in ds.variables and is_declared_time(dim, ds.variables[dim])]
+    if is_used or [ds.sizes[dim] for dim in times] != [ds.sizes[axes[0]]]:
+        return ds
+    moved = {name: xr.Variable(times, ds.variables[name].values, ds.variables[name].attrs) for name in axes}
+    return ds.drop_vars(axes).assign_coords(moved)
+
+
+def _without_stacked_indexes(ds: xr.Dataset) -> xr.Dataset:
+    """The levels of a dim that `stack` has made, as plain coordinates."""
+    stacked = [dim for dim, index in ds.indexes.items() if isinstance(index, pd.MultiIndex) and dim in ds.dims]
+    return ds.reset_index(stacked) if stacked else ds
+
+
+def _own_values(ds: xr.Dataset, finder: Finder, request: Request) -> dict[Hashable, Coordinates]:
+    """The values that the user has named, with their coordinates."""
+    found = {}
+    for name in request.value_names:
+        if name not in ds.variables or name in (request.y, request.x) or is_declared_position(name, ds.variables[name]):
+            choices = [other for other in ds.data_vars if not is_declared_position(other, ds.variables[other])]
+            raise InputError(
+                Argument("values", name, choices=tuple(map(str, choices))),
+                f" is not there. Choose from {listed(choices) or 'none'}.",
+            )
+        coordinates = finder.of(name)
+        if coordinates is None:
+            raise finder.no_position(f'No variable on the dims of "{name}" is marked as its position')
+        found[name] = coordinates
+    return found
+
+
+def _unlabelled_dims(ds: xr.Dataset, name: Hashable) -> set[Hashable]:
+    return {dim for dim in ds.variables[name].dims if dim not in ds.indexes}
+
+
+def _has_own_sample_dim(ds: xr.Dataset, ragged: Ragged, largest: Hashable) -> bool:
+    """Whether the samples are ragged or padded, and so not on axes that all features share."""
+    return bool(ragged) or len(_unlabelled_dims(ds, largest)) > 1
+
+
+def _is_of_the_features(ds: xr.Dataset, ragged: Ragged, name: Hashable, largest: Hashable) -> bool:
+    """Whether a variable describes the stations or the tracks, in a file whose samples have a dim of their own."""
+    dims = set(ds.variables[name].dims)
+    if ragged:
+        return not ragged.holds_samples(dims)
+    return _has_own_sample_dim(ds, ragged, largest) and not dims >= _unlabelled_dims(ds, largest)
+
+
+def _default_values(
+    ds: xr.Dataset, finder: Finder, request: Request
+) -> tuple[dict[Hashable, Coordinates], dict[Hashable, str]]:
+    """The measured quantities that have a position, and what each of the other data variables is taken to be."""
+    ragged = finder.ragged
+    asked = {*request.covariate_names, request.error_name, request.y, request.x, request.time, request.pooling.level}
+    free = [name for name in ds.data_vars if ds.variables[name].ndim and name not in {*asked, *ragged.links}]
+    free = [name for name in free if not is_declared_position(name, ds.variables[name])]
+    quantities = [name for name in free if is_quantity(ds, name) and not _is_quality(ds.variables[name])]
+    others = dict.fromkeys(set(free) - set(quantities), "no measured quantity") | passed_over(quantities, ds.variables)
+    located = {name: finder.of(name) for name in quantities if name not in others}
+    others |= {name: "no position" for name, coordinates in located.items() if coordinates is None}
+    found = {name: at for name, at in located.items() if at is not None and name not in (at.y, at.x)}
+    if not found:
+        if located or not finder.positions:
+            raise finder.no_position("No variable is marked as latitude and longitude, or as y and x")
+        raise InputError(
+            "No variable looks like a measured quantity. Name the values with ",
+            Argument("values", "NAME", choices=tuple(map(str, free))),
+            f", from {listed(free) or 'none'}.",
+        )
+    if ragged or "featureType" in ds.attrs:
+        largest = max(found, key=lambda name: ds.variables[name].size)
+        of_features = [name for name in found if _is_of_the_features(ds, ragged, name, largest)]
+        others |= dict.fromkeys(of_features if len(of_features) < len(found) else (), "of the features")
+        levels = [name for name in found if name not in others and is_declared_level(ds.variables[name])]
+        if _has_own_sample_dim(ds, ragged, largest) and set(found) - set(others) - set(levels):
+            others |= dict.fromkeys(levels, "a level")
+    found = {name: coordinates for name, coordinates in found.items() if name not in others}
+    return found, {name: others[name] for name in free if name in others}
+
+
+def _is_quality(variable: xr.Variable) -> bool:
+    """Some files say only in a variable's long name that it is a flag."""
+    words = text(variable, "long_name").lower().split()
+    return not text(variable, "units") and bool({"quality", "flag", "flags", "qc"}.intersection(words))
+
+
+def _row_dims(
+    ds: xr.Dataset, ragged: Ragged, name: Hashable, at: Coordinates, request: Request
+) -> tuple[Hashable, ...]:
+    """The dims of a variable that are flattened into rows."""
+    dims = ds.variables[name].dims
+
+    def dims_of(coordinate: Hashable | None) -> set[Hashable]:
+        return set() if coordinate is None else set(ragged.dims_of(ds.variables[coordinate], dims))
+
+    rows = dims_of(at.y)
+    if request.time is False or request.pooling.period:
+        rows |= dims_of(at.time)
+    if request.pooling.level is not None:
+        rows |= dims_of(at.level)
+    # Twice, since the time may come to lie along the rows through the level.
+    for own in [dims_of(at.time), dims_of(at.level)] * 2:
+        if own & rows or len(own) > 1:
+            rows |= own
+    return tuple(dim for dim in dims if dim in rows)
+
+
+def _flattened(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable:
+    """With the dims of `sizes` as one last dim of rows."""
+    others = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+    whole = variable.set_dims({**others, **sizes}).transpose(*others, *sizes)
+    attrs = {key: value for key, value in variable.attrs.items() if key not in _OF_THE_POINTS}
+    return xr.Variable((*others, _ROW), whole.values.reshape(*others.values(), -1), attrs, variable.encoding)
+
+
+def _measured(ds: xr.Dataset, name: Hashable, codes: Codes) -> xr.Variable:
+    """A variable in memory, with NaN for every kind of gap."""
+    variable = decoded(ds.variables[name].to_base_variable().compute())
+    if variable.dtype.kind in "fiu":
+        variable = variable.copy(data=without_codes(variable.values, codes))
+    variable = gaps_as_nan(variable, name)
+    return variable.copy(data=without_sentinels(variable.values, name, codes).astype(variable.dtype))
+
+
+def _times(ds: xr.Dataset, name: Hashable, date_format: str | None) -> xr.Variable:
+    """A variable of times, decoded if it is still numbers with CF's units, or text."""
+    variable = decoded(ds.variables[name].to_base_variable().compute())
+    if variable.dtype.kind in "SUTO":
+        cells = variable.values.astype(str) if variable.dtype.kind != "O" else variable.values
+        times = cells_as_times(pd.Series(cells.ravel(), name=name, dtype=object), date_format)
+        return xr.Variable(variable.dims, times.reshape(variable.shape), variable.attrs)
+    with contextlib.suppress(ValueError, OverflowError):
+        return xr.coders.CFDatetimeCoder().decode(variable).compute()
+    return variable
+
+
+def _error_array(ds: xr.Dataset, sample_error: object, name: Hashable, at: Coordinates) -> xr.Variable:
+    """A sample error that is given as an array: on named dims, or in the shape of the values or of the positions."""
+    errors = error_numbers(sample_error)
+    if isinstance(sample_error, xr.DataArray) and set(sample_error.dims) <= set(ds.dims):
+        try:
+            aligned = xr.align(ds, sample_error, join="left", copy=False)[1]
+        except ValueError:
+            raise wrong_error_shape(errors.shape, f'the values of "{name}"') from None
+        return xr.Variable(aligned.dims, error_numbers(aligned))
+    for like in (ds.variables[name], ds.variables[at.y]):
+        if errors.shape == like.shape:
+            return xr.Variable(like.dims, errors)
+    raise wrong_error_shape(errors.shape, f'the values of "{name}", whose shape is {ds.variables[name].shape}')
+
+
+def _auxiliary(
+    ds: xr.Dataset, ragged: Ragged, names: list[Hashable], at: Coordinates, request: Request
+) -> dict[Hashable, xr.Variable]:
+    """The covariates that the Dataset has for these variables, and their sample error."""
+    dims = ds.variables[names[0]].dims
+    covariates = [name for name in request.covariate_names if name in ds.variables]
+    found = {
+        name: _measured(ds, name, request.codes) for name in covariates if ragged.reaches(ds.variables[name], dims)
+    }
+    if request.sample_error is None or not (request.error_name or request.has_error_array):
+        return found
+    if request.error_name:
+        error = _measured(ds, known(ds, request.error_name), request.codes)
+    else:
+        error = _error_array(ds, request.sample_error, names[0], at)
+    if not ragged.reaches(error, dims):
+        raise InputError(
+            Argument("sample_error"),
+            f' lies along {listed(error.dims)}, and "{names[0]}" along {listed(dims)}. Name the values that it is for '
+            "with ",
+            Argument("values"),
+            ".",
+        )
+    return found | {request.error_name or SAMPLE_ERROR: error}
+
+
+def _spans_layers(ds: xr.Dataset, level: xr.Variable) -> bool:
+    """Whether the levels are far apart, and are not the heights of stations on the ground."""
+    is_aloft = text(level, "positive").lower() == "down" or "trajectory" in str(ds.attrs.get("featureType")).lower()
+    values = level.values[np.isfinite(level.values)]
+    return is_declared_level(level) and is_aloft and values.size > 0 and bool(np.ptp(values) > _ONE_LAYER)
+
+
+class _Rows:
+    """The rows into which a variable is flattened."""
+
+    def __init__(self, ds: xr.Dataset, ragged: Ragged, name: Hashable, at: Coordinates, request: Request) -> None:
+        self.ds = ds
+        self.ragged = ragged
+        self.dims = ds.variables[name].dims
+        self.sizes = {dim: ds.sizes[dim] for dim in _row_dims(ds, ragged, name, at, request)}
+
+    def of(self, variable: xr.Variable) -> xr.Variable:
+        """Any variable that reaches those dims, row by row."""
+        return _flattened(self.ragged.spread(variable, self.dims), self.sizes)
+
+    def hold(self, name: Hashable | None) -> bool:
+        """Whether a coordinate has one value for each row."""
+        return name is not None and set(self.ragged.dims_of(self.ds.variables[name], self.dims)) <= set(self.sizes)
+
+
+def _slicing_time(
+    ds: xr.Dataset, name: Hashable, time: xr.Variable, place: np.ndarray, request: Request
+) -> xr.DataArray | None:
+    """The rows' times, if they are to sort the rows into slices."""
+    if request.time is False:
+        return None
+    is_certain = request.time is not None or request.pooling.period or is_declared_time(name, ds.variables[name])
+    if is_certain or is_time_of_observation(name, pd.factorize(time.values)[0], place):
+        return xr.DataArray(time, name=name)
+    return None
+
+
+def _slicing_level(rows: _Rows, name: Hashable, visit: np.ndarray, request: Request) -> xr.DataArray | None:
+    """The rows' levels, if they are to sort the rows into slices. `visit` numbers their places and times."""
+    ds = rows.ds
+    # A level that is not used must not stop the work with a code of its own.
+    levels = rows.of(_measured(ds, name, replace(request.codes, all_are_real=True)))
+    is_of_profiles = "profile" in str(ds.attrs.get("featureType")).lower() and is_declared_level(levels)
+    if request.pooling.level is not None or is_of_profiles or are_profiles(levels.values, visit):
+        return xr.DataArray(rows.of(_measured(ds, name, request.codes)), name=name)
+    if _spans_layers(ds, levels):
+        warn_of_pooled_levels(name, levels)
+    return None
+
+
+def _with_reference_system(found: Observations, ds: xr.Dataset, at: Coordinates) -> Observations:
+    """Plain x and y are degrees, or are in a projection, if a grid mapping says so."""
+    if found.units == "degrees":
+        return found
+    field = ds.variables[next(iter(found.variables))]
+    system = system_of(ds.variables, field, ds.variables[at.y].dims, (at.y, at.x), ds.attrs)
+    if system is None:
+        return found
+    if system.kind == "geographic":
+        return found if found.units else replace(found, units="degrees")
+    held = next(((name, held) for name, held in ds.variables.items() if held.attrs is system.attrs), None)
+    return replace(found, units=found.units or system.length_units, grid_mapping=held)
+
+
+def _observations(
+    ds: xr.Dataset, ragged: Ragged, names: list[Hashable], at: Coordinates, request: Request
+) -> Observations:
+    """Variables that have the same dims and the same coordinates, row by row."""
+    rows = _Rows(ds, ragged, names[0], at, request)
+    positions, units, description = read_point_positions(ds, (at.y, at.x), request.codes)
+    y, x = (rows.of(position).values for position in positions)
+    visit = place = groups_of(y, x)
+    time = None
+    if rows.hold(at.time):
+        times = rows.of(_times(ds, at.time, request.date_format))
+        time = _slicing_time(ds, at.time, times, place, request)
+        visit = groups_of(place, pd.factorize(times.values)[0])
+    has_level = rows.hold(at.level) and names != [at.level]
+    level = _slicing_level(rows, at.level, visit, request) if has_level else None
+    if level is not None:
+        names = [name for name in names if name != at.level]
+    found = Observations(
+        y,
+        x,
+        _ROW,
+        {name: rows.of(_measured(ds, name, request.codes)) for name in names},
+        xr.Dataset(),
+        units,
+        time,
+        (at.y, at.x),
+        level=level,
+        auxiliary={name: rows.of(held) for name, held in _auxiliary(ds, ragged, names, at, request).items()},
+        sources={"position": description, "time": "" if at.time is None else f'"{at.time}"'},
+    )
+    return _with_reference_system(found, ds, at)
+
+
+def _placed_rows(rows: Observations) -> Observations:
+    """Without the rows that have no position, time or level. Padding has no value either, and goes without a word."""
+    is_placed = rows.is_placed()
+    if not is_placed.any():
+        needed = [*(rows.names or ()), *(axis.name for axis in rows.slice_labels)]
+        raise InputError(f"No point has all of {listed(needed)}. Check that these are the right variables.")
+    is_measured = rows.is_measured()
+    if lost := int((is_measured & ~is_placed).sum()):
+        needed_words = " or no ".join(["position", *(str(axis.name) for axis in rows.slice_labels)])
+        message = f"Left out {lost:,} of {is_measured.sum():,} points with no {needed_words}."
+        warnings.warn(InputWarning(message), stacklevel=2)
+    return rows if is_placed.all() else rows.subset(is_placed)
+
+
+def _rest(ds: xr.Dataset, ragged: Ragged, groups: Collection[Observations]) -> xr.Dataset:
+    """What describes the slices and the whole, without anything that describes the points."""
+    gone = {name for name, variable in ds.variables.items() if is_declared_position(name, variable)}
+    for rows in groups:
+        gone |= {*rows.variables, *(rows.names or ()), *(labels.name for labels in rows.slice_labels)}
+    slice_dims = {dim for rows in groups for variable in rows.variables.values() for dim in variable.dims}
+    point_dims = {dim for name in (*gone, *ragged.links) for dim in ds.variables[name].dims} | ragged.dims
+    point_dims -= slice_dims
+    for name, variable in ds.variables.items():
+        if point_dims.intersection(variable.dims) or "cf_role" in variable.attrs or is_grid_mapping(variable):
+            gone.add(name)
+    return ds.drop_vars(gone).compute()
+
+
+def observations_of_points(ds: xr.Dataset, request: Request) -> list[Observations]:
+    """One set of observations for each group of variables that share their dims and coordinates."""
+    ds = _with_positions_on_the_data(_without_stacked_indexes(ds))
+    ragged = Ragged(ds)
+    finder = Finder(ds, ragged, request)
+    others: dict[Hashable, str] = {}
+    if request.value_names:
+        found = _own_values(ds, finder, request)
+    else:
+        found, others = _default_values(ds, finder, request)
+    members: dict[tuple[Coordinates, tuple[Hashable, ...]], list[Hashable]] = {}
+    for name, coordinates in found.items():
+        members.setdefault((coordinates, ds.variables[name].dims), []).append(name)
+    groups = [_observations(ds, ragged, names, at, request) for (at, _), names in members.items()]
+    levels = {rows.level.name for rows in groups if rows.level is not None}
+    groups = [_placed_rows(rows) for rows in groups if not set(rows.variables) <= levels]
+    rest = _rest(ds, ragged, groups)
+    return [replace(rows, rest=rest, passed_over=others) for rows in groups]
