@@ -169,8 +169,8 @@ def test_positions_on_dims_of_their_own():
 def test_a_sample_dim_for_each_variable():
     rows = rows_of(moving=True, deep=True)
     ds = described(contiguous_profiles(rows), "Profile")
-    kept = rows[rows.feature != 3]
-    sizes = ds["size"].where(~ds.lon.isin(LON[3]), 0).values
+    kept = rows[rows.feature != 0]
+    sizes = ds["size"].where(~ds.lon.isin(LON[0]), 0).values
     ds = ds.assign(t=("t_obs", kept.t.to_numpy()), t_size=("profile", sizes, {"sample_dimension": "t_obs"}))
     xr.testing.assert_allclose(grid(ds, **FAST)["t"], expected_of(kept))
 

@@ -113,3 +113,8 @@ def test_two_times_that_differ_are_asked_about(load):
         load(content)
     assert load(content, time="valid")["time"].dt.day.tolist() == [3, 4, 3, 4]
     assert "time" not in load(content, time=False)
+
+
+@pytest.mark.parametrize("text", ["2024", "20240101", "Jan 2024", "January 2024"])
+def test_years_and_months_as_text(load, text):
+    assert load(pd.DataFrame({"x": [1], "y": 2, "v": 3, "date": text}))["time"].item() == pd.Timestamp("2024-01-01")

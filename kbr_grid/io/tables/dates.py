@@ -75,7 +75,8 @@ def _date_forms(cell: str) -> list[str]:
         warnings.simplefilter("ignore")
         if not date:
             # "May" is both the short and the long name of its month.
-            form = guess_datetime_format(cell) or ""
+            month = re.fullmatch(r"[a-zA-Z]+([ -])\d{4}", cell)
+            form = f"%b{month[1]}%Y" if month else guess_datetime_format(cell) or ""
             return list(filter(None, dict.fromkeys([form, form.replace("%B", "%b"), form.replace("%b", "%B")])))
         rest = cell[date.end() :]
         clock = (guess_datetime_format("2001-02-03" + rest) or "").removeprefix("%Y-%m-%d")

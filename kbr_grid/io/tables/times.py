@@ -37,6 +37,7 @@ _SECONDS_IN: dict[Part, int] = {"hour": 3600, "minute": 60, "second": 1}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FIRST_SHORT_YEAR = 69
 """Under "YY", 69 is 1969 and 68 is 2068, as in POSIX."""
+_ISO_DIGITS = re.compile(r"[12]\d{3}(\d{4})?")
 _UNIX_TIME = "seconds since 1970-01-01"
 
 
@@ -303,7 +304,9 @@ def _from_one_column(
     name = found.parts["date"]
     cells = table.frame[name]
     numbers = table.numbers_or_none(name, missing)
-    if numbers is None or not np.isfinite(numbers).any():
+    # A DataFrame's "2024" and "20240131" are text, and so are ISO 8601 and no numbers.
+    is_iso = pd.api.types.infer_dtype(cells) == "string" and all(map(_ISO_DIGITS.fullmatch, table.sample(name)))
+    if numbers is None or not np.isfinite(numbers).any() or (is_iso and date_format is None):
         return cells_as_times(cells.where(~cells.isin(list(missing))) if missing else cells, date_format)
     if date_format is None and re.search("epoch|unix", plain_name(name)):
         date_format = _UNIX_TIME.replace("seconds", "milliseconds") if np.nanmax(numbers) > 1e11 else _UNIX_TIME
