@@ -32,7 +32,6 @@ def deliver(
     """Write the result that `make` reads from `source`, and print its summary."""
     publication = Publication(source, output, options, writers or {}, [Stamp.of(source)])
     reports, _ = publication.publish(*make())
-    summary.say_stated(reports)
     summary.say_method(reports, options)
     return reports
 

@@ -36,7 +36,7 @@ def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
 
 def side_inputs(options: Namespace) -> list[str]:
     """The files that are read beside the inputs."""
-    return list(given(options, ("like", "mask_file", "covariates_file")).values())
+    return list(given(options, ("like", "mesh", "mask_file", "covariates_file")).values())
 
 
 def uses_paper(options: Namespace) -> bool:

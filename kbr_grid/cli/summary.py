@@ -97,11 +97,6 @@ def say_taken(ds: xr.Dataset, grids: Grids, options: Namespace) -> None:
     _say_descriptions(descriptions)
 
 
-def say_stated(reports: Mapping[Hashable, xr.Dataset]) -> None:
-    """`say_taken` for reports that state it themselves, in their attributes."""
-    _say_descriptions({name: report.attrs for name, report in reports.items()})
-
-
 def say_method(reports: Mapping[Hashable, xr.Dataset], options: Namespace) -> None:
     """Which method filled the gaps, and what its θ means."""
     if not any("theta" in report and np.isfinite(report["theta"]).any() for report in reports.values()):

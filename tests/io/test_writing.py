@@ -115,4 +115,4 @@ def test_a_kill_or_a_full_disk_leaves_the_earlier_output(tmp_path, name, fate):
 def test_real_files_keep_their_values(shared, tmp_path, name, source):
     with kbr_grid.open_dataset(shared / source, chunks=-1) as ds:
         write(ds, tmp_path / name)
-        xr.testing.assert_equal(xr.open_dataset(tmp_path / name), ds)
+        xr.testing.assert_equal(xr.open_dataset(tmp_path / name, decode_timedelta=False), ds)

@@ -57,6 +57,9 @@ def read_metadata(path: str) -> None:
 
 
 if __name__ == "__main__":
+    # First, since some of its wheels fail on every file if h5py has loaded its own copy of HDF5 before.
+    import netCDF4  # noqa: F401
+
     if reason := refusal(sys.argv[1]):
         print(reason)
     else:

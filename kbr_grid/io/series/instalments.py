@@ -128,7 +128,6 @@ class Instalments:
     def take(self, name: Hashable, positions: np.ndarray) -> xr.Variable:
         """A variable at some steps of the instalment that was started last."""
         import dask.array as da
-        from dask.task_spec import Alias
 
         variable = self._variables[name]
         if variable.chunks is None:
@@ -136,7 +135,7 @@ class Instalments:
         blocks = self._blocks(name, positions)
         part = f"part-{uuid.uuid4().hex}"
         graph = self._graph(set(blocks.values()))
-        graph |= {(part, *index): Alias((part, *index), key) for index, key in blocks.items()}
+        graph |= {(part, *index): key for index, key in blocks.items()}
         chunks = dict(zip(variable.dims, variable.chunks, strict=True))
         steps: dict[Hashable, slice | np.ndarray] = {}
         if self._dim in variable.dims:

@@ -6,7 +6,9 @@ times as fast as the zlib inside HDF5, to about the size of its level 1.
 
 from __future__ import annotations
 
+import io
 import itertools
+from functools import cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,6 +32,21 @@ def _deflated(chunk: np.ndarray) -> bytes:
     except ImportError:  # on processors that it does not serve
         from zlib import compress  # type: ignore[assignment]
     return compress(shuffled, _LEVEL)  # type: ignore[arg-type]
+
+
+@cache
+def can_store_chunks() -> bool:
+    """Whether h5py takes finished chunks. Some pairs of its wheels and netCDF4's mix up their copies of HDF5."""
+    import h5py
+
+    values = np.arange(4, dtype=np.int32)
+    try:
+        with NETCDF_LOCK, h5py.File(io.BytesIO(), "w") as file:
+            trial = file.create_dataset("trial", values.shape, values.dtype, compression="gzip", shuffle=True)
+            trial.id.write_direct_chunk((0,), _deflated(values))
+            return np.array_equal(trial[:], values)
+    except (OSError, RuntimeError):
+        return False
 
 
 class DeflatedVariable:

@@ -16,7 +16,7 @@ from xarray.backends import NetCDF4DataStore, ZarrStore
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.io.limits import size_in_words
 from kbr_grid.io.netcdf_lock import NETCDF_LOCK, netcdf_store
-from kbr_grid.io.write.deflating import DeflatedVariable
+from kbr_grid.io.write.deflating import DeflatedVariable, can_store_chunks
 from kbr_grid.io.write.encoding import prepared, prepared_copy
 from kbr_grid.io.write.streaming import FillIn, Pairs, Region, Target
 
@@ -103,7 +103,8 @@ def _for_deflating(defined: list[_Defined]) -> list[_Defined]:
     is_plain = all(
         one.values.dtype.kind in "fiu" and f"{one.group}{one.target.variable_name}".isascii() for one in chosen
     )
-    return chosen if is_plain and sum(one.values.nbytes for one in chosen) >= _LEAST_DEFLATED_BYTES else []
+    is_large = sum(one.values.nbytes for one in chosen) >= _LEAST_DEFLATED_BYTES
+    return chosen if is_plain and is_large and can_store_chunks() else []
 
 
 def _fill_deflated(defined: list[_Defined], hidden: Path, fill_in: FillIn, path: Path) -> None:
