@@ -17,6 +17,7 @@ from kbr_grid.io.write.atomic import check_free
 from kbr_grid.io.write.leftovers import recover
 
 _NETCDF = (".nc", ".nc4", ".netcdf", ".cdf", ".h5")
+_SUFFIX_OF_FORMAT = {"geotiff": ".tif", "csv": ".csv"}
 _READ_ONLY = (".zip", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".tif", ".tiff", ".csv", ".tsv", ".txt", ".png")
 
 
@@ -43,6 +44,8 @@ def _expanded(words: list[str]) -> list[Path]:
 def _result_name(source: Path, form: str | None) -> str:
     suffix = source.suffix.lower()
     stem = source.stem if suffix in (*_NETCDF, *_READ_ONLY, ".zarr") else source.name
+    if form in _SUFFIX_OF_FORMAT:
+        return stem + _SUFFIX_OF_FORMAT[form]
     if form == "zarr" or (form is None and _is_zarr(source)):
         return f"{stem}.zarr"
     return source.name if suffix in _NETCDF else f"{stem}.nc"
@@ -80,8 +83,9 @@ def _planned(options: Namespace, suffixes: Collection[str], joins: bool) -> tupl
         )
     if not is_one:
         return _in_folder(sources, output, options.format), True
-    if options.format and (options.format == "zarr") != (suffix == ".zarr"):
-        raise ValueError(f'"{output}" does not suit --format {options.format}. Only Zarr names end in .zarr.')
+    form = {".zarr": "zarr", ".tif": "geotiff", ".tiff": "geotiff", ".csv": "csv"}.get(suffix, "netcdf")
+    if options.format not in (None, form):
+        raise ValueError(f'"{output}" does not suit --format {options.format}. Its ending means {form}.')
     return {existing_path(source): output for source in sources}, False
 
 

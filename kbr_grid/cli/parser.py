@@ -53,10 +53,11 @@ class _Parser(argparse.ArgumentParser):
         self.exit(2, f'kbr-grid: error: {message}. See "{self.prog} --help".\n')
 
 
-def _add_output(parser: argparse.ArgumentParser) -> None:
+def _add_output(parser: argparse.ArgumentParser, command: str) -> None:
+    formats = ["netcdf", "zarr", *(["geotiff", "csv"] if command == "regrid" else [])]
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="OUT", help="a .nc file, a .zarr store, or a folder for many inputs")
-    add("--format", choices=["netcdf", "zarr"], help="of the results in a folder (default: Zarr only for Zarr inputs)")
+    add("--format", choices=formats, help="of the results in a folder (default: Zarr only for Zarr inputs)")
     add("--overwrite", action="store_true", help="replace existing outputs; an input is never replaced")
     add("--record", action=argparse.BooleanOptionalAction, help="add the theta coordinate and history (the default)")
 
@@ -145,7 +146,7 @@ def _parser() -> argparse.ArgumentParser:
         own = command(name, usage, summary)
         what = "CSV files, or NetCDF files of points" if name == "grid" else _FORMATS
         own.add_argument("inputs", nargs="+", metavar="TABLE" if name == "grid" else "IN", help=f"{what}; globs too")
-        _add_output(own)
+        _add_output(own, name)
         if name != "fill":
             add_target_flags(own)
         (add_table_flags if name == "grid" else _add_opening)(own)
