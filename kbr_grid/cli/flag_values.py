@@ -42,10 +42,6 @@ def number_or_name(text: str) -> float | str:
         return text
 
 
-def codes(text: str) -> list[float]:
-    return [] if text.lower() == "none" else [float(part) for part in text.split(",")]
-
-
 def names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import contextlib
 import os
-import re
 import shlex
 import sys
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 from kbr_grid.core.errors import Argument, Worded
 from kbr_grid.io.write.streaming import Progress
@@ -20,39 +18,6 @@ _PAIRS = ("dims", "bounds")
 # These flags are turned off by --no-NAME, and others by the word "none".
 _SWITCHES = ("denoise", "record", "progress", "show")
 _last_said: dict[str, str] = {}
-_KEYWORDS = (
-    "variables|values|frac|noise|seed|denoise|method|theta|order|mask|max_distance|bounds|dims|periodic|geometry|"
-    "standard_error|resolution|like|group|member|max_cells|overwrite|x|y|time|missing|columns|delimiter|decimal|"
-    "encoding|date_format"
-)
-_ARGUMENT = re.compile(
-    rf"""(?<![\w(./"-])({_KEYWORDS})=(\([^()]*\)|\[[^][]*\]|"[^"]*"|'[^']*'|True|False|-?[\d.]*\d(?:e[+-]?\d+)?|(?![\w]))"""
-)
-_PYTHON_ONLY = {
-    r' Say which values are meant, as in mask=ds\["mask"\] == 1\.': " Save a mask of 0 and 1, and pass --mask-file.",
-    r", for instance with mask\.reindex_like\(.*?\)\.": ".",
-    r",? or pass a DataArray": "",
-    r"kbr_grid\.grid or the command ": "",
-    r"use kbr_grid\.regrid\(\);.*": "use kbr-grid regrid.",
-}
-
-
-def _flag(match: re.Match[str]) -> str:
-    flag, value = "--" + _RENAMED.get(match[1], match[1]).replace("_", "-"), match[2]
-    if value in ("", "True"):
-        return flag
-    if value[0] in "([":
-        items = [item.strip(" \"'") for item in value[1:-1].split(",") if item.strip()] or ["none"]
-        separator = " " if match[1] in ("dims", "bounds") else ","
-        return f"{flag} {separator.join('none' if item == 'None' else shlex.quote(item) for item in items)}"
-    return f"{flag} {'none' if value == 'False' else shlex.quote(value.strip(chr(34) + chr(39)))}"
-
-
-def in_flags(message: str) -> str:
-    """A message for the command line: `dims=("j", "i")` becomes `--dims j i`."""
-    for pattern, replacement in _PYTHON_ONLY.items():
-        message = re.sub(pattern, replacement, message)
-    return _ARGUMENT.sub(_flag, message)
 
 
 def _word(value: object) -> str:
@@ -78,7 +43,7 @@ def as_flag(argument: Argument) -> str:
 
 
 def _one_line(message: BaseException | str) -> str:
-    text = message.worded(as_flag) if isinstance(message, Worded) else in_flags(str(message))
+    text = message.worded(as_flag) if isinstance(message, Worded) else str(message)
     return " ".join(text.splitlines())
 
 
@@ -137,7 +102,7 @@ def one_run() -> Iterator[None]:
     _last_said.clear()
     seen = set()
 
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show(message: Warning | str, *_: object, **__: object) -> None:
         if (text := " ".join(_one_line(message).split())) not in seen:
             seen.add(text)
             tell(f"warning: {text}")
