@@ -138,6 +138,16 @@ def test_each_file_is_decoded_by_its_own_metadata_and_keeps_it(cli):
         np.testing.assert_array_equal(own.quality_flag, given.quality_flag)
 
 
+def test_a_gap_marker_that_xarray_misses_is_each_files_own(cli, neighbours):
+    """The marker is stated in double precision, and stored in single."""
+    save(cloudy(), DAYS, lambda part, number: part.fillna(np.float32(-999.9 - number)))
+    for number, name in enumerate(NAMES):
+        with netCDF4.Dataset(f"in/{name}.nc", "a") as file:
+            file["sst"].setncatts({"missing_value": -999.9 - number})
+    assert cli("fill in/* -o all.nc --along time")[0] == 0
+    xr.testing.assert_allclose(xr.load_dataset("all.nc").sst, mixed(cloudy().sst), atol=1e-5)
+
+
 def test_a_time_that_is_only_an_attribute(cli, neighbours):
     def stated(part, number):
         return part.drop_vars("time").assign_attrs(time_coverage_start=f"2020-01-0{number + 1}T00:10:00.000Z")

@@ -52,8 +52,8 @@ def test_our_chunks_read_as_those_of_hdf5(tmp_path, monkeypatch, chunks, has_isa
         ours, theirs = (xr.load_dataset(tmp_path / name, group=group) for name in ("ours.nc", "theirs.nc"))
         xr.testing.assert_identical(ours, theirs)
     with netCDF4.Dataset(tmp_path / "ours.nc", "a") as file:
-        file["time"][5] = 5
-        assert file["packed"][5].mask.all()
+        file["packed"][5, 0, 0] = 1
+        assert file["packed"][5].count() == 1
 
 
 @pytest.mark.parametrize(
