@@ -80,8 +80,9 @@ def running(options: Namespace) -> Iterator[None]:
         elif options.workers:
             _start(stack, options)
         else:
-            # Named by its function, since for the name "threads" dask imports all of distributed.
-            stack.enter_context(dask.config.set(scheduler=dask.threaded.get, num_workers=options.threads))
+            # For the name "threads", or to choose how to rechunk, dask would first import all of distributed.
+            local = {"scheduler": dask.threaded.get, "array.rechunk.method": "tasks"}
+            stack.enter_context(dask.config.set(local, num_workers=options.threads))
         yield
 
 

@@ -87,6 +87,12 @@ def test_help_loads_nothing_heavy():
     assert not {"numba", "panel", "netCDF4"} & {line.split("|")[-1].strip() for line in run.stderr.splitlines()}
 
 
+def test_a_run_on_threads_does_not_load_distributed(run):
+    line = [sys.executable, "-Ximporttime", "-m", "kbr_grid", "fill", "in.nc", "-o", "out.nc", "--theta", "4000"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    assert "distributed" not in {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+
+
 def test_the_summary_and_the_hint(run):
     gaps = cloudy().sst.isnull()
     _, said, errors = run("fill in.nc -o out.nc")

@@ -1,5 +1,7 @@
 """Nothing is lost when inputs change, writers meet, threads share the library or a disk fills."""
 
+import asyncio
+import errno
 import os
 import shutil
 import subprocess
@@ -8,6 +10,7 @@ import sys
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import kbr_grid
 from kbr_grid.io.changes import InputChangedError, Stamp, check_unchanged
@@ -120,6 +123,25 @@ except OSError:
 def test_a_write_that_fails_gives_its_room_back(tmp_path, side):
     run = subprocess.run([sys.executable, "-c", FULL, tmp_path / "out.nc", side], capture_output=True, text=True)
     assert (run.returncode, run.stdout) == (0, "0\n"), run.stderr
+
+
+def test_zarr_writes_nothing_more_after_a_failure(tmp_path, monkeypatch):
+    put = zarr.storage.LocalStore.set
+    late = []
+
+    async def slow_or_full(store, key, value):
+        if key == "t/0.0.0":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        if key == "t/1.0.0":
+            await asyncio.sleep(0.2)
+            late.append(key)
+        await put(store, key, value)
+
+    monkeypatch.setattr(zarr.storage.LocalStore, "set", slow_or_full)
+    monkeypatch.setattr("kbr_grid.io.write.encoding._CHUNK_CELLS", VALUES.size // 2)
+    with pytest.raises(OSError, match="make room"):
+        write(FIELD, tmp_path / "out.zarr")
+    assert (late, os.listdir(tmp_path)) == (["t/1.0.0"], [])
 
 
 THREADS = """

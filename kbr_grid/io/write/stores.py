@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import asyncio
 import contextlib
 import os
 import shutil
+import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,6 +24,8 @@ from kbr_grid.io.write.streaming import FillIn, Pairs, Region, Target
 
 # A second attempt to close a file succeeds once there is room, and a third is to spare.
 _CLOSING_ATTEMPTS = 3
+# The longest wait for the chunks that Zarr is still writing after a failure.
+_DRAINING_SECONDS = 10
 # HDF5 compresses less than this in the time that it takes to load h5py.
 _LEAST_DEFLATED_BYTES = 4_000_000
 
@@ -32,8 +36,10 @@ def _disk_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
+        # h5py adds a line of addresses and offsets in brackets.
+        cause = str(getattr(error, "strerror", None) or error).partition(" (")[0]
         raise OSError(
-            f'Could not write "{path}" ({getattr(error, "strerror", None) or error}); its disk has '
+            f'Could not write "{path}" ({cause}); its disk has '
             f"{size_in_words(shutil.disk_usage(path.resolve().parent).free)} free. If the disk or your quota is full, "
             "make room and run this again."
         ) from error
@@ -152,18 +158,30 @@ def _write_netcdf(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillI
         raise _removed(path)
 
 
+async def _other_tasks_ended() -> None:
+    deadline = time.monotonic() + _DRAINING_SECONDS
+    while (others := asyncio.all_tasks() - {asyncio.current_task()}) and time.monotonic() < deadline:
+        await asyncio.wait(others, timeout=_DRAINING_SECONDS)
+
+
 def _write_zarr(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillIn, path: Path) -> None:
     import zarr
+    from zarr.core.sync import sync
 
     defined: list[_Defined] = []
-    with _disk_errors(path):
-        for key, ds in groups.items():
-            # Format 2 is the one that netCDF, GDAL and older Python environments read too.
-            store = ZarrStore.open_group(hidden, "a", group=key.strip("/") or None, zarr_format=2)
-            defined += _define(ds, store, key)
-    # Zarr would go on writing chunks into a store that somebody has deleted.
-    structure = list(hidden.rglob(".z*"))
-    fill_in(_pairs(defined, path))
+    try:
+        with _disk_errors(path):
+            for key, ds in groups.items():
+                # Format 2 is the one that netCDF, GDAL and older Python environments read too.
+                store = ZarrStore.open_group(hidden, "a", group=key.strip("/") or None, zarr_format=2)
+                defined += _define(ds, store, key)
+        # Zarr would go on writing chunks into a store that somebody has deleted.
+        structure = list(hidden.rglob(".z*"))
+        fill_in(_pairs(defined, path))
+    except BaseException:
+        # After one chunk fails, Zarr still writes the others in the background, and would make the store anew.
+        sync(_other_tasks_ended())
+        raise
     if not all(file.exists() for file in structure):
         raise _removed(path)
     with _disk_errors(path):
