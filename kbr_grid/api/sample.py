@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 
+from kbr_grid.api.along import check_along
 from kbr_grid.api.containers import giving_fields
 from kbr_grid.api.degrade import degraded
 from kbr_grid.api.options import Options
@@ -66,7 +67,7 @@ def sample(
     """
     options = Options.of(locals())
     how = options.degradation
-    results = {
-        field.name: degraded(field, how).variable if how else field.variable.copy() for field in options.fields(obj)
-    }
+    fields = options.fields(obj)
+    check_along(fields, along)
+    results = {field.name: degraded(field, how, along).variable if how else field.variable.copy() for field in fields}
     return assembled(obj, results, {}, "sample", options.call, options.record)

@@ -2,8 +2,9 @@
 
 from kbr_grid.examples.c3s import c3s_anomaly
 from kbr_grid.examples.offline import convection, temperature_anomaly
+from kbr_grid.examples.sea import cloudy_sea
 
-__all__ = ["c3s_anomaly", "convection", "temperature_anomaly"]
+__all__ = ["c3s_anomaly", "cloudy_sea", "convection", "temperature_anomaly"]
 
 
 def __dir__() -> list[str]:
