@@ -9,13 +9,14 @@ from kbr_grid.api.fill import fill
 from kbr_grid.api.grid import grid
 from kbr_grid.api.landscape import landscape
 from kbr_grid.api.regressor import KineticRegressor
-from kbr_grid.api.regrid import regrid
+from kbr_grid.api.regrid import Regridder, regrid
 from kbr_grid.api.sample import sample
 from kbr_grid.dashboard import explore
 from kbr_grid.io.read.opening import open_dataset
 
 __all__ = [
     "KineticRegressor",
+    "Regridder",
     "__version__",
     "compare",
     "examples",

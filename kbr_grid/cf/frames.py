@@ -1,44 +1,54 @@
-"""Two grids in common coordinates: their own where they share them, else latitude and longitude."""
+"""A grid together with what its Dataset or DataArray says about its place on the Earth."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from kbr_grid.cf import curvilinear
 from kbr_grid.cf.axes import Labels, quoted
-from kbr_grid.cf.labels import degrees_in, metres_in, text
+from kbr_grid.cf.grid_mapping import is_grid_mapping
+from kbr_grid.cf.labels import decoded, grid_mappings, text
 from kbr_grid.cf.layout import Layout, Periodic, find_layout
+from kbr_grid.cf.projections import Projection
+from kbr_grid.cf.units import degrees_in, metres_in
+from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.core.space import Space
 from kbr_grid.grids.grid import Grid
-from kbr_grid.remap.meeting import Meeting
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 # Where a tile lies in its projection, or what it is called, does not change the projection.
 _INCIDENTAL = ("GeoTransform", "long_name", "comment", "coordinates", "units")
+# In cells: a centre may lie this far outside its own bounds, as one on a pole does in single precision.
+_ROUNDING = 1e-4
 
 
-def _read(variable: xr.Variable) -> xr.Variable:
-    """Positions in memory. Which chunks of the source each chunk of the target needs depends on them."""
+def in_memory(variable: xr.Variable) -> xr.Variable:
+    """A variable of the grid, read. Which chunks of the source each chunk of the target needs depends on them."""
     return variable.to_base_variable().compute(scheduler="synchronous")
 
 
-def with_positions_read(obj: Any, names: Sequence[Hashable | None]) -> Any:
+def with_positions_read(obj: Labelled, names: Sequence[Hashable | None]) -> Labelled:
     """A Dataset or DataArray whose variables of these names are not lazy."""
-    held = Labels(obj).variables
-    lazy = {name: _read(held[name]) for name in names if name is not None and held[name].chunks}
+    held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    lazy = {name: in_memory(held[name]) for name in set(names) if name is not None and held[name].chunks}
+    if not lazy:
+        return obj
     obj = obj.assign_coords({name: variable for name, variable in lazy.items() if name in obj.coords})
-    rest = {name: variable for name, variable in lazy.items() if name not in obj.coords}
-    return obj.assign(rest) if rest else obj
+    if isinstance(obj, xr.Dataset):
+        return obj.assign({name: variable for name, variable in lazy.items() if name not in obj.coords})
+    return obj
 
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """A grid, with what its Dataset or DataArray says about its place on the Earth."""
+    """The grid of one `variable` of `obj`, or its main grid. Messages call it `label`."""
 
     obj: xr.Dataset | xr.DataArray
     layout: Layout
@@ -48,7 +58,7 @@ class Frame:
     def __post_init__(self) -> None:
         for name in self.layout.positions:
             if name is not None and self.held[name].dtype.kind not in "fiu":
-                raise ValueError(
+                raise InputError(
                     f'The coordinate "{name}" of {self.label} holds {self.held[name].dtype}, and only numbers can '
                     "place one grid on another. Assign numbers to it, such as the hours since a fixed date."
                 )
@@ -63,12 +73,15 @@ class Frame:
         geometry: str | None = None,
     ) -> Frame:
         """The frame of an object's main grid, with its positions in memory."""
-        obj = with_positions_read(obj, find_layout(obj, dims=dims, geometry=geometry).positions)
-        return cls(obj, find_layout(obj, dims=dims, periodic=periodic, geometry=geometry), label)
+        layout = find_layout(obj, dims=dims, periodic=periodic, geometry=geometry)
+        read = with_positions_read(obj, layout.positions)  # type: ignore[type-var]
+        if read is not obj or not isinstance(layout.grid.y, np.ndarray):
+            layout = find_layout(read, dims=dims, periodic=periodic, geometry=geometry)
+        return cls(read, layout, label)
 
     @cached_property
-    def held(self) -> Any:
-        return Labels(self.obj).variables
+    def held(self) -> Mapping[Hashable, xr.Variable]:
+        return self.obj.variables if isinstance(self.obj, xr.Dataset) else self.obj.coords.variables
 
     @cached_property
     def fields(self) -> list[xr.Variable]:
@@ -79,11 +92,13 @@ class Frame:
 
     @cached_property
     def mapping(self) -> Hashable | None:
-        """The name of the grid mapping variable."""
-        named = [text(field, "grid_mapping").split(":")[0] for field in self.fields]
-        if found := [name for name in named if name in self.held]:
-            return found[0]
-        loose = [name for name, held in self.held.items() if {"grid_mapping_name", "crs_wkt"} & set(held.attrs)]
+        """The name of the grid mapping variable that applies to the grid's positions."""
+        named = [pair for field in self.fields for pair in grid_mappings(field).items()]
+        for name, coords in named:
+            if name in self.held and (not coords or set(coords) & set(self.layout.positions)):
+                return name
+        others = {name for name, coords in named if coords}
+        loose = [name for name, held in self.held.items() if is_grid_mapping(held) and name not in others]
         # A file may hold a projection that is for other variables than those on plain latitude and longitude.
         if self.layout.kind == "geographic" and not self.layout.grid.curvilinear:
             loose = [name for name in loose if text(self.held[name], "grid_mapping_name") == "latitude_longitude"]
@@ -91,142 +106,138 @@ class Frame:
 
     @property
     def projection(self) -> dict[str, Any]:
+        """What defines the grid's reference system, or nothing if it names none."""
+        system = self.layout.system
+        if self.mapping is None and system is not None and system.definition and not system.attrs:
+            return {"crs_wkt": system.definition}
         attrs = {} if self.mapping is None else self.held[self.mapping].attrs
         return {key: value for key, value in attrs.items() if key not in _INCIDENTAL}
 
     @cached_property
-    def sheets(self) -> tuple[Hashable, Hashable] | None:
+    def geographic_names(self) -> tuple[Hashable, Hashable] | None:
         """The names of the 2-D latitude and longitude."""
-        listed = text(self.fields[0], "coordinates").split() if self.fields else []
+        listed = Labels.listed_by(self.fields[0]) if self.fields else []
         return Labels(self.obj).sheets(self.layout.dims, listed, geographic=True)
+
+    @property
+    def sheets(self) -> tuple[Hashable, Hashable] | None:
+        """`geographic_names`, as `grid` asks for them."""
+        return self.geographic_names
+
+    @property
+    def is_unprojected(self) -> bool:
+        """Whether its 2-D positions were computed from 1-D coordinates in a projection."""
+        first = self.layout.positions[0]
+        return self.layout.grid.curvilinear and first is not None and self.held[first].ndim == 1
+
+    @property
+    def stored_dims(self) -> tuple[Hashable, ...]:
+        """The two dims in the order in which weights count the cells: that of 2-D positions, or else (y, x)."""
+        first = self.layout.positions[0]
+        if first is None or self.held[first].ndim == 1:
+            return self.layout.dims
+        return tuple(dim for dim in self.held[first].dims if dim in self.layout.dims)
+
+    @property
+    def stored_shape(self) -> tuple[int, ...]:
+        return tuple(self.obj.sizes[dim] for dim in self.stored_dims)
+
+    def stored_numbers(self) -> np.ndarray:
+        """For each tidy cell, as (rows, columns), its number as it is stored; -1 if it only pads a mesh."""
+        rows, columns = (order.source for order in (self.layout.rows, self.layout.columns))  # type: ignore[union-attr]
+        if self.stored_dims == self.layout.dims:
+            return rows[:, None] * self.stored_shape[1] + columns
+        return rows[:, None] + columns * self.stored_shape[1]
+
+    def tidy_numbers(self) -> np.ndarray:
+        """For each cell as it is stored, flattened, its number in tidy order; -1 if it has no position."""
+        rows, columns = (order.target for order in (self.layout.rows, self.layout.columns))  # type: ignore[union-attr]
+        numbers = np.where(
+            (rows[:, None] >= 0) & (columns >= 0), rows[:, None] * self.layout.grid.shape[1] + columns, -1
+        )
+        return (numbers if self.stored_dims == self.layout.dims else numbers.T).ravel()
+
+    def bounds_name(self, axis: int) -> Hashable | None:
+        """The variable with two CF bounds for each cell along a 1-D coordinate."""
+        name = self.layout.positions[axis]
+        if name is None or self.held[name].ndim != 1 or text(self.held[name], "bounds") not in self.held:
+            return None
+        line = self.held[name]
+        bounds = self.held[text(line, "bounds")]
+        sizes = [size for dim, size in bounds.sizes.items() if dim != line.dims[0]]
+        fits = line.dims[0] in bounds.dims and sizes[-1:] == [2] and bounds.dtype.kind in "fiu"
+        return text(line, "bounds") if fits else None
+
+    def unit_of(self, axis: int) -> float:
+        """What turns the stored 1-D coordinate along an axis into the grid's units."""
+        units = text(self.held[self.layout.positions[axis]], "units")
+        if self.layout.grid.space.sphere:
+            return degrees_in(units)
+        metres = metres_in(units) or 1.0
+        return metres / (metres_in(self.layout.length_units) or metres) if metres_in(units) else 1.0
 
     def offsets(self, axis: int) -> np.ndarray | None:
         """How far each tidy cell's CF bounds lie from its 1-D coordinate, as (2, cells), if it has sound ones."""
-        name = self.layout.positions[axis]
-        if name is None or self.layout.grid.curvilinear or text(self.held[name], "bounds") not in self.held:
+        name = self.bounds_name(axis)
+        if name is None or self.layout.grid.curvilinear:
             return None
-        line, bounds = self.held[name], self.held[text(self.held[name], "bounds")]
-        if bounds.ndim != 2 or line.dims[0] not in bounds.dims or bounds.size != 2 * line.size:
-            return None
-        if bounds.dtype.kind not in "fiu":
-            return None
-        offsets = _read(bounds).transpose(..., line.dims[0]).values.astype(np.float64) - _read(line).values
-        units = text(line, "units")
+        line = in_memory(decoded(self.held[self.layout.positions[axis]].to_base_variable()))
+        bounds = self.held[name].transpose(..., line.dims[0])
+        # Files that were joined repeat their bounds along the time.
+        bounds = in_memory(decoded(bounds[(0,) * (bounds.ndim - 2)]))
+        offsets = (bounds.values.astype(np.float64) - line.values) * self.unit_of(axis)
         if self.layout.grid.space.sphere:
-            offsets = (offsets * degrees_in(units) + 180) % 360 - 180
-        else:
-            offsets *= (metres_in(units) or 1.0) / (metres_in(self.layout.length_units) or metres_in(units) or 1.0)
-        offsets = np.sort((self.layout.rows, self.layout.columns)[axis].tidy(offsets, -1), axis=0)
-        return offsets if (offsets[0] <= 0).all() and (offsets[1] >= 0).all() else None
+            offsets = np.where(np.abs(offsets) > 180, (offsets + 180) % 360 - 180, offsets)
+        order = (self.layout.rows, self.layout.columns)[axis]
+        offsets = np.sort(offsets[:, order.source], axis=0)  # type: ignore[union-attr]
+        slack = _ROUNDING * (offsets[1] - offsets[0])
+        return offsets if (offsets[0] <= slack).all() and (offsets[1] >= -slack).all() else None
+
+    def projected_by(self) -> Projection | None:
+        """The way between the grid's own coordinates and the Earth, if its grid mapping gives one."""
+        layout = self.layout
+        if layout.kind not in ("plane", "rotated") or layout.system is None or not self.projection:
+            return None
+        return Projection(layout.system, layout.length_units if layout.kind == "plane" else None, self.label)
 
     def on_earth(self, other: str) -> Grid:
-        """The grid in true latitude and longitude, to meet `other`."""
+        """The grid in true latitude and longitude, to be matched with `other`."""
         layout = self.layout
         if layout.kind == "geographic":
             return layout.grid
-        if self.sheets:
-            sheets = {name: _read(self.held[name]) for name in self.sheets}
-            lat, lon = curvilinear.positions(sheets, layout.dims, sphere=True, lazy=False)
-            lat, lon = (layout.columns.tidy(layout.rows.tidy(sheet, -2), -1) for sheet in (lat, lon))
+        if self.geographic_names:
+            positions = {name: in_memory(self.held[name]) for name in self.geographic_names}
+            stored = curvilinear.positions(positions, layout.dims, sphere=True, lazy=False)
+            lat, lon = (layout.columns.tidy(layout.rows.tidy(array, -2), -1) for array in stored)
             return Grid(lat, lon, Space(sphere=True))
-        if not self.projection or layout.kind == "cells":
-            raise ValueError(
-                f"The dims {quoted(layout.dims)} of {self.label} are not latitude and longitude, and it has neither "
-                f"2-D latitude and longitude nor a grid mapping, so it cannot be matched with {other}. Add one of "
-                'those (a DataArray taken from a Dataset may have left them behind), or pass geometry="sphere" if '
-                'both are in degrees, or geometry="plane" if both are in the same coordinates.'
+        projection = self.projected_by()
+        if projection is None:
+            raise InputError(
+                f"The dims {quoted(self.named_dims)} of {self.label} are not latitude and longitude, and it has "
+                f"neither 2-D latitude and longitude nor a grid mapping, so it cannot be matched with {other}. "
+                "Add one of those",
+                InPython(" (a DataArray taken from a Dataset may have left them behind)"),
+                ", or pass ",
+                Argument("geometry", "sphere"),
+                " if both are in degrees, or ",
+                Argument("geometry", "plane"),
+                " if both are in the same coordinates.",
             )
-        return self._unprojected()
+        points = layout.grid.points()
+        return Grid(*projection.to_earth(points[..., 0], points[..., 1]), Space(sphere=True))
 
-    def _unprojected(self) -> Grid:
-        try:
-            import pyproj
-        except ImportError:
-            raise ValueError(
-                f'The grid mapping "{self.mapping}" of {self.label} needs the "proj" extra: pip install pyproj. '
-                "Or add 2-D latitude and longitude as coordinates."
-            ) from None
-        attrs, units = self.projection, self.layout.length_units
-        metres = metres_in(units)
-        if units.startswith("rad") and "perspective_point_height" in attrs:
-            metres = float(attrs["perspective_point_height"])
-        if self.layout.kind == "plane":
-            # CF gives these two in the coordinates' units, and pyproj takes them for metres.
-            attrs |= {key: attrs[key] * (metres or 1.0) for key in ("false_easting", "false_northing") if key in attrs}
-        try:
-            crs = pyproj.CRS.from_cf(attrs)
-            transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-            if self.layout.kind == "plane" and metres and not crs.is_projected:
-                raise ValueError(f"it is no projection, but the coordinates are in {units}")
-            if self.layout.kind == "plane" and units and not metres and crs.is_projected:
-                raise ValueError(f'the coordinates are in "{units}", which is no known length')
-        except (pyproj.exceptions.ProjError, KeyError, ValueError) as error:
-            raise ValueError(
-                f'The grid mapping "{self.mapping}" of {self.label} cannot be used ({error}). '
-                "Correct it, or add 2-D latitude and longitude as coordinates."
-            ) from None
-        points = self.layout.grid.points()
-        if crs.is_projected and metres:
-            points *= metres / crs.axis_info[0].unit_conversion_factor
-        lon, lat = transformer.transform(points[..., 1], points[..., 0])
-        placed = np.isfinite(lat) & np.isfinite(lon)
-        return Grid(np.where(placed, lat, np.nan), np.where(placed, lon, np.nan), Space(sphere=True))
-
-
-def _same_value(a: Any, b: Any) -> bool:
-    a, b = np.ravel(a), np.ravel(b)
-    if a.dtype.kind in "fiu" and b.dtype.kind in "fiu" and a.size == b.size:
-        return bool(np.allclose(a, b, rtol=1e-7, atol=0))
-    return a.tolist() == b.tolist()
-
-
-def _share_coordinates(source: Frame, target: Frame) -> bool:
-    kinds = source.layout.kind, target.layout.kind
-    if kinds == ("cells", "plane") and not (target.layout.length_units or source.sheets):
-        return True
-    if kinds[0] != kinds[1]:
-        return False
-    ours, theirs = source.projection, target.projection
-    if kinds[0] == "geographic" or not ((ours or source.sheets) and (theirs or target.sheets)):
-        return True
-    return bool(ours) and ours.keys() == theirs.keys() and all(_same_value(ours[key], theirs[key]) for key in ours)
-
-
-def meet(source: Frame, target: Frame, as_they_stand: bool = False) -> Meeting:
-    """Bring two grids together. With `as_they_stand`, the user has said that they share their coordinates."""
-    ours, theirs = source.layout, target.layout
-    if theirs.kind == "cells" and not (ours.kind == "cells" and ours.grid.shape == theirs.grid.shape):
-        raise ValueError(
-            f"The target's dims {quoted(theirs.dims)} have no coordinates, so its cells have no place. "
-            "Assign them, or pass resolution=."
-        )
-    if not (as_they_stand or _share_coordinates(source, target)):
-        grids = source.on_earth(target.label), target.on_earth(source.label)
-        offsets = [
-            (None, None) if grid.curvilinear else (frame.offsets(0), frame.offsets(1))
-            for frame, grid in zip((source, target), grids, strict=True)
-        ]
-        return Meeting(*grids, offsets[0], offsets[1], False, _kilometres(ours, grids[0]))
-    factor = unit_factor(theirs.length_units, ours.length_units)
-    y, x = (None if (offset := target.offsets(axis)) is None else offset * factor for axis in (0, 1))
-    grid = Grid(theirs.grid.y * factor, theirs.grid.x * factor, ours.grid.space)
-    return Meeting(ours.grid, grid, (source.offsets(0), source.offsets(1)), (y, x), True)
+    @property
+    def named_dims(self) -> tuple[Hashable, ...]:
+        """The horizontal dims as the user knows them."""
+        return self.layout.dims
 
 
 def unit_factor(units: str, wanted: str) -> float:
     """What turns lengths in `units` into `wanted`. Coordinates that state no units are taken to have the other's."""
-    given, needed = metres_in(units), metres_in(wanted)
+    given = metres_in(units)
+    needed = metres_in(wanted)
     if given and needed:
         return given / needed
     if (given or needed) and not {units, wanted} & {"", "1"}:
-        raise ValueError(f'Coordinates in "{units}" cannot be matched with those in "{wanted}". Convert one of them.')
+        raise InputError(f'Coordinates in "{units}" cannot be matched with those in "{wanted}". Convert one of them.')
     return 1.0
-
-
-def _kilometres(layout: Layout, on_earth: Grid) -> float:
-    """The length of a grid's own unit of distance."""
-    if metres := metres_in(layout.length_units):
-        return metres / 1000
-    ends = (grid.space.embed(grid.points()) for grid in (on_earth, layout.grid))
-    true, own = (np.linalg.norm(np.diff(points, axis=int(points.shape[1] > 1)), axis=-1) for points in ends)
-    return float(np.nanmedian(true / own))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -12,6 +12,7 @@ import xarray as xr
 from kbr_grid.cf.axes import quoted
 from kbr_grid.cf.frames import Frame
 from kbr_grid.cf.labels import text
+from kbr_grid.core.errors import InputError, InPython
 
 _STALE_ENCODING = (
     *("chunks", "chunksizes", "contiguous", "original_shape", "preferred_chunks", "shards", "source"),
@@ -21,8 +22,17 @@ _STALE_ENCODING = (
 _STALE_ATTRS = re.compile(
     r"coordinates|grid_mapping|cell_measures|ancillary_variables|_ChunkSizes|featureType|transform|res"
     r"|geospatial_(lat|lon|bounds).*|(northern|southern|eastern|western)most_\w+|(spatial|grid)_resolution"
-    r"|GRIB_(N[xy]?|numberOfPoints|grid\w+|[ij](Direction|Scans|Points)\w+|l\w+itudeOf\w+)"
+    r"|GRIB_(N[xy]?|numberOfPoints|grid\w+|[ij](Direction|Scans|Points)\w+|l\w+itudeOf\w+|pl)"
+    r"|CDI_grid_\w+|number_of_grid_\w+|uuidOfHGrid|grid_file_uri|on_a_sphere|sphere_radius|is_periodic"
 )
+
+
+class GridMapping(NamedTuple):
+    """A grid mapping variable. rioxarray finds one only if it `is_coord`."""
+
+    name: Hashable
+    variable: xr.Variable
+    is_coord: bool
 
 
 def fresh_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
@@ -32,7 +42,10 @@ def fresh_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 def moved(source: xr.Variable, dims: Sequence[Hashable], data: Any) -> xr.Variable:
     """New data with those attrs and that encoding of `source` that still hold on another grid."""
     encoding = {key: value for key, value in source.encoding.items() if key not in _STALE_ENCODING}
-    return xr.Variable(dims, data, fresh_attrs(source.attrs), encoding)
+    attrs = fresh_attrs(source.attrs)
+    if "mesh" in attrs:  # UGRID's link to the topology
+        attrs = {key: value for key, value in attrs.items() if key not in ("mesh", "location")}
+    return xr.Variable(dims, data, attrs, encoding)
 
 
 def template(sizes: Mapping[Hashable, int], chunks: Mapping[Hashable, Any] | None) -> xr.Variable:
@@ -54,8 +67,9 @@ def chunks_of(target: Frame) -> dict[Hashable, tuple[int, ...]] | None:
 
 def grid_coords(target: Frame) -> dict[Hashable, xr.Variable]:
     """The coordinates along the target's horizontal dims."""
-    dims, coords = set(target.layout.dims), {}
-    positions = {*target.layout.positions, *(target.sheets or ())}
+    dims = set(target.layout.dims)
+    coords = {}
+    positions = {*target.layout.positions, *(target.geographic_names or ())}
     for name, held in target.held.items():
         if name in positions:
             # Positions may be repeated along a time of the target's own, as WRF's are.
@@ -69,14 +83,15 @@ def on_grid(
     target: Frame,
     fields: Mapping[Any, xr.Variable],
     rest: xr.Dataset,
-    mapping: tuple[Hashable, xr.Variable] | None,
+    mapping: GridMapping | None,
     as_array: bool = False,
 ) -> xr.Dataset:
     """`rest`, which has nothing horizontal, with `fields` and all that describes the target's grid.
 
     A DataArray holds no bounds, and its grid mapping only as a coordinate: `as_array` prepares for that.
     """
-    coords, extras = grid_coords(target), {}
+    coords = grid_coords(target)
+    extras: dict[Hashable, xr.Variable] = {}
     for coord in coords.values():
         name = text(coord, "bounds")
         if name in target.held and not as_array:
@@ -84,15 +99,15 @@ def on_grid(
         else:
             coord.attrs.pop("bounds", None)
             coord.encoding.pop("bounds", None)
+    as_coords = {name for name in extras if name in target.obj.coords}
     if mapping is not None:
-        extras[str(mapping[0])] = mapping[1].isel(dict.fromkeys(mapping[1].dims, 0))
-    as_coords = {name for name in extras if as_array or name in target.obj.coords}
-    if mapping is not None:
+        extras[mapping.name] = mapping.variable
+        as_coords |= {mapping.name} if as_array or mapping.is_coord else set()
         for field in fields.values():
             # xarray writes a coordinate as a grid mapping only if it is named in the encoding.
-            (field.encoding if mapping[0] in as_coords else field.attrs)["grid_mapping"] = mapping[0]
+            (field.encoding if mapping.name in as_coords else field.attrs)["grid_mapping"] = mapping.name
     rest = rest.drop_vars([name for name in extras if name in rest.variables and not rest[name].ndim])
-    _check_names([*target.layout.dims, *coords, *extras], [*rest.variables, *rest.dims, *fields])
+    check_names([*target.layout.dims, *coords, *extras], [*rest.variables, *rest.dims, *fields])
     result = rest.assign_coords(coords | {name: extras[name] for name in as_coords})
     return result.assign({**fields, **{name: held for name, held in extras.items() if name not in as_coords}})
 
@@ -105,19 +120,21 @@ def _with_free_dims(bounds: xr.Variable, dims: Sequence[Hashable], taken: Mappin
     return xr.Variable(free, bounds.data, bounds.attrs, bounds.encoding)
 
 
-def _check_names(theirs: Sequence[Hashable], ours: Sequence[Hashable]) -> None:
+def check_names(theirs: Sequence[Hashable], ours: Sequence[Hashable]) -> None:
     if clash := [name for name in dict.fromkeys(theirs) if name in ours]:
-        raise ValueError(
+        raise InputError(
             f"The target's grid uses the name {quoted(clash)}, which the data has for something else. "
-            "Rename one of them first, with .rename()."
+            "Rename one of them first",
+            InPython(", with .rename()"),
+            ".",
         )
 
 
-def mapping_of(frame: Frame, own_grid: bool = True) -> tuple[Hashable, xr.Variable] | None:
+def mapping_of(frame: Frame, own_grid: bool = True) -> GridMapping | None:
     """A frame's grid mapping. For another grid in the same projection, it loses what it says of this one."""
     if frame.mapping is None:
         return None
     variable = frame.held[frame.mapping].copy(deep=False)
     if not own_grid:
         variable.attrs.pop("GeoTransform", None)
-    return frame.mapping, variable
+    return GridMapping(frame.mapping, variable.isel(dict.fromkeys(variable.dims, 0)), frame.mapping in frame.obj.coords)

@@ -4,21 +4,46 @@ from __future__ import annotations
 
 import argparse
 from argparse import Namespace
+from typing import Any
 
-from kbr_grid.api.options import Options
-from kbr_grid.api.regrid import regrid_with_report
-from kbr_grid.cli.delivery import each_gridded, open_target
+from kbr_grid.api.regrid.schemes import SCHEMES
 from kbr_grid.cli.flag_values import step
-from kbr_grid.cli.inputs import given, method_arguments
+
+SUMMARY = "Put fields on another grid, a mesh or points: interpolated, conservatively, or by class."
+EXAMPLES = [
+    "kbr-grid regrid era5.nc -o coarse.nc --resolution 2",
+    "kbr-grid regrid 'rain/*.nc' -o coarse/ --like r360x180 --scheme conservative --weights weights.nc",
+    "kbr-grid regrid cover.tif -o coarse.tif --resolution 1000 --scheme majority",
+    "kbr-grid regrid icon.nc --mesh icon_grid.nc -o at_stations.csv --like stations.csv",
+]
 
 
 def add_target_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_mutually_exclusive_group(required=True).add_argument
+    """The flags of the target, for `grid` and `regrid`. `regrid` also gets those that only it has."""
+    target = parser.add_mutually_exclusive_group(required=True)
+    add = target.add_argument
     add("--resolution", type=step, metavar="R", help="the new step, or DY,DX: degrees, or the coordinates' units")
-    add("--like", metavar="FILE", help="a file whose grid to take")
+    if not parser.prog.endswith(" regrid"):
+        add("--like", metavar="FILE", help="a file whose grid to take")
+        return
+
+    class Weights(argparse.Action):
+        """Weights that exist know their target."""
+
+        def __call__(self, _: object, options: Namespace, path: Any, flag: str | None = None) -> None:
+            options.weights = path
+            target.required = False
+
+    like = "a file whose grid or mesh to take, a table of points, or CDO's name or description of a grid"
+    add("--like", metavar="FILE", help=like)
+    add = parser.add_argument_group("regridding (-o may also end in .tif, or for points in .csv)").add_argument
+    scheme = "conservative for rain and fluxes; nearest or majority for classes (default: interpolate or average)"
+    add("--scheme", choices=SCHEMES, help=scheme)
+    add("--weights", action=Weights, metavar="FILE", help="made if absent, else checked and used; cdo gencon's too")
+    add("--mesh", metavar="FILE", help="the model's grid file, for input on a mesh that holds no positions")
 
 
 def regrid(options: Namespace) -> int:
-    asked = Options.of(given(options, ["variables"]) | method_arguments(options))
-    with open_target(options) as like:
-        return each_gridded(options, lambda ds: regrid_with_report(ds, asked, like, options.resolution))
+    from kbr_grid.cli.regrid_job import run
+
+    return run(options)

@@ -1,4 +1,12 @@
-"""Weights along one axis: interpolation where the target is finer, averages where it is coarser."""
+"""The default scheme's weights along one axis: interpolation where the target is finer, means where it is coarser.
+
+Interpolation at x is Lagrange's, on up to four nodes x_i:
+
+    w_i = Π_{j≠i} (x_j - x) / (x_j - x_i),    so that Σ w_i = 1 and Σ w_i (x_i - x)^k = 0 for k = 1, 2, 3.
+
+For a target cell r times as wide as the source's, the value is (1 - s) · interpolation + s · mean over the cell, where
+the share s rises linearly from 0 at r = 1.05 to 1 at r = 1.95.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +21,19 @@ Stencil = tuple[np.ndarray, np.ndarray]
 SLACK = 2e-3
 # A cubic through very uneven nodes amplifies noise; beyond this sum of |weights| a straight line takes over.
 LARGEST_GAIN = 2.0
+# The ratios of cell widths between which a mean takes over. They lie a little inside 1 and 2, so that rounding does not
+# blur a grid of the same spacing, nor leave a trace of aliasing on one of twice the spacing.
+AVERAGING_STARTS = 1.05
+AVERAGING_RANGE = 0.9
+# A point this close to a node, in cells, lies on it.
+ON_NODE = 1e-7
+# The relative rounding error of a coordinate in single precision.
+SINGLE_PRECISION = 1e-7
 
 
 def averaging_share(ratio: np.ndarray) -> np.ndarray:
     """How much of a target's value is an average: none at the source's own spacing, all at twice that."""
-    return np.clip((ratio - 1.05) / 0.9, 0.0, 1.0)
+    return np.clip((ratio - AVERAGING_STARTS) / AVERAGING_RANGE, 0.0, 1.0)
 
 
 def moment_weights(offsets: np.ndarray) -> np.ndarray:
@@ -92,7 +108,7 @@ class Axis:
         return (self.node(k + 1) - self.node(k - 1)) / steps
 
     def covers(self, x: np.ndarray) -> np.ndarray:
-        slack = SLACK * self.spacing(x) + 1e-7 * np.abs(x)
+        slack = SLACK * self.spacing(x) + SINGLE_PRECISION * np.abs(x)
         return self.closed | ((x >= self.start - slack) & (x <= self.stop + slack))
 
     def _fraction(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,7 +117,7 @@ class Axis:
             return k, np.zeros(x.shape)
         t = (x - self.node(k)) / (self.node(k + 1) - self.node(k))
         # A target that lies on a node must not feel that node's neighbours, which may be land.
-        return k, np.where(np.abs(t - np.round(t)) < 1e-7, np.round(t), t)
+        return k, np.where(np.abs(t - np.round(t)) < ON_NODE, np.round(t), t)
 
     def nearest(self, x: np.ndarray) -> Stencil:
         """The cell that holds x; on an edge, half of each."""
@@ -123,7 +139,8 @@ class Axis:
         line = np.stack([0 * t, 1 - t, t, 0 * t], axis=1)
         weights = line.copy()
         between = (t > 0) & (t < 1)
-        before, after = self.closed | (k > 0), self.closed | (k + 2 < self.size)
+        before = self.closed | (k > 0)
+        after = self.closed | (k + 2 < self.size)
         for use, taps in ((before & after, slice(4)), (before & ~after, slice(3)), (~before & after, slice(1, 4))):
             weights[use & between, taps] = moment_weights(offsets[use & between, taps])
         excess = np.maximum(np.abs(weights).sum(axis=1, keepdims=True) - 1, 1e-12)
@@ -153,12 +170,14 @@ class Axis:
     def overlaps(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Cut intervals at the cells' edges. For each piece: its interval, its cell, its middle and its length."""
         if not self.closed:
-            low, high = np.clip(low, self.start, self.stop), np.clip(high, self.start, self.stop)
+            low = np.clip(low, self.start, self.stop)
+            high = np.clip(high, self.start, self.stop)
         first = self.cell(low)
         count = self.cell(high) - first + 1
         owner = np.repeat(np.arange(low.size), count)
         k = first[owner] + np.arange(owner.size) - (np.cumsum(count) - count)[owner]
-        left, right = np.maximum(low[owner], self.edge(k)), np.minimum(high[owner], self.edge(k + 1))
+        left = np.maximum(low[owner], self.edge(k))
+        right = np.minimum(high[owner], self.edge(k + 1))
         keep = right - left > 1e-9 * (high - low)[owner]
         return owner[keep], k[keep], ((left + right) / 2)[keep], (right - left)[keep]
 

@@ -1,162 +1,180 @@
-"""The operator where the source or the target is curvilinear: each target cell is sampled as finely as the source."""
+"""The shapes of a grid's cells: boxes between lines of constant coordinate, or polygons.
+
+On the unit sphere a box between the latitudes φ₁ and φ₂ and the longitudes λ₁ and λ₂ has the area
+
+    (sin φ₂ - sin φ₁) (λ₂ - λ₁) = 2 cos((φ₁ + φ₂) / 2) sin((φ₂ - φ₁) / 2) (λ₂ - λ₁).
+
+The second form keeps its digits for a small box. A polygon's sides are great circles on the sphere, and straight on the
+plane.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
-from scipy.sparse import csr_array, vstack
 
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
-from kbr_grid.remap.axis import Spans, Stencil, averaging_share
-from kbr_grid.remap.mesh import Lattice, Located, Mesh, cell_vectors, components, dot, steps
-from kbr_grid.remap.operator import Weights
 
-MOST_POINTS_A_SIDE = 256
-POINTS_AT_ONCE = 50_000
+FULL_CIRCLE = 360.0
+NO_CORNER = -1
+
+
+def vectors(y: np.ndarray, x: np.ndarray, sphere: bool) -> np.ndarray:
+    """Positions along a new last axis: unit vectors on the sphere, and (x, y, 1) on the plane.
+
+    On both, p lies to the left of the side from a to b if (a × b) · p > 0, so that one set of loops serves both.
+    """
+    if sphere:
+        return Space(sphere=True).embed(np.stack([y, x], axis=-1)) / EARTH_RADIUS_KM
+    return np.stack([x, y, np.ones(np.shape(x))], axis=-1).astype(np.float64, copy=False)
+
+
+def latitude_and_longitude(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In degrees, of Cartesian points on a sphere of any radius."""
+    x, y, z = np.moveaxis(points, -1, 0)
+    return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
+
+
+def onto_surface(points: np.ndarray, sphere: bool) -> np.ndarray:
+    """Sums of `vectors`, scaled back onto the sphere or the plane."""
+    scale = np.linalg.norm(points, axis=-1, keepdims=True) if sphere else points[..., 2:]
+    return np.divide(points, scale, out=np.full(points.shape, np.nan), where=scale > 0)
 
 
 @dataclass(frozen=True, eq=False)
-class StraightCells:
-    """A tile of a target with 1-D coordinates."""
+class Intervals:
+    """The cells along one axis, ascending. `turn` is the length after which a coordinate repeats, or 0."""
 
-    y: Spans
-    x: Spans
-    space: Space
+    low: np.ndarray
+    high: np.ndarray
+    turn: float = 0.0
+    latitude: bool = False
+
+    @classmethod
+    def between(cls, edges: np.ndarray, turn: float = 0.0, latitude: bool = False) -> Intervals:
+        return cls(edges[:-1], edges[1:], turn, latitude)
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.y.centre.size, self.x.centre.size
+    def size(self) -> int:
+        return int(self.low.size)
 
-    def _pole(self, i: np.ndarray) -> np.ndarray:
-        return self.space.sphere & (np.abs(self.y.centre[i]) >= 90)
-
-    def frames(self) -> list[np.ndarray]:
-        """Each cell's centre, and the vectors across it along y and x: three arrays of (cells, D)."""
-        i, j = np.indices(self.shape).reshape(2, -1)
-        # All the cells on a pole are one point, and get one value.
-        wide = ~self._pole(i)
-        y, x = self.y.centre[i], self.x.centre[j] * wide
-        dy, dx = (self.y.high - self.y.low)[i] * wide, (self.x.high - self.x.low)[j] * wide
-        return [self.space.embed(np.stack([y, x], axis=-1)), *cell_vectors(self.space, y, x, dy, dx)]
-
-    def spread(self, frames: list[np.ndarray], cell: np.ndarray, s: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
-        """The points at (s, t), from -1/2 to 1/2, across cells, and the relative areas that they stand for."""
-        i, j = np.divmod(cell, self.shape[1])
-        y, x = (
-            np.where(offset == 0, spans.centre[k], spans.low[k] + (offset + 0.5) * (spans.high - spans.low)[k])
-            for spans, k, offset in ((self.y, i, s), (self.x, j, t))
-        )
-        area = np.maximum(np.cos(np.radians(y)), 1e-9) if self.space.sphere else np.ones(y.size)
-        return [self.space.embed(np.stack([y, x], axis=-1)), area]
+    def measure(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """What stretches of this axis contribute to an area: their length, or on a latitude that of its sine."""
+        if not self.latitude:
+            return high - low
+        return 2 * np.cos(np.radians(low + high) / 2) * np.sin(np.radians(high - low) / 2)
 
 
 @dataclass(frozen=True, eq=False)
-class CurvedCells:
-    """A tile of a target with 2-D positions: the `inner` part of arrays that also hold two cells around it."""
+class Boxes:
+    """The cells of a grid with 1-D coordinates, counted row by row."""
 
-    y: np.ndarray
-    x: np.ndarray
-    inner: tuple[slice, slice]
-    space: Space
+    y: Intervals
+    x: Intervals
 
     @property
-    def shape(self) -> tuple[int, int]:
-        return self.y[self.inner].shape
+    def sphere(self) -> bool:
+        return self.y.latitude
 
-    def frames(self) -> list[np.ndarray]:
-        points = self.space.embed(np.stack([self.y, self.x], axis=-1))
-        return [part[self.inner].reshape(-1, points.shape[-1]) for part in (points, steps(points, 0), steps(points, 1))]
+    @property
+    def count(self) -> int:
+        return self.y.size * self.x.size
 
-    def spread(self, frames: list[np.ndarray], cell: np.ndarray, s: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
-        points = frames[0][cell] + s[:, None] * frames[1][cell] + t[:, None] * frames[2][cell]
-        if self.space.sphere:
-            points *= EARTH_RADIUS_KM / np.sqrt(dot(points, points))[:, None]
-        return [points, np.ones(cell.size)]
+    @property
+    def x_unit(self) -> float:
+        """What turns a measure along x into one of area: longitudes are in degrees."""
+        return float(np.radians(1)) if self.sphere else 1.0
+
+    def area_factors(self) -> tuple[np.ndarray, np.ndarray]:
+        """A column and a row whose product is the cells' areas."""
+        y, x = (axis.measure(axis.low, axis.high) for axis in (self.y, self.x))
+        return y[:, None], x * self.x_unit
 
 
 @dataclass(frozen=True, eq=False)
-class Scattered:
-    """One sparse row of weights for each target cell."""
+class Rings:
+    """Rows of boxes that each have their own longitudes, as on a reduced Gaussian grid.
 
-    inside: np.ndarray
-    weights: Weights
+    `owners[r]` are the numbers of the cells in row r, among `count`.
+    """
 
-    def apply(self, kind: str, window: np.ndarray) -> np.ndarray:
-        return (getattr(self.weights, kind) @ window.ravel()).reshape(self.inside.shape)
+    rows: tuple[Boxes, ...]
+    owners: tuple[np.ndarray, ...]
+    count: int
+    sphere = True
 
-
-def scattered_operator(
-    source: Lattice | Mesh, cells: StraightCells | CurvedCells, rows: np.ndarray, columns: np.ndarray
-) -> Scattered:
-    """The weights for a tile, on the window of the source's `rows` and `columns`."""
-    frames = cells.frames()
-    count = len(frames[0])
-    placed = np.flatnonzero(np.isfinite(frames[0]).all(axis=1))
-    parts = [source.locate(frames[0][part]) for part in np.array_split(placed, placed.size // POINTS_AT_ONCE + 1)]
-    centres = Located(*map(np.concatenate, zip(*parts, strict=True)))
-    live, centres = placed[centres.inside], Located(*(part[centres.inside] for part in centres))
-
-    # How many source cells each side of a target cell crosses, along the source's two axes.
-    across = source.cell_vectors(centres.v, centres.u)
-    (av, au), (bv, bu) = (components(side[live], *across) for side in frames[1:])
-    share_v, share_u = averaging_share(np.hypot(av, bv)), averaging_share(np.hypot(au, bu))
-    sides = np.hypot(av, au), np.hypot(bv, bu)
-    na, nb = (np.clip(np.ceil(side - 0.05), 1, MOST_POINTS_A_SIDE).astype(int) for side in sides)
-    # The points of a cell that is hardly larger than the source's stay close to its centre.
-    wide_a, wide_b = (np.sqrt(averaging_share(side)) for side in sides)
-
-    window = _Window(source, rows, columns)
-    ends = np.cumsum(na * nb)
-    cuts = np.unique([0, *np.searchsorted(ends, np.arange(0, ends.max(initial=0), POINTS_AT_ONCE)), live.size])
-    blocks = [[csr_array((0, rows.size * columns.size))] * 3]
-    for first, last in pairwise(cuts):
-        points = (na * nb)[first:last]
-        owner = np.repeat(np.arange(first, last), points)
-        s, t = np.divmod(np.arange(owner.size) - np.repeat(np.cumsum(points) - points, points), nb[owner])
-        s, t = ((s + 0.5) / na[owner] - 0.5) * wide_a[owner], ((t + 0.5) / nb[owner] - 0.5) * wide_b[owner]
-        positions, area = cells.spread(frames, live[owner], s, t)
-        found, several = Located(*(part[owner] for part in centres)), np.repeat(points > 1, points)
-        for whole, part in zip(found, source.locate(positions[several], precise=False), strict=True):
-            whole[several] = part
-        blocks.append(window.weights(found, share_v[owner], share_u[owner], area * found.inside, points))
-
-    lift = csr_array((np.ones(live.size), (live, np.arange(live.size))), shape=(count, live.size))
-    weights = Weights.of(*(lift @ vstack(kind, format="csr") for kind in zip(*blocks, strict=True)))
-    return Scattered((np.diff(weights.cover.indptr) > 0).reshape(cells.shape), weights)
+    def renumbered(self, number: np.ndarray, count: int) -> Rings:
+        return Rings(self.rows, tuple(number[owner] for owner in self.owners), count)
 
 
-class _Window:
-    """Turns located points into rows of weights on a window of the source."""
+@dataclass(frozen=True, eq=False)
+class Polygons:
+    """Cells that are one polygon each, or several. They may be concave, and run either way round.
 
-    def __init__(self, source: Lattice | Mesh, rows: np.ndarray, columns: np.ndarray) -> None:
-        self.source, self.shape = source, (rows.size, columns.size)
-        self.row, self.column = np.full(source.y.size, -1), np.full(source.x.size, -1)
-        self.row[rows], self.column[columns] = np.arange(rows.size), np.arange(columns.size)
+    `nodes` are `vectors`. A row of `corners` lists the nodes of one polygon, followed by any `NO_CORNER`. `owner` is
+    the cell that each polygon belongs to, among `count`. A cell that owns none has no extent.
+    """
 
-    def weights(
-        self, found: Located, share_v: np.ndarray, share_u: np.ndarray, area: np.ndarray, points: np.ndarray
-    ) -> list[Any]:
-        """The sharp, safe and cover matrices of target cells that have `points` consecutive points each."""
-        sharp, safe, cover = [], [], []
-        for axis, at, share in ((self.source.y, found.v, share_v), (self.source.x, found.u, share_u)):
-            safe.append(axis.linear(at))
-            cover.append(axis.nearest(at))
-            cells, best = axis.blend(at, share)
-            if (rough := ~found.regular & (share == 0)).any():
-                best[rough] = np.pad(safe[-1][1][rough], ((0, 0), (1, 1)))
-            sharp.append((cells, best))
-        return [self._matrix(rows, columns, area, points) for rows, columns in (sharp, safe, cover)]
+    nodes: np.ndarray
+    corners: np.ndarray
+    owner: np.ndarray
+    count: int
+    sphere: bool
 
-    def _matrix(self, rows: Stencil, columns: Stencil, area: np.ndarray, points: np.ndarray) -> Any:
-        i, j = self.row[rows[0] % self.row.size][:, :, None], self.column[columns[0] % self.column.size][:, None, :]
-        weights = rows[1][:, :, None] * columns[1][:, None, :]
-        held = (i >= 0) & (j >= 0)
-        if not held.all() and (weights * area[:, None, None])[~held].any():
-            raise RuntimeError("A target cell needs source cells outside the window planned for it. This is a bug.")
-        cells = np.maximum(i, 0) * self.shape[1] + np.maximum(j, 0)
-        starts = np.arange(area.size + 1) * weights[0].size
-        each = csr_array((weights.ravel(), cells.ravel(), starts), shape=(area.size, self.shape[0] * self.shape[1]))
-        return csr_array((area, np.arange(area.size), np.concatenate([[0], np.cumsum(points)]))) @ each
+    @classmethod
+    def of(cls, nodes: np.ndarray, corners: np.ndarray, sphere: bool) -> Polygons:
+        """One polygon for each cell. Corners without a position are left out, and so are cells with fewer than 3."""
+        known = (corners >= 0) & np.isfinite(nodes).all(axis=1)[corners]
+        owner = np.arange(len(corners))
+        if not known.all():
+            corners = np.take_along_axis(np.where(known, corners, NO_CORNER), np.argsort(~known, 1, "stable"), 1)
+            owner = np.flatnonzero(known.sum(axis=1) >= 3)
+        return cls(np.ascontiguousarray(nodes), corners[owner].astype(np.int64), owner, len(corners), sphere)
+
+    @classmethod
+    def of_vertices(cls, vertices: np.ndarray, sphere: bool) -> Polygons:
+        """From (cells, vertices, 3), as CF's bounds list them."""
+        corners = np.arange(vertices.shape[0] * vertices.shape[1]).reshape(vertices.shape[:2])
+        return cls.of(vertices.reshape(-1, 3), corners, sphere)
+
+    @classmethod
+    def of_lattice(cls, nodes: np.ndarray, sphere: bool) -> Polygons:
+        """From the (rows + 1, columns + 1, 3) corners that the cells of a structured grid share."""
+        index = np.arange(nodes.shape[0] * nodes.shape[1]).reshape(nodes.shape[:2])
+        corners = np.stack([index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]], axis=-1)
+        whole = cls.of(nodes.reshape(-1, 3), corners.reshape(-1, 4), sphere)
+        return whole.only((whole.corners != NO_CORNER).all(axis=1))
+
+    def only(self, wanted: np.ndarray) -> Polygons:
+        """Those polygons that are `wanted`, a boolean for each."""
+        return self if wanted.all() else replace(self, corners=self.corners[wanted], owner=self.owner[wanted])
+
+    def renumbered(self, number: np.ndarray, count: int) -> Polygons:
+        return replace(self, owner=number[self.owner], count=count)
+
+    def radii(self, centres: np.ndarray) -> np.ndarray:
+        """The straight distance from each cell's centre, one of `vectors`, to its farthest corner."""
+        own = centres[self.owner]
+        farthest = np.zeros(len(own))
+        for column in self.corners.T:
+            farthest = np.fmax(farthest, np.linalg.norm(self.nodes[column] - own, axis=1) * (column != NO_CORNER))
+        radii = np.zeros(self.count)
+        np.maximum.at(radii, self.owner, farthest)
+        return radii
+
+
+Cells: TypeAlias = Boxes | Rings | Polygons
+
+
+def boxes_as_polygons(boxes: Boxes) -> Polygons:
+    """Boxes on a plane."""
+    y_edges, y_index = np.unique([boxes.y.low, boxes.y.high], return_inverse=True)
+    x_edges, x_index = np.unique([boxes.x.low, boxes.x.high], return_inverse=True)
+    y, x = np.meshgrid(y_edges, x_edges, indexing="ij")
+    nodes = vectors(y, x, sphere=False)
+    south, north = y_index.reshape(2, -1, 1) * x_edges.size
+    west, east = x_index.reshape(2, -1)
+    corners = np.stack([south + west, south + east, north + east, north + west], axis=-1)
+    return Polygons.of(nodes.reshape(-1, 3), corners.reshape(-1, 4), sphere=False)

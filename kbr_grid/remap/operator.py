@@ -1,38 +1,74 @@
-"""The linear operator from a window of the source to a tile of the target, and how it treats a coast."""
+"""Linear operators from a window of the source to a tile of the target.
+
+An operator is a sparse matrix W, and the target is W f. Between two grids with 1-D coordinates W = W_y ⊗ W_x, and it is
+applied one axis at a time, as W_y f W_xᵀ.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, kron
 
-from kbr_grid.remap.axis import SLACK, Axis, Spans, Stencil, averaging_share
+Window = tuple[np.ndarray, np.ndarray]
+"""Some rows and columns of the source, both ascending."""
+Kind = Literal["sharp", "safe", "cover", "reach"]
+KINDS: tuple[Kind, ...] = ("sharp", "safe", "cover")
+
+
+def compact(matrix: csr_array) -> csr_array:
+    """The matrix, with 32-bit indices if they fit."""
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
+    return matrix
+
+
+def normalised(matrix: csr_array) -> csr_array:
+    """Scale every row that has entries to a sum of 1, in place."""
+    matrix.eliminate_zeros()
+    matrix.data /= np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
+    return compact(matrix)
+
+
+def rows_of_entries(matrix: csr_array) -> np.ndarray:
+    """The row of each of `matrix.data`."""
+    return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 class Weights(NamedTuple):
-    """Sparse matrices from source cells to targets. Their rows sum to 1, or to 0 outside the source's footprint."""
+    """Sparse matrices from source cells to targets. Their rows sum to 1, or to 0 outside the source's footprint.
 
-    sharp: Any  # The best weights, for targets whose whole stencil has values.
-    safe: Any  # Never negative, so they can be renormalised over the cells that have values.
-    cover: Any  # Each source cell's share of the target's area.
+    They differ only under the default scheme.
+    """
+
+    sharp: csr_array  # The best weights, for targets whose whole stencil has values.
+    safe: csr_array  # Never negative, so they can be renormalised over the cells that have values.
+    cover: csr_array  # Each source cell's share of the target's area.
 
     @property
-    def reach(self) -> Any:
+    def reach(self) -> csr_array:
         """Positive wherever `sharp` is not zero."""
         return abs(self.sharp)
 
+    @property
+    def is_single(self) -> bool:
+        return self.sharp is self.safe is self.cover
+
     @classmethod
-    def of(cls, sharp: Any, safe: Any, cover: Any) -> Weights:
-        matrices = [csr_array(matrix) for matrix in (sharp, safe, cover)]
-        for matrix in matrices:
-            matrix.eliminate_zeros()
-            total = matrix.sum(axis=1)
-            matrix.data /= np.repeat(total, np.diff(matrix.indptr))
-            if max(matrix.nnz, *matrix.shape) < 2**31:
-                matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-        return cls(*matrices)
+    def of(cls, sharp: csr_array, safe: csr_array, cover: csr_array) -> Weights:
+        return cls(*(normalised(csr_array(matrix)) for matrix in (sharp, safe, cover)))
+
+    @classmethod
+    def single(cls, matrix: csr_array) -> Weights:
+        """One matrix for all three uses."""
+        return cls(matrix, matrix, matrix)
+
+    def each(self, change: Callable[[csr_array], csr_array]) -> Weights:
+        return Weights.single(change(self.sharp)) if self.is_single else Weights(*map(change, self))
 
 
 class Operator(Protocol):
@@ -40,8 +76,15 @@ class Operator(Protocol):
     def inside(self) -> np.ndarray:
         """True for the tile's cells that lie in the source's footprint."""
 
-    def apply(self, kind: str, window: np.ndarray) -> np.ndarray:
+    @property
+    def window(self) -> Window:
+        """The source's rows and columns that it takes."""
+
+    def apply(self, kind: Kind, window: np.ndarray) -> np.ndarray:
         """Multiply one 2-D window by the `Weights` of that name."""
+
+    def matrix(self, kind: Kind) -> csr_array:
+        """Those weights, from the flattened window to the flattened tile."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +97,7 @@ class Band:
     @classmethod
     def of(cls, weights: Weights) -> Band:
         cells = np.unique(np.concatenate([matrix.indices for matrix in weights]))
-        return cls(cells, Weights(*(matrix[:, cells] for matrix in weights)))
+        return cls(cells, weights.each(lambda matrix: matrix[:, cells]))
 
     @property
     def inside(self) -> np.ndarray:
@@ -72,104 +115,58 @@ class Separable:
     def inside(self) -> np.ndarray:
         return self.y.inside[:, None] & self.x.inside
 
-    def apply(self, kind: str, window: np.ndarray) -> np.ndarray:
-        along_y, along_x = getattr(self.y.weights, kind), getattr(self.x.weights, kind)
+    @property
+    def window(self) -> Window:
+        return self.y.cells, self.x.cells
+
+    def apply(self, kind: Kind, window: np.ndarray) -> np.ndarray:
+        along_y = getattr(self.y.weights, kind)
+        along_x = getattr(self.x.weights, kind)
         # The pass along x needs a transposed copy, so it takes the side with fewer rows.
         if along_y.shape[0] < along_y.shape[1]:
             return (along_x @ (along_y @ window).T).T
         return along_y @ (along_x @ window.T).T
 
-
-def axis_weights(axis: Axis, spans: Spans) -> Weights:
-    """Interpolate to the targets that are finer than the source, and average over those that are coarser."""
-    centre = axis.wrap(spans.centre)
-    low, high = spans.low + (centre - spans.centre), spans.high + (centre - spans.centre)
-    inside, targets = axis.covers(centre), np.arange(centre.size)
-
-    def matrix(owner: np.ndarray, stencil: Stencil, scale: np.ndarray) -> Any:
-        cells, weights = stencil
-        rows = np.repeat(owner, cells.shape[1])
-        entries = (weights * scale[:, None]).ravel(), (rows, cells.ravel() % axis.size)
-        return csr_array(entries, shape=(centre.size, axis.size))
-
-    def total(amounts: np.ndarray) -> np.ndarray:
-        return np.bincount(owner, amounts, centre.size)
-
-    owner, cell, middle, length = axis.overlaps(low, high)
-    ratio = (high - low) / np.maximum(axis.spacing(centre), 1e-300)
-    ratio = np.where(total(length) > 0, ratio, 0)
-    share = averaging_share(ratio) * inside
-    area = length * np.cos(np.radians(middle)) if axis.latitude else length
-    area = area / total(area)[owner] * share[owner]
-
-    # The plain mean of the cells under a target serves where it is centred and cancels a checkerboard, as over an even
-    # number of them. Elsewhere the mean is taken of a line that has both properties at every point.
-    odd = np.abs(total(length * (1 - 2 * (cell % 2))))
-    off_centre = np.abs(total(length * (axis.node(cell) - middle)))
-    plain = ((odd <= SLACK * total(length)) & (off_centre <= SLACK * total(length * length)))[owner]
-    box = (cell[:, None], np.ones((cell.size, 1)))
-    mean = matrix(owner, box, area)
-    even_mean = matrix(owner, box, area * plain) + matrix(owner, axis.smooth(middle), area * ~plain)
-
-    rest = (1 - share) * inside
-    return Weights.of(
-        matrix(targets, axis.cubic(centre), rest) + even_mean,
-        matrix(targets, axis.linear(centre), rest) + mean,
-        matrix(targets, axis.nearest(centre), rest) + mean,
-    )
+    def matrix(self, kind: Kind) -> csr_array:
+        return csr_array(kron(getattr(self.y.weights, kind), getattr(self.x.weights, kind), format="csr"))
 
 
 @dataclass(frozen=True, eq=False)
 class AroundPole:
-    """Gives every cell of a target row that lies on a pole the same value: the mean over a whole circle."""
+    """Gives all `columns` cells of a target row that lies on a pole the same value: the mean over a whole circle."""
 
-    y: Band
-    x: Band
+    circle: Separable
     columns: int
 
     @property
     def inside(self) -> np.ndarray:
-        return np.repeat(self.y.inside[:, None], self.columns, axis=1)
+        return np.repeat(self.circle.y.inside[:, None], self.columns, axis=1)
 
-    def apply(self, kind: str, window: np.ndarray) -> np.ndarray:
-        return np.repeat(Separable(self.y, self.x).apply(kind, window), self.columns, axis=1)
+    @property
+    def window(self) -> Window:
+        return self.circle.window
 
+    def apply(self, kind: Kind, window: np.ndarray) -> np.ndarray:
+        return np.repeat(self.circle.apply(kind, window), self.columns, axis=1)
 
-def resample(
-    operator: Operator,
-    windows: np.ndarray,
-    bounds: tuple[float | None, float | None] = (None, None),
-    kind: str = "sharp",
-) -> np.ndarray:
-    """Carry (..., rows, columns) of the source, NaN where the field does not exist, to a tile of the target."""
-    inside = operator.inside
-    result = np.empty(windows.shape[:-2] + inside.shape, dtype=windows.dtype)
-    known = None
-    for index in np.ndindex(windows.shape[:-2]):
-        window = windows[index]
-        estimate, exists = operator.apply(kind, window), inside
-        valid = ~np.isnan(window)
-        if not valid.all():
-            if known is None or not np.array_equal(valid, known):
-                known, norm = valid, operator.apply("safe", valid)
-                mostly_valid = inside & (operator.apply("cover", valid) >= 0.5 - 1e-9) & (norm > 0)
-            window, exists = np.where(valid, window, 0), mostly_valid
-            coast = np.isnan(estimate) & exists
-            estimate[coast] = operator.apply("safe", window)[coast] / norm[coast]
-        _keep_sign(operator, window, estimate)
-        result[index] = np.where(exists, estimate, np.nan)
-    if bounds != (None, None):
-        np.clip(result, *bounds, out=result)
-    return result
+    def matrix(self, kind: Kind) -> csr_array:
+        return self.circle.matrix(kind)[np.zeros(self.columns, int)]
 
 
-def _keep_sign(operator: Operator, window: np.ndarray, estimate: np.ndarray) -> None:
-    """Where no cell of the stencil is negative, the estimate is not, and between zeros it is zero."""
-    wrong = estimate < 0
-    if (window == 0).any():
-        wrong |= (operator.apply("safe", window != 0) == 0) & (estimate > 0)
-    if wrong.any():
-        negative = window < 0
-        if negative.any():
-            wrong &= operator.apply("reach", negative) == 0
-        estimate[wrong] = 0
+@dataclass(frozen=True, eq=False)
+class Sparse:
+    """One sparse row of weights for each cell of a tile of this `shape`."""
+
+    shape: tuple[int, int]
+    window: Window
+    weights: Weights
+
+    @property
+    def inside(self) -> np.ndarray:
+        return (np.diff(self.weights.cover.indptr) > 0).reshape(self.shape)
+
+    def apply(self, kind: Kind, window: np.ndarray) -> np.ndarray:
+        return (self.matrix(kind) @ window.ravel()).reshape(self.shape)
+
+    def matrix(self, kind: Kind) -> csr_array:
+        return getattr(self.weights, kind)

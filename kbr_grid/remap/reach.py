@@ -1,4 +1,8 @@
-"""Which source cells a tile of the target can touch, and which targets lie near a sample."""
+"""Which source cells a tile of the target can touch, and which targets lie near a sample.
+
+Two rectangles of cells inside balls (c₁, r₁) and (c₂, r₂) can come within d of each other only if
+|c₁ - c₂| ≤ r₁ + r₂ + d.
+"""
 
 from __future__ import annotations
 
@@ -7,19 +11,25 @@ from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from kbr_grid.core.space import Space
-from kbr_grid.remap.mesh import dot
+from kbr_grid.remap.locating import dot
+from kbr_grid.remap.search import search_tree
+
+# The most balls along a side of the source, and of a tile of the target. More give tighter windows, and cost more.
+SOURCE_BALLS = 48
+TILE_BALLS = 6
+# In steps: a cell reaches half a step from its centre, and a tenth more where the grid bends.
+OWN_CELL = 0.55
 
 
 @dataclass(frozen=True, eq=False)
-class Patches:
+class BoundingBalls:
     """A grid cut into rectangles, each inside a ball together with the area of its cells."""
 
     rows: np.ndarray  # Where the grid is cut, with both ends.
     columns: np.ndarray
-    centre: np.ndarray  # (patch rows, patch columns, D); NaN where no cell has a position.
+    centre: np.ndarray  # (rectangles along y, along x, D); NaN where no cell has a position.
     radius: np.ndarray
     space: Space
 
@@ -32,8 +42,8 @@ class Patches:
         most: int,
         reach: float,
         part: tuple[range, range] | None = None,
-    ) -> Patches:
-        """At most `most` patches a side, of a `part` of a grid with 1-D coordinates or 2-D positions.
+    ) -> BoundingBalls:
+        """At most `most` rectangles a side, of a `part` of a grid with 1-D coordinates or 2-D positions.
 
         Each cell counts as far as `reach` steps around its centre.
         """
@@ -44,7 +54,8 @@ class Patches:
         )
         centre = np.full((rows.size - 1, columns.size - 1, 3 if space.sphere else 2), np.nan)
         radius = np.zeros(centre.shape[:2])
-        down, across = _samples(rows, shape[0], y.ndim == 2), _samples(columns, shape[1], y.ndim == 2)
+        down = _samples(rows, shape[0], y.ndim == 2)
+        across = _samples(columns, shape[1], y.ndim == 2)
         for (i, (above, inner_rows)), (j, (beside, inner_columns)) in product(enumerate(down), enumerate(across)):
             at = (y[above, beside], x[above, beside]) if y.ndim == 2 else np.broadcast_arrays(y[above, None], x[beside])
             points = space.embed(np.stack(at, axis=-1))
@@ -56,7 +67,7 @@ class Patches:
                 radius[i, j] = _longest(own - centre[i, j]) + reach * step
         return cls(rows, columns, centre, radius, space)
 
-    def window(self, other: Patches, distance: float = 0.0, margin: int = 3) -> tuple[np.ndarray, np.ndarray]:
+    def window(self, other: BoundingBalls, distance: float = 0.0, margin: int = 3) -> tuple[np.ndarray, np.ndarray]:
         """The rows and columns that hold every cell within `distance` of `other`, and `margin` more around them."""
         gap = np.abs(self.centre[:, :, None] - other.centre.reshape(-1, other.centre.shape[-1]))
         for axis, period in enumerate(self.space.period):
@@ -67,10 +78,11 @@ class Patches:
 
 
 def _samples(cuts: np.ndarray, size: int, every: bool) -> list[tuple[Any, slice]]:
-    """For each patch along an axis, the cells to look at, with one more at each end, and which of them are its own."""
+    """For each rectangle along an axis, the cells to look at, with one more at each end, and which are its own."""
     found = []
     for start, stop in pairwise(cuts.tolist()):
-        before, after = int(start > 0), int(stop < size)
+        before = int(start > 0)
+        after = int(stop < size)
         cells: Any = slice(start - before, stop + after)
         if not every and stop - start > 17:
             cells = np.r_[start - before : start, np.linspace(start, stop - 1, 17).astype(int), stop : stop + after]
@@ -92,19 +104,21 @@ def near_samples(seen: np.ndarray, sources: np.ndarray, targets: np.ndarray, spa
 
     `seen` is (..., rows, columns), `sources` holds those cells' (y, x), and `targets` is (tile rows, tile columns, 2).
     """
-    sources, targets = space.embed(sources), space.embed(targets)
+    sources = space.embed(sources)
+    targets = space.embed(targets)
     period = np.array(space.period) if any(space.period) else None
     if period is not None:
         # The second remainder turns a tiny negative number, which the first rounds up to the period, into zero.
         turn = np.where(period > 0, period, 1)
         sources, targets = (np.where(period > 0, points % turn % turn, points) for points in (sources, targets))
-    placed, wanted = np.isfinite(sources).all(axis=-1), np.isfinite(targets).all(axis=-1)
+    placed = np.isfinite(sources).all(axis=-1)
+    wanted = np.isfinite(targets).all(axis=-1)
     near = np.zeros(seen.shape[:-2] + wanted.shape, dtype=bool)
     known = None
     for index in np.ndindex(seen.shape[:-2]):
         if known is None or not np.array_equal(seen[index], known):
             known = seen[index]
-            tree = cKDTree(sources[known & placed], boxsize=period, balanced_tree=False)
+            tree = search_tree(sources[known & placed], boxsize=period)
             reach = space.chord(limit) * (1 + 1e-9) + 1e-9
             found = np.isfinite(tree.query(targets[wanted], distance_upper_bound=reach)[0])
         near[index][wanted] = found

@@ -9,15 +9,20 @@ from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array, vstack
 
 from kbr_grid.grids.ordering import is_lazy
-from kbr_grid.remap.plans import Plan, Tile, Window, as_slice
+from kbr_grid.remap.operator import KINDS, Kind, Weights, Window, compact
+from kbr_grid.remap.plans import Plan, SeparablePlan, SparsePlan, Tile, as_slice, whole_tile
 
 Apply = Callable[[Any, np.ndarray], np.ndarray]
 Chunks = tuple[tuple[int, ...], ...]
 
 # A tile is halved until its window holds no more than two chunks of the source, but within these numbers of cells.
-SMALLEST_WINDOW, LARGEST_WINDOW = 2**15, 2**23
+SMALLEST_WINDOW = 2**15
+LARGEST_WINDOW = 2**23
+# A tile is not halved if the windows of its halves together are more than this many times its own.
+MOST_OVERLAP = 1.6
 
 
 def _size(window: Window) -> int:
@@ -33,7 +38,8 @@ def _split(plan: Plan, tile: Tile, window: Window, budget: int) -> Iterator[tupl
     """Tiles that are small enough, with their windows. Those that touch no source cell are left out."""
     if not _size(window):
         return
-    halves, cells = None, len(tile[0]) * len(tile[1])
+    halves = None
+    cells = len(tile[0]) * len(tile[1])
     large = _size(window) > budget
     # Around a pole or across a seam, the first few halvings of a tile may not shrink its window, and later ones do.
     if cells > plan.largest_tile or (large and 16 * cells > math.prod(plan.shape) > 16):
@@ -41,7 +47,7 @@ def _split(plan: Plan, tile: Tile, window: Window, budget: int) -> Iterator[tupl
     elif large and cells > 1:
         ways = [[(half, plan.window(half)) for half in _halves(tile, k)] for k in (0, 1) if len(tile[k]) > 1]
         totals = [sum(_size(part) for _, part in way) for way in ways]
-        if min(totals) <= 1.6 * _size(window):
+        if min(totals) <= MOST_OVERLAP * _size(window):
             halves = ways[int(np.argmin(totals))]
     if halves is None:
         yield tile, window
@@ -68,7 +74,8 @@ class _Piece:
     """Cuts a block's share out of a window. A small share is copied, so that the block itself can be let go."""
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray) -> None:
-        self.rows, self.columns = _index(rows), _index(columns)
+        self.rows = _index(rows)
+        self.columns = _index(columns)
 
     def __call__(self, block: np.ndarray) -> np.ndarray:
         piece = _cut(block, self.rows, self.columns)
@@ -79,15 +86,12 @@ def _on_window(apply: Apply, operator: Any, pieces: list[list[np.ndarray]]) -> n
     return apply(operator, pieces[0][0] if len(pieces) == len(pieces[0]) == 1 else np.block(pieces))
 
 
-def _blank(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    return np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
-
-
 class _Paste:
     """Puts tiles into their block of the result."""
 
-    def __init__(self, block: Tile, tiles: list[Tile], leading: tuple[int, ...], dtype: np.dtype) -> None:
-        self.shape, self.dtype = (*leading, len(block[0]), len(block[1])), dtype
+    def __init__(self, block: Tile, tiles: list[Tile], leading: tuple[int, ...], empty: np.ndarray) -> None:
+        self.shape = (*leading, len(block[0]), len(block[1]))
+        self.empty = empty
         self.places = [
             tuple(
                 slice(part.start - whole.start, part.stop - whole.start)
@@ -99,7 +103,7 @@ class _Paste:
     def __call__(self, parts: list[np.ndarray]) -> np.ndarray:
         if len(parts) == 1 and parts[0].shape == self.shape:
             return parts[0]
-        result = _blank(self.shape, self.dtype)
+        result = np.full(self.shape, self.empty)
         for (rows, columns), part in zip(self.places, parts, strict=True):
             result[..., rows, columns] = part
         return result
@@ -116,21 +120,60 @@ def _by_block(cells: np.ndarray, chunks: Sequence[int]) -> list[tuple[int, np.nd
     return [(int(k), cells[owner == k] - starts[k]) for k in np.unique(owner)]
 
 
-def carry(array: Any, plan: Plan, apply: Apply, chunks: Chunks | None = None) -> Any:
+def apply_plan(array: Any, plan: Plan, apply: Apply, empty: object, chunks: Chunks | None = None) -> Any:
     """`apply(operator, window)` for every tile, from tidy (..., ny, nx) to the target, with the same dtype.
 
-    A lazy array needs the target's `chunks` along y and x. Cells that no tile reaches are NaN, or false.
+    A lazy array needs the target's `chunks` along y and x. Cells that no tile reaches are `empty`.
     """
+    blank = np.array(empty, array.dtype)
     if is_lazy(array) and chunks is not None:
-        return _graph(array, plan, apply, chunks)
-    result, shared = _blank((*array.shape[:-2], *plan.shape), array.dtype), plan.shared()
-    for tile, window in _tiles(plan, (range(plan.shape[0]), range(plan.shape[1])), LARGEST_WINDOW):
+        return _graph(array, plan, apply, blank, chunks)
+    result = np.full((*array.shape[:-2], *plan.shape), blank)
+    shared = plan.shared()
+    for tile, window in _tiles(plan, whole_tile(plan), LARGEST_WINDOW):
         operator = plan.recipe(tile, window)(shared)
         result[..., as_slice(tile[0]), as_slice(tile[1])] = apply(operator, _cut(array, *map(_index, window)))
     return result
 
 
-def _graph(array: Any, plan: Plan, apply: Apply, chunks: Chunks) -> Any:
+def touches(plan: Plan) -> bool:
+    """Whether any of the target may lie on the source."""
+    return any(_size(plan.window(part)) for part in plan.parts(whole_tile(plan)))
+
+
+def reaches_all(plan: Plan) -> bool:
+    """Whether every target cell has weights. Those of a plan that makes them later may have none."""
+    if isinstance(plan, SeparablePlan):
+        return all(np.diff(along.cover.indptr).all() for along in plan.weights)
+    return isinstance(plan, SparsePlan) and bool(np.diff(plan.weights.cover.indptr).all())
+
+
+def whole_weights(plan: Plan, kinds: Sequence[Kind] = KINDS) -> Weights:
+    """A plan's weights between the two whole grids, both flattened. If one kind is asked for, it serves as all."""
+    if isinstance(plan, SparsePlan):
+        return plan.weights if len(kinds) > 1 else Weights.single(getattr(plan.weights, kinds[0]))
+    if isinstance(plan, SeparablePlan) and all(along.is_single for along in plan.weights):
+        kinds = kinds[:1]
+    source_cells = math.prod(plan.source_shape)
+    shared = plan.shared()
+    # The first row is empty, and stands for every cell that no tile reaches.
+    blocks = {kind: [csr_array((1, source_cells))] for kind in kinds}
+    row_of_cell = np.zeros(plan.shape, np.int64)
+    rows_made = 1
+    for tile, window in _tiles(plan, whole_tile(plan), LARGEST_WINDOW):
+        operator = plan.recipe(tile, window)(shared)
+        cells = np.add.outer(window[0].astype(np.int64) * plan.source_shape[1], window[1]).ravel()
+        for kind in kinds:
+            own = operator.matrix(kind)
+            blocks[kind].append(csr_array((own.data, cells[own.indices], own.indptr), (own.shape[0], source_cells)))
+        place = row_of_cell[as_slice(tile[0]), as_slice(tile[1])]
+        place[...] = rows_made + np.arange(place.size).reshape(place.shape)
+        rows_made += place.size
+    matrices = [compact(vstack(blocks.pop(kind), format="csr")[row_of_cell.ravel()]) for kind in kinds]
+    return Weights(*matrices) if len(kinds) > 1 else Weights.single(matrices[0])
+
+
+def _graph(array: Any, plan: Plan, apply: Apply, empty: np.ndarray, chunks: Chunks) -> Any:
     import dask.array as da
     from dask.base import tokenize
     from dask.highlevelgraph import HighLevelGraph
@@ -138,15 +181,17 @@ def _graph(array: Any, plan: Plan, apply: Apply, chunks: Chunks) -> Any:
     budget = int(np.clip(2 * array.chunksize[-2] * array.chunksize[-1], SMALLEST_WINDOW, LARGEST_WINDOW))
     # The operators' keys do not depend on the data, so all slices and variables on this grid share them.
     grids = tokenize(type(plan).__name__, plan.identity, chunks, budget)
-    token = tokenize(array.name, grids, apply)
-    name, shared = f"regrid-{token}", f"regrid_source-{grids}"
+    token = tokenize(array.name, grids, apply, empty)
+    name = f"regrid-{token}"
+    shared = f"regrid_source-{grids}"
     graph: dict[Any, Any] = {shared: (plan.shared,)}
     for (i, rows), (j, columns) in product(*(enumerate(_ranges(along)) for along in chunks)):
         tiles = _tiles(plan, (rows, columns), budget)
         pieces = []
         for k, (tile, window) in enumerate(tiles):
             graph[f"regrid_weights-{grids}", i, j, k] = (plan.recipe(tile, window), shared)
-            above, beside = _by_block(window[0], array.chunks[-2]), _by_block(window[1], array.chunks[-1])
+            above = _by_block(window[0], array.chunks[-2])
+            beside = _by_block(window[1], array.chunks[-1])
             pieces.append([[(p, q, _Piece(down, across)) for q, across in beside] for p, down in above])
         for lead in np.ndindex(array.numblocks[:-2]):
             parts = []
@@ -158,7 +203,7 @@ def _graph(array: Any, plan: Plan, apply: Apply, chunks: Chunks) -> Any:
                 graph[parts[-1]] = (partial(_on_window, apply), (f"regrid_weights-{grids}", i, j, k), keys)
             leading = tuple(along[index] for along, index in zip(array.chunks, lead, strict=False))
             graph[name, *lead, i, j] = (
-                _Paste((rows, columns), [tile for tile, _ in tiles], leading, array.dtype),
+                _Paste((rows, columns), [tile for tile, _ in tiles], leading, empty),
                 parts,
             )
     layers = HighLevelGraph.from_collections(name, graph, dependencies=[array])

@@ -1,3 +1,5 @@
+import shutil
+import subprocess
 from types import SimpleNamespace
 
 import numpy as np
@@ -41,3 +43,16 @@ def _tilted(step, size=40, centre=(45.0, 180.0), angle=0.5):
 def make():
     """Synthetic fields on each kind of grid."""
     return SimpleNamespace(plane=_plane, globe=_globe, curved=_curved, tilted=_tilted, smooth=_smooth)
+
+
+@pytest.fixture
+def cdo(tmp_path):
+    """Runs the real CDO in the test's folder, in double precision, and returns what it prints."""
+    if shutil.which("cdo") is None:
+        pytest.skip("needs CDO")
+
+    def run(*words):
+        command = ["cdo", "-s", "-b", "F64", "-f", "nc", *map(str, words)]
+        return subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True).stdout
+
+    return run

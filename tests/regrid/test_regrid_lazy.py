@@ -9,7 +9,8 @@ import pytest
 import xarray as xr
 
 from kbr_grid import regrid
-from kbr_grid.remap import plans
+from kbr_grid.api.regrid import quantities
+from kbr_grid.remap import interpolation
 
 
 def grids(make):
@@ -61,11 +62,9 @@ def large(side, chunk):
 
 @pytest.mark.parametrize("curved", [False, True])
 def test_no_task_gathers_the_field_even_for_a_tiny_target(monkeypatch, curved):
-    from kbr_grid.api import regrid_field
-
-    windows, resample = [], regrid_field.resample
+    windows, resample = [], quantities.resample
     monkeypatch.setattr(
-        regrid_field, "resample", lambda op, window, **how: windows.append(window.size) or resample(op, window, **how)
+        quantities, "resample", lambda op, window, **how: windows.append(window.size) or resample(op, window, **how)
     )
     source = large(600, 75)
     target = xr.Dataset(coords={"y": np.arange(15.0, 600, 30), "x": np.arange(15.0, 600, 30)})
@@ -88,8 +87,8 @@ def test_the_graph_is_linear_in_the_chunks(resolution):
 
 @pytest.mark.parametrize("lazy", [False, True])
 def test_weights_are_made_once_for_all_slices(make, monkeypatch, lazy):
-    made, operator = [], plans.scattered_operator
-    monkeypatch.setattr(plans, "scattered_operator", lambda *args, **kw: made.append(1) or operator(*args, **kw))
+    made, operator = [], interpolation.sampled_operator
+    monkeypatch.setattr(interpolation, "sampled_operator", lambda *args, **kw: made.append(1) or operator(*args, **kw))
     field = grids(make)["curved"].expand_dims(time=12)
     source = xr.Dataset({"a": field, "b": 2 * field}).chunk(time=1) if lazy else field
     regrid(source, resolution=2).compute(scheduler="synchronous")

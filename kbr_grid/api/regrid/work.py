@@ -1,0 +1,206 @@
+"""One call's work: each variable through the weights of its grid, and into the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.api.options import Options
+from kbr_grid.api.regrid.categories import regridded_categories
+from kbr_grid.api.regrid.quantities import regridded_quantity
+from kbr_grid.api.regrid.remapping import Remapping
+from kbr_grid.api.regrid.results import Results, assembled
+from kbr_grid.api.regrid.schemes import FOR_CATEGORIES, Scheme, check_arguments
+from kbr_grid.api.regrid.sources import Labelled, Source, folded_argument, selected, sources_of, with_terms_as_data
+from kbr_grid.api.regrid.targets import Target
+from kbr_grid.cf import provenance
+from kbr_grid.cf.descriptions import description_of, frame_of
+from kbr_grid.cf.fields import checked_object
+from kbr_grid.cf.frames import Frame
+from kbr_grid.cf.labels import text
+from kbr_grid.cf.masks import Mask, resolved_mask
+from kbr_grid.cf.mesh_frames import MeshFrame
+from kbr_grid.cf.meshes import Mesh
+from kbr_grid.cf.on_grid import grid_coords, moved
+from kbr_grid.cf.provenance import Gridded
+from kbr_grid.core.errors import Argument, InputError, InPython, parts_of
+
+Reports = dict[Hashable, xr.Dataset]
+Match = Callable[[list[Source]], list[tuple[Source, Remapping, Mask]]]
+"""Gives each source its weights, and the mask on the target if there is one."""
+
+# A batch keeps the weights of this many sets of grids. Swaths have another in every file.
+MOST_KEPT = 4
+# Beyond this many target cells, weights that can be made tile by tile are not held in memory for a batch.
+MOST_CELLS_KEPT = 2**23
+
+
+def target_mask(mask: Any, misfit: ValueError, obj: Labelled, target: Frame) -> Mask:
+    """A mask that is not on the source's grid, as an array that may be on the target's."""
+    holder = target.description if isinstance(target, MeshFrame) else target.obj
+    if isinstance(mask, str):
+        in_source = mask in (obj.variables if isinstance(obj, xr.Dataset) else obj.coords)
+        if in_source or mask not in (holder.variables if isinstance(holder, xr.Dataset) else holder.coords):
+            raise misfit
+        mask = holder[mask]
+    if not isinstance(target, MeshFrame):
+        return mask
+    try:
+        return folded_argument(mask, "mask", holder, target.named_dims, target.folding)
+    except InputError as error:
+        raise _neither(misfit, error) from None
+
+
+def mask_for_target(mask: Mask, source: Source, target: Frame) -> Mask:
+    """A call's mask if it is not on this source's grid, and else None."""
+    return None if source.misfit is None else target_mask(mask, source.misfit, source.frame.obj, target)
+
+
+def _neither(misfit: ValueError, error: ValueError) -> InputError:
+    source = ("The mask suits neither grid. For the source's: ", *parts_of(misfit))
+    return InputError(*source, "\nFor the target's: ", *parts_of(error))
+
+
+def on_target(
+    mask: Mask, misfit: ValueError | None, obj: Labelled, target: Frame, shape: xr.Variable
+) -> xr.Variable | None:
+    """The mask on the target, with the dims of the template `shape`."""
+    coords = {
+        dim: obj.coords[dim].variable for dim in shape.dims if dim in obj.coords and dim not in target.layout.dims
+    }
+    try:
+        return resolved_mask(mask, xr.Dataset(coords=coords | grid_coords(target)), shape, target.layout)
+    except ValueError as error:
+        if misfit is None:
+            raise
+        raise _neither(misfit, error) from None
+
+
+def grid_key(frame: Frame) -> tuple[object, ...]:
+    """What the frames of one object's variables on one grid have in common."""
+    return frame.layout.dims, frame.layout.positions, frame.mapping
+
+
+def new_remappings(frames: Sequence[Frame], target: Target, options: Options, scheme: Scheme) -> list[Remapping]:
+    """The weights from each of some grids to one target, which the first of them decides if it is a resolution."""
+    frame = target.frame(frames[0], options, scheme)
+    return [
+        Remapping.of(
+            source,
+            frame,
+            scheme,
+            as_they_stand=options.geometry == "plane",
+            is_own=target.steps is not None and source.layout.kind == frames[0].layout.kind,
+        )
+        for source in frames
+    ]
+
+
+def detached(remapping: Remapping) -> Remapping:
+    """The remapping with no hold on the objects and files that it was made from."""
+    source = frame_of(description_of(remapping.source), "the source", is_source=True)
+    target = frame_of(description_of(remapping.target, remapping.mapping), remapping.target.label, is_source=False)
+    return replace(remapping, source=source, target=target)
+
+
+class ToTarget:
+    """Makes the weights to one target as they are needed. With `keep`, later objects on the same grids share them."""
+
+    def __init__(self, target: Target, options: Options, scheme: Scheme, keep: bool = False) -> None:
+        self.target = target
+        self.options = options
+        self.scheme = scheme
+        self.keep = keep
+        self._kept: list[tuple[list[xr.Dataset], list[Remapping]]] = []
+
+    def remappings(self, frames: Sequence[Frame]) -> list[Remapping]:
+        if not self.keep:
+            return new_remappings(frames, self.target, self.options, self.scheme)
+        grids = [description_of(frame) for frame in frames]
+        for known, made in self._kept:
+            if len(known) == len(grids) and all(map(xr.Dataset.identical, known, grids)):
+                return made
+        made = [
+            replace(one, source=frame_of(grid, one.source.label, is_source=True))
+            for one, grid in zip(new_remappings(frames, self.target, self.options, self.scheme), grids, strict=True)
+        ]
+        made = [one.with_all_weights() if np.prod(one.plan.shape) <= MOST_CELLS_KEPT else one for one in made]
+        self._kept = [(grids, made), *self._kept[: MOST_KEPT - 1]]
+        return made
+
+    def __call__(self, sources: list[Source]) -> list[tuple[Source, Remapping, Mask]]:
+        frames: dict[tuple[object, ...], Frame] = {}
+        for source in sources:
+            frames.setdefault(grid_key(source.frame), source.frame)
+        made = dict(zip(frames, self.remappings(list(frames.values())), strict=True))
+        matched = []
+        for source in sources:
+            remapping = made[grid_key(source.frame)]
+            matched.append((source, remapping, mask_for_target(self.options.mask, source, remapping.target)))
+        return matched
+
+
+def _add(results: Results, source: Source, remapping: Remapping, mask: Mask, names: Sequence[Hashable]) -> None:
+    if remapping.chunks and not source.field.variable.chunks:
+        field = source.field
+        inside = None if field.inside is None else field.inside.chunk()
+        source = replace(source, field=replace(field, variable=field.variable.chunk(), inside=inside))
+    field = source.field
+    shape = remapping.template(source.frame, field.variable)
+    wanted = on_target(mask, source.misfit, source.frame.obj, remapping.target, shape)
+    if remapping.scheme in FOR_CATEGORIES:
+        results.add(
+            source, regridded_categories(source, remapping, shape, None if wanted is None else wanted.data), remapping
+        )
+        return
+    from kbr_grid.engine.gridded import REPORT
+
+    if source.options.settings.barrier and field.inside is None:
+        raise InputError(
+            Argument("barrier"),
+            " measures distances around the cells outside a mask on the source's grid. Pass one as ",
+            Argument("mask"),
+            ".",
+        )
+    estimate, error, report = regridded_quantity(source, remapping, shape)
+
+    def masked(data: Any) -> Any:
+        return data if wanted is None else np.where(wanted.data, data, data.dtype.type(np.nan))
+
+    results.add(source, moved(field.variable, shape.dims, masked(estimate)), remapping)
+    if error is not None:
+        results.add_standard_error(source, masked(error), names)
+    units = text(field.variable, "units")
+    results.reports[source.name] = provenance.report_variables(report, REPORT, field.slice_dims, field.layout, units)
+
+
+def regridded(
+    obj: Gridded, options: Options, scheme: Scheme, match: Match, call: Mapping[str, object], known: Mesh | None = None
+) -> tuple[Gridded, Reports]:
+    """`obj` on the target, and for each variable that was filled the report on that. They share one graph.
+
+    `known` is the mesh of data that hold no positions.
+    """
+    checked_object(obj)
+    check_arguments(scheme, options)
+    if options.settings.standard_error and isinstance(obj, xr.DataArray):
+        raise InputError(
+            Argument("standard_error", True),
+            " adds a second variable, so it needs a Dataset.",
+            InPython(" Call .to_dataset() first."),
+        )
+    obj, terms = with_terms_as_data(obj)
+    categories = scheme in FOR_CATEGORIES
+    selection = selected(obj, options, categories, known)
+    if terms:
+        selection |= selected(obj, replace(options, variables=terms), categories, known)
+    matched = match(sources_of(obj, selection, options, categories))
+    results = Results()
+    for source, remapping, mask in matched:
+        _add(results, source, remapping, mask, list(selection))
+    result, reports = assembled(obj, results, matched[0][1], options, call)
+    return cast(Gridded, result.set_coords(terms) if terms else result), reports

@@ -1,0 +1,189 @@
+"""Regular grids as CDO names and describes them."""
+
+from __future__ import annotations
+
+import math
+import re
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.cf.targets import LATITUDE, LONGITUDE, check_size
+from kbr_grid.core.errors import InputError
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+_KEY = re.compile(r"^[ \t]*(\w+)[ \t]*=", re.MULTILINE)
+_HEAD = 65536  # bytes in which a description names its type
+_LARGEST_DESCRIPTION = 200_000_000  # bytes
+_MOST_GAUSSIAN_ROWS = 32000
+_LAYOUT_KEYS = re.compile(
+    r"grid(type|size)|datatype|scanningMode|numLPE|np|nvertex|uuid|[xy](size|first|inc|vals|bounds|\w*name|units)"
+)
+_DECIMALS = 12  # so that 0.1 × 3 can be selected as 0.3
+
+
+def _even(first: float, step: float, size: int) -> np.ndarray:
+    return np.round(first + step * np.arange(size), _DECIMALS)
+
+
+def _gaussian(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gaussian latitudes from north to south, and the edges between which the cells' areas are their weights."""
+    from scipy.special import roots_legendre
+
+    if rows > _MOST_GAUSSIAN_ROWS:
+        raise InputError(
+            f"A Gaussian grid may have up to {_MOST_GAUSSIAN_ROWS:,} rows, not {rows:,}. Choose a coarser one."
+        )
+    sines, weights = roots_legendre(rows)
+    edges = np.concatenate([[1], 1 - np.cumsum(weights[:-1]), [-1]])
+    return np.degrees(np.arcsin(sines[::-1])), np.degrees(np.arcsin(edges))
+
+
+def _geographic(lat: np.ndarray, lon: np.ndarray) -> xr.Dataset:
+    no_fill = {"_FillValue": None}
+    coords = {"lat": xr.Variable("lat", lat, LATITUDE, no_fill), "lon": xr.Variable("lon", lon, LONGITUDE, no_fill)}
+    return xr.Dataset(coords=coords)
+
+
+def _with_bounds(grid: xr.Dataset, name: str, bounds: np.ndarray) -> xr.Dataset:
+    grid[f"{name}_bnds"] = ((name, "bnds"), bounds.reshape(-1, 2))
+    grid[name].attrs["bounds"] = f"{name}_bnds"
+    return grid
+
+
+def _checked(rows: float, columns: float, name: str) -> tuple[int, int]:
+    if not (rows >= 1 and columns >= 1):
+        raise InputError(f'The grid "{name}" has no cells. Give it at least one along each axis.')
+    check_size(rows, columns)
+    return int(rows), int(columns)
+
+
+def _steps_in(span: float, step: float) -> float:
+    return float(np.floor(span / step + 0.5)) if step > 0 else 0
+
+
+def _spectral_grid(truncation: int, points_a_wave: int, name: str) -> xr.Dataset:
+    """The Gaussian grid of a spectral truncation: linear, quadratic or cubic for 2, 3 or 4 points a wave."""
+    rows = math.ceil((points_a_wave * truncation + 1) / 2)
+    rows, columns = _checked(rows + rows % 2, 2 * (rows + rows % 2), name)
+    lat, edges = _gaussian(rows)
+    return _with_bounds(_geographic(lat, _even(0, 360 / columns, columns)), "lat", np.stack([edges[:-1], edges[1:]], 1))
+
+
+def named_grid(name: str) -> xr.Dataset | None:
+    """The grid of a name such as r360x180, global_0.5, F128, t63grid or lon=10_lat=50; None for any other word."""
+    word = name.lower()
+    if match := re.fullmatch(r"r(\d+)[x/_](\d+)", word):
+        rows, columns = _checked(int(match[2]), int(match[1]), name)
+        # An odd number of rows lies on the poles, and an even number between them.
+        on_poles = rows % 2 == 1 and rows > 1
+        lat = _even(-90, 180 / (rows - 1), rows) if on_poles else _even(90 / rows - 90, 180 / rows, rows)
+        return _geographic(lat, _even(0, 360 / columns, columns))
+    if match := re.fullmatch(rf"(global|zonal)(?:_({_NUMBER}))?", word):
+        step = float(match[2] or 1)
+        rows, columns = _checked(_steps_in(180, step), _steps_in(360, step), name)
+        lat = _even(step / 2 - 90, step, rows)
+        if match[1] == "zonal":
+            return _with_bounds(_geographic(lat, np.zeros(1)), "lon", np.array([-180.0, 180.0]))
+        return _geographic(lat, _even(step / 2 - 180, step, columns))
+    if match := re.fullmatch(r"[fn](\d+)", word):
+        rows, columns = _checked(2 * int(match[1]), 4 * int(match[1]), name)
+        return _geographic(_gaussian(rows)[0], _even(0, 360 / columns, columns))
+    if match := re.fullmatch(r"t([lc]?)(\d+)grid", word):
+        return _spectral_grid(int(match[2]), {"l": 2, "": 3, "c": 4}[match[1]], name)
+    if match := re.fullmatch(rf"lon=({_NUMBER})[_/x]lat=({_NUMBER})", word):
+        return _geographic(np.array([float(match[2])]), np.array([float(match[1])]))
+    return None
+
+
+def is_description(path: Path) -> bool:
+    with path.open("rb") as file:
+        return re.search(rb"(?im)^[ \t]*gridtype[ \t]*=", file.read(_HEAD)) is not None
+
+
+class _Description:
+    """The "key = values" of a description's grid. Values may go on over several lines."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        if path.stat().st_size > _LARGEST_DESCRIPTION:
+            raise self.error("is too large for the description of a regular grid")
+        content = re.sub(r"(?m)#[^\"\n]*$", "", path.read_text(encoding="utf-8", errors="replace"))
+        parts = _KEY.split(content)[1:]
+        grids: list[dict[str, str]] = [{}]
+        for key, value in zip(parts[::2], parts[1::2], strict=True):
+            if key == "gridtype" and "gridtype" in grids[-1]:
+                grids.append({})
+            grids[-1][key] = value.strip().strip('"')
+        # `cdo griddes` lists a projected grid twice: by its latitudes and longitudes, and then by its own axes.
+        regular = [grid for grid in grids if grid.get("gridtype") in ("lonlat", "gaussian", "projection")]
+        self.entries = (regular or grids)[0]
+
+    def error(self, fault: str) -> InputError:
+        return InputError(f'"{self.path}" {fault}. Correct it, or use a NetCDF file on that grid as the target.')
+
+    def numbers(self, key: str, count: int | None = None) -> np.ndarray:
+        if key not in self.entries:
+            raise self.error(f"has no {key}")
+        try:
+            values = np.array(self.entries[key].replace(",", " ").split(), dtype=np.float64)
+        except ValueError:
+            raise self.error(f"has something else than numbers in {key}") from None
+        if count not in (None, values.size) or not np.isfinite(values).all():
+            raise self.error(f"has {values.size:,} values in {key}, where {count:,} finite ones belong")
+        return values
+
+    def axis(self, axis: str, size: int) -> np.ndarray:
+        if f"{axis}vals" in self.entries:
+            return self.numbers(f"{axis}vals", size)
+        is_gaussian = self.entries["gridtype"] == "gaussian"
+        if is_gaussian and axis == "y":
+            lat = _gaussian(size)[0]
+            return lat[::-1] if "yfirst" in self.entries and self.numbers("yfirst", 1)[0] < 0 else lat
+        if is_gaussian and "xinc" not in self.entries:
+            return _even(self.numbers("xfirst", 1)[0] if "xfirst" in self.entries else 0, 360 / size, size)
+        return _even(self.numbers(f"{axis}first", 1)[0], self.numbers(f"{axis}inc", 1)[0] if size > 1 else 0, size)
+
+    def mapping(self) -> dict[str, object]:
+        """The attributes of the grid mapping."""
+        attrs: dict[str, object] = {}
+        for key, value in self.entries.items():
+            if key != "grid_mapping" and not _LAYOUT_KEYS.fullmatch(key):
+                words = [word.rstrip("f") for word in value.replace(",", " ").split()]
+                is_numeric = bool(words) and all(re.fullmatch(_NUMBER, word.lower()) for word in words)
+                attrs[key] = np.array(words, dtype=np.float64).squeeze()[()] if is_numeric else value
+        if "proj_params" in attrs:
+            attrs["proj4_params"] = attrs.pop("proj_params")
+        return attrs
+
+
+def described_grid(path: Path) -> xr.Dataset:
+    """The grid in a description file, as `cdo griddes` writes it: of the type lonlat, gaussian or projection."""
+    description = _Description(path)
+    entries = description.entries
+    kind = entries.get("gridtype")
+    if kind not in ("lonlat", "gaussian", "projection"):
+        raise description.error(
+            f"describes a grid of the type {kind}, and only lonlat, gaussian and projection are read"
+        )
+    sizes = _checked(description.numbers("ysize", 1)[0], description.numbers("xsize", 1)[0], str(path))
+    mapping = description.mapping() if kind == "projection" else {}
+    is_rotated = mapping.get("grid_mapping_name") == "rotated_latitude_longitude"
+    grid = xr.Dataset()
+    for axis, size, word, geographic in zip("yx", sizes, ("latitude", "longitude"), (LATITUDE, LONGITUDE), strict=True):
+        name = word[:3]
+        attrs = dict(geographic)
+        if kind == "projection":
+            name = f"r{name}" if is_rotated else axis
+            standard_name = f"grid_{word}" if is_rotated else f"projection_{axis}_coordinate"
+            attrs = {"standard_name": standard_name, "units": "degrees" if is_rotated else "m", "axis": axis.upper()}
+        if kind == "projection" or entries.get(f"{axis}units", "").startswith("rad"):
+            attrs["units"] = entries.get(f"{axis}units", attrs["units"])
+        name = entries.get(f"{axis}name", name)
+        grid.coords[name] = xr.Variable(name, description.axis(axis, size), attrs, {"_FillValue": None})
+        if f"{axis}bounds" in entries:
+            grid = _with_bounds(grid, name, description.numbers(f"{axis}bounds", 2 * size))
+    if mapping:
+        grid[entries.get("grid_mapping", "crs")] = ((), np.int32(0), mapping)
+    return grid
