@@ -1,14 +1,20 @@
-"""The method as a scikit-learn estimator, without depending on scikit-learn."""
+"""Both methods as a scikit-learn estimator, without depending on scikit-learn."""
 
 from __future__ import annotations
 
 from numbers import Integral, Real
-from typing import Any, Literal, Self, overload
+from typing import TYPE_CHECKING, Any, Literal, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kbr_grid.api.regressor_input import as_points, as_values, column_names, merge_duplicates, scikit_learn_class
+from kbr_grid.api import regressor_input as check
+from kbr_grid.api.regressor_input import as_points, as_values, column_names, scikit_learn_class
+from kbr_grid.api.regressor_versions import FORMAT_VERSION, migrated
+from kbr_grid.methods.settings import Settings
+
+if TYPE_CHECKING:
+    from kbr_grid.api.regressor_fit import Fitted
 
 _DEFAULTS = {"method": None, "theta": None, "order": None, "search": None, "seed": 0}
 
@@ -18,7 +24,7 @@ class NotFittedError(ValueError, AttributeError):
 
 
 class KineticRegressor:
-    """Kinetic-based regularization for scattered points in any number of dimensions.
+    """Self-tuning kriging, or the paper's kinetic regularization, for scattered points in any number of dimensions.
 
     It follows scikit-learn's conventions, so `clone`, `cross_val_score`, grid searches and pipelines work.
     Distances are Euclidean and `X` is not rescaled: bring columns in different units to one scale first. For
@@ -27,9 +33,9 @@ class KineticRegressor:
     Parameters
     ----------
     method : {"auto", "paper"}, optional
-        "auto" is the most accurate estimate that we have, tuned on held-out samples. "paper" is the paper's
-        Algorithm 1, with θ picked on an 80:20 split and the final estimate made from all samples. The default is
-        "auto", or "paper" if `theta`, `order` or `search` is given.
+        "auto" is moving-neighbourhood ordinary kriging, with a covariance fitted to the samples. "paper" is the
+        paper's Algorithm 1, with θ picked on an 80:20 split and the final estimate made from all samples. The default
+        is "auto", or "paper" if `theta`, `order` or `search` is given.
     theta : float, optional
         The kernel's variance, in the units of `X` squared. By default it is searched for.
     order : {0, 1, 2}, optional
@@ -43,12 +49,12 @@ class KineticRegressor:
     Attributes
     ----------
     theta_ : float
-        The θ in use. Under "auto" it is that of the kernel's part.
+        The θ in use. Under "auto" it only summarises the covariance's widths, and is no value for `theta`.
     held_out_rmse_ : float
         The error on held-out samples, in the units of `y`. NaN if `theta` was given or samples were too few.
     report_ : dict
         What was chosen: "method", "samples" and, for "paper", "order", "d_typ" and "tried", the (θ, error) of each
-        step of the search. For "auto" it has that method's own choices.
+        step of the search. For "auto" it has the entries of `kbr_grid.explain`, with "covariate_effect_0" and so on.
     n_features_in_ : int
         The number of dimensions.
     feature_names_in_ : ndarray
@@ -71,6 +77,7 @@ class KineticRegressor:
     report_: dict[str, Any]
     n_features_in_: int
     feature_names_in_: np.ndarray
+    _fitted: Fitted
 
     def __init__(
         self,
@@ -87,7 +94,9 @@ class KineticRegressor:
         self.search = search
         self.seed = seed
 
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, *, covariates: ArrayLike | None = None, sample_error: ArrayLike | None = None
+    ) -> Self:
         """Learn from samples.
 
         Parameters
@@ -96,40 +105,50 @@ class KineticRegressor:
             The samples' positions.
         y : array_like of shape (n,)
             Their values. Neither array may hold NaN.
+        covariates : array_like of shape (n, k) or (n,), optional
+            Other quantities that are known at the samples and at the points to predict, such as height. They become
+            drift terms of the kriging. NaN marks one that is missing.
+        sample_error : float or array_like of shape (n,), optional
+            Each sample's known standard deviation, in the units of `y`. Noise beyond it is still fitted.
 
         Returns
         -------
         KineticRegressor
             This regressor.
         """
-        method = self._checked_method()
+        from kbr_grid.api.regressor_fit import Fitted, Training
+
+        settings = self._checked_settings()
+        if settings.method == "paper" and not (covariates is None and sample_error is None):
+            raise ValueError(
+                "covariates and sample_error are terms of the kriging system, and the paper's method has none such. "
+                'Leave them out, or use method="auto" without theta, order and search.'
+            )
         points = as_points(X)
-        dims = points.shape[1]
-        points, values = merge_duplicates(points, as_values(y, len(points)))
-        model: Any
-        if method == "auto":
-            from kbr_grid.methods.kriging.model import AutoModel
-
-            model = AutoModel(points, values, int(self.seed))
-        else:
-            from kbr_grid.methods.kinetic.scattered import PaperModel
-
-            order = 2 if self.order is None else int(self.order)
-            model = PaperModel(points, values, self.theta, order, self.search or "entropy", int(self.seed))
-        self._model = model
-        self.theta_, self.held_out_rmse_ = float(model.theta), float(model.held_out_rmse)
-        self.report_ = {**model.report, "method": method, "samples": len(points)}
-        self.n_features_in_ = dims
+        values = as_values(y, len(points))
+        known = check.as_sample_error(sample_error, len(points)), check.as_covariates(covariates, len(points))
+        self._fitted = Fitted.of(Training(*check.merge_duplicates(points, values, *known)), settings)
+        self.report_ = self._fitted.report()
+        self.theta_ = float(self.report_.pop("theta"))
+        self.held_out_rmse_ = float(self.report_.pop("held_out_rmse"))
+        self.n_features_in_ = points.shape[1]
+        self._covariate_names = column_names(covariates)
         vars(self).pop("feature_names_in_", None)
         if (names := column_names(X)) is not None:
             self.feature_names_in_ = names
         return self
 
     @overload
-    def predict(self, X: ArrayLike, return_std: Literal[False] = False) -> np.ndarray: ...
+    def predict(
+        self, X: ArrayLike, return_std: Literal[False] = False, *, covariates: ArrayLike | None = None
+    ) -> np.ndarray: ...
     @overload
-    def predict(self, X: ArrayLike, return_std: Literal[True]) -> tuple[np.ndarray, np.ndarray]: ...
-    def predict(self, X: ArrayLike, return_std: bool = False) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+    def predict(
+        self, X: ArrayLike, return_std: Literal[True], *, covariates: ArrayLike | None = None
+    ) -> tuple[np.ndarray, np.ndarray]: ...
+    def predict(
+        self, X: ArrayLike, return_std: bool = False, *, covariates: ArrayLike | None = None
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """Estimate the values at new points. Outside the samples' hull the estimate is bounded, not extrapolated.
 
         Parameters
@@ -139,20 +158,25 @@ class KineticRegressor:
         return_std : bool, default False
             Also return each estimate's standard error, in the units of `y`. It is for a new reading, noise and all.
             "paper" has no model of its error, so the first such call fits that of "auto" as well.
+        covariates : array_like of shape (m, k) or (m,), optional
+            Needed if `fit` was given some. Where one is NaN, the estimate does without it.
 
         Returns
         -------
         ndarray of shape (m,), or a pair of them
         """
         queries = self._checked_queries(X)
+        table = self._checked_covariates(covariates, len(queries))
         if not len(queries):
             return (np.empty(0), np.empty(0)) if return_std else np.empty(0)
-        estimate, std = self._model.predict(queries, standard_error=bool(return_std))
+        estimate, std = self._fitted.predict(queries, table, bool(return_std))
         return (estimate, std) if return_std else estimate
 
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, *, covariates: ArrayLike | None = None
+    ) -> float:
         """The coefficient of determination R² of the estimates at `X` against `y`."""
-        estimate = self.predict(X)
+        estimate = self.predict(X, covariates=covariates)
         truth = as_values(y, len(estimate))
         weights = None if sample_weight is None else as_values(sample_weight, len(truth), "sample_weight")
         miss = np.average((estimate - truth) ** 2, weights=weights)
@@ -176,7 +200,21 @@ class KineticRegressor:
         return f"{type(self).__name__}({', '.join(given)})"
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_model")
+        return hasattr(self, "_fitted")
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {**vars(self), "format_version": FORMAT_VERSION}
+        if self.__sklearn_is_fitted__():
+            state["_fitted"] = self._fitted.stored()
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        from kbr_grid.api.regressor_fit import Fitted
+
+        state = migrated(state)
+        if "_fitted" in state:
+            state["_fitted"] = Fitted.restored(state["_fitted"])
+        vars(self).update(state)
 
     def __sklearn_tags__(self) -> Any:
         from sklearn.utils import RegressorTags, Tags, TargetTags  # only scikit-learn calls this
@@ -185,7 +223,7 @@ class KineticRegressor:
 
     _estimator_type = "regressor"  # what scikit-learn before 1.6 reads
 
-    def _checked_method(self) -> str:
+    def _checked_settings(self) -> Settings:
         def is_a(value: Any, kind: type) -> bool:
             return isinstance(value, kind) and not isinstance(value, bool)
 
@@ -202,7 +240,26 @@ class KineticRegressor:
         given = [name for name in ("theta", "order", "search") if getattr(self, name) is not None]
         if given and self.method == "auto":
             raise ValueError(f'method="auto" makes its own choices. Drop {" and ".join(given)}, or use method="paper".')
-        return self.method or ("paper" if given else "auto")
+        return Settings(
+            method=self.method or ("paper" if given else "auto"),
+            theta=None if self.theta is None else float(self.theta),
+            order=2 if self.order is None else int(self.order),
+            search=self.search or "entropy",
+            seed=int(self.seed),
+        )
+
+    def _checked_covariates(self, covariates: ArrayLike | None, count: int) -> np.ndarray:
+        table = check.as_covariates(covariates, count)
+        fitted = self._fitted.training.covariates.shape[1]
+        if table.shape[1] != fitted:
+            raise ValueError(
+                f"fit was given {fitted} covariate(s), and this call {table.shape[1]}. Pass the same ones as "
+                "covariates=, with NaN where one is missing."
+            )
+        names, before = column_names(covariates), getattr(self, "_covariate_names", None)
+        if names is not None and before is not None and list(names) != list(before):
+            raise ValueError(f"covariates has columns {list(names)}, not {list(before)}. Select those, in that order.")
+        return table
 
     def _checked_queries(self, X: ArrayLike) -> np.ndarray:
         if not self.__sklearn_is_fitted__():
@@ -221,3 +278,6 @@ class KineticRegressor:
                 "as input. Pass the columns that it was fitted on."
             )
         return queries
+
+
+KineticRegressor.__module__ = "kbr_grid"  # so that pickles name the public class, wherever its file is

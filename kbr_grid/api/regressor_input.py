@@ -71,14 +71,37 @@ def as_values(data: Any, count: int, name: str = "y") -> np.ndarray:
     return values
 
 
+def as_covariates(data: Any, count: int) -> np.ndarray:
+    """(count, k), with NaN where one is missing. None gives k = 0."""
+    if data is None:
+        return np.empty((count, 0))
+    table = _numbers(data, "covariates")
+    table = table[:, None] if table.ndim == 1 else table
+    if table.ndim != 2 or len(table) != count:
+        raise ValueError(f"covariates must have shape ({count}, k), not {table.shape}. Pass one row for each row of X.")
+    return np.where(np.isfinite(table), table, np.nan)
+
+
+def as_sample_error(data: Any, count: int) -> np.ndarray | None:
+    """One standard deviation for each of `count` samples."""
+    if data is None:
+        return None
+    errors = as_values(np.full(count, data) if np.ndim(data) == 0 else data, count, "sample_error")
+    if (errors < 0).any():
+        raise ValueError(
+            f"sample_error is negative in row {np.argmax(errors < 0)}. It is a standard deviation: pass 0 or more."
+        )
+    return errors
+
+
 def column_names(data: Any) -> np.ndarray | None:
     """A table's column names, if all are strings."""
     names = list(getattr(data, "columns", ()))
     return np.array(names, dtype=object) if names and all(isinstance(name, str) for name in names) else None
 
 
-def merge_duplicates(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """New arrays in which the samples at one place are one sample, their mean."""
+def _places(points: np.ndarray) -> np.ndarray | None:
+    """For each point the number of its place, or None if all are distinct."""
     key = np.zeros(len(points), dtype=np.uint64)
     for axis in points.T:  # sorting one hash per row is many times faster than sorting the rows
         key ^= (axis + 0.0).view(np.uint64)
@@ -87,8 +110,26 @@ def merge_duplicates(points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray
     ranked = np.sort(key)
     repeated = ranked[1:][ranked[1:] == ranked[:-1]]
     if not repeated.size:
-        return np.array(points, order="C"), values.copy()
+        return None
     suspect = np.isin(key, repeated)
-    places, group = np.unique(points[suspect] + 0.0, axis=0, return_inverse=True)
-    means = np.bincount(group.ravel(), values[suspect]) / np.bincount(group.ravel())
-    return np.concatenate([points[~suspect], places]), np.concatenate([values[~suspect], means])
+    places = np.cumsum(~suspect) - 1
+    places[suspect] = places[-1] + 1 + np.unique(points[suspect] + 0.0, axis=0, return_inverse=True)[1].ravel()
+    return places
+
+
+def merge_duplicates(
+    points: np.ndarray, values: np.ndarray, errors: np.ndarray | None, covariates: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray]:
+    """New arrays in which the samples at one place are one sample: their mean, weighted by any known errors."""
+    places = _places(points)
+    if places is None:
+        return np.array(points, order="C"), values.copy(), None if errors is None else errors.copy(), covariates
+    weights = np.ones(len(points)) if errors is None else 1 / (errors**2 + (1e-6 * errors.max()) ** 2 + 1e-100)
+    weights /= np.bincount(places, weights)[places]
+    distinct = np.empty((places.max() + 1, points.shape[1]))
+    distinct[places] = points
+    table = np.empty((len(distinct), covariates.shape[1]))
+    for k, column in enumerate(covariates.T):
+        table[:, k] = np.bincount(places, weights * column)
+    errors = None if errors is None else np.sqrt(np.bincount(places, (weights * errors) ** 2))
+    return distinct, np.bincount(places, weights * values), errors, table

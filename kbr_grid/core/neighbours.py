@@ -1,8 +1,8 @@
-"""What a place sees of the samples: the near ones singly, and farther ones as ever larger lumps."""
+"""What a place sees of the samples: the near ones singly, and farther ones as ever larger block means."""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from kbr_grid.core.jit import inlined, inner
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
 from kbr_grid.core.tree import DEPTH, Tree, periods
 
-LOW_BITS, NOTHING = 2**32 - 1, 2**63 - 1
+LOW_BITS = 2**32 - 1
+NOTHING = 2**63 - 1
+SMALL_ANGLE = 0.1
+"""Below this tangent, four terms of the series for arctan are right to 1e-9."""
 
 
 @inlined
@@ -47,7 +50,7 @@ def _crowded(
                 depth += 2
             else:
                 for item in range(np.int64(tree.links[node, 0]), np.int64(tree.links[node, 1])):
-                    total += tree.mass[item] * (
+                    total += tree.counts[item] * (
                         _apart(tree, item, places, row, period, np.bool_(False)) <= radius * radius
                     )
         out[row] = total > most
@@ -80,20 +83,68 @@ def _rise(heap: np.ndarray, hole: Any, entry: int) -> None:
     heap[hole] = entry
 
 
+class Holes(NamedTuple):
+    """One ball for each of some places. The samples in it are held out."""
+
+    centres: np.ndarray
+    radii: np.ndarray
+    """Negative for no ball."""
+
+    @classmethod
+    def none(cls, places: np.ndarray) -> Holes:
+        return cls(np.zeros(places.shape), np.full(len(places), -1.0))
+
+    def pick(self, chosen: np.ndarray) -> Holes:
+        return Holes(self.centres[chosen], self.radii[chosen])
+
+
+class Reach(NamedTuple):
+    """How each of some places sees the samples. The arrays have one entry for each place.
+
+    A node of the tree stands for its samples, as their block mean, if it lies beyond the `sharp` radius and its root
+    mean square radius is at most `grain` plus `blur` times its distance beyond that radius.
+    """
+
+    sharp: np.ndarray
+    grain: np.ndarray
+    blur: float
+
+
+@inlined
+def in_hole(tree: Tree, item: int, holes: Holes, row: int, period: np.ndarray) -> int:
+    """0 if none of an item's samples is in the hole, 2 if all are, and 1 if some may be."""
+    radius = holes.radii[row]
+    is_node = item >= tree.size
+    nearest = np.sqrt(_apart(tree, item, holes.centres, row, period, is_node))
+    if nearest > radius:
+        return 0
+    if not is_node:
+        return 2
+    dimensions = holes.centres.shape[1]
+    diagonal = 0.0
+    for axis in range(dimensions):
+        diagonal += (tree.boxes[item - tree.size, dimensions + axis] - tree.boxes[item - tree.size, axis]) ** 2
+    return 2 if nearest + np.sqrt(diagonal) <= radius else 1
+
+
 @inner
-def _view(
-    tree: Tree, places: np.ndarray, period: np.ndarray, sharp: np.ndarray, blur: float, heap: Any, out: np.ndarray
+def _walk(
+    tree: Tree, places: np.ndarray, period: np.ndarray, reach: Reach, holes: Holes, heap: np.ndarray, out: np.ndarray
 ) -> None:
-    """A walk from the nearest item outwards. A node is taken whole if it looks small from the place.
+    """A walk from the nearest item outwards.
 
     An entry of the heap is the leading bits of a squared distance, then an item, then 1 if that is to be opened.
     """
     size, links = tree.size, tree.links
     for row in range(len(places)):
-        heap[0], heap[1], length, found = -1, 2 * size + 1, 1, 0
+        heap[0] = -1
+        heap[1] = 2 * size + 1
+        length = 1
+        found = 0
         while length and found < out.shape[1]:
             entry = _pop(heap, np.uint64(length))
-            taken, length = (entry & LOW_BITS) >> 1, length - 1
+            length -= 1
+            taken = (entry & LOW_BITS) >> 1
             if not entry & 1:
                 out[row, found] = taken
                 found += 1
@@ -103,46 +154,87 @@ def _view(
             if links[node, 2]:
                 start, stop, step = taken + 1, size + links[node, 2] + 1, size + links[node, 2] - taken - 1
             while start < stop:
-                key, entry = _apart(tree, start, places, row, period, np.bool_(False)), 2 * start
-                if start >= size:
-                    allowed = blur * max(np.sqrt(key) - sharp[row], 0.0)
-                    if tree.spread[np.uint64(start)] > allowed * allowed:
-                        key, entry = _apart(tree, start, places, row, period, np.bool_(True)), entry + 1
-                length, start = length + 1, start + step
+                item = start
+                start += step
+                hidden = in_hole(tree, item, holes, row, period) if holes.radii[row] >= 0 else 0
+                if hidden == 2:
+                    continue
+                key = _apart(tree, item, places, row, period, np.bool_(False))
+                entry = 2 * item
+                if item >= size:
+                    beyond = np.sqrt(key) - reach.sharp[row]
+                    allowed = reach.grain[row] + reach.blur * beyond if beyond >= 0 else 0.0
+                    if hidden or tree.spread[np.uint64(item)] > allowed * allowed:
+                        key = _apart(tree, item, places, row, period, np.bool_(True))
+                        entry += 1
+                length += 1
                 _rise(heap, np.uint64(length), np.float64(key).view(np.int64) & ~LOW_BITS | entry)
 
 
-def view(tree: Tree, places: np.ndarray, space: Space, sharp: np.ndarray, blur: float, count: int) -> np.ndarray:
+def nearest_items(
+    tree: Tree, places: np.ndarray, space: Space, count: int, reach: Reach | None = None, holes: Holes | None = None
+) -> np.ndarray:
     """The `count` nearest items of each place, nearest first, and -1 where there are no more.
 
-    A lump's root mean square radius is at most `blur` times its distance beyond the place's `sharp` radius.
+    Without a `reach`, they are all samples.
     """
-    out, length = np.full((len(places), count), -1, np.int64), len(tree.mass) + 2
-    places, sharp = np.ascontiguousarray(places), np.ascontiguousarray(sharp, float)
-    _view(tree, places, periods(space, places.shape[1]), sharp, float(blur), np.empty(length, np.int64), out)
+    out = np.full((len(places), count), -1, np.int64)
+    heap = np.empty(len(tree.counts) + 2, np.int64)
+    places = np.require(places, np.float64, ["C", "W"])
+    reach = reach or Reach(np.full(len(places), np.inf), np.zeros(len(places)), 0.0)
+    _walk(tree, places, periods(space, places.shape[1]), reach, holes or Holes.none(places), heap, out)
     return out
+
+
+@inlined
+def tangent_frame(centres: np.ndarray, row: int, sphere: bool) -> tuple[float, float, float, float]:
+    """The cosine and sine of a centre's latitude, then of its longitude."""
+    ring = np.sqrt(centres[row, 0] ** 2 + centres[row, 1] ** 2) if sphere else 0.0
+    if not ring:
+        return 0.0, centres[row, 2] / EARTH_RADIUS_KM, 1.0, 0.0
+    return ring / EARTH_RADIUS_KM, centres[row, 2] / EARTH_RADIUS_KM, centres[row, 0] / ring, centres[row, 1] / ring
+
+
+@inlined
+def _wrapped(away: float, period: float) -> float:
+    return away - period * np.rint(away / period) if period else away
+
+
+@inlined
+def local_offset(
+    positions: np.ndarray, item: int, centres: np.ndarray, row: int, frame: Any, period: np.ndarray, sphere: bool
+) -> tuple[float, float]:
+    """The offset (north, east) of a position from a centre on a surface. On the sphere it has the arc's length."""
+    first = positions[item, 0] - centres[row, 0]
+    second = positions[item, 1] - centres[row, 1]
+    if not sphere:
+        return _wrapped(first, period[0]), _wrapped(second, period[1])
+    ring, height, cosine, sine = frame
+    third = positions[item, 2] - centres[row, 2]
+    outward = first * cosine + second * sine
+    north = third * ring - outward * height
+    east = second * cosine - first * sine
+    level = np.sqrt(north * north + east * east) + 1e-30
+    up = EARTH_RADIUS_KM + outward * ring + third * height
+    if level < SMALL_ANGLE * up:
+        square = (level / up) ** 2
+        stretch = EARTH_RADIUS_KM / up * (1 - square * (1 / 3 - square * (1 / 5 - square / 7)))
+    else:
+        stretch = EARTH_RADIUS_KM * np.arctan2(level, up) / level
+    return north * stretch, east * stretch
 
 
 @inner
 def _offsets(centres: Any, starts: Any, positions: Any, index: Any, period: Any, sphere: bool, out: np.ndarray) -> None:
     for row in range(len(centres)):
-        if not sphere:
+        if out.shape[1] != 2:
             for pair in range(starts[row], starts[row + 1]):
                 for axis in range(out.shape[1]):
-                    away = positions[index[pair], axis] - centres[row, axis]
-                    out[pair, axis] = away - period[axis] * np.rint(away / period[axis]) if period[axis] else away
+                    out[pair, axis] = positions[index[pair], axis] - centres[row, axis]
             continue
-        x, y, z = centres[row, 0], centres[row, 1], centres[row, 2]
-        ring, height = np.sqrt(x * x + y * y) / EARTH_RADIUS_KM, z / EARTH_RADIUS_KM
-        cosine, sine = (x / EARTH_RADIUS_KM / ring, y / EARTH_RADIUS_KM / ring) if ring else (1.0, 0.0)
+        frame = tangent_frame(centres, row, sphere)
         for pair in range(starts[row], starts[row + 1]):
-            item = index[pair]
-            dx, dy, dz = positions[item, 0] - x, positions[item, 1] - y, positions[item, 2] - z
-            outward = dx * cosine + dy * sine
-            north, east = dz * ring - outward * height, dy * cosine - dx * sine
-            level = np.sqrt(north * north + east * east) + 1e-30
-            stretch = EARTH_RADIUS_KM * np.arctan2(level, EARTH_RADIUS_KM + outward * ring + dz * height) / level
-            out[pair, 0], out[pair, 1] = north * stretch, east * stretch
+            out[pair, 0], out[pair, 1] = local_offset(positions, index[pair], centres, row, frame, period, sphere)
 
 
 def offsets(
@@ -150,6 +242,6 @@ def offsets(
 ) -> np.ndarray:
     """True offsets from each centre to its `positions[index[start:stop]]`: (north, east) on the sphere."""
     out = np.empty((index.size, dimensions))
-    centres, positions = np.ascontiguousarray(centres), np.ascontiguousarray(positions)
-    _offsets(centres, starts, positions, index, periods(space, dimensions), space.sphere, out)
+    centres = np.ascontiguousarray(centres)
+    _offsets(centres, starts, np.ascontiguousarray(positions), index, periods(space), space.sphere, out)
     return out

@@ -16,6 +16,9 @@ DEPTH = 256
 NEIGHBOURS = 5
 """d_typ is the mean distance to this many nearest samples."""
 PROBES = 1024
+STRAY = 10.0
+"""A sample is a stray if its spacing is this many times that of all but `STRAY_SHARE` of the samples."""
+STRAY_SHARE = 0.02
 
 
 class Tree(NamedTuple):
@@ -27,7 +30,7 @@ class Tree(NamedTuple):
     boxes: np.ndarray
     """For each node: the lowest coordinates, then the highest."""
     centres: np.ndarray
-    mass: np.ndarray
+    counts: np.ndarray
     spread: np.ndarray
     """For each item: the mean squared distance of its samples from its centre."""
     axes: np.ndarray
@@ -40,7 +43,7 @@ class Tree(NamedTuple):
 
 
 @inner
-def _link(keys: np.ndarray, mass: np.ndarray, leaf: int, links: np.ndarray, stack: np.ndarray) -> int:
+def _link(keys: np.ndarray, counts: np.ndarray, leaf: int, links: np.ndarray, stack: np.ndarray) -> int:
     stack[0, 0], stack[0, 1], stack[0, 2] = 0, keys.size, -1
     depth, count = 1, 0
     while depth:
@@ -51,7 +54,7 @@ def _link(keys: np.ndarray, mass: np.ndarray, leaf: int, links: np.ndarray, stac
             links[parent, 2] = count
         total = 0.0
         for i in range(start, min(stop, start + leaf + 1)):
-            total += mass[i]
+            total += counts[i]
         if stop - start > 1 and total > leaf:
             middle, differing = (start + stop) // 2, keys[start] ^ keys[stop - 1]
             if differing:
@@ -70,7 +73,7 @@ def _link(keys: np.ndarray, mass: np.ndarray, leaf: int, links: np.ndarray, stac
 
 
 @inner
-def _average(size: int, links: np.ndarray, mass: np.ndarray, table: np.ndarray) -> None:
+def _average(size: int, links: np.ndarray, counts: np.ndarray, table: np.ndarray) -> None:
     """Fill the nodes' rows of `table` with the mean of their samples' rows."""
     for node in range(len(links) - 1, -1, -1):
         item, second = size + node, links[node, 2]
@@ -80,13 +83,13 @@ def _average(size: int, links: np.ndarray, mass: np.ndarray, table: np.ndarray) 
         for column in range(table.shape[1]):
             total, base = 0.0, table[start, column]
             for child in range(start + step, stop, step):
-                total += mass[child] * (table[child, column] - base)
-            table[item, column] = base + total / mass[item]
+                total += counts[child] * (table[child, column] - base)
+            table[item, column] = base + total / counts[item]
 
 
 @inner
 def _measure(tree: Tree) -> None:
-    size, links, boxes, centres, mass, spread, _ = tree
+    size, links, boxes, centres, counts, spread, _ = tree
     dimensions = centres.shape[1]
     for node in range(len(links) - 1, -1, -1):
         item, second = size + node, links[node, 2]
@@ -97,39 +100,46 @@ def _measure(tree: Tree) -> None:
         for axis in range(dimensions):
             low, high = np.inf, -np.inf
             for child in range(start, stop, step):
-                total += mass[child] * (centres[child, axis] - centres[item, axis]) ** 2
+                total += counts[child] * (centres[child, axis] - centres[item, axis]) ** 2
                 low = min(low, boxes[child - size, axis] if second else centres[child, axis])
                 high = max(high, boxes[child - size, dimensions + axis] if second else centres[child, axis])
             boxes[node, axis], boxes[node, dimensions + axis] = low, high
         for child in range(start, stop, step):
-            total += mass[child] * spread[child]
-        spread[item] = total / mass[item]
+            total += counts[child] * spread[child]
+        spread[item] = total / counts[item]
 
 
 def build(samples: Samples, leaf: int = 24) -> Tree:
-    """The tree of at least one sample. A leaf holds at most `leaf` samples, or a single entry of any mass."""
+    """The tree of at least one sample. A leaf holds at most `leaf` samples, or one block mean of any size."""
     size, dimensions = samples.positions.shape
     links = np.empty((2 * size, 3), np.int32)
-    links = links[: _link(samples.keys, samples.mass, leaf, links, np.empty((DEPTH, 3), np.int64))].copy()
-    below = np.concatenate([[0.0], np.cumsum(samples.mass)])
-    mass = np.concatenate([samples.mass, below[links[:, 1]] - below[links[:, 0]]])
-    centres = np.empty((mass.size, dimensions))
+    links = links[: _link(samples.keys, samples.counts, leaf, links, np.empty((DEPTH, 3), np.int64))].copy()
+    below = np.concatenate([[0.0], np.cumsum(samples.counts)])
+    counts = np.concatenate([samples.counts, below[links[:, 1]] - below[links[:, 0]]])
+    centres = np.empty((counts.size, dimensions))
     centres[:size] = samples.positions
-    _average(size, links, mass, centres)
+    _average(size, links, counts, centres)
     spread = np.concatenate([samples.spread, np.empty(len(links))])
     axes = np.zeros((dimensions, size + LANES))
     axes[:, :size] = samples.positions.T
-    tree = Tree(size, links, np.empty((len(links), 2 * dimensions)), centres, mass, spread, axes)
+    tree = Tree(size, links, np.empty((len(links), 2 * dimensions)), centres, counts, spread, axes)
     _measure(tree)
     return tree
 
 
 def item_values(tree: Tree, values: np.ndarray) -> np.ndarray:
     """The samples' (n, k) values, followed by each node's means."""
-    table = np.empty((tree.mass.size, values.shape[1]))
+    table = np.empty((tree.counts.size, values.shape[1]))
     table[: tree.size] = values
-    _average(tree.size, tree.links, tree.mass, table)
+    _average(tree.size, tree.links, tree.counts, table)
     return table
+
+
+def group_starts(tree: Tree, radius: float) -> np.ndarray:
+    """The first sample of each largest group, among the tree's, whose root mean square radius is at most `radius`."""
+    start, stop, _ = tree.links[tree.spread[tree.size :] <= radius**2].T
+    inside = np.cumsum(np.bincount(start + 1, minlength=tree.size + 1) - np.bincount(stop, minlength=tree.size + 1))
+    return np.flatnonzero(inside[:-1] == 0)
 
 
 def periods(space: Space, dimensions: int = 3) -> np.ndarray:
@@ -187,11 +197,21 @@ def nearest(tree: Tree, queries: np.ndarray, space: Space, count: int = 1) -> np
 
 
 def spacing(tree: Tree, space: Space, probes: int = PROBES) -> float:
-    """d_typ, from at most `probes` samples spread evenly through the tree. It is 0 for a single sample."""
+    """d_typ, from at most `probes` samples spread evenly through the tree. It is 0 for a single sample.
+
+    Strays are left out, so that one far sample does not change the kernel among all the others.
+    """
     if tree.size < 2:
         return 0.0
     chosen = np.linspace(0, tree.size - 1, min(probes, tree.size)).astype(np.int64)
-    return float(nearest(tree, tree.centres[chosen], space, min(NEIGHBOURS + 1, tree.size))[:, 1:].mean())
+    return spacing_at(tree, tree.centres[chosen], space)
+
+
+def spacing_at(tree: Tree, probes: np.ndarray, space: Space) -> float:
+    """d_typ from the positions of some of the tree's samples."""
+    own = np.sort(nearest(tree, probes, space, min(NEIGHBOURS + 1, tree.size))[:, 1:].mean(axis=1))
+    usual = own[-2 - int(STRAY_SHARE * own.size)] if own.size > 2 * NEIGHBOURS else 0.0
+    return float(own[own <= STRAY * usual].mean() if usual else own.mean())
 
 
 def typical_spacing(points: np.ndarray, space: Space = FLAT) -> float:

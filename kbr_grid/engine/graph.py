@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from operator import add, attrgetter
 from typing import Any
@@ -12,14 +13,15 @@ import numpy as np
 from dask.base import tokenize
 from dask.highlevelgraph import HighLevelGraph
 
-from kbr_grid.engine import steps
+from kbr_grid.engine import report, steps
 from kbr_grid.engine.rereading import read_again
-from kbr_grid.engine.survey import Job, Plan
+from kbr_grid.engine.setup import Setup
+from kbr_grid.engine.survey import Survey
 from kbr_grid.engine.tile import Filled
 from kbr_grid.grids.tiles import Tiling
 
 READ_TWICE = 40_000_000
-"""A slice of more cells than this is read again for the second pass, instead of waiting in memory for its plan."""
+"""A slice of more cells than this is read again for the second pass, instead of waiting in memory for its survey."""
 
 
 def _batches(chunks: tuple[tuple[int, ...], ...], most: int) -> list[tuple[int, ...]]:
@@ -37,10 +39,10 @@ def _chunked(array: Any, chunks: Any) -> da.Array:
     return array.rechunk(chunks, method="tasks") if isinstance(array, da.Array) else da.from_array(array, chunks)
 
 
-def _warned_plans(job: Job, label: str, tiles: list[Any]) -> list[Plan]:
-    made = steps.plans(job, tiles)
-    if not all(plan.samples for plan in made):
-        steps.warn_of_empty(label)
+def _warned_surveys(setup: Setup, label: str, tiles: list[Any]) -> list[Survey]:
+    made = steps.surveys(setup, tiles)
+    if not all(survey.samples for survey in made):
+        report.warn_of_empty(label)
     return made
 
 
@@ -49,7 +51,9 @@ def _block(name: str, slices: tuple[int, ...], done: Filled) -> np.ndarray:
     return array.reshape(*slices, *(array.shape[1:] or (1, 1)))
 
 
-def lazily(values: da.Array, domain: Any, tiling: Tiling, job: Job, batch: int, label: str) -> tuple[Any, Any, Any]:
+def lazily(
+    values: da.Array, domain: Any, known: Sequence[Any], tiling: Tiling, setup: Setup, batch: int, label: str
+) -> tuple[Any, Any, Any]:
     """The lazy estimate, standard error and report."""
     lead = _batches(values.chunks[:-2], batch)
     tiled = _chunked(values, (*lead, *tiling.chunks))
@@ -61,27 +65,35 @@ def lazily(values: da.Array, domain: Any, tiling: Tiling, job: Job, batch: int, 
 
     inputs = [_chunked(axis, tiling.chunks) for axis in (grid.y, grid.x)] if grid.curvilinear else []
     axes = list(inputs)
-    if domain is not None:
-        shape = (1,) * (values.ndim - domain.ndim) + domain.shape[:-2] + job.shape
-        spread = (da if isinstance(domain, da.Array) else np).broadcast_to(domain, shape)
-        domain = _chunked(spread, tuple(c if n > 1 else (1,) for c, n in zip(tiled.chunks, shape, strict=True)))
-        inputs.append(domain)
-    token = tokenize(tiled, inputs, None if axes else (grid.y, grid.x), repr(job), label)
+    names = report.columns(setup.covariates)
+
+    def spread(layer: Any) -> da.Array:
+        """In the blocks of `tiled`, but for the slice axes that it does not have."""
+        shape = (1,) * (values.ndim - max(np.ndim(layer), 2)) + np.shape(layer)[:-2] + setup.shape
+        whole = (da if isinstance(layer, da.Array) else np).broadcast_to(layer, shape)
+        inputs.append(_chunked(whole, tuple(c if n > 1 else (1,) for c, n in zip(tiled.chunks, shape, strict=True))))
+        return inputs[-1]
+
+    domain = None if domain is None else spread(domain)
+    known = [spread(layer) for layer in known]
+    token = tokenize(tiled, inputs, None if axes else (grid.y, grid.x), repr(setup), label)
 
     def key(step: str, *index: Any) -> tuple[Any, ...]:
         return (f"kbr-{step}-{token}", *index)
 
+    def block(layer: da.Array, at: tuple[int, ...], place: tuple[int, ...]) -> tuple[Any, ...]:
+        return (layer.name, *(i if n > 1 else 0 for i, n in zip(at, layer.shape, strict=False)), *place)
+
     def allowed(at: tuple[int, ...], place: tuple[int, ...]) -> Any:
-        if domain is None:
-            return None
-        return (domain.name, *(i if n > 1 else 0 for i, n in zip(at, domain.shape, strict=False)), *place)
+        return None if domain is None else block(domain, at, place)
 
     def piece(source: da.Array, at: tuple[int, ...], index: int) -> tuple[Any, ...]:
-        make, block = partial(steps.piece, job, tiles[index]), (source.name, *at, *places[index])
+        make = partial(steps.piece, setup, tiles[index])
+        blocks = (block(source, at, places[index]), [block(layer, at, places[index]) for layer in known])
         if axes:
-            return (make, block, *((axis.name, *places[index]) for axis in axes))
+            return (make, *blocks, *((axis.name, *places[index]) for axis in axes))
         part = grid.window(*tiles[index])
-        return (partial(make, y=part.y, x=part.x), block)
+        return (partial(make, y=part.y, x=part.x), *blocks)
 
     def array(step: str, layer: dict[Any, Any], parents: list[Any], chunks: Any, dtype: Any) -> da.Array:
         graph = HighLevelGraph.from_collections(key(step)[0], layer, parents)
@@ -90,22 +102,23 @@ def lazily(values: da.Array, domain: Any, tiling: Tiling, job: Job, batch: int, 
     layer: dict[Any, Any] = {}
     for at, slices in batches.items():
         for index, place in enumerate(places):
-            first = partial(steps.first_pass, job, slices)
+            first = partial(steps.first_pass, setup, slices)
             layer[key("summary", *at, index)] = (first, piece(tiled, at, index), allowed(at, place))
         # Gathered row by row, so that dask goes in that order, and can soon drop the chunks that tiles share.
         so_far: Any = []
         for start in range(0, len(tiles), len(tiling.columns)):
             row = [key("summary", *at, start + k) for k in range(len(tiling.columns))]
             layer[key("summaries", *at, start)], so_far = (add, so_far, row), key("summaries", *at, start)
-        layer[key("plan", *at)] = (partial(_warned_plans, job, label), so_far)
-    plans = array("plan", layer, [tiled, *inputs], lead, object)
+        layer[key("survey", *at)] = (partial(_warned_surveys, setup, label), so_far)
+    surveys = array("survey", layer, [tiled, *inputs], lead, object)
     layer = {
-        key("table", *at, 0): (partial(steps.table, job, slices), key("plan", *at)) for at, slices in batches.items()
+        key("table", *at, 0): (partial(steps.table, setup, slices), key("survey", *at))
+        for at, slices in batches.items()
     }
-    table = array("table", layer, [plans], (*lead, (len(steps.COLUMNS) - 1,)), float)
+    table = array("table", layer, [surveys], (*lead, (len(names) - 1,)), float)
 
-    source = read_again(tiled, table) if math.prod(job.shape) > READ_TWICE else tiled
-    halos = [tiling.surroundings(index, job.halo) for index in range(len(tiles))]
+    source = read_again(tiled, table) if math.prod(setup.shape) > READ_TWICE else tiled
+    halos = [tiling.surroundings(index, setup.halo) for index in range(len(tiles))]
     layer = {}
     for at, slices in batches.items():
         for index, place in enumerate(places):
@@ -113,15 +126,15 @@ def lazily(values: da.Array, domain: Any, tiling: Tiling, job: Job, batch: int, 
             halo = [key("halo", *at, index, k) for k in range(len(halos[index]))]
             for name, (other, window) in zip(halo, halos[index], strict=True):
                 layer[name] = (partial(steps.cut, window), key("piece", *at, other))
-            second = partial(steps.second_pass, job, slices)
+            second = partial(steps.second_pass, setup, slices)
             layer[key("tile", *at, *place)] = (
                 second,
-                key("plan", *at),
+                key("survey", *at),
                 key("piece", *at, index),
                 halo,
                 allowed(at, place),
             )
-    done = array("tile", layer, [source, plans, *inputs], tiled.chunks, object)
+    done = array("tile", layer, [source, surveys, *inputs], tiled.chunks, object)
 
     def output(name: str, chunks: Any, dtype: Any) -> da.Array:
         layer = {
@@ -136,5 +149,5 @@ def lazily(values: da.Array, domain: Any, tiling: Tiling, job: Job, batch: int, 
 
     filled = output("filled", (*lead, *((1,) * count for count in tiled.numblocks[-2:])), int).sum(axis=(-2, -1))
     columns = [*(table[..., k] for k in range(table.shape[-1])), filled.astype(float)]
-    report = {name: column.rechunk(values.chunks[:-2]) for name, column in zip(steps.COLUMNS, columns, strict=True)}
-    return field("estimate"), field("standard_error") if job.settings.standard_error else None, report
+    entries = {name: column.rechunk(values.chunks[:-2]) for name, column in zip(names, columns, strict=True)}
+    return field("estimate"), field("standard_error") if setup.settings.standard_error else None, entries

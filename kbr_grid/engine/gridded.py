@@ -1,6 +1,6 @@
 """From a stack of tidy slices with gaps to their estimate, on NumPy or on dask.
 
-A field is worked in fixed tiles and in two passes: `survey` summarises the tiles and tunes each slice, and `tile`
+A field is worked in fixed tiles and in two passes: `summary` and `survey` fit a model to each slice, and `tile`
 estimates. Both kinds of array take the same steps, so they give the same numbers.
 """
 
@@ -8,24 +8,27 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from kbr_grid.core.threads import thread_count, threads
-from kbr_grid.engine import steps
-from kbr_grid.engine.survey import Job, plan
+from kbr_grid.engine.memory import Progress, in_memory
+from kbr_grid.engine.report import REPORT, warn_of_empty
+from kbr_grid.engine.setup import Setup
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
-from kbr_grid.grids.tiles import Tiling, Window
+from kbr_grid.grids.tiles import Tiling
 from kbr_grid.methods import choice
 from kbr_grid.methods.settings import Settings
 
-REPORT = {**choice.REPORT, "samples": "number of samples used", "filled": "number of gaps filled"}
+__all__ = ["REPORT", "Rebuilt", "rebuild"]
+
 BATCH_CELLS = 2_000_000
 """Slices are worked together, to share the weights of a common mask, up to this many cells a task."""
+FITTED_BATCH = 16
+"""And up to this many slices, if each needs a fit of its own."""
 FLATTEST = 30
 """Cells of a larger aspect ratio get a warning."""
 HALO = 16
@@ -39,6 +42,8 @@ class Rebuilt:
     estimate: Any
     standard_error: Any
     report: dict[str, Any]
+    outliers: Any = None
+    """Under `robust`: True at the samples that were not used."""
 
 
 def _warn_of_flat_cells(grid: Grid, label: str) -> None:
@@ -55,64 +60,27 @@ def _warn_of_flat_cells(grid: Grid, label: str) -> None:
 
 
 def _batch_size(tiling: Tiling, settings: Settings) -> int:
-    cells = BATCH_CELLS // 8 if choice.needs_trial(settings) else BATCH_CELLS
-    return max(1, cells // math.prod(max(sizes) for sizes in tiling.chunks))
+    cells = math.prod(max(sizes) for sizes in tiling.chunks)
+    if choice.trial_size(settings):
+        return min(max(1, BATCH_CELLS // 8 // cells), FITTED_BATCH)
+    return max(1, BATCH_CELLS // cells)
 
 
-def _in_memory(values: np.ndarray, domain: np.ndarray | None, tiling: Tiling, job: Job) -> Rebuilt:
-    stack = values.reshape(-1, *job.shape)
-    if domain is not None:
-        one = math.prod(domain.shape[:-2]) == 1
-        domain = domain.reshape(domain.shape[-2:]) if one else np.broadcast_to(domain, values.shape)
-        domain = np.broadcast_to(domain, job.shape) if one else domain.reshape(stack.shape)
-    estimate = np.empty(stack.shape, stack.dtype)
-    error = np.empty_like(estimate) if job.settings.standard_error else None
-    table = np.zeros((len(stack), len(steps.COLUMNS)))
-    tiles = tiling.tiles
-    if len(tiles) * len(stack) == 1:
-        job = replace(job, threads=thread_count())
-
-    def work(batch: slice, each: Any) -> None:
-        slices = (len(stack[batch]),)
-
-        def piece(window: Window) -> Any:
-            part = tiling.grid.window(*window)
-            return steps.piece(job, window, stack[batch, *window], part.y, part.x)
-
-        def allowed(tile: Window) -> np.ndarray | None:
-            return None if domain is None else domain[tile] if domain.ndim == 2 else domain[batch, *tile]
-
-        def finish(index: int, tile: Window) -> np.ndarray:
-            halo = [piece(window) for _, window in tiling.surroundings(index, job.halo)]
-            done = steps.second_pass(job, slices, made, piece(tile), halo, allowed(tile))
-            estimate[batch, *tile] = done.estimate
-            if error is not None:
-                error[batch, *tile] = done.standard_error
-            return done.filled
-
-        summaries = each(lambda tile: steps.first_pass(job, slices, piece(tile), allowed(tile)), tiles)
-        made = list(each(partial(plan, job), zip(*summaries, strict=True)))
-        table[batch, :-1] = steps.table(job, slices, made)
-        table[batch, -1] = sum(each(finish, range(len(tiles)), tiles))
-
-    count = max(
-        -(-len(stack) // _batch_size(tiling, job.settings)), min(len(stack), thread_count()) * (len(tiles) == 1)
-    )
-    batches = [slice(len(stack) * k // count, len(stack) * (k + 1) // count) for k in range(count)]
-    with threads(len(batches) * len(tiles)) as each:
-        if len(tiles) == 1:
-            list(each(partial(work, each=map), batches))
-        else:
-            for batch in batches:
-                work(batch, each)
-    report = {name: column.reshape(values.shape[:-2]) for name, column in zip(steps.COLUMNS, table.T, strict=True)}
-    return Rebuilt(estimate.reshape(values.shape), None if error is None else error.reshape(values.shape), report)
-
-
-def rebuild(values: Any, domain: Any, grid: Grid, settings: Settings, label: str = "the field") -> Rebuilt:
+def rebuild(
+    values: Any,
+    domain: Any,
+    grid: Grid,
+    settings: Settings,
+    label: str = "the field",
+    *,
+    sample_error: Any = None,
+    covariates: Sequence[Any] = (),
+    progress: Progress | None = None,
+) -> Rebuilt:
     """Estimate the cells of `domain` in each slice of `values`, which is (..., rows, columns) with NaN at the gaps.
 
-    A lazy `values` gives lazy results with its chunks. `label` names the field in the warning about empty slices.
+    `sample_error` and each covariate broadcast to `values`. A lazy `values` gives lazy results with its chunks.
+    `label` names the field in warnings.
     """
     lazy = is_lazy(values) and values.size > 0
     if not lazy:
@@ -121,12 +89,25 @@ def rebuild(values: Any, domain: Any, grid: Grid, settings: Settings, label: str
     tiling = Tiling.of(grid)
     reach = max(HALO * math.sqrt(settings.theta or 0.0), settings.max_distance or 0.0)
     tiles = len(tiling.tiles)
-    job = Job(settings, grid.space, grid.shape, tiles, tiling.block if tiles > 1 else 1, tiling.halo(reach))
+    setup = Setup(
+        settings,
+        grid.space,
+        grid.shape,
+        tiles,
+        block=tiling.block if tiles > 1 else 1,
+        halo=tiling.halo(reach),
+        has_sample_error=sample_error is not None,
+        covariates=len(covariates),
+    )
+    known = [*([] if sample_error is None else [sample_error]), *covariates]
+    batch = _batch_size(tiling, settings)
     if lazy:
         from kbr_grid.engine.graph import lazily
 
-        return Rebuilt(*lazily(values, domain, tiling, job, _batch_size(tiling, settings), label))
-    result = _in_memory(np.asarray(values), None if domain is None else np.asarray(domain), tiling, job)
+        return Rebuilt(*lazily(values, domain, known, tiling, setup, batch, label))
+    domain = None if domain is None else np.asarray(domain)
+    known = [np.asarray(layer) for layer in known]
+    result = Rebuilt(*in_memory(np.asarray(values), domain, known, tiling, setup, batch, progress))
     if not result.report["samples"].all():
-        steps.warn_of_empty(label)
+        warn_of_empty(label)
     return result

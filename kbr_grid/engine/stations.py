@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,118 +13,137 @@ from kbr_grid.core.draws import is_validation
 from kbr_grid.core.samples import Samples, scattered
 from kbr_grid.core.space import Space
 from kbr_grid.core.threads import threads
-from kbr_grid.core.tree import build, item_values, nearest, spacing
-from kbr_grid.engine import steps
+from kbr_grid.core.tree import build
+from kbr_grid.engine import report
+from kbr_grid.engine.estimate import estimate_at
 from kbr_grid.engine.gridded import Rebuilt
-from kbr_grid.engine.tile import limited, tuned
-from kbr_grid.engine.tile_paper import from_list, on_cells
+from kbr_grid.engine.memory import Progress, Tally
 from kbr_grid.grids.grid import Grid
-from kbr_grid.grids.tiles import Tiling, placed, positions
-from kbr_grid.methods.choice import Choice, Trial, choose
-from kbr_grid.methods.kinetic import surface
-from kbr_grid.methods.kriging.model import Nested
-from kbr_grid.methods.kriging.tuning import Asked
+from kbr_grid.grids.tiles import Tiling, Window, placed
+from kbr_grid.methods import choice
+from kbr_grid.methods.model import Cells, Model, Targets
 from kbr_grid.methods.settings import Settings
 
 
-class _Fit(NamedTuple):
+class _Fitted(NamedTuple):
     samples: Samples
-    choice: Choice
-    psi: np.ndarray
-    auto: Nested | None
+    model: Model
 
 
-def _fit(points: np.ndarray, settings: Settings, space: Space, values: np.ndarray) -> _Fit | None:
-    """Tune one slice. The stations are sorted first, so that the order of a table's rows changes nothing."""
+def _fit(
+    points: np.ndarray,
+    settings: Settings,
+    space: Space,
+    values: np.ndarray,
+    sample_error: np.ndarray | None,
+    covariates: np.ndarray,
+) -> _Fitted | None:
+    """Fit one slice. The stations are sorted first, so that the order of a table's rows changes nothing."""
     known = np.flatnonzero(np.isfinite(values))
     if not known.size:
         return None
     known = known[np.lexsort(points[known].T)]
-    samples, order = scattered(points[known], values[known], space)
-    tree = build(samples)
-    held = is_validation(settings.seed, order)
-    auto = Nested(samples, space, 2, settings.seed) if settings.method == "auto" or settings.standard_error else None
-    if auto and settings.method == "auto":
-        choice = Choice(auto.tuning.theta, auto.held_out_rmse, auto.tuning.frame.d_typ, auto.tuning)
-    else:
-        trial = Trial(samples, held, Asked.anywhere(held.size))
-        choice = choose(trial, spacing(tree, space), replace(settings, standard_error=False), space)
-    psi = samples.values
-    if settings.method == "paper" and settings.order == 2:
-        kernel, phi = surface.kernel_for(tree.extent, choice.theta, 2, choice.d_typ, space), item_values(tree, psi)
-        psi = 2 * psi - surface.smooth(tree, kernel, phi, phi, samples.positions)
-    return _Fit(samples, choice, psi, auto)
+    error = None if sample_error is None else sample_error[known]
+    samples, order = scattered(points[known], values[known], space, error, covariates[known])
+    trial = choice.whole_trial(samples, space, is_validation(settings.seed, order))
+    return _Fitted(samples, choice.fit(trial, settings))
 
 
-def _tile(settings: Settings, space: Space, fit: _Fit | None, y: Any, x: Any, domain: Any) -> np.ndarray:
+def _tile(
+    settings: Settings, space: Space, fitted: _Fitted | None, y: Any, x: Any, domain: Any, covariates: Sequence[Any]
+) -> np.ndarray:
     """The estimate and the standard error on one tile, as (2, rows, columns)."""
     grid = Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), space)
     out = np.full((2, *grid.shape), np.nan)
     _, rows, columns = hilbert.walk(placed(grid, np.broadcast_to(domain, grid.shape)))
-    if fit is None or not rows.size:
+    if fitted is None or not rows.size:
         return out
-    samples, choice, psi, auto = fit
-    tree = build(samples)
-    if settings.max_distance is not None:
-        within = nearest(tree, positions(grid, rows, columns), space)[:, 0] <= settings.max_distance * (1 + 1e-9)
-        rows, columns = rows[within], columns[within]
-    found = None
-    if settings.method == "paper":
-        kernel = surface.kernel_for(tree.extent, choice.theta, settings.order, choice.d_typ, space)
-        at = partial(from_list, tree, kernel, item_values(tree, psi), item_values(tree, samples.values), grid)
-        scale = samples.values.std(axis=0)
-        found = on_cells(lambda i, j, _: at(i, j), kernel.sigma, grid, (rows, columns), scale)
-    if auto:
-        found, out[1, rows, columns] = tuned(auto.predict, positions(grid, rows, columns), settings, found)
-    assert found is not None
-    out[0, rows, columns] = limited(found[:, 0], settings, samples.values.min())
+    table = np.array([np.asarray(layer)[rows, columns] for layer in covariates], float).reshape(-1, rows.size).T
+    targets = Targets(Cells(grid, rows, columns), table)
+    found = estimate_at(fitted.model, targets, settings, partial(build, fitted.samples), space)
+    assert isinstance(found.targets.where, Cells)
+    _, rows, columns = found.targets.where
+    out[0, rows, columns] = found.mean[:, 0]
+    if found.standard_error is not None:
+        out[1, rows, columns] = found.standard_error
     return out
 
 
-def _row(fit: _Fit | None) -> np.ndarray:
-    entries = {**fit.choice.report(), "samples": fit.samples.keys.size} if fit else {"samples": 0}
-    return np.array([entries.get(name, np.nan) for name in steps.COLUMNS[:-1]])
+def _row(settings: Settings, covariates: int, fitted: _Fitted | None) -> np.ndarray:
+    return report.row(fitted.model if fitted else None, fitted.samples.size if fitted else 0, settings, covariates)
 
 
 def rebuild_from_points(
-    points: np.ndarray, values: np.ndarray, domain: Any, grid: Grid, settings: Settings, chunks: Any = None
+    points: np.ndarray,
+    values: np.ndarray,
+    domain: Any,
+    grid: Grid,
+    settings: Settings,
+    chunks: Any = None,
+    *,
+    sample_error: Any = None,
+    covariates: Sequence[Any] = (),
+    target_covariates: Sequence[Any] = (),
+    progress: Progress | None = None,
 ) -> Rebuilt:
-    """Estimate (slices, rows, columns) from (n, 2) stations with (slices, n) values. Given chunks, it is lazy."""
-    points, values = np.asarray(points, np.float64), np.asarray(values, np.float64)
-    if not np.isfinite(values).any(axis=1).all():
-        steps.warn_of_empty("The table")
-    tiling = Tiling.of(grid)
-    allowed = np.broadcast_to(True if domain is None else np.asarray(domain), (len(values), *grid.shape))
-    fit, tile = partial(_fit, points, settings, grid.space), partial(_tile, settings, grid.space)
+    """Estimate (slices, rows, columns) from (n, 2) stations with (slices, n) values. Given chunks, it is lazy.
 
-    def arguments(index: int, window: Any) -> tuple[Any, ...]:
+    `sample_error` and each covariate broadcast to `values`, and each of `target_covariates` to the result.
+    """
+    points = np.asarray(points, np.float64)
+    values = np.asarray(values, np.float64)
+    if not np.isfinite(values).any(axis=1).all():
+        report.warn_of_empty("The table")
+    tiling = Tiling.of(grid)
+    shape = (len(values), *grid.shape)
+    allowed = np.broadcast_to(True if domain is None else np.asarray(domain), shape)
+    at_stations = [np.broadcast_to(np.asarray(layer, np.float64), values.shape) for layer in covariates]
+    at_cells = [np.broadcast_to(np.asarray(layer) if chunks is None else layer, shape) for layer in target_covariates]
+    errors = None if sample_error is None else np.broadcast_to(np.asarray(sample_error, np.float64), values.shape)
+    names = report.columns(len(covariates))
+    fit = partial(_fit, points, settings, grid.space)
+    tile = partial(_tile, settings, grid.space)
+    row = partial(_row, settings, len(covariates))
+
+    def of_slice(index: int) -> tuple[Any, ...]:
+        table = np.array([layer[index] for layer in at_stations]).reshape(len(at_stations), len(points)).T
+        return values[index], None if errors is None else errors[index], table
+
+    def of_tile(index: int, window: Window) -> tuple[Any, ...]:
         part = grid.window(*window)
-        return part.y, part.x, True if domain is None else allowed[index, *window]
+        inside = True if domain is None else allowed[index, *window]
+        return part.y, part.x, inside, [layer[index, *window] for layer in at_cells]
 
     if chunks is None:
-        both: Any = np.empty((2, *allowed.shape))
+        both: Any = np.empty((2, *shape))
+        parts = [(index, window) for index in range(len(values)) for window in tiling.tiles]
+        tally = Tally(len(values) + len(parts), progress)
 
-        def finish(job: tuple[int, Any]) -> None:
-            both[:, job[0], *job[1]] = tile(fits[job[0]], *arguments(*job))
+        def fitted(index: int) -> _Fitted | None:
+            made = fit(*of_slice(index))
+            tally.add(1)
+            return made
 
-        with threads(len(values) * len(tiling.tiles)) as each:
-            fits = list(each(fit, values))
-            list(each(finish, [(index, window) for index in range(len(values)) for window in tiling.tiles]))
-        table: Any = np.array([_row(one) for one in fits]).reshape(len(values), -1)
+        def finish(part: tuple[int, Window]) -> None:
+            index, window = part
+            both[:, index, *window] = tile(fits[index], *of_tile(index, window))
+            tally.add(1)
+
+        with threads(len(parts)) as each:
+            fits = list(each(fitted, range(len(values))))
+            list(each(finish, parts))
+        table: Any = np.array([row(one) for one in fits]).reshape(len(values), -1)
     else:
         import dask
         import dask.array as da
 
         def block(index: int, rows: slice, columns: slice) -> Any:
-            task = dask.delayed(tile)(fits[index], *arguments(index, (rows, columns)))
+            task = dask.delayed(tile)(fits[index], *of_tile(index, Window(rows, columns)))
             return da.from_delayed(task, (2, rows.stop - rows.start, columns.stop - columns.start), float)
 
-        fits = [dask.delayed(fit)(row) for row in values]
+        fits = [dask.delayed(fit)(*of_slice(index)) for index in range(len(values))]
         slices = [da.block([[block(k, i, j) for j in tiling.columns] for i in tiling.rows]) for k in range(len(fits))]
         both = da.stack(slices, axis=1).rechunk((1, 1, *chunks), method="tasks")
-        width = (len(steps.COLUMNS) - 1,)
-        table = da.stack([da.from_delayed(dask.delayed(_row)(one), width, float) for one in fits])
+        table = da.stack([da.from_delayed(dask.delayed(row)(one), (len(names) - 1,), float) for one in fits])
     columns = [*table.T, np.isfinite(both[0]).sum(axis=(1, 2)).astype(float)]
-    return Rebuilt(
-        both[0], both[1] if settings.standard_error else None, dict(zip(steps.COLUMNS, columns, strict=True))
-    )
+    return Rebuilt(both[0], both[1] if settings.standard_error else None, dict(zip(names, columns, strict=True)))

@@ -2,67 +2,64 @@
 
 from __future__ import annotations
 
-import warnings
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from kbr_grid.engine.survey import Job, Piece, Plan, Summary, plan, summarise
+from kbr_grid.engine import report
+from kbr_grid.engine.setup import Setup
+from kbr_grid.engine.summary import Summary, summarise
+from kbr_grid.engine.survey import Survey, survey
 from kbr_grid.engine.tile import Filled, fill_tile
 from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.pieces import Piece
 from kbr_grid.grids.tiles import Window
-from kbr_grid.methods.choice import REPORT, Choice
-
-COLUMNS = (*REPORT, "samples", "filled")
 
 
-def _stack(block: np.ndarray) -> np.ndarray:
-    return np.asarray(block).reshape(-1, *block.shape[-2:])
+def stacked(layer: np.ndarray, slices: tuple[int, ...]) -> np.ndarray:
+    """An array that broadcasts to these slices, as (slices, rows, columns), or with one slice for all."""
+    shape = layer.shape[-2:]
+    if math.prod(layer.shape[:-2]) == 1:
+        return layer.reshape(1, *shape)
+    return np.broadcast_to(layer, (*slices, *shape)).reshape(-1, *shape)
 
 
-def _domain(domain: np.ndarray | None, slices: tuple[int, ...]) -> np.ndarray | None:
-    if domain is None or domain.ndim == 2:
-        return domain
-    return _stack(np.broadcast_to(domain, (*slices, *domain.shape[-2:])))
-
-
-def piece(job: Job, window: Window, values: np.ndarray, y: np.ndarray, x: np.ndarray) -> Piece:
-    """A window's values, with any leading axes, and its coordinates."""
-    return Piece(window, _stack(values), Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), job.space))
+def piece(
+    setup: Setup, window: Window, values: np.ndarray, known: Sequence[np.ndarray], y: np.ndarray, x: np.ndarray
+) -> Piece:
+    """A window's values, with any leading axes, its sample error and covariates if any, and its coordinates."""
+    values = np.asarray(values)
+    layers = [stacked(np.asarray(layer), values.shape[:-2]) for layer in known]
+    error = layers.pop(0) if setup.has_sample_error else None
+    grid = Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), setup.space)
+    return Piece(window, values.reshape(-1, *values.shape[-2:]), grid, error, tuple(layers))
 
 
 def cut(window: Window, source: Piece) -> Piece:
-    """A copy of part of a piece, so that the rest can be freed."""
-    rows, columns = window.within(source.window)
-    return Piece(window, source.values[:, rows, columns].copy(), source.grid.window(rows, columns))
+    return source.cut(window)
 
 
-def first_pass(job: Job, slices: tuple[int, ...], own: Piece, domain: np.ndarray | None) -> list[Summary]:
-    return summarise(job, own, _domain(domain, slices))
+def first_pass(setup: Setup, slices: tuple[int, ...], own: Piece, domain: np.ndarray | None) -> list[Summary]:
+    return summarise(setup, own, None if domain is None else stacked(domain, slices))
 
 
-def plans(job: Job, tiles: Sequence[Sequence[Summary]]) -> list[Plan]:
-    return [plan(job, summaries) for summaries in zip(*tiles, strict=True)]
+def surveys(setup: Setup, tiles: Sequence[Sequence[Summary]]) -> list[Survey]:
+    return [survey(setup, summaries) for summaries in zip(*tiles, strict=True)]
 
 
 def second_pass(
-    job: Job,
+    setup: Setup,
     slices: tuple[int, ...],
-    made: Sequence[Plan],
+    made: Sequence[Survey],
     own: Piece,
     halo: Sequence[Piece],
     domain: np.ndarray | None,
 ) -> Filled:
-    return fill_tile(job, made, [own, *halo], own, _domain(domain, slices))
+    return fill_tile(setup, made, [own, *halo], None if domain is None else stacked(domain, slices))
 
 
-def table(job: Job, slices: tuple[int, ...], made: Sequence[Plan]) -> np.ndarray:
+def table(setup: Setup, slices: tuple[int, ...], made: Sequence[Survey]) -> np.ndarray:
     """The report of some slices, but for the cells filled, along a last axis."""
-    idle = Choice(theta=np.nan if job.settings.theta is None else job.settings.theta)
-    rows = [{**(one.choice or idle).report(), "samples": one.samples} for one in made]
-    return np.array([[row.get(name, np.nan) for name in COLUMNS[:-1]] for row in rows]).reshape(*slices, -1)
-
-
-def warn_of_empty(label: str) -> None:
-    """Warn in the same words for every batch, so that Python shows it once."""
-    warnings.warn(f"{label} has a slice with no sample. Such slices stay empty.", UserWarning, stacklevel=1)
+    rows = [report.row(one.model, one.samples, setup.settings, setup.covariates) for one in made]
+    return np.array(rows).reshape(*slices, -1)

@@ -20,3 +20,7 @@ class Settings:
     standard_error: bool = False
     robust: bool = False
     barrier: bool = False
+    search: Literal["entropy", "gradient"] = "entropy"
+    """How the paper's method finds θ."""
+    validate: bool = True
+    """False if nobody reads the report's held-out figures, which take time and do not change the estimate."""

@@ -7,8 +7,9 @@ import pytest
 import xarray as xr
 from scenes import assert_close, globe, holed, waves
 
-from kbr_grid.engine import graph, survey
+from kbr_grid.engine import graph, summary, survey
 from kbr_grid.grids import tiles
+from kbr_grid.methods import choice
 
 METHODS = pytest.mark.parametrize("arguments", [{"theta": 3.0}, {"method": "paper"}, {}], ids=str)
 
@@ -126,7 +127,8 @@ def test_reading_a_field_twice_changes_nothing(small_tiles, monkeypatch):
 def dry(monkeypatch, small_tiles):
     """A field of zeros, of which the tuning sees only small windows."""
     small_tiles()
-    monkeypatch.setattr(survey, "TRIAL_SAMPLES", {"auto": 900})
+    monkeypatch.setattr(choice, "TRIAL_SAMPLES", {"auto": 900})
+    monkeypatch.setattr(summary, "WINDOW_SAMPLES", 300)
     monkeypatch.setattr(survey, "WINDOW_SAMPLES", 300)
     return 0 * waves(190, 190)
 

@@ -7,45 +7,50 @@ from hypothesis import strategies as st
 from scipy.ndimage import distance_transform_edt
 
 from kbr_grid.core import holdout
-from kbr_grid.core.neighbours import view
+from kbr_grid.core.neighbours import Reach, nearest_items
 from kbr_grid.core.samples import place, scattered
 from kbr_grid.core.space import FLAT, Space
 from kbr_grid.core.tree import build, nearest, spacing
 from kbr_grid.methods.kriging import patches, solver
+from kbr_grid.methods.kriging.cholesky import Systems
+from kbr_grid.methods.kriging.covariance import STRUCTURES
 
 
-def ladder(a, b, rungs):
-    squares = ((a[:, None] - b) ** 2).sum(axis=-1)
-    return sum(weight * np.exp(-squares / (2 * 4.0**k)) for k, weight in enumerate(rungs))
+def covariance(a, b, sills, dims):
+    """Gaussian structures in the first `dims` columns, and a linear drift in the others."""
+    squares = ((a[:, None, :dims] - b[:, :dims]) ** 2).sum(axis=-1)
+    return sum(sill * np.exp(-squares / (2 * 4.0**k)) for k, sill in enumerate(sills)) + a[:, dims:] @ b[:, dims:].T
 
 
-def corrected(at, noise, values, rungs, queries):
-    """The estimate and its error's variance, from one bordered system."""
-    system = np.block([[ladder(at, at, rungs) + np.diag(noise), np.ones((len(at), 1))], [np.ones(len(at)), 0]])
-    right = np.vstack([ladder(at, queries, rungs), np.ones(len(queries))])
+def kriged(at, noise, values, sills, queries, dims):
+    """The estimate and the kriging variance, from one bordered system."""
+    matrix = covariance(at, at, sills, dims) + np.diag(noise)
+    system = np.block([[matrix, np.ones((len(at), 1))], [np.ones(len(at)), 0]])
+    right = np.vstack([covariance(at, queries, sills, dims), np.ones(len(queries))])
     weights = np.linalg.solve(system, right)
-    return values @ weights[:-1], rungs.sum() - (weights * right).sum(axis=0)
+    return values @ weights[:-1], np.diag(covariance(queries, queries, sills, dims)) - (weights * right).sum(axis=0)
 
 
-@pytest.mark.parametrize("dims", [1, 2, 5])
-def test_the_vector_solver_matches_numpy(dims):
+@pytest.mark.parametrize(("dims", "drifts"), [(1, 0), (2, 0), (2, 3), (5, 1)])
+def test_the_vector_solver_matches_numpy(dims, drifts):
     rng = np.random.default_rng(dims)
-    count, items = 19, 12
-    at, noise, values = 6 * rng.normal(size=(count, items, dims)), *rng.uniform(0.01, 1, (2, count, items))
-    rungs, shape = rng.random((count, solver.RUNGS)), np.tile([1.0, 0, 1], (count, 1))
+    count, size = 19, 12
+    scale = [6] * dims + [1] * drifts
+    at, noise, values = scale * rng.normal(size=(count, size, len(scale))), *rng.uniform(0.01, 1, (2, count, size))
+    sills, round_shape = rng.random((count, STRUCTURES)), np.tile([1.0, 0, 1], (count, 1))
     starts = np.concatenate([[0], np.cumsum(rng.integers(0, 9, count))])
-    queries = 6 * rng.normal(size=(starts[-1], dims))
-    problem = solver.Problem(at, 0 * noise, noise, values, rungs, shape)
-    found = solver.solve(problem, starts, queries, leave_out=True, doubt=True)
+    queries = scale * rng.normal(size=(starts[-1], len(scale)))
+    systems = Systems(at, 0 * noise, 0 * noise + 1, noise, values, sills, round_shape, dims)
+    found = solver.solve(systems, starts, queries, leave_out=True, variance=True)
     for p in range(count):
         own = slice(starts[p], starts[p + 1])
-        estimate, doubt = corrected(at[p], noise[p], values[p], rungs[p], queries[own])
+        estimate, variance = kriged(at[p], noise[p], values[p], sills[p], queries[own], dims)
         np.testing.assert_allclose(found.estimate[own], estimate, atol=1e-7)
-        np.testing.assert_allclose(found.doubt[own], doubt, atol=1e-7)
-        (others,), (doubt,) = corrected(at[p, :-1], noise[p, :-1], values[p, :-1], rungs[p], at[p, -1:])
+        np.testing.assert_allclose(found.variance[own], variance, atol=1e-7)
+        (others,), (variance,) = kriged(at[p, :-1], noise[p, :-1], values[p, :-1], sills[p], at[p, -1:], dims)
         assert found.innovation[p, -1] == pytest.approx(values[p, -1] - others, abs=1e-7)
-        assert found.psi[p, -1] / found.precision[p, -1] == pytest.approx(values[p, -1] - others, abs=1e-7)
-        assert found.variance[p, -1] == pytest.approx(doubt + noise[p, -1], abs=1e-7)
+        assert found.dual[p, -1] / found.precision[p, -1] == pytest.approx(values[p, -1] - others, abs=1e-7)
+        assert found.innovation_variance[p, -1] == pytest.approx(variance + noise[p, -1], abs=1e-7)
 
 
 SPACES = {"plane": FLAT, "periodic": Space(period=(0.0, 360.0)), "sphere": Space(sphere=True)}
@@ -62,14 +67,14 @@ def clustered(seed, space):
 def test_patch_weights_sum_to_one_and_do_not_depend_on_other_queries(seed, name):
     tree, anywhere, points = clustered(seed, SPACES[name])
     queries, step = np.vstack([anywhere, points[-100:]]), 2.6 * spacing(tree, SPACES[name])
-    every, some = (patches.cover(tree, part, SPACES[name], step, 48) for part in (queries, queries[:50]))
-    totals = np.bincount(every.queries, every.weights)
+    every, some = (patches.cover(tree, part, SPACES[name], step) for part in (queries, queries[:50]))
+    totals = np.bincount(every.targets, every.weights)
     if name == "sphere":  # its six maps overlap, and the sum is divided out
         assert totals.min() > 1 - 1e-9
     else:
         np.testing.assert_allclose(totals, 1)
     np.testing.assert_allclose(
-        np.bincount(some.queries, some.weights**2), np.bincount(every.queries, every.weights**2)[:50]
+        np.bincount(some.targets, some.weights**2), np.bincount(every.targets, every.weights**2)[:50]
     )
 
 
@@ -84,10 +89,10 @@ def test_nearest_samples_match_a_search_of_all_pairs(name):
     np.testing.assert_allclose(nearest(tree, queries, space, 6), expected)
 
 
-def test_a_view_with_room_counts_every_sample_once():
+def test_a_neighbourhood_with_room_counts_every_sample_once():
     tree, queries, points = clustered(0, FLAT)
-    items = view(tree, queries, FLAT, np.full(len(queries), 5.0), 0.25, 1000)
-    assert ((tree.mass[items] * (items >= 0)).sum(axis=1) == len(points)).all()
+    items = nearest_items(tree, queries, FLAT, 1000, Reach(np.full(len(queries), 5.0), np.zeros(len(queries)), 0.25))
+    assert ((tree.counts[items] * (items >= 0)).sum(axis=1) == len(points)).all()
     assert (items >= 0).sum(axis=1).mean() < 300
 
 

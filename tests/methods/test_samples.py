@@ -12,12 +12,12 @@ def test_blocks_keep_the_mass_the_means_and_the_spread(origin):
     rng = np.random.default_rng(0)
     keys, rows, columns = hilbert.walk(rng.random((21, 30)) < 0.3)
     positions = origin + np.stack([2.0 * rows, 0.5 * columns, 0 * rows], axis=1)
-    samples = Samples(keys, positions, np.ones(keys.size), np.zeros(keys.size), rng.normal(size=(keys.size, 2)))
+    samples = Samples.single(keys, positions, rng.normal(size=(keys.size, 2)))
     blocks = samples.blocks(4)
 
     square = rows // 4 * 100 + columns // 4
     members = [square == name for name in dict.fromkeys(square)]
-    np.testing.assert_array_equal(blocks.mass, [own.sum() for own in members])
+    np.testing.assert_array_equal(blocks.counts, [own.sum() for own in members])
     np.testing.assert_allclose(blocks.values, [samples.values[own].mean(axis=0) for own in members])
     np.testing.assert_allclose(blocks.positions, [positions[own].mean(axis=0) for own in members], rtol=1e-14)
     np.testing.assert_allclose(blocks.spread, [positions[own].var(axis=0).sum() for own in members])

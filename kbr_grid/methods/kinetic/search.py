@@ -19,7 +19,7 @@ GRADIENT_START = 16.0  # θ/d_typ² above which the first guess is cooled: hotte
 
 
 @dataclass(frozen=True)
-class Search:
+class Optimum:
     """The best θ, its error, and every (θ, error) in the order tried."""
 
     theta: float
@@ -33,7 +33,7 @@ def search_theta(
     d_typ: float,
     strategy: Strategy = "entropy",
     thorough: bool = False,
-) -> Search:
+) -> Optimum:
     """Find the θ at which `error` is least.
 
     Parameters
@@ -72,7 +72,7 @@ def search_theta(
         _descend(energy, float(radii.mean()), d_typ**2)
         theta = min(known, key=known.__getitem__)
     tried = [(at, value if np.isfinite(value) else np.nan) for at, value in known.items()]
-    return Search(theta, dict(tried)[theta], tried)
+    return Optimum(theta, dict(tried)[theta], tried)
 
 
 def candidates(points: np.ndarray, d_typ: float) -> np.ndarray:

@@ -1,4 +1,11 @@
-"""The paper's Algorithm 1 for samples on a plane or the sphere."""
+"""The paper's Algorithm 1 for samples on a plane or the sphere (arXiv 2503.04857).
+
+    estimate(x) = Σ_i P_i(x) ψ_i        P_i ∝ exp(-|x_i - x̃|² / 2θ), with x̃ such that Σ_i P_i x_i = x
+    ψ_i = 2 φ_i - Σ_j P_j(x_i) φ_j      at order 2, and else ψ = φ
+
+The paper has no rule for wide gaps. Ours blends into inverse-distance weighting, from 3σ or two spacings away from the
+nearest sample. The spacing is d_typ, or more among samples that are much sparser than the rest.
+"""
 
 from __future__ import annotations
 
@@ -7,13 +14,21 @@ import numpy as np
 from kbr_grid.core import hilbert, simd
 from kbr_grid.core.samples import place, scattered
 from kbr_grid.core.space import EARTH_RADIUS_KM, FLAT, Space
-from kbr_grid.core.tree import DEPTH, Tree, build, item_values, spacing
+from kbr_grid.core.tree import DEPTH, Tree, build, item_values, nearest, spacing
 from kbr_grid.methods.kinetic import weights
 
 COLDEST = 1 / 100
 """σ is never less than this share of d_typ: colder, the estimate no longer changes but float32 runs out of digits."""
 HOTTEST = 30
 """Nor is it more than this many times the samples' root mean square distance from their centre, for the same reason."""
+CROWD = 24
+CROWD_DEPTH = 2.5
+"""Among even samples the `CROWD` nearest lie within this many spacings beyond the first. From a gap, within fewer."""
+SPARSER = 1.5
+"""A local spacing counts from this multiple of d_typ on."""
+HEADROOM = 2.0
+"""It counts as up to this many octaves more, because a place far from its nearest sample underrates it."""
+PROBE_EVERY = 4
 
 
 def kernel_for(extent: float, theta: float, order: int, d_typ: float, space: Space) -> weights.Kernel:
@@ -31,6 +46,7 @@ def kernel_for(extent: float, theta: float, order: int, d_typ: float, space: Spa
         lump=min(1.0, extent / sigma / 2) / 12,
         gap=max(3.0, 2 * apart),
         warmth=(apart / 3) ** 2 if apart > 4 and order else 1.0,
+        apart=apart,
     )
 
 
@@ -39,38 +55,76 @@ def _scratch(length: int) -> weights.Work:
         lanes=simd.rows(weights.LANE_ROWS, np.float32),
         pairs=simd.rows(weights.PAIR_ROWS * length, np.float32, zeroed=False),
         items=np.empty(length, np.uint64),
-        mass=np.empty(length, np.float32),
+        counts=np.empty(length, np.float32),
         stack=np.empty(DEPTH, np.uint64),
         origin=np.empty(3),
         wide=simd.rows(1, np.float64),
     )
 
 
-def smooth(tree: Tree, kernel: weights.Kernel, near: np.ndarray, far: np.ndarray, queries: np.ndarray) -> np.ndarray:
-    """Σ P·near at Cartesian queries, or the fallback's mean of `far`. Queries in Hilbert order go fastest."""
-    queries = np.ascontiguousarray(queries)
+def _sums(
+    tree: Tree, kernel: weights.Kernel, near: np.ndarray, far: np.ndarray, queries: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The weighted sums at one spacing, and which queries lie in a wide gap by that."""
     out = np.zeros((len(queries), near.shape[1]))
+    in_gap = np.zeros(len(queries), bool)
     done, length = 0, 8192
     while done < len(queries):
         out[done : done + simd.LANES] = 0
-        done += weights.weighted_sums(tree, kernel, _scratch(length), near, far, queries[done:], out[done:])
+        rest = slice(done, None)
+        done += weights.weighted_sums(tree, kernel, _scratch(length), near, far, queries[rest], out[rest], in_gap[rest])
         length *= 4
+    return out, in_gap
+
+
+def _sparseness(tree: Tree, queries: np.ndarray, d_typ: float, space: Space) -> np.ndarray:
+    """The octaves by which the spacing at each query exceeds d_typ. It changes continuously from place to place."""
+
+    def local_spacing(places: np.ndarray) -> np.ndarray:
+        distances = nearest(tree, places, space, min(CROWD, tree.size))
+        return (distances[:, -1] - distances[:, 0]) / CROWD_DEPTH
+
+    # The spacing at a nearby query sets an upper bound, which in a gap among even samples spares most searches.
+    probe = np.arange(len(queries)) // PROBE_EVERY
+    probes = queries[::PROBE_EVERY]
+    spacings = local_spacing(probes)[probe] + 2 / CROWD_DEPTH * np.linalg.norm(queries - probes[probe], axis=1)
+    unsure = np.flatnonzero(spacings > SPARSER * d_typ)
+    spacings[unsure] = local_spacing(queries[unsure])
+    octaves = np.log2(np.maximum(spacings / d_typ, 1))
+    return np.nan_to_num(np.clip(2 * (octaves - np.log2(SPARSER)), 0, octaves + HEADROOM), posinf=0)
+
+
+def smooth(tree: Tree, kernel: weights.Kernel, near: np.ndarray, far: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    """Σ P·near at Cartesian queries, or in a wide gap the weighting of `far`. Queries in Hilbert order go fastest."""
+    queries = np.ascontiguousarray(queries)
+    out, in_gap = _sums(tree, kernel, near, far, queries)
+    if not in_gap.any() or not kernel.apart:
+        return out
+    chosen = np.flatnonzero(in_gap)
+    space = Space(kernel.curvature > 0, (kernel.period_y * kernel.sigma, kernel.period_x * kernel.sigma))
+    d_typ = kernel.apart * kernel.sigma
+    with np.errstate(all="ignore"):
+        octaves = _sparseness(tree, queries[chosen], d_typ, space)
+    out[chosen] *= np.maximum(1 - octaves, 0)[:, None]
+    for octave in range(1, int(np.ceil(octaves.max())) + 1):
+        share = 1 - np.abs(octaves - octave)
+        own = chosen[share > 0]
+        wider = kernel_for(tree.extent, kernel.sigma**2, kernel.order, d_typ * 2**octave, space)
+        out[own] += share[share > 0, None] * _sums(tree, wider, near, far, queries[own])[0]
     return out
 
 
-def algorithm_1(
-    tree: Tree, kernel: weights.Kernel, values: np.ndarray, queries: np.ndarray, corrected: np.ndarray | None = None
-) -> np.ndarray:
-    """The estimate at Cartesian queries. `smooth` is steps 1 and 2: the shift, and the normalised weights.
+def self_corrected(tree: Tree, kernel: weights.Kernel, phi: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """ψ for the tree's items, from their φ. Only the chosen samples are corrected."""
+    psi = phi[: tree.size].copy()
+    psi[chosen] += phi[chosen] - smooth(tree, kernel, phi, phi, tree.centres[chosen])
+    return item_values(tree, psi)
 
-    `corrected` limits the self-correction to the samples that are near enough to the queries to matter.
-    """
-    phi = psi = item_values(tree, values)
-    if kernel.order == 2:
-        chosen = slice(tree.size) if corrected is None else np.flatnonzero(corrected)
-        prediction_on_samples = values.copy()
-        prediction_on_samples[chosen] = smooth(tree, kernel, phi, phi, tree.centres[chosen])
-        psi = item_values(tree, 2 * values - prediction_on_samples)  # the self-correction
+
+def algorithm_1(tree: Tree, kernel: weights.Kernel, values: np.ndarray, queries: np.ndarray) -> np.ndarray:
+    """The estimate at Cartesian queries. `smooth` is steps 1 and 2: the shift, and the normalised weights."""
+    phi = item_values(tree, values)
+    psi = self_corrected(tree, kernel, phi, np.arange(tree.size)) if kernel.order == 2 else phi
     return smooth(tree, kernel, psi, phi, queries)
 
 

@@ -65,6 +65,8 @@ class Kernel(NamedTuple):
     """A node whose samples lie this close to their centre (root mean square) counts as one heavy sample."""
     warmth: float
     """A kernel much colder than the samples' spacing is solved at this multiple of θ first, and then cooled."""
+    apart: float
+    """d_typ."""
 
 
 class Work(NamedTuple):
@@ -73,7 +75,7 @@ class Work(NamedTuple):
     lanes: np.ndarray
     pairs: np.ndarray
     items: np.ndarray
-    mass: np.ndarray
+    counts: np.ndarray
     stack: np.ndarray
     origin: np.ndarray
     wide: np.ndarray
@@ -133,7 +135,7 @@ def _candidates(
 @helper
 def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> int:
     """List the items within `reach` of a shifted query, or with `far` a summary of all. -1 if the list is full."""
-    lanes, pairs, items, mass, _, origin, _ = work
+    lanes, pairs, items, counts, _, origin, _ = work
     centres, scale, curvature = tree.centres, 1 / kernel.sigma, kernel.curvature
     y, x, z = load(lanes, OFFSET), load(lanes, OFFSET + 1), load(lanes, OFFSET + 2)
     ny, nx, nz = load(lanes, NORTH), load(lanes, NORTH + 1), load(lanes, NORTH + 2)
@@ -167,7 +169,7 @@ def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> in
             store(pairs, PAIR_ROWS * i + 1, dx)
             store(pairs, PAIR_ROWS * i + 2, square)
             closest = smaller(closest, square)
-            mass[np.uint64(i)] = tree.mass[item]
+            counts[np.uint64(i)] = tree.counts[item]
     store(lanes, CLOSEST, closest)
     return count
 
@@ -175,7 +177,7 @@ def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> in
 @helper
 def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, active: Any) -> int:
     """Newton's method in a trust region, from the present shift. Returns the number of steps taken."""
-    lanes, pairs, mass = work.lanes, work.pairs, work.mass
+    lanes, pairs, counts = work.lanes, work.pairs, work.counts
     north, east = load(lanes, SHIFT), load(lanes, SHIFT + 1)
     zero, cooling, level = single(0.0), np.float32(1 / warmth), load(lanes, TOP)
     binary = np.float32(cooling / np.log(2))
@@ -190,7 +192,7 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
             y, x = load(pairs, PAIR_ROWS * i), load(pairs, PAIR_ROWS * i + 1)
             exponent = offset + decay * load(pairs, PAIR_ROWS * i + 2) + tilt_north * y + tilt_east * x
             top = larger(top, exponent)
-            weight = exp2(exponent) * mass[np.uint64(i)]
+            weight = exp2(exponent) * counts[np.uint64(i)]
             store(pairs, PAIR_ROWS * i + 3, weight)
             wy, wx = weight * y, weight * x
             total, my, mx = total + weight, my + wy, mx + wx
@@ -284,7 +286,7 @@ def _fallback_weights(tree: Tree, kernel: Kernel, work: Work, wanted: Any) -> in
     closest, total = load(work.lanes, CLOSEST), single(0.0)
     for i in range(count):
         ratio = (closest + 1e-6) / (load(work.pairs, PAIR_ROWS * i + 2) + 1e-6)
-        weight = ratio * ratio * work.mass[i]
+        weight = ratio * ratio * work.counts[i]
         store(work.pairs, PAIR_ROWS * i + 3, weight)
         total += weight
     store(work.lanes, TOTAL, total)
@@ -328,10 +330,18 @@ def _start_group(tree: Tree, kernel: Kernel, work: Work, queries: np.ndarray, fi
 
 @inner
 def weighted_sums(
-    tree: Tree, kernel: Kernel, work: Work, near: np.ndarray, far: np.ndarray, queries: np.ndarray, out: np.ndarray
+    tree: Tree,
+    kernel: Kernel,
+    work: Work,
+    near: np.ndarray,
+    far: np.ndarray,
+    queries: np.ndarray,
+    out: np.ndarray,
+    in_gap: np.ndarray,
 ) -> int:
     """Add to each row of `out` the kernel's mean of `near`, blended in wide gaps into the fallback's mean of `far`.
 
+    `in_gap` is set where the fallback has a share.
     Returns how many queries are done: fewer than all if the scratch list needs to grow.
     """
     lanes, pairs, items, wide = work.lanes, work.pairs, work.items, work.wide
@@ -339,6 +349,8 @@ def weighted_sums(
     while first < len(queries):
         size = _start_group(tree, kernel, work, queries, np.int64(first))
         count = _kinetic_weights(tree, kernel, work)
+        for lane in range(size):
+            in_gap[first + lane] = lanes[NEAREST, lane] > kernel.gap
         depth = smaller(larger(load(lanes, NEAREST) / kernel.gap - 1, 0.0), 1.0)
         blend = double(depth * depth * (3 - 2 * depth))
         for part in range(2 if some(depth > 0) else 1):

@@ -1,143 +1,294 @@
-"""Fitting a field's ladder of temperatures, its noise and its shape to a few patches, by Fisher scoring."""
+"""Fitting the covariance by a composite restricted likelihood, over neighbourhoods of every size.
+
+The objective, to be minimised, sums over neighbourhoods n of m data each:
+
+    Σ_n w_n · [ ½ log|K| + ½ log 1ᵀK⁻¹1 + ½ (m - 1 + ν) log(1 + zᵀPz / ν) + ½ (ρ_n / σ_ρ)² ]  +  prior
+
+K and P are as in `cholesky` and `derivatives`, with the neighbourhood's sills multiplied by exp(ρ_n), its roughness.
+This is REML (Patterson and Thompson, 1971) for a Student process with ν degrees of freedom, so that no single rough
+place sets the fit. The prior holds the logarithms of the sills near a power law, and the anisotropies of successive
+levels near each other. Neighbourhoods of single samples settle the narrow structures, and those of ever larger block
+means the wide ones, which decide the estimate in a wide gap.
+
+It is minimised by Newton's method with the average information (Gilmour, Thompson and Cullis, 1995).
+"""
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.methods.kriging import local, solver
-from kbr_grid.methods.kriging.local import ROUGHNESS_RANGE, SCALE_TRUST, Ladder, Setting, Views
-from kbr_grid.methods.kriging.solver import RUNGS, Solution
+from kbr_grid.methods.kriging import local
+from kbr_grid.methods.kriging.covariance import STRUCTURES, Covariance, block_noise, folding, level_weights, unresolved
+from kbr_grid.methods.kriging.derivatives import NOISE, PARAMETERS, STRETCH, Derivatives, differentiate
+from kbr_grid.methods.kriging.local import DEGREES_OF_FREEDOM, ROUGHNESS_SPREAD
+from kbr_grid.methods.kriging.neighbourhoods import Neighbourhoods
 
-NOISE, RELATIVE, STRETCH, PARAMETERS = RUNGS, RUNGS + 1, slice(RUNGS + 2, RUNGS + 4), RUNGS + 4
-"""Where each parameter is, after the logarithms of the rungs."""
 SMOOTHNESS = 1.0
-"""The weight on second differences along the ladder: with few samples it leans to a power law."""
+WIDE_SMOOTHNESS = 30.0
+WIDE_SLOPE = 0.7
+WIDE_SLOPE_WEIGHT = 10.0
+VAGUE = 0.005
+ISOTROPY = 30.0
+ANISOTROPY_STEP = 100.0
+SLOPE_PRECISION = 0.1
 EMPHASIS = 0.75
-"""Patches count by this power of their mean squared error, because that is where a field's error is."""
-CAP = 0.9
-"""No patch counts for more than this quantile, so that a few outliers do not set the ladder."""
-NONE = -60.0
-_NUDGE = 1e-3
+"""Neighbourhoods count by this power of their mean squared error, because that is where a field's error is."""
+EMPHASIS_CAP = 0.9
+"""None counts for more than this quantile, so that a few outliers do not set the fit."""
+ROUGHNESS_DAMPING = 0.2
+LONGEST_STEP = 3.0
+ITERATIONS = 20
+TOLERANCE = 0.5
+VETO = 1.0
+RELATIVE_GAIN = 3.0
+
+
+class ParameterLayout:
+    """Where each parameter is in the vector that is optimised. Variances are there as their logarithms."""
+
+    def __init__(self, octaves: int, levels: int, covariates: int) -> None:
+        edges = np.cumsum([0, octaves, 1, 1, covariates, 2 * levels, covariates])
+        parts = [slice(start, stop) for start, stop in pairwise(edges)]
+        self.sills, self.nugget, self.relative, self.slope_variances, self.anisotropy, self.slopes = parts
+        self.size = int(edges[-1])
+        self.octaves = octaves
+        self.levels = levels
+
+    def covariance(self, parameters: np.ndarray, relative: bool) -> Covariance:
+        return Covariance(
+            sills=np.exp(parameters[self.sills]),
+            nugget=float(np.exp(parameters[self.nugget][0])),
+            relative_nugget=float(np.exp(parameters[self.relative][0])) if relative else 0.0,
+            anisotropy=parameters[self.anisotropy].reshape(-1, 2).copy(),
+            slopes=parameters[self.slopes].copy(),
+            slope_variances=np.exp(parameters[self.slope_variances]),
+        )
 
 
 class Fit(NamedTuple):
+    """A point on the way to the optimum."""
+
     parameters: np.ndarray
-    setting: Setting
+    roughness: np.ndarray
+    squares: np.ndarray | None
+    """What stands for z² in the relative nugget, or None for a fit without one."""
     weights: np.ndarray
-    cost: float
-
-    @property
-    def ladder(self) -> Ladder:
-        return _ladder(self.parameters)
 
 
-def _ladder(parameters: np.ndarray) -> Ladder:
-    sizes = np.exp(parameters)
-    relative = float(sizes[RELATIVE]) if parameters[RELATIVE] > NONE else 0.0
-    return Ladder(sizes[:RUNGS], float(sizes[NOISE]), relative, parameters[STRETCH].copy())
+class _Evaluation(NamedTuple):
+    fit: Fit
+    covariance: Covariance
+    found: Derivatives
+    noise: np.ndarray
+    costs: np.ndarray
+    """Each neighbourhood's term of the objective."""
+    scale: np.ndarray
+    """The factor on its variances that each neighbourhood asks for."""
 
 
-def _prior(views: Views) -> tuple[np.ndarray, np.ndarray]:
-    """The first guess, and the precision with which parameters are held to it."""
-    variance = np.mean(np.diff(views.values[:, -8:], axis=1) ** 2) / 2 + 1e-20
-    centre = np.r_[np.log(variance / 10) + 0.7 * np.arange(RUNGS), np.log(variance / 30), NONE, 0, 0]
-    bends = np.diff(np.eye(PARAMETERS)[:RUNGS], 2, axis=0)
-    return centre, SMOOTHNESS * bends.T @ bends + np.diag([0.005] * (RUNGS + 1) + [0, 30, 30])
+class _NewtonSystem(NamedTuple):
+    gradient: np.ndarray
+    curvature: np.ndarray
+    roughness_step: np.ndarray
+    """Each roughness's step if the parameters stay."""
+    roughness_response: np.ndarray
+    """What each parameter's step adds to that."""
 
 
-def _solve(views: Views, parameters: np.ndarray, setting: Setting) -> Solution:
-    return solver.solve(local.problem(views, _ladder(parameters), setting))
+class Likelihood:
+    """The objective for some neighbourhoods. `evidence` is each one's weight before the emphasis on rough places."""
+
+    def __init__(self, data: Neighbourhoods, evidence: np.ndarray, groups: np.ndarray, octaves: int) -> None:
+        self.data = data
+        self.evidence = evidence
+        self.groups = groups
+        self.layout = ParameterLayout(octaves, int(np.ceil(data.levels.max())) + 1, data.covariates.shape[2])
+        self.scored = local.scored(data.counts)
+        self.freedom = self.scored.sum(axis=1) + DEGREES_OF_FREEDOM
+        self.folding = folding(octaves).swapaxes(1, 2)[data.first_octaves]
+        self.unresolved = unresolved(octaves).swapaxes(1, 2)[data.first_octaves]
+        per_sample = (data.counts > 0) / np.maximum(data.counts, 1)
+        self.noise_terms = np.stack([per_sample, block_noise(data.spread, data.counts), per_sample], axis=1)
+        self.level_weights = level_weights(data.levels, self.layout.levels)
+        self.centre, self.precision = self._prior()
+
+    def _prior(self) -> tuple[np.ndarray, np.ndarray]:
+        """The first guess, and the precision with which the parameters are held to it."""
+        layout = self.layout
+        finest = self.data.pick(self.groups == self.groups[0])
+        variance = np.mean(np.diff(finest.values[:, -8:], axis=1) ** 2) / 2 + 1e-20
+        centre = np.zeros(layout.size)
+        centre[layout.sills] = np.log(variance / 10) + WIDE_SLOPE * np.arange(layout.octaves)
+        centre[layout.nugget] = np.log(variance / 30)
+        if finest.covariates.size:
+            change = np.mean(np.diff(finest.covariates[:, -8:], axis=1) ** 2, axis=(0, 1)) / 2
+            centre[layout.slope_variances] = np.log(variance / (change + 1e-4) / 100)
+
+        rows = np.eye(layout.size)
+        sills = rows[layout.sills]
+        wide = np.clip((np.arange(layout.octaves) - 2) / 3, 0, 1)
+        anisotropy = rows[layout.anisotropy]
+        penalties: list[tuple[np.ndarray, np.ndarray | float]] = [
+            (np.diff(sills, 2, axis=0), SMOOTHNESS + (WIDE_SMOOTHNESS - SMOOTHNESS) * wide[1:-1]),
+            (np.diff(sills, axis=0), WIDE_SLOPE_WEIGHT * wide[:-1] ** 2),
+            (rows[: layout.relative.stop], VAGUE),
+            (rows[layout.slope_variances], 0.1),
+            (anisotropy[:2], ISOTROPY),
+            (anisotropy[2:] - anisotropy[:-2], ANISOTROPY_STEP),
+            (rows[layout.slopes], SLOPE_PRECISION),
+        ]
+        return centre, np.sum([(terms.T * weight) @ terms for terms, weight in penalties], axis=0)
+
+    def evaluate(self, fit: Fit) -> _Evaluation:
+        covariance = self.layout.covariance(fit.parameters, fit.squares is not None)
+        systems = self.data.systems(covariance, fit.roughness, 0.0 if fit.squares is None else fit.squares)
+        noise_terms = self.noise_terms
+        if fit.squares is not None:
+            noise_terms = noise_terms.copy()
+            noise_terms[:, 2] *= fit.squares
+        found = differentiate(systems, noise_terms)
+        costs, scale = local.negative_log_likelihood(self.scored, found.innovation, found.innovation_variance)
+        return _Evaluation(
+            fit, covariance, found, systems.noise, costs + 0.5 * (fit.roughness / ROUGHNESS_SPREAD) ** 2, scale
+        )
+
+    def _away(self, fit: Fit) -> np.ndarray:
+        """The parameters' departure from the prior's centre. The relative nugget has no prior."""
+        away = fit.parameters - self.centre
+        away[self.layout.relative] = 0
+        return away
+
+    def objective(self, at: _Evaluation) -> float:
+        away = self._away(at.fit)
+        return float(at.fit.weights @ at.costs + 0.5 * away @ self.precision @ away)
+
+    def _jacobian(self, at: _Evaluation) -> np.ndarray:
+        """[neighbourhood, vector, parameter]: ∂K/∂p α as a sum of the vectors of `derivatives`."""
+        layout, covariance = self.layout, at.covariance
+        count, vectors = at.found.forms.shape
+        out = np.zeros((count, vectors, layout.size))
+        shares = self.folding * covariance.sills
+        out[:, :STRUCTURES, layout.sills] = shares / shares.sum(axis=2, keepdims=True)
+        sills = np.exp(at.fit.roughness)[:, None, None] * covariance.sills
+        out[:, NOISE.start : NOISE.start + 2, layout.sills] = self.unresolved * sills
+        out[:, NOISE.start, layout.nugget] = covariance.nugget
+        out[:, NOISE.start + 2, layout.relative] = covariance.relative_nugget
+        turning = _anisotropy_jacobian(covariance.anisotropy_at(self.data.levels))
+        out[:, STRETCH, layout.anisotropy] = (turning[:, :, None] * self.level_weights[:, None, :, None]).reshape(
+            count, 2, -1
+        )
+        out[:, PARAMETERS:, layout.slope_variances] = at.found.forms[:, PARAMETERS:, None] * np.eye(
+            vectors - PARAMETERS
+        )
+        return out
+
+    def newton_system(self, at: _Evaluation) -> _NewtonSystem:
+        """The gradient and the average information, with each neighbourhood's roughness eliminated."""
+        layout, fit, found = self.layout, at.fit, at.found
+        forms = found.forms / at.scale[:, None]
+        gradient = (found.traces - forms) / 2
+        information = found.information / (2 * at.scale[:, None, None])
+        information -= forms[:, :, None] * (forms / (2 * self.freedom[:, None]))[:, None]
+
+        jacobian = self._jacobian(at)
+        rougher = jacobian[:, :, layout.sills].sum(axis=2)
+        coupling = np.einsum("pij,pj->pi", information, rougher)
+        own = np.einsum("pi,pi->p", coupling, rougher) + ROUGHNESS_SPREAD**-2 + ROUGHNESS_DAMPING
+        own_step = -(np.einsum("pi,pi->p", gradient, rougher) + fit.roughness / ROUGHNESS_SPREAD**2) / own
+        gradient += coupling * own_step[:, None]
+        information -= coupling[:, :, None] * (coupling / own[:, None])[:, None]
+
+        weighted = (jacobian * fit.weights[:, None, None]).reshape(-1, layout.size)
+        slope = gradient.ravel() @ weighted + self.precision @ self._away(fit)
+        curvature = weighted.T @ (information @ jacobian).reshape(-1, layout.size) + self.precision
+        if at.covariance.slopes.size:
+            drift = found.information[:, PARAMETERS:, PARAMETERS:]
+            unit = at.covariance.slope_variances**-0.5
+            slope[layout.slope_variances] += fit.weights @ np.einsum("pii->pi", drift) / 2
+            slope[layout.slopes] -= fit.weights @ forms[:, PARAMETERS:] * unit
+            curvature[layout.slopes, layout.slopes] += np.tensordot(fit.weights / at.scale, drift, 1) * np.outer(
+                unit, unit
+            )
+        return _NewtonSystem(slope, curvature, own_step, -np.einsum("pi,pij->pj", coupling / own[:, None], jacobian))
+
+    def improved(self, at: _Evaluation) -> _Evaluation:
+        """After one damped Newton step in the parameters and the roughnesses together."""
+        fit = at.fit
+        slope, curvature, own_step, response = self.newton_system(at)
+        for damping in 0.03 * 2.0 ** np.arange(60):
+            step = -np.linalg.solve(curvature + damping * np.eye(self.layout.size), slope)
+            if np.abs(step).max() <= LONGEST_STEP:
+                break
+        for share in (1.0, 0.4, 0.1):
+            change = np.clip(share * (own_step + response @ step), -2.5, 2.5)
+            trial = self.evaluate(
+                fit._replace(parameters=fit.parameters + share * step, roughness=fit.roughness + change)
+            )
+            if self.objective(trial) < self.objective(at):
+                return trial
+        return at
+
+    def emphasised(self, at: _Evaluation) -> _Evaluation:
+        """With more weight on the neighbourhoods whose errors are larger than others' of their size."""
+        errors = (at.found.innovation**2 * self.scored).sum(axis=1) / np.maximum(self.scored.sum(axis=1), 1)
+        weights = (errors + 1e-30) ** EMPHASIS
+        for group in np.unique(self.groups):
+            own = self.groups == group
+            capped = np.minimum(weights[own], np.quantile(weights[own], EMPHASIS_CAP))
+            weights[own] = capped / capped.mean()
+        return at._replace(fit=at.fit._replace(weights=self.evidence * weights))
+
+    def with_fixed_nugget(self) -> _Evaluation:
+        """The optimum with a nugget of one size."""
+        at = self.evaluate(Fit(self.centre, np.zeros(len(self.evidence)), None, self.evidence))
+        for turn in range(ITERATIONS):
+            if turn in (1, 3):
+                at = self.emphasised(at)
+            before = self.objective(at)
+            at = self.improved(at)
+            if turn >= 3 and before - self.objective(at) < TOLERANCE:
+                break
+        return at
+
+    def with_relative_nugget(self, plain: _Evaluation) -> _Evaluation | None:
+        """The optimum with a nugget that grows with the value, or None if the samples show no sign of that."""
+
+        def squares(at: _Evaluation) -> np.ndarray:
+            return local.predicted_squares(self.data, at.noise, at.found.dual, at.found.precision)
+
+        layout = self.layout
+        first = squares(plain)
+        typical = np.average(first.mean(axis=1), weights=plain.fit.weights) + 1e-30
+        parameters = plain.fit.parameters.copy()
+        nugget = np.maximum(parameters[layout.nugget], self.centre[layout.nugget] - 2)
+        parameters[layout.nugget] = nugget - 2
+        parameters[layout.relative] = nugget - np.log(typical)
+        at = self.evaluate(plain.fit._replace(parameters=parameters, squares=first))
+        to_beat = self.objective(plain) - RELATIVE_GAIN
+        for turn in range(6):
+            before = self.objective(at)
+            at = self.improved(at)
+            gain = before - self.objective(at)
+            if turn >= 1 and (gain < 2 or self.objective(at) - 2 * gain > to_beat):
+                break
+            at = self.evaluate(at.fit._replace(squares=squares(at)))
+        return at if self.objective(at) < to_beat and not self._does_harm(at, plain) else None
+
+    def _does_harm(self, at: _Evaluation, plain: _Evaluation) -> bool:
+        """Whether samples that are left out are clearly worse predicted. Heavy tails, as in rain, can make it so."""
+        finest = self.groups == self.groups[0]
+        inner = slice(-self.scored.shape[1] // 2, None)
+        new, old = ((one.found.dual / one.found.precision)[finest, inner] ** 2 for one in (at, plain))
+        harm = ((new - old) * self.scored[finest, inner]).ravel()
+        return bool(harm.sum() > VETO * harm.std() * np.sqrt(harm.size))
 
 
-def _information(views: Views, fit: Fit, solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-    """Each patch's gradient and Fisher information, over the parameters and, last, the patch's roughness."""
-    there = local.scored(views)
-    tail = slice(-there.shape[1], None)
-    innovation, variance = solution.innovation[:, tail], solution.variance[:, tail]
-    per_sigma = there / np.sqrt(variance * local.surprise(views, solution)[1][:, None])
-    mean_slopes, variance_slopes = np.zeros((2, len(there), PARAMETERS + 1, there.shape[1]))
-    free = [*range(RUNGS + 1), *[RELATIVE] * bool(fit.parameters[RELATIVE] > NONE)]
-    for index in [*free, RUNGS + 2, RUNGS + 3] if views.at.shape[2] == 2 else free:
-        nudged = _solve(views, fit.parameters + _NUDGE * np.eye(PARAMETERS)[index], fit.setting)
-        mean_slopes[:, index] = (nudged.innovation[:, tail] - innovation) * per_sigma / _NUDGE
-        variance_slopes[:, index] = np.log(nudged.variance[:, tail] / variance) * there / _NUDGE
-    for slopes in (mean_slopes, variance_slopes):
-        slopes[:, -1] = slopes[:, :RUNGS].sum(axis=1)
-    z = (innovation * per_sigma)[:, None]
-    gradient = (mean_slopes * z + variance_slopes * (1 - z * z) / 2).sum(axis=2)
-    common = variance_slopes.sum(axis=2) / np.sqrt(there.sum(axis=1, keepdims=True) + SCALE_TRUST + 2)
-    spreads = variance_slopes @ variance_slopes.swapaxes(1, 2) - common[:, :, None] * common[:, None]
-    return gradient, mean_slopes @ mean_slopes.swapaxes(1, 2) + spreads / 2
-
-
-def _cost(views: Views, fit: Fit, solution: Solution) -> float:
-    centre, precision = _prior(views)
-    each = local.surprise(views, solution)[0] + 0.5 * (fit.setting.roughness / ROUGHNESS_RANGE) ** 2
-    return float(fit.weights @ each + 0.5 * (fit.parameters - centre) @ precision @ (fit.parameters - centre))
-
-
-def _improve(views: Views, fit: Fit) -> tuple[Fit, float]:
-    """One damped step in the parameters and the patches' roughness together, and what it gained."""
-    solution = _solve(views, fit.parameters, fit.setting)
-    fit = fit._replace(cost=_cost(views, fit, solution))
-    (centre, precision), (gradient, information) = _prior(views), _information(views, fit, solution)
-    own_gradient = gradient[:, -1] + fit.setting.roughness / ROUGHNESS_RANGE**2
-    own, coupling = information[:, -1, -1] + ROUGHNESS_RANGE**-2 + 0.2, information[:, -1, :-1]
-    slope = fit.weights @ (gradient[:, :-1] - coupling * (own_gradient / own)[:, None])
-    slope += precision @ (fit.parameters - centre)
-    reduced = information[:, :-1, :-1] - coupling[:, :, None] * coupling[:, None] / own[:, None, None]
-    curvature = np.tensordot(fit.weights, reduced, 1) + precision
-    for damping in 0.03 * 2.0 ** np.arange(40):
-        step = -np.linalg.solve(curvature + damping * np.eye(PARAMETERS), slope)
-        if np.abs(step).max() <= 3:
-            break
-    for share in (1.0, 0.4, 0.1):
-        change = np.clip(-share * (own_gradient + coupling @ step) / own, -2.5, 2.5)
-        setting = fit.setting._replace(roughness=fit.setting.roughness + change)
-        trial = fit._replace(parameters=fit.parameters + share * step, setting=setting)
-        cost = _cost(views, trial, _solve(views, trial.parameters, setting))
-        if cost < fit.cost:
-            return trial._replace(cost=cost), fit.cost - cost
-    return fit, 0.0
-
-
-def fit_ladder(views: Views, samples: int) -> Fit:
-    """The likeliest ladder with noise of one size. Patches that overlap share the evidence of `samples` samples."""
-    evidence = min(1.0, samples / max(local.scored(views).sum(), 1))
-    fit = Fit(_prior(views)[0], local.first_setting(views), np.full(len(views.at), evidence), np.inf)
-    for turn in range(8):
-        if turn in (1, 3):
-            errors = (
-                _solve(views, fit.parameters, fit.setting).innovation[:, -local.INNER :] * local.scored(views)
-            ) ** 2
-            weights = (errors.mean(axis=1) + 1e-30) ** EMPHASIS
-            weights = np.minimum(weights, np.quantile(weights, CAP))
-            fit = fit._replace(weights=evidence * weights / weights.mean())
-        fit, gain = _improve(views, fit)
-        if turn >= 3 and gain < 2:
-            break
-    return fit
-
-
-def with_relative_noise(views: Views, plain: Fit) -> Fit | None:
-    """The fit again with noise that grows with the value, or None if the samples show no sign of that."""
-
-    def refreshed(fit: Fit) -> Fit:
-        system = local.problem(views, fit.ladder, fit.setting)
-        squares = local.predicted_squares(views, system, solver.solve(system, leave_out=True))
-        return fit._replace(setting=fit.setting._replace(squares=squares))
-
-    fit = refreshed(plain)
-    typical = np.average(fit.setting.squares[:, -local.INNER :].mean(axis=1), weights=fit.weights) + 1e-30
-    noise = max(plain.parameters[NOISE], _prior(views)[0][NOISE] - 2)
-    parameters = plain.parameters.copy()
-    parameters[NOISE], parameters[RELATIVE] = noise - 2, max(noise - np.log(typical), NONE + 20)
-    fit = fit._replace(parameters=parameters)
-    for turn in range(6):
-        fit, gain = _improve(views, fit)
-        if turn >= 1 and (gain < 2 or fit.cost - 2 * gain > plain.cost - 3):
-            break
-        fit = refreshed(fit)
-    return fit if fit.cost < plain.cost - 3 else None
+def _anisotropy_jacobian(anisotropy: np.ndarray) -> np.ndarray:
+    """(n, 2, 2): the further stretch that a small change of (a, b) amounts to. Across (a, b) it is magnified."""
+    size = np.hypot(*anisotropy.T)[:, None] + 1e-30
+    along = anisotropy / size
+    across = (np.sinh(2 * size) / (2 * size))[:, :, None]
+    return across * np.eye(2) + (1 - across) * along[:, :, None] * along[:, None]

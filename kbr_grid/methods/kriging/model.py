@@ -1,116 +1,197 @@
-"""`auto` on scattered points, which may come in clusters or along tracks.
+"""`method="auto"`: moving-neighbourhood ordinary kriging, with a fitted and locally adapted covariance.
 
-A ladder spans a few dozen spacings, and the way from one track to the next may be thousands. So such samples are also
-merged into ever coarser sets, each with a model of its own. A query takes the finest one that has a sample near it.
+`covariance` states the model, `likelihood` fits it, `patches` and `search` choose the neighbourhoods, `local` adapts
+the covariance to each, `solver` solves them, and `calibration` checks the variance on held-out samples.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from kbr_grid.core.draws import Stream, uniform
-from kbr_grid.core.samples import Samples, place, scattered
-from kbr_grid.core.space import EARTH_RADIUS_KM, FLAT, Space
-from kbr_grid.core.tree import Tree, build, nearest, spacing
-from kbr_grid.methods.kriging import predict as auto
-from kbr_grid.methods.kriging.tuning import Asked, tune
+from kbr_grid.core.samples import Samples
+from kbr_grid.core.tree import Tree, build
+from kbr_grid.grids.pieces import Around
+from kbr_grid.methods.kriging import drift
+from kbr_grid.methods.kriging.calibration import NORMAL_95, Calibration, calibrate
+from kbr_grid.methods.kriging.covariance import NARROWEST, STRUCTURES, Covariance, Units
+from kbr_grid.methods.kriging.fitting import fit_covariance
+from kbr_grid.methods.kriging.plateaus import Plateaus
+from kbr_grid.methods.kriging.predict import krige
+from kbr_grid.methods.kriging.search import Search
+from kbr_grid.methods.kriging.sites import LEAF, Sites, sites_of
+from kbr_grid.methods.model import Cells, Prediction, Targets, Trial
+from kbr_grid.methods.settings import Settings
 
-# All in units of a set's d_typ.
-TWINS = 0.01
-"""Samples this close are one site. Left out one by one, each would be foretold by the others."""
-MERGED = 3.0
-"""The root mean square radius of the groups that make the next coarser set."""
-HANDOVER = (4.0, 10.0)
-"""Between these distances from its nearest sample, a query passes to the coarser set."""
-DEEP_SHARE = 0.15
-"""There is a coarser set if this share of the places between samples would be handed over in full."""
-
-
-class _Level(NamedTuple):
-    samples: Samples
-    tuning: auto.Tuning
+FEW_SAMPLES = 100
+"""From fewer, the variance itself is uncertain, and Student's distribution widens the standard error."""
+WIDEST = 8.0
+"""The widest structure is at least this many times the samples' root mean square radius."""
 
 
-def _merged(samples: Samples, radius: float) -> Samples:
-    """The mean of each largest group, among the tree's, whose root mean square radius is at most `radius`."""
-    tree = build(samples._replace(mass=np.ones_like(samples.mass)), leaf=1)
-    start, stop, _ = tree.links[tree.spread[tree.size :] <= radius**2].T
-    inside = np.cumsum(np.bincount(start + 1, minlength=tree.size + 1) - np.bincount(stop, minlength=tree.size + 1))
-    starts = np.flatnonzero(inside[:-1] == 0)
-    mass = np.add.reduceat(samples.mass, starts)
-    positions, values = (
-        np.add.reduceat(part * samples.mass[:, None], starts) / mass[:, None]
-        for part in (samples.positions, samples.values)
-    )
-    return Samples(samples.keys[starts], positions, mass, np.zeros_like(mass), values)
+@dataclass
+class Variant:
+    """What is fitted for one choice among the covariates."""
+
+    used: np.ndarray
+    units: Units
+    covariance: Covariance
+    calibration: Calibration | None = None
+    """Made when it is first needed."""
+    search: Search | None = None
+    """Among the samples that it was fitted to. Likewise."""
 
 
-def _between(samples: Samples, space: Space, seed: int) -> np.ndarray:
-    """Places like those that will be asked for: the middles of random pairs of samples."""
-    pairs = (uniform(seed, Stream.TUNING, np.arange(400)) * samples.keys.size).astype(int).reshape(2, -1)
-    middles = samples.positions[pairs].mean(axis=0)
-    return (
-        middles * EARTH_RADIUS_KM / (np.linalg.norm(middles, axis=1, keepdims=True) + 1e-30)
-        if space.sphere
-        else middles
-    )
+def _widening(count: float) -> float:
+    """Student's factor on the standard error. It is NaN for one sample, which tells no error."""
+    if count >= FEW_SAMPLES:
+        return 1.0
+    from scipy.special import stdtrit
+
+    return float(stdtrit(count - 1, 0.975) / NORMAL_95)
 
 
-def _handed_over(tree: Tree, queries: np.ndarray, space: Space, d_typ: float) -> np.ndarray:
-    return np.interp(nearest(tree, queries, space)[:, 0], np.multiply(HANDOVER, d_typ), (0, 1))
+def _with(samples: Samples, used: np.ndarray) -> Samples:
+    return samples._replace(covariates=samples.covariates[:, used])
 
 
-class Nested:
-    """The tuned models of distinct, finite samples, the finest first."""
+class KrigingModel:
+    """Kriging fitted to one field. `stored` is an earlier fit to the same samples."""
 
-    def __init__(self, samples: Samples, space: Space, dimensions: int, seed: int) -> None:
-        self.space, self.levels = space, list[_Level]()
-        samples = _merged(samples, TWINS * spacing(build(samples), space))
-        places = _between(samples, space, seed)
-        left, squares = np.ones(len(places)), 0.0
-        while left.any():
-            tree = build(samples)
-            d_typ = spacing(tree, space)
-            tuning, error = tune(samples, Asked.anywhere(tree.size), space, dimensions, d_typ, seed)
-            self.levels.append(_Level(samples, tuning))
-            passed, coarser = left * _handed_over(tree, places, space, d_typ), _merged(samples, MERGED * d_typ)
-            if np.mean(passed == 1) < DEEP_SHARE or not 1 < coarser.keys.size < tree.size:
-                passed[:] = 0
-            squares += np.mean(left - passed) * error**2
-            left, samples = passed, coarser._replace(mass=np.ones_like(coarser.mass))
-        self.held_out_rmse = float(np.sqrt(squares))
-        self.tuning = self.levels[0].tuning
+    sharing = None
 
-    def predict(
-        self, queries: np.ndarray, standard_error: bool = False, reading: bool = True
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """As `auto.predict`."""
-        left, estimate, doubt = np.ones(len(queries)), np.zeros(len(queries)), np.zeros(len(queries))
-        for samples, tuning in self.levels:
-            share = left.copy()
-            if tuning is not self.levels[-1].tuning:
-                share *= 1 - _handed_over(build(samples), queries, self.space, tuning.frame.d_typ)
-            left, own = left - share, np.flatnonzero(share)
-            values, spread = auto.predict(tuning, samples, queries[own], standard_error, reading)
-            estimate[own] += share[own] * values
-            if spread is not None:
-                doubt[own] += share[own] * spread
-        return estimate, doubt if standard_error else None
+    def __init__(self, trial: Trial, settings: Settings, stored: Variant | None = None) -> None:
+        assert trial.samples is not None
+        self.trial = trial._replace(samples=None, validation=None)
+        self.settings = settings
+        if trial.complete:
+            self.sites = sites_of(trial.samples, trial.space, trial.dimensions)
+        else:
+            self.sites = Sites(trial.samples, build(trial.samples, LEAF), trial.d_typ)
+        samples = self.sites.samples
+        self.widening = _widening(samples.counts.sum())
+        self.plateaus = Plateaus.of(trial.samples.values[trial.samples.counts == 1, 0], trial.moments)
+        self._variants: dict[bytes, Variant] = {}
+        self.variant = stored
+        if stored is not None:
+            self._variants[stored.used.tobytes()] = stored
+        elif trial.moments.highest > trial.moments.lowest and self.sites.d_typ:
+            self.variant = self._using(np.ones(samples.covariates.shape[1], bool))
+            if settings.standard_error or settings.validate:
+                self.calibration_of(self.variant)
 
+    def _fit(self, used: np.ndarray) -> Variant:
+        trial, d_typ = self.trial, self.sites.d_typ
+        samples = _with(self.sites.samples, used)
+        tree: Tree | None = self.sites.tree
+        complete = np.isfinite(samples.covariates).all(axis=1)
+        if not complete.all():
+            samples, tree = samples.pick(complete), None
+        span = trial.moments.highest - trial.moments.lowest
+        table = samples.covariates
+        units = Units(trial.space, trial.dimensions, d_typ, span, table.std(axis=0) + 1e-300, table.mean(axis=0))
+        octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * trial.moments.extent / units.length + 1)))
+        search = Search(samples, units, octaves, tree)
+        return Variant(used, units, fit_covariance(search), search=search if complete.all() else None)
 
-class AutoModel:
-    """`Nested` as the regressor sees it."""
+    def _using(self, offered: np.ndarray) -> Variant:
+        """The variant for targets that have these covariates."""
+        used = drift.usable(self.sites.samples.covariates, offered)
+        if used.tobytes() not in self._variants:
+            self._variants[used.tobytes()] = self._fit(used)
+        return self._variants[used.tobytes()]
 
-    def __init__(self, points: np.ndarray, values: np.ndarray, seed: int) -> None:
-        self._nested = Nested(scattered(points, values, FLAT)[0], FLAT, points.shape[1], seed)
-        self._lowest = 0.0 if values.min() >= 0 else -np.inf
-        tuning = self._nested.tuning
-        self.theta, self.held_out_rmse = tuning.theta, self._nested.held_out_rmse
-        self.report = {"d_typ": tuning.frame.d_typ, **tuning.report()}
+    def _search(self, variant: Variant, samples: Samples | None = None) -> Search:
+        """Among some samples, or by default among those that it was fitted to."""
+        if samples is None and variant.search is not None:
+            return variant.search
+        given = _with(self.sites.samples if samples is None else samples, variant.used)
+        whole = drift.completed(given, variant.units, variant.covariance)
+        search = Search(
+            whole, variant.units, variant.covariance.sills.size, self.sites.tree if samples is None else None
+        )
+        if samples is None:
+            variant.search = search
+        return search
 
-    def predict(self, queries: np.ndarray, standard_error: bool = False) -> tuple[np.ndarray, np.ndarray | None]:
-        """The estimate, and if asked the standard error of a new reading."""
-        estimate, doubt = self._nested.predict(place(queries, FLAT), standard_error)
-        return np.maximum(estimate, self._lowest), doubt
+    def calibration_of(self, variant: Variant) -> Calibration:
+        if variant.calibration is None:
+            search = self._search(variant)
+            variant.calibration = calibrate(search, variant.covariance, self.trial.places, self.settings.seed)
+        return variant.calibration
+
+    @cached_property
+    def theta(self) -> float:
+        """A summary: the structures' mean squared width, each weighted by how much it bends between two samples."""
+        if self.variant is None:
+            return self.sites.d_typ**2 or 1.0
+        sills = self.variant.covariance.sills
+        widths = NARROWEST**2 * 4.0 ** np.arange(sills.size)
+        weights = sills * np.expm1(-0.5 / widths) ** 2
+        return float(np.exp(np.average(np.log(widths), weights=weights)) * self.sites.d_typ**2)
+
+    def report(self) -> dict[str, float]:
+        entries = {"theta": self.theta, "d_typ": self.sites.d_typ}
+        if self.variant is None:
+            return entries | {"held_out_rmse": 0.0 if self.sites.samples.size > 1 else np.nan}
+        units, covariance, calibration = self.variant.units, self.variant.covariance, self.variant.calibration
+        straight, slant = covariance.anisotropy[0]
+        entries |= {
+            "noise": float(np.sqrt(covariance.nugget) * units.value),
+            "relative_noise": float(np.sqrt(covariance.relative_nugget)),
+            "elongation": float(np.exp(2 * np.hypot(straight, slant))),
+            "bearing": float(np.degrees(np.arctan2(slant, straight)) / 2 + 90),
+        }
+        if calibration is not None:
+            entries["held_out_rmse"] = calibration.held_out_rmse * units.value
+            entries["follows_contours"] = calibration.along_contours
+        effects = covariance.slopes * units.value / units.covariates
+        for k, effect in zip(np.flatnonzero(self.variant.used), effects, strict=True):
+            entries[f"covariate_effect_{k}"] = float(effect)
+        return entries
+
+    def noise(self, values: np.ndarray) -> np.ndarray:
+        if self.variant is None:
+            return np.zeros(values.shape) * self.widening
+        covariance = self.variant.covariance
+        fixed = np.sqrt(covariance.nugget) * self.variant.units.value
+        return self.widening * np.hypot(fixed, np.sqrt(covariance.relative_nugget) * values.astype(np.float64))
+
+    def _predict(self, variant: Variant, samples: Samples | None, targets: Targets, standard_error: bool) -> Prediction:
+        search = self._search(variant, samples)
+        units = variant.units
+        targets = replace(targets, covariates=targets.covariates[:, variant.used])
+        found = krige(search, variant.covariance, targets, standard_error)
+        mean = self.plateaus.applied(found.mean * units.value, search.samples, targets.positions, units.space)
+        if self.trial.moments.lowest >= 0:
+            mean = np.maximum(mean, 0.0)
+        if not standard_error:
+            return Prediction(mean[:, None])
+        factor = self.calibration_of(variant).factor_at(search.depths(targets.positions) / units.d_typ)
+        return Prediction(mean[:, None], self.widening * units.value * np.sqrt(factor * found.variance))
+
+    def predict(self, targets: Targets, standard_error: bool = False, around: Around | None = None) -> Prediction:
+        """Samples with no negative value give no negative estimate. A target does without a covariate that it lacks."""
+        mean = np.full((targets.size, 1), self.sites.samples.values[0, 0])
+        spread = np.zeros(targets.size) * self.widening
+        if self.variant is None or not targets.size:
+            return Prediction(mean, spread if standard_error else None)
+        samples = None
+        if around is not None and not self.trial.complete:
+            cells = targets.where
+            assert isinstance(cells, Cells)
+            samples = around.close_to(cells.rows, cells.columns) if targets.isolated else around.samples
+        known = np.isfinite(targets.covariates)
+        if known.all():
+            return self._predict(self.variant, samples, targets, standard_error)
+        patterns, kinds = np.unique(known, axis=0, return_inverse=True)
+        for kind, pattern in enumerate(patterns):
+            chosen = np.flatnonzero(kinds.ravel() == kind)
+            part = self._predict(self._using(pattern), samples, targets.pick(chosen), standard_error)
+            mean[chosen] = part.mean
+            if part.standard_error is not None:
+                spread[chosen] = part.standard_error
+        return Prediction(mean, spread if standard_error else None)

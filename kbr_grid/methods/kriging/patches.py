@@ -1,8 +1,8 @@
-"""Overlapping patches that cover the queries: small among dense samples, and large in gaps.
+"""Overlapping patches that cover the targets: small among dense samples, and large in gaps.
 
 A patch is a tent function on a lattice. A tent is exactly a sum of the tents of a lattice twice as fine, so a patch
-with too many samples hands its weight to those, and the weights at every query still sum to 1. The lattices are
-fixed in space, so a query's patches do not depend on what else is asked.
+with too many samples hands its weight to those, and the weights at every target still sum to 1. The lattices are
+fixed in space, so a target's patches do not depend on what else is asked.
 """
 
 from __future__ import annotations
@@ -15,12 +15,18 @@ import numpy as np
 from kbr_grid.core import hilbert
 from kbr_grid.core.neighbours import crowded
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
-from kbr_grid.core.tree import Tree
+from kbr_grid.core.tree import Tree, nearest
 
+STEP = 2.6
+"""The usual distance between patches, in units of d_typ."""
+CROWD = 48
+"""A patch that holds more samples than this is split."""
 RADIUS = 1.2
 """A patch holds the samples within this many lattice steps of its centre."""
-WIDE_SHARE = 0.42
-"""A patch wider than usual is split at this share of the usual crowd, which leaves it room for a gap's far shores."""
+WIDE_CROWD = 20
+"""The same for a patch wider than usual, which needs room for a gap's shores."""
+HANDOVER = 0.4
+"""A wide patch hands its weight over gradually: none once that crowd lies this share beyond its rim."""
 FINER = 6
 """How often the usual step may be halved, in clusters."""
 ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])
@@ -31,25 +37,25 @@ _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 
 
 class Patches(NamedTuple):
-    """Patch p gives weight `weights[i]` to query `queries[i]`, for i from `starts[p]` to `starts[p + 1]`."""
+    """Patch p gives weight `weights[i]` to target `targets[i]`, for i from `starts[p]` to `starts[p + 1]`."""
 
     centres: np.ndarray
     steps: np.ndarray
     starts: np.ndarray
-    queries: np.ndarray
+    targets: np.ndarray
     weights: np.ndarray
 
     def pick(self, chosen: np.ndarray) -> Patches:
         sizes = np.diff(self.starts)[chosen]
         pairs = spans(self.starts[chosen], sizes)
         starts = np.concatenate([[0], np.cumsum(sizes)])
-        return Patches(self.centres[chosen], self.steps[chosen], starts, self.queries[pairs], self.weights[pairs])
+        return Patches(self.centres[chosen], self.steps[chosen], starts, self.targets[pairs], self.weights[pairs])
 
 
 class _Chart(NamedTuple):
-    """A flat map of some queries, with their share in it, and the way back to Cartesian positions."""
+    """A flat map of some targets, with their share in it, and the way back to Cartesian positions."""
 
-    queries: np.ndarray
+    targets: np.ndarray
     coordinates: np.ndarray
     share: np.ndarray
     unfold: Callable[[np.ndarray], np.ndarray]
@@ -60,14 +66,14 @@ def spans(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
     return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
 
-def _charts(queries: np.ndarray, space: Space) -> Iterator[_Chart]:
+def _charts(targets: np.ndarray, space: Space) -> Iterator[_Chart]:
     """The plane itself, or six overlapping stereographic maps of the sphere."""
     if not space.sphere:
         yield _Chart(
-            np.arange(len(queries)), queries[:, :2], np.ones(len(queries)), lambda at: np.pad(at, ((0, 0), (0, 1)))
+            np.arange(len(targets)), targets[:, :2], np.ones(len(targets)), lambda at: np.pad(at, ((0, 0), (0, 1)))
         )
         return
-    unit = queries / EARTH_RADIUS_KM
+    unit = targets / EARTH_RADIUS_KM
     highest = np.maximum(np.maximum(np.abs(unit[:, 0]), np.abs(unit[:, 1])), np.abs(unit[:, 2]))
     for face in range(6):
         order, sign = (np.arange(3) + face) % 3, 1 - 2 * (face // 3)
@@ -84,7 +90,7 @@ def _charts(queries: np.ndarray, space: Space) -> Iterator[_Chart]:
             yield _Chart(chosen, MAP_SCALE * turned[:, :2] / (1 + sign * turned[:, 2:]), share[chosen], unfold)
 
 
-def _cover(tree: Tree, chart: _Chart, space: Space, step: float, most: int) -> Iterator[Patches]:
+def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Patches]:
     """The patches of one chart, a level at a time."""
     extent = min(4 * tree.extent, EARTH_RADIUS_KM / 2 if space.sphere else np.inf)
     coarser = int(np.clip(np.log2(max(extent / step, 1)), 0, hilbert.BITS - FINER - 4))
@@ -110,9 +116,13 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float, most: int) -> I
         names, node = np.unique(corners[cell, corner] @ [2**31, 1], return_inverse=True)
         nodes = np.stack([names >> 31, names & 2**31 - 1], axis=1) * 2.0**level
         centres, length = chart.unfold(origin + nodes * finest), float(finest.max() * 2**level)
-        room = most if level <= FINER else int(WIDE_SHARE * most)
+        room = CROWD if level <= FINER else WIDE_CROWD
         split = crowded(tree, centres, space, RADIUS * length, room) if level else np.zeros(len(nodes), bool)
 
+        keep = 1.0 * ~split
+        if level > FINER and keep.any():
+            reach = nearest(tree, centres[~split], space, min(room + 1, tree.size))[:, -1] / (RADIUS * length)
+            keep[~split] = np.clip((reach - 1) / HANDOVER, 1e-3, 1)
         kept = np.flatnonzero(~split[node])
         if kept.size:
             kept = kept[np.argsort(node[kept], kind="stable")]
@@ -120,11 +130,16 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float, most: int) -> I
             pairs = spans(starts[cell[kept]], sizes)
             tent = 1 - np.abs(at.take(pairs, axis=0) - np.repeat(nodes[node[kept]], sizes, axis=0)) / 2**level
             pairs = order[pairs]
-            weight = np.repeat(weights[cell[kept], corner[kept]], sizes) * tent[:, 0] * tent[:, 1] * chart.share[pairs]
+            weight = (
+                np.repeat(weights[cell[kept], corner[kept]] * keep[node[kept]], sizes)
+                * tent[:, 0]
+                * tent[:, 1]
+                * chart.share[pairs]
+            )
             first = np.flatnonzero(np.diff(node[kept], prepend=-1))
             bounds = np.append((np.cumsum(sizes) - sizes)[first], pairs.size)
-            yield Patches(centres[~split], np.full(first.size, length), bounds, chart.queries[pairs], weight)
-            weights[cell[kept], corner[kept]] = 0
+            yield Patches(centres[~split], np.full(first.size, length), bounds, chart.targets[pairs], weight)
+            weights[cell[kept], corner[kept]] *= 1 - keep[node[kept]]
         parents = np.flatnonzero(weights.any(axis=1))
         if not parents.size:
             return
@@ -137,15 +152,15 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float, most: int) -> I
         weights = np.einsum("cij,cj->ci", share, weights[parents[parent]])
 
 
-def cover(tree: Tree, queries: np.ndarray, space: Space, step: float, most: int) -> Patches:
-    """Patches over at least one query on a surface. Their lattices have `step` times a power of two."""
-    parts = [part for chart in _charts(queries, space) for part in _cover(tree, chart, space, step, most)]
+def cover(tree: Tree, targets: np.ndarray, space: Space, step: float) -> Patches:
+    """Patches over at least one target on a surface. Their lattices have `step` times a power of two."""
+    parts = [part for chart in _charts(targets, space) for part in _cover(tree, chart, space, step)]
     sizes = np.concatenate([np.diff(part.starts) for part in parts])
     centres, steps, _, pairs, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
     return Patches(centres, steps, np.concatenate([[0], np.cumsum(sizes)]), pairs, weights)
 
 
-def one_each(queries: np.ndarray, steps: np.ndarray) -> Patches:
-    """A patch of its own for each query, where a lattice would have too many corners."""
-    count = len(queries)
-    return Patches(queries, steps, np.arange(count + 1), np.arange(count), np.ones(count))
+def one_each(targets: np.ndarray, steps: np.ndarray) -> Patches:
+    """A patch of its own for each target, where a lattice would have too many corners."""
+    count = len(targets)
+    return Patches(targets, steps, np.arange(count + 1), np.arange(count), np.ones(count))

@@ -11,11 +11,10 @@ import numpy as np
 from kbr_grid.core import hilbert
 from kbr_grid.core.threads import threads
 from kbr_grid.core.tree import Tree, item_values
-from kbr_grid.engine import tile_image
-from kbr_grid.engine.tile_samples import Around
 from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.pieces import Around
 from kbr_grid.grids.tiles import cell_size, positions, reach_limits
-from kbr_grid.methods.kinetic import lattice, separable, surface
+from kbr_grid.methods.kinetic import lattice, separable, surface, tile_image
 from kbr_grid.methods.kinetic.weights import Kernel
 
 REACH = 2.7
@@ -81,15 +80,17 @@ class _Corrected(NamedTuple):
 class _Smoother:
     """Σ P·values from the image where that suits, and else from the list, which is made only then."""
 
-    def __init__(self, around: Around, kernel: Kernel, d_typ: float) -> None:
-        self.kernel, self.scale = kernel, np.array([plan.scale for plan in around.plans])
-        self.threads = around.job.threads
+    def __init__(self, around: Around, kernel: Kernel, d_typ: float, workers: int) -> None:
+        self.kernel = kernel
+        self.scale = np.array([moments.scale for moments in around.moments])
+        self.threads = workers
         self.image, grids = None, [piece.grid for piece in around.pieces]
         if tile_image.suits(grids[0], kernel, d_typ):
-            self.image = tile_image.TileImage(around.job, grids, around.seen, kernel, d_typ)
+            self.image = tile_image.TileImage(grids, around.seen, around.halo, kernel, d_typ)
             # The image is in float32, so it holds departures from a usual value, in units of their spread.
-            self.level = np.array([plan.level for plan in around.plans])
-            self.unit = np.ldexp(0.5, np.frexp([max(plan.scale, plan.level - plan.lowest) for plan in around.plans])[1])
+            self.level = np.array([moments.level for moments in around.moments])
+            spreads = [max(moments.scale, moments.level - moments.lowest) for moments in around.moments]
+            self.unit = np.ldexp(0.5, np.frexp(spreads)[1])
             self.stacks = []
             for piece, seen in zip(around.pieces, around.seen, strict=True):
                 stack = piece.values[around.slices]
@@ -156,12 +157,12 @@ def _self_corrected(around: Around, smoother: _Smoother, listed: Listed, reach: 
 
 def _psi_table(around: Around, kernel: Kernel, phi: np.ndarray, pieces: list[_Corrected], reach: float) -> np.ndarray:
     """ψ for the tree's items. Block means are corrected too, if the kernel reaches past the halo."""
-    job, tree, tile = around.job, around.tree, around.pieces[0].grid
+    tree, tile = around.tree, around.pieces[0].grid
     psi, (*items, blocks) = phi[: tree.size].copy(), around.items
     for own, piece in zip(items, pieces, strict=True):
         psi[own[piece.chosen]] = piece.psi
-    if blocks.size and reach > job.halo * (min(cell_size(tile)) if tile.curvilinear else 1):
-        if not any(job.space.period):
+    if blocks.size and reach > around.halo * (min(cell_size(tile)) if tile.curvilinear else 1):
+        if not any(tile.space.period):
             outline = positions(tile, *(axis.ravel() for axis in np.indices(tile.shape, np.int32)[:, ::4, ::4]))
             low, high, at = np.nanmin(outline, axis=0), np.nanmax(outline, axis=0), tree.centres[blocks]
             blocks = blocks[np.linalg.norm(at - np.clip(at, low, high), axis=1) <= reach]
@@ -169,12 +170,12 @@ def _psi_table(around: Around, kernel: Kernel, phi: np.ndarray, pieces: list[_Co
     return item_values(tree, psi)
 
 
-def algorithm_1(around: Around, cells: Sequence[np.ndarray]) -> np.ndarray:
+def algorithm_1(
+    around: Around, cells: Sequence[np.ndarray], theta: float, order: int, d_typ: float, workers: int
+) -> np.ndarray:
     """The estimate at some cells of the tile, as (cells, slices)."""
-    job, plan = around.job, around.plans[0]
-    assert plan.choice is not None
-    kernel = surface.kernel_for(plan.extent, plan.choice.theta, job.settings.order, plan.choice.d_typ, job.space)
-    smoother = _Smoother(around, kernel, plan.choice.d_typ)
+    kernel = surface.kernel_for(around.moments[0].extent, theta, order, d_typ, around.pieces[0].grid.space)
+    smoother = _Smoother(around, kernel, d_typ, workers)
 
     @cache
     def measured() -> tuple[Tree, np.ndarray, np.ndarray]:

@@ -9,7 +9,6 @@ import numpy as np
 
 from kbr_grid.core.simd import LANES
 from kbr_grid.core.space import EARTH_RADIUS_KM
-from kbr_grid.engine.survey import Job
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.tiles import KM_PER_DEGREE, cell_size
 from kbr_grid.methods.kinetic import separable
@@ -78,16 +77,18 @@ class TileImage:
     """The samples of some pieces, the first of which is the tile. `seen` has a mask for each."""
 
     def __init__(
-        self, job: Job, grids: Sequence[Grid], seen: Sequence[np.ndarray], kernel: Kernel, d_typ: float
+        self, grids: Sequence[Grid], seen: Sequence[np.ndarray], halo: float, kernel: Kernel, d_typ: float
     ) -> None:
-        tile, sphere = grids[0], job.space.sphere
+        tile = grids[0]
+        space = tile.space
+        sphere = space.sphere
         unit = KM_PER_DEGREE if sphere else 1.0
         margin = MARGIN * kernel.sigma / unit
         self.kernel, self.grids = kernel, grids
-        self.y = _Line(tile.y, [grid.y for grid in grids], margin, job.space.period[0])
+        self.y = _Line(tile.y, [grid.y for grid in grids], margin, space.period[0])
         latitude = np.radians(self.y.at) * sphere
         shrink = np.maximum(np.cos(latitude), 1e-6)
-        period = 360.0 if sphere else job.space.period[1]
+        period = 360.0 if sphere else space.period[1]
         self.x = _Line(tile.x, [grid.x for grid in grids], margin / max(shrink.min(), 0.1), period)
         self._indices = {grid: (self.y.index(grid.y), self.x.index(grid.x)) for grid in grids}
         bend = np.sin(latitude) / shrink * kernel.sigma / EARTH_RADIUS_KM
@@ -100,8 +101,8 @@ class TileImage:
             bend.astype(np.float32),
             mask,
             np.ascontiguousarray(near & (np.abs(bend) < separable.BEND)[:, None]),
-            halo=job.halo / kernel.sigma if job.tiles > 1 else np.inf,
-            run=1 if any(job.space.period) else separable.RUN,  # a periodic box may be stored from any cell on
+            halo=halo / kernel.sigma,
+            run=1 if any(space.period) else separable.RUN,  # a periodic box may be stored from any cell on
             usual=2.5 * (kernel.sigma / d_typ) ** 2,  # half of that among random samples
         )
 

@@ -1,0 +1,142 @@
+"""The first pass over a field: each tile is summarised."""
+
+from __future__ import annotations
+
+import hashlib
+import warnings
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.core.draws import is_validation
+from kbr_grid.core.samples import Samples, middling
+from kbr_grid.core.tree import NEIGHBOURS, PROBES, build, spacing
+from kbr_grid.engine.setup import Setup
+from kbr_grid.grids import stencils
+from kbr_grid.grids.pieces import Piece
+from kbr_grid.grids.tiles import positions
+from kbr_grid.methods.choice import trial_size
+
+WINDOW_SAMPLES = 2_500
+"""A tile's share of the trial is a window of at least this many samples."""
+CORE = 0.85
+"""Samples are held out only within this share of the window's radius. At its rim the neighbours are block means."""
+PLACES = 1000
+"""At most this many of a tile's targets tell the model how deep the gaps are."""
+CODE = 1e15
+"""A lone value beyond this may be a fill value."""
+
+
+class Share(NamedTuple):
+    """A tile's part of the trial."""
+
+    samples: Samples
+    validation: np.ndarray
+
+
+class Summary(NamedTuple):
+    """One slice of one tile."""
+
+    mask: bytes
+    blocks: Samples
+    wanted: int
+    isolated: bool
+    """Whether the wanted cells are scarce, and lie among samples."""
+    places: np.ndarray
+    """The positions of some of the wanted cells."""
+    lowest: float
+    highest: float
+    level: float
+    """A middling sample."""
+    squares: float
+    """The sum of the samples' squared departures from their mean."""
+    d_typ: float
+    share: Share | None
+
+
+def digest(mask: np.ndarray) -> bytes:
+    return hashlib.sha1(np.packbits(mask).tobytes(), usedforsecurity=False).digest()
+
+
+def groups(keys: Iterable[Hashable]) -> list[list[int]]:
+    """The positions of equal keys, leaving out None."""
+    found = defaultdict(list)
+    for index, key in enumerate(keys):
+        if key is not None:
+            found[key].append(index)
+    return list(found.values())
+
+
+def _share(samples: Samples, cells: tuple[np.ndarray, np.ndarray], piece: Piece, setup: Setup) -> Share:
+    """All of a tile's samples, or a window of them around a middling one."""
+    top, left = piece.window.corner
+    quota = max(trial_size(setup.settings) // setup.tiles, WINDOW_SAMPLES)
+    core = np.ones(samples.size, bool)
+    if setup.tiles > 1 and samples.size > quota:
+        varied = np.flatnonzero(np.diff(samples.values[:, 0]))  # a plateau, such as no rain, teaches nothing
+        centre = varied[varied.size // 2] if varied.size else samples.size // 2
+        away = np.maximum(*(np.abs(axis // setup.block - axis[centre] // setup.block) for axis in cells))
+        radius = np.partition(away, quota)[quota]
+        inside = np.flatnonzero(away <= radius)
+        core = away[inside] <= CORE * radius
+        samples = samples.pick(inside)
+        cells = cells[0][inside], cells[1][inside]
+    index = (top + cells[0].astype(np.int64)) * setup.shape[1] + left + cells[1]
+    return Share(samples, is_validation(setup.settings.seed, index) & core)
+
+
+def _places(piece: Piece, wanted: np.ndarray) -> np.ndarray:
+    cells = np.flatnonzero(wanted)
+    return positions(piece.grid, *np.divmod(cells[:: cells.size // PLACES + 1], wanted.shape[1]))
+
+
+def _warn_of_code(values: np.ndarray, extreme: float) -> None:
+    """Warn of a value such as 1e20 among ordinary ones: a fill value that the file does not declare."""
+    others = np.abs(values[values != extreme]) if abs(extreme) >= CODE else values[:0]
+    if others.size and others.max() < 1e-6 * abs(extreme):
+        warnings.warn(
+            f"The value {extreme:.6g} is used as a sample, and spoils the estimate. If it marks a gap, make it NaN "
+            "first, or declare it as missing_value.",
+            UserWarning,
+            stacklevel=1,
+        )
+
+
+def summarise(setup: Setup, piece: Piece, domain: np.ndarray | None) -> list[Summary]:
+    """The summary of each slice of a tile."""
+    settings = setup.settings
+    seen = piece.seen()
+    wanted = piece.wanted(domain, settings.denoise)
+    masks = [digest(mask) for mask in seen]
+    alike = not (setup.has_sample_error or setup.covariates)
+    found = {}
+    for slices in groups(masks if alike else range(len(masks))):
+        samples, rows, columns = piece.samples(seen[slices[0]], slices)
+        blocks = samples.blocks(setup.block) if setup.block > 1 and rows.size else samples
+        needed = setup.tiles > 1 or settings.standard_error or wanted[slices].any()
+        d_typ = np.nan
+        if needed and rows.size > NEIGHBOURS:
+            d_typ = spacing(build(samples), setup.space, max(PROBES // 2 // setup.tiles, PROBES // 4))
+        for index, values, means in zip(slices, samples.values.T.copy(), blocks.values.T.copy(), strict=True):
+            fitted = bool(needed and rows.size and trial_size(settings))
+            lowest = float(values.min(initial=np.inf))
+            highest = float(values.max(initial=-np.inf))
+            _warn_of_code(values, max(lowest, highest, key=abs))
+            found[index] = Summary(
+                mask=masks[index],
+                blocks=blocks._replace(values=means[:, None]),
+                wanted=int(np.count_nonzero(wanted[index])),
+                isolated=stencils.are_isolated(wanted[index], seen[index]),
+                places=_places(piece, wanted[index]) if trial_size(settings) else np.empty((0, 3)),
+                lowest=lowest,
+                highest=highest,
+                level=middling(values),
+                squares=float(values.var() * values.size) if values.size else 0.0,
+                d_typ=d_typ,
+                share=_share(samples._replace(values=values[:, None]), (rows, columns), piece, setup)
+                if fitted
+                else None,
+            )
+    return [found[index] for index in range(len(masks))]

@@ -1,0 +1,116 @@
+"""Holding samples out as the targets lie, to measure the error and to make the standard errors honest.
+
+A sample is held out for each of some targets. If the target lies among samples, the sample alone is left out. If it
+lies at a depth δ in a gap, so is every sample in a disc of radius `HOLE` · δ, whose rim is δ from the sample.
+
+The kriging variance is then multiplied by a factor f for each class of depth, such that
+
+    |error| ≤ 1.96 · √(f · variance + noise)
+
+holds for 95% of the held-out samples. The factor leans towards 1 where the evidence is thin.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.core.draws import Stream, normal, uniform
+from kbr_grid.core.neighbours import Holes
+from kbr_grid.core.space import EARTH_RADIUS_KM
+from kbr_grid.methods.kriging.covariance import Covariance
+from kbr_grid.methods.kriging.predict import krige
+from kbr_grid.methods.kriging.search import Search
+from kbr_grid.methods.model import Targets
+
+HELD_OUT = 1000
+"""At most this many samples are held out."""
+AMONG_SAMPLES = 1.5
+"""A target lies among the samples up to this depth, in units of d_typ."""
+HOLE = 2.5
+DEEPEST = 0.35
+"""δ is at most this share of the samples' root mean square radius, so that some always lie outside the disc."""
+DEPTHS = np.array([1.0, 3.0, 9.0])
+"""The middles of the classes of depth, in units of d_typ. Between them the factor is interpolated."""
+NORMAL_95 = 1.96
+PRIOR_EVIDENCE = 20.0
+"""A factor of 1 weighs as much as this many independent errors."""
+MARGIN = 1.15
+"""On every factor. The covariance was fitted with the held-out samples in, so they flatter it a little."""
+FACTOR_RANGE = (0.1, 100.0)
+
+
+class Calibration(NamedTuple):
+    factors: np.ndarray
+    """One for each of `DEPTHS`."""
+    held_out_rmse: float
+    """In the model's units."""
+    along_contours: float
+    """The mean weight, at the held-out samples, of the anisotropies along the contours."""
+
+    def factor_at(self, depths: np.ndarray) -> np.ndarray:
+        """For depths in units of d_typ."""
+        return np.exp(np.interp(np.log(depths + 1e-9), np.log(DEPTHS), np.log(self.factors)))
+
+
+def _between_samples(search: Search, seed: int) -> np.ndarray:
+    """Places like those that will be asked for: the middles of random pairs of samples."""
+    draws = uniform(seed, Stream.TUNING, np.arange(2 * HELD_OUT)).reshape(2, -1)
+    middles = search.samples.positions[(draws * search.samples.size).astype(np.intp)].mean(axis=0)
+    if search.units.space.sphere:
+        middles *= EARTH_RADIUS_KM / (np.linalg.norm(middles, axis=1, keepdims=True) + 1e-30)
+    return middles
+
+
+def _holes(search: Search, centres: np.ndarray, depths: np.ndarray, seed: int) -> Holes:
+    """Discs that hold these positions at these depths, in random directions."""
+    units = search.units
+    direction = normal(seed, np.arange(centres.size)).reshape(centres.shape)
+    if units.space.sphere:
+        direction -= centres * (direction * centres).sum(axis=1, keepdims=True) / EARTH_RADIUS_KM**2
+    else:
+        direction[:, units.dimensions :] = 0
+    direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+    depths = np.minimum(depths, DEEPEST * search.tree.extent)
+    depths = depths * (depths > AMONG_SAMPLES * units.d_typ)
+    return Holes(centres + (HOLE - 1) * depths[:, None] * direction, HOLE * depths + 1e-6 * units.d_typ)
+
+
+def _factor(squares: np.ndarray, variance: np.ndarray, noise: np.ndarray, independent: float) -> float:
+    """For one class. Where noise hides the estimate's own error, a held-out sample is little evidence."""
+    if not squares.size:
+        return MARGIN
+    wanted = np.quantile((squares / NORMAL_95**2 - noise) / variance, 0.95)
+    own_share = variance / (variance + noise)
+    evidence = min(squares.size, independent) * np.mean(own_share**2) * np.mean(own_share)
+    return float(np.clip(wanted, *FACTOR_RANGE) ** (evidence / (evidence + PRIOR_EVIDENCE)) * MARGIN)
+
+
+def calibrate(search: Search, covariance: Covariance, places: np.ndarray | None, seed: int) -> Calibration:
+    """For targets that lie as `places` do, or by default between the samples."""
+    samples, units = search.samples, search.units
+    places = _between_samples(search, seed) if places is None else places
+    depths = search.depths(places) if len(places) else np.zeros(1)
+    singles = np.flatnonzero(samples.spread <= (units.d_typ / 10) ** 2)  # the rest are block means
+    in_gaps = np.mean(depths > AMONG_SAMPLES * units.d_typ) > 0.1
+    count = min(HELD_OUT, singles.size * (4 if in_gaps else 1))
+    draws = uniform(seed, Stream.TUNING, np.arange(2 * count)).reshape(2, -1)
+    held = samples.pick(singles[((np.arange(count) + draws[0]) * singles.size / count).astype(np.intp)])
+    holes = _holes(search, held.positions, depths[(draws[1] * depths.size).astype(np.intp)], seed)
+    found = krige(search, covariance, Targets(held.positions, held.covariates), True, holes)
+
+    reached = np.isfinite(found.mean)
+    if not reached.any():
+        return Calibration(np.full(DEPTHS.size, MARGIN), np.nan, np.nan)
+    squares = (found.mean - held.values[:, 0] / units.value) ** 2
+    noise = (covariance.nugget + covariance.relative_nugget * found.mean**2) / held.counts
+    noise += held.error_variance.sum(axis=1) / units.value / units.value
+    classes = np.searchsorted(np.sqrt(DEPTHS[1:] * DEPTHS[:-1]), found.depth)
+    factors = []
+    for k, depth in enumerate(DEPTHS):
+        own = reached & (classes == k)
+        factors.append(_factor(squares[own], found.variance[own], noise[own], singles.size / depth**2))
+    return Calibration(
+        np.array(factors), float(np.sqrt(squares[reached].mean())), float(found.along_contours[reached].mean())
+    )

@@ -1,0 +1,270 @@
+"""Building and factorising kriging matrices, eight at once: one in each vector lane.
+
+    K[i, j] = Σ_k sill_k · g_ik · g_jk · exp(-|x_i - x_j|² / (2 · 4^k)) + Σ_c d_ic · d_jc + δ_ij · noise_i
+    K = L Lᵀ
+
+d are the drift terms, each scaled by the standard deviation of its slope. A block mean whose positions have the
+variance s along each axis is damped by g = 1 / (1 + r), with r = s / 4^k. That is its regression on the value at its
+centroid, and what this leaves, sill · (1 - g)² · (1 / (1 + 2r) + 1 / count), is added to its noise.
+
+Each loop takes four rows or columns at a time, which keeps the processor's multipliers busy.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbr_grid.core import simd
+from kbr_grid.core.jit import helper, inlined
+from kbr_grid.core.simd import HALF as LANES
+from kbr_grid.core.simd import double_half as double
+from kbr_grid.core.simd import exp2, larger, sqrt
+from kbr_grid.core.simd import load_half as load
+from kbr_grid.core.simd import store_half as store
+from kbr_grid.methods.kriging.covariance import STRUCTURES
+
+JITTER = 1e-12
+"""Noise of this share of the total sill keeps the factorisation sound."""
+TO_BASE_2 = (2 * 4.0 ** (STRUCTURES - 1) * np.log(2)) ** -0.5
+"""Coordinates are multiplied by this, so that the widest structure is 2^(-d²)."""
+NEGLIGIBLE = 1e-18
+"""Gaussians are kept above this, so that two more fourth powers stay clear of the slow denormal numbers."""
+SPARE_ROWS = 8
+"""Below the matrix: the values, a row of ones, two unused rows, and four for other right-hand sides."""
+
+
+class Systems(NamedTuple):
+    """Kriging systems of one size, a multiple of 4. The first axis of each array runs over the systems."""
+
+    points: np.ndarray
+    """(systems, data, columns): `dimensions` coordinates, then the drift terms."""
+    spread: np.ndarray
+    counts: np.ndarray
+    noise: np.ndarray
+    values: np.ndarray
+    sills: np.ndarray
+    """(systems, STRUCTURES)."""
+    stretching: np.ndarray
+    """(systems, 3): the symmetric matrix (yy, yx, xx) that multiplies the coordinates on a surface."""
+    dimensions: int
+
+
+class Workspace(NamedTuple):
+    """Arrays of shape (rows, LANES)."""
+
+    points: np.ndarray
+    """The data's columns, then those of one target."""
+    data: np.ndarray
+    """Blocks of rows: spread, counts, noise and values at first, and the results later."""
+    sills: np.ndarray
+    damping: np.ndarray
+    """For each datum and structure: g."""
+    damped: np.ndarray
+    """The same times the sill."""
+    lower: np.ndarray
+    """L by rows of `size + 1` entries, with the reciprocal on its diagonal. Then `SPARE_ROWS`."""
+    size: int
+    columns: int
+    dimensions: int
+
+    @classmethod
+    def of(cls, systems: Systems) -> Workspace:
+        _, size, columns = systems.points.shape
+        lengths = (
+            (size + 1) * columns,
+            4 * size + 8,
+            STRUCTURES,
+            size * STRUCTURES,
+            size * STRUCTURES,
+            (size + SPARE_ROWS) * (size + 1),
+        )
+        points, data, sills, damping, damped, lower = (simd.rows(rows, np.float64, LANES) for rows in lengths)
+        return cls(points, data, sills, damping, damped, lower, size, columns, systems.dimensions)
+
+
+def contiguous(systems: Systems) -> Systems:
+    """In the one layout that the loops are compiled for."""
+    arrays: list[Any] = [np.require(part, np.float64, ["C", "W"]) for part in systems[:-1]]
+    return Systems(*arrays, int(systems.dimensions))  # type: ignore[call-arg]
+
+
+@inlined
+def put_point(work: Workspace, point: int, lane: int, source: np.ndarray, row: int, stretching: np.ndarray) -> None:
+    """Put a row of `source` in one lane, stretched."""
+    first = point * work.columns
+    for column in range(work.columns):
+        work.points[first + column, lane] = source[row, column] * (TO_BASE_2 if column < work.dimensions else 1.0)
+    if work.dimensions == 2:
+        y = source[row, 0] * TO_BASE_2
+        x = source[row, 1] * TO_BASE_2
+        work.points[first, lane] = stretching[0] * y + stretching[1] * x
+        work.points[first + 1, lane] = stretching[1] * y + stretching[2] * x
+
+
+@helper
+def put_systems(work: Workspace, systems: Systems, first: int) -> None:
+    """Fill the lanes with the systems from `first` on. The last one fills any that are left."""
+    size, data = work.size, work.data
+    for lane in range(LANES):
+        system = min(first + lane, len(systems.points) - 1)
+        for k in range(STRUCTURES):
+            work.sills[k, lane] = systems.sills[system, k]
+        points, stretching = systems.points[system], systems.stretching[system]
+        for i in range(size):
+            put_point(work, i, lane, points, i, stretching)
+            data[i, lane] = systems.spread[system, i]
+            data[size + i, lane] = systems.counts[system, i]
+            data[2 * size + i, lane] = systems.noise[system, i]
+            data[3 * size + i, lane] = systems.values[system, i]
+
+
+@inlined
+def covariances(work: Workspace, point: int, count: int, row: int, is_datum: bool) -> None:
+    """Write the covariances of a point with the first `count` data into `lower`, from `row` on.
+
+    Each Gaussian is the fourth power of the next wider one, so one `exp` serves all the structures.
+    """
+    points, damped, lower, columns = work.points, work.damped, work.lower, work.columns
+    for j in range(0, count, 4):
+        a = b = c = d = double(0.0)
+        for axis in range(work.dimensions):
+            here = load(points, point * columns + axis)
+            first = j * columns + axis
+            p, q = here - load(points, first), here - load(points, first + columns)
+            r, s = here - load(points, first + 2 * columns), here - load(points, first + 3 * columns)
+            a, b, c, d = a - p * p, b - q * q, c - r * r, d - s * s
+        a, b, c, d = exp2(a), exp2(b), exp2(c), exp2(d)
+        p = q = r = s = double(0.0)
+        for term in range(work.dimensions, columns):
+            here = load(points, point * columns + term)
+            first = j * columns + term
+            p, q = p + here * load(points, first), q + here * load(points, first + columns)
+            r, s = r + here * load(points, first + 2 * columns), s + here * load(points, first + 3 * columns)
+        for k in range(STRUCTURES - 1, -1, -1):
+            own = load(work.damping, point * STRUCTURES + k) if is_datum else double(1.0)
+            first = j * STRUCTURES + k
+            p += a * own * load(damped, first)
+            q += b * own * load(damped, first + STRUCTURES)
+            r += c * own * load(damped, first + 2 * STRUCTURES)
+            s += d * own * load(damped, first + 3 * STRUCTURES)
+            if not k & 1:
+                a, b, c, d = larger(a, NEGLIGIBLE), larger(b, NEGLIGIBLE), larger(c, NEGLIGIBLE), larger(d, NEGLIGIBLE)
+            a, b, c, d = a * a, b * b, c * c, d * d
+            a, b, c, d = a * a, b * b, c * c, d * d
+        store(lower, row + j, p)
+        store(lower, row + j + 1, q)
+        store(lower, row + j + 2, r)
+        store(lower, row + j + 3, s)
+
+
+@helper
+def eliminate(lower: np.ndarray, i: int, start: int, size: int, floor: Any) -> None:
+    """Cholesky's step for rows i to i + 3, which are zero before column `start`.
+
+    Rows from `size` on are right-hand sides, and come out multiplied by L⁻¹.
+    """
+    stride = size + 1
+    a, b, c, d = i * stride, (i + 1) * stride, (i + 2) * stride, (i + 3) * stride
+    for j in range(start, min(i + 4, size)):
+        row = j * stride
+        p, q, r, s = load(lower, a + j), load(lower, b + j), load(lower, c + j), load(lower, d + j)
+        for k in range(start, j):
+            entry = load(lower, row + k)
+            p, q = p - entry * load(lower, a + k), q - entry * load(lower, b + k)
+            r, s = r - entry * load(lower, c + k), s - entry * load(lower, d + k)
+        scale = load(lower, row + j)
+        if j >= i:
+            scale = 1 / sqrt(larger(p if j == i else q if j == i + 1 else r if j == i + 2 else s, floor))
+        store(lower, a + j, p * scale)
+        store(lower, b + j, q * scale)
+        store(lower, c + j, r * scale)
+        store(lower, d + j, s * scale)
+        store(lower, row + j, scale)
+
+
+@inlined
+def block_residual(ratio: Any, damping: Any, count: Any) -> Any:
+    """The share of a structure's sill that is left in a block mean, given the value at its centroid."""
+    return (1 - damping) * (1 - damping) * (1 + 2 * ratio + count) / ((1 + 2 * ratio) * count)
+
+
+@helper
+def factorise(work: Workspace) -> Any:
+    """Build K, factorise it, and carry the values and a row of ones along. Returns the total sill."""
+    size, data, lower = work.size, work.data, work.lower
+    stride = size + 1
+    total = double(0.0)
+    for k in range(STRUCTURES):
+        total += load(work.sills, k)
+    for i in range(size):
+        ratio = load(data, i)
+        count = larger(load(data, size + i), 1.0)
+        noise = load(data, 2 * size + i) + total * JITTER
+        for k in range(STRUCTURES):
+            damping = 1 / (1 + ratio)
+            store(work.damping, i * STRUCTURES + k, damping)
+            store(work.damped, i * STRUCTURES + k, damping * load(work.sills, k))
+            noise += load(work.sills, k) * block_residual(ratio, damping, count)
+            ratio *= 0.25
+        covariances(work, i, i + 1, i * stride, True)
+        store(lower, i * stride + i, load(lower, i * stride + i) + noise)
+    for j in range(size):
+        store(lower, size * stride + j, load(data, 3 * size + j))
+        store(lower, (size + 1) * stride + j, 1.0)
+    for i in range(0, size + 4, 4):
+        eliminate(lower, i, np.int64(0), size, total * JITTER)
+    return total
+
+
+@helper
+def inverse_columns(work: Workspace, first: int) -> None:
+    """Put four columns of L⁻¹, from column `first` on, in the last four spare rows."""
+    size = work.size
+    for offset in range(4):
+        for k in range(first, size):
+            store(work.lower, (size + 4 + offset) * (size + 1) + k, 1.0 * (k == first + offset))
+    eliminate(work.lower, size + 4, first, size, double(0.0))
+
+
+@inlined
+def whitened_sums(work: Workspace, row: int, start: int) -> Any:
+    """For a solved right-hand side: its sum of squares, and its product with the solved row of ones."""
+    stride = work.size + 1
+    square = overlap = double(0.0)
+    for j in range(start, work.size):
+        entry = load(work.lower, row * stride + j)
+        square += entry * entry
+        overlap += entry * load(work.lower, stride * stride + j)
+    return square, overlap
+
+
+@helper
+def dual_weights(work: Workspace) -> Any:
+    """Write α = K⁻¹(z - μ), the innovations and their variances into the first three blocks of `data`.
+
+    Returns μ, the generalised least-squares mean, and one over its variance.
+    """
+    size, data, lower = work.size, work.data, work.lower
+    stride = size + 1
+    values = size * stride
+    ones = stride * stride
+    mean = double(0.0)
+    information = double(1e-30)
+    for j in range(size):
+        one = load(lower, ones + j)
+        scale = load(lower, j * stride + j)
+        innovation = load(lower, values + j) - mean * one
+        store(data, size + j, innovation / scale)
+        store(data, 2 * size + j, (1 + one * one / information) / (scale * scale))
+        information += one * one
+        mean += innovation * one / information
+    for j in range(size):
+        store(data, j, load(lower, values + j) - mean * load(lower, ones + j))
+    for j in range(size - 1, -1, -1):
+        weight = load(data, j) * load(lower, j * stride + j)
+        store(data, j, weight)
+        for k in range(j):
+            store(data, k, load(data, k) - weight * load(lower, j * stride + k))
+    return mean, information

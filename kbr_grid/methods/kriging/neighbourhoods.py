@@ -1,0 +1,102 @@
+"""The data around some patches, and the kriging systems that they make under a covariance."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.methods.kriging.cholesky import Systems
+from kbr_grid.methods.kriging.covariance import STRUCTURES, Covariance, block_noise, stretching
+
+ABSENT = 1e14
+"""The noise of a datum that is not there."""
+GAP_NOISE = 0.03
+"""In a gap, each datum gets this share of the variogram at the gap's depth as more noise. Otherwise the small
+differences among the data on the shore are carried far, and the estimate hangs on how they happen to be grouped."""
+SHALLOW = 3.0
+"""That depth counts from here on, in widths of the field's narrowest structure."""
+_TINY = 1e-6
+FADING = 0.1
+"""A datum with a share s of one sample gets (1/s - 1) times this share of the three narrowest sills as more noise."""
+
+
+class Neighbourhoods(NamedTuple):
+    """The data of some patches, the farthest first. The first axis of each array runs over the patches.
+
+    Lengths are in units of the patch's narrowest structure, which is that of the octave `first_octaves`.
+    """
+
+    offsets: np.ndarray
+    spread: np.ndarray
+    """The variance of a block mean's positions along one axis."""
+    counts: np.ndarray
+    """0 for a datum that is not there."""
+    values: np.ndarray
+    error_variance: np.ndarray
+    covariates: np.ndarray
+    steps: np.ndarray
+    levels: np.ndarray
+    """log₂ of the patch's size over the usual one."""
+    first_octaves: np.ndarray
+    depths: np.ndarray
+    """The distance from the patch's centre to its nearest datum. It is 0 in the fit, which has no targets."""
+
+    def pick(self, chosen: np.ndarray) -> Neighbourhoods:
+        return Neighbourhoods(*(part[chosen] for part in self))
+
+    def innermost(self, count: int) -> Neighbourhoods:
+        return Neighbourhoods(*(np.ascontiguousarray(part[:, -count:]) if part.ndim > 1 else part for part in self))
+
+    def residuals(self, covariance: Covariance) -> np.ndarray:
+        """The values less what the covariates explain over the whole field."""
+        return self.values - self.covariates @ covariance.slopes if covariance.slopes.size else self.values
+
+    def drift(self, covariates: np.ndarray, covariance: Covariance, repeats: np.ndarray | None = None) -> np.ndarray:
+        """Covariates as the solver's drift terms: of each patch's data, or of `repeats` targets for each patch."""
+        centre = self.covariates[:, -1]
+        centre = centre[:, None] if repeats is None else np.repeat(centre, repeats, axis=0)
+        return (covariates - centre) * np.sqrt(covariance.slope_variances)
+
+    def systems(
+        self,
+        covariance: Covariance,
+        roughness: np.ndarray,
+        squares: np.ndarray | float,
+        anisotropy: np.ndarray | float = 0.0,
+    ) -> Systems:
+        """The kriging systems, with each patch's sills multiplied by exp(`roughness`).
+
+        `squares` stand for z² in the relative nugget. `anisotropy` adds to the covariance's own.
+        """
+        factor = np.exp(roughness)[:, None]
+        sills = factor * covariance.sills_from(self.first_octaves)
+        per_sample = 1 / np.maximum(self.counts, _TINY)
+        noise = (covariance.nugget + covariance.relative_nugget * squares) * per_sample + self.error_variance
+        if self.first_octaves.any():
+            narrower = factor * covariance.unresolved_from(self.first_octaves)
+            noise += narrower[:, :1] * per_sample + narrower[:, 1:] * block_noise(self.spread, self.counts)
+        depths = np.maximum(self.depths - SHALLOW * 0.5**self.first_octaves, 0)
+        if depths.any():
+            variogram = sills * -np.expm1(-0.5 * depths[:, None] ** 2 * 0.25 ** np.arange(STRUCTURES))
+            noise += GAP_NOISE * variogram.sum(axis=1, keepdims=True)
+        if (per_sample > 1).any():
+            noise += FADING * sills[:, :3].sum(axis=1, keepdims=True) * np.maximum(per_sample - 1, 0)
+            noise[self.counts == 0] = ABSENT
+        points = self.offsets
+        if covariance.slopes.size:
+            points = np.concatenate([points, self.drift(self.covariates, covariance)], axis=2)
+        return Systems(
+            points,
+            self.spread,
+            self.counts,
+            noise,
+            self.residuals(covariance),
+            sills=sills,
+            stretching=stretching(covariance.anisotropy_at(self.levels) + anisotropy),
+            dimensions=self.offsets.shape[2],
+        )
+
+
+def joined(parts: list[Neighbourhoods]) -> Neighbourhoods:
+    return Neighbourhoods(*map(np.concatenate, zip(*parts, strict=True)))

@@ -1,0 +1,54 @@
+"""Samples in an order that depends on their positions alone, with those at one site merged.
+
+So a grid's cells, a table's stations and a regressor's rows give one model if they are the same samples.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.core import hilbert
+from kbr_grid.core.samples import Samples
+from kbr_grid.core.space import Space
+from kbr_grid.core.tree import Tree, build, group_starts, spacing
+
+LEAF = 2
+"""The samples in a leaf of the kriging's tree: so few that block means can be of any size."""
+SAME_SITE = 0.01
+"""In units of d_typ. Left out one by one, samples this close would each be foretold by the others."""
+OFF_GRID = np.array([1 + 1e-7, 1, 1 - 1e-7]), 1.0 + 2**0.5 * 1e-3
+"""A stretch and a shift that keep the borders of the curve's squares off the lines of latitude and longitude."""
+
+
+class Sites(NamedTuple):
+    samples: Samples
+    tree: Tree
+    d_typ: float
+
+
+def _sphere_keys(positions: np.ndarray) -> np.ndarray:
+    """Hilbert keys on each face of a cube."""
+    stretch, shift = OFF_GRID
+    stretched = positions * stretch
+    rows = np.arange(len(positions))
+    axis = np.abs(stretched).argmax(axis=1)
+    height = stretched[rows, axis]
+    u, v = ((stretched[rows, (axis + turn) % 3] / np.abs(height) + shift) / 2.01 * 2**hilbert.BITS for turn in (1, 2))
+    return hilbert.cell_keys(u, v) | (2 * axis + (height < 0)) << 2 * hilbert.BITS
+
+
+def sites_of(samples: Samples, space: Space, dimensions: int) -> Sites:
+    """From all the samples of a field."""
+    if dimensions == 2:
+        keys = _sphere_keys(samples.positions) if space.sphere else hilbert.point_keys(samples.positions[:, :2])
+        samples = samples._replace(keys=keys).pick(np.argsort(keys))
+    tree = build(samples, LEAF)
+    d_typ = spacing(tree, space)
+    starts = group_starts(tree, SAME_SITE * d_typ)
+    if starts.size < samples.size:
+        samples = samples.means(starts)
+        tree = build(samples, LEAF)
+        d_typ = spacing(tree, space)
+    return Sites(samples, tree, d_typ)
