@@ -8,11 +8,13 @@ from dataclasses import replace
 
 import xarray as xr
 
+from kbr_grid.api.along import check_along
 from kbr_grid.api.arguments import Bounds
+from kbr_grid.api.circle import on_circle
 from kbr_grid.api.containers import giving_fields
 from kbr_grid.api.degrade import degraded
 from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
-from kbr_grid.api.rebuilding import rebuild_field
+from kbr_grid.api.rebuilding import field_report, rebuild_field
 from kbr_grid.cf import provenance
 from kbr_grid.cf.fields import Field
 from kbr_grid.cf.flags import holds_classes
@@ -80,6 +82,8 @@ def _filled(
 
     settings = options.settings
     fields = options.fields(obj)
+    check_along(fields, options.along)
+    circular = options.circular_of(fields)
     if settings.standard_error:
         _check_standard_error(obj, fields)
 
@@ -94,17 +98,20 @@ def _filled(
         if options.record and not had_theta:
             _check_theta_name(obj, name)
 
-        field = degraded(whole, options.degradation)
-        rebuilt = rebuild_field(obj, field, options)
+        field, circle = on_circle(whole, circular[name])
+        field = degraded(field, options.degradation, options.along)
+        rebuilt = rebuild_field(obj, field, options, circle)
         estimate = field.restore(rebuilt.estimate, keep_samples=not settings.denoise)
         results[name] = result = field.variable.copy(deep=False, data=estimate)
         if options.record or had_theta:
             provenance.link_theta(result, name, options.record)
         if settings.standard_error:
             results.update([provenance.standard_error_of(result, name, field.restore(rebuilt.standard_error))])
+        if settings.robust and isinstance(obj, xr.Dataset):
+            results.update([provenance.outlier_flags_of(result, name, field.restore_flags(rebuilt.outliers))])
 
         entries = rebuilt.report if whole_report else {"theta": rebuilt.report["theta"]}
-        report = provenance.report_variables(entries, REPORT, field.slice_dims, field.layout, text(result, "units"))
+        report = field_report(obj, field, options, entries)
         reports.append((field, report))
         if options.record:
             thetas[provenance.theta_name(name)] = report["theta"]

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from kbr_grid.api import arguments as check
 from kbr_grid.api.arguments import Degradation
+from kbr_grid.api.knowledge import named_variables
+from kbr_grid.cf.directions import circular_of_each
 from kbr_grid.cf.fields import Field, fields_of
 from kbr_grid.cf.layout import Periodic
 from kbr_grid.cf.masks import Mask
@@ -75,10 +77,31 @@ class Options:
         return replace(self, settings=replace(self.settings, **changes))
 
     def fields(self, obj: xr.Dataset | xr.DataArray) -> list[Field]:
-        """The fields of `obj` that are to be rebuilt."""
+        """The fields of `obj` that are to be rebuilt. Unless asked for, its covariates and errors are not."""
+        self.check_barrier()
         return fields_of(
-            obj, self.variables, mask=self.mask, dims=self.dims, periodic=self.periodic, geometry=self.geometry
+            obj,
+            self.variables,
+            mask=self.mask,
+            dims=self.dims,
+            periodic=self.periodic,
+            geometry=self.geometry,
+            besides=named_variables(obj, self.covariates, self.sample_error),
         )
+
+    def circular_of(self, fields: Sequence[Field]) -> dict[Hashable | None, float | None]:
+        """`circular` for each of the fields, by its name."""
+        return circular_of_each({field.name: field.variable for field in fields}, self.circular)
+
+    def check_barrier(self) -> None:
+        """Refuse a barrier with nothing to go around."""
+        if self.settings.barrier and self.mask is None:
+            raise InputError(
+                Argument("barrier"),
+                " measures distances around the cells outside a mask, and there is none. Give one with ",
+                Argument("mask"),
+                ", such as the name of a variable that is 1 at sea.",
+            )
 
 
 def _refuse_kriging_terms(arguments: Mapping[str, Any]) -> None:

@@ -7,10 +7,12 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import xarray as xr
 
+from kbr_grid.cf.axes import quoted
 from kbr_grid.cf.labels import text, words_of
 from kbr_grid.cf.units import angle_in, is_count
 from kbr_grid.core.errors import Argument, InputWarning
@@ -95,9 +97,29 @@ def period_of(variable: xr.Variable, circular: float | None, name: Hashable | No
             " looks like a direction, but is treated as a plain number, so that 359° and 1° give 180°. "
             "If it is one, pass its full circle, such as ",
             Argument("circular", _period_in(text(variable, "units")) or _FULL_CIRCLE),
-            ", for it alone, or give it a standard_name such as wind_from_direction. If it is not, pass ",
+            ", or give it a standard_name such as wind_from_direction. If it is not, pass ",
             Argument("circular", False),
             ".",
         )
         warnings.warn(warning, stacklevel=2)
     return period
+
+
+def circular_of_each(variables: Mapping[Any, xr.Variable], circular: float | None) -> dict[Any, float | None]:
+    """`circular` for each of several variables. Beside an angle, a period is not meant for a speed or a pressure."""
+    if not circular:
+        return dict.fromkeys(variables, circular)
+    angles = [
+        name
+        for name, variable in variables.items()
+        if stated_period(variable) or _looks_like_direction(variable, name) or _period_in(text(variable, "units"))
+    ]
+    unclear = [name for name, variable in variables.items() if name not in angles and is_count(text(variable, "units"))]
+    if angles and unclear:
+        warning = InputWarning(
+            Argument("circular", circular),
+            f" is taken for {quoted(angles)}, and not for {quoted(unclear)}. Give any other angle its units, or "
+            "rebuild it alone.",
+        )
+        warnings.warn(warning, stacklevel=2)
+    return {name: circular if name in angles or not angles else False for name in variables}

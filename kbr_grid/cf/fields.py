@@ -20,7 +20,7 @@ from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.poles import gather_poles, pole_rows, spread_poles
 
 _READ_TWICE = 20_000_000
-"""A lazy stack of more cells than this is read twice for mask="observed", and not held in memory."""
+"""A lazy stack of more cells than this is read twice where a summary of it comes first, as for mask="observed"."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +65,10 @@ class Field:
                 data = np.where(self.inside.data, data, given.dtype.type(np.nan))
         return data.copy() if not (is_lazy(data) or is_lazy(given)) and np.may_share_memory(data, given) else data
 
+    def restore_flags(self, tidy: Any) -> Any:
+        """Tidy booleans about the samples in the user's order. They are false at every gap."""
+        return (self.restore(tidy.astype(np.float32)) > 0) & ~np.isnan(self.variable.data)
+
 
 def checked_object(obj: object) -> None:
     """Refuse anything but a Dataset or a DataArray."""
@@ -84,13 +88,13 @@ def checked_object(obj: object) -> None:
         )
 
 
-def _read_after(variable: xr.Variable, observed: xr.Variable) -> xr.Variable:
-    """A large lazy stack is read a second time, or dask would hold all of it until its last slice is in the mask."""
-    if variable.chunks is None or variable.size <= _READ_TWICE or observed.size == variable.size:
+def read_after(variable: xr.Variable, summary: Any) -> xr.Variable:
+    """A large lazy stack is read a second time, or dask would hold all of it until its last slice is in `summary`."""
+    if variable.chunks is None or variable.size <= _READ_TWICE or summary.size == variable.size:
         return variable
     from kbr_grid.engine.rereading import read_again
 
-    data: Any = read_again(variable.data, observed.data)
+    data: Any = read_again(variable.data, summary)
     return variable.copy(deep=False, data=data)
 
 
@@ -126,7 +130,7 @@ def fields_of(
         variable = gaps_as_nan(source, name)
         inside = resolved_mask(mask, obj, variable, layout, name)
         if inside is not None and isinstance(mask, str) and mask == "observed":
-            variable = _read_after(variable, inside)
+            variable = read_after(variable, inside.data)
         elif inside is not None:
             data = np.where(inside.data, variable.data, variable.dtype.type(np.nan))
             variable = variable.copy(deep=False, data=data)

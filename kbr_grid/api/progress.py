@@ -1,0 +1,43 @@
+"""The bar for work in memory."""
+
+from __future__ import annotations
+
+import contextlib
+import sys
+import threading
+from collections.abc import Callable, Iterator
+
+Progress = Callable[[int, int], None]
+
+QUIET_SECONDS = 2.0
+"""Work that ends sooner shows no bar."""
+_STEPS = 1000
+_FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
+
+
+def _is_watched() -> bool:
+    """Whether this is the main thread of a program on a terminal or in a notebook."""
+    if threading.current_thread() is not threading.main_thread() or sys.stderr is None:
+        return False
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return sys.stderr.isatty() or hasattr(shell, "kernel")
+
+
+@contextlib.contextmanager
+def progress_bar(label: str, wanted: bool | None) -> Iterator[Progress | None]:
+    """A function of (done, total) that moves a bar from any thread, or None if no bar is wanted."""
+    if not (_is_watched() if wanted is None else wanted):
+        yield None
+        return
+    # The bar of plain text, which a notebook shows too, and without ipywidgets.
+    from tqdm import tqdm
+
+    lock = threading.Lock()
+    shown = "".join(char if char.isprintable() else " " for char in label)
+    with tqdm(desc=shown, total=_STEPS, bar_format=_FORMAT, delay=QUIET_SECONDS, leave=False, miniters=0) as bar:
+
+        def advance(done: int, total: int) -> None:
+            with lock:
+                bar.update(_STEPS * done // max(total, 1) - bar.n)
+
+        yield advance
