@@ -2,146 +2,34 @@
 
 from __future__ import annotations
 
-import threading
-import time
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from kbr_grid.api.arguments import Bounds, Degradation, checked_settings
-from kbr_grid.api.degrade import degraded
-from kbr_grid.api.experiments import cases_of, part, run, slice_of
+from kbr_grid.api.along import check_along
+from kbr_grid.api.arguments import Bounds, checked_settings
+from kbr_grid.api.containers import giving_reports
+from kbr_grid.api.contest import COLUMNS, METHODS, contest, methods_of
+from kbr_grid.api.experiments import cases_of
+from kbr_grid.api.options import Circular, Covariates, Options, SampleError
 from kbr_grid.cf.axes import quoted
-from kbr_grid.cf.fields import Field, fields_of
 from kbr_grid.cf.layout import Periodic
 from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.provenance import described, with_history
 from kbr_grid.cf.variables import Variables
-from kbr_grid.core import scoring
-from kbr_grid.core.space import Space
-from kbr_grid.grids.grid import Grid
-from kbr_grid.methods.settings import Settings
-from kbr_grid.methods.triangulation import RIVALS, triangulated
+from kbr_grid.core.errors import InputError
 
-METHODS = ("auto", "paper", *RIVALS)
-
-_COLUMNS = {
-    "l1": "mean absolute error",
-    "rmse": "root mean square error",
-    "linf": "largest absolute error",
-    "r2": "coefficient of determination",
-    "seconds": "time to make the estimate, once compiled",
-    "empty": "cells left empty",
-}
-# Slices are timed one at a time, and each kind of work runs once untimed, to load what is compiled.
-_stopwatch = threading.Lock()
-_warm: set[Hashable] = set()
+__all__ = ["METHODS", "compare"]
 
 
-def _estimate(method: str, values: np.ndarray, domain: np.ndarray | None, grid: Grid, settings: Settings) -> np.ndarray:
-    from kbr_grid.engine.gridded import rebuild
-
-    if method in RIVALS:
-        return triangulated(method, values, grid, domain)
-    if np.isnan(values).all():
-        return values
-    own = replace(settings, method="auto", theta=None, order=2) if method == "auto" else settings
-    return rebuild(values, domain, grid, own).estimate
+def _options(arguments: dict[str, object], frac: float, noise: float) -> Options:
+    """Those of "auto" in one case of a sweep."""
+    return Options.of(arguments | {"frac": frac, "noise": noise, "theta": None, "order": None})
 
 
-def _estimates(
-    values: np.ndarray, domain: np.ndarray | None, grid: Grid, settings: Settings
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each method's estimate and time. The rivals are held to the same `bounds` and `max_distance` as ours."""
-    estimates, seconds = np.empty((len(METHODS), *values.shape), values.dtype), np.empty(len(METHODS))
-    with _stopwatch:
-        for number, method in enumerate(METHODS):
-            start = time.perf_counter()
-            estimates[number] = _estimate(method, values, domain, grid, settings)
-            seconds[number] = time.perf_counter() - start
-    rivals, gaps = estimates[-len(RIVALS) :], np.isnan(values)
-    if settings.bounds != (None, None):
-        rivals[:, gaps] = np.clip(rivals[:, gaps], *settings.bounds)
-    if settings.max_distance is not None:
-        rivals[:, np.isnan(estimates[METHODS.index("paper")])] = np.nan
-    return estimates, seconds
-
-
-def compare_slice(
-    truth: np.ndarray | None,
-    given: np.ndarray,
-    domain: np.ndarray | None,
-    y: np.ndarray,
-    x: np.ndarray,
-    space: Space,
-    settings: Settings,
-) -> dict[str, Any]:
-    """Every method on one tidy slice, scored against `truth`, or on held-out samples if there is none."""
-    grid = Grid(y, x, space)
-    kind = (given.shape, given.dtype, space, grid.curvilinear, domain is None, replace(settings, seed=0))
-    if truth is None:
-        truth, cells = given, scoring.held_out_cells(given, domain, settings.seed)
-        trials = _estimates(np.where(cells, np.nan, given), domain, grid, settings)[0]
-        estimates, seconds = _estimates(given, domain, grid, settings)
-    else:
-        cells = scoring.truth_cells(truth, given)
-        if kind not in _warm and not np.isnan(given).all():
-            _estimates(given, domain, grid, settings)
-            _warm.add(kind)
-        trials, seconds = _estimates(given, domain, grid, settings)
-        estimates = trials
-    cells = cells & ~np.isnan(trials).any(axis=0)
-    wanted = np.isfinite(grid.points()).all(axis=-1) & (True if domain is None else domain)
-    empty = (np.isnan(estimates) & wanted).sum(axis=(1, 2))
-    rows = [
-        {**scoring.scores(trial[cells], truth[cells]), "seconds": took, "empty": left}
-        for trial, took, left in zip(trials, seconds, empty, strict=True)
-    ]
-    return {"estimate": estimates, "scored": cells, "rows": rows}
-
-
-def _table(slices: Sequence[list[dict[str, float]]]) -> dict[str, np.ndarray]:
-    rows = [
-        {**scoring.pooled(parts), **{key: sum(one[key] for one in parts) for key in ("seconds", "empty")}}
-        for parts in zip(*slices, strict=True)
-    ]
-    return {key: np.array([row[key] for row in rows]) for key in _COLUMNS}
-
-
-def _case(whole: Field, how: Degradation, settings: Settings, lazy: bool) -> dict[str, Any]:
-    """The table's columns over the methods; and the estimates and scored cells, in the user's order."""
-    field, grid, count = degraded(whole, how), whole.layout.grid, len(METHODS)
-    truth = whole.tidy()[0] if how else None
-    given, domain = field.tidy()
-    results = [
-        run(
-            compare_slice,
-            lazy,
-            *(slice_of(array, index) for array in (truth, given, domain)),
-            grid.y,
-            grid.x,
-            space=grid.space,
-            settings=settings,
-        )
-        for index in np.ndindex(given.shape[:-2])
-    ]
-    table = run(_table, lazy, [result["rows"] for result in results])
-    estimates = np.stack([part(result, "estimate", (count, *grid.shape), given.dtype) for result in results], axis=1)
-    scored = np.stack([part(result, "scored", grid.shape, bool) for result in results]).reshape(given.shape)
-    restored = [
-        field.restore(estimate.reshape(given.shape), keep_samples=method in RIVALS or not settings.denoise)
-        for method, estimate in zip(METHODS, estimates, strict=True)
-    ]
-    return {
-        **{key: part(table, key, (count,), np.int64 if key == "empty" else np.float64) for key in _COLUMNS},
-        "estimate": np.stack(restored),
-        "scored": field.layout.restore_data(scored, field.variable),
-    }
-
-
+@giving_reports
 def compare(
     obj: xr.Dataset | xr.DataArray,
     variables: Variables = None,
@@ -158,8 +46,16 @@ def compare(
     dims: Sequence[Hashable] | None = None,
     periodic: Periodic = None,
     geometry: str | None = None,
+    along: Hashable | None = None,
+    covariates: Covariates = None,
+    sample_error: SampleError = None,
+    robust: bool = False,
+    barrier: bool = False,
+    circular: Circular = None,
+    record: bool = True,
+    progress: bool | None = None,
 ) -> xr.Dataset:
-    """Score "auto", "paper", Delaunay and Clough-Tocher on the same cells.
+    """Score kriging ("auto"), the paper's method ("paper"), Delaunay and Clough-Tocher on the same cells.
 
     If `frac` or `noise` degrades the input, the scores are against the input itself, on the cells not sampled.
     Otherwise they are on held-out samples that are shaped like the field's gaps. A cell that any method leaves
@@ -167,22 +63,44 @@ def compare(
 
     Parameters
     ----------
-    obj, variables
+    obj : Dataset, DataArray or DataTree
+        The field or fields, as in `fill`.
+    variables : str or list of str, optional
         As in `fill`. Several variables must share their dims, and add the dim ``variable``.
     frac, noise : float or list of float
         As in `fill`. A list adds a dim of that name: the paper's sweeps.
-    theta, order
+    seed : int, default 0
+        Picks the draws, and the samples that are held out.
+    denoise : bool, optional
+        As in `fill`, for "auto" and "paper". The triangulations always keep the samples.
+    theta, order : optional
         Those of "paper". By default θ is searched for.
-    seed, denoise, mask, max_distance, bounds, dims, periodic, geometry
+    mask, max_distance, bounds, dims, periodic, geometry : optional
+        As in `fill`. They hold for every method.
+    along : str, optional
+        "auto" uses the other steps along this dim, and the method "auto-alone" is added, which does not.
+    covariates, sample_error, robust, barrier : optional
+        As in `fill`. Only "auto" and "auto-alone" use them.
+    circular : float or False, optional
+        As in `fill`. Every method then works on the cosine and the sine, and errors run the shorter way round.
+    record : bool, default True
+        False leaves out the line of ``history``.
+    progress : bool, optional
         As in `fill`.
 
     Returns
     -------
     Dataset
-        Over ``method``: ``estimate``; ``l1``, ``rmse`` and ``linf`` in the variable's units; ``r2``; ``seconds``;
-        and ``empty``, the number of cells left empty. ``scored`` marks the cells that count, and the attribute
-        ``scored_on`` is "truth" or "held-out samples". It is lazy if `obj` is; each task then holds a whole slice.
-        Pick a method with ``.sel({"method": "auto"})``: xarray takes ``.sel(method=...)`` for its own option.
+        Over ``method``:
+
+        - ``l1``, ``rmse`` and ``linf``, in the variable's units, and ``r2``;
+        - ``seconds``, the time of the estimate (NaN for "auto" with `along` on a lazy input);
+        - ``empty``, the number of cells left empty;
+        - ``estimate``, and ``error``, the estimate less the truth or the held-out sample at the scored cells.
+
+        ``scored`` marks the cells that count, and the attribute ``scored_on`` is "truth" or "held-out samples".
+        Pick a method with ``.sel(estimator="auto")``, because xarray takes ``.sel(method=...)`` for its own option.
+        The result is lazy if `obj` is; each task then holds a whole slice.
 
     Examples
     --------
@@ -191,21 +109,25 @@ def compare(
     >>> table = kbr_grid.compare(field, frac=0.25, noise=0.35)
     >>> table.attrs["scored_on"]
     'truth'
-    >>> bool(table["rmse"].sel({"method": "paper"}) < table["rmse"].sel({"method": "delaunay"}))
+    >>> bool(table["rmse"].sel(estimator="paper") < table["rmse"].sel(estimator="delaunay"))
     True
     """
-    shared: dict[str, Any] = {"seed": seed, "denoise": denoise, "theta": theta, "order": order}
-    shared |= {"max_distance": max_distance, "bounds": bounds}
-    where: dict[str, Any] = {"mask": mask, "dims": dims, "periodic": periodic, "geometry": geometry}
-    cases = cases_of(fields_of(obj, variables, **where), frac, noise, seed)
+    arguments = dict(locals())
+    common = _options(arguments, 1.0, 0.0)
+    cases = cases_of(common.fields(obj), frac, noise, seed)
+    check_along(cases.fields, along)
+    periods = common.circular_of(cases.fields)
     own_dims = cases.fields[0].variable.dims
-    new_names = {"method", "estimate", "scored", *_COLUMNS, *cases.coords}
+    new_names = {"method", "estimator", "estimate", "error", "scored", *COLUMNS, *cases.coords}
     if clash := [dim for dim in own_dims if dim in new_names]:
-        raise ValueError(f"The result of compare needs the name {quoted(clash)}. Rename that dim first.")
-    results = [
-        _case(field, how, checked_settings(method="paper", noise=how.noise, **shared), cases.lazy)
-        for field, how in cases
-    ]
+        raise InputError(f"The result of compare needs the name {quoted(clash)}. Rename that dim first.")
+
+    shared = {name: arguments[name] for name in ("theta", "order", "denoise", "seed", "max_distance", "bounds")}
+    results = []
+    for field, how in cases:
+        options = replace(_options(arguments, how.frac, how.noise), circular=periods[field.name])
+        paper = checked_settings(method="paper", noise=how.noise, **shared)
+        results.append(contest(obj, field, options, paper, cases.lazy))
 
     def gathered(key: str, own: tuple[Hashable, ...], attrs: dict[str, str]) -> xr.Variable:
         data = np.stack([result[key] for result in results]).reshape(cases.shape + results[0][key].shape)
@@ -213,8 +135,9 @@ def compare(
         return variable.transpose("method", ...) if "method" in own else variable
 
     units = dict.fromkeys(("l1", "rmse", "linf"), cases.units) | {"r2": "1", "seconds": "s"}
-    data = {key: gathered(key, ("method",), described(name, units.get(key, ""))) for key, name in _COLUMNS.items()}
+    data = {key: gathered(key, ("method",), described(name, units.get(key, ""))) for key, name in COLUMNS.items()}
     data["estimate"] = gathered("estimate", ("method", *own_dims), described("estimate", cases.units))
+    data["error"] = gathered("error", ("method", *own_dims), described("error on the scored cells", cases.units))
     data["scored"] = gathered("scored", own_dims, described("cells on which every method is scored", ""))
     coords = {
         name: coord.copy(deep=False)
@@ -222,6 +145,9 @@ def compare(
         if set(coord.dims) <= set(own_dims) and name not in new_names
     }
     scored_on = " and ".join(dict.fromkeys("truth" if how else "held-out samples" for how in cases.degradations))
-    arguments = {"variables": variables, "frac": frac, "noise": noise, **shared, **where}
-    attrs = with_history({"scored_on": scored_on}, "compare", arguments)
-    return xr.Dataset(data, {"method": list(METHODS), **cases.coords, **coords}, attrs)
+    attrs = {"scored_on": scored_on}
+    if common.record:
+        attrs = with_history(attrs, "compare", {name: arguments[name] for name in common.call})
+    methods = list(methods_of(common))
+    labels = {"method": methods, "estimator": ("method", methods)}
+    return xr.Dataset(data, {**labels, **cases.coords, **coords}, attrs).set_xindex("estimator")

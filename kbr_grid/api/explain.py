@@ -41,6 +41,7 @@ def explain(
     robust: bool = False,
     barrier: bool = False,
     circular: Circular = None,
+    record: bool = True,
     progress: bool | None = None,
 ) -> xr.Dataset:
     """Say what `fill` chooses for each slice, and its error on held-out samples.
@@ -80,4 +81,4 @@ geometry
         attrs |= {f"{prefix}{key}": words for key, words in description.items()}
     if isinstance(obj, xr.Dataset) and (left := passed_through(obj, [field.name for field in reports])):
         attrs["passed_through"] = left
-    return xr.Dataset(entries, attrs=with_history(attrs, "explain", options.call))
+    return xr.Dataset(entries, attrs=with_history(attrs, "explain", options.call) if options.record else attrs)

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
 
 from kbr_grid.api.arguments import Bounds
 from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
+from kbr_grid.api.station_covariates import by_name
 from kbr_grid.api.station_target import frame_of, is_on_earth, station_target
 from kbr_grid.api.stations import Chunks, Gridded, grid_observations
 from kbr_grid.cf.masks import Mask
@@ -25,9 +27,11 @@ def grid_with_report(table: Scattered, arguments: Mapping[str, Any]) -> Gridded:
     like = arguments.get("like")
     steps = checked_target(like, arguments.get("resolution"))
     options = Options.of(arguments)
+    options.check_barrier()
+    options = replace(options, covariates=by_name(options.covariates, like))
     frame = None if like is None else frame_of(without_pint(like), options.geometry)
     prefer_degrees = options.geometry != "plane" and (frame is None or is_on_earth(frame))
-    request, dialect = request_of(arguments, prefer_degrees)
+    request, dialect = request_of({**arguments, "covariates": options.covariates}, prefer_degrees)
     groups = read_observations(table, request, dialect)
     target = station_target(groups, frame, steps, options.geometry)
     return grid_observations(groups, target, request, options, arguments.get("chunks"))

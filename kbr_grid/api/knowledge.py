@@ -16,6 +16,7 @@ from kbr_grid.cf.axes import Labels, quoted
 from kbr_grid.cf.contents import Content, contents_of
 from kbr_grid.cf.fields import Field
 from kbr_grid.cf.labels import text
+from kbr_grid.cf.pint_arrays import without_pint
 from kbr_grid.core.errors import Argument, InputError, InputWarning
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.poles import gather_poles
@@ -64,6 +65,7 @@ def _items(covariates: object) -> list[Any]:
     if covariates is None:
         return []
     items = covariates if isinstance(covariates, list | tuple) else [covariates]
+    items = [without_pint(item) if isinstance(item, Labelled) else item for item in items]
     return [one for item in items for one in (_fields_in(item) if isinstance(item, xr.Dataset) else [item])]
 
 
@@ -98,9 +100,8 @@ def covariates_of(field: Field, covariates: object, obj: Labelled) -> list[Covar
 
 
 def _tidy(variable: xr.Variable, field: Field) -> Any:
-    values = field.layout.tidy(variable)
-    values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
-    return gather_poles(values, None, field.layout.grid)[0]
+    floats = variable.astype(np.result_type(variable.dtype, np.float32), copy=False)
+    return gather_poles(field.layout.tidy(floats), None, field.layout.grid)[0]
 
 
 def _not_negative(errors: np.ndarray) -> np.ndarray:

@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from kbr_grid.api.knowledge import error_number
 from kbr_grid.api.options import Options
-from kbr_grid.cf.directions import period_of, stated_period
+from kbr_grid.cf.alignment import error_in_units_of
+from kbr_grid.cf.directions import circular_of_each, period_of, stated_period
 from kbr_grid.cf.observations import SAMPLE_ERROR, Merger, Observations, SliceAxis, Stations
 from kbr_grid.core.errors import Argument, InputError, InputWarning, Part
 from kbr_grid.grids.points import groups_of
@@ -26,10 +27,10 @@ def _sample_error(rows: Observations, request: Request) -> xr.Variable | None:
         return None
     error = rows.auxiliary.get(request.error_name or SAMPLE_ERROR)
     if error is None:
-        number = np.asarray(request.sample_error).item()
-        if not isinstance(number, Real) or isinstance(number, bool):
+        number = error_number(np.asarray(request.sample_error))
+        if number is None:
             raise InputError(Argument("sample_error"), " must be a number, a name or an array of numbers.")
-        error = xr.Variable(rows.dim, np.full(rows.y.size, float(number)))
+        error = xr.Variable(rows.dim, np.full(rows.y.size, number))
     if (error.values < 0).any():
         raise InputError(
             Argument("sample_error"),
@@ -47,7 +48,7 @@ def _period(name: Hashable, variable: xr.Variable, circular: float | None) -> fl
         return period_of(variable, circular, name)
     message = InputWarning(
         f'"{name}" looks like a direction, but is treated as a plain number, so that 359° and 1° give 180°. If it is '
-        "one, grid it alone with ",
+        "one, pass ",
         Argument("circular", 360),
         ". If it is not, pass ",
         Argument("circular", False),
@@ -96,8 +97,12 @@ def merged_stations(
     """Each variable at the distinct `places`, which come with each row's index among them."""
     merger = Merger(rows, *places, axes)
     error = _sample_error(rows, request)
-    periods = {name: _period(name, variable, options.circular) for name, variable in rows.variables.items()}
+    circular = circular_of_each(rows.variables, options.circular)
+    periods = {name: _period(name, variable, circular[name]) for name, variable in rows.variables.items()}
     if request.time is not False:
         _warn_of_repeats(merger, places[1], periods)
     for name, period in periods.items():
-        yield name, merger.stations(name, period, error, request.covariate_names)
+        own_error = None if error is None else error_in_units_of(error, rows.variables[name], f'"{name}"')
+        # A covariate that is named as the variable itself is the target's, such as a model's field or a climatology.
+        columns = [key for key in request.covariate_names if key != name]
+        yield name, merger.stations(name, period, own_error, columns)

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,9 @@ from kbr_grid.core.errors import Argument, InputError, InputWarning, Part, parts
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.points import distinct_places
 from kbr_grid.grids.positions import span_globe_in_radians
+
+if TYPE_CHECKING:
+    from kbr_grid.remap.operator import Weights
 
 _CELLS_A_SIDE = 64
 """So many cells along each side tell where a grid lies."""
@@ -39,6 +43,15 @@ class StationTarget:
         points, place = distinct_places(rows.y * factor, rows.x * factor, self.in_degrees)
         _warn_if_elsewhere(points, self.layout.grid)
         return points, place
+
+    def weights_at(self, points: np.ndarray) -> Weights:
+        """The weights from the tidy cells to these places: `safe` is linear, and `cover` picks the cell of each."""
+        from kbr_grid.remap.interpolation import point_weights
+        from kbr_grid.remap.pair import GridPair
+
+        grid = self.layout.grid
+        places = Grid(points[None, :, 0], points[None, :, 1], grid.space)
+        return point_weights(GridPair(grid, places, (None, None), (None, None), same_frame=True))
 
 
 def frame_of(like: xr.Dataset | xr.DataArray, geometry: str | None) -> Frame:

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from kbr_grid.api.arguments import Degradation
+from kbr_grid.api.circle import Circle, rebuild_angles
 from kbr_grid.api.degrade import factors
 from kbr_grid.api.options import Options
+from kbr_grid.api.progress import progress_bar
+from kbr_grid.api.reports import labelled_report
+from kbr_grid.api.station_covariates import known_at_stations, stacked, target_covariates
 from kbr_grid.api.station_rows import merged_stations
 from kbr_grid.api.station_summary import reading_of
 from kbr_grid.api.station_target import StationTarget
@@ -27,6 +32,7 @@ from kbr_grid.cf.targets import check_fits_in_memory
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.io.tables.names import listed
 from kbr_grid.io.tables.request import Request
+from kbr_grid.methods.settings import Settings
 
 if TYPE_CHECKING:
     from kbr_grid.engine.gridded import Rebuilt
@@ -37,6 +43,7 @@ LAZY_FROM = 2**24
 """With chunks="auto", a result of more values than this is lazy."""
 SIDE = 1024
 """The side of its chunks."""
+_FLAG = np.dtype(np.int8)
 
 
 class Gridded(NamedTuple):
@@ -85,14 +92,14 @@ def _inside(
     return resolved_mask(mask, xr.Dataset(coords={**coords, **grid_coords(target)}), shape, target.layout, name)
 
 
-def _domain(inside: xr.Variable | None, target: Frame, shape: xr.Variable) -> Any:
-    """The cells to estimate, as (rows, columns) or (slices, rows, columns). A lazy mask is applied afterwards."""
-    if inside is None or inside.chunks:
+def _domain(inside: xr.Variable | None, target: Frame, shape: xr.Variable, barrier: bool) -> Any:
+    """The cells to estimate, as (rows, columns) or (slices, rows, columns).
+
+    A lazy mask is applied afterwards, unless the distances depend on it.
+    """
+    if inside is None or (inside.chunks and not barrier):
         return None
-    tidy = target.layout.tidy(inside)
-    if math.prod(tidy.shape[:-2]) == 1:
-        return tidy[(0,) * (tidy.ndim - 2)]
-    return np.broadcast_to(tidy, (*shape.shape[:-2], *tidy.shape[-2:])).reshape(-1, *tidy.shape[-2:])
+    return stacked(target.layout.tidy(inside.compute()), shape)
 
 
 def _restored(tidy: Any, layout: Layout, shape: xr.Variable, inside: xr.Variable | None, dtype: np.dtype) -> Any:
@@ -106,21 +113,60 @@ def _degraded(values: np.ndarray, how: Degradation) -> np.ndarray:
     return values * factors(np.zeros(1, int), np.arange(count), count, how, values.dtype) if how else values
 
 
+def _flagged_block(outliers: np.ndarray, rows: np.ndarray, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """(slices, rows, columns), true where a station is an outlier. `cells` has each station's row and column."""
+    flags = np.zeros((len(outliers), rows.size, columns.size), bool)
+    slices, stations = np.nonzero(outliers)
+    row = cells[0, stations] - rows[0]
+    column = cells[1, stations] - columns[0]
+    held = (row >= 0) & (row < rows.size) & (column >= 0) & (column < columns.size)
+    flags[slices[held], row[held], column[held]] = True
+    return flags
+
+
+def _flagged_cells(outliers: Any, points: np.ndarray, target: StationTarget, shape: xr.Variable) -> Any:
+    """The tidy cells that hold a station that is an outlier."""
+    grid = target.layout.grid
+    own_cells = target.weights_at(points).cover.tocoo()
+    cells = np.full((2, len(points)), -1)
+    cells[:, own_cells.row] = np.divmod(own_cells.col, grid.shape[1])
+    if not shape.chunks:
+        return _flagged_block(outliers, *map(np.arange, grid.shape), cells)
+    import dask.array as da
+
+    rows, columns = (da.arange(sum(sizes), chunks=(sizes,)) for sizes in target.layout.tidy(shape).chunks[-2:])
+    operands = (da.asarray(outliers).rechunk((1, -1)), "sn", rows, "y", columns, "x")
+    block = partial(_flagged_block, cells=cells)
+    return da.blockwise(block, "syx", *operands, concatenate=True, meta=np.empty((0, 0, 0), bool))
+
+
 def _rebuilt(
-    stations: Stations, target: StationTarget, shape: xr.Variable, inside: xr.Variable | None, options: Options
+    name: Hashable,
+    stations: Stations,
+    circle: Circle | None,
+    target: StationTarget,
+    coords: Mapping[Hashable, xr.Variable],
+    shape: xr.Variable,
+    inside: xr.Variable | None,
+    options: Options,
 ) -> Rebuilt:
     """The engine's estimate of one variable, as (slices, rows, columns)."""
     from kbr_grid.engine.stations import rebuild_from_points
 
-    values = stations.values.values.reshape(-1, len(stations.points))
-    return rebuild_from_points(
-        stations.points,
-        _degraded(values, options.degradation),
-        _domain(inside, target.frame, shape),
-        target.layout.grid,
-        options.settings,
-        target.layout.tidy(shape).chunks[-2:] if shape.chunks else None,
-    )
+    points = stations.points
+    grid = target.layout.grid
+    domain = _domain(inside, target.frame, shape, options.settings.barrier)
+    chunks = target.layout.tidy(shape).chunks[-2:] if shape.chunks else None
+
+    def of_numbers(numbers: np.ndarray, settings: Settings, **known: Any) -> Rebuilt:
+        return rebuild_from_points(points, numbers, domain, grid, settings, chunks, **known)
+
+    values = _degraded(stations.values.values.reshape(-1, len(points)), options.degradation)
+    known = known_at_stations(stations, options.covariates, target, coords, shape)
+    with progress_bar(f'"{name}"', False if chunks else options.progress) as progress:
+        if progress:
+            known["progress"] = progress
+        return rebuild_angles(of_numbers, values, options.settings, known, circle)
 
 
 def _grid_variable(
@@ -132,23 +178,28 @@ def _grid_variable(
     options: Options,
     chunks: Chunks,
 ) -> tuple[dict[Hashable, xr.Variable], dict[str, xr.Variable]]:
-    """One variable on the grid, with its standard error if that is asked for, and the engine's report."""
-    from kbr_grid.engine.gridded import REPORT
-
+    """One variable on the grid, with its standard error and outliers if they are asked for, and the engine's report."""
     layout = target.layout
     slices = dict(zip(stations.values.dims[:-1], stations.values.shape[:-1], strict=True))
     sizes = slices | {dim: target.frame.obj.sizes[dim] for dim in layout.dims}
     shape = template(sizes, _chunks(sizes, target.frame, chunks))
     inside = _inside(options.mask, target.frame, coords, shape, name)
-    rebuilt = _rebuilt(stations, target, shape, inside, options)
+    circle = Circle.around(source.values, stations.period, f'"{name}"') if stations.period else None
+    rebuilt = _rebuilt(name, stations, circle, target, coords, shape, inside, options)
 
     estimate = moved(source, shape.dims, _restored(rebuilt.estimate, layout, shape, inside, source.dtype))
     variables = {name: estimate}
     if options.settings.standard_error:
         error = _restored(rebuilt.standard_error, layout, shape, inside, source.dtype)
         variables.update([provenance.standard_error_of(estimate, name, error)])
+    if options.settings.robust:
+        flagged = _flagged_cells(rebuilt.outliers, stations.points, target, shape)
+        own_name, flags = provenance.outlier_flags_of(estimate, name, _restored(flagged, layout, shape, None, _FLAG))
+        flags.attrs["long_name"] = f"cells that hold {flags.attrs['long_name']}"
+        variables[own_name] = flags
     table = {key: column.reshape(tuple(slices.values())) for key, column in rebuilt.report.items()}
-    return variables, provenance.report_variables(table, REPORT, tuple(slices), layout, text(estimate, "units"))
+    covariates = target_covariates(options.covariates, target)
+    return variables, labelled_report(table, covariates, tuple(slices), layout, text(estimate, "units"))
 
 
 def _check_names(groups: Sequence[Observations], rest: xr.Dataset, options: Options) -> None:
@@ -156,6 +207,7 @@ def _check_names(groups: Sequence[Observations], rest: xr.Dataset, options: Opti
     values = [name for rows in groups for name in rows.variables]
     ours: list[Hashable] = list(rest.coords)
     ours += [f"{name}_standard_error" for name in values if options.settings.standard_error]
+    ours += [f"{name}_outlier" for name in values if options.settings.robust]
     ours += [provenance.theta_name(name) for name in values if options.record]
     if clash := [name for name in values if name in ours]:
         raise InputError(

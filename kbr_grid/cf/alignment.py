@@ -162,7 +162,7 @@ def shaped_like(variable: xr.Variable, field: xr.Variable, layout: Layout) -> xr
     return variable.chunk({dim: field.chunksizes[dim] for dim in field.dims if shape[dim] == field.sizes[dim]})
 
 
-def _in_units_of(error: xr.Variable, field: xr.Variable, label: str) -> xr.Variable:
+def error_in_units_of(error: xr.Variable, field: xr.Variable, label: str) -> xr.Variable:
     """A standard deviation in the field's units, as one in cm beside a height in m must be."""
     units = text(error, "units")
     wanted = text(field, "units")
@@ -201,5 +201,5 @@ def on_field(
     if variable.dtype.kind != "b":
         variable = gaps_as_nan(variable, given if isinstance(given, str) else getattr(given, "name", None) or argument)
     if argument == "sample_error":
-        variable = _in_units_of(variable, field, label)
+        variable = error_in_units_of(variable, field, label)
     return shaped_like(variable, field, layout)

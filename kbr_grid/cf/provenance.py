@@ -70,6 +70,7 @@ def report_variables(
         "theta": layout.theta_units,
         "d_typ": "1" if layout.length_units == "cells" else layout.length_units,
         "held_out_rmse": units,
+        "held_out_rmse_alone": units,
         "noise": units,
         "bearing": "degree",
     }

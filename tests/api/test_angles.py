@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import kbr_grid  # noqa: F401
+import kbr_grid
 
 FROM = {"standard_name": "wind_from_direction", "units": "degree"}
 
@@ -70,3 +70,22 @@ def test_numbers_that_cannot_be_such_angles_are_warned_of():
         given.where(given["x"] != 3, 999).kbr.fill(theta=1.0)
     with pytest.warns(UserWarning, match="range of radians"):
         np.radians(given).assign_attrs(FROM).kbr.fill(theta=1.0)
+
+
+def test_compare_treats_every_method_and_every_error_around_the_circle():
+    tables = [wind(middle)[1].kbr.compare(theta=1.0) for middle in (0, 180)]
+    for measure in ("rmse", "linf", "r2"):
+        np.testing.assert_allclose(tables[0][measure], tables[1][measure], rtol=0.05)
+    assert tables[0]["rmse"].max() < 2
+    assert tables[0]["r2"].min() > 0.98
+    lazy = wind()[1].chunk().kbr.compare(theta=1.0)
+    xr.testing.assert_allclose(lazy.drop_vars("seconds"), tables[0].drop_vars("seconds"))
+
+
+@pytest.mark.parametrize(("method", "chunks"), [("auto", None), ("paper", 16)])
+def test_stations_of_a_direction_are_gridded_across_north(method, chunks):
+    truth, given = wind()
+    table = given.to_dataframe().dropna().reset_index()
+    gridded = kbr_grid.grid(table, "wdir", like=truth, circular=360, method=method, chunks=chunks)["wdir"]
+    assert around(gridded, truth).max() < 5
+    assert gridded.min() >= 0 and gridded.max() <= 360

@@ -126,3 +126,14 @@ def test_scoring_leaves_the_methods_their_own_validation_samples():
     values = holed(waves()).values
     left = ~np.isnan(values) & ~held_out_cells(values, None, seed=0)
     assert validation_cells(left, seed=0).sum() / left.sum() == pytest.approx(0.2, abs=0.05)
+
+
+def test_a_method_is_picked_by_estimator_and_its_errors_are_mapped(tmp_path):
+    truth = waves()
+    table = truth.kbr.compare(frac=0.4, theta=2.0)
+    paper = table.sel(estimator="paper")
+    xr.testing.assert_equal(paper, table.sel({"method": "paper"}))
+    assert_close(paper["error"], (paper["estimate"] - truth).where(paper["scored"]), 1e-12)
+    assert float(paper["rmse"]) == pytest.approx(float(np.sqrt((paper["error"] ** 2).mean())))
+    assert (table["rmse"] / table["rmse"].sel(estimator="paper")).sel(estimator="paper") == 1
+    table.to_netcdf(tmp_path / "table.nc")
