@@ -233,4 +233,4 @@ def fill(
     >>> round(float(filled[10, 20]), 2), float(filled["height_theta"])
     (40.0, 2.0)
     """
-    return _filled(obj, Options.of(locals()))[0]
+    return _filled(obj, Options.of(locals()).with_settings(validate=False))[0]

@@ -22,11 +22,14 @@ from kbr_grid.io.tables.request import Names
 from kbr_grid.io.tables.sentinels import Missing
 
 
-def grid_with_report(table: Scattered, arguments: Mapping[str, Any]) -> Gridded:
-    """The result of `grid` with these arguments, with the engine's reports and how the table was read."""
+def grid_with_report(table: Scattered, arguments: Mapping[str, Any], validate: bool = True) -> Gridded:
+    """The result of `grid` with these arguments, with the engine's reports and how the table was read.
+
+    Without `validate`, the reports may lack the held-out figures.
+    """
     like = arguments.get("like")
     steps = checked_target(like, arguments.get("resolution"))
-    options = Options.of(arguments)
+    options = Options.of(arguments).with_settings(validate=validate)
     options.check_barrier()
     options = replace(options, covariates=by_name(options.covariates, like))
     frame = None if like is None else frame_of(without_pint(like), options.geometry)
@@ -126,5 +129,5 @@ def grid(
     >>> ds["rain"].shape, round(float(ds["rain"].sel(x=50, y=30)), 1)
     ((11, 11), 10.0)
     """
-    result = grid_with_report(table, locals()).dataset
+    result = grid_with_report(table, locals(), validate=False).dataset
     return as_dataset(with_pint(result, as_dataset(table))) if isinstance(table, xr.Dataset | xr.DataArray) else result

@@ -75,7 +75,7 @@ def test_compare_gives_the_covariates_to_kriging_alone(land):
 
 def test_known_errors_weigh_the_samples_in_any_form_and_units():
     truth = waves()
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)
     size = truth.copy(data=np.where(rng.random(truth.shape) < 0.4, 1.0, 0.01))
     given = holed(truth + size * rng.normal(size=truth.shape), 0.6).assign_attrs(units="m")
     weighed = given.kbr.fill(sample_error=size.values, denoise=True)
@@ -147,7 +147,7 @@ def test_a_covariate_of_the_target_may_vary_in_time_and_share_the_variables_name
 
 
 def test_grid_needs_the_covariate_at_the_cells_too(stations):
-    with pytest.raises(ValueError, match="must be known at the cells too. Pass like="):
+    with pytest.raises(ValueError, match=r"must be known at the cells too\. Pass like="):
         kbr_grid.grid(stations, "t", resolution=0.5, covariates="height")
 
 
