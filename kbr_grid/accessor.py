@@ -1,4 +1,4 @@
-"""The `.kbr` accessor. Each method is the function of the same name, with the object as its first argument."""
+"""The `.kbr` accessor. Each method is a function of the same name, with the object as its first argument."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ from kbr_grid.api.fill import fill
 from kbr_grid.api.landscape import landscape
 from kbr_grid.api.regrid import regrid
 from kbr_grid.api.sample import sample
+from kbr_grid.plot import plot
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -43,3 +44,4 @@ class KbrAccessor:
     landscape = _method(landscape)
     compare = _method(compare)
     explain = _method(explain)
+    plot = _method(plot)

@@ -13,10 +13,11 @@ from typing import Any, ClassVar
 import panel as pn
 import param
 
-from kbr_grid.dashboard import coastlines, export, look
+from kbr_grid.dashboard import export, look
 from kbr_grid.dashboard.look import Text, markup, number, styled
 from kbr_grid.dashboard.state import State, rounded
 from kbr_grid.dashboard.upload import Uploader
+from kbr_grid.plot import coastlines
 
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width", "margin": 0, "stylesheets": look.STYLE}
 # Off localhost and without HTTPS, a page has no navigator.clipboard.

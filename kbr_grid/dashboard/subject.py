@@ -15,9 +15,9 @@ from kbr_grid.cf.axes import Labels
 from kbr_grid.cf.labels import text
 from kbr_grid.cf.layout import find_layout
 from kbr_grid.cf.variables import quantities, with_gaps
-from kbr_grid.dashboard import coastlines
-from kbr_grid.dashboard.canvas import canvas_of
 from kbr_grid.dashboard.sources import FILE_LOCK, Source
+from kbr_grid.plot import coastlines
+from kbr_grid.plot.canvas import canvas_of
 
 MAX_CELLS = 4_000_000  # in one slice; a larger grid is thinned
 GLANCED_SLICES = 8

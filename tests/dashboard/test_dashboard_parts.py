@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from kbr_grid.core.space import Space
-from kbr_grid.dashboard import coastlines
-from kbr_grid.dashboard.canvas import canvas_of
 from kbr_grid.dashboard.lanes import Job, Lanes
 from kbr_grid.dashboard.look import markup, number
 from kbr_grid.grids.grid import Grid
+from kbr_grid.plot import coastlines
+from kbr_grid.plot.canvas import canvas_of
 
 SPHERE = Space(sphere=True)
 

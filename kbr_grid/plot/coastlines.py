@@ -6,14 +6,21 @@ from functools import cache
 from importlib.resources import files
 
 import numpy as np
+import xarray as xr
 from scipy.interpolate import LinearNDInterpolator
 
+from kbr_grid.cf.axes import Labels
+from kbr_grid.cf.grid_mapping import on_earth
+from kbr_grid.cf.layout import Layout
+from kbr_grid.core.errors import InputError
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
+from kbr_grid.plot.canvas import Canvas
 
 CREDIT = "Coastlines: GSHHG (Wessel and Smith)"
 # A level of detail, and the widest view in degrees that gets it.
 _DETAIL = (("i", 25.0), ("l", 130.0), ("c", np.inf))
 _SHORES = {"1", "2", "5"}  # of the sea, of lakes, and Antarctica's ice front
+_NODES = 60  # along each side of a projected grid; the projection is interpolated between them
 
 
 @cache
@@ -54,7 +61,7 @@ def in_box(west: float, east: float, south: float, north: float) -> np.ndarray:
 
 def on_projection(positions: np.ndarray, geographic: np.ndarray) -> np.ndarray:
     """The coasts as rows of (x, y), on a grid whose cells have both (y, x) and (latitude, longitude)."""
-    some = np.ix_(*(np.unique(np.linspace(0, size - 1, 60).astype(int)) for size in positions.shape[:2]))
+    some = np.ix_(*(np.unique(np.linspace(0, size - 1, _NODES).astype(int)) for size in positions.shape[:2]))
     nodes = Space(sphere=True).embed(geographic[some].reshape(-1, 2)) / EARTH_RADIUS_KM
     placed = np.isfinite(nodes).all(axis=1)
     if placed.sum() < 4 or min(positions.shape[:2]) < 2:
@@ -70,3 +77,22 @@ def on_projection(positions: np.ndarray, geographic: np.ndarray) -> np.ndarray:
     coast = stereographic(Space(sphere=True).embed(world[:, ::-1]) / EARTH_RADIUS_KM)
     points = LinearNDInterpolator(stereographic(nodes), targets)(coast)
     return _only(points, np.isfinite(points[:, 0]))
+
+
+def of_layout(ds: xr.Dataset, layout: Layout, canvas: Canvas) -> np.ndarray:
+    """The coasts on a grid's map. There are none if nothing says where on Earth the grid lies."""
+    if layout.kind == "geographic":
+        return in_box(*canvas.box)
+    grid = layout.grid
+    names = Labels(ds).sheets(layout.dims, [], True)
+    if names and all(ds[name].ndim == 2 for name in names):
+        geographic = np.stack([layout.tidy(ds[name].compute()) for name in names], axis=-1)
+        return on_projection(grid.points(), geographic)
+    if layout.system is None or layout.system.kind != "projected" or grid.curvilinear:
+        return np.empty((0, 2))
+    y, x = (np.linspace(line[0], line[-1], _NODES) for line in (grid.y, grid.x))
+    try:
+        geographic = np.stack(on_earth(layout.system, y, x, layout.length_units), axis=-1)
+    except InputError:  # pyproj is not installed, or does not know the projection: the map does without coasts
+        return np.empty((0, 2))
+    return on_projection(np.stack(np.meshgrid(y, x, indexing="ij"), axis=-1), geographic)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -11,6 +12,8 @@ from kbr_grid.grids.grid import Grid
 
 MAX_PIXELS = 1500  # along one side
 CURVILINEAR_PIXELS = 600
+
+Positions = TypeVar("Positions", float, np.ndarray)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +26,10 @@ class Canvas:
     south: float
     north: float
     sphere: bool
+
+    @property
+    def box(self) -> tuple[float, float, float, float]:
+        return self.west, self.east, self.south, self.north
 
     @property
     def stretch(self) -> float:
@@ -49,7 +56,7 @@ class Canvas:
         cell = int(self.cells[row, int((x - self.west) / (self.east - self.west) * self.cells.shape[1])])
         return cell if cell >= 0 else None
 
-    def place(self, y: float, x: float) -> tuple[float, float]:
+    def place(self, y: Positions, x: Positions) -> tuple[Positions, Positions]:
         """A position on the grid as the map's (x, y)."""
         return (self.west + (x - self.west) % 360 if self.sphere else x), y
 
@@ -59,6 +66,23 @@ def canvas_of(grid: Grid) -> Canvas:
         return _nearest_cells(grid)
     (rows, south, north), (columns, west, east) = _even_pixels(grid.y), _even_pixels(grid.x)
     return Canvas(rows[:, None] * grid.x.size + columns, west, east, south, north, grid.space.sphere)
+
+
+def _in_one_piece(longitudes: np.ndarray) -> np.ndarray:
+    """Longitudes from -180 or from 0, whichever keeps them closer together."""
+    return min((longitudes + 180) % 360 - 180, longitudes % 360, key=lambda turned: round(float(np.ptp(turned))))
+
+
+def canvas_around(y: np.ndarray, x: np.ndarray, sphere: bool) -> Canvas:
+    """A map with no pixels, whose edges leave a margin around these points."""
+    placed = np.isfinite(y) & np.isfinite(x)
+    y, x = (y[placed], x[placed]) if placed.any() else (np.zeros(1), np.zeros(1))
+    x = _in_one_piece(x) if sphere else x
+    margin = 0.05 * max(np.ptp(x), np.ptp(y)) or 0.5
+    east_west = min(margin, (360 - np.ptp(x)) / 2) if sphere else margin
+    edges = x.min() - east_west, x.max() + east_west, y.min() - margin, y.max() + margin
+    west, east, south, north = map(float, edges)
+    return Canvas(np.full((1, 1), -1), west, east, south, north, sphere)
 
 
 def _centres(low: float, high: float, count: int) -> np.ndarray:
@@ -78,7 +102,7 @@ def _nearest_cells(grid: Grid) -> Canvas:
     placed = np.flatnonzero(np.isfinite(points).all(axis=-1))
     y, x = points.reshape(-1, 2)[placed].T
     if sphere:
-        x = min((x + 180) % 360 - 180, x % 360, key=lambda turned: round(float(np.ptp(turned))))
+        x = _in_one_piece(x)
     margin = max(np.ptp(x), np.ptp(y)) / max(grid.shape) / 2 or 0.5
     west, east, south, north = x.min() - margin, x.max() + margin, y.min() - margin, y.max() + margin
     count = int(np.clip(2 * max(grid.shape), CURVILINEAR_PIXELS // 2, CURVILINEAR_PIXELS))

@@ -1,0 +1,49 @@
+"""How a variable, a position along a dim and a degree of latitude are written on a picture."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+
+import numpy as np
+import xarray as xr
+from matplotlib.ticker import FuncFormatter
+
+from kbr_grid.cf.labels import text
+
+SCORE_NAMES = {"l1": "L1", "rmse": "RMSE", "linf": "L∞", "r2": "R²"}
+
+DEGREE_TICK = """const at = sides === "EW" ? ((((tick + 180) % 360) + 360) % 360) - 180 : tick
+const size = Number(Math.abs(at).toFixed(4))
+if (sides === "NS" && size > 90) return ""
+return `${size}°${size === 0 || size === 180 ? "" : sides[Number(at < 0)]}`"""
+"""The body of a Bokeh tick formatter. Its argument `sides` is "NS" or "EW"."""
+
+
+def in_degrees(degrees: float, sides: str) -> str:
+    """A latitude or a longitude, as `DEGREE_TICK` writes it."""
+    at = (degrees + 180) % 360 - 180 if sides == "EW" else degrees
+    size = round(abs(at), 4)
+    return f"{size:g}°{'' if size in (0, 180) else sides[int(at < 0)]}"
+
+
+def degree_formatter(sides: str) -> FuncFormatter:
+    """For an axis of Matplotlib."""
+    return FuncFormatter(lambda degrees, _: in_degrees(degrees, sides))
+
+
+def long_name_of(name: Hashable, variable: xr.Variable) -> str:
+    return (text(variable, "long_name") or str(name))[:80]
+
+
+def units_of(variable: xr.Variable) -> str:
+    """The units, or "" for a plain number."""
+    units = text(variable, "units")
+    return "" if units == "1" else units[:30]
+
+
+def position_label(ds: xr.Dataset, dim: Hashable, index: int) -> str:
+    """The coordinate at one index of a dim, or the index if there is no coordinate."""
+    if dim not in ds.indexes:
+        return str(index)
+    value = ds.indexes[dim][index]
+    return f"{value:g}" if isinstance(value, float | np.floating) else str(value).removesuffix(" 00:00:00")[:40]
