@@ -15,8 +15,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.labels import grid_mappings, text
-from kbr_grid.cf.units import angle_in, metres_in
-from kbr_grid.core.errors import InputError
+from kbr_grid.cf.units import metres_in
 
 SystemKind = Literal["geographic", "rotated", "projected", "unknown"]
 
@@ -145,39 +144,3 @@ def system_of(
         if definition := _definition(attrs, _DEFINITIONS_ON_A_FIELD):
             return ReferenceSystem(f'"{definition[:40]}"', _parsed(definition)[0], {}, definition, stated=False)
     return ReferenceSystem(f'"{applying[0]}"', "unknown") if applying else None
-
-
-def _metres_per_unit(system: ReferenceSystem, units: str) -> float | None:
-    """The length in the projection of one unit of x and y, or None to take the system's own."""
-    if system.is_geostationary and not metres_in(units):
-        # The projection's metres are the scan angle in radians times the satellite's height.
-        degrees = angle_in(units)
-        return float(system.attrs["perspective_point_height"]) * (np.radians(degrees) if degrees else 1.0)
-    if units and not metres_in(units):
-        raise ValueError(f'the coordinates are in "{units}", which is no known length')
-    return metres_in(units)
-
-
-def on_earth(system: ReferenceSystem, y: np.ndarray, x: np.ndarray, units: str) -> tuple[np.ndarray, np.ndarray]:
-    """The 2-D latitude and longitude of 1-D projected coordinates. They are NaN off the Earth, as beyond its limb."""
-    problem = f"The coordinates are in the projection {system.label}, and are not latitude and longitude. "
-    remedy = "add 2-D latitude and longitude as coordinates."
-    try:
-        import pyproj
-    except ImportError:
-        raise InputError(
-            problem, f'Install the "proj" extra (pip install pyproj) to convert them, or {remedy}'
-        ) from None
-    try:
-        metres = _metres_per_unit(system, units)
-        attrs = dict(system.attrs)
-        # CF gives these two in the coordinates' units, and pyproj takes them for metres.
-        attrs |= {key: attrs[key] * (metres or 1.0) for key in ("false_easting", "false_northing") if key in attrs}
-        crs = pyproj.CRS.from_user_input(system.definition) if system.definition else pyproj.CRS.from_cf(attrs)
-        transformer = pyproj.Transformer.from_crs(crs, "EPSG:4326", always_xy=True)
-    except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
-        raise InputError(problem, f"It cannot be used to convert them ({error}). Correct it, or {remedy}") from None
-    factor = metres / crs.axis_info[0].unit_conversion_factor if metres else 1.0
-    lon, lat = transformer.transform(*np.meshgrid(x * factor, y * factor))
-    placed = np.isfinite(lat) & np.isfinite(lon)
-    return np.where(placed, lat, np.nan), np.where(placed, lon, np.nan)

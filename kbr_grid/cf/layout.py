@@ -11,8 +11,9 @@ import xarray as xr
 
 from kbr_grid.cf import curvilinear, unclear
 from kbr_grid.cf.axes import Axes, Labels, NoGridError, quoted
-from kbr_grid.cf.grid_mapping import ReferenceSystem, on_earth, system_of
+from kbr_grid.cf.grid_mapping import ReferenceSystem, system_of
 from kbr_grid.cf.labels import decoded, label_of, text
+from kbr_grid.cf.projections import Projection
 from kbr_grid.cf.units import angle_in, compass_of, degrees_in, is_bare, metres_in
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.core.space import Space
@@ -344,7 +345,8 @@ def _needs_unprojecting(lines: list[xr.Variable | None], system: ReferenceSystem
 def _unprojected(grid: _GridLabels, system: ReferenceSystem) -> Layout:
     """A projected grid on the sphere. Its positions are computed, and keep the names of its 1-D coordinates."""
     plane = _plane(replace(grid, wraps=[]))
-    lat, lon = on_earth(system, plane.grid.y, plane.grid.x, plane.length_units)
+    projection = Projection(system, plane.length_units, f"the dims {quoted(plane.dims)}")
+    lat, lon = projection.to_earth(*np.meshgrid(plane.grid.y, plane.grid.x, indexing="ij"))
     if np.isnan(lat).all():
         raise InputError(
             f"The projection {system.label} puts no cell on the Earth. Check the units of {quoted(plane.dims)}."

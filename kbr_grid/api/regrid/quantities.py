@@ -10,61 +10,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.circle import on_circle
 from kbr_grid.api.degrade import degraded
-from kbr_grid.api.rebuilding import rebuild_field
+from kbr_grid.api.rebuilding import field_report
+from kbr_grid.api.regrid.filling import filled_source
 from kbr_grid.api.regrid.remapping import Remapping
 from kbr_grid.api.regrid.sources import Source
 from kbr_grid.cf.cell_methods import is_sum_over_area
-from kbr_grid.cf.directions import period_of
-from kbr_grid.cf.fields import Field
 from kbr_grid.core import angles
-from kbr_grid.core.errors import Argument, InputWarning
-from kbr_grid.grids.ordering import is_lazy
-from kbr_grid.grids.poles import pole_rows
+from kbr_grid.core.errors import Argument, InputError, InputWarning
 from kbr_grid.remap.values import area_mean, resample
 
 Regrid = Callable[[Any], Any]
 """From a tidy array of the source to one of the target."""
 
-# A larger lazy stack is read once more to find the range of its angles, or dask would hold all of it until then.
-_READ_TWICE = 20_000_000  # cells
-
 
 class Regridded(NamedTuple):
-    """The values and their standard error, both in the result's order, and the report on the fill."""
+    """The values, their standard error and the cells that lie on an outlier, in the result's order; and the report."""
 
     estimate: Any
     standard_error: Any
-    report: dict[str, Any]
-
-
-def _with_own_poles(tidy: Any, field: Field, keep_samples: bool) -> Any:
-    """The engine's answer, which has one value for a pole, with the field's own cells along that row again."""
-    rows = pole_rows(field.layout.grid)
-    if not rows:
-        return tidy
-    nan = tidy.dtype.type(np.nan)
-    samples = field.layout.tidy(field.variable)
-
-    def pole(row: int) -> Any:
-        own = samples[..., row : row + 1, :].astype(tidy.dtype)
-        is_kept = ~np.isnan(own) if keep_samples else np.zeros_like(own, dtype=bool)
-        values = np.where(is_kept, own, tidy[..., row : row + 1, :1])
-        if field.inside is None:
-            return values
-        return np.where(field.layout.tidy(field.inside)[..., row : row + 1, :], values, nan)
-
-    last = tidy.shape[-2] - 1
-    south = [pole(0)] if 0 in rows else []
-    north = [pole(last)] if last in rows and last else []
-    return np.concatenate([*south, tidy[..., len(south) : last + 1 - len(north), :], *north], axis=-2)
-
-
-def _only_placed(tidy: Any, field: Field) -> Any:
-    grid = field.layout.grid
-    if not grid.curvilinear or np.isfinite(grid.y).all():
-        return tidy
-    return np.where(np.isfinite(grid.y), tidy, tidy.dtype.type(np.nan))
+    outliers: Any
+    report: dict[str, xr.Variable]
 
 
 def _of_totals(mean: Regrid, remapping: Remapping) -> Regrid:
@@ -82,56 +49,47 @@ def _of_totals(mean: Regrid, remapping: Remapping) -> Regrid:
     return totals
 
 
-def _of_angles(linear: Regrid, period: float, field: Field) -> Regrid:
-    """For angles: as unit vectors, and back into the range of the field's own values."""
-    values = field.variable.data
-    if is_lazy(values) and values.size > _READ_TWICE:
-        from dask.graph_manipulation import clone
-
-        values = clone(values)
-    start = angles.range_start(values, period)
-
-    def directions(tidy: Any) -> Any:
-        cosine, sine = angles.components(tidy, period)
-        return angles.direction(linear(cosine), linear(sine), period, start)
-
-    return directions
-
-
-def _operators(source: Source, field: Field, remapping: Remapping, shape: xr.Variable) -> tuple[Regrid, Regrid]:
-    """How the values are regridded, and how their standard error is."""
+def _operators(source: Source, remapping: Remapping, shape: xr.Variable, is_angle: bool) -> tuple[Regrid, Regrid]:
+    """How the values, or an angle's components, are regridded, and how their standard error is."""
+    field = source.field
     is_total = is_sum_over_area(field.variable, source.horizontal_names)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", InputWarning)  # the fill says so, if the field only looks like a direction
-        period = period_of(field.variable, source.options.circular, field.name)
     if remapping.scheme == "conservative":
-        values: Regrid = partial(remapping.apply, function=area_mean, shape=shape)
-        values = errors = _of_totals(values, remapping) if is_total else values
-    else:
-        if is_total:
-            warning = InputWarning(
-                f"{field.label} holds the total of each cell, by its cell_methods, and the default scheme does not "
-                "add cells up: its values stay totals for cells of the source's size. To keep the sum, pass ",
-                Argument("scheme", "conservative"),
-                ".",
-            )
-            warnings.warn(warning, stacklevel=2)
-        walls = partial(
-            resample, walled_columns=field.layout.grid.shape[1] if source.options.settings.barrier else None
+        mean: Regrid = partial(remapping.apply, function=area_mean, shape=shape)
+        both = _of_totals(mean, remapping) if is_total else mean
+        return both, both
+    if is_total:
+        warning = InputWarning(
+            f"{field.label} holds the total of each cell, by its cell_methods, and the default scheme does not "
+            "add cells up: its values stay totals for cells of the source's size. To keep the sum, pass ",
+            Argument("scheme", "conservative"),
+            ".",
         )
-        values = partial(remapping.apply, function=partial(walls, keep_sign=period is None), shape=shape)
-        errors = partial(remapping.apply, function=partial(walls, kind="safe"), shape=shape)
-    return values if period is None else _of_angles(values, period, field), errors
+        warnings.warn(warning, stacklevel=2)
+    walled_columns = field.layout.grid.shape[1] if source.options.settings.barrier else None
+    weighted = partial(resample, walled_columns=walled_columns)
+    return (
+        partial(remapping.apply, function=partial(weighted, keep_sign=not is_angle), shape=shape),
+        partial(remapping.apply, function=partial(weighted, kind="safe"), shape=shape),
+    )
 
 
-def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable) -> Regridded:
-    """One variable on the target, in the order of the template `shape`."""
+def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable, circular: float | None) -> Regridded:
+    """One variable on the target, in the order of the template `shape`. `circular` is the argument as it applies."""
+    obj = source.frame.obj
     options = source.options
     settings = options.settings
-    field = degraded(source.field, options.degradation)
+    if settings.barrier and source.field.inside is None:
+        raise InputError(
+            Argument("barrier"),
+            " measures distances around the cells outside a mask on the source's grid. Pass one as ",
+            Argument("mask"),
+            ".",
+        )
+    field, circle = on_circle(source.field, circular)
+    field = degraded(field, options.degradation, options.along)
     # `max_distance` is about the target's cells, so it is applied to them and not to the source's.
-    rebuilt = rebuild_field(source.frame.obj, field, options.with_settings(max_distance=None))
-    values, errors = _operators(source, field, remapping, shape)
+    filled = filled_source(obj, field, options.with_settings(max_distance=None), circle)
+    of_values, of_errors = _operators(source, remapping, shape, is_angle=circle is not None)
     near = None
     if settings.max_distance is not None:
         near = remapping.near_samples(~np.isnan(field.layout.tidy(field.variable)), settings.max_distance, shape)
@@ -141,10 +99,15 @@ def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable)
             tidy = np.where(near, tidy, tidy.dtype.type(np.nan))
         return remapping.target.layout.restore_data(tidy.astype(field.variable.dtype, copy=False), shape)
 
-    estimate = values(_only_placed(_with_own_poles(rebuilt.estimate, field, not settings.denoise), field))
-    if settings.bounds != (None, None):
-        estimate = estimate.clip(*settings.bounds)
-    error = None
-    if settings.standard_error:
-        error = on_target(errors(_only_placed(_with_own_poles(rebuilt.standard_error, field, False), field)))
-    return Regridded(on_target(estimate), error, rebuilt.report)
+    if circle is not None:
+        cosine, sine = angles.components(filled.estimate, circle.period)
+        estimate = circle.direction(of_values(cosine), of_values(sine), settings.bounds)
+    else:
+        estimate = of_values(filled.estimate)
+        if settings.bounds != (None, None):
+            estimate = estimate.clip(*settings.bounds)
+    error = on_target(of_errors(filled.standard_error)) if settings.standard_error else None
+    outliers = None
+    if settings.robust:
+        outliers = on_target(remapping.apply(filled.outliers.astype(np.float32), area_mean, shape))
+    return Regridded(on_target(estimate), error, outliers, field_report(obj, field, options, filled.report))

@@ -20,6 +20,7 @@ from kbr_grid.cf.on_grid import check_names, fresh_attrs, on_grid
 from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
 
 _MEAN_OF_ERRORS = "regridded from the source's cells; the error of interpolating between them is not included"
+_ON_OUTLIERS = "1 where the cell lies on such a sample of the source; an estimate took that sample's place"
 # The parts of FESOM's, ICON's and MPAS's meshes that a file may list without positions.
 _OTHER_MESH_DIMS = ("edg_n", "edge", "vertex", "nEdges", "nVertices")
 _METHODS = {"conservative": "mean", "majority": "mode", "nearest": None}
@@ -29,6 +30,8 @@ _METHODS = {"conservative": "mean", "majority": "mode", "nearest": None}
 class Results:
     """The new variables by name, each with the source variable that it stands for, and the reports on the fills."""
 
+    selected: list[Hashable]
+    """The user's variables that are regridded."""
     variables: dict[Hashable, xr.Variable] = field(default_factory=dict)
     origins: dict[Hashable, Source] = field(default_factory=dict)
     reports: dict[Hashable, dict[str, xr.Variable]] = field(default_factory=dict)
@@ -50,19 +53,28 @@ class Results:
         self.variables[source.name] = variable
         self.origins[source.name] = source
 
-    def add_standard_error(self, source: Source, data: object, taken: Sequence[Hashable]) -> None:
-        """Beside a variable that was added. A variable of the user's, among `taken`, keeps its name."""
-        variable = self.variables[source.name]
-        wanted, error = provenance.standard_error_of(variable, source.name, data)
-        name = wanted if wanted not in taken else f"{source.name}_kbr_standard_error"
-        if name != wanted:
-            variable.attrs["ancillary_variables"] = name
-            warnings.warn(
-                InputWarning(f'Your own "{wanted}" is kept, and the new one is named "{name}".'), stacklevel=2
-            )
-        error.attrs["comment"] = _MEAN_OF_ERRORS
-        self.variables[name] = error
+    def _add_ancillary(self, source: Source, wanted: str, ancillary: xr.Variable) -> None:
+        """Beside a variable that was added. A variable of the user's keeps its name."""
+        name = wanted
+        if wanted in self.selected:
+            name = wanted.replace(f"{source.name}_", f"{source.name}_kbr_", 1)
+            variable = self.variables[source.name]
+            links = [name if word == wanted else word for word in text(variable, "ancillary_variables").split()]
+            variable.attrs["ancillary_variables"] = " ".join(links)
+            message = f'Your own "{wanted}" is kept, and the new one is named "{name}".'
+            warnings.warn(InputWarning(message), stacklevel=2)
+        self.variables[name] = ancillary
         self.origins[name] = source
+
+    def add_standard_error(self, source: Source, data: object) -> None:
+        name, error = provenance.standard_error_of(self.variables[source.name], source.name, data)
+        error.attrs["comment"] = _MEAN_OF_ERRORS
+        self._add_ancillary(source, name, error)
+
+    def add_outlier_flags(self, source: Source, data: object) -> None:
+        name, flags = provenance.outlier_flags_of(self.variables[source.name], source.name, data)
+        flags.attrs["comment"] = _ON_OUTLIERS
+        self._add_ancillary(source, name, flags)
 
 
 def _rest(obj: Labelled, results: Results) -> xr.Dataset:

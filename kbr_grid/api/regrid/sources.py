@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.knowledge import named_variables
 from kbr_grid.api.options import Options
 from kbr_grid.cf.axes import Axes, Labels, NoGridError, quoted
 from kbr_grid.cf.contents import Content, contents_of
@@ -55,11 +56,10 @@ class Source:
         return (*self.frame.named_dims, *(positions or ()))
 
 
-def _named_by(options: Options) -> list[str]:
-    """The variables that the mask, the covariates and the samples' error name."""
-    values = [getattr(options, argument) for argument in _ON_CELLS]
-    items = [item for value in values for item in (value if isinstance(value, list | tuple) else [value])]
-    return [item for item in items if isinstance(item, str)]
+def _named_by(options: Options, obj: Labelled) -> list[Hashable]:
+    """The variables of `obj` that serve as the mask, the covariates and the samples' error."""
+    mask = [options.mask] if isinstance(options.mask, str) else []
+    return [*mask, *named_variables(obj, options.covariates, options.sample_error)]
 
 
 def with_terms_as_data(obj: Gridded) -> tuple[Gridded, list[Hashable]]:
@@ -76,7 +76,7 @@ def with_terms_as_data(obj: Gridded) -> tuple[Gridded, list[Hashable]]:
         if name in terms - bounds and name not in obj.dims and (coord.ndim >= 2 or set(coord.dims) & set(meshes))
         if not any(str(dim).endswith(("bnds", "nv", "bounds")) for dim in coord.dims)
     ]
-    return obj.reset_coords(moved), moved
+    return obj.reset_coords(moved) if moved else obj, moved
 
 
 def _axes_of(ds: xr.Dataset, names: Sequence[Hashable], dims: Sequence[Hashable] | None) -> dict[Hashable, Axes]:
@@ -126,7 +126,7 @@ def on_meshes(ds: xr.Dataset, meshes: dict[Hashable, Mesh], options: Options, ca
     """The variables that lie on the meshes, and that are regridded unless others are asked for."""
     contents = contents_of(ds)
     passing = {name for mesh in meshes.values() for name in mesh.describing}
-    passing |= set() if categories else set(_named_by(options))
+    passing |= set() if categories else set(_named_by(options, ds))
     found: Selection = {}
     for name, variable in ds.data_vars.variables.items():
         # A mesh's file is full of numbers that count and index its parts.
@@ -167,7 +167,7 @@ def selected(obj: Labelled, options: Options, categories: bool, known: Mesh | No
     if not meshes:
         if categories:
             return dict.fromkeys(_all_on_grids(obj, options))
-        return dict.fromkeys(quantities(obj, dims=options.dims, besides=_named_by(options)))
+        return dict.fromkeys(quantities(obj, dims=options.dims, besides=_named_by(options, obj)))
     if found := on_meshes(obj, meshes, options, categories):
         return found
     raise NoQuantityError(
@@ -221,7 +221,9 @@ def _as_they_are(obj: Labelled, names: Sequence[Hashable], options: Options) -> 
 def _fields(obj: Labelled, names: Sequence[Hashable], options: Options, categories: bool) -> list[Field]:
     if categories:
         return _as_they_are(obj, names, options)
-    return replace(options, variables=None if isinstance(obj, xr.DataArray) else list(names)).fields(obj)
+    variables = None if isinstance(obj, xr.DataArray) else list(names)
+    # A barrier's mask may be one that kept weights add later.
+    return replace(options, variables=variables).with_settings(barrier=False).fields(obj)
 
 
 def _masked_fields(
@@ -272,7 +274,7 @@ def _on_mesh(
         )
     folding = Folding(mesh, mesh.in_rows)
     held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    needed = [name for name in _named_by(options) if name in held]
+    needed = [name for name in _named_by(options, obj) if name in held]
     folded = folding.folded(obj, needed if isinstance(obj, xr.DataArray) else [*names, *needed])  # type: ignore[type-var]
     dims = obj.dims if isinstance(obj, xr.DataArray) else obj.variables[names[0]].dims
     arguments = {key: folded_argument(getattr(options, key), key, obj, dims, folding) for key in _ON_CELLS[1:]}

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.along import check_along
 from kbr_grid.api.options import Options
 from kbr_grid.api.regrid.categories import regridded_categories
 from kbr_grid.api.regrid.quantities import regridded_quantity
@@ -17,11 +18,9 @@ from kbr_grid.api.regrid.results import Results, assembled
 from kbr_grid.api.regrid.schemes import FOR_CATEGORIES, Scheme, check_arguments
 from kbr_grid.api.regrid.sources import Labelled, Source, folded_argument, selected, sources_of, with_terms_as_data
 from kbr_grid.api.regrid.targets import Target
-from kbr_grid.cf import provenance
 from kbr_grid.cf.descriptions import description_of, frame_of
 from kbr_grid.cf.fields import checked_object
 from kbr_grid.cf.frames import Frame
-from kbr_grid.cf.labels import text
 from kbr_grid.cf.masks import Mask, resolved_mask
 from kbr_grid.cf.mesh_frames import MeshFrame
 from kbr_grid.cf.meshes import Mesh
@@ -144,38 +143,34 @@ class ToTarget:
         return matched
 
 
-def _add(results: Results, source: Source, remapping: Remapping, mask: Mask, names: Sequence[Hashable]) -> None:
-    if remapping.chunks and not source.field.variable.chunks:
-        field = source.field
-        inside = None if field.inside is None else field.inside.chunk()
-        source = replace(source, field=replace(field, variable=field.variable.chunk(), inside=inside))
+def _as_lazy_as(source: Source, remapping: Remapping) -> Source:
+    """A lazy target makes the result lazy."""
     field = source.field
-    shape = remapping.template(source.frame, field.variable)
-    wanted = on_target(mask, source.misfit, source.frame.obj, remapping.target, shape)
-    if remapping.scheme in FOR_CATEGORIES:
-        results.add(
-            source, regridded_categories(source, remapping, shape, None if wanted is None else wanted.data), remapping
-        )
-        return
-    from kbr_grid.engine.gridded import REPORT
+    if not remapping.chunks or field.variable.chunks:
+        return source
+    inside = None if field.inside is None else field.inside.chunk()
+    return replace(source, field=replace(field, variable=field.variable.chunk(), inside=inside))
 
-    if source.options.settings.barrier and field.inside is None:
-        raise InputError(
-            Argument("barrier"),
-            " measures distances around the cells outside a mask on the source's grid. Pass one as ",
-            Argument("mask"),
-            ".",
-        )
-    estimate, error, report = regridded_quantity(source, remapping, shape)
+
+def _add(results: Results, source: Source, remapping: Remapping, mask: Mask, circular: float | None) -> None:
+    source = _as_lazy_as(source, remapping)
+    shape = remapping.template(source.frame, source.field.variable)
+    inside = on_target(mask, source.misfit, source.frame.obj, remapping.target, shape)
+    wanted = None if inside is None else inside.data
+    if remapping.scheme in FOR_CATEGORIES:
+        results.add(source, regridded_categories(source, remapping, shape, wanted), remapping)
+        return
 
     def masked(data: Any) -> Any:
-        return data if wanted is None else np.where(wanted.data, data, data.dtype.type(np.nan))
+        return data if wanted is None else np.where(wanted, data, data.dtype.type(np.nan))
 
-    results.add(source, moved(field.variable, shape.dims, masked(estimate)), remapping)
-    if error is not None:
-        results.add_standard_error(source, masked(error), names)
-    units = text(field.variable, "units")
-    results.reports[source.name] = provenance.report_variables(report, REPORT, field.slice_dims, field.layout, units)
+    made = regridded_quantity(source, remapping, shape, circular)
+    results.add(source, moved(source.field.variable, shape.dims, masked(made.estimate)), remapping)
+    if made.standard_error is not None:
+        results.add_standard_error(source, masked(made.standard_error))
+    if made.outliers is not None and isinstance(source.frame.obj, xr.Dataset):
+        results.add_outlier_flags(source, masked(made.outliers))
+    results.reports[source.name] = made.report
 
 
 def regridded(
@@ -198,9 +193,13 @@ def regridded(
     selection = selected(obj, options, categories, known)
     if terms:
         selection |= selected(obj, replace(options, variables=terms), categories, known)
-    matched = match(sources_of(obj, selection, options, categories))
-    results = Results()
+    sources = sources_of(obj, selection, options, categories)
+    fields = [source.field for source in sources]
+    check_along(fields, options.along)
+    circular = {} if categories else options.circular_of(fields)
+    matched = match(sources)
+    results = Results(list(selection))
     for source, remapping, mask in matched:
-        _add(results, source, remapping, mask, list(selection))
+        _add(results, source, remapping, mask, circular.get(source.name))
     result, reports = assembled(obj, results, matched[0][1], options, call)
     return cast(Gridded, result.set_coords(terms) if terms else result), reports
