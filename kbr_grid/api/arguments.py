@@ -52,8 +52,8 @@ def checked_frac(value: Any) -> float:
     meaning = "the fraction of cells to keep, above 0 and at most 1"
     frac = _number("frac", value, meaning)
     if not 0 < frac <= 1:
-        remedy = f"For {frac:g}%, pass frac={frac / 100:g}." if 1 < frac <= 100 else "To keep all, pass frac=1."
-        raise ValueError(f"frac is {meaning}; got {frac:g}. {remedy}")
+        aim, meant = (f"For {frac:g}%", frac / 100) if 1 < frac <= 100 else ("To keep all", 1.0)
+        raise InputError(f"frac is {meaning}; got {frac:g}. {aim}, pass ", Argument("frac", meant), ".")
     return frac
 
 
@@ -61,7 +61,7 @@ def checked_noise(value: Any) -> float:
     meaning = "the relative size of the noise to add, 0 or more"
     noise = _number("noise", value, meaning)
     if not 0 <= noise < math.inf:
-        raise ValueError(f"noise is {meaning}; got {noise:g}. For 35%, pass noise=0.35.")
+        raise InputError(f"noise is {meaning}; got {noise:g}. For 35%, pass ", Argument("noise", 0.35), ".")
     return noise
 
 
@@ -93,7 +93,7 @@ def checked_max_distance(value: Any) -> float | None:
     meaning = "a distance above 0 (km on the sphere, else the coordinates' units)"
     distance = _number("max_distance", value, meaning)
     if not distance > 0:
-        raise ValueError(f"max_distance is {meaning}; got {distance:g}. Leave it out to fill every gap.")
+        raise InputError(Argument("max_distance"), f" is {meaning}; got {distance:g}. Leave it out to fill every gap.")
     return distance if distance < math.inf else None
 
 
@@ -160,9 +160,12 @@ def checked_settings(
         raise ValueError(f'method must be "auto" or "paper"; got {method!r}.')
     given = [name for name, value in (("theta", theta), ("order", order)) if value is not None]
     if method == "auto" and given:
-        raise ValueError(
-            f'method="auto" chooses {" and ".join(given)} itself. Leave {" and ".join(given)} out, or pass '
-            'method="paper".'
+        names = " and ".join(given)
+        raise InputError(
+            Argument("method", "auto"),
+            f" chooses {names} itself. Leave {names} out, or pass ",
+            Argument("method", "paper"),
+            ".",
         )
     return Settings(
         method="paper" if given or method == "paper" else "auto",

@@ -15,6 +15,7 @@ from kbr_grid.api.arguments import Degradation, checked_frac, checked_noise, che
 from kbr_grid.cf.axes import quoted
 from kbr_grid.cf.fields import Field
 from kbr_grid.cf.labels import text
+from kbr_grid.core.errors import Argument, InputError
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,9 @@ def cases_of(fields: Sequence[Field], frac: Any, noise: Any, seed: Any) -> Cases
     """The cases for these fields, which must share their dims, and for a `frac` and `noise` that may be lists."""
     names: list[Hashable] = [field.name for field in fields]
     if len({(field.variable.dims, field.layout.positions) for field in fields}) > 1:
-        raise ValueError(f"{quoted(names)} do not share their dims and grid. Choose among them with variables=.")
+        raise InputError(
+            f"{quoted(names)} do not share their dims and grid. Choose among them with ", Argument("variables"), "."
+        )
     if not fields[0].variable.size:
         raise ValueError(f"There is no slice to score: the dims are {dict(fields[0].variable.sizes)}. Select some.")
     fracs, many_fracs = one_or_many("frac", frac, checked_frac)

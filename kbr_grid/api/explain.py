@@ -48,16 +48,29 @@ def explain(
 
     Parameters
     ----------
-    obj, variables, frac, noise, seed, denoise, method, theta, order, mask, max_distance, bounds, dims, periodic, \
-geometry
+    obj : Dataset, DataArray or DataTree
+        The field or fields, as in `fill`.
+    variables, frac, noise, seed, denoise, mask, max_distance, bounds : optional
+        As in `fill`.
+    method, theta, order : optional
+        As in `fill`: the default, "auto", is local kriging, and "paper" is kinetic-based regularization.
+    dims, periodic, geometry, circular, record, progress : optional
+        As in `fill`.
+    along, covariates, sample_error, robust, barrier : optional
         As in `fill`.
 
     Returns
     -------
     Dataset
-        Over the slice dims: ``theta``, ``held_out_rmse``, ``samples``, ``filled``, ``d_typ`` and the choices of
-        "auto", each with a ``long_name``, and NaN where it does not apply. For a Dataset every name starts with its
-        variable's, as in ``sst_theta``. It is lazy if `obj` is.
+        Over the slice dims, each with a ``long_name``, and NaN where it does not apply:
+
+        - ``held_out_rmse``, and with `along` also ``held_out_rmse_alone``, the same without the other steps;
+        - ``samples``, ``filled``, and with `robust` the number of ``outliers``;
+        - ``<covariate>_effect``, the change of the field for one unit of each covariate;
+        - ``theta``, which under "auto" only summarises the covariance, and ``d_typ``, the samples' typical spacing;
+        - what kriging has fitted, such as ``noise``, ``elongation`` and ``bearing``.
+
+        For a Dataset every name starts with its variable's, as in ``sst_theta``. It is lazy if `obj` is.
 
         Its attributes ``axes``, ``geometry``, ``time`` and ``values`` state how the labels were read, and
         ``passed_through`` lists a Dataset's other variables on the grid. A DataTree gives a tree of such Datasets.

@@ -175,7 +175,10 @@ def fill(
     record: bool = True,
     progress: bool | None = None,
 ) -> Gridded:
-    """Fill the gaps of gridded fields, one horizontal slice at a time.
+    """Fill the gaps of gridded fields.
+
+    The default method, "auto", is local kriging with a covariance that is fitted to each horizontal slice. The
+    method "paper" is kinetic-based regularization, exactly as published.
 
     Parameters
     ----------
@@ -184,23 +187,26 @@ def fill(
         the valid range. A DataTree is filled group by group. Units of pint are kept.
     variables : str or list of str, optional
         Not for a DataArray. By default, every gridded variable that holds a measured quantity. The rest, such as
-        masks, classes, counts of observations and error estimates, pass through.
-    frac, noise, seed : float, float, int
-        Degrade the input first, as `sample` does, to try the method on a known field. They do not describe the
-        input. `seed` also picks the samples that are held out.
+        masks, classes, counts of observations, error estimates and covariates, pass through.
+    frac : float, default 1
+        Keep only this fraction of the samples, as `sample` does, to try the method on a known field.
+    noise : float, default 0
+        Multiply the samples by ``1 + noise * e``, with ``e`` normal of standard deviation 1/3, as `sample` does.
+        It adds noise, and does not describe the input's: that is `sample_error`.
+    seed : int, default 0
+        Picks those draws, and the samples that are held out.
     denoise : bool, optional
         Whether the estimate replaces the measured cells too. By default, only if ``noise > 0``.
     method : {"auto", "paper"}, optional
-        "auto" is the best that we can do, chosen on held-out samples. "paper" is Algorithm 1 of the paper. The
-        default is "auto", or "paper" if `theta` or `order` is given.
+        The default is "auto", or "paper" if `theta` or `order` is given.
     theta : float, optional
-        The kernel's variance: km² on the sphere, else the coordinates' units squared, or cells² without
-        coordinates. By default it is chosen for each slice.
+        The variance of the paper's kernel: km² on the sphere, else the coordinates' units squared, or cells²
+        without coordinates. By default it is chosen for each slice.
     order : {0, 1, 2}, optional
-        The highest moment matched; 2 by default.
+        The highest moment that the paper's method matches; 2 by default.
     mask : DataArray, array or str, optional
         True where the field exists. Other cells are not used, and come back as NaN. A string names a variable;
-        "observed" is every cell that is valid in at least one slice.
+        "observed" is every cell that is valid in at least one slice. Without a mask, land is filled too.
     max_distance : float, optional
         Leave empty the cells farther than this from any sample: km on the sphere, else the coordinates' units.
     bounds : (low, high), optional
@@ -214,14 +220,48 @@ def fill(
     standard_error : bool, default False
         Dataset only: add ``<name>_standard_error`` for each variable. If you have a variable of that name, it is
         kept, and the new one is ``<name>_kbr_standard_error``.
+    along : str, optional
+        A dim, such as "time", whose other steps, earlier and later, inform each step. Its coordinate gives the
+        lags: dates or numbers, uneven or unsorted. A step with no sample is filled too. Other dims stay independent.
+        `frac` and `noise` then draw anew for each step.
+    covariates : str, DataArray, Dataset or a list of them, optional
+        Fields that are known in the gaps too, such as height. They are on the same grid, with or without the other
+        dims. A variable of `obj` that is named here is not itself filled. Where a covariate is missing, the estimate
+        does without it.
+    sample_error : float, str, DataArray or array, optional
+        Each sample's known standard deviation, in the variable's units, or converted if it states others. Noise that
+        it does not explain is still fitted.
+    robust : bool, default False
+        Samples that their neighbours contradict lose their weight. They come back unchanged unless `denoise`.
+        A Dataset gains the flag variable ``<name>_outlier``.
+    barrier : bool, default False
+        Measure distances around the cells outside `mask`, so that nothing crosses land. A basin with no sample stays
+        empty, with a warning.
+    circular : float or False, optional
+        The period of an angle, such as 360. By default it is found from CF's names of directions; False turns that
+        off. Among several variables it holds for those that are angles by their name or units, if any is.
     record : bool, default True
         False leaves out the θ coordinate and the line of ``history``, so that results merge and concatenate freely.
+    progress : bool, optional
+        Whether work in memory shows a bar once it has taken two seconds. By default it does so on a terminal and in
+        a notebook. For a lazy result, use dask's own bar.
 
     Returns
     -------
     Dataset, DataArray or DataTree
-        Like `obj`, with a line of ``history`` and a coordinate ``<name>_theta`` over the slice dims. If `obj` is
-        lazy, so is the result, with the same chunks.
+        Like `obj`, with a line of ``history`` and a coordinate ``<name>_theta`` over the slice dims. Under "auto",
+        θ only summarises the covariance, and is no value for `theta`. If `obj` is lazy, so is the result, with the
+        same chunks.
+
+    See Also
+    --------
+    explain : What was chosen, and the error on held-out samples.
+    compare : The methods' errors side by side.
+
+    Notes
+    -----
+    `along`, `covariates`, `sample_error`, `robust` and `barrier` are terms of the kriging system, and an error under
+    the paper's method.
 
     Examples
     --------

@@ -79,6 +79,8 @@ def grid(
 ) -> xr.Dataset:
     """Put scattered observations on a grid. Rows at one place and time are averaged, with a warning if they differ.
 
+    The default method, "auto", is local kriging with a fitted covariance. "paper" is kinetic-based regularization.
+
     Parameters
     ----------
     table : DataFrame, Dataset or path
@@ -102,7 +104,7 @@ def grid(
     missing : float, str or list of them, optional
         The codes, such as -9999 or "x", that mean "no value". A likely code that is not listed is an error;
         ``missing=()`` says that all values are real.
-    frac, noise, seed, method, theta, order, max_distance, bounds, geometry, standard_error
+    frac, noise, seed, method, theta, order, max_distance, bounds, geometry, standard_error : optional
         As for `fill`, with the stations as the samples.
     mask : DataArray, array or str, optional
         True at the target's cells where the field exists; a string names a variable of `like`. All stations are used.
@@ -111,8 +113,24 @@ def grid(
     columns, delimiter, decimal, encoding, date_format : optional
         For a CSV file that is ambiguous: names for its columns if it has no header, its separator, its decimal
         mark, its text encoding, and a `strftime` format for its dates. The error says which is needed.
+    along : str, optional
+        A dim of the result, such as "time", whose other steps inform each step: a station that is missing on one day
+        is helped by its other days.
+    covariates : str, DataArray, Dataset or a list of them, optional
+        Fields on the target's grid, such as height. A name is a variable of `like`. At the stations it is the table's
+        column of that name, if there is one; else the covariate is interpolated there. That column is not gridded.
+    sample_error : float, str or array, optional
+        Each row's known standard deviation, in the variable's units: a number, a column's name, or one for each row.
+    robust : bool, default False
+        Stations that their neighbours contradict lose their weight. ``<name>_outlier`` flags the cells that hold one.
+    barrier : bool, default False
+        Measure distances around the cells outside `mask`.
+    circular : float or False, optional
+        The period of an angle, such as 360, as in `fill`.
     record : bool, default True
         False leaves out the coordinates ``<name>_theta`` and the line of ``history``.
+    progress : bool, optional
+        As in `fill`.
 
     Returns
     -------

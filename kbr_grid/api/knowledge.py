@@ -13,7 +13,8 @@ import xarray as xr
 
 from kbr_grid.cf.alignment import on_field
 from kbr_grid.cf.axes import Labels, quoted
-from kbr_grid.cf.contents import Content, contents_of
+from kbr_grid.cf.contents import Content, contents_of, holds_several_classes
+from kbr_grid.cf.directions import is_direction
 from kbr_grid.cf.fields import Field
 from kbr_grid.cf.labels import text
 from kbr_grid.cf.pint_arrays import without_pint
@@ -87,6 +88,21 @@ def listed_covariates(covariates: object, obj: Labelled) -> list[Covariate]:
     return listed
 
 
+def warn_unless_quantity(covariate: Covariate, obj: Labelled) -> None:
+    """A slope means nothing over the numbers of classes, or across an angle's cut."""
+    given = obj[covariate.given] if isinstance(covariate.given, str) else covariate.given
+    if not isinstance(given, xr.DataArray) or given.dtype.kind == "b":
+        return
+    if holds_several_classes(covariate.label, given.variable):
+        kind, remedy = "classes", "one covariate for each class, true where it applies"
+    elif is_direction(given.variable, covariate.label):
+        kind, remedy = "a direction", "its cosine and its sine"
+    else:
+        return
+    message = f'The covariate "{covariate.label}" seems to hold {kind}, and is taken as plain numbers. Give {remedy}.'
+    warnings.warn(InputWarning(message), stacklevel=2)
+
+
 def named_variables(obj: Labelled, covariates: object, sample_error: object) -> list[Hashable]:
     """The variables of `obj` that serve as covariates or as the samples' errors."""
     names = (_own_name(given, obj) for given in (*_items(covariates), sample_error))
@@ -158,6 +174,8 @@ def known_of(obj: Labelled, field: Field, values: Any, covariates: object, sampl
     if own:
         variables = (on_field(one.given, obj, field.variable, field.layout, "covariates", field.label) for one in own)
         known["covariates"] = tuple(_tidy(variable, field) for variable in variables)
+        for one in own:
+            warn_unless_quantity(one, obj)
     if sample_error is not None:
         known["sample_error"] = _sample_error(sample_error, obj, field, values)
     return known

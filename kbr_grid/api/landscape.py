@@ -10,14 +10,17 @@ import xarray as xr
 
 from kbr_grid.api import arguments
 from kbr_grid.api.arguments import Bounds
+from kbr_grid.api.circle import Circle, tidy_of
 from kbr_grid.api.degrade import degraded
 from kbr_grid.api.experiments import cases_of, part, run, slice_of
-from kbr_grid.cf.fields import fields_of
+from kbr_grid.api.options import Circular
+from kbr_grid.cf.directions import circular_of_each, period_of
+from kbr_grid.cf.fields import Field, fields_of
 from kbr_grid.cf.layout import Periodic
 from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.provenance import described, with_history
 from kbr_grid.cf.variables import Variables
-from kbr_grid.core import draws, scoring
+from kbr_grid.core import angles, draws, scoring
 from kbr_grid.core.space import Space
 from kbr_grid.grids.grid import Grid
 from kbr_grid.methods.settings import Settings
@@ -53,10 +56,12 @@ def squared_errors(
     orders: Sequence[int],
     settings: Settings,
     most: int = 5000,
+    period: float | None = None,
 ) -> tuple[np.ndarray, int]:
     """Estimate a tidy slice's `scored` cells from its `used` ones: the sums over (order, θ), and the cells' count.
 
     At most `most` cells count, drawn by `settings.seed`. Its `bounds` and `max_distance` apply too.
+    With a `period`, the values are angles.
     """
     from kbr_grid.methods.kinetic.surface import estimate
 
@@ -73,11 +78,20 @@ def squared_errors(
         luck = draws.uniform(settings.seed, draws.Stream.TUNING, cells)
         cells = np.sort(cells[np.argpartition(luck, most)[:most]])
     queries, right = positions[cells], truth.ravel()[cells].astype(np.float64)
+    values = values.astype(np.float64)
+    circle = Circle.around(values, period, "the field") if period else None
+
+    def errors(theta: float, order: int) -> np.ndarray:
+        if circle is None:
+            found = estimate(points, values, queries, theta, order, grid.space)
+            return (found if settings.bounds == (None, None) else np.clip(found, *settings.bounds)) - right
+        parts = angles.components(values, circle.period)
+        cosine, sine = (estimate(points, one, queries, theta, order, grid.space) for one in parts)
+        return angles.difference(circle.direction(cosine, sine, settings.bounds), right, circle.period)
+
     for row, order in enumerate(orders):
         for column, theta in enumerate(thetas):
-            guess = estimate(points, values.astype(np.float64), queries, float(theta), order, grid.space)
-            guess = guess if settings.bounds == (None, None) else np.clip(guess, *settings.bounds)
-            sums[row, column] = np.sum((guess - right) ** 2)
+            sums[row, column] = np.sum(errors(float(theta), order) ** 2)
     return sums, len(cells)
 
 
@@ -105,6 +119,7 @@ def _landscapes(
     thetas: Sequence[float] | np.ndarray | None,
     orders: list[int],
     settings: Settings,
+    periods: Sequence[float | None],
 ) -> dict[str, np.ndarray]:
     """Each case is its slices as given and, if it was degraded, as they truly are."""
     grid = Grid(y, x, space)
@@ -112,7 +127,7 @@ def _landscapes(
     thetas = theta_axis(*d_typ) if thetas is None else np.array(thetas)
     validation, against_truth = np.full((2, len(cases), len(orders), len(thetas)), np.nan)
     for number, (givens, truths) in enumerate(cases):
-        rest = (grid, thetas, orders, settings, MOST_CELLS // len(givens))
+        rest = (grid, thetas, orders, settings, MOST_CELLS // len(givens), periods[number])
         splits = [(given, scoring.validation_cells(~np.isnan(given), settings.seed)) for given in givens]
         parts = [squared_errors(given, ~np.isnan(given) & ~held, given, held, *rest) for given, held in splits]
         validation[number] = _rmse(parts)
@@ -148,14 +163,18 @@ def landscape(
     dims: Sequence[Hashable] | None = None,
     periodic: Periodic = None,
     geometry: str | None = None,
+    circular: Circular = None,
 ) -> xr.Dataset:
     """The paper's energy landscape: the error of Algorithm 1 against θ, for each order.
 
+    It is about the paper's method only, and not the default "auto", which is kriging and has no θ to choose.
     Errors are pooled over at most 8 evenly spaced slices, and at most 60,000 cells in all, drawn at random.
 
     Parameters
     ----------
-    obj, variables
+    obj : Dataset or DataArray
+        The field or fields, as in `fill`.
+    variables : str or list of str, optional
         As in `fill`. Several variables must share their dims, and add the dim ``variable``.
     frac, noise : float or list of float
         As in `fill`. A list adds a dim of that name.
@@ -163,7 +182,7 @@ def landscape(
         The values to try. By default 25, from 1/64 to 64 times d_typ², the samples' squared typical spacing.
     order : int or list of int, optional
         The orders to try. By default 0, 1 and 2.
-    seed, mask, max_distance, bounds, dims, periodic, geometry
+    seed, mask, max_distance, bounds, dims, periodic, geometry, circular : optional
         As in `fill`.
 
     Returns
@@ -188,12 +207,19 @@ def landscape(
     where: dict[str, Any] = {"mask": mask, "dims": dims, "periodic": periodic, "geometry": geometry}
     cases = cases_of(fields_of(obj, variables, **where), frac, noise, seed)
     layout = cases.fields[0].layout
-    slices = [
-        (_some_slices(degraded(field, how).tidy()[0]), _some_slices(field.tidy()[0]) if how else [])
-        for field, how in cases
-    ]
+    asked = circular_of_each(
+        {field.name: field.variable for field in cases.fields}, arguments.checked_circular(circular)
+    )
+    periods = {field.name: period_of(field.variable, asked[field.name], field.name) for field in cases.fields}
+
+    def slices_of(field: Field) -> list[Any]:
+        period = periods[field.name]
+        return _some_slices(tidy_of(field, Circle(period) if period else None)[0])
+
+    slices = [(slices_of(degraded(field, how)), slices_of(field) if how else []) for field, how in cases]
     grid, count = layout.grid, len(thetas) if thetas else STEPS
-    constants = {"space": grid.space, "thetas": thetas, "orders": orders, "settings": settings}
+    constants: dict[str, Any] = {"space": grid.space, "thetas": thetas, "orders": orders, "settings": settings}
+    constants["periods"] = [periods[field.name] for field, _ in cases]
     result = run(_landscapes, cases.lazy, slices, grid.y, grid.x, **constants)
 
     long_names = {"validation_rmse": "RMSE on held-out samples"}
@@ -219,6 +245,6 @@ def landscape(
         d_typ=(tuple(cases.coords), d_typ, described("typical spacing of the samples", length)),
     ).assign_coords(cases.coords)
     called = {"variables": variables, "frac": frac, "noise": noise, "seed": seed, "theta": theta, "order": order}
-    called |= {"max_distance": max_distance, "bounds": bounds, **where}
+    called |= {"max_distance": max_distance, "bounds": bounds, **where, "circular": circular}
     errors.attrs = with_history({}, "landscape", called)
     return errors

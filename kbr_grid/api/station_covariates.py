@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.api.knowledge import Covariate, listed_covariates
+from kbr_grid.api.knowledge import Covariate, listed_covariates, warn_unless_quantity
 from kbr_grid.api.station_target import StationTarget
 from kbr_grid.cf.alignment import on_field
 from kbr_grid.cf.labels import text
@@ -76,6 +76,7 @@ def _at_cells(
     shape = shape if getattr(given, "chunks", None) else template(shape.sizes, None)
     labels = xr.Dataset(coords={**coords, **grid_coords(target.frame)})
     variable = on_field(given, labels, shape, target.layout, "covariates", "the result")
+    warn_unless_quantity(covariate, _holder(target.frame.obj))
     floats = variable.astype(np.result_type(variable.dtype, np.float32), copy=False)
     return stacked(target.layout.tidy(floats), shape)
 

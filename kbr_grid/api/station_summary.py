@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.options import Options
+from kbr_grid.api.station_covariates import target_covariates
 from kbr_grid.api.station_target import StationTarget
+from kbr_grid.cf.directions import circular_of_each, stated_period
 from kbr_grid.cf.labels import text
 from kbr_grid.cf.observations import Observations
 from kbr_grid.io.tables.names import listed
@@ -65,9 +68,20 @@ def _slices(rows: Observations, result: xr.Dataset) -> Iterable[str]:
         yield f'"{name}" ({_steps(result[name])})' if name in result.dims else f'none; all of "{name}" is pooled'
 
 
-def _value(name: Hashable, variable: xr.Variable) -> str:
-    units = text(variable, "units")
-    return f'"{name}" in {units}' if units else f'"{name}"'
+def _values(rows: Observations, circular: float | None) -> Iterable[str]:
+    asked = circular_of_each(rows.variables, circular)
+    for name, variable in rows.variables.items():
+        units = text(variable, "units")
+        period = stated_period(variable) if asked[name] is None else asked[name]
+        yield (
+            f'"{name}"' + (f" in {units}" if units else "") + (f" (an angle of period {period:.6g})" if period else "")
+        )
+
+
+def _covariates(groups: Sequence[Observations], target: StationTarget, options: Options) -> Iterable[str]:
+    for one in target_covariates(options.covariates, target):
+        is_column = any(one.name in rows.auxiliary and one.name not in rows.variables for rows in groups)
+        yield f'"{one.label}" at the stations {"from the table" if is_column else "read off the target"}'
 
 
 def _passed_over(rows: Observations) -> Iterable[str]:
@@ -76,7 +90,12 @@ def _passed_over(rows: Observations) -> Iterable[str]:
 
 
 def reading_of(
-    groups: Sequence[Observations], places: Sequence[int], target: StationTarget, result: xr.Dataset, request: Request
+    groups: Sequence[Observations],
+    places: Sequence[int],
+    target: StationTarget,
+    result: xr.Dataset,
+    request: Request,
+    options: Options,
 ) -> dict[str, str]:
     """A line for each topic that has one. `places` counts the distinct places of each group."""
     topics: dict[str, Iterable[str]] = {
@@ -84,7 +103,8 @@ def reading_of(
         "geometry": [_geometry(target)],
         "time": [_time(rows, result, request) for rows in groups],
         "slices": [line for rows in groups for line in _slices(rows, result)],
-        "values": [", ".join(_value(*item) for rows in groups for item in rows.variables.items())],
+        "values": [", ".join(words for rows in groups for words in _values(rows, options.circular))],
+        "covariates": list(_covariates(groups, target, options)),
         "not gridded": list(_passed_over(groups[0])),
     }
     return {topic: "; ".join(dict.fromkeys(lines)) for topic, lines in topics.items() if lines}

@@ -243,6 +243,5 @@ def grid_observations(
     dataset.attrs = {"Conventions": "CF-1.8"} | fresh_attrs(rest.attrs)
     if options.record:
         dataset.attrs = provenance.with_history(dataset.attrs, "grid", options.call)
-    return Gridded(
-        dataset, reports, reading_of(groups, [len(points) for points, _ in places], target, dataset, request)
-    )
+    counts = [len(points) for points, _ in places]
+    return Gridded(dataset, reports, reading_of(groups, counts, target, dataset, request, options))

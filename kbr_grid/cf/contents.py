@@ -6,6 +6,7 @@ import re
 from collections.abc import Hashable, Mapping
 from enum import Enum
 
+import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.flags import has_units, holds_classes
@@ -72,6 +73,14 @@ def _holds_categories(name: str, variable: xr.Variable) -> bool:
         # WRF gives the same units to the share of each category, which has a dim of them.
         return not any(str(dim).endswith("_cat") for dim in variable.dims)
     return not has_units(variable) and bool(_MASK_OR_FLAG.fullmatch(name) or _CLASS_NAMES.fullmatch(name))
+
+
+def holds_several_classes(name: str, variable: xr.Variable) -> bool:
+    """Whether a variable holds classes, and is not just a mask of two."""
+    if np.size(variable.attrs.get("flag_values", ())) == 2 or text(variable, "standard_name").endswith("binary_mask"):
+        return False
+    is_mask = _MASK_OR_FLAG.fullmatch(name.lower()) and not holds_classes(variable)
+    return not is_mask and _holds_categories(name.lower(), variable)
 
 
 def _own_content(name: Hashable, variable: xr.Variable) -> Content:

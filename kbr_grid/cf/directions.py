@@ -82,6 +82,13 @@ def _looks_like_direction(variable: xr.Variable, name: Hashable | None) -> bool:
     return any(map(_WORDS_WITH_ANGULAR_UNITS.search, descriptions)) and _period_in(units) is not None
 
 
+def is_direction(variable: xr.Variable, name: Hashable | None) -> bool:
+    """Whether a variable is stated to be a direction, or looks like one. A longitude is none."""
+    if text(variable, "standard_name").endswith("longitude"):
+        return False
+    return bool(stated_period(variable)) or _looks_like_direction(variable, name)
+
+
 def period_of(variable: xr.Variable, circular: float | None, name: Hashable | None = None) -> float | None:
     """The period of a variable that is an angle, or None. `circular` is the user's word: False says that it is not.
 
@@ -112,7 +119,7 @@ def circular_of_each(variables: Mapping[Any, xr.Variable], circular: float | Non
     angles = [
         name
         for name, variable in variables.items()
-        if stated_period(variable) or _looks_like_direction(variable, name) or _period_in(text(variable, "units"))
+        if is_direction(variable, name) or _period_in(text(variable, "units"))
     ]
     unclear = [name for name, variable in variables.items() if name not in angles and is_count(text(variable, "units"))]
     if angles and unclear:

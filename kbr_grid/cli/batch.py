@@ -19,6 +19,8 @@ from kbr_grid.io.write.leftovers import recover
 _NETCDF = (".nc", ".nc4", ".netcdf", ".cdf", ".h5")
 _SUFFIX_OF_FORMAT = {"geotiff": ".tif", "csv": ".csv"}
 _READ_ONLY = (".zip", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".tif", ".tiff", ".csv", ".tsv", ".txt", ".png")
+_NOT_WRITTEN = (*_READ_ONLY, ".xlsx", ".xls", ".parquet", ".json", ".geojson", ".shp", ".gpkg", ".jpg", ".pdf")
+"""An output with such an ending is not meant as a folder."""
 
 
 def _is_zarr(path: Path) -> bool:
@@ -43,7 +45,7 @@ def _expanded(words: list[str]) -> list[Path]:
 
 def _result_name(source: Path, form: str | None) -> str:
     suffix = source.suffix.lower()
-    stem = source.stem if suffix in (*_NETCDF, *_READ_ONLY, ".zarr") else source.name
+    stem = source.stem if suffix in (*_NETCDF, *_READ_ONLY, ".xlsx", ".zarr") else source.name
     if form in _SUFFIX_OF_FORMAT:
         return stem + _SUFFIX_OF_FORMAT[form]
     if form == "zarr" or (form is None and _is_zarr(source)):
@@ -72,7 +74,7 @@ def _planned(options: Namespace, suffixes: Collection[str], joins: bool) -> tupl
     suffix = output.suffix.lower()
     is_store = suffix == ".zarr" or _is_zarr(output)
     is_folder = not is_store and (output.is_dir() or options.output.endswith(("/", os.sep)))
-    if not is_folder and suffix in _READ_ONLY and suffix not in suffixes:
+    if not is_folder and suffix in _NOT_WRITTEN and suffix not in suffixes:
         offered = " or ".join([".nc", ".zarr", *suffixes])
         raise ValueError(f'kbr-grid {options.command} does not write {suffix}. End "{output}" in {offered}.')
     is_one = not is_folder and (is_store or suffix in (*_NETCDF, *suffixes) or output.is_file())

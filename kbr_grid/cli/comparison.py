@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.api.compare import compare as scores_of
+from kbr_grid.api.contest import ALONE
 from kbr_grid.api.sample import sample
 from kbr_grid.cf.variables import with_gaps
 from kbr_grid.cli import summary
@@ -35,6 +36,10 @@ def _selected(ds: xr.Dataset, positions: list[tuple[str, int]]) -> xr.Dataset:
     return ds
 
 
+def _cell(number: float, form: str) -> str:
+    return "-" if np.isnan(number) else format(number, form)
+
+
 def _lines(scores: xr.Dataset) -> Iterator[str]:
     sweeps = [dim for dim in _SWEEPS if dim in scores.dims]
     rows = [[*sweeps, "method", *_HEADINGS.values()]]
@@ -42,7 +47,7 @@ def _lines(scores: xr.Dataset) -> Iterator[str]:
     for index in np.ndindex(*(scores.sizes[dim] for dim in (*sweeps, "method"))):
         row = scores.isel(dict(zip((*sweeps, "method"), index, strict=True)))
         labels = [str(row[dim].item()) for dim in (*sweeps, "method")]
-        rows.append([*labels, *(format(row[key].item(), forms.get(key, ".4g")) for key in _HEADINGS)])
+        rows.append([*labels, *(_cell(row[key].item(), forms.get(key, ".4g")) for key in _HEADINGS)])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for cells in rows:
         aligned = (
@@ -115,4 +120,6 @@ def compare(options: Namespace) -> int:
         summary.say_taken(ds, grids, options)
     for method, meaning in summary.METHODS.items():
         say(f"  {method}: {meaning}")
+    if options.along is not None:
+        say(f"  {ALONE}: auto on each step by itself, without the other steps")
     return 0

@@ -48,9 +48,8 @@ def _storable(result: xr.Dataset, reports: Reports) -> tuple[xr.Dataset, Reports
             renamed[name] = legal
     result = result.rename(renamed)
     for variable in result.variables.values():
-        for name, legal in renamed.items():
-            if variable.attrs.get("ancillary_variables") == name:
-                variable.attrs["ancillary_variables"] = legal
+        if links := variable.attrs.get("ancillary_variables"):
+            variable.attrs["ancillary_variables"] = " ".join(renamed.get(name, name) for name in links.split())
     spaced = [name for name in result.coords if " " in str(name) and name not in result.dims]
     return result.reset_coords(spaced), {renamed.get(name, name): report for name, report in reports.items()}
 

@@ -8,7 +8,9 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.reports import EFFECT
 from kbr_grid.cf.description import describe
+from kbr_grid.cf.directions import circular_of_each
 from kbr_grid.cli.inputs import Grids, layout_of, uses_paper
 from kbr_grid.cli.messages import say_if_new
 
@@ -22,7 +24,7 @@ METHODS = {
 
 def entries_of(report: xr.Dataset) -> xr.Dataset:
     """The part of a report that the summary prints."""
-    return report[[key for key in _ENTRIES if key in report]]
+    return report[[key for key in report if key in _ENTRIES or str(key).endswith(EFFECT)]]
 
 
 def _short(value: float) -> str:
@@ -49,6 +51,12 @@ def _outliers(report: xr.Dataset) -> list[str]:
     return [f"{count:,} {'outlier' if count == 1 else 'outliers'}"]
 
 
+def _effects(report: xr.Dataset) -> list[str]:
+    names = {str(key).removesuffix(EFFECT): report[key] for key in report if str(key).endswith(EFFECT)}
+    said = (_typical(f"effect of {name}", effect) or [f"{name} is not used"] for name, effect in names.items())
+    return [words[0] for words in said]
+
+
 def report_line(name: Hashable, report: xr.Dataset, shape: str | None) -> str:
     """Cells filled, θ and held-out error of one variable. `shape` describes the new grid, if there is one."""
     if "filled" not in report or "samples" not in report:
@@ -64,6 +72,7 @@ def report_line(name: Hashable, report: xr.Dataset, shape: str | None) -> str:
         *_typical("without the other steps", report.get("held_out_rmse_alone")),
     ]
     parts += chosen or ([] if filled or not samples else ["it has no gaps, so no θ and no held-out error"])
+    parts += _effects(report) if chosen else []
     parts += _outliers(report)
     unsampled = report["samples"] == 0
     if bridged := int((unsampled & (report["filled"] > 0)).sum()):
@@ -89,9 +98,12 @@ def _say_descriptions(descriptions: Mapping[Hashable, Mapping[str, str]]) -> Non
 def say_taken(ds: xr.Dataset, grids: Grids, options: Namespace) -> None:
     """What was taken as the axes, the geometry, the time and the values, unless the last input had the same."""
     descriptions = {}
+    circular = circular_of_each({name: ds.variables[name] for name in grids}, options.circular)
     for name, horizontal in grids.items():
         if len(horizontal) == 2:
-            descriptions[name] = describe(ds, name, layout_of(ds, name, options))
+            descriptions[name] = describe(
+                ds, name, layout_of(ds, name, options), along=options.along, circular=circular[name]
+            )
         else:
             descriptions[name] = {"axes": f'a list of {ds.sizes[horizontal[0]]:,} cells along "{horizontal[0]}"'}
     _say_descriptions(descriptions)

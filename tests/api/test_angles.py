@@ -89,3 +89,9 @@ def test_stations_of_a_direction_are_gridded_across_north(method, chunks):
     gridded = kbr_grid.grid(table, "wdir", like=truth, circular=360, method=method, chunks=chunks)["wdir"]
     assert around(gridded, truth).max() < 5
     assert gridded.min() >= 0 and gridded.max() <= 360
+
+
+def test_a_landscape_does_not_depend_on_where_the_cut_lies():
+    north, south = (wind(middle)[1].kbr.landscape(theta=[1.0, 4.0])["validation_rmse"] for middle in (0, 180))
+    np.testing.assert_allclose(north, south, rtol=1e-4)
+    assert north.max() < 5

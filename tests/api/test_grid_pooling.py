@@ -26,10 +26,15 @@ def merged(monkeypatch):
     """The stations that `grid` hands to the engine."""
     handed = []
     rebuilt = stations._rebuilt
-    monkeypatch.setattr(stations, "_rebuilt", lambda given, *rest: handed.append(given) or rebuilt(given, *rest))
+
+    def noting(name, given, *rest):
+        handed.append(given)
+        return rebuilt(name, given, *rest)
+
+    monkeypatch.setattr(stations, "_rebuilt", noting)
 
     def merged(source, *values, **options):
-        grid(source, *values, resolution=1, **options)
+        grid(source, *values, **(options if "like" in options else {"resolution": 1, **options}))
         return handed[-1]
 
     return merged
@@ -151,7 +156,9 @@ def test_rows_are_merged_by_inverse_variance(merged):
 
 def test_covariates_follow_the_rows_and_are_not_gridded(table, merged):
     rows = pd.concat([table.assign(date=f"2020-01-0{day}", t=day, Height=100 * table.lat) for day in (1, 2)])
-    found = merged(rows, covariates=["height", "only_in_the_target"])
+    like = xr.Dataset(coords={"lat": np.arange(40.0, 45), "lon": np.arange(-8.0, -2)})
+    like = like.assign(height=100 * like.lat + 0 * like.lon, only_in_the_target=like.lat * like.lon)
+    found = merged(rows, like=like, covariates=["height", "only_in_the_target"])
     assert found.values.attrs["long_name"] == "t" and list(found.covariates) == ["height"]
     np.testing.assert_allclose(found.covariates["height"], [100 * found.points[:, 0]] * 2)
 

@@ -8,6 +8,7 @@ from scenes import EAST, NORTH, assert_close, holed, waves
 from scipy.ndimage import gaussian_filter
 
 import kbr_grid
+from kbr_grid.api import progress
 
 LAPSE = -0.0065
 
@@ -162,3 +163,20 @@ def test_colorados_maxima_fall_with_height(shared):
         return rmse(gridded["tmax_mam"].interp(places).values - test["tmax_mam"].values)
 
     assert error(covariates="elevation") < 0.7 * error()
+
+
+@pytest.mark.parametrize(("name", "words"), [("land_cover", "for each class"), ("aspect", "its cosine and its sine")])
+def test_a_covariate_that_has_no_slope_is_warned_of(cloudy, name, words):
+    with pytest.warns(UserWarning, match=words):
+        cloudy["t"].kbr.fill(covariates=(cloudy["height"] // 300).drop_attrs(deep=False).rename(name))
+
+
+def test_progress_is_shown_only_when_asked_for_and_after_a_while(cloudy, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 600)
+    cloudy.kbr.fill("t", theta=100.0, progress=True)
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    cloudy.kbr.fill("t", theta=100.0)
+    assert not capsys.readouterr().err
+    cloudy.kbr.fill("t", theta=100.0, progress=True)
+    assert '"t"   0%' in capsys.readouterr().err

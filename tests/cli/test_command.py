@@ -13,7 +13,6 @@ import kbr_grid
 from kbr_grid.cli import commands
 from kbr_grid.cli.summary import report_line
 
-WITHOUT_FIELDS = pytest.mark.xfail(reason="api/arguments.py names the argument in plain text")
 
 
 def cloudy():
@@ -145,10 +144,10 @@ def test_inputs_of_one_name_keep_their_folders(run):
         ("fill inn.nc -o out.nc", 'Did you mean "in.nc"'),
         ("fill *.grib -o out", "No file matches"),
         ("fill in.nc -o out.nc --var wind", 'Choose from "sst", "sea"'),
-        pytest.param("fill in.nc -o out.nc --frac 25", "pass --frac 0.25", marks=WITHOUT_FIELDS),
+        ("fill in.nc -o out.nc --frac 25", "pass --frac 0.25"),
         ("fill in.nc -o out.nc --theta -1", "above 0"),
         ("fill in.nc -o out.nc --theta warm", "--theta: invalid number"),
-        pytest.param("fill in.nc -o out.nc --theta 1 --method auto", "--method paper", marks=WITHOUT_FIELDS),
+        ("fill in.nc -o out.nc --theta 1 --method auto", "--method paper"),
         ("fill in.nc -o out.nc --mask land", '"sea", "observed"'),
         ("fill in.nc -o out.nc --workers 0", "1 or more"),
         ("regrid in.nc -o out.nc", "--resolution --like is required"),
