@@ -93,7 +93,7 @@ def checked_max_distance(value: Any) -> float | None:
     meaning = "a distance above 0 (km on the sphere, else the coordinates' units)"
     distance = _number("max_distance", value, meaning)
     if not distance > 0:
-        raise InputError(Argument("max_distance"), f" is {meaning}; got {distance:g}. Leave it out to fill every gap.")
+        raise InputError(f"max_distance is {meaning}; got {distance:g}. Leave it out to fill every gap.")
     return distance if distance < math.inf else None
 
 

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.arguments import Bounds
 from kbr_grid.api.circle import Circle, on_circle, rebuild_angles, tidy_of
 from kbr_grid.api.degrade import degraded
 from kbr_grid.api.experiments import part, run, slice_of
@@ -49,6 +50,19 @@ def methods_of(options: Options) -> tuple[str, ...]:
     return METHODS if options.along is None else (METHODS[0], ALONE, *METHODS[1:])
 
 
+def rival_estimate(
+    method: str, values: np.ndarray, domain: np.ndarray | None, grid: Grid, bounds: Bounds, circle: Circle | None
+) -> np.ndarray:
+    """A triangulation of one tidy slice, within the same `bounds` as our methods."""
+    if circle is None:
+        estimate = triangulated(method, values, grid, domain)
+        estimate = estimate if bounds == (None, None) else np.clip(estimate, *bounds)
+    else:
+        cosine, sine = (triangulated(method, one, grid, domain) for one in angles.components(values, circle.period))
+        estimate = circle.direction(cosine, sine, bounds)
+    return np.where(np.isnan(values), estimate, values)
+
+
 @dataclass(frozen=True, eq=False)
 class _Rules:
     """What the methods are held to on one slice. Only "auto" gets what is `known`."""
@@ -60,23 +74,11 @@ class _Rules:
     known: Mapping[str, Any]
     circle: Circle | None
 
-    def _rival(self, method: str, values: np.ndarray) -> np.ndarray:
-        """A triangulation within the same `bounds` as our methods."""
-        bounds = self.paper.bounds
-        if self.circle is None:
-            estimate = triangulated(method, values, self.grid, self.domain)
-            estimate = estimate if bounds == (None, None) else np.clip(estimate, *bounds)
-        else:
-            parts = angles.components(values, self.circle.period)
-            cosine, sine = (triangulated(method, one, self.grid, self.domain) for one in parts)
-            estimate = self.circle.direction(cosine, sine, bounds)
-        return np.where(np.isnan(values), estimate, values)
-
     def _estimate(self, method: str, values: np.ndarray) -> np.ndarray:
         from kbr_grid.engine.gridded import rebuild
 
         if method in RIVALS:
-            return self._rival(method, values)
+            return rival_estimate(method, values, self.domain, self.grid, self.paper.bounds, self.circle)
         if np.isnan(values).all():
             return values
         settings, known = (self.auto, self.known) if method == "auto" else (self.paper, {})

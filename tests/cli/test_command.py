@@ -76,6 +76,7 @@ def test_grid_works_with_the_flags_that_its_errors_name(run):
 def test_every_argument_is_a_flag(run, command):
     flags = run(f"{command} --help")[1]
     names = set(inspect.signature(getattr(kbr_grid, command)).parameters) - {"obj", "table", "chunks"}
+    names -= {"record"} if command == "compare" else set()  # it prints a table, and writes no history
     assert [name for name in names if f"--{name.replace('_', '-')}" not in flags] == []
     assert f"examples:\n  kbr-grid {command}" in flags
 
@@ -242,7 +243,7 @@ def test_what_else_is_known_reaches_the_library(run, monkeypatch):
     flags = "--sample-error spread --robust --barrier --mask sea --circular 360 --no-record --no-progress --along time"
     code, said, errors = run(f"fill known.nc -o a.nc --covariates depth,height --covariates-file terrain.nc {flags}")
     assert (code, errors) == (0, "")
-    assert 'values: "sst" in K\n' in said
+    assert 'values: "sst" in K, an angle with a period of 360\n' in said
     [options] = asked
     assert (options.covariates[0], options.covariates[1].name) == ("depth", "height")
     assert (options.sample_error, options.circular, options.along) == ("spread", 360, "time")
