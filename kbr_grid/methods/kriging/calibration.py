@@ -19,6 +19,7 @@ import numpy as np
 from kbr_grid.core.draws import Stream, normal, uniform
 from kbr_grid.core.neighbours import Holes
 from kbr_grid.core.space import EARTH_RADIUS_KM
+from kbr_grid.core.tree import build, group_starts, spacing
 from kbr_grid.methods.kriging.covariance import Covariance
 from kbr_grid.methods.kriging.predict import krige
 from kbr_grid.methods.kriging.search import Search
@@ -28,6 +29,8 @@ HELD_OUT = 1000
 """At most this many samples are held out."""
 AMONG_SAMPLES = 1.5
 """A target lies among the samples up to this depth, in units of d_typ."""
+TIGHT = 1 / 16
+"""A cluster whose radius is under this share of the targets' median depth is held out like one sample."""
 HOLE = 2.5
 DEEPEST = 0.35
 """δ is at most this share of the samples' root mean square radius, so that some always lie outside the disc."""
@@ -63,6 +66,17 @@ def _between_samples(search: Search, seed: int) -> np.ndarray:
     return middles
 
 
+def _clusters(search: Search, depth: float) -> tuple[float, float]:
+    """The spacing and the width of the samples' tight clusters, as seen from this depth, or else of the samples."""
+    d_typ = search.units.d_typ
+    if TIGHT * depth > d_typ:
+        clusters = search.samples.means(group_starts(search.tree, TIGHT * depth))
+        apart = spacing(build(clusters), search.units.space)
+        if AMONG_SAMPLES * apart > depth:
+            return apart, 4 * TIGHT * depth
+    return d_typ, 1e-6 * d_typ
+
+
 def _holes(search: Search, centres: np.ndarray, depths: np.ndarray, seed: int) -> Holes:
     """Discs that hold these positions at these depths, in random directions."""
     units = search.units
@@ -72,9 +86,9 @@ def _holes(search: Search, centres: np.ndarray, depths: np.ndarray, seed: int) -
     else:
         direction[:, units.dimensions :] = 0
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
-    depths = np.minimum(depths, DEEPEST * search.tree.extent)
-    depths = depths * (depths > AMONG_SAMPLES * units.d_typ)
-    return Holes(centres + (HOLE - 1) * depths[:, None] * direction, HOLE * depths + 1e-6 * units.d_typ)
+    apart, width = _clusters(search, float(np.median(depths)))
+    depths = np.minimum(depths, DEEPEST * search.tree.extent) * (depths > AMONG_SAMPLES * apart)
+    return Holes(centres + (HOLE - 1) * depths[:, None] * direction, np.maximum(HOLE * depths, width))
 
 
 def _factor(squares: np.ndarray, variance: np.ndarray, noise: np.ndarray, independent: float) -> float:

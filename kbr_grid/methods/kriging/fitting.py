@@ -24,6 +24,8 @@ FIRST_GRAIN = 1.2
 """The largest root mean square radius of the smallest block means, in units of d_typ: about four samples' worth."""
 GRAIN_GROWTH = 2.0
 FEWEST_BLOCKS = 10
+LEAST_NOISE = 1e-5
+"""In the fit, no datum is known better than this share of the range. Else exact data would be fitted to rounding."""
 THINNING = 0.7
 """A resolution is passed over unless it has under this share of the last one's data, as between tight clusters."""
 
@@ -63,7 +65,9 @@ def likelihood_of(search: Search) -> Likelihood:
             evidence.append(np.full(len(data.steps), min(1.0, resolved.size / np.count_nonzero(data.counts))))
         grain = grain * GRAIN_GROWTH or FIRST_GRAIN * d_typ
     groups = np.repeat(np.arange(len(parts)), [len(data.steps) for data in parts])
-    return Likelihood(joined(parts), np.concatenate(evidence), groups, search.octaves)
+    data = joined(parts)
+    data = data._replace(error_variance=data.error_variance + LEAST_NOISE**2)
+    return Likelihood(data, np.concatenate(evidence), groups, search.octaves)
 
 
 def fit_covariance(search: Search) -> Covariance:

@@ -30,6 +30,8 @@ SMOOTHNESS = 1.0
 WIDE_SMOOTHNESS = 30.0
 WIDE_SLOPE = 0.7
 WIDE_SLOPE_WEIGHT = 10.0
+RISING = 2
+RISING_WEIGHT = 30.0
 VAGUE = 0.005
 ISOTROPY = 30.0
 ANISOTROPY_STEP = 100.0
@@ -161,9 +163,15 @@ class Likelihood:
         away[self.layout.relative] = 0
         return away
 
+    def _excess(self, fit: Fit) -> np.ndarray:
+        """Weighted rows that give the excess of each narrow sill over the next wider one, where it has any."""
+        rows = -np.diff(np.eye(self.layout.size)[: RISING + 1], axis=0)
+        return RISING_WEIGHT**0.5 * rows[rows @ fit.parameters > 0]
+
     def objective(self, at: _Evaluation) -> float:
         away = self._away(at.fit)
-        return float(at.fit.weights @ at.costs + 0.5 * away @ self.precision @ away)
+        excess = self._excess(at.fit) @ at.fit.parameters
+        return float(at.fit.weights @ at.costs + 0.5 * away @ self.precision @ away + 0.5 * excess @ excess)
 
     def _jacobian(self, at: _Evaluation) -> np.ndarray:
         """[neighbourhood, vector, parameter]: ∂K/∂p α as a sum of the vectors of `derivatives`."""
@@ -204,6 +212,9 @@ class Likelihood:
         weighted = (jacobian * fit.weights[:, None, None]).reshape(-1, layout.size)
         slope = gradient.ravel() @ weighted + self.precision @ self._away(fit)
         curvature = weighted.T @ (information @ jacobian).reshape(-1, layout.size) + self.precision
+        excess = self._excess(fit)
+        slope += excess.T @ excess @ fit.parameters
+        curvature += excess.T @ excess
         if at.covariance.slopes.size:
             drift = found.information[:, PARAMETERS:, PARAMETERS:]
             unit = at.covariance.slope_variances**-0.5
