@@ -34,8 +34,8 @@ def estimate_at(
     space: Space,
     around: Around | None = None,
 ) -> Estimate:
-    """`tree` gives the samples, and is called only for `max_distance`."""
-    if settings.max_distance is not None:
+    """`tree` gives the samples, and is called only for `max_distance`. Under `barrier` the model sees to that."""
+    if settings.max_distance is not None and not settings.barrier:
         distances = nearest(tree(), targets.positions, space)[:, 0]
         targets = targets.pick(distances <= settings.max_distance * (1 + ROUNDING))
     mean, error = model.predict(targets, settings.standard_error, around)

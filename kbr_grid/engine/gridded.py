@@ -86,7 +86,7 @@ def rebuild(
     if not lazy:
         grid = Grid(np.asarray(grid.y), np.asarray(grid.x), grid.space)
     _warn_of_flat_cells(grid, label)
-    tiling = Tiling.of(grid)
+    tiling = Tiling.of(grid, whole=settings.barrier)
     reach = max(HALO * math.sqrt(settings.theta or 0.0), settings.max_distance or 0.0)
     tiles = len(tiling.tiles)
     setup = Setup(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +19,8 @@ from kbr_grid.engine.estimate import estimate_at
 from kbr_grid.engine.gridded import Rebuilt
 from kbr_grid.engine.memory import Progress, Tally
 from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.ordering import is_lazy
+from kbr_grid.grids.paths import Paths
 from kbr_grid.grids.tiles import Tiling, Window, placed
 from kbr_grid.methods import choice
 from kbr_grid.methods.model import Cells, Model, Targets
@@ -37,16 +39,21 @@ def _fit(
     values: np.ndarray,
     sample_error: np.ndarray | None,
     covariates: np.ndarray,
+    paths: Paths | None,
 ) -> _Fitted | None:
     """Fit one slice. The stations are sorted first, so that the order of a table's rows changes nothing."""
     known = np.flatnonzero(np.isfinite(values))
-    if not known.size:
+    if not known.size or (settings.barrier and paths is None):
         return None
     known = known[np.lexsort(points[known].T)]
     error = None if sample_error is None else sample_error[known]
     samples, order = scattered(points[known], values[known], space, error, covariates[known])
     trial = choice.whole_trial(samples, space, is_validation(settings.seed, order))
-    return _Fitted(samples, choice.fit(trial, settings))
+    return _Fitted(samples, choice.fit(trial._replace(paths=paths), settings))
+
+
+def _paths(space: Space, y: Any, x: Any, domain: Any) -> Paths | None:
+    return Paths.through(domain, Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), space))
 
 
 def _tile(
@@ -94,9 +101,10 @@ def rebuild_from_points(
     values = np.asarray(values, np.float64)
     if not np.isfinite(values).any(axis=1).all():
         report.warn_of_empty("The table")
-    tiling = Tiling.of(grid)
+    tiling = Tiling.of(grid, whole=settings.barrier)
     shape = (len(values), *grid.shape)
-    allowed = np.broadcast_to(True if domain is None else np.asarray(domain), shape)
+    domain = domain if domain is None or (chunks is not None and is_lazy(domain)) else np.asarray(domain)
+    allowed = np.broadcast_to(True if domain is None else domain, shape)
     at_stations = [np.broadcast_to(np.asarray(layer, np.float64), values.shape) for layer in covariates]
     at_cells = [np.broadcast_to(np.asarray(layer) if chunks is None else layer, shape) for layer in target_covariates]
     errors = None if sample_error is None else np.broadcast_to(np.asarray(sample_error, np.float64), values.shape)
@@ -105,9 +113,16 @@ def rebuild_from_points(
     tile = partial(_tile, settings, grid.space)
     row = partial(_row, settings, len(covariates))
 
+    @lru_cache(maxsize=1)
+    def paths(index: int) -> Any:
+        if chunks is None:
+            return _paths(grid.space, grid.y, grid.x, allowed[index])
+        return dask.delayed(_paths)(grid.space, grid.y, grid.x, allowed[index])
+
     def of_slice(index: int) -> tuple[Any, ...]:
         table = np.array([layer[index] for layer in at_stations]).reshape(len(at_stations), len(points)).T
-        return values[index], None if errors is None else errors[index], table
+        ways = paths(index if np.ndim(domain) > 2 else 0) if settings.barrier else None
+        return values[index], None if errors is None else errors[index], table, ways
 
     def of_tile(index: int, window: Window) -> tuple[Any, ...]:
         part = grid.window(*window)

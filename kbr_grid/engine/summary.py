@@ -15,6 +15,7 @@ from kbr_grid.core.samples import Samples, middling
 from kbr_grid.core.tree import NEIGHBOURS, PROBES, build, spacing
 from kbr_grid.engine.setup import Setup
 from kbr_grid.grids import stencils
+from kbr_grid.grids.paths import Paths
 from kbr_grid.grids.pieces import Piece
 from kbr_grid.grids.tiles import positions
 from kbr_grid.methods.choice import trial_size
@@ -54,6 +55,8 @@ class Summary(NamedTuple):
     """The sum of the samples' squared departures from their mean."""
     d_typ: float
     share: Share | None
+    paths: Paths | None = None
+    """Under `barrier`, where the tile is the whole grid."""
 
 
 def digest(mask: np.ndarray) -> bytes:
@@ -104,10 +107,21 @@ def _warn_of_code(values: np.ndarray, extreme: float) -> None:
         )
 
 
+def _paths(piece: Piece, domain: np.ndarray) -> list[Paths | None]:
+    """The ways through each slice's mask, found once for slices that share it."""
+    masks = [digest(mask) for mask in domain]
+    made = {key: Paths.through(domain[masks.index(key)], piece.grid) for key in set(masks)}
+    return [made[masks[index % len(masks)]] for index in range(len(piece.values))]
+
+
 def summarise(setup: Setup, piece: Piece, domain: np.ndarray | None) -> list[Summary]:
     """The summary of each slice of a tile."""
     settings = setup.settings
     seen = piece.seen()
+    paths: list[Paths | None] = [None] * len(seen)
+    if settings.barrier and domain is not None:
+        seen &= domain
+        paths = _paths(piece, domain)
     wanted = piece.wanted(domain, settings.denoise)
     masks = [digest(mask) for mask in seen]
     alike = not (setup.has_sample_error or setup.covariates)
@@ -138,5 +152,6 @@ def summarise(setup: Setup, piece: Piece, domain: np.ndarray | None) -> list[Sum
                 share=_share(samples._replace(values=values[:, None]), (rows, columns), piece, setup)
                 if fitted
                 else None,
+                paths=paths[index],
             )
     return [found[index] for index in range(len(masks))]

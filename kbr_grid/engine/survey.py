@@ -100,5 +100,6 @@ def survey(setup: Setup, summaries: Sequence[Summary]) -> Survey:
         validation=share.validation if share else None,
         complete=share is not None and share.samples.size == total,
         places=_places(summaries),
+        paths=summaries[0].paths,
     )
     return Survey(mask, total, blocks if setup.tiles > 1 else None, moments, fit(trial, setup.settings))

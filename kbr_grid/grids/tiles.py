@@ -108,7 +108,8 @@ class Tiling:
     columns: tuple[slice, ...]
 
     @classmethod
-    def of(cls, grid: Grid) -> Tiling:
+    def of(cls, grid: Grid, whole: bool = False) -> Tiling:
+        """With `whole`, a grid of any size is one tile."""
         cells = grid.shape[0] * grid.shape[1]
         block = 4
         while cells > BLOCKS * block**2:
@@ -116,7 +117,7 @@ class Tiling:
         side = SIDE if cells <= 16_000_000 else 3 * SIDE // 2
         parts = []
         for size in grid.shape:
-            count = 1 if cells <= WHOLE else -(-size // max(side, side**2 // min(grid.shape)))
+            count = 1 if whole or cells <= WHOLE else -(-size // max(side, side**2 // min(grid.shape)))
             edges = [*(size * k // count // block * block for k in range(count)), size]
             parts.append(tuple(slice(*pair) for pair in pairwise(edges)))
         return cls(grid, block, *parts)

@@ -8,6 +8,7 @@ from kbr_grid.core.samples import Moments, Samples
 from kbr_grid.core.space import Space
 from kbr_grid.core.tree import build, spacing
 from kbr_grid.methods.kinetic.model import KineticModel
+from kbr_grid.methods.kriging.barriers import BarrierModel
 from kbr_grid.methods.kriging.model import KrigingModel
 from kbr_grid.methods.model import Model, Trial
 from kbr_grid.methods.settings import Settings
@@ -38,4 +39,6 @@ def whole_trial(samples: Samples, space: Space, validation: np.ndarray | None = 
 
 def fit(trial: Trial, settings: Settings) -> Model:
     """Settle whatever `settings` leaves open."""
+    if trial.paths is not None:
+        return BarrierModel(trial, settings)
     return KrigingModel(trial, settings) if settings.method == "auto" else KineticModel(trial, settings)

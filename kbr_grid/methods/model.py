@@ -12,6 +12,7 @@ import numpy as np
 from kbr_grid.core.samples import Moments, Samples
 from kbr_grid.core.space import Space
 from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.paths import Paths
 from kbr_grid.grids.pieces import Around
 from kbr_grid.grids.tiles import positions
 
@@ -30,6 +31,8 @@ class Trial(NamedTuple):
     dimensions: int = 2
     places: np.ndarray | None = None
     """The positions of some of the targets, if they are known. Samples are held out in gaps as deep as theirs."""
+    paths: Paths | None = None
+    """Under `barrier`: the ways through the mask. The trial is then complete."""
 
 
 class Cells(NamedTuple):

@@ -68,7 +68,7 @@ class KrigingModel:
         self.trial = trial._replace(samples=None, validation=None)
         self.settings = settings
         if trial.complete:
-            self.sites = sites_of(trial.samples, trial.space, trial.dimensions)
+            self.sites = sites_of(trial.samples, trial.space, trial.dimensions, trial.paths)
         else:
             self.sites = Sites(trial.samples, build(trial.samples, LEAF), trial.d_typ)
         samples = self.sites.samples
@@ -83,6 +83,10 @@ class KrigingModel:
             if settings.standard_error or settings.validate:
                 self.calibration_of(self.variant)
 
+    def search_among(self, samples: Samples, units: Units, octaves: int, tree: Tree | None) -> Search:
+        """The kind of search that this model chooses its neighbourhoods by."""
+        return Search(samples, units, octaves, tree)
+
     def _fit(self, used: np.ndarray) -> Variant:
         trial, d_typ = self.trial, self.sites.d_typ
         samples = _with(self.sites.samples, used)
@@ -94,7 +98,7 @@ class KrigingModel:
         table = samples.covariates
         units = Units(trial.space, trial.dimensions, d_typ, span, table.std(axis=0) + 1e-300, table.mean(axis=0))
         octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * trial.moments.extent / units.length + 1)))
-        search = Search(samples, units, octaves, tree)
+        search = self.search_among(samples, units, octaves, tree)
         return Variant(used, units, fit_covariance(search), search=search if complete.all() else None)
 
     def _using(self, offered: np.ndarray) -> Variant:
@@ -110,7 +114,7 @@ class KrigingModel:
             return variant.search
         given = _with(self.sites.samples if samples is None else samples, variant.used)
         whole = drift.completed(given, variant.units, variant.covariance)
-        search = Search(
+        search = self.search_among(
             whole, variant.units, variant.covariance.sills.size, self.sites.tree if samples is None else None
         )
         if samples is None:
@@ -165,7 +169,7 @@ class KrigingModel:
         units = variant.units
         targets = replace(targets, covariates=targets.covariates[:, variant.used])
         found = krige(search, variant.covariance, targets, standard_error)
-        mean = self.plateaus.applied(found.mean * units.value, search.samples, targets.positions, units.space)
+        mean = self.plateaus.applied(found.mean * units.value, search, targets)
         if self.trial.moments.lowest >= 0:
             mean = np.maximum(mean, 0.0)
         if not standard_error:

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.core.samples import Moments, Samples
-from kbr_grid.core.space import Space
-from kbr_grid.core.tree import build, nearest
+from kbr_grid.core.samples import Moments
+from kbr_grid.methods.kriging.search import Search
+from kbr_grid.methods.model import Targets
 
 SHARE = 0.05
 """The lowest or the highest value is a plateau if this share of the samples has it exactly,"""
@@ -33,15 +33,13 @@ class Plateaus(NamedTuple):
         ceiling = moments.highest if np.count_nonzero(values == moments.highest) > enough else np.inf
         return cls(floor, ceiling)
 
-    def applied(self, estimate: np.ndarray, samples: Samples, targets: np.ndarray, space: Space) -> np.ndarray:
+    def applied(self, estimate: np.ndarray, search: Search, targets: Targets) -> np.ndarray:
         estimate = np.clip(estimate, self.floor, self.ceiling)
         for level in self:
-            on_it = samples.values[:, 0] == level
+            on_it = search.samples.values[:, 0] == level
             if on_it.all():
                 estimate[np.isfinite(estimate)] = level
             elif on_it.any():
-                to_it, to_others = (
-                    nearest(build(samples.pick(part)), targets, space)[:, 0] for part in (on_it, ~on_it)
-                )
+                to_it, to_others = (search.distances_to(part, targets) for part in (on_it, ~on_it))
                 estimate[(to_others > LEAD * to_it) & np.isfinite(estimate)] = level
         return estimate

@@ -8,7 +8,7 @@ import numpy as np
 
 from kbr_grid.core.neighbours import Holes, Reach, nearest_items, offsets
 from kbr_grid.core.samples import Samples
-from kbr_grid.core.tree import Tree, build, item_values
+from kbr_grid.core.tree import Tree, build, item_values, nearest
 from kbr_grid.methods.kriging import patches, sectors
 from kbr_grid.methods.kriging.covariance import NARROWEST, STRUCTURES, Units
 from kbr_grid.methods.kriging.local import INNER
@@ -59,6 +59,10 @@ class Search:
         items = nearest_items(self.tree, places, self.units.space, 1)[:, 0]
         return np.maximum(self._distances(places, items) - np.sqrt(2 * self.tree.spread[items]), 0)
 
+    def distances_to(self, chosen: np.ndarray, targets: Targets) -> np.ndarray:
+        """The distance from each target to the nearest of some samples."""
+        return nearest(build(self.samples.pick(chosen)), targets.positions, self.units.space)[:, 0]
+
     def cover(self, targets: Targets) -> Patches:
         """Patches whose weights sum to more than 0 at every target that can be estimated."""
         if self.units.dimensions != 2 or targets.isolated:
@@ -89,7 +93,7 @@ class Search:
         return self.straight(at.centres, at.steps, holes or Holes.none(at.centres))
 
     def straight(self, centres: np.ndarray, steps: np.ndarray, holes: Holes) -> Iterator[Batch]:
-        """The same, for patches that no barrier comes near."""
+        """The same, by straight distances."""
         units = self.units
         wide = (steps >= WIDE * STEP * units.d_typ) & (units.dimensions == 2) & (self.tree.size > DATA)
         if (chosen := np.flatnonzero(~wide)).size:

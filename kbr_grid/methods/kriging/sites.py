@@ -13,6 +13,7 @@ from kbr_grid.core import hilbert
 from kbr_grid.core.samples import Samples
 from kbr_grid.core.space import Space
 from kbr_grid.core.tree import Tree, build, group_starts, spacing
+from kbr_grid.grids.paths import Paths
 
 LEAF = 2
 """The samples in a leaf of the kriging's tree: so few that block means can be of any size."""
@@ -39,14 +40,16 @@ def _sphere_keys(positions: np.ndarray) -> np.ndarray:
     return hilbert.cell_keys(u, v) | (2 * axis + (height < 0)) << 2 * hilbert.BITS
 
 
-def sites_of(samples: Samples, space: Space, dimensions: int) -> Sites:
-    """From all the samples of a field."""
+def sites_of(samples: Samples, space: Space, dimensions: int, paths: Paths | None = None) -> Sites:
+    """From all the samples of a field. Given `paths`, no site holds samples of two of their cells."""
     if dimensions == 2:
         keys = _sphere_keys(samples.positions) if space.sphere else hilbert.point_keys(samples.positions[:, :2])
         samples = samples._replace(keys=keys).pick(np.argsort(keys))
     tree = build(samples, LEAF)
     d_typ = spacing(tree, space)
     starts = group_starts(tree, SAME_SITE * d_typ)
+    if starts.size < samples.size and paths is not None:
+        starts = np.union1d(starts, 1 + np.flatnonzero(np.diff(paths.nearest_cells(samples.positions))))
     if starts.size < samples.size:
         samples = samples.means(starts)
         tree = build(samples, LEAF)
