@@ -7,7 +7,7 @@ import xarray as xr
 
 from kbr_grid import Regridder, fill, regrid
 from kbr_grid.api.options import Options
-from kbr_grid.api.regrid import regrid_with_report
+from kbr_grid.api.regrid import filling, regrid_with_report
 from kbr_grid.engine import gridded
 
 DIRECTION = {"standard_name": "wind_from_direction", "units": "degree"}
@@ -45,6 +45,15 @@ def test_a_field_without_gaps_never_meets_the_engine(make, engine_calls, scheme,
     assert 1 < result.mean() < 3 and not engine_calls
     assert (report["filled"] == 0).all() and report["theta"].isnull().all()
     np.testing.assert_array_equal(report["samples"], source.kbr.explain(mask=sea)["samples"])
+
+
+def test_nor_does_a_mesh_whose_last_row_is_padded(engine_calls):
+    source, _ = grids.icon(3)
+    assert regrid(source.isel(ncells=slice(1201)), resolution=10)["f"].count() and not engine_calls
+
+
+def test_the_report_has_the_engines_words():
+    assert filling.ENTRIES.items() <= gridded.REPORT.items()
 
 
 def test_only_the_chunks_with_gaps_are_filled_and_as_in_memory(make, engine_calls, no_compute):

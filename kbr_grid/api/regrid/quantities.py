@@ -12,7 +12,6 @@ import xarray as xr
 
 from kbr_grid.api.circle import on_circle
 from kbr_grid.api.degrade import degraded
-from kbr_grid.api.rebuilding import field_report
 from kbr_grid.api.regrid.filling import filled_source
 from kbr_grid.api.regrid.remapping import Remapping
 from kbr_grid.api.regrid.sources import Source
@@ -110,4 +109,4 @@ def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable,
     outliers = None
     if settings.robust:
         outliers = on_target(remapping.apply(filled.outliers.astype(np.float32), area_mean, shape))
-    return Regridded(on_target(estimate), error, outliers, field_report(obj, field, options, filled.report))
+    return Regridded(on_target(estimate), error, outliers, filled.report)
