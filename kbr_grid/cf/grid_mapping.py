@@ -144,3 +144,10 @@ def system_of(
         if definition := _definition(attrs, _DEFINITIONS_ON_A_FIELD):
             return ReferenceSystem(f'"{definition[:40]}"', _parsed(definition)[0], {}, definition, stated=False)
     return ReferenceSystem(f'"{applying[0]}"', "unknown") if applying else None
+
+
+def on_earth(system: ReferenceSystem, y: np.ndarray, x: np.ndarray, units: str) -> tuple[np.ndarray, np.ndarray]:
+    """The 2-D latitude and longitude of 1-D projected coordinates. They are NaN off the Earth, as beyond its limb."""
+    from kbr_grid.cf.projections import Projection
+
+    return Projection(system, units, "the field").to_earth(*np.meshgrid(y, x, indexing="ij"))
