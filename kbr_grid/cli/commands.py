@@ -12,7 +12,6 @@ from kbr_grid.cli.delivery import each_gridded
 from kbr_grid.cli.gridding import grid
 from kbr_grid.cli.inputs import given, method_arguments
 from kbr_grid.cli.regridding import regrid
-from kbr_grid.io.read.opening import open_dataset
 
 
 def fill(options: Namespace) -> int:
@@ -23,9 +22,6 @@ def fill(options: Namespace) -> int:
 def app(options: Namespace) -> int:
     if not 0 <= options.port < 65536:
         raise ValueError(f"A port is a number up to 65535, not {options.port}. Try --port 5006.")
-    if options.input:
-        # A wrong name should fail here, and not later in the browser.
-        open_dataset(options.input).close()
     from kbr_grid.dashboard import serve
 
     with contextlib.suppress(KeyboardInterrupt):

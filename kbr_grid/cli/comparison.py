@@ -13,12 +13,14 @@ import xarray as xr
 from kbr_grid.api.compare import compare as scores_of
 from kbr_grid.api.contest import ALONE
 from kbr_grid.api.sample import sample
+from kbr_grid.cf.directions import circular_of_each, period_of
 from kbr_grid.cf.variables import with_gaps
 from kbr_grid.cli import summary
 from kbr_grid.cli.batch import check_not_inputs
 from kbr_grid.cli.cluster import running
 from kbr_grid.cli.inputs import grids_of, in_chunks, method_arguments, open_input, side_inputs
 from kbr_grid.cli.messages import progress_bar, say
+from kbr_grid.core import angles
 from kbr_grid.io.changes import Stamp, check_unchanged
 from kbr_grid.io.write.atomic import check_free, whole_or_nothing
 
@@ -60,7 +62,7 @@ def _lines(scores: xr.Dataset) -> Iterator[str]:
 def _maps(
     ds: xr.Dataset, name: Hashable, result: xr.Dataset, dims: tuple[Hashable, ...], arguments: dict[str, Any]
 ) -> xr.Dataset:
-    """The first slice of the input, its samples and the estimates, for the first case of a sweep."""
+    """The first slice of the input, its samples, the estimates and their errors, for the first case of a sweep."""
     how: dict[str, Any] = {key: arguments[key] for key in ("seed", "mask", "dims", "along") if key in arguments}
     how |= {key: np.ravel(arguments[key])[0].item() for key in _SWEEPS if key in arguments}
     maps = xr.Dataset(
@@ -70,6 +72,9 @@ def _maps(
             "estimate": result["estimate"].variable,
         }
     )
+    period = period_of(ds.variables[name], arguments.get("circular"), name)
+    pair = (maps["estimate"], maps["input"])
+    maps["difference"] = angles.difference(*pair, period) if period else pair[0] - pair[1]
     return maps.isel({dim: 0 for dim in maps.dims if dim not in (*dims, "method")}).transpose(..., *dims)
 
 
@@ -95,7 +100,9 @@ def compare(options: Namespace) -> int:
         selected = _selected(opened, options.slice or [])
         grids = grids_of(selected, options)
         ds = in_chunks(selected, grids)
+        circular = circular_of_each({name: ds.variables[name] for name in grids}, options.circular)
         for name, dims in grids.items():
+            arguments["circular"] = circular[name]
             result = scores_of(ds, [name], **arguments)
             lazy = xr.Dataset({key: result[key].variable for key in _HEADINGS})
             if path:
