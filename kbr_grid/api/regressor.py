@@ -16,7 +16,7 @@ from kbr_grid.methods.settings import Settings
 if TYPE_CHECKING:
     from kbr_grid.api.regressor_fit import Fitted
 
-_DEFAULTS = {"method": None, "theta": None, "order": None, "search": None, "seed": 0}
+_DEFAULTS = {"method": None, "theta": None, "order": None, "search": None, "seed": 0, "robust": False}
 
 
 class NotFittedError(ValueError, AttributeError):
@@ -45,6 +45,8 @@ class KineticRegressor:
         on log θ, which takes several times as long.
     seed : int, default 0
         Decides which samples are held out.
+    robust : bool, default False
+        Leave out the samples that their neighbours contradict. It needs "auto".
 
     Attributes
     ----------
@@ -55,6 +57,9 @@ class KineticRegressor:
     report_ : dict
         What was chosen: "method", "samples" and, for "paper", "order", "d_typ" and "tried", the (θ, error) of each
         step of the search. For "auto" it has the entries of `kbr_grid.explain`, with "covariate_effect_0" and so on.
+        With `robust`, "outliers" is their number.
+    outliers_ : ndarray of shape (n,)
+        True for the rows of `X` that `robust` left out.
     n_features_in_ : int
         The number of dimensions.
     feature_names_in_ : ndarray
@@ -75,6 +80,7 @@ class KineticRegressor:
     theta_: float
     held_out_rmse_: float
     report_: dict[str, Any]
+    outliers_: np.ndarray
     n_features_in_: int
     feature_names_in_: np.ndarray
     _fitted: Fitted
@@ -87,12 +93,14 @@ class KineticRegressor:
         order: int | None = None,
         search: Literal["entropy", "gradient"] | None = None,
         seed: int = 0,
+        robust: bool = False,
     ) -> None:
         self.method = method
         self.theta = theta
         self.order = order
         self.search = search
         self.seed = seed
+        self.robust = robust
 
     def fit(
         self, X: ArrayLike, y: ArrayLike, *, covariates: ArrayLike | None = None, sample_error: ArrayLike | None = None
@@ -127,8 +135,14 @@ class KineticRegressor:
         points = as_points(X)
         values = as_values(y, len(points))
         known = check.as_sample_error(sample_error, len(points)), check.as_covariates(covariates, len(points))
-        self._fitted = Fitted.of(Training(*check.merge_duplicates(points, values, *known)), settings)
+        training = Training(points, values, *known)
+        self.outliers_ = training.outliers() if settings.robust else np.zeros(len(points), bool)
+        if self.outliers_.any():
+            training = training.pick(~self.outliers_)
+        self._fitted = Fitted.of(Training(*check.merge_duplicates(*training)), settings)
         self.report_ = self._fitted.report()
+        if settings.robust:
+            self.report_["outliers"] = int(self.outliers_.sum())
         self.theta_ = float(self.report_.pop("theta"))
         self.held_out_rmse_ = float(self.report_.pop("held_out_rmse"))
         self.n_features_in_ = points.shape[1]
@@ -240,12 +254,20 @@ class KineticRegressor:
         given = [name for name in ("theta", "order", "search") if getattr(self, name) is not None]
         if given and self.method == "auto":
             raise ValueError(f'method="auto" makes its own choices. Drop {" and ".join(given)}, or use method="paper".')
+        if not isinstance(self.robust, bool | np.bool_):
+            raise ValueError(f"robust must be True or False, not {self.robust!r}.")
+        if self.robust and (given or self.method == "paper"):
+            raise ValueError(
+                "robust judges samples by the kriging's standard error, and the paper's method has none. "
+                'Leave it out, or use method="auto" without theta, order and search.'
+            )
         return Settings(
             method=self.method or ("paper" if given else "auto"),
             theta=None if self.theta is None else float(self.theta),
             order=2 if self.order is None else int(self.order),
             search=self.search or "entropy",
             seed=int(self.seed),
+            robust=bool(self.robust),
         )
 
     def _checked_covariates(self, covariates: ArrayLike | None, count: int) -> np.ndarray:

@@ -23,13 +23,26 @@ STORED_SETTINGS = ("method", "theta", "order", "seed")
 
 
 class Training(NamedTuple):
-    """Finite samples at distinct points."""
+    """Finite samples. A model is fitted to those at distinct points."""
 
     points: np.ndarray
     values: np.ndarray
     sample_error: np.ndarray | None
     covariates: np.ndarray
     """(n, k), where k may be 0."""
+
+    def pick(self, chosen: np.ndarray) -> Training:
+        error = None if self.sample_error is None else self.sample_error[chosen]
+        return Training(self.points[chosen], self.values[chosen], error, self.covariates[chosen])
+
+    def outliers(self) -> np.ndarray:
+        """True at the rows that `robust` leaves out, whatever their order."""
+        ranked = np.lexsort([self.values, *self.points.T])
+        points, values, error, covariates = self.pick(ranked)
+        samples, rows = scattered(points, values, FLAT, error, covariates)
+        flags = np.empty(len(points), bool)
+        flags[ranked[rows]] = choice.outliers(samples, FLAT, points.shape[1])
+        return flags
 
 
 def validation_fifth(points: np.ndarray, seed: int) -> np.ndarray:

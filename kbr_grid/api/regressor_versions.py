@@ -2,6 +2,7 @@
 
 Version 1, of release 0.1.0, is the instance's own attributes, with internal objects under `_model`. `kbr_grid.method`
 lets those be read. Version 2 has `format_version`, and under `_fitted` what `Fitted.stored` gives.
+A state with no `robust` is that of a regressor without it.
 """
 
 from __future__ import annotations
@@ -58,7 +59,7 @@ def _fitted_of_version_1(state: dict[str, Any]) -> dict[str, Any]:
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
     """A state of any version in today's form, without its version."""
-    state = dict(state)
+    state = {"robust": False, **state}
     version = state.pop("format_version", 1)
     if version > FORMAT_VERSION:
         raise ValueError(

@@ -18,9 +18,9 @@ EFFECT = "_effect"
 
 def long_names() -> dict[str, str]:
     """Of every entry that a report may have, but for the covariates' effects."""
-    from kbr_grid.engine.gridded import REPORT
+    from kbr_grid.engine.report import OUTLIERS, REPORT
 
-    return dict(REPORT)
+    return REPORT | OUTLIERS
 
 
 def _ratio(units: str, per: str) -> str:

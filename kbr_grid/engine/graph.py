@@ -10,33 +10,17 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.base import tokenize
-from dask.highlevelgraph import HighLevelGraph
 
-from kbr_grid.engine import report, steps
+from kbr_grid.engine import outliers, report, steps
 from kbr_grid.engine.rereading import read_again
 from kbr_grid.engine.setup import Setup
 from kbr_grid.engine.survey import Survey
+from kbr_grid.engine.tasks import Tasks, chunked
 from kbr_grid.engine.tile import Filled
 from kbr_grid.grids.tiles import Tiling
 
 READ_TWICE = 40_000_000
 """A slice of more cells than this is read again for the second pass, instead of waiting in memory for its survey."""
-
-
-def _batches(chunks: tuple[tuple[int, ...], ...], most: int) -> list[tuple[int, ...]]:
-    """The user's chunks along the slice axes, split so that no block has more than `most` slices."""
-    result: list[tuple[int, ...]] = []
-    for sizes in reversed(chunks):
-        counts = [-(-size // most) for size in sizes]
-        split = tuple((size + k) // count for size, count in zip(sizes, counts, strict=True) for k in range(count))
-        result.insert(0, split)
-        most = max(1, most // max(split))
-    return result
-
-
-def _chunked(array: Any, chunks: Any) -> da.Array:
-    return array.rechunk(chunks, method="tasks") if isinstance(array, da.Array) else da.from_array(array, chunks)
 
 
 def _warned_surveys(setup: Setup, label: str, tiles: list[Any]) -> list[Survey]:
@@ -55,49 +39,11 @@ def lazily(
     values: da.Array, domain: Any, known: Sequence[Any], tiling: Tiling, setup: Setup, batch: int, label: str
 ) -> tuple[Any, Any, Any]:
     """The lazy estimate, standard error and report."""
-    lead = _batches(values.chunks[:-2], batch)
-    tiled = _chunked(values, (*lead, *tiling.chunks))
-    grid, tiles = tiling.grid, tiling.tiles
-    places = list(np.ndindex(*tiled.numblocks[-2:]))
-    batches = {
-        at: tuple(sizes[i] for sizes, i in zip(lead, at, strict=True)) for at in np.ndindex(*tiled.numblocks[:-2])
-    }
-
-    inputs = [_chunked(axis, tiling.chunks) for axis in (grid.y, grid.x)] if grid.curvilinear else []
-    axes = list(inputs)
+    tasks = Tasks(values, domain, known, tiling, setup, batch, label)
+    tiled, inputs, lead, batches, places = tasks.tiled, tasks.inputs, tasks.lead, tasks.batches, tasks.places
+    key, piece, allowed, array = tasks.key, tasks.piece, tasks.allowed, tasks.array
+    tiles = tiling.tiles
     names = report.columns(setup.covariates)
-
-    def spread(layer: Any) -> da.Array:
-        """In the blocks of `tiled`, but for the slice axes that it does not have."""
-        shape = (1,) * (values.ndim - max(np.ndim(layer), 2)) + np.shape(layer)[:-2] + setup.shape
-        whole = (da if isinstance(layer, da.Array) else np).broadcast_to(layer, shape)
-        inputs.append(_chunked(whole, tuple(c if n > 1 else (1,) for c, n in zip(tiled.chunks, shape, strict=True))))
-        return inputs[-1]
-
-    domain = None if domain is None else spread(domain)
-    known = [spread(layer) for layer in known]
-    token = tokenize(tiled, inputs, None if axes else (grid.y, grid.x), repr(setup), label)
-
-    def key(step: str, *index: Any) -> tuple[Any, ...]:
-        return (f"kbr-{step}-{token}", *index)
-
-    def block(layer: da.Array, at: tuple[int, ...], place: tuple[int, ...]) -> tuple[Any, ...]:
-        return (layer.name, *(i if n > 1 else 0 for i, n in zip(at, layer.shape, strict=False)), *place)
-
-    def allowed(at: tuple[int, ...], place: tuple[int, ...]) -> Any:
-        return None if domain is None else block(domain, at, place)
-
-    def piece(source: da.Array, at: tuple[int, ...], index: int) -> tuple[Any, ...]:
-        make = partial(steps.piece, setup, tiles[index])
-        blocks = (block(source, at, places[index]), [block(layer, at, places[index]) for layer in known])
-        if axes:
-            return (make, *blocks, *((axis.name, *places[index]) for axis in axes))
-        part = grid.window(*tiles[index])
-        return (partial(make, y=part.y, x=part.x), *blocks)
-
-    def array(step: str, layer: dict[Any, Any], parents: list[Any], chunks: Any, dtype: Any) -> da.Array:
-        graph = HighLevelGraph.from_collections(key(step)[0], layer, parents)
-        return da.Array(graph, key(step)[0], chunks, meta=np.empty((0,) * len(chunks), dtype))
 
     layer: dict[Any, Any] = {}
     for at, slices in batches.items():
@@ -145,9 +91,44 @@ def lazily(
         return array(name, layer, [done], chunks, dtype)
 
     def field(name: str) -> da.Array:
-        return _chunked(output(name, tiled.chunks, values.dtype), values.chunks)
+        return chunked(output(name, tiled.chunks, values.dtype), values.chunks)
 
     filled = output("filled", (*lead, *((1,) * count for count in tiled.numblocks[-2:])), int).sum(axis=(-2, -1))
     columns = [*(table[..., k] for k in range(table.shape[-1])), filled.astype(float)]
     entries = {name: column.rechunk(values.chunks[:-2]) for name, column in zip(names, columns, strict=True)}
     return field("estimate"), field("standard_error") if setup.settings.standard_error else None, entries
+
+
+def outliers_lazily(
+    values: da.Array, domain: Any, known: Sequence[Any], tiling: Tiling, setup: Setup, batch: int, label: str
+) -> tuple[da.Array, da.Array]:
+    """True at the outliers, and the values as they were read for that. Both are in tiles, as the fill wants them."""
+    tasks = Tasks(values, domain, known, tiling, setup, batch, label)
+    key, source = tasks.key, tasks.tiled
+    indices = range(len(tasks.tiles))
+    layer: dict[Any, Any] = {}
+    for at in tasks.batches:
+        others = indices if len(indices) > 1 else ()
+        layer |= {key("few", *at, index): (outliers.few_samples, tasks.piece(source, at, index)) for index in others}
+        layer[key("sparse", *at)] = (list, [key("few", *at, index) for index in others])
+    sparse = tasks.array("sparse", layer, [source, *tasks.inputs], tasks.lead, object)
+
+    if math.prod(setup.shape) > READ_TWICE:
+        source = read_again(source, sparse)
+    halos = [tiling.surroundings(index, tiling.halo(0.0)) for index in indices]
+    layer = {}
+    for at, slices in tasks.batches.items():
+        for index, place in enumerate(tasks.places):
+            layer[key("piece", *at, index)] = tasks.piece(source, at, index)
+            halo = [key("halo", *at, index, k) for k in range(len(halos[index]))]
+            for name, (other, window) in zip(halo, halos[index], strict=True):
+                layer[name] = (partial(steps.cut, window), key("piece", *at, other))
+            layer[key("outliers", *at, *place)] = (
+                partial(outliers.in_tile, setup, slices),
+                key("piece", *at, index),
+                halo,
+                key("sparse", *at),
+                tasks.allowed(at, place),
+            )
+    flags = tasks.array("outliers", layer, [source, sparse, *tasks.inputs], source.chunks, bool)
+    return flags, source

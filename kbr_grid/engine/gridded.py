@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from kbr_grid.engine.memory import Progress, in_memory
+from kbr_grid.engine.outliers import outliers_in_memory
 from kbr_grid.engine.report import REPORT, warn_of_empty
 from kbr_grid.engine.setup import Setup
 from kbr_grid.grids.grid import Grid
@@ -66,6 +67,30 @@ def _batch_size(tiling: Tiling, settings: Settings) -> int:
     return max(1, BATCH_CELLS // cells)
 
 
+def _without(values: Any, flags: Any) -> Any:
+    return np.where(flags, values.dtype.type(np.nan), values)
+
+
+def _with_outliers(result: Rebuilt, values: Any, flags: Any, denoise: bool) -> Rebuilt:
+    """From a fill that took the outliers for gaps. One that comes back unchanged has its departure for its error."""
+    estimate, error = result.estimate, result.standard_error
+    refilled = (flags & np.isfinite(estimate)).sum(axis=(-2, -1))
+    counts = {"filled": result.report["filled"] - refilled, "outliers": flags.sum(axis=(-2, -1)).astype(float)}
+    if not denoise:
+        if error is not None:
+            error = np.where(flags, np.hypot(error, values - estimate), error)
+        estimate = np.where(flags, values, estimate)
+    return Rebuilt(estimate, error, result.report | counts, flags)
+
+
+def _in_chunks(result: Rebuilt, chunks: Any) -> Rebuilt:
+    def field(layer: Any) -> Any:
+        return None if layer is None else layer.rechunk(chunks, method="tasks")
+
+    report = {name: column.rechunk(chunks[:-2]) for name, column in result.report.items()}
+    return Rebuilt(field(result.estimate), field(result.standard_error), report, field(result.outliers))
+
+
 def rebuild(
     values: Any,
     domain: Any,
@@ -102,12 +127,19 @@ def rebuild(
     known = [*([] if sample_error is None else [sample_error]), *covariates]
     batch = _batch_size(tiling, settings)
     if lazy:
-        from kbr_grid.engine.graph import lazily
+        from kbr_grid.engine.graph import lazily, outliers_lazily
 
-        return Rebuilt(*lazily(values, domain, known, tiling, setup, batch, label))
+        if not settings.robust:
+            return Rebuilt(*lazily(values, domain, known, tiling, setup, batch, label))
+        flags, tiled = outliers_lazily(values, domain, known, tiling, setup, batch, label)
+        result = Rebuilt(*lazily(_without(tiled, flags), domain, known, tiling, setup, batch, label))
+        return _in_chunks(_with_outliers(result, tiled, flags, settings.denoise), values.chunks)
+    values = np.asarray(values)
     domain = None if domain is None else np.asarray(domain)
     known = [np.asarray(layer) for layer in known]
-    result = Rebuilt(*in_memory(np.asarray(values), domain, known, tiling, setup, batch, progress))
+    flags = outliers_in_memory(values, domain, known, tiling, setup) if settings.robust else None
+    used = values if flags is None else _without(values, flags)
+    result = Rebuilt(*in_memory(used, domain, known, tiling, setup, batch, progress))
     if not result.report["samples"].all():
         warn_of_empty(label)
-    return result
+    return result if flags is None else _with_outliers(result, values, flags, settings.denoise)

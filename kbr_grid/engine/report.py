@@ -11,6 +11,8 @@ from kbr_grid.methods.model import Model
 from kbr_grid.methods.settings import Settings
 
 REPORT = {**choice.REPORT, "samples": "number of samples used", "filled": "number of gaps filled"}
+OUTLIERS = {"outliers": "number of samples that their neighbours contradict"}
+"""The entry that `robust` adds."""
 
 
 def columns(covariates: int) -> tuple[str, ...]:

@@ -30,6 +30,8 @@ from kbr_grid.methods.settings import Settings
 class _Fitted(NamedTuple):
     samples: Samples
     model: Model
+    outliers: np.ndarray
+    """The numbers of the stations that were left out."""
 
 
 def _fit(
@@ -48,8 +50,12 @@ def _fit(
     known = known[np.lexsort(points[known].T)]
     error = None if sample_error is None else sample_error[known]
     samples, order = scattered(points[known], values[known], space, error, covariates[known])
+    flags = choice.outliers(samples, space) if settings.robust else np.zeros(samples.size, bool)
+    outliers = known[order[flags]]
+    if outliers.size:
+        samples, order = samples.pick(~flags), order[~flags]
     trial = choice.whole_trial(samples, space, is_validation(settings.seed, order))
-    return _Fitted(samples, choice.fit(trial._replace(paths=paths), settings))
+    return _Fitted(samples, choice.fit(trial._replace(paths=paths), settings), outliers)
 
 
 def _paths(space: Space, y: Any, x: Any, domain: Any) -> Paths | None:
@@ -78,6 +84,10 @@ def _tile(
 
 def _row(settings: Settings, covariates: int, fitted: _Fitted | None) -> np.ndarray:
     return report.row(fitted.model if fitted else None, fitted.samples.size if fitted else 0, settings, covariates)
+
+
+def _flags(stations: int, fitted: _Fitted | None) -> np.ndarray:
+    return np.isin(np.arange(stations), fitted.outliers if fitted else [])
 
 
 def rebuild_from_points(
@@ -112,6 +122,7 @@ def rebuild_from_points(
     fit = partial(_fit, points, settings, grid.space)
     tile = partial(_tile, settings, grid.space)
     row = partial(_row, settings, len(covariates))
+    flagged = partial(_flags, len(points))
 
     @lru_cache(maxsize=1)
     def paths(index: int) -> Any:
@@ -148,6 +159,7 @@ def rebuild_from_points(
             fits = list(each(fitted, range(len(values))))
             list(each(finish, parts))
         table: Any = np.array([row(one) for one in fits]).reshape(len(values), -1)
+        flags: Any = [flagged(one) for one in fits if settings.robust]
     else:
         import dask
         import dask.array as da
@@ -160,5 +172,10 @@ def rebuild_from_points(
         slices = [da.block([[block(k, i, j) for j in tiling.columns] for i in tiling.rows]) for k in range(len(fits))]
         both = da.stack(slices, axis=1).rechunk((1, 1, *chunks), method="tasks")
         table = da.stack([da.from_delayed(dask.delayed(row)(one), (len(names) - 1,), float) for one in fits])
+        flags = [da.from_delayed(dask.delayed(flagged)(one), (len(points),), bool) for one in fits if settings.robust]
     columns = [*table.T, np.isfinite(both[0]).sum(axis=(1, 2)).astype(float)]
-    return Rebuilt(both[0], both[1] if settings.standard_error else None, dict(zip(names, columns, strict=True)))
+    entries = dict(zip(names, columns, strict=True))
+    outliers = np.stack(flags) if flags else None
+    if outliers is not None:
+        entries["outliers"] = outliers.sum(axis=1).astype(float)
+    return Rebuilt(both[0], both[1] if settings.standard_error else None, entries, outliers)

@@ -10,6 +10,7 @@ from kbr_grid.core.tree import build, spacing
 from kbr_grid.methods.kinetic.model import KineticModel
 from kbr_grid.methods.kriging.barriers import BarrierModel
 from kbr_grid.methods.kriging.model import KrigingModel
+from kbr_grid.methods.kriging.outliers import find_outliers
 from kbr_grid.methods.model import Model, Trial
 from kbr_grid.methods.settings import Settings
 
@@ -35,6 +36,11 @@ def trial_size(settings: Settings) -> int:
 def whole_trial(samples: Samples, space: Space, validation: np.ndarray | None = None, dimensions: int = 2) -> Trial:
     """The trial of scattered samples, which are all at hand."""
     return Trial(samples, space, Moments.of(samples), spacing(build(samples), space), validation, True, dimensions)
+
+
+def outliers(samples: Samples, space: Space, dimensions: int = 2) -> np.ndarray:
+    """True at the samples that `robust` leaves out. Only `auto` has it."""
+    return find_outliers(samples, space, dimensions)
 
 
 def fit(trial: Trial, settings: Settings) -> Model:

@@ -1,0 +1,231 @@
+"""`robust`: the samples that their neighbours contradict, found by cross-validation of the kriging itself.
+
+The covariance is fitted without the `suspects`, and each of them is kriged from the trusted samples. It is cleared
+unless it lies well outside the range of its nearest trusted samples, and
+
+    |value - estimate| > 6 · √(scale² + its known error²)
+
+where the scale is the largest of the kriging's standard error there, the field's root mean square leave-one-out error,
+and the usual such error of samples with a like value. Cleared samples are trusted in the next round, so fronts and
+peaks come back from their flanks inwards. This is a forward search (Atkinson and Riani, Robust Diagnostic Regression
+Analysis, 2000) with leave-one-out residuals (Dubrule, 1983).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.core.neighbours import Holes
+from kbr_grid.core.samples import Moments, Samples
+from kbr_grid.core.space import Space
+from kbr_grid.core.tree import Tree, build
+from kbr_grid.methods.kriging import drift
+from kbr_grid.methods.kriging.fitting import evenly
+from kbr_grid.methods.kriging.model import KrigingModel
+from kbr_grid.methods.kriging.predict import krige
+from kbr_grid.methods.kriging.search import Search
+from kbr_grid.methods.kriging.sites import SAME_SITE
+from kbr_grid.methods.kriging.suspects import ROUNDING, neighbours, suspects
+from kbr_grid.methods.model import Targets, Trial
+from kbr_grid.methods.settings import Settings
+
+FEWEST = 10
+"""Among fewer samples none is an outlier."""
+ROUNDS = 6
+CERTAIN = 6.0
+"""In scales. Real fields have far longer tails than the normal distribution."""
+LIKELY = 3.0
+"""Enough in a field where outliers are common, for a sample that departs about as far as they do."""
+COMMON = 0.003
+"""Outliers are common if they are this share of the samples, and more than two."""
+RANGE_OF = 16
+BEYOND_RANGE = 0.4
+"""An outlier passes the range of that many trusted samples by this share of its departure. A front's samples do not."""
+PROBES = 600
+"""The number of trusted samples that are left out in turn, to measure the usual error."""
+ALIKE = 21
+"""The usual error at a value is that of this many samples, the nearest in value."""
+ADJACENT = 8
+STEEPEST = 4.0
+"""A suspect is joined to those of its 8 nearest samples whose departures are within this factor of its own."""
+LARGEST_CLUMP = 20
+"""More joined suspects than this are a feature of the field, such as a filament."""
+SMALLEST_PEAK = 5
+TAPER = 2.5
+"""So are fewer, if the upper quartile of their departures is this many times the lower: a peak has flanks."""
+DRY_SHARE = 0.05
+"""A field is like rain if this share of it is 0. A value up to the wet samples' upper decile may then be a shower."""
+SHOWERY = 0.25
+SHOWER = 4.0
+"""So may one up to this many times as large, if that share of the wet samples are suspects."""
+SKEWED = 0.5
+"""Values that are not negative are amounts if their standard deviation is this share of their mean."""
+LARGEST_ERROR = 5.0
+"""No error counts for more than this many times the root mean square of all, lest missed outliers hide the others."""
+
+
+class _Checked(NamedTuple):
+    """Some samples against the trusted ones, in the units of the values."""
+
+    departure: np.ndarray
+    standard_error: np.ndarray
+    beyond: np.ndarray
+    """How far each lies outside the range of its neighbours, once the covariates' effects are taken off."""
+
+
+class _Judge:
+    """The kriging that was fitted to the samples first trusted."""
+
+    def __init__(self, samples: Samples, trusted: np.ndarray, space: Space, dimensions: int) -> None:
+        fitted = samples.pick(trusted)
+        trial = Trial(fitted, space, Moments.of(fitted), np.nan, dimensions=dimensions)
+        self.model = KrigingModel(trial, Settings(validate=False))
+        self.samples = samples
+        if (variant := self.model.variant) is not None:
+            used = samples._replace(covariates=samples.covariates[:, variant.used])
+            self.samples = drift.completed(used, variant.units, variant.covariance)
+
+    def check(self, chosen: np.ndarray, trusted: np.ndarray) -> _Checked:
+        """No sample is kriged from itself, or from others at its site."""
+        own, others = self.samples.pick(chosen), self.samples.pick(trusted)
+        values = own.values[:, 0]
+        if (variant := self.model.variant) is None:
+            departure = values - np.median(others.values)
+            return _Checked(departure, np.zeros(own.size), np.abs(departure))
+        units, covariance = variant.units, variant.covariance
+        search = Search(others, units, covariance.sills.size)
+        holes = Holes(own.positions, np.full(own.size, SAME_SITE * units.d_typ))
+        targets = Targets(own.positions, own.covariates)
+        found = krige(search, covariance, targets, True, holes)
+        estimate = found.mean * units.value
+        error = np.hypot(self.model.widening * np.sqrt(found.variance) * units.value, self.model.noise(estimate))
+
+        unexplained = values / units.value - own.covariates / units.covariates @ covariance.slopes
+        beyond = np.zeros(own.size)
+        for some, data in search.neighbourhoods(search.centred(own.positions, holes), targets, holes):
+            around = data.residuals(covariance)[:, -RANGE_OF:]
+            beyond[some] = np.maximum(unexplained[some] - around.max(axis=1), around.min(axis=1) - unexplained[some])
+        return _Checked(np.nan_to_num(values - estimate), error, beyond * units.value)
+
+
+def _may_be_showers(values: np.ndarray, doubted: np.ndarray) -> np.ndarray:
+    wet = values > 0
+    if np.mean(values == 0) < DRY_SHARE or np.mean(values < 0) > DRY_SHARE or not wet.any():
+        return np.zeros(values.size, bool)
+    heavy = np.quantile(values[wet], 0.9, method="lower")
+    return wet & (values <= heavy * (SHOWER if doubted[wet].mean() > SHOWERY else 1))
+
+
+def _are_amounts(values: np.ndarray) -> bool:
+    return bool(np.mean(values < 0) < DRY_SHARE and values.std() > SKEWED * values.mean())
+
+
+def _root_mean_square(errors: np.ndarray, weights: np.ndarray) -> float:
+    """With the largest errors cut down to `LARGEST_ERROR` times the result."""
+    result = np.inf
+    for _ in range(4):
+        result = np.sqrt(np.average(np.minimum(errors, LARGEST_ERROR * result) ** 2, weights=weights))
+    return float(result)
+
+
+def _resolution(values: np.ndarray) -> float:
+    """The standard deviation of rounding to the smallest step between these values."""
+    steps = np.diff(np.unique(values))
+    step = steps.min() if steps.size else float(values[0].is_integer())
+    return max(step / np.sqrt(12), ROUNDING * np.abs(values).max())
+
+
+def _probes(values: np.ndarray, trusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Trusted samples that are spread evenly over the field, and those with the most extreme values."""
+    among = np.flatnonzero(trusted)
+    ranked = among[np.argsort(values[among], kind="stable")]
+    ranks = np.geomspace(1, ranked.size / 2, PROBES // 6).astype(np.intp)
+    return among[evenly(min(PROBES, among.size), among.size)], np.union1d(ranked[ranks - 1], ranked[-ranks])
+
+
+def _usual_at(wanted: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The median error at values like the wanted ones. Rain's grows with its amount."""
+    order = np.argsort(values, kind="stable")
+    size = min(ALIKE, order.size)
+    first = np.clip(np.searchsorted(values[order], wanted) - size // 2, 0, order.size - size)
+    return np.median(errors[order][first[:, None] + np.arange(size)], axis=1)
+
+
+def _in_features(tree: Tree, space: Space, chosen: np.ndarray, departures: np.ndarray) -> np.ndarray:
+    """Which of some samples form a filament or a peak with others of them."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    index = np.full(tree.counts.size, -1)
+    index[chosen] = np.arange(chosen.size)
+    adjacent = index[neighbours(tree, tree.centres[chosen], space, ADJACENT + 1)]
+    ratios = departures[adjacent] / departures[:, None]
+    linked = (adjacent >= 0) & (ratios > 1 / STEEPEST) & (ratios < STEEPEST)
+    links = coo_array((linked[linked], (np.nonzero(linked)[0], adjacent[linked])), shape=(chosen.size,) * 2)
+    groups = connected_components(links, directed=False)[1]
+    found = np.zeros(chosen.size, bool)
+    for group in np.flatnonzero(np.bincount(groups) >= SMALLEST_PEAK):
+        members = np.flatnonzero(groups == group)
+        lower, upper = np.quantile(np.abs(departures[members]), [0.25, 0.75], method="nearest")
+        found[members] = members.size > LARGEST_CLUMP or upper > TAPER * lower
+    return found
+
+
+def _contradicted(checked: _Checked, scale: np.ndarray, samples: int) -> np.ndarray:
+    size = np.abs(checked.departure)
+    certain = (size > CERTAIN * scale) & (checked.beyond > BEYOND_RANGE * size)
+    if np.count_nonzero(certain) <= max(COMMON * samples, 2):
+        return certain
+    as_far = size > np.quantile(size[certain], 0.25) / 2
+    return certain | (as_far & (size > LIKELY * scale) & (checked.beyond > 0))
+
+
+def find_outliers(samples: Samples, space: Space, dimensions: int = 2) -> np.ndarray:
+    """True at the outliers among single samples of one field."""
+    values = samples.values[:, 0]
+    if samples.size < FEWEST:
+        return np.zeros(samples.size, bool)
+    tree = build(samples)
+    doubted = suspects(samples, tree, space, dimensions)
+    doubted &= ~_may_be_showers(values, doubted)
+    if not doubted.any() or np.count_nonzero(~doubted) < FEWEST // 2:
+        return np.zeros(samples.size, bool)
+    judge = _Judge(samples, ~doubted, space, dimensions)
+    known = judge.samples.error_variance.sum(axis=1)
+    amounts = _are_amounts(values[~doubted])
+    resolution = _resolution(values[~doubted])
+
+    # The leave-one-out errors of trusted samples, less what is known, and how many samples each stands for.
+    errors = np.full(samples.size, np.nan)
+    weights = np.zeros(samples.size)
+
+    def record(chosen: np.ndarray, departures: np.ndarray) -> None:
+        errors[chosen] = np.sqrt(np.maximum(departures**2 - LIKELY**2 * known[chosen], 0))
+
+    even, extreme = _probes(values, ~doubted)
+    probes = np.union1d(even, extreme)
+    record(probes, judge.check(probes, ~doubted).departure)
+    weights[even] = np.count_nonzero(~doubted) / even.size
+
+    for _ in range(ROUNDS):
+        chosen = np.flatnonzero(doubted)
+        checked = judge.check(chosen, ~doubted)
+        measured = np.isfinite(errors)
+        overall = _root_mean_square(errors[measured], weights[measured])
+        scale = np.fmax(checked.standard_error, max(overall, resolution))
+        if amounts:
+            midway = values[chosen] - checked.departure / 2
+            scale = np.maximum(scale, _usual_at(midway, values[measured], errors[measured]))
+        scale = np.hypot(scale, np.sqrt(known[chosen]))
+        kept = _contradicted(checked, scale, samples.size)
+        if kept.any():
+            far = np.flatnonzero(np.abs(checked.departure) > LIKELY * scale)
+            kept[far] &= ~_in_features(tree, space, chosen[far], checked.departure[far])
+        record(chosen[~kept], checked.departure[~kept])
+        weights[chosen[~kept]] = 1
+        doubted[chosen[~kept]] = False
+        if kept.all() or not kept.any():
+            break
+    return doubted
