@@ -23,7 +23,11 @@ def _is_labelled(value: object) -> bool:
     return isinstance(value, xr.Dataset | xr.DataArray)
 
 
-def _plain_argument(name: str, value: Any) -> Any:
+def _plain_argument(name: str, value: Any, obj: Any, plain_obj: Any) -> Any:
+    """An argument without pint units. A variable of `obj` stays one of `plain_obj`, so that it is known as such."""
+    could_be_own = isinstance(value, xr.DataArray) and isinstance(obj, xr.Dataset) and plain_obj is not obj
+    if could_be_own and obj.variables.get(value.name) is value.variable:
+        return plain_obj[value.name]
     if _is_labelled(value):
         return without_pint(value)
     if is_pint(value):
@@ -33,7 +37,7 @@ def _plain_argument(name: str, value: Any) -> Any:
             'as with .m_as("km"): those of the field for values, and km on the sphere for distances.',
         )
     if type(value) in (list, tuple):
-        return type(value)(_plain_argument(name, item) for item in value)
+        return type(value)(_plain_argument(name, item, obj, plain_obj) for item in value)
     return value
 
 
@@ -56,8 +60,9 @@ def _extended(function: Function, gives_fields: bool) -> Function:
     def of_one(obj: Any, arguments: Mapping[str, Any]) -> Any:
         if not _is_labelled(obj):
             return function(obj, **arguments)  # which says what it takes
-        plain = {name: _plain_argument(name, value) for name, value in arguments.items()}
-        result = function(without_pint(obj), **plain)
+        plain_obj = without_pint(obj)
+        plain = {name: _plain_argument(name, value, obj, plain_obj) for name, value in arguments.items()}
+        result = function(plain_obj, **plain)
         return with_pint(result, obj, filter(_is_labelled, arguments.values())) if gives_fields else result
 
     @wraps(function)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -17,6 +18,7 @@ from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.pint_arrays import with_pint, without_pint
 from kbr_grid.cf.pooling import Pool
 from kbr_grid.cf.targets import Resolution, checked_target
+from kbr_grid.io.read.opening import open_dataset
 from kbr_grid.io.tables.observations import Scattered, as_dataset, read_observations, request_of
 from kbr_grid.io.tables.request import Names
 from kbr_grid.io.tables.sentinels import Missing
@@ -28,6 +30,7 @@ def grid_with_report(table: Scattered, arguments: Mapping[str, Any], validate: b
     Without `validate`, the reports may lack the held-out figures.
     """
     like = arguments.get("like")
+    like = open_dataset(like) if isinstance(like, str | os.PathLike) else like
     steps = checked_target(like, arguments.get("resolution"))
     options = Options.of(arguments).with_settings(validate=validate)
     options.check_barrier()
@@ -45,7 +48,7 @@ def grid(
     values: Names = None,
     *,
     resolution: Resolution | None = None,
-    like: xr.Dataset | xr.DataArray | None = None,
+    like: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
     time: Hashable | None = None,
@@ -91,8 +94,8 @@ def grid(
         flags, counts and errors of other columns.
     resolution : float or (dy, dx), optional
         The spacing of a regular grid around the stations, in their own units: degrees for latitude and longitude.
-    like : Dataset or DataArray, optional
-        In place of `resolution`: an object on the target grid.
+    like : Dataset, DataArray or path, optional
+        In place of `resolution`: an object or a file on the target grid.
     x, y : str, optional
         The columns of the position, if their names do not tell. Names such as ``lat`` and ``lon`` mean degrees.
         Others mean the coordinates of `like`, or a plane.

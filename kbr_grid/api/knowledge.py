@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, KeysView, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from kbr_grid.cf.alignment import on_field
@@ -65,7 +66,13 @@ def _fields_in(ds: xr.Dataset) -> list[xr.DataArray]:
 def _items(covariates: object) -> list[Any]:
     if covariates is None:
         return []
-    items = covariates if isinstance(covariates, list | tuple) else [covariates]
+    items: list[Any]
+    if isinstance(covariates, Mapping) and not isinstance(covariates, xr.Dataset):
+        items = [item.rename(key) if isinstance(item, xr.DataArray) else item for key, item in covariates.items()]
+    elif isinstance(covariates, set | frozenset):
+        items = sorted(covariates, key=str)
+    else:
+        items = list(covariates) if isinstance(covariates, list | tuple | KeysView | pd.Index) else [covariates]
     items = [without_pint(item) if isinstance(item, Labelled) else item for item in items]
     return [one for item in items for one in (_fields_in(item) if isinstance(item, xr.Dataset) else [item])]
 
@@ -174,8 +181,11 @@ def known_of(obj: Labelled, field: Field, values: Any, covariates: object, sampl
     if own:
         variables = (on_field(one.given, obj, field.variable, field.layout, "covariates", field.label) for one in own)
         known["covariates"] = tuple(_tidy(variable, field) for variable in variables)
-        for one in own:
+        for one, layer in zip(own, known["covariates"], strict=True):
             warn_unless_quantity(one, obj)
+            if not is_lazy(layer) and layer.size and np.isnan(layer).all():
+                message = InputWarning(f'The covariate "{one.label}" has no value, so the estimate does without it.')
+                warnings.warn(message, stacklevel=2)
     if sample_error is not None:
         known["sample_error"] = _sample_error(sample_error, obj, field, values)
     return known

@@ -39,7 +39,14 @@ def by_name(covariates: object, like: xr.Dataset | xr.DataArray | None) -> objec
     """The argument with the variables of `like` as their names, so that a table's columns can stand for them."""
     if covariates is None or like is None:
         return covariates
-    return [one.given if one.name is None else one.name for one in listed_covariates(covariates, _holder(like))]
+    holder = _holder(like)
+
+    def named(covariate: Covariate) -> object:
+        if covariate.given is like and holder is not like:
+            return like.name
+        return covariate.given if covariate.name is None else covariate.name
+
+    return [named(one) for one in listed_covariates(covariates, holder)]
 
 
 def target_covariates(covariates: object, target: StationTarget) -> list[Covariate]:

@@ -25,12 +25,16 @@ _ANCILLARY_ENDINGS = ("standard_error", "outlier")
 _ENCODING_OF_ANY_TYPE = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle", "chunksizes", "chunks")
 
 
+def _is_brief(item: Any) -> bool:
+    return isinstance(item, xr.DataArray | xr.Dataset) or not np.ndim(item)
+
+
 def _shown(value: Any) -> str:
     if getattr(value, "shape", None) == ():
         return repr(np.asarray(value).item())
     if isinstance(value, xr.DataArray) and value.name is not None:
         return f"<DataArray {value.name!r}>"
-    if isinstance(value, list | tuple) and len(value) <= 50 and not any(np.ndim(item) for item in value):
+    if isinstance(value, list | tuple) and len(value) <= 50 and all(map(_is_brief, value)):
         items = ", ".join(map(_shown, value))
         return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
     return repr(value) if value is None or np.isscalar(value) else f"<{type(value).__name__}>"

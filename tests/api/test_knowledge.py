@@ -42,7 +42,13 @@ def test_a_covariate_gives_the_same_in_every_form(land, cloudy, no_compute):
     named = cloudy.kbr.fill(covariates="height")["t"]
     assert rmse(named - land["t"]) < 0.1 < 1 < rmse(cloudy.kbr.fill("t")["t"] - land["t"])
     height = land["height"]
-    for form in (height.T.isel(lat=slice(None, None, -1)), height.values, land[["height"]], [height, 0 * height]):
+    for form in (
+        height.T.isel(lat=slice(None, None, -1)),
+        height.values,
+        land[["height"]],
+        {"h": height},
+        [height, 0 * height],
+    ):
         assert_close(cloudy["t"].kbr.fill(covariates=form), named, 1e-6)
     with no_compute():
         lazy = cloudy.chunk(lat=10).kbr.fill(covariates="height")
@@ -122,6 +128,20 @@ def test_grid_takes_a_covariate_from_the_table_or_reads_it_off_the_target(land, 
     with no_compute():
         lazy = kbr_grid.grid(stations, like=terrain.chunk(lon=12), covariates="height")
     assert_close(lazy["t"], from_table["t"], 1e-6)
+
+
+def test_the_target_may_be_a_file_or_the_covariate_itself(land, stations, tmp_path):
+    land[["height"]].to_netcdf(tmp_path / "terrain.nc")
+    height = land["height"]
+    for like, covariates in ((tmp_path / "terrain.nc", "height"), (height, height)):
+        gridded = kbr_grid.grid(stations, like=like, covariates=covariates)
+        assert list(gridded.data_vars) == ["t"]
+        assert rmse(gridded["t"] - land["t"]) < 0.1
+
+
+def test_a_covariate_with_no_value_is_warned_of(cloudy):
+    with pytest.warns(UserWarning, match='"height" has no value'):
+        cloudy.assign(height=cloudy["height"] * np.nan).kbr.fill(covariates="height")
 
 
 def test_the_tables_own_column_counts_and_not_the_targets_value_there(land, stations):
