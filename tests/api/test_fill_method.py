@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 from scenes import EAST, NORTH, assert_close, globe, holed, waves
 from scipy.interpolate import griddata
 
-from kbr_grid.methods.kinetic import tile_image
-from kbr_grid.methods.kinetic import lattice, surface
+from kbr_grid.methods.kinetic import lattice, surface, tile_image
 
 RADIUS = 6371.0
 

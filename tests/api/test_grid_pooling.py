@@ -132,6 +132,27 @@ def test_a_direction_points_to_circular(table, name):
     grid(rows, circular=False, **FAST)
 
 
+@pytest.mark.parametrize("name", ["parameter", "Units of Measure", "ELEMENT"])
+def test_rows_of_several_quantities_or_units_are_warned_of(table, name):
+    rows = table.assign(value=1.0, **{name: ["first", "second"] * 12})
+    with pytest.warns(UserWarning, match=f'differ in "{name}", which holds "first", "second"'):
+        grid(rows, **FAST)
+    grid(rows.assign(value=[1.0, np.nan] * 12), **FAST)
+
+
+def test_a_lone_station_at_zero_is_warned_of(table):
+    zero = pd.DataFrame({"lat": [0.0], "lon": [0.0]})
+    with pytest.warns(UserWarning, match="1 row lies at 0°N 0°E"):
+        grid(pd.concat([table, zero]).assign(t=1.0), **FAST)
+    grid(pd.concat([table.assign(lat=table.lat - 40), zero]).assign(t=1.0), **FAST)
+
+
+@pytest.mark.parametrize(("name", "times"), [("Jahr", [2019, 2020]), ("decimal_year", [2020.04, 2020.12])])
+def test_a_lone_year_sorts_the_rows(table, name, times):
+    rows = pd.concat([table.assign(t=level, **{name: time}) for level, time in zip((3.0, 5.0), times, strict=True)])
+    np.testing.assert_allclose(grid(rows, **FAST)["t"].mean(["lat", "lon"]).sel(time=times), [3, 5])
+
+
 def test_rows_are_merged_by_inverse_variance(merged):
     rows = pd.DataFrame(
         {

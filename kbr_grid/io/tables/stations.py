@@ -19,6 +19,7 @@ from kbr_grid.io.tables.numbers import is_measure
 from kbr_grid.io.tables.positions import Positions, read_positions
 from kbr_grid.io.tables.request import Request, error_numbers, wrong_error_shape
 from kbr_grid.io.tables.sentinels import Codes, without_sentinels
+from kbr_grid.io.tables.strangers import warn_of_mixed_quantities, warn_of_zero_positions
 from kbr_grid.io.tables.table import Table
 from kbr_grid.io.tables.times import TimeColumns, find_time, moments, read_times
 
@@ -209,7 +210,10 @@ def observations_in(table: Table, request: Request, index: pd.Index | None = Non
         sources={"position": positions.description, "time": listed(time_columns)},
         passed_over=others,
     )
-    return _placed_rows(table, rows, [*positions.names, *time_columns, *values])
+    warn_of_mixed_quantities(table, [name for name in table.names if name not in used], rows)
+    rows = _placed_rows(table, rows, [*positions.names, *time_columns, *values])
+    warn_of_zero_positions(rows)
+    return rows
 
 
 def _telling_apart(table: Table, names: list[Hashable], visit: np.ndarray) -> list[Hashable]:

@@ -33,6 +33,8 @@ _SPELLINGS: dict[Part, tuple[str, str]] = {
 _RANGES: dict[Part, tuple[int, int]] = {"month": (1, 12), "day": (1, 31), "minute": (0, 60), "second": (0, 61)}
 _AROUND_A_PART = {"utc", "gmt", "lst", "local", "obs", "observation", "date", "time", "num", "number"}
 _CLOCK_NAMES = re.compile(r"(obs|local|utc|gmt)?(time|zeit|uhrzeit|hhmm|hhmmss|hrmn|utc|gmt|timeofday)(utc|gmt|z|lst)?")
+_LONE_NAMES = re.compile(r"year|month|day|hour|yyyy|jahr|annee|yyyymm|yearmonth|dec(imal)?year")
+"""A column of this name is the time by itself, if there is no date."""
 _SECONDS_IN: dict[Part, int] = {"hour": 3600, "minute": 60, "second": 1}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FIRST_SHORT_YEAR = 69
@@ -227,7 +229,7 @@ def find_time(table: Table, taken: Collection[Hashable], place: np.ndarray) -> T
         return with_clock({"date": _choose_date(table, declared, place)}, True)
     if calendar:
         return with_clock(calendar, True)
-    lone = [name for name in free if plain_name(name) in ("year", "month", "day", "hour") and name not in dated]
+    lone = [name for name in free if _LONE_NAMES.fullmatch(plain_name(name)) and name not in dated]
     clocked = [name for name in named if _holds_clock(table, name)]
     if dated and not set(named) - set(clocked):
         varying = [name for name in dated if count_distinct(moments(table, [name]), place).max() > 1]
