@@ -270,6 +270,11 @@ def _graph(grid: Grid, numbers: np.ndarray, keys: np.ndarray, rows: np.ndarray, 
     return graph
 
 
+def _projected(places: np.ndarray) -> np.ndarray:
+    """Positions along an irrational direction, which tells the cells of a grid apart."""
+    return places[:, 0] + math.sqrt(2) * places[:, 1] + math.pi * places[:, 2]
+
+
 @dataclass(frozen=True, eq=False)
 class Paths:
     """The ways through a mask that has at least one cell. Cells go by their number, which is their node of level 0."""
@@ -296,8 +301,22 @@ class Paths:
         size = self.keys.size
         return build(Samples.single(self.keys, self.graph.centres[:size], np.empty((size, 0))), leaf=8)
 
+    @cached_property
+    def _by_projection(self) -> tuple[np.ndarray, np.ndarray]:
+        projections = _projected(self.graph.centres[: self.keys.size])
+        order = np.argsort(projections)
+        return projections[order], order
+
     def nearest_cells(self, places: np.ndarray) -> np.ndarray:
-        """The cell of the mask that is nearest to each Cartesian position."""
+        """The cell of the mask that is nearest to each Cartesian position. A cell's own position is found quickest."""
+        projections, order = self._by_projection
+        cells = order[np.minimum(np.searchsorted(projections, _projected(places)), order.size - 1)]
+        elsewhere = np.flatnonzero((self.graph.centres[cells] != places).any(axis=1))
+        if elsewhere.size:
+            cells[elsewhere] = self._searched(places[elsewhere])
+        return cells
+
+    def _searched(self, places: np.ndarray) -> np.ndarray:
         tree = self._tree
         items = nearest_items(tree, places, self.grid.space, 1)[:, 0]
         is_node = items >= tree.size  # one whose cells are all in one place

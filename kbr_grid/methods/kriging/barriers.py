@@ -188,7 +188,7 @@ class BarrierModel(KrigingModel):
         return BarrierSearch(samples, units, octaves, tree, self.paths, cells)
 
     def _in_sampled_basin(self, cells: np.ndarray) -> np.ndarray:
-        return np.isin(self.paths.basins[cells], self.paths.basins[self.cells])
+        return np.isin(self.paths.basins[cells], self.paths.basins[self.cells], kind="table")
 
     def _within(self, distance: float, targets: Targets) -> np.ndarray:
         """Whether each target has a sample within this distance, along a path."""
