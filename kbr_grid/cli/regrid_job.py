@@ -15,11 +15,11 @@ from kbr_grid.api.options import Options
 from kbr_grid.api.regrid import storing
 from kbr_grid.api.regrid.fixed import FixedWeights, described, main_frame, prepared, with_fixed_weights
 from kbr_grid.api.regrid.schemes import FOR_CATEGORIES, Scheme, check_arguments, named
-from kbr_grid.api.regrid.sources import Selection, selected
+from kbr_grid.api.regrid.selection import Selection, selected
 from kbr_grid.api.regrid.targets import Target
 from kbr_grid.api.regrid.work import Reports, ToTarget, regridded
 from kbr_grid.cf.cell_methods import is_flux_or_sum
-from kbr_grid.cf.descriptions import meshes_of_file, with_meshes
+from kbr_grid.cf.grid_descriptions import meshes_of_file, with_meshes
 from kbr_grid.cf.mesh_conventions import meshes_of
 from kbr_grid.cli.delivery import each_gridded
 from kbr_grid.cli.inputs import Grids, given, layout_of, method_arguments, named_variables
@@ -39,6 +39,10 @@ def _some(names: list[Hashable]) -> str:
     return ", ".join(map(str, names[:_MOST_NAMES])) + more
 
 
+def _resolved(path: str) -> Path:
+    return Path(path).expanduser().resolve()
+
+
 class Job:
     """One run of the command."""
 
@@ -50,7 +54,9 @@ class Job:
         self.is_checked = False
         self.said: set[str] = set()
         self.news: list[str] = []
-        if flags.weights and Path(flags.weights).expanduser().exists():
+        if flags.weights and _resolved(flags.weights) == _resolved(flags.output):
+            raise InputError(f'"{flags.output}" is named both for the result and for the weights. Rename one of them.')
+        if flags.weights and _resolved(flags.weights).exists():
             self._load()
         check_arguments(self.scheme, self.options)
         has_target = flags.like is not None or flags.resolution is not None

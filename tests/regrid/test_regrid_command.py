@@ -213,3 +213,20 @@ def test_many_files_on_a_mesh_as_one_series(run):
     run("day?.nc -o out/ --resolution 10 --scheme conservative --mask observed")
     expected = regrid(xr.load_dataset("day1.nc"), resolution=10, scheme="conservative", mask="observed")
     xr.testing.assert_allclose(xr.load_dataset("out/day1.nc")["f"], expected["f"])
+
+
+def test_the_result_never_replaces_the_weights_that_the_run_saves(run, rain, tmp_path):
+    assert "both for the result" in run("rain0.nc -o w.nc --resolution 2 --weights ./w.nc --overwrite", code=1)
+    assert not (tmp_path / "w.nc").exists()
+
+
+@pytest.mark.parametrize("table", ["a,b\n50,10\n", "50.5,10.5,3.5\n51.5,11.5,4.5\n"])
+def test_a_table_without_positions_gets_a_remedy_that_regrid_has(run, rain, tmp_path, table):
+    (tmp_path / "points.csv").write_text(table)
+    said = run("rain0.nc -o out.csv --like points.csv", code=1)
+    assert 'columns such as "lat" and "lon"' in said and "--" not in said
+
+
+def test_an_unknown_grid_name_and_a_resolution_in_metres_are_pointed_out(run, rain):
+    assert "r360x180" in run("rain0.nc -o out.nc --like gme10", code=1)
+    assert "--resolution 25000 is in degrees" in run("rain0.nc -o out.nc --resolution 25000")

@@ -126,3 +126,17 @@ def test_a_kept_mask_serves_as_the_barrier(make):
     side = make.plane(range(21), range(21), lambda y, x: x - 10)
     result = Regridder(side, resolution=3, mask=side != 0)(xr.where(side > 0, 36.0, 30.0), barrier=True)
     assert set(np.round(result.values[result.notnull().values], 9)) == {30, 36}
+
+
+@pytest.mark.parametrize("scheme", [None, "conservative"])
+@pytest.mark.parametrize("lazy", [False, True])
+def test_under_robust_outliers_do_not_reach_the_target_and_are_flagged_there(make, scheme, lazy):
+    clean = make.plane(range(40), range(40), lambda y, x: 290 + np.sin(y / 6) + np.cos(x / 7))
+    clean += np.random.default_rng(0).normal(0, 0.02, clean.shape)
+    ds = clean.to_dataset().copy(deep=True)
+    ds["f"][9, 14] -= 15
+    ds["f"][30, 21] -= 15
+    result = regrid(ds.chunk() if lazy else ds, resolution=4, scheme=scheme, robust=True, standard_error=True)
+    np.testing.assert_allclose(result["f"], regrid(clean, resolution=4, scheme=scheme), atol=0.01)
+    assert np.argwhere(result["f_outlier"].values).tolist() == [[2, 3], [7, 5]]
+    assert result["f"].attrs["ancillary_variables"] == "f_standard_error f_outlier"

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
-from kbr_grid.api.regrid.fixed import ANY_VARIABLE, FixedWeights
+from kbr_grid.api.regrid.fixed import FixedWeights
+from kbr_grid.api.regrid.kept_masks import ANY_VARIABLE
 from kbr_grid.api.regrid.remapping import Remapping
 from kbr_grid.api.regrid.results import on_target_grid
 from kbr_grid.remap.values import area_mean

@@ -17,7 +17,7 @@ import xarray as xr
 from kbr_grid.api.circle import Circle
 from kbr_grid.api.options import Options
 from kbr_grid.api.rebuilding import field_report, rebuild_field
-from kbr_grid.api.regrid.sources import Labelled
+from kbr_grid.api.regrid.selection import Labelled
 from kbr_grid.cf.fields import Field
 from kbr_grid.cf.labels import text
 from kbr_grid.cf.layout import Layout
@@ -78,15 +78,20 @@ def _only_placed(tidy: Any, grid: Grid) -> Any:
 
 def _by_engine(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Filled:
     settings = options.settings
-    rebuilt = rebuild_field(obj, field, options, circle)
-    report = field_report(obj, field, options, rebuilt.report)
-    outliers = rebuilt.outliers
     if settings.robust and not settings.denoise:
         # `fill` gives outliers back unchanged. Here they would spread into the target's cells, so they become gaps.
+        found = rebuild_field(obj, field, options.with_settings(standard_error=False, validate=False), circle)
         variable = field.variable
-        kept = np.where(field.restore_flags(outliers), variable.dtype.type(np.nan), variable.data)
+        kept = np.where(field.restore_flags(found.outliers), variable.dtype.type(np.nan), variable.data)
         field = replace(field, variable=variable.copy(deep=False, data=kept))
+        rebuilt = rebuild_field(obj, field, options.with_settings(robust=False), circle)
+        rebuilt = replace(
+            rebuilt, outliers=found.outliers, report=rebuilt.report | {"outliers": found.report["outliers"]}
+        )
+    else:
         rebuilt = rebuild_field(obj, field, options, circle)
+    report = field_report(obj, field, options, rebuilt.report)
+    outliers = rebuilt.outliers
     grid = field.layout.grid
     estimate = _only_placed(_with_own_poles(rebuilt.estimate, field, not settings.denoise), grid)
     if not settings.standard_error:

@@ -11,37 +11,28 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.api.options import Options
+from kbr_grid.api.regrid.kept_masks import (
+    ANY_VARIABLE,
+    kept_masks,
+    on_frame,
+    with_mask,
+)
 from kbr_grid.api.regrid.remapping import Remapping
 from kbr_grid.api.regrid.schemes import FOR_CATEGORIES, Scheme
-from kbr_grid.api.regrid.sources import (
-    Labelled,
-    Source,
-    folded_argument,
-    refuse_mesh_without_positions,
-    selected,
-    source_meshes,
-    sources_of,
-)
+from kbr_grid.api.regrid.selection import Labelled, refuse_mesh_without_positions, selected, source_meshes
+from kbr_grid.api.regrid.sources import Source
+from kbr_grid.api.regrid.target_masks import mask_for_target
 from kbr_grid.api.regrid.targets import Target, main_mesh
-from kbr_grid.api.regrid.work import (
-    Reports,
-    detached,
-    grid_key,
-    mask_for_target,
-    new_remappings,
-    on_target,
-    regridded,
-    target_mask,
-)
+from kbr_grid.api.regrid.work import Reports, detached, grid_key, new_remappings, regridded
 from kbr_grid.cf.axes import Labels, quoted
-from kbr_grid.cf.descriptions import check_uuid, with_dims_of
 from kbr_grid.cf.fields import checked_object
 from kbr_grid.cf.frames import Frame
-from kbr_grid.cf.masks import Mask, resolved_mask
+from kbr_grid.cf.grid_descriptions import check_uuid, with_dims_of
+from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.mesh_conventions import meshes_of
 from kbr_grid.cf.mesh_frames import Folding, MeshFrame, described_mesh
 from kbr_grid.cf.meshes import Mesh
-from kbr_grid.cf.on_grid import mapping_of, template
+from kbr_grid.cf.on_grid import mapping_of
 from kbr_grid.cf.provenance import Gridded
 from kbr_grid.cf.same_grid import same_stored_cells, same_tidy_cells
 from kbr_grid.core.errors import Argument, InputError
@@ -49,10 +40,6 @@ from kbr_grid.remap import tiles
 from kbr_grid.remap.conservative import ONE, Areas, Factors
 from kbr_grid.remap.plans import SparsePlan
 from kbr_grid.remap.stored_order import Numbering, renumbered
-
-TIDY_DIMS = ("tidy rows", "tidy columns")
-"""The last two dims of a mask that is kept."""
-ANY_VARIABLE = ""
 
 
 def to_stored(frame: Frame) -> Numbering:
@@ -75,19 +62,6 @@ def _moved(tidy: np.ndarray, numbering: Numbering, frame: Frame) -> np.ndarray:
     return numbering.values(flat).reshape(*tidy.shape[:-2], *frame.layout.grid.shape)
 
 
-def _tidy_mask(inside: xr.Variable, frame: Frame, labelled: Any) -> xr.DataArray:
-    """A resolved mask as it is kept. Its slice dims have the coordinates of `labelled`."""
-    inside = inside.isel({dim: 0 for dim in frame.layout.slice_dims(inside) if inside.sizes[dim] == 1})
-    dims = frame.layout.slice_dims(inside)
-    coords = {dim: labelled.coords[dim].variable for dim in dims if dim in getattr(labelled, "coords", ())}
-    return xr.DataArray(frame.layout.tidy(inside), coords, (*dims, *TIDY_DIMS))
-
-
-def _on_frame(mask: xr.DataArray, frame: Frame) -> xr.DataArray:
-    """The inverse of `_tidy_mask`."""
-    return xr.DataArray(frame.layout.untidy(mask.data), mask.coords, (*mask.dims[:-2], *frame.layout.dims))
-
-
 @dataclass(frozen=True, eq=False)
 class FixedWeights:
     """A remapping with the masks on its two grids, and the arguments by which its source was read.
@@ -108,7 +82,7 @@ class FixedWeights:
         (remapping,) = new_remappings([frame], target, options, scheme)
         reading = {key: getattr(options, key) for key in ("dims", "periodic", "geometry")}
         reading["mask"] = options.mask if isinstance(options.mask, str) else None
-        masks = _masks(source, remapping, options)
+        masks = kept_masks(source, remapping, options)
         return cls(detached(remapping.with_all_weights()), *masks, reading)
 
     def in_order_of(self, source: Frame, target: Frame) -> FixedWeights:
@@ -193,9 +167,9 @@ class FixedWeights:
             if mask is not None:
                 wanted = mask_for_target(mask, source, target)
             else:
-                wanted = None if fixed.target_mask is None else _on_frame(fixed.target_mask, target)
+                wanted = None if fixed.target_mask is None else on_frame(fixed.target_mask, target)
                 if (inside := fixed._source_mask(source.name)) is not None:
-                    source = _masked(source, _on_frame(inside, source.frame), fixed.remapping.scheme)
+                    source = with_mask(source, on_frame(inside, source.frame), fixed.remapping.scheme)
             matched.append((source, fixed.remapping, wanted))
         return matched
 
@@ -242,18 +216,6 @@ def described(frame: Frame) -> str:
     return f"{shape} cells ({words[0]} {y}, {words[1]} {x}{f', {projection}' if projection else ''})"
 
 
-def _masked(source: Source, mask: xr.DataArray, scheme: Scheme) -> Source:
-    given = source.field
-    variable = given.variable
-    inside = resolved_mask(mask, source.frame.obj, variable, given.layout, given.name)
-    assert inside is not None
-    if scheme not in FOR_CATEGORIES:
-        variable = variable.copy(deep=False, data=np.where(inside.data, variable.data, variable.dtype.type(np.nan)))
-    return replace(
-        source, field=replace(given, variable=variable, inside=inside), options=replace(source.options, mask=mask)
-    )
-
-
 def main_frame(obj: Labelled, options: Options) -> Frame:
     """The frame of an object's main grid or mesh. It need hold no field, and no value is read."""
     checked_object(obj)
@@ -269,51 +231,3 @@ def main_frame(obj: Labelled, options: Options) -> Frame:
         first = obj[named[0][0]].variable
         dims = Labels(obj).axes(f'"{named[0][0]}"', first.sizes, first, dims).dims
     return Frame.of(obj, "the source", dims, options.periodic, options.geometry)
-
-
-def _observed(obj: Labelled, frame: Frame, options: Options) -> dict[str, xr.DataArray]:
-    """For each quantity on the frame's grid, the cells that are valid in at least one slice."""
-    selection = selected(obj, options, categories=False)
-    masks = {
-        str(source.name): _tidy_mask(source.field.inside, source.frame, None)
-        for source in sources_of(obj, selection, options, categories=False)
-        if source.field.inside is not None and source.frame.layout.dims == frame.layout.dims
-    }
-    first = next(iter(masks.values()))
-    are_alike = all(not mask.chunks and mask.equals(first) for mask in masks.values())
-    return {ANY_VARIABLE: first} if len(masks) == 1 or are_alike else masks
-
-
-def _stand_in(mask: Any, frame: Frame) -> xr.Variable:
-    """A variable on a frame's cells, with the mask's other dims, that takes no memory."""
-    sizes = {dim: frame.obj.sizes[dim] for dim in frame.stored_dims}
-    if isinstance(mask, xr.DataArray) and set(sizes) <= set(mask.dims):
-        sizes = {dim: sizes.get(dim, size) for dim, size in mask.sizes.items()}
-    elif not isinstance(mask, xr.DataArray) and frame.fields:
-        sizes = dict(max(frame.fields, key=lambda field: field.ndim).sizes)
-    is_lazy = getattr(mask, "chunks", None) is not None
-    return template(sizes, {dim: getattr(mask, "chunksizes", {}).get(dim, -1) for dim in sizes} if is_lazy else None)
-
-
-def _masks(
-    obj: Labelled, remapping: Remapping, options: Options
-) -> tuple[dict[str, xr.DataArray], xr.DataArray | None]:
-    """The masks on the source, and that on the target."""
-    mask: Any = options.mask
-    source = remapping.source
-    if mask is None or (isinstance(mask, str) and mask == "observed" and remapping.scheme in FOR_CATEGORIES):
-        return {}, None
-    if isinstance(mask, str) and mask == "observed":
-        return _observed(obj, source, options), None
-    try:
-        own = obj[mask] if isinstance(mask, str) and mask in getattr(obj, "variables", obj.coords) else mask
-        if isinstance(source, MeshFrame):
-            own = folded_argument(own, "mask", obj, source.named_dims, source.folding)
-        inside = resolved_mask(own, source.obj, _stand_in(own, source), source.layout)
-        assert inside is not None
-        return {ANY_VARIABLE: _tidy_mask(inside, source, own if isinstance(own, xr.DataArray) else obj)}, None
-    except ValueError as misfit:
-        own = target_mask(mask, misfit, obj, remapping.target)
-        wanted = on_target(own, misfit, xr.Dataset(), remapping.target, _stand_in(own, remapping.target))
-        assert wanted is not None
-        return {}, _tidy_mask(wanted, remapping.target, own)

@@ -90,8 +90,11 @@ def regrid(
         "conservative" takes the mean over each target cell's covered part by true overlaps, and keeps integrals: use
         it for rain and fluxes. "nearest" and "majority" copy the nearest value or the one that covers most of the
         cell. They keep the type and fill no gap, so they refuse the arguments of the fill.
-    frac, noise, seed, denoise, method, theta, order, bounds, along, covariates, sample_error, robust
+    frac, noise, seed, denoise, method, theta, order, bounds, along, covariates, sample_error
         As for `fill`. They act on the source's grid; `bounds` holds for the result too.
+    robust : bool, default False
+        Take the samples that their neighbours contradict for gaps. A Dataset gains ``<name>_outlier``, which flags
+        the target's cells that lie on one.
     mask : DataArray, array or str, optional
         True where the field exists. On the source's grid, other cells are not used; "observed" is every cell that
         is valid in at least one slice. A target cell is then NaN if it lies mostly on them, or under "conservative"
@@ -127,4 +130,4 @@ def regrid(
     >>> kbr_grid.regrid(field > 30, resolution=2, scheme="majority").values[0]
     array([False, False, False,  True])
     """
-    return regrid_with_report(obj, Options.of(locals()), like, resolution, scheme)[0]
+    return regrid_with_report(obj, Options.of(locals()).with_settings(validate=False), like, resolution, scheme)[0]

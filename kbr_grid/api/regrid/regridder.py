@@ -124,17 +124,16 @@ class Regridder:
         progress: bool | None = None,
     ) -> Gridded:
         """Regrid a Dataset, a DataArray or a DataTree. The arguments are those of `regrid`."""
-        arguments = {name: value for name, value in locals().items() if name not in ("self", "obj", "variables")}
-        if isinstance(covariates, list | tuple):
-            covariates = [_plain(covariate) for covariate in covariates]
-        arguments |= {"covariates": _plain(covariates), "sample_error": _plain(sample_error)}
+        arguments = {name: value for name, value in locals().items() if name not in ("self", "obj")}
         from kbr_grid.api.regrid.fixed import with_fixed_weights
 
         @giving_fields
-        def apply(obj: Gridded, variables: Variables = None) -> Gridded:
-            return with_fixed_weights(obj, Options.of({"variables": variables, **arguments}), self._fixed)[0]
+        def apply(obj: Gridded, variables: Variables, covariates: Covariates, sample_error: SampleError) -> Gridded:
+            own = {"variables": variables, "covariates": covariates, "sample_error": sample_error}
+            options = Options.of(arguments | own).with_settings(validate=False)
+            return with_fixed_weights(obj, options, self._fixed)[0]
 
-        return apply(obj, variables)
+        return apply(obj, variables, covariates, sample_error)
 
     @property
     def coverage(self) -> xr.DataArray:
@@ -163,20 +162,18 @@ class Regridder:
         return cls._of(storing.load(path))
 
     def __getstate__(self) -> dict[str, Any]:
-        from kbr_grid.api.regrid import storing
+        from kbr_grid.api.regrid.weight_groups import as_groups
         from kbr_grid.io.weight_files import FORMAT
 
-        groups = storing.as_groups(self._fixed)
+        groups = as_groups(self._fixed)
         return {"format": FORMAT, "groups": {name: group.to_dict(data="array") for name, group in groups.items()}}
 
     def __setstate__(self, state: Mapping[str, Any]) -> None:
-        from kbr_grid.api.regrid import storing
+        from kbr_grid.api.regrid.weight_groups import from_groups
         from kbr_grid.io.weight_files import check_format
 
         check_format(state.get("format"), "This pickled Regridder")
-        self._fixed = storing.from_groups(
-            {name: xr.Dataset.from_dict(group) for name, group in state["groups"].items()}
-        )
+        self._fixed = from_groups({name: xr.Dataset.from_dict(group) for name, group in state["groups"].items()})
 
     def __repr__(self) -> str:
         from kbr_grid.api.regrid.fixed import described

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 import xarray as xr
 
 from kbr_grid.api.options import Options
+from kbr_grid.api.regrid.points import POINT_DIM
 from kbr_grid.api.regrid.remapping import Remapping
-from kbr_grid.api.regrid.sources import Labelled, Source
-from kbr_grid.api.regrid.targets import POINT_DIM
+from kbr_grid.api.regrid.selection import Labelled
+from kbr_grid.api.regrid.sources import Source
 from kbr_grid.cf import cell_methods, provenance
 from kbr_grid.cf.labels import grid_mappings, keyed_lists, text
 from kbr_grid.cf.mesh_conventions import meshes_of

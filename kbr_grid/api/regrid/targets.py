@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,8 +14,9 @@ import pandas as pd
 import xarray as xr
 
 from kbr_grid.api.options import Options
+from kbr_grid.api.regrid.points import LABEL, dataset_points, one_point, table_points
 from kbr_grid.api.regrid.schemes import BY_AREA, Scheme, named
-from kbr_grid.api.regrid.sources import on_meshes, source_meshes
+from kbr_grid.api.regrid.selection import on_meshes, source_meshes
 from kbr_grid.cf.axes import Labels
 from kbr_grid.cf.cell_bounds import own_cells
 from kbr_grid.cf.frames import Frame
@@ -24,8 +26,6 @@ from kbr_grid.cf.mesh_conventions import MESH_DIMS, meshes_of
 from kbr_grid.cf.mesh_frames import Folding, MeshFrame, described_mesh
 from kbr_grid.cf.meshes import Mesh
 from kbr_grid.cf.targets import (
-    LATITUDE,
-    LONGITUDE,
     Resolution,
     around_points,
     at_resolution,
@@ -34,13 +34,11 @@ from kbr_grid.cf.targets import (
     refuse_target,
     with_covering_bounds,
 )
-from kbr_grid.core.errors import Argument, InputError, parts_of
+from kbr_grid.core.errors import Argument, InputError, InputWarning, parts_of
+from kbr_grid.remap.cells import FULL_CIRCLE
 from kbr_grid.remap.outlines import extent_of
 
 Like: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str] | None
-
-LABEL = "the target"
-POINT_DIM = "point"
 
 
 def opened_target(like: str | os.PathLike[str]) -> xr.Dataset | xr.DataArray | Path:
@@ -52,6 +50,12 @@ def opened_target(like: str | os.PathLike[str]) -> xr.Dataset | xr.DataArray | P
     path = Path(like).expanduser()
     if not path.exists() and (grid := cdo_grids.named_grid(os.fspath(like))) is not None:
         return grid
+    if not path.exists() and not path.suffix and path.name == os.fspath(like):
+        raise FileNotFoundError(
+            f'"{like}" is neither a file nor one of the grid names of CDO that are known here: r360x180, global_0.5, '
+            'F128, t63grid, zonal_2, lon=10_lat=50 and their like. For another, write a file with "cdo -f nc '
+            'const,0,NAME grid.nc", and name that.'
+        )
     if "://" in os.fspath(like) or sniff(existing_path(path)) not in ("text", "an Excel workbook", None):
         return open_dataset(like)
     return cdo_grids.described_grid(path) if cdo_grids.is_description(path) else path
@@ -65,77 +69,6 @@ def main_mesh(obj: xr.Dataset | xr.DataArray, meshes: dict[Hashable, Mesh], opti
     in_time = [mesh for name, mesh in found.items() if any(map(is_time, obj.variables[name].dims))]
     of_cells = [mesh for dim, mesh in meshes.items() if "cell" in str(dim).lower()]
     return max(meshes.values(), key=(in_time or of_cells or list(found.values())).count)
-
-
-def _column(values: pd.Series) -> np.ndarray:
-    """A table's column in a type that NetCDF can hold."""
-    if isinstance(values.dtype, pd.DatetimeTZDtype):
-        return values.dt.tz_convert(None).to_numpy()
-    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
-        return values.to_numpy()
-    if pd.api.types.is_numeric_dtype(values):
-        return values.to_numpy(float, na_value=np.nan) if values.hasnans else np.array(values.tolist())
-    return np.array(["" if pd.isna(value) is True else str(value) for value in values], dtype=object)
-
-
-def _table_points(table: pd.DataFrame | Path, source: Frame, geometry: str | None) -> MeshFrame:
-    """Every row of a table as a point, with all its columns as coordinates."""
-    from kbr_grid.io.tables.targets import placed_table
-
-    on_earth = source.layout.grid.space.sphere or bool(source.projection or source.geographic_names)
-    placed = placed_table(table, prefer_degrees=on_earth and geometry != "plane")
-    frame = placed.frame
-    if not len(frame):
-        raise InputError("The table has no row. Give it one for each point.")
-    # Plain x and y are in whatever the source is in.
-    follows = not placed.units and source.layout.kind == "geographic"
-    sphere = geometry == "sphere" or (geometry is None and (placed.units == "degrees" or follows))
-    dim = POINT_DIM
-    columns = {str(name).replace("/", "_"): _column(frame.iloc[:, k]) for k, name in enumerate(frame.columns)}
-    levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
-    if len(levels) == 1 and levels[0].name not in (None, *frame.columns, *placed.names):
-        dim = str(levels[0].name)
-    elif len(levels) == 1 and levels[0].name is None and not frame.index.equals(pd.RangeIndex(len(frame))):
-        levels = [levels[0].rename(dim)]
-    columns = {str(level.name): _column(level.to_series()) for level in levels if level.name is not None} | columns
-    coords = {name: xr.Variable(dim, values) for name, values in columns.items()}
-    names = tuple(str(name).replace("/", "_") for name in placed.names)
-    for k, (name, values) in enumerate(zip(names, (placed.y, placed.x), strict=True)):
-        plane = {"units": placed.units} if placed.units else {}
-        attrs = {key: value for key, value in (LATITUDE, LONGITUDE)[k].items() if key != "axis"} if sphere else plane
-        coords[name] = xr.Variable(dim, values, attrs)
-    points = xr.Dataset(coords=coords)
-    return _points(points, Mesh(points.variables, dim, sphere, (names[0], names[1])))
-
-
-def _points(points: xr.Dataset, mesh: Mesh) -> MeshFrame:
-    assert mesh.positions is not None
-    stated = np.isfinite(points[mesh.positions[0]].values) & np.isfinite(points[mesh.positions[1]].values)
-    if mesh.sphere and (np.isnan(mesh.centres[0]) & stated).sum() * 2 > stated.sum():
-        raise InputError(
-            f'Most of the points\' positions, "{mesh.positions[0]}" and "{mesh.positions[1]}", are not latitude and '
-            "longitude. Check that they are not swapped; if they are projected, convert them to degrees."
-        )
-    return MeshFrame.of_folding(Folding.in_one_row(mesh), points, LABEL, is_points=True)
-
-
-def _dataset_points(like: xr.Dataset | xr.DataArray, mesh: Mesh) -> MeshFrame:
-    """Points with all that lies along their dim alone, such as names and heights, as coordinates."""
-    held = like.variables if isinstance(like, xr.Dataset) else like.coords.variables
-    along = {name: variable.to_base_variable() for name, variable in held.items() if variable.dims == (mesh.dim,)}
-    if mesh.dim in along and isinstance(like.indexes.get(mesh.dim), pd.MultiIndex):
-        del along[mesh.dim]
-    points = xr.Dataset({name: variable for name, variable in held.items() if is_grid_mapping(variable)}, along)
-    return _points(points, mesh)
-
-
-def _one_point(like: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
-    """Scalar positions, as `.sel` leaves them, as a list of one point. Any other object comes back as it is."""
-    if like.sizes and Labels(like).positions:
-        return like
-    scalars = {name: coord.variable.set_dims(POINT_DIM) for name, coord in like.coords.items() if not coord.ndim}
-    listed = xr.Dataset(coords=scalars)
-    return listed if meshes_of(listed) else like
 
 
 def _listing(like: xr.Dataset | xr.DataArray, options: Options) -> Mesh | None:
@@ -188,9 +121,9 @@ class Target:
     def _given(self, source: Frame, options: Options, scheme: Scheme) -> Frame:
         like = self.like
         if isinstance(like, pd.DataFrame | Path):
-            return _table_points(like, source, options.geometry)
+            return table_points(like, source, options.geometry)
         assert like is not None
-        like = _one_point(like)
+        like = one_point(like)
         if (mesh := _listing(like, options)) is None:
             dims = options.dims if options.dims and set(options.dims) <= set(like.dims) else None
             return Frame.of(like, LABEL, dims, geometry=options.geometry)
@@ -199,7 +132,7 @@ class Target:
         # Centres alone are taken for cells only where cells are needed, and if their dim is named as a model's.
         is_inferred = scheme in BY_AREA and MESH_DIMS.fullmatch(str(mesh.dim).lower())
         if mesh.is_stations or not (mesh.states_cells or mesh.rings or is_inferred):
-            return _dataset_points(like, mesh)
+            return dataset_points(like, mesh)
         return MeshFrame.of_folding(Folding.in_one_row(mesh), described_mesh(like, mesh), LABEL)
 
 
@@ -207,6 +140,13 @@ def _at_resolution(source: Frame, steps: tuple[float, float], scheme: Scheme) ->
     layout = source.layout
     sphere = layout.grid.space.sphere
     geometry = "sphere" if sphere else "plane"
+    if sphere and min(steps) > FULL_CIRCLE:
+        warning = InputWarning(
+            Argument("resolution", min(steps)),
+            f" is in degrees, since {source.label} lies on latitude and longitude, and so gives a single cell. "
+            "A degree of latitude is 111 km.",
+        )
+        warnings.warn(warning, stacklevel=2)
     if not layout.grid.curvilinear:
         return Frame.of(at_resolution(source, steps, covering=scheme in BY_AREA), LABEL, layout.dims, geometry=geometry)
     placed = np.isfinite(layout.grid.y)

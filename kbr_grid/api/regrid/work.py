@@ -16,17 +16,18 @@ from kbr_grid.api.regrid.quantities import regridded_quantity
 from kbr_grid.api.regrid.remapping import Remapping
 from kbr_grid.api.regrid.results import Results, assembled
 from kbr_grid.api.regrid.schemes import FOR_CATEGORIES, Scheme, check_arguments
-from kbr_grid.api.regrid.sources import Labelled, Source, folded_argument, selected, sources_of, with_terms_as_data
+from kbr_grid.api.regrid.selection import selected, with_terms_as_data
+from kbr_grid.api.regrid.sources import Source, sources_of
+from kbr_grid.api.regrid.target_masks import mask_for_target, resolved_on_target
 from kbr_grid.api.regrid.targets import Target
-from kbr_grid.cf.descriptions import description_of, frame_of
 from kbr_grid.cf.fields import checked_object
 from kbr_grid.cf.frames import Frame
-from kbr_grid.cf.masks import Mask, resolved_mask
-from kbr_grid.cf.mesh_frames import MeshFrame
+from kbr_grid.cf.grid_descriptions import description_of, frame_of
+from kbr_grid.cf.masks import Mask
 from kbr_grid.cf.meshes import Mesh
-from kbr_grid.cf.on_grid import grid_coords, moved
+from kbr_grid.cf.on_grid import moved
 from kbr_grid.cf.provenance import Gridded
-from kbr_grid.core.errors import Argument, InputError, InPython, parts_of
+from kbr_grid.core.errors import Argument, InputError, InPython
 
 Reports = dict[Hashable, xr.Dataset]
 Match = Callable[[list[Source]], list[tuple[Source, Remapping, Mask]]]
@@ -36,47 +37,6 @@ Match = Callable[[list[Source]], list[tuple[Source, Remapping, Mask]]]
 MOST_KEPT = 4
 # Beyond this many target cells, weights that can be made tile by tile are not held in memory for a batch.
 MOST_CELLS_KEPT = 2**23
-
-
-def target_mask(mask: Any, misfit: ValueError, obj: Labelled, target: Frame) -> Mask:
-    """A mask that is not on the source's grid, as an array that may be on the target's."""
-    holder = target.description if isinstance(target, MeshFrame) else target.obj
-    if isinstance(mask, str):
-        in_source = mask in (obj.variables if isinstance(obj, xr.Dataset) else obj.coords)
-        if in_source or mask not in (holder.variables if isinstance(holder, xr.Dataset) else holder.coords):
-            raise misfit
-        mask = holder[mask]
-    if not isinstance(target, MeshFrame):
-        return mask
-    try:
-        return folded_argument(mask, "mask", holder, target.named_dims, target.folding)
-    except InputError as error:
-        raise _neither(misfit, error) from None
-
-
-def mask_for_target(mask: Mask, source: Source, target: Frame) -> Mask:
-    """A call's mask if it is not on this source's grid, and else None."""
-    return None if source.misfit is None else target_mask(mask, source.misfit, source.frame.obj, target)
-
-
-def _neither(misfit: ValueError, error: ValueError) -> InputError:
-    source = ("The mask suits neither grid. For the source's: ", *parts_of(misfit))
-    return InputError(*source, "\nFor the target's: ", *parts_of(error))
-
-
-def on_target(
-    mask: Mask, misfit: ValueError | None, obj: Labelled, target: Frame, shape: xr.Variable
-) -> xr.Variable | None:
-    """The mask on the target, with the dims of the template `shape`."""
-    coords = {
-        dim: obj.coords[dim].variable for dim in shape.dims if dim in obj.coords and dim not in target.layout.dims
-    }
-    try:
-        return resolved_mask(mask, xr.Dataset(coords=coords | grid_coords(target)), shape, target.layout)
-    except ValueError as error:
-        if misfit is None:
-            raise
-        raise _neither(misfit, error) from None
 
 
 def grid_key(frame: Frame) -> tuple[object, ...]:
@@ -155,7 +115,7 @@ def _as_lazy_as(source: Source, remapping: Remapping) -> Source:
 def _add(results: Results, source: Source, remapping: Remapping, mask: Mask, circular: float | None) -> None:
     source = _as_lazy_as(source, remapping)
     shape = remapping.template(source.frame, source.field.variable)
-    inside = on_target(mask, source.misfit, source.frame.obj, remapping.target, shape)
+    inside = resolved_on_target(mask, source.misfit, source.frame.obj, remapping.target, shape)
     wanted = None if inside is None else inside.data
     if remapping.scheme in FOR_CATEGORIES:
         results.add(source, regridded_categories(source, remapping, shape, wanted), remapping)
