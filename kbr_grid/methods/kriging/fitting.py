@@ -14,8 +14,8 @@ from kbr_grid.methods.kriging.search import Search
 
 DATA = 40
 """The size of these neighbourhoods."""
-FINEST_NEIGHBOURHOODS = 400
-COARSE_NEIGHBOURHOODS = 128
+FINEST_NEIGHBOURHOODS = 200
+COARSE_NEIGHBOURHOODS = 64
 """There are at most this many of each coarser resolution."""
 OVERLAP = 2.0
 """And no more than put each datum in this many."""

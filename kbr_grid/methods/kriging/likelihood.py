@@ -43,7 +43,8 @@ EMPHASIS_CAP = 0.9
 ROUGHNESS_DAMPING = 0.2
 LONGEST_STEP = 3.0
 ITERATIONS = 20
-TOLERANCE = 0.5
+TOLERANCE = 2.0
+SIGNIFICANT = 3.0
 VETO = 1.0
 RELATIVE_GAIN = 3.0
 
@@ -272,6 +273,8 @@ class Likelihood:
 
         layout = self.layout
         first = squares(plain)
+        if self._sign_of_relative_nugget(plain, first) < SIGNIFICANT:
+            return None
         typical = np.average(first.mean(axis=1), weights=plain.fit.weights) + 1e-30
         parameters = plain.fit.parameters.copy()
         nugget = np.maximum(parameters[layout.nugget], self.centre[layout.nugget] - 2)
@@ -287,6 +290,15 @@ class Likelihood:
                 break
             at = self.evaluate(at.fit._replace(squares=squares(at)))
         return at if self.objective(at) < to_beat and not self._does_harm(at, plain) else None
+
+    def _sign_of_relative_nugget(self, plain: _Evaluation, squares: np.ndarray) -> float:
+        """Rao's score statistic for noise in proportion to `squares`, beyond what the fixed nugget can mimic."""
+        found = plain.found
+        precision = found.precision * self.noise_terms[:, 0]
+        residuals = found.dual**2 / found.precision / plain.scale[:, None] - 1
+        weights = plain.fit.weights[:, None] * precision
+        centred = squares - np.average(squares, weights=weights * precision)
+        return float((weights * centred * residuals).sum() / np.sqrt(2 * (weights * precision * centred**2).sum() + 1e-300))
 
     def _does_harm(self, at: _Evaluation, plain: _Evaluation) -> bool:
         """Whether samples that are left out are clearly worse predicted. Heavy tails, as in rain, can make it so."""

@@ -13,13 +13,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.core import hilbert
+from kbr_grid.core.jit import inner
 from kbr_grid.core.neighbours import crowded
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
 from kbr_grid.core.tree import Tree, nearest
 
-STEP = 2.6
+STEP = 3.0
 """The usual distance between patches, in units of d_typ."""
-CROWD = 48
+CROWD = 60
 """A patch that holds more samples than this is split."""
 RADIUS = 1.2
 """A patch holds the samples within this many lattice steps of its centre."""
@@ -27,6 +28,8 @@ WIDE_CROWD = 20
 """The same for a patch wider than usual, which needs room for a gap's shores."""
 HANDOVER = 0.4
 """A wide patch hands its weight over gradually: none once that crowd lies this share beyond its rim."""
+CUTOFF = 0.12
+"""Taken off every tent, which spares a third of the work. Under 1/4, so that each target keeps a patch."""
 FINER = 6
 """How often the usual step may be halved, in clusters."""
 ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])
@@ -90,6 +93,41 @@ def _charts(targets: np.ndarray, space: Space) -> Iterator[_Chart]:
             yield _Chart(chosen, MAP_SCALE * turned[:, :2] / (1 + sign * turned[:, 2:]), share[chosen], unfold)
 
 
+@inner
+def _weigh(
+    runs: np.ndarray,
+    shares: np.ndarray,
+    at: np.ndarray,
+    nodes: np.ndarray,
+    hem: float,
+    sizes: np.ndarray,
+    pairs: np.ndarray,
+    weights: np.ndarray,
+) -> int:
+    count = 0
+    for run in range(len(runs)):
+        node = runs[run, 2]
+        before = count
+        for target in range(runs[run, 0], runs[run, 1]):
+            tent = (1 - abs(at[target, 0] - nodes[node, 0])) * (1 - abs(at[target, 1] - nodes[node, 1]))
+            pairs[count] = target
+            weights[count] = shares[run] * (tent - hem)
+            count += tent > hem
+        sizes[node] += count - before
+    return count
+
+
+def _tents(runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each node's number of targets, and those targets and their weights, node after node.
+
+    A row of `runs` is a first target, one past the last, and their node. Positions are in lattice steps.
+    """
+    most = int((runs[:, 1] - runs[:, 0]).sum())
+    sizes, pairs, weights = np.zeros(len(nodes), np.int64), np.empty(most, np.int64), np.empty(most)
+    count = _weigh(runs, shares, at, nodes, CUTOFF, sizes, pairs, weights)
+    return sizes, pairs[:count], weights[:count]
+
+
 def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Patches]:
     """The patches of one chart, a level at a time."""
     extent = min(4 * tree.extent, EARTH_RADIUS_KM / 2 if space.sphere else np.inf)
@@ -126,19 +164,14 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Pat
         kept = np.flatnonzero(~split[node])
         if kept.size:
             kept = kept[np.argsort(node[kept], kind="stable")]
-            sizes = (stops - starts)[cell[kept]]
-            pairs = spans(starts[cell[kept]], sizes)
-            tent = 1 - np.abs(at.take(pairs, axis=0) - np.repeat(nodes[node[kept]], sizes, axis=0)) / 2**level
+            runs = np.stack([starts[cell[kept]], stops[cell[kept]], node[kept]], axis=1)
+            shares = weights[cell[kept], corner[kept]] * keep[node[kept]]
+            sizes, pairs, weight = _tents(runs, shares, at * 0.5**level, nodes * 0.5**level)
+            used = np.flatnonzero(sizes)
             pairs = order[pairs]
-            weight = (
-                np.repeat(weights[cell[kept], corner[kept]] * keep[node[kept]], sizes)
-                * tent[:, 0]
-                * tent[:, 1]
-                * chart.share[pairs]
-            )
-            first = np.flatnonzero(np.diff(node[kept], prepend=-1))
-            bounds = np.append((np.cumsum(sizes) - sizes)[first], pairs.size)
-            yield Patches(centres[~split], np.full(first.size, length), bounds, chart.targets[pairs], weight)
+            bounds = np.append(0, np.cumsum(sizes[used]))
+            weight *= chart.share[pairs]
+            yield Patches(centres[used], np.full(used.size, length), bounds, chart.targets[pairs], weight)
             weights[cell[kept], corner[kept]] *= 1 - keep[node[kept]]
         parents = np.flatnonzero(weights.any(axis=1))
         if not parents.size:
