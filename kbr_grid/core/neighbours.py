@@ -12,6 +12,7 @@ from kbr_grid.core.tree import DEPTH, Tree, periods
 
 LOW_BITS = 2**32 - 1
 NOTHING = 2**63 - 1
+AT_ONCE = 12
 SMALL_ANGLE = 0.1
 """Below this tangent, four terms of the series for arctan are right to 1e-9."""
 
@@ -127,6 +128,16 @@ def in_hole(tree: Tree, item: int, holes: Holes, row: int, period: np.ndarray) -
     return 2 if nearest + np.sqrt(diagonal) <= radius else 1
 
 
+@inlined
+def _is_sharp(tree: Tree, item: int, places: np.ndarray, row: int, period: np.ndarray, sharp: float) -> bool:
+    """Whether a node is small and surely within the sharp radius, so that its samples can be taken at once."""
+    count = tree.counts[np.uint64(item)]
+    if count > AT_ONCE:
+        return False
+    room = sharp - np.sqrt((count - 1) * tree.spread[np.uint64(item)])
+    return bool(room > 0 and _apart(tree, item, places, row, period, np.bool_(False)) < room * room)
+
+
 @inner
 def _walk(
     tree: Tree, places: np.ndarray, period: np.ndarray, reach: Reach, holes: Holes, heap: np.ndarray, out: np.ndarray
@@ -151,7 +162,7 @@ def _walk(
                 continue
             node = np.uint64(taken - size)
             start, stop, step = np.int64(links[node, 0]), np.int64(links[node, 1]), 1
-            if links[node, 2]:
+            if links[node, 2] and not _is_sharp(tree, taken, places, row, period, reach.sharp[row]):
                 start, stop, step = taken + 1, size + links[node, 2] + 1, size + links[node, 2] - taken - 1
             while start < stop:
                 item = start

@@ -12,7 +12,7 @@ import numpy as np
 
 from kbr_grid.core.draws import is_validation
 from kbr_grid.core.samples import Samples, middling
-from kbr_grid.core.tree import NEIGHBOURS, PROBES, build, spacing
+from kbr_grid.core.tree import NEIGHBOURS, PROBES, build, spacing, spacing_at
 from kbr_grid.engine.setup import Setup
 from kbr_grid.grids import stencils
 from kbr_grid.grids.paths import Paths
@@ -26,6 +26,7 @@ CORE = 0.85
 """Samples are held out only within this share of the window's radius. At its rim the neighbours are block means."""
 PLACES = 1000
 """At most this many of a tile's targets tell the model how deep the gaps are."""
+NEARLY_FULL = 0.9
 CODE = 1e15
 """A lone value beyond this may be a fill value."""
 
@@ -72,10 +73,10 @@ def groups(keys: Iterable[Hashable]) -> list[list[int]]:
     return list(found.values())
 
 
-def _share(samples: Samples, cells: tuple[np.ndarray, np.ndarray], piece: Piece, setup: Setup) -> Share:
+def _share(samples: Samples, cells: tuple[np.ndarray, np.ndarray], piece: Piece, setup: Setup, isolated: bool) -> Share:
     """All of a tile's samples, or a window of them around a middling one."""
     top, left = piece.window.corner
-    quota = max(trial_size(setup.settings) // setup.tiles, WINDOW_SAMPLES)
+    quota = max(0 if isolated else trial_size(setup.settings) // setup.tiles, WINDOW_SAMPLES)
     core = np.ones(samples.size, bool)
     if setup.tiles > 1 and samples.size > quota:
         varied = np.flatnonzero(np.diff(samples.values[:, 0]))  # a plateau, such as no rain, teaches nothing
@@ -88,6 +89,16 @@ def _share(samples: Samples, cells: tuple[np.ndarray, np.ndarray], piece: Piece,
         cells = cells[0][inside], cells[1][inside]
     index = (top + cells[0].astype(np.int64)) * setup.shape[1] + left + cells[1]
     return Share(samples, is_validation(setup.settings.seed, index) & core)
+
+
+def _d_typ(samples: Samples, cells: tuple[np.ndarray, np.ndarray], seen: np.ndarray, setup: Setup) -> float:
+    """In a tile that is nearly full, a probe's nearest samples are in its stencil, which spares a tree of all."""
+    probes = max(PROBES // 2 // setup.tiles, PROBES // 4)
+    if setup.tiles == 1 or samples.size < NEARLY_FULL * seen.size:
+        return spacing(build(samples), setup.space, probes)
+    chosen = np.linspace(0, samples.size - 1, probes).astype(np.intp)
+    close = stencils.marked(seen.shape, *stencils.cells_around(cells[0][chosen], cells[1][chosen]))
+    return spacing_at(build(samples.pick(close[cells])), samples.positions[chosen], setup.space)
 
 
 def _places(piece: Piece, wanted: np.ndarray) -> np.ndarray:
@@ -132,26 +143,25 @@ def summarise(setup: Setup, piece: Piece, domain: np.ndarray | None) -> list[Sum
         needed = setup.tiles > 1 or settings.standard_error or wanted[slices].any()
         d_typ = np.nan
         if needed and rows.size > NEIGHBOURS:
-            d_typ = spacing(build(samples), setup.space, max(PROBES // 2 // setup.tiles, PROBES // 4))
+            d_typ = _d_typ(samples, (rows, columns), seen[slices[0]], setup)
         for index, values, means in zip(slices, samples.values.T.copy(), blocks.values.T.copy(), strict=True):
             fitted = bool(needed and rows.size and trial_size(settings))
             lowest = float(values.min(initial=np.inf))
             highest = float(values.max(initial=-np.inf))
             _warn_of_code(values, max(lowest, highest, key=abs))
+            isolated = stencils.are_isolated(wanted[index], seen[index])
+            own = samples._replace(values=values[:, None])
             found[index] = Summary(
                 mask=masks[index],
                 blocks=blocks._replace(values=means[:, None]),
                 wanted=int(np.count_nonzero(wanted[index])),
-                isolated=stencils.are_isolated(wanted[index], seen[index]),
+                isolated=isolated,
                 places=_places(piece, wanted[index]) if trial_size(settings) else np.empty((0, 3)),
                 lowest=lowest,
                 highest=highest,
                 level=middling(values),
                 squares=float(values.var() * values.size) if values.size else 0.0,
                 d_typ=d_typ,
-                share=_share(samples._replace(values=values[:, None]), (rows, columns), piece, setup)
-                if fitted
-                else None,
-                paths=paths[index],
+                share=_share(own, (rows, columns), piece, setup, isolated) if fitted else None,
             )
     return [found[index] for index in range(len(masks))]

@@ -31,8 +31,8 @@ class Survey(NamedTuple):
     """None if there is nothing to estimate, or nothing to estimate from."""
 
 
-def _joint_share(summaries: Sequence[Summary], blocks: Samples, setup: Setup) -> Share | None:
-    """The tiles' windows, up to the quota, among the block means of everything else."""
+def _joint_share(summaries: Sequence[Summary], blocks: Samples, setup: Setup, isolated: bool) -> Share | None:
+    """The tiles' windows, up to the quota, among the block means of everything else unless the gaps are isolated."""
     ranked = sorted(summaries, key=lambda summary: (not summary.wanted, not summary.squares, summary.mask))
     shares = [summary.share for summary in ranked if summary.share is not None]
     if setup.tiles == 1 or not shares:
@@ -40,7 +40,7 @@ def _joint_share(summaries: Sequence[Summary], blocks: Samples, setup: Setup) ->
     sizes = np.cumsum([share.samples.size for share in shares])
     shares = shares[: np.searchsorted(sizes, SURPLUS * trial_size(setup.settings)) + 1]
     near = [share.samples for share in shares]
-    rest = blocks.pick(beyond(blocks, near, setup.block))
+    rest = blocks.pick(np.empty(0, np.intp) if isolated else beyond(blocks, near, setup.block))
     samples, order = merge([*near, rest])
     validation = np.concatenate([*(share.validation for share in shares), np.zeros(rest.size, bool)])
     return Share(samples, validation[order])
@@ -90,7 +90,8 @@ def survey(setup: Setup, summaries: Sequence[Summary]) -> Survey:
     if not total or not (setup.settings.standard_error or any(summary.wanted for summary in summaries)):
         return Survey(mask, total)
     blocks, _ = merge([summary.blocks for summary in summaries])
-    share = _joint_share(summaries, blocks, setup)
+    isolated = setup.tiles > 1 and all(summary.isolated for summary in summaries)
+    share = _joint_share(summaries, blocks, setup, isolated)
     moments = _moments(summaries, counts, blocks)
     trial = Trial(
         samples=share.samples if share else None,
@@ -99,7 +100,8 @@ def survey(setup: Setup, summaries: Sequence[Summary]) -> Survey:
         d_typ=_d_typ(summaries, counts, blocks, share, setup),
         validation=share.validation if share else None,
         complete=share is not None and share.samples.size == total,
-        places=_places(summaries),
+        places=np.empty((0, 3)) if isolated else _places(summaries),
+        isolated=isolated,
         paths=summaries[0].paths,
     )
     return Survey(mask, total, blocks if setup.tiles > 1 else None, moments, fit(trial, setup.settings))

@@ -141,5 +141,6 @@ class Around:
         for piece, seen in zip(self.pieces, self.seen, strict=True):
             top, left = piece.window.corner
             close = stencils.marked(seen.shape, down - top, across - left)
-            parts.append(piece.samples(close & seen, self.slices)[0])
+            if not parts or close.any():
+                parts.append(piece.samples(close & seen, self.slices)[0])
         return merge(parts)[0]

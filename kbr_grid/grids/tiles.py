@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kbr_grid.core.jit import inner
 from kbr_grid.core.samples import place
 from kbr_grid.core.space import EARTH_RADIUS_KM
 from kbr_grid.grids.grid import Grid
@@ -43,15 +44,25 @@ def positions(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """The Cartesian positions of some cells."""
     if grid.curvilinear:
         return place(np.stack([grid.y[rows, columns], grid.x[rows, columns]], axis=1), grid.space)
-    out = np.zeros((rows.size, 3))
+    out = np.empty((rows.size, 3))
     if grid.space.sphere:
         ring, _, height = place(np.stack([grid.y, 0 * grid.y], axis=1), grid.space).T
-        ring, longitude = ring.take(rows), np.radians(grid.x)
-        out[:, 0], out[:, 1] = ring * np.cos(longitude).take(columns), ring * np.sin(longitude).take(columns)
-        out[:, 2] = height.take(rows)
+        longitude = np.radians(grid.x)
+        factors = [ring, ring, height], [np.cos(longitude), np.sin(longitude), np.ones(grid.x.size)]
     else:
-        out[:, 0], out[:, 1] = grid.y.take(rows), grid.x.take(columns)
+        factors = [grid.y, np.ones(grid.y.size), 0 * grid.y], [np.ones(grid.x.size), grid.x, 0 * grid.x]
+    of_row, of_column = (np.array(part, np.float64) for part in factors)
+    _products(of_row, of_column, *(np.ascontiguousarray(axis, np.int32) for axis in (rows, columns)), out)
     return out
+
+
+@inner
+def _products(
+    of_row: np.ndarray, of_column: np.ndarray, rows: np.ndarray, columns: np.ndarray, out: np.ndarray
+) -> None:
+    for cell in range(rows.size):
+        for axis in range(3):
+            out[cell, axis] = of_row[axis, np.uint32(rows[cell])] * of_column[axis, np.uint32(columns[cell])]
 
 
 def placed(grid: Grid, cells: np.ndarray) -> np.ndarray:
@@ -94,7 +105,7 @@ def reach_limits(grid: Grid, target: Grid, distance: float) -> tuple[np.ndarray,
 def _runs(chosen: np.ndarray, part: slice, block: int) -> list[slice]:
     """The runs of True within `part`, widened to whole blocks."""
     blocks = np.logical_or.reduceat(chosen[part], np.arange(0, part.stop - part.start, block))
-    edges = part.start + block * np.flatnonzero(np.diff(blocks, prepend=False, append=False))
+    edges = part.start + block * np.flatnonzero(np.append(blocks, False) != np.append(False, blocks))
     return [slice(int(start), int(min(stop, part.stop))) for start, stop in edges.reshape(-1, 2)]
 
 

@@ -31,6 +31,8 @@ class Trial(NamedTuple):
     dimensions: int = 2
     places: np.ndarray | None = None
     """The positions of some of the targets, if they are known. Samples are held out in gaps as deep as theirs."""
+    isolated: bool = False
+    """Whether all the targets of a large field lie among samples. The trial is then its windows alone."""
     paths: Paths | None = None
     """Under `barrier`: the ways through the mask. The trial is then complete."""
 

@@ -12,6 +12,8 @@ Each loop takes four rows or columns at a time, which keeps the processor's mult
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +53,12 @@ class Systems(NamedTuple):
     dimensions: int
 
 
+def lane_arrays(lengths: Sequence[int]) -> list[np.ndarray]:
+    """Zeroed arrays of these numbers of rows, cut from one."""
+    whole = simd.rows(sum(lengths), np.float64, LANES)
+    return [whole[stop - length : stop] for length, stop in zip(lengths, accumulate(lengths), strict=True)]
+
+
 class Workspace(NamedTuple):
     """Arrays of shape (rows, LANES)."""
 
@@ -80,13 +88,13 @@ class Workspace(NamedTuple):
             size * STRUCTURES,
             (size + SPARE_ROWS) * (size + 1),
         )
-        points, data, sills, damping, damped, lower = (simd.rows(rows, np.float64, LANES) for rows in lengths)
+        points, data, sills, damping, damped, lower = lane_arrays(lengths)
         return cls(points, data, sills, damping, damped, lower, size, columns, systems.dimensions)
 
 
 def contiguous(systems: Systems) -> Systems:
     """In the one layout that the loops are compiled for."""
-    arrays: list[Any] = [np.require(part, np.float64, ["C", "W"]) for part in systems[:-1]]
+    arrays: list[Any] = [np.ascontiguousarray(part, np.float64) for part in systems[:-1]]
     return Systems(*arrays, int(systems.dimensions))  # type: ignore[call-arg]
 
 

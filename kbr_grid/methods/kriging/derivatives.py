@@ -13,7 +13,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kbr_grid.core import simd
 from kbr_grid.core.jit import helper, inlined, inner
 from kbr_grid.core.simd import HALF as LANES
 from kbr_grid.core.simd import double_half as double
@@ -231,7 +230,7 @@ def differentiate(systems: Systems, noise_terms: np.ndarray) -> Derivatives:
         vectors * (size + 1),
         (1 + vectors) * vectors,
     )
-    scratch = _Scratch(*(simd.rows(length, np.float64, LANES) for length in lengths))
+    scratch = _Scratch(*cholesky.lane_arrays(lengths))
     per_datum = np.empty((count, 4 * size))
     sums = np.zeros((count, (2 + vectors) * vectors))
     systems = cholesky.contiguous(systems)

@@ -10,7 +10,7 @@ import numpy as np
 
 from kbr_grid.core.neighbours import nearest_items
 from kbr_grid.core.samples import Samples
-from kbr_grid.core.tree import build, nearest
+from kbr_grid.core.tree import build, item_values, nearest
 from kbr_grid.methods.kriging.covariance import Covariance, Units
 
 FEWEST = 8
@@ -46,7 +46,8 @@ def completed(samples: Samples, units: Units, covariance: Covariance) -> Samples
             donors = samples.pick(~lacking)
             tree = build(donors)
             places = samples.positions[lacking]
-            near = donors.covariates[nearest_items(tree, places, units.space, min(DONORS, donors.size)), k]
+            items = nearest_items(tree, places, units.space, min(DONORS, donors.size))
+            near = item_values(tree, donors.covariates[:, [k]])[items, 0]
             table[lacking, k] = near.mean(axis=1)
             remoteness = 1 + nearest(tree, places, units.space)[:, 0] / units.d_typ
             uncertainty = np.minimum((near / units.covariates[k]).var(axis=1) * remoteness, 1)

@@ -24,6 +24,8 @@ FIRST_GRAIN = 1.2
 """The largest root mean square radius of the smallest block means, in units of d_typ: about four samples' worth."""
 GRAIN_GROWTH = 2.0
 FEWEST_BLOCKS = 10
+NEAR_RESOLUTIONS = 2
+"""For targets that all lie among samples, the wide structures do not matter, and this many resolutions do."""
 LEAST_NOISE = 1e-5
 """In the fit, no datum is known better than this share of the range. Else exact data would be fitted to rounding."""
 THINNING = 0.7
@@ -44,14 +46,14 @@ def _at_one_resolution(search: Search, places: np.ndarray, grain: float) -> Neig
     return data.pick(varied) if varied.any() else data
 
 
-def likelihood_of(search: Search) -> Likelihood:
-    """The objective for these samples."""
+def likelihood_of(search: Search, resolutions: float = math.inf) -> Likelihood:
+    """The objective for these samples, from at most this many resolutions."""
     samples, d_typ = search.samples, search.units.d_typ
     parts: list[Neighbourhoods] = []
     evidence = []
     grain = 0.0
     last = math.inf
-    while True:
+    while len(parts) < resolutions:
         starts = group_starts(search.tree, grain)
         if grain and starts.size < FEWEST_BLOCKS:
             break
@@ -70,8 +72,8 @@ def likelihood_of(search: Search) -> Likelihood:
     return Likelihood(data, np.concatenate(evidence), groups, search.octaves)
 
 
-def fit_covariance(search: Search) -> Covariance:
+def fit_covariance(search: Search, has_plateau: bool = False, isolated: bool = False) -> Covariance:
     """The likeliest covariance, with a nugget that grows with the value if the samples show one."""
-    likelihood = likelihood_of(search)
+    likelihood = likelihood_of(search, NEAR_RESOLUTIONS if isolated else math.inf)
     plain = likelihood.with_fixed_nugget()
-    return (likelihood.with_relative_nugget(plain) or plain).covariance
+    return (likelihood.with_relative_nugget(plain, has_plateau) or plain).covariance

@@ -45,7 +45,7 @@ LONGEST_STEP = 3.0
 ITERATIONS = 20
 TOLERANCE = 2.0
 SIGNIFICANT = 3.0
-VETO = 1.0
+CLEAR_HARM = 2.0
 RELATIVE_GAIN = 3.0
 
 
@@ -117,6 +117,7 @@ class Likelihood:
         self.noise_terms = np.stack([per_sample, block_noise(data.spread, data.counts), per_sample], axis=1)
         self.level_weights = level_weights(data.levels, self.layout.levels)
         self.centre, self.precision = self._prior()
+        self.falls = -(RISING_WEIGHT**0.5) * np.diff(np.eye(RISING + 1, self.layout.size), axis=0)
 
     def _prior(self) -> tuple[np.ndarray, np.ndarray]:
         """The first guess, and the precision with which the parameters are held to it."""
@@ -166,8 +167,7 @@ class Likelihood:
 
     def _excess(self, fit: Fit) -> np.ndarray:
         """Weighted rows that give the excess of each narrow sill over the next wider one, where it has any."""
-        rows = -np.diff(np.eye(self.layout.size)[: RISING + 1], axis=0)
-        return RISING_WEIGHT**0.5 * rows[rows @ fit.parameters > 0]
+        return self.falls[self.falls @ fit.parameters > 0]
 
     def objective(self, at: _Evaluation) -> float:
         away = self._away(at.fit)
@@ -265,7 +265,7 @@ class Likelihood:
                 break
         return at
 
-    def with_relative_nugget(self, plain: _Evaluation) -> _Evaluation | None:
+    def with_relative_nugget(self, plain: _Evaluation, has_plateau: bool) -> _Evaluation | None:
         """The optimum with a nugget that grows with the value, or None if the samples show no sign of that."""
 
         def squares(at: _Evaluation) -> np.ndarray:
@@ -289,7 +289,8 @@ class Likelihood:
             if turn >= 1 and (gain < 2 or self.objective(at) - 2 * gain > to_beat):
                 break
             at = self.evaluate(at.fit._replace(squares=squares(at)))
-        return at if self.objective(at) < to_beat and not self._does_harm(at, plain) else None
+        harmless = self._harm(at, plain) < (0.0 if has_plateau else CLEAR_HARM)
+        return at if self.objective(at) < to_beat and harmless else None
 
     def _sign_of_relative_nugget(self, plain: _Evaluation, squares: np.ndarray) -> float:
         """Rao's score statistic for noise in proportion to `squares`, beyond what the fixed nugget can mimic."""
@@ -298,15 +299,17 @@ class Likelihood:
         residuals = found.dual**2 / found.precision / plain.scale[:, None] - 1
         weights = plain.fit.weights[:, None] * precision
         centred = squares - np.average(squares, weights=weights * precision)
-        return float((weights * centred * residuals).sum() / np.sqrt(2 * (weights * precision * centred**2).sum() + 1e-300))
+        return float(
+            (weights * centred * residuals).sum() / np.sqrt(2 * (weights * precision * centred**2).sum() + 1e-300)
+        )
 
-    def _does_harm(self, at: _Evaluation, plain: _Evaluation) -> bool:
-        """Whether samples that are left out are clearly worse predicted. Heavy tails, as in rain, can make it so."""
+    def _harm(self, at: _Evaluation, plain: _Evaluation) -> float:
+        """By how many standard errors the squared leave-one-out residuals have grown."""
         finest = self.groups == self.groups[0]
         inner = slice(-self.scored.shape[1] // 2, None)
         new, old = ((one.found.dual / one.found.precision)[finest, inner] ** 2 for one in (at, plain))
         harm = ((new - old) * self.scored[finest, inner]).ravel()
-        return bool(harm.sum() > VETO * harm.std() * np.sqrt(harm.size))
+        return float(harm.sum() / (harm.std() * np.sqrt(harm.size) + 1e-300))
 
 
 def _anisotropy_jacobian(anisotropy: np.ndarray) -> np.ndarray:

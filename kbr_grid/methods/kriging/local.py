@@ -63,7 +63,9 @@ class PatchPrediction(NamedTuple):
 
 def scored(counts: np.ndarray) -> np.ndarray:
     """How much each datum counts in a likelihood. The first sets the mean, and a share of a sample counts as that."""
-    return np.minimum(counts, 1) * ((counts > 0).cumsum(axis=1) > 1)
+    counted = np.minimum(counts, 1)
+    counted[np.arange(len(counts)), (counts > 0).argmax(axis=1)] = 0
+    return counted
 
 
 def negative_log_likelihood(

@@ -99,7 +99,12 @@ class KrigingModel:
         units = Units(trial.space, trial.dimensions, d_typ, span, table.std(axis=0) + 1e-300, table.mean(axis=0))
         octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * trial.moments.extent / units.length + 1)))
         search = self.search_among(samples, units, octaves, tree)
-        return Variant(used, units, fit_covariance(search), search=search if complete.all() else None)
+        return Variant(
+            used,
+            units,
+            fit_covariance(search, self.plateaus != Plateaus(), trial.isolated),
+            search=search if complete.all() else None,
+        )
 
     def _using(self, offered: np.ndarray) -> Variant:
         """The variant for targets that have these covariates."""

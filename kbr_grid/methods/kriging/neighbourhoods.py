@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.methods.kriging.cholesky import Systems
+from kbr_grid.methods.kriging.cholesky import JITTER, Systems
 from kbr_grid.methods.kriging.covariance import STRUCTURES, Covariance, block_noise, stretching
 
 ABSENT = 1e14
@@ -85,7 +85,9 @@ class Neighbourhoods(NamedTuple):
             noise[self.counts == 0] = ABSENT
         points = self.offsets
         if covariance.slopes.size:
-            points = np.concatenate([points, self.drift(self.covariates, covariance)], axis=2)
+            drift = self.drift(self.covariates, covariance)
+            points = np.concatenate([points, drift], axis=2)
+            noise += JITTER * (drift**2).sum(axis=2).max(axis=1, keepdims=True)
         return Systems(
             points,
             self.spread,

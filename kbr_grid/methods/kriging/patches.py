@@ -18,9 +18,9 @@ from kbr_grid.core.neighbours import crowded
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
 from kbr_grid.core.tree import Tree, nearest
 
-STEP = 3.0
+STEP = 3.2
 """The usual distance between patches, in units of d_typ."""
-CROWD = 60
+CROWD = 68
 """A patch that holds more samples than this is split."""
 RADIUS = 1.2
 """A patch holds the samples within this many lattice steps of its centre."""

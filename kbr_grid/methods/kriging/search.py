@@ -18,7 +18,7 @@ from kbr_grid.methods.kriging.sites import LEAF
 from kbr_grid.methods.model import Targets
 
 DATA = 64
-"""A patch among the samples is solved with this many samples and block means."""
+"""A patch among the samples is solved with this many samples and block means, or with `INNER` for one target."""
 BLUR = 0.2
 """A block mean's radius grows by this share of its distance from the patch's rim."""
 GRAIN = 0.1
@@ -90,15 +90,15 @@ class Search:
 
     def neighbourhoods(self, at: Patches, targets: Targets, holes: Holes | None = None) -> Iterator[Batch]:
         """The data of some patches, in batches of one size."""
-        return self.straight(at.centres, at.steps, holes or Holes.none(at.centres))
+        return self.straight(at.centres, at.steps, holes or Holes.none(at.centres), INNER if targets.isolated else DATA)
 
-    def straight(self, centres: np.ndarray, steps: np.ndarray, holes: Holes) -> Iterator[Batch]:
+    def straight(self, centres: np.ndarray, steps: np.ndarray, holes: Holes, most: int = DATA) -> Iterator[Batch]:
         """The same, by straight distances."""
         units = self.units
         wide = (steps >= WIDE * STEP * units.d_typ) & (units.dimensions == 2) & (self.tree.size > DATA)
         if (chosen := np.flatnonzero(~wide)).size:
             reach = Reach(RADIUS * steps[chosen], GRAIN * steps[chosen], BLUR)
-            items = nearest_items(self.tree, centres[chosen], units.space, self._size(DATA), reach, holes.pick(chosen))
+            items = nearest_items(self.tree, centres[chosen], units.space, self._size(most), reach, holes.pick(chosen))
             yield chosen, self.gathered(centres[chosen], items, steps[chosen])
         if (chosen := np.flatnonzero(wide)).size:
             centres, steps, holes = centres[chosen], steps[chosen], holes.pick(chosen)
