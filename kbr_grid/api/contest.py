@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import time
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -28,6 +29,9 @@ from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.triangulation import RIVALS, triangulated
+
+if TYPE_CHECKING:
+    from kbr_grid.engine.gridded import Rebuilt
 
 METHODS = ("auto", "paper", *RIVALS)
 ALONE = "auto-alone"
@@ -169,21 +173,24 @@ def _held_out_slice(given: np.ndarray, domain: np.ndarray | None, seed: int) -> 
     return {"held": scoring.held_out_cells(given, domain, seed)}
 
 
-def _held_out(given: Any, domain: Any, seed: int, lazy: bool) -> Any:
-    """The samples to hide, in the shape of `given`."""
-    slices = [
-        run(_held_out_slice, lazy, slice_of(given, index), slice_of(domain, index), seed=seed)
-        for index in np.ndindex(given.shape[:-2])
-    ]
+def _held_out(given: Any, domain: Any, seed: int, axis: int | None, lazy: bool) -> Any:
+    """The samples to hide, in the shape of `given`. Each step along `axis` has its own, or none could help another."""
+    slices = []
+    for index in np.ndindex(given.shape[:-2]):
+        own_seed = seed if axis is None else seed + index[axis]
+        slices.append(run(_held_out_slice, lazy, slice_of(given, index), slice_of(domain, index), seed=own_seed))
     return np.stack([part(one, "held", given.shape[-2:], bool) for one in slices]).reshape(given.shape)
 
 
-def _series(rebuild: Any, given: Any, held: Any) -> _Series:
+def _series(rebuild: Callable[[Any], Rebuilt], given: Any, held: Any) -> _Series:
     """A lazy series is worked in the graph of `fill`, where its time cannot be told from the other methods'."""
     trial = None if held is None else rebuild(np.where(held, given.dtype.type(np.nan), given)).estimate
+    if trial is None and not is_lazy(given) and (ALONE, given.dtype) not in _warm:
+        rebuild(given)
+        _warm.add((ALONE, given.dtype))
     start = time.perf_counter()
     estimate = rebuild(given).estimate
-    seconds = np.nan if is_lazy(given) else (time.perf_counter() - start) / np.prod(given.shape[:-2])
+    seconds = np.nan if is_lazy(given) else (time.perf_counter() - start) / math.prod(given.shape[:-2])
     return _Series(estimate, estimate if trial is None else trial, seconds)
 
 
@@ -203,7 +210,8 @@ def contest(
     if options.degradation:
         layers["truth"] = tidy_of(whole, circle)[0]
     else:
-        layers["held"] = _held_out(given, domain, options.settings.seed, lazy)
+        axis = None if options.along is None else field.slice_dims.index(options.along)
+        layers["held"] = _held_out(given, domain, options.settings.seed, axis, lazy)
     if "sample_error" in known:
         layers["sample_error"] = known["sample_error"]
     series = None

@@ -84,13 +84,13 @@ def explain(
     """
     options = Options.of(locals())
     reports = reports_of(obj, options)
-    circular = options.circular_of(list(reports))
+    periods = options.circular_of(list(reports))
     entries: dict[str, xr.DataArray] = {}
     attrs: dict[str, str] = {}
     for field, report in reports.items():
         prefix = f"{field.name}_" if isinstance(obj, xr.Dataset) else ""
         entries |= {f"{prefix}{key}": report[key] for key in report}
-        description = describe(obj, field.name, field.layout, along=options.along, circular=circular[field.name])
+        description = describe(obj, field.name, field.layout, along=options.along, circular=periods[field.name])
         attrs |= {f"{prefix}{key}": words for key, words in description.items()}
     if isinstance(obj, xr.Dataset) and (left := passed_through(obj, [field.name for field in reports])):
         attrs["passed_through"] = left

@@ -23,7 +23,8 @@ def score_slice(
     estimates = trials[:, cells].astype(np.float64)
     if period and known.size:
         # Unwrapped about their mean direction, the angles have the variance that R² compares with.
-        mean = angles.direction(*(part.mean() for part in angles.components(known, period)), period)
+        cosine, sine = angles.components(known, period)
+        mean = angles.direction(cosine.mean(), sine.mean(), period)
         known = mean + angles.difference(known, mean, period)
         estimates = known + angles.difference(estimates, known, period)
     errors = np.full_like(trials, np.nan)

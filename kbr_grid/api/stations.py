@@ -131,7 +131,7 @@ def _flagged_cells(outliers: Any, points: np.ndarray, target: StationTarget, sha
     cells = np.full((2, len(points)), -1)
     cells[:, own_cells.row] = np.divmod(own_cells.col, grid.shape[1])
     if not shape.chunks:
-        return _flagged_block(outliers, *map(np.arange, grid.shape), cells)
+        return _flagged_block(outliers, np.arange(grid.shape[0]), np.arange(grid.shape[1]), cells)
     import dask.array as da
 
     rows, columns = (da.arange(sum(sizes), chunks=(sizes,)) for sizes in target.layout.tidy(shape).chunks[-2:])

@@ -13,6 +13,7 @@ from kbr_grid.api.grid import grid_with_report
 from kbr_grid.cli.batch import run_each
 from kbr_grid.cli.delivery import Reports, deliver, open_target
 from kbr_grid.cli.flag_values import many, names, number_or_name
+from kbr_grid.cli.hints import say_along_for_stations
 from kbr_grid.cli.inputs import given, method_arguments
 from kbr_grid.cli.messages import say
 
@@ -67,9 +68,10 @@ def grid(options: Namespace) -> int:
             reading.update(gridded.reading)
             return _storable(gridded.dataset, gridded.reports)
 
-        deliver(make, source, output, options)
+        reports = deliver(make, source, output, options)
         for topic, line in reading.items():
             say(f"  {topic}: {line}")
+        say_along_for_stations(reports, options)
 
     with open_target(options) as like:
         return run_each(options, job)

@@ -88,6 +88,20 @@ def say_mask(
     say_if_new("mask", f"  {name}: {hint}")
 
 
+def say_along_for_stations(reports: Mapping[Hashable, xr.Dataset], options: Namespace) -> None:
+    """Point to --along if some stations are missing at some times."""
+    for report in () if options.along is not None else reports.values():
+        samples = report["samples"]
+        for dim in samples.dims:
+            if is_time(dim, report.variables.get(dim)) and (samples.min(dim) < samples.max(dim)).any():
+                flag = as_flag(Argument("along", str(dim)))
+                method = " It needs --method auto." if uses_paper(options) else ""
+                say_if_new(
+                    "along", f"  Some stations are missing at some times. With {flag} their other times help.{method}"
+                )
+                return
+
+
 def say_along(
     ds: xr.Dataset, grids: Grids, reports: Mapping[Hashable, xr.Dataset], options: Namespace, has_others: bool
 ) -> None:
