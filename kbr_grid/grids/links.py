@@ -7,14 +7,17 @@ fold of a tripolar one. They never cross a pole, where cells meet in a point onl
 
 from __future__ import annotations
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
 
 from kbr_grid.core.tree import periods
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.poles import pole_rows
 from kbr_grid.grids.tiles import positions
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 OUTSIDE = -1
 """The number of a cell that is not in the mask."""
@@ -22,6 +25,8 @@ SEAM = 1.5
 """An axis closes on itself if its ends are at most this many of its end steps apart."""
 SAME_PLACE = 0.45
 """With 2-D coordinates, a cell is where another is expected if it is within this share of a step."""
+REPEAT = 1e-2
+"""A cell repeats another if it is within this share of a step, which allows for positions stored as float32."""
 _STEPS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
 
 
@@ -40,6 +45,8 @@ def _closed_axes(grid: Grid) -> tuple[bool, bool]:
 
 def _by_index(numbers: np.ndarray, rows: np.ndarray, columns: np.ndarray, closed: tuple[bool, bool]) -> csr_array:
     """The links among neighbours in the array."""
+    from scipy.sparse import csr_array
+
     padded = np.pad(numbers, 1, constant_values=OUTSIDE)
     if closed[0]:
         padded[[0, -1]] = padded[[-2, 1]]
@@ -59,6 +66,8 @@ def _by_index(numbers: np.ndarray, rows: np.ndarray, columns: np.ndarray, closed
 
 def _seam_pairs(grid: Grid, numbers: np.ndarray) -> np.ndarray:
     """(2, links) with 2-D coordinates: each cell on the array's edge, and any that repeats it or lies a step beyond."""
+    from scipy.spatial import KDTree
+
     index = np.arange(numbers.size).reshape(numbers.shape)
     sides = [side for side in (index, index[::-1], index.T, index.T[::-1]) if len(side) > 2]
     if not sides:
@@ -73,7 +82,9 @@ def _seam_pairs(grid: Grid, numbers: np.ndarray) -> np.ndarray:
         return step - period * np.rint(step / np.where(period > 0, period, np.inf))
 
     def folded(place: np.ndarray) -> np.ndarray:
-        return np.mod(np.mod(place, period, where=period > 0, out=place.copy()), period, where=period > 0, out=place)
+        """Within the periods. One remainder is not enough: that of a tiny negative number rounds to the period."""
+        divisor = np.where(period > 0, period, 1.0)
+        return np.where(period > 0, place % divisor % divisor, place)
 
     rim = np.unique(np.concatenate([side[:4].ravel() for side in sides]))
     rim = rim[np.isfinite(places(rim)).all(axis=1)]
@@ -94,9 +105,9 @@ def _seam_pairs(grid: Grid, numbers: np.ndarray) -> np.ndarray:
         continues &= ~over_pole
     pairs = [np.stack([edge, rim[beyond]])[:, continues]]
     off_pole = np.linalg.norm(here[:, :2], axis=1) > 0 if grid.space.sphere else True
-    misses, twins = tree.query(folded(here.copy()), k=2)
+    misses, twins = tree.query(folded(here), k=2)
     for miss, twin in zip(misses.T, np.minimum(twins.T, rim.size - 1), strict=True):
-        pairs.append(np.stack([edge, rim[twin]])[:, (miss < 1e-4 * length) & off_pole])
+        pairs.append(np.stack([edge, rim[twin]])[:, (miss < REPEAT * length) & off_pole])
     ends = numbers.flat[np.concatenate(pairs, axis=1)]
     return ends[:, (ends[1] != OUTSIDE) & (ends[0] != ends[1])]
 
@@ -117,6 +128,8 @@ def links(grid: Grid, numbers: np.ndarray, rows: np.ndarray, columns: np.ndarray
 
     A pole that is one cell of its row joins the widest sea around it, and is no way from that into another.
     """
+    from scipy.sparse import csr_array
+
     closed = _closed_axes(grid)
     pairs = [_seam_pairs(grid, numbers)] if grid.curvilinear else []
     lone = [row for row in pole_rows(grid) if len(numbers) > 1 and np.count_nonzero(numbers[row] != OUTSIDE) == 1]

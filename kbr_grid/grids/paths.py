@@ -258,7 +258,7 @@ def _graph(grid: Grid, numbers: np.ndarray, keys: np.ndarray, rows: np.ndarray, 
         ends=np.concatenate([part + np.int32(first) for part, first in zip(ends, levels, strict=False)]),
         lengths=np.empty(first_links[-1], np.float32),
         parents=np.concatenate(
-            [*(part + first for part, first in zip(parents, levels[1:], strict=False)), -1 + 0 * keys]
+            [*(part + first for part, first in zip(parents, levels[1:], strict=False)), np.full(keys.size, -1)]
         ),
         centres=np.concatenate([cloud.centres for cloud in clouds]),
         radii=np.sqrt(np.concatenate([cloud.spread for cloud in clouds])),

@@ -38,6 +38,10 @@ SURPLUS = 1.6
 """The search goes on until it expects this many times the data that are wanted."""
 NODE_SHARE = 0.2
 """A node above the first level has one path for all its samples if its radius is under this share of its distance."""
+SEARCHED = 1.1 * REACH
+"""A search by sectors follows the paths to this many times r₀, since they are a little longer than straight lines,"""
+KEPT = 1.5 * REACH
+"""and opens the nodes that it has settled up to this many, where the last ring has faded out."""
 FEWEST_DIRECT = 16
 """With fewer data that need no detour, a patch takes all that it reaches, by sectors."""
 
@@ -212,7 +216,7 @@ def _explore(
                     expected += min(tree.counts[item], 1 + tree.spread[item] / (grain * grain + 1e-300))
             covered = path - shift - off_centre - graph.radii[node]
             if wide:
-                enough = covered > 1.1 * REACH * inner_radius
+                enough = covered > SEARCHED * inner_radius
             else:
                 enough = covered > rim and expected > SURPLUS * work.nearest.size
             if enough and (level == first or path > work.reached[level - 1]):
@@ -258,7 +262,7 @@ def _collect(
             radius = math.sqrt(tree.spread[item])
             allowed = _allowed_radius(queries.reach, row, distance)
             if inner_radius:
-                if distance - 2 * radius > 1.5 * REACH * inner_radius:
+                if distance - 2 * radius > KEPT * inner_radius:
                     continue
                 allowed = NODE_RADIUS[0] * inner_radius + NODE_RADIUS[1] * max(distance - inner_radius, 0.0)
                 allowed *= distance - 2 * radius >= queries.reach.sharp[row]
