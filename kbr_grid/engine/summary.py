@@ -163,5 +163,6 @@ def summarise(setup: Setup, piece: Piece, domain: np.ndarray | None) -> list[Sum
                 squares=float(values.var() * values.size) if values.size else 0.0,
                 d_typ=d_typ,
                 share=_share(own, (rows, columns), piece, setup, isolated) if fitted else None,
+                paths=paths[index],
             )
     return [found[index] for index in range(len(masks))]

@@ -45,6 +45,7 @@ def outliers(samples: Samples, space: Space, dimensions: int = 2) -> np.ndarray:
 
 def fit(trial: Trial, settings: Settings) -> Model:
     """Settle whatever `settings` leaves open."""
-    if trial.paths is not None:
+    if settings.barrier:
+        assert trial.paths is not None, "a barrier needs the paths through a mask"
         return BarrierModel(trial, settings)
     return KrigingModel(trial, settings) if settings.method == "auto" else KineticModel(trial, settings)
