@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.along import rebuild_along
 from kbr_grid.api.circle import Circle, rebuild_angles, tidy_of
 from kbr_grid.api.knowledge import covariates_of, known_of
 from kbr_grid.api.options import Options
@@ -36,6 +37,8 @@ def rebuild_tidy(
     from kbr_grid.engine.gridded import rebuild
 
     def of_numbers(numbers: Any, settings: Settings, **keywords: Any) -> Rebuilt:
+        if options.along is not None:
+            return rebuild_along(obj, field, options, numbers, domain, settings, **keywords)
         return rebuild(numbers, domain, field.layout.grid, settings, field.label, **keywords)
 
     rebuilt = rebuild_angles(of_numbers, values, options.settings, known, circle)

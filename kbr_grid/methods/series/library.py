@@ -1,0 +1,240 @@
+"""The other steps, with their gaps filled, as predictors of one step.
+
+A step is regressed on the nearest filled steps, on the bins of the climatology, and on these made from them:
+
+- the composite of all, in which each band of a step counts by its coverage²;
+- composites that fade with the lag, less the same mean without regard to coverage. They turn to the next step where
+  the nearest had a gap;
+- the gradients of the step before and the step after, since f(x + d) ≈ f(x) + d · ∇f for features that drift;
+- what the prior's weights would miss of the mean cycle.
+
+A step must not predict itself, not even through another's filled gaps. So the steps are filled one after another, each
+from those before it in that order, and `leave_one_out` finds orders in which each target comes last.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.core.jit import jit
+from kbr_grid.methods.series import regression
+from kbr_grid.methods.series.climatology import Climatology
+from kbr_grid.methods.series.lags import Lags
+from kbr_grid.methods.series.regression import Fit
+from kbr_grid.methods.series.steps import Steps
+
+
+class Effort(NamedTuple):
+    steps: int
+    """The number of nearest steps among the predictors."""
+    values: int
+    """The most values of a band that the regression is fitted to."""
+    with_bins: bool
+
+
+FULL = Effort(32, 4000, True)
+QUICK = Effort(12, 1000, False)
+"""For filling a step that only serves as a predictor."""
+CHAIN = 4
+"""`leave_one_out` halves the targets until there are this many. Halving further costs more than it gains."""
+FADING = (0.7, 3.0)
+"""The lags over which the composites fade, in usual intervals."""
+FAINT = 0.02
+"""A step of less weight than this is left out of a fading composite."""
+UNSEEN_WEIGHT = 1e-3
+"""In a composite, a band's weight where the step saw nothing."""
+DOUBT = 0.03
+"""A mean whose weights sum to this leans halfway to its fallback: a wider mean, or no detail."""
+
+# The prior standard deviations of the coefficients.
+SPREAD = 0.08
+SPREAD_OF_NEAREST = 0.25
+"""More, for a step at a lag of 1. It falls as 1 / lag."""
+SPREAD_OF_COMPOSITES = 0.3
+SPREAD_OF_DRIFT = 1.0
+"""In cells."""
+FADING_PRIOR = 0.0
+_MADE = 1 + len(FADING) + 4 + 1
+"""The most predictors that are made for one step."""
+
+
+class Known(NamedTuple):
+    """The filled steps that may be used, and the sums of their composite, with the climatology in."""
+
+    steps: np.ndarray
+    sums: np.ndarray
+    weights: np.ndarray
+
+
+class Background(NamedTuple):
+    field: np.ndarray
+    fit: Fit
+    slots: np.ndarray
+    """The predictors' places in the library. Those that were made for this step last until the next is predicted."""
+
+
+@jit(fastmath=True)
+def _weighted_sums(bands: np.ndarray, coverage: np.ndarray, steps: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Three rows: Σ factor · weight · band, Σ factor · weight and Σ factor · band."""
+    out = np.zeros((3, bands.shape[1]), np.float32)
+    for place, step in enumerate(steps):
+        factor = np.float32(factors[place])
+        for cell in range(bands.shape[1]):
+            weight = factor * (coverage[step, cell] * coverage[step, cell] + np.float32(UNSEEN_WEIGHT))
+            out[0, cell] += weight * bands[step, cell]
+            out[1, cell] += weight
+            out[2, cell] += factor * bands[step, cell]
+    return out
+
+
+@jit(fastmath=True)
+def _combined(bands: np.ndarray, slots: np.ndarray, coefficients: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Σ_j β_k,j · band_k,j, as a row."""
+    out = np.zeros(bands.shape[1], np.float32)
+    start = 0
+    for level, size in enumerate(sizes):
+        total = out[start : start + size]
+        for place, slot in enumerate(slots):
+            coefficient = np.float32(coefficients[level, place])
+            band = bands[slot, start : start + size]
+            for cell in range(size):
+                total[cell] += coefficient * band[cell]
+        start += size
+    return out
+
+
+def _mean(sums: np.ndarray, weights: np.ndarray, fallback: np.ndarray | None = None) -> np.ndarray:
+    if fallback is not None:
+        return (sums + DOUBT * fallback) / (weights + DOUBT)
+    mean = sums / (weights + DOUBT)
+    mean[-1] = sums[-1] / weights[-1]
+    return mean
+
+
+class Library:
+    """Its slots hold the filled steps, then the bins, then the predictors made for one step, then that step."""
+
+    def __init__(self, steps: Steps, lags: Lags, distant: Climatology) -> None:
+        self.steps = steps
+        self.lags = lags
+        self.pyramid = pyramid = steps.pyramid
+        count = len(steps.values)
+        self.bins = count + np.arange(len(distant))
+        self.first_made = count + len(distant)
+        self.fields = np.empty((self.first_made + _MADE + 1, *pyramid.shapes[0]), np.float32)
+        self.bands = np.empty((self.first_made + _MADE, pyramid.size), np.float32)
+
+        weights = np.array([own.weights for own in distant.values()], np.float32).reshape(-1, pyramid.size)
+        sums = np.empty_like(weights)
+        for row, own in enumerate(distant.values()):
+            sums[row] = own.sums / steps.scale
+            sums[row, -1] = (own.sums[-1] - steps.offset * float(own.weights[-1])) / steps.scale
+        self.nothing = Known(np.empty(0, np.intp), sums.sum(axis=0), weights.sum(axis=0))
+        """With no step but the distant ones."""
+        self.distant = float(weights[:, -1].sum() / (steps.shares.max() ** 2 or 1.0))
+        self.in_bins = steps.timeline.shares()[:, list(distant)]
+        self.bin_trust = weights[:, -1] / (weights[:, -1] + (steps.shares.max() ** 2 or 1.0))
+        if distant:
+            overall = _mean(self.nothing.sums, self.nothing.weights)
+            for slot, own_sums, own_weights in zip(self.bins, sums, weights, strict=True):
+                self._store(slot, pyramid.collapsed(_mean(own_sums, own_weights, overall) - overall)[None])
+
+    def _store(self, slot: int, stack: np.ndarray) -> None:
+        self.fields[slot : slot + len(stack)] = stack
+        self.bands[slot : slot + len(stack)] = self.pyramid.bands(stack)
+
+    def _fading(self, known: np.ndarray, lags: np.ndarray, composite: np.ndarray) -> Iterator[np.ndarray]:
+        for fading in FADING:
+            factors = np.exp((lags.min() - lags) / fading)
+            near = factors > FAINT
+            sums, weights, plain = _weighted_sums(self.bands, self.steps.coverage, known[near], factors[near])
+            yield self.pyramid.collapsed(_mean(sums, weights, composite) - plain / float(factors[near].sum()))
+
+    def _gradients(self, known: np.ndarray, target: int) -> Iterator[np.ndarray]:
+        for nearest in (known[known < target].max(initial=-1), -(-known[known > target]).max(initial=-(10**9))):
+            if 0 <= nearest < len(self.steps.values):
+                field = self.fields[nearest]
+                yield from (np.gradient(field, axis=axis) for axis in (0, 1) if field.shape[axis] > 1)
+
+    def _missed_cycle(self, target: int, nearest: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        coefficients = (self.in_bins[target] - weights @ self.in_bins[nearest]) * self.bin_trust
+        return self.pyramid.collapsed(_combined(self.bands, self.bins, coefficients, self.pyramid.sizes))
+
+    def background(self, target: int, known: Known, coverage: np.ndarray, effort: Effort = FULL) -> Background:
+        """Of a step that is not among the known, fitted to those of its samples that `coverage` counts."""
+        pyramid = self.pyramid
+        times = self.steps.timeline.times
+        lags = np.abs(times[known.steps] - times[target])
+        order = np.argsort(lags, kind="stable")[: effort.steps]
+        nearest = known.steps[order]
+        prior = self.lags.prior(target, nearest, known.steps, self.distant)
+
+        composite = _mean(known.sums, known.weights)
+        made = [(pyramid.collapsed(composite), 0.0, SPREAD_OF_COMPOSITES)]
+        if nearest.size > 1:
+            made += [
+                (field, FADING_PRIOR, SPREAD_OF_COMPOSITES) for field in self._fading(known.steps, lags, composite)
+            ]
+        made += [(field, 0.0, SPREAD_OF_DRIFT) for field in self._gradients(known.steps, target)]
+        if self.bins.size and self.steps.timeline.periods:
+            made.append((self._missed_cycle(target, nearest, prior.weights[:, :-1]), 1.0, SPREAD_OF_COMPOSITES))
+        fields, means, spreads = zip(*made, strict=True)
+        self._store(self.first_made, np.array(fields))
+
+        bins = self.bins if effort.with_bins else self.bins[:0]
+        slots = np.concatenate([nearest, self.first_made + np.arange(len(made)), bins])
+        of_steps = np.hypot(SPREAD, SPREAD_OF_NEAREST / np.maximum(lags[order], 1))
+        spread = np.concatenate([of_steps, spreads, np.full(bins.size, SPREAD)])
+        start = np.zeros((len(pyramid.parts), slots.size))
+        start[:, nearest.size : nearest.size + len(made)] = means
+        start[:, : nearest.size + 1] = prior.weights
+
+        self.fields[-1] = self.steps.values[target]
+        chosen = np.append(slots, len(self.fields) - 1)
+        sums, counts = regression.products(pyramid, self.fields, chosen, coverage, effort.values)
+        fit = regression.fitted(sums, counts, start, spread, prior.variance)
+        return Background(pyramid.collapsed(_combined(self.bands, slots, fit.coefficients, pyramid.sizes)), fit, slots)
+
+    def _joined(self, known: Known, step: int) -> Known:
+        sums, weights, _ = _weighted_sums(self.bands, self.steps.coverage, np.array([step]), np.ones(1))
+        return Known(np.append(known.steps, step), known.sums + sums, known.weights + weights)
+
+    def _fill(self, step: int, known: Known) -> None:
+        field = self.steps.values[step]
+        coverage = self.steps.coverage[step]
+        if coverage.min() < 1:
+            background = self.background(step, known, coverage, QUICK).field if known.weights[-1] else np.float32(0)
+            field = background + self.pyramid.filled(field - background, coverage)
+        self._store(step, field[None])
+
+    def with_steps(self, known: Known, steps: Iterable[int]) -> Known:
+        """Fill these steps in turn, each from the known ones and from those before it. Empty ones are passed over."""
+        for step in steps:
+            if self.steps.shares[step]:
+                self._fill(step, known)
+                known = self._joined(known, step)
+        return known
+
+    def leave_one_out(self, known: Known, targets: range) -> Iterator[tuple[int, Known]]:
+        """Each target, with all the other steps filled without it.
+
+        One half is filled, and serves the targets of the other half, and then the reverse. That takes n log n fills.
+        """
+        if len(targets) > CHAIN:
+            middle = len(targets) // 2
+            early, late = targets[:middle], targets[middle:]
+            yield from self.leave_one_out(self.with_steps(known, reversed(late)), early)
+            yield from self.leave_one_out(self.with_steps(known, early), late)
+            return
+        # The later targets are filled backwards once, and the earlier ones forwards as their turn passes.
+        later = self.with_steps(known, reversed(targets[1:])).steps[known.steps.size :]
+        for target in targets:
+            others = known
+            for step in later[later > target]:
+                others = self._joined(others, step)
+            yield target, others
+            if target != targets[-1]:
+                known = self.with_steps(known, [target])

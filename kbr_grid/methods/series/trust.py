@@ -1,0 +1,104 @@
+"""Whether the other steps help, as judged on samples that are held out under the step's own gaps, moved.
+
+A trial kriges those samples twice: from the step's other samples alone, and with a background that was fitted without
+them. One trial is noisy, so each step goes by the mean log ratio of the errors in all the trials of its block, each
+weighted by how near the depth of its gaps is to the step's own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.core.samples import place, scattered
+from kbr_grid.core.space import Space
+from kbr_grid.methods import choice
+from kbr_grid.methods.model import Targets
+from kbr_grid.methods.settings import Settings
+
+SCORED = 300
+"""At most this many of the held-out samples are estimated."""
+DEPTH_TOLERANCE = 0.7
+"""The standard deviation of the kernel that weighs the trials, in the log of the depth."""
+PRIOR_RATIO = 0.8
+"""A step that is like no trial is taken to gain this much: it has few samples, and needs the other steps."""
+PRIOR_WEIGHT = 0.05
+DECISIVE = 2.0
+"""A ratio counts as at most this, or its inverse, so that one trial cannot outvote the rest."""
+LEAST_GAIN = 0.99
+
+
+class Trial(NamedTuple):
+    step: int
+    depth: float
+    """The mean distance from a held-out sample to one that was kept, in cells."""
+    count: int
+    error: float
+    """The root mean square error with the other steps."""
+    error_alone: float
+
+    @property
+    def ratio(self) -> float:
+        if self.error_alone <= self.error / DECISIVE:
+            return DECISIVE
+        return max(self.error / self.error_alone, 1 / DECISIVE)
+
+
+class Points(NamedTuple):
+    """Samples of one step."""
+
+    points: np.ndarray
+    values: np.ndarray
+    sample_error: np.ndarray | None
+    covariates: np.ndarray
+
+    def pick(self, chosen: np.ndarray) -> Points:
+        error = None if self.sample_error is None else self.sample_error[chosen]
+        return Points(self.points[chosen], self.values[chosen], error, self.covariates[chosen])
+
+
+def kriged(given: Points, wanted: Points, space: Space, settings: Settings) -> np.ndarray:
+    """The estimate at the wanted points by `auto`, from the given ones."""
+    samples, _ = scattered(given.points, given.values, space, given.sample_error, given.covariates)
+    targets, order = scattered(wanted.points, wanted.values, space, None, wanted.covariates)
+    plain = replace(settings, standard_error=False, validate=False, robust=False, barrier=False, max_distance=None)
+    model = choice.fit(choice.whole_trial(samples, space), plain)
+    estimate = np.empty(order.size)
+    estimate[order] = model.predict(Targets(place(wanted.points[order], space), targets.covariates)).mean[:, 0]
+    return estimate
+
+
+def root_mean_square(errors: np.ndarray, weights: np.ndarray | None = None) -> float:
+    largest = float(np.abs(errors).max())
+    return largest * float(np.sqrt(np.average((errors / largest) ** 2, weights=weights))) if largest else 0.0
+
+
+def errors_of(
+    samples: Points, background: np.ndarray, held: np.ndarray, space: Space, settings: Settings
+) -> tuple[float, float]:
+    """The error at the held-out samples with the background, and alone."""
+    scored = np.flatnonzero(held)
+    scored = scored[:: scored.size // SCORED + 1]
+    kept = np.flatnonzero(~held)
+    wanted = samples.pick(scored)
+    residual = samples._replace(values=samples.values - background)
+    helped = background[scored] + kriged(residual.pick(kept), wanted, space, settings)
+    if samples.values.min() >= 0:
+        helped = np.maximum(helped, 0)
+    alone = kriged(samples.pick(kept), wanted, space, settings)
+    return root_mean_square(helped - wanted.values), root_mean_square(alone - wanted.values)
+
+
+def are_trusted(depths: np.ndarray, trials: Sequence[Trial]) -> np.ndarray:
+    """Whether the background is used, for steps whose gaps are this deep."""
+    if not trials:
+        return np.ones(depths.size, bool)
+    tried = np.log([trial.depth for trial in trials])
+    # Shallower gaps than any that were tried gain no more than those.
+    away = np.maximum(np.log(depths), tried.min())[:, None] - tried
+    weights = np.exp(-0.5 * (away / DEPTH_TOLERANCE) ** 2)
+    gains = weights @ np.log([trial.ratio for trial in trials]) + PRIOR_WEIGHT * np.log(PRIOR_RATIO)
+    return gains / (weights.sum(axis=1) + PRIOR_WEIGHT) < np.log(LEAST_GAIN)
