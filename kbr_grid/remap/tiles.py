@@ -184,12 +184,15 @@ def _graph(array: Any, plan: Plan, apply: Apply, empty: np.ndarray, chunks: Chun
     token = tokenize(array.name, grids, apply, empty)
     name = f"regrid-{token}"
     shared = f"regrid_source-{grids}"
-    graph: dict[Any, Any] = {shared: (plan.shared,)}
+    # Weights that are made already go in as data. As tasks, dask would leave them for last and hoard the source.
+    is_made = isinstance(plan, SeparablePlan | SparsePlan)
+    graph: dict[Any, Any] = {} if is_made else {shared: (plan.shared,)}
     for (i, rows), (j, columns) in product(*(enumerate(_ranges(along)) for along in chunks)):
         tiles = _tiles(plan, (rows, columns), budget)
         pieces = []
         for k, (tile, window) in enumerate(tiles):
-            graph[f"regrid_weights-{grids}", i, j, k] = (plan.recipe(tile, window), shared)
+            recipe = plan.recipe(tile, window)
+            graph[f"regrid_weights-{grids}", i, j, k] = recipe(None) if is_made else (recipe, shared)
             above = _by_block(window[0], array.chunks[-2])
             beside = _by_block(window[1], array.chunks[-1])
             pieces.append([[(p, q, _Piece(down, across)) for q, across in beside] for p, down in above])

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
+from dask.callbacks import Callback
 
 from kbr_grid import regrid
 from kbr_grid.api.regrid import quantities
@@ -98,3 +99,16 @@ def test_weights_are_made_once_for_all_slices(make, monkeypatch, lazy):
 def test_a_stack_of_no_slices(make):
     source = grids(make)["coarse"].expand_dims(time=1)[:0]
     assert regrid(source.chunk(), resolution=15).compute().shape == (0, 13, 24)
+
+
+def test_the_source_does_not_wait_in_memory_for_the_weights(monkeypatch):
+    monkeypatch.setattr("kbr_grid.engine.graph.READ_TWICE", 0)
+    held = []
+
+    def count_pieces(key, result, graph, state, worker):
+        held.append(sum(piece.size for key, piece in state["cache"].items() if key[0].startswith("regrid_piece")))
+
+    source = large(2400, 300)
+    with Callback(posttask=count_pieces):
+        regrid(source, resolution=20, theta=1.0).compute(scheduler="synchronous")
+    assert 0 < max(held) < source.size / 2
