@@ -1,11 +1,12 @@
 """Regridding against CDO, each as a whole process on one core. The fields are synthetic.
 
-    python benchmarks/regridding_speed.py [command] [weights] [--runs 3]
+    python benchmarks/regridding_speed.py [command] [weights] [--runs 1] [--shrink 1]
 
 command: 96 steps of 721 × 1440 to 1°, from NetCDF to compressed NetCDF, against `cdo remapcon`.
 weights: conservative weights from a million curvilinear cells into a file, against `cdo gencon`.
 
-The two sides run in turns, and the fastest run of each counts. It needs Linux, `cdo` and 1 GB in the temporary folder.
+The two sides run in turns, and the fastest run of each counts. Ours first runs on a small case, which compiles its
+loops as the first use after an installation does. It needs Linux, `cdo` and 1 GB in the temporary folder.
 """
 
 from __future__ import annotations
@@ -23,6 +24,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+STEPS = 96
+ROWS = 720
+COLUMNS = 1400
 NORTH = {"units": "degrees_north", "standard_name": "latitude"}
 EAST = {"units": "degrees_east", "standard_name": "longitude"}
 MAKE_WEIGHTS = (
@@ -42,9 +46,11 @@ def run(command: list[str], folder: Path) -> Cost:
     import psutil
 
     core = {min(os.sched_getaffinity(0))}
+    # pip compiles Python's sources as it installs them. Here the first run does.
+    env = {key: value for key, value in os.environ.items() if key != "PYTHONDONTWRITEBYTECODE"}
     start = time.perf_counter()
     process = subprocess.Popen(
-        command, cwd=folder, stdout=subprocess.DEVNULL, preexec_fn=lambda: os.sched_setaffinity(0, core)
+        command, cwd=folder, env=env, stdout=subprocess.DEVNULL, preexec_fn=lambda: os.sched_setaffinity(0, core)
     )
     watched = psutil.Process(process.pid)
     peak = 0
@@ -58,7 +64,6 @@ def run(command: list[str], folder: Path) -> Cost:
 
 
 def compare(label: str, ours: list[str], theirs: list[str], folder: Path, runs: int) -> None:
-    run(ours, folder)  # compiles the loops, once for each installation
     costs = [(run(ours, folder), run(theirs, folder)) for _ in range(runs)]
     own, other = (Cost(*np.min(side, axis=0)) for side in zip(*costs, strict=True))
     print(
@@ -68,16 +73,16 @@ def compare(label: str, ours: list[str], theirs: list[str], folder: Path, runs: 
     )
 
 
-def write_series(path: Path) -> None:
+def write_series(path: Path, steps: int) -> None:
     lat = np.linspace(90, -90, 721)
     lon = np.arange(1440) / 4
     rng = np.random.default_rng(0)
-    values = np.empty((96, lat.size, lon.size), np.float32)
+    values = np.empty((steps, lat.size, lon.size), np.float32)
     for step, field in enumerate(values):
         waves = 25 + 5 * np.sin(np.radians(3 * lon + 15 * step))
         field[:] = 265 + np.cos(np.radians(lat))[:, None] * waves + rng.normal(0, 0.3, field.shape)
     coords = {
-        "time": pd.date_range("2020", periods=96, freq="h"),
+        "time": pd.date_range("2020", periods=steps, freq="h"),
         "lat": ("lat", lat, NORTH),
         "lon": ("lon", lon, EAST),
     }
@@ -106,32 +111,34 @@ def write_curvilinear(path: Path, rows: int, columns: int, tilt: float) -> None:
     ds.to_netcdf(path)
 
 
-def whole_command(folder: Path, runs: int) -> None:
-    write_series(folder / "series.nc")
+def whole_command(folder: Path, runs: int, shrink: int) -> None:
+    def ours(source: str, *flags: str) -> list[str]:
+        words = f"-m kbr_grid regrid {source} -o ours.nc --resolution 1 --overwrite".split()
+        return [sys.executable, *words, *flags]
+
+    steps = STEPS // shrink**2
+    write_series(folder / "series.nc", steps)
+    write_series(folder / "small.nc", 1)
+    run(ours("small.nc"), folder)
     theirs = ["cdo", "-s", "-f", "nc4", "-z", "zip", "remapcon,r360x181", "series.nc", "cdo.nc"]
-    ours = [
-        sys.executable,
-        "-m",
-        "kbr_grid",
-        "regrid",
-        "series.nc",
-        "-o",
-        "ours.nc",
-        "--resolution",
-        "1",
-        "--overwrite",
-    ]
-    compare("96 steps to 1°, default scheme", ours, theirs, folder, runs)
-    compare("96 steps to 1°, conservative", [*ours, "--scheme", "conservative"], theirs, folder, runs)
+    compare(f"{steps} steps to 1°, default scheme", ours("series.nc"), theirs, folder, runs)
+    compare(f"{steps} steps to 1°, conservative", ours("series.nc", "--scheme", "conservative"), theirs, folder, runs)
 
 
-def weights(folder: Path, runs: int) -> None:
-    write_curvilinear(folder / "million.nc", 720, 1400, 25)
-    write_curvilinear(folder / "other.nc", 360, 700, -40)
-    for label, target in (("1°", "r360x180"), ("0.25°", "r1440x720"), ("250,000 curvilinear cells", "other.nc")):
-        ours = [sys.executable, "-c", MAKE_WEIGHTS, "million.nc", target, "ours.nc"]
-        theirs = ["cdo", "-s", f"gencon,{target}", "million.nc", "cdo.nc"]
-        compare(f"Weights from a million cells to {label}", ours, theirs, folder, runs)
+def weights(folder: Path, runs: int, shrink: int) -> None:
+    def ours(source: str, target: str) -> list[str]:
+        return [sys.executable, "-c", MAKE_WEIGHTS, source, target, "ours.nc"]
+
+    rows = ROWS // shrink
+    columns = COLUMNS // shrink
+    write_curvilinear(folder / "source.nc", rows, columns, 25)
+    write_curvilinear(folder / "other.nc", rows // 2, columns // 2, -40)
+    write_curvilinear(folder / "small.nc", 18, 35, 25)
+    for target in ("r36x18", "small.nc"):
+        run(ours("small.nc", target), folder)
+    for label, target in (("1°", "r360x180"), (f"{rows * columns // 4:,} curvilinear cells", "other.nc")):
+        theirs = ["cdo", "-s", f"gencon,{target}", "source.nc", "cdo.nc"]
+        compare(f"Weights from {rows * columns:,} cells to {label}", ours("source.nc", target), theirs, folder, runs)
         with xr.open_dataset(folder / "ours.nc") as file:
             print(f"| its {file.sizes['n_s'] / 1e6:.1f} million overlaps | | | | | | |")
 
@@ -140,13 +147,14 @@ def main() -> None:
     jobs = {"command": whole_command, "weights": weights}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("jobs", nargs="*", metavar="JOB", help=f"of {', '.join(jobs)} (default: both)")
-    parser.add_argument("--runs", type=int, default=3)
+    parser.add_argument("--runs", type=int, default=1)
+    parser.add_argument("--shrink", type=int, default=1, help="divide the sizes by the square of this")
     options = parser.parse_args()
     print("| Job | Ours (s) | CDO (s) | Ratio | Ratio of CPU time | Our memory (MB) | CDO's (MB) |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     with tempfile.TemporaryDirectory() as folder:
         for name in options.jobs or jobs:
-            jobs[name](Path(folder), options.runs)
+            jobs[name](Path(folder), options.runs, options.shrink)
 
 
 if __name__ == "__main__":
