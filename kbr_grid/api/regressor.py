@@ -125,6 +125,7 @@ class KineticRegressor:
             This regressor.
         """
         from kbr_grid.api.regressor_fit import Fitted, Training
+        from kbr_grid.engine.outlier_warning import OutlierWarning
 
         settings = self._checked_settings()
         if settings.method == "paper" and not (covariates is None and sample_error is None):
@@ -139,7 +140,9 @@ class KineticRegressor:
         self.outliers_ = training.outliers() if settings.robust else np.zeros(len(points), bool)
         if self.outliers_.any():
             training = training.pick(~self.outliers_)
-        self._fitted = Fitted.of(Training(*check.merge_duplicates(*training)), settings)
+        self._fitted = Fitted.of(
+            Training(*check.merge_duplicates(*training)), settings, OutlierWarning.of(settings, "y")
+        )
         self.report_ = self._fitted.report()
         if settings.robust:
             self.report_["outliers"] = int(self.outliers_.sum())

@@ -11,6 +11,7 @@ from kbr_grid.core.draws import VALIDATION_SHARE, Stream, uniform
 from kbr_grid.core.samples import place, scattered
 from kbr_grid.core.space import FLAT
 from kbr_grid.core.threads import thread_count
+from kbr_grid.engine.outlier_warning import OutlierWarning
 from kbr_grid.methods import choice
 from kbr_grid.methods.kinetic.model import KineticModel
 from kbr_grid.methods.kriging.calibration import Calibration
@@ -68,8 +69,11 @@ class Fitted:
     model: Model
 
     @classmethod
-    def of(cls, training: Training, settings: Settings) -> Fitted:
-        return cls(training, settings, choice.fit(_trial(training, settings), settings))
+    def of(cls, training: Training, settings: Settings, warning: OutlierWarning | None = None) -> Fitted:
+        trial = _trial(training, settings)
+        if warning is not None and trial.samples is not None:
+            warning.look_at(trial.samples, trial.samples.values[:, 0])
+        return cls(training, settings, choice.fit(trial, settings))
 
     def report(self) -> dict[str, Any]:
         entries: dict[str, Any] = self.model.report()

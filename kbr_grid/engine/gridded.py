@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from kbr_grid.engine.memory import Progress, in_memory
+from kbr_grid.engine.outlier_warning import OutlierWarning
 from kbr_grid.engine.outliers import outliers_in_memory
 from kbr_grid.engine.report import REPORT, warn_of_empty
 from kbr_grid.engine.setup import Setup
@@ -123,6 +124,7 @@ def rebuild(
         halo=tiling.halo(reach),
         has_sample_error=sample_error is not None,
         covariates=len(covariates),
+        outlier_warning=OutlierWarning.of(settings, label),
     )
     known = [*([] if sample_error is None else [sample_error]), *covariates]
     batch = _batch_size(tiling, settings)

@@ -13,6 +13,7 @@ from kbr_grid.core.threads import threads
 from kbr_grid.core.tree import build, nearest
 from kbr_grid.engine import steps
 from kbr_grid.engine.setup import Setup
+from kbr_grid.grids.paths import Paths
 from kbr_grid.grids.pieces import Piece
 from kbr_grid.grids.tiles import Tiling, Window
 from kbr_grid.methods import choice
@@ -40,16 +41,19 @@ def _borrowed(near: Samples, sparse: Sequence[Samples], setup: Setup) -> Samples
 def _in_slice(
     setup: Setup, pieces: Sequence[Piece], index: int, sparse: Sequence[Samples], domain: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of the outliers of the first piece."""
+    """The rows and columns of the outliers of the first piece, which under `barrier` is the whole grid."""
     own, *halo = pieces
-    samples, rows, columns = own.samples(own.seen(index), [index])
+    walls = domain if setup.settings.barrier else None
+    seen = own.seen(index) if walls is None else own.seen(index) & walls
+    samples, rows, columns = own.samples(seen, [index])
     if not samples.size:
         return rows, columns
     parts = [samples, *(piece.samples(piece.seen(index), [index])[0] for piece in halo)]
     if sparse and samples.size < SPARSE:
         parts.append(_borrowed(merge(parts)[0], sparse, setup))
     samples, order = merge(parts)
-    found = order[choice.outliers(samples, setup.space)]
+    paths = None if walls is None else Paths.through(walls, own.grid)
+    found = order[choice.outliers(samples, setup.space, paths=paths)]
     found = found[found < rows.size]
     return rows[found], columns[found]
 

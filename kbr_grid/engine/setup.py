@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from kbr_grid.core.space import Space
+from kbr_grid.engine.outlier_warning import OutlierWarning
 from kbr_grid.methods.settings import Settings
 
 
@@ -19,5 +20,6 @@ class Setup:
     halo: float
     has_sample_error: bool = False
     covariates: int = 0
+    outlier_warning: OutlierWarning | None = field(default=None, repr=False)
     threads: int = 1
     """The threads that one tile may use: more than one only if there is no other work to share out."""

@@ -18,6 +18,7 @@ from kbr_grid.engine import report
 from kbr_grid.engine.estimate import estimate_at
 from kbr_grid.engine.gridded import Rebuilt
 from kbr_grid.engine.memory import Progress, Tally
+from kbr_grid.engine.outlier_warning import OutlierWarning
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.paths import Paths
@@ -38,6 +39,7 @@ def _fit(
     points: np.ndarray,
     settings: Settings,
     space: Space,
+    warning: OutlierWarning | None,
     values: np.ndarray,
     sample_error: np.ndarray | None,
     covariates: np.ndarray,
@@ -50,7 +52,9 @@ def _fit(
     known = known[np.lexsort(points[known].T)]
     error = None if sample_error is None else sample_error[known]
     samples, order = scattered(points[known], values[known], space, error, covariates[known])
-    flags = choice.outliers(samples, space) if settings.robust else np.zeros(samples.size, bool)
+    if warning is not None:
+        warning.look_at(samples, samples.values[:, 0])
+    flags = choice.outliers(samples, space, paths=paths) if settings.robust else np.zeros(samples.size, bool)
     outliers = known[order[flags]]
     if outliers.size:
         samples, order = samples.pick(~flags), order[~flags]
@@ -119,7 +123,7 @@ def rebuild_from_points(
     at_cells = [np.broadcast_to(np.asarray(layer) if chunks is None else layer, shape) for layer in target_covariates]
     errors = None if sample_error is None else np.broadcast_to(np.asarray(sample_error, np.float64), values.shape)
     names = report.columns(len(covariates))
-    fit = partial(_fit, points, settings, grid.space)
+    fit = partial(_fit, points, settings, grid.space, OutlierWarning.of(settings, "The table"))
     tile = partial(_tile, settings, grid.space)
     row = partial(_row, settings, len(covariates))
     flagged = partial(_flags, len(points))

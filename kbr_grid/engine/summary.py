@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.core.draws import is_validation
+from kbr_grid.core.errors import Argument, InputWarning
 from kbr_grid.core.samples import Samples, middling
 from kbr_grid.core.tree import NEIGHBOURS, PROBES, build, spacing, spacing_at
 from kbr_grid.engine.setup import Setup
@@ -106,16 +107,20 @@ def _places(piece: Piece, wanted: np.ndarray) -> np.ndarray:
     return positions(piece.grid, *np.divmod(cells[:: cells.size // PLACES + 1], wanted.shape[1]))
 
 
-def _warn_of_code(values: np.ndarray, extreme: float) -> None:
-    """Warn of a value such as 1e20 among ordinary ones: a fill value that the file does not declare."""
+def _warn_of_wild(setup: Setup, samples: Samples, values: np.ndarray, extreme: float, fitted: bool) -> None:
+    """Warn of a value such as 1e20 among ordinary ones, a fill value that the file does not declare, or of outliers."""
     others = np.abs(values[values != extreme]) if abs(extreme) >= CODE else values[:0]
     if others.size and others.max() < 1e-6 * abs(extreme):
-        warnings.warn(
+        other_remedy = (", or pass ", Argument("robust", True)) if setup.outlier_warning else ()
+        warning = InputWarning(
             f"The value {extreme:.6g} is used as a sample, and spoils the estimate. If it marks a gap, make it NaN "
-            "first, or declare it as missing_value.",
-            UserWarning,
-            stacklevel=1,
+            "first, or declare it as missing_value",
+            *other_remedy,
+            ".",
         )
+        warnings.warn(warning, stacklevel=1)
+    elif fitted and setup.outlier_warning:
+        setup.outlier_warning.look_at(samples, values)
 
 
 def _paths(piece: Piece, domain: np.ndarray) -> list[Paths | None]:
@@ -148,7 +153,7 @@ def summarise(setup: Setup, piece: Piece, domain: np.ndarray | None) -> list[Sum
             fitted = bool(needed and rows.size and trial_size(settings))
             lowest = float(values.min(initial=np.inf))
             highest = float(values.max(initial=-np.inf))
-            _warn_of_code(values, max(lowest, highest, key=abs))
+            _warn_of_wild(setup, samples, values, max(lowest, highest, key=abs), fitted)
             isolated = stencils.are_isolated(wanted[index], seen[index])
             own = samples._replace(values=values[:, None])
             found[index] = Summary(

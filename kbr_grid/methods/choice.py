@@ -7,6 +7,7 @@ import numpy as np
 from kbr_grid.core.samples import Moments, Samples
 from kbr_grid.core.space import Space
 from kbr_grid.core.tree import build, spacing
+from kbr_grid.grids.paths import Paths
 from kbr_grid.methods.kinetic.model import KineticModel
 from kbr_grid.methods.kriging.barriers import BarrierModel
 from kbr_grid.methods.kriging.model import KrigingModel
@@ -38,9 +39,9 @@ def whole_trial(samples: Samples, space: Space, validation: np.ndarray | None = 
     return Trial(samples, space, Moments.of(samples), spacing(build(samples), space), validation, True, dimensions)
 
 
-def outliers(samples: Samples, space: Space, dimensions: int = 2) -> np.ndarray:
+def outliers(samples: Samples, space: Space, dimensions: int = 2, paths: Paths | None = None) -> np.ndarray:
     """True at the samples that `robust` leaves out. Only `auto` has it."""
-    return find_outliers(samples, space, dimensions)
+    return find_outliers(samples, space, dimensions, paths)
 
 
 def fit(trial: Trial, settings: Settings) -> Model:

@@ -21,11 +21,12 @@ from kbr_grid.core.neighbours import Holes
 from kbr_grid.core.samples import Moments, Samples
 from kbr_grid.core.space import Space
 from kbr_grid.core.tree import Tree, build
+from kbr_grid.grids.paths import Paths
 from kbr_grid.methods.kriging import drift
+from kbr_grid.methods.kriging.barriers import BarrierModel
 from kbr_grid.methods.kriging.fitting import evenly
 from kbr_grid.methods.kriging.model import KrigingModel
 from kbr_grid.methods.kriging.predict import krige
-from kbr_grid.methods.kriging.search import Search
 from kbr_grid.methods.kriging.sites import SAME_SITE
 from kbr_grid.methods.kriging.suspects import ROUNDING, neighbours, suspects
 from kbr_grid.methods.model import Targets, Trial
@@ -53,15 +54,21 @@ STEEPEST = 4.0
 LARGEST_CLUMP = 20
 """More joined suspects than this are a feature of the field, such as a filament."""
 SMALLEST_PEAK = 5
-TAPER = 2.5
-"""So are fewer, if the upper quartile of their departures is this many times the lower: a peak has flanks."""
+TAPER = 2.0
+FALLING = 0.7
+"""Fewer are a peak if their departures differ by that factor, and fall away from the largest with this correlation."""
 DRY_SHARE = 0.05
-"""A field is like rain if this share of it is 0. A value up to the wet samples' upper decile may then be a shower."""
+"""A field is like rain if this share of it is 0."""
+SHOWER = 1.5
+"""A value up to this many times the wet samples' upper decile may then be a shower that fell on one sample,"""
+HEAVY_SHOWER = 4.0
 SHOWERY = 0.25
-SHOWER = 4.0
-"""So may one up to this many times as large, if that share of the wet samples are suspects."""
+"""or up to this many times, if that share of the wet samples are suspects."""
 SKEWED = 0.5
 """Values that are not negative are amounts if their standard deviation is this share of their mean."""
+CORE_GROWTH = 20.0
+LARGEST_CORE = 5.0
+"""A core may be 1 + 20 · (the usual error / the mean amount) times its highest neighbour, up to this factor."""
 LARGEST_ERROR = 5.0
 """No error counts for more than this many times the root mean square of all, lest missed outliers hide the others."""
 
@@ -78,10 +85,12 @@ class _Checked(NamedTuple):
 class _Judge:
     """The kriging that was fitted to the samples first trusted."""
 
-    def __init__(self, samples: Samples, trusted: np.ndarray, space: Space, dimensions: int) -> None:
+    def __init__(
+        self, samples: Samples, trusted: np.ndarray, space: Space, dimensions: int, paths: Paths | None
+    ) -> None:
         fitted = samples.pick(trusted)
-        trial = Trial(fitted, space, Moments.of(fitted), np.nan, dimensions=dimensions)
-        self.model = KrigingModel(trial, Settings(validate=False))
+        trial = Trial(fitted, space, Moments.of(fitted), np.nan, dimensions=dimensions, paths=paths)
+        self.model = (KrigingModel if paths is None else BarrierModel)(trial, Settings(validate=False))
         self.samples = samples
         if (variant := self.model.variant) is not None:
             used = samples._replace(covariates=samples.covariates[:, variant.used])
@@ -95,7 +104,7 @@ class _Judge:
             departure = values - np.median(others.values)
             return _Checked(departure, np.zeros(own.size), np.abs(departure))
         units, covariance = variant.units, variant.covariance
-        search = Search(others, units, covariance.sills.size)
+        search = self.model.search_among(others, units, covariance.sills.size, None)
         holes = Holes(own.positions, np.full(own.size, SAME_SITE * units.d_typ))
         targets = Targets(own.positions, own.covariates)
         found = krige(search, covariance, targets, True, holes)
@@ -115,11 +124,22 @@ def _may_be_showers(values: np.ndarray, doubted: np.ndarray) -> np.ndarray:
     if np.mean(values == 0) < DRY_SHARE or np.mean(values < 0) > DRY_SHARE or not wet.any():
         return np.zeros(values.size, bool)
     heavy = np.quantile(values[wet], 0.9, method="lower")
-    return wet & (values <= heavy * (SHOWER if doubted[wet].mean() > SHOWERY else 1))
+    return wet & (values <= heavy * (HEAVY_SHOWER if doubted[wet].mean() > SHOWERY else SHOWER))
 
 
-def _are_amounts(values: np.ndarray) -> bool:
-    return bool(np.mean(values < 0) < DRY_SHARE and values.std() > SKEWED * values.mean())
+def _middles_of_basins(values: np.ndarray, doubted: np.ndarray, basins: np.ndarray) -> np.ndarray:
+    """The middle half, by value, of each basin that has only suspects. They stand out only from other basins."""
+    found = np.zeros(values.size, bool)
+    for basin in np.setdiff1d(basins[doubted], basins[~doubted]):
+        members = np.flatnonzero(basins == basin)
+        quarter = (members.size + 1) // 4
+        found[members[np.argsort(values[members])[quarter : members.size - quarter]]] = True
+    return found
+
+
+def are_amounts(values: np.ndarray) -> bool:
+    """Whether the field is like rain or a concentration, with errors and peaks that grow with the value."""
+    return bool(np.mean(values < 0) < DRY_SHARE and values.std() > SKEWED * values.mean() > 0)
 
 
 def _root_mean_square(errors: np.ndarray, weights: np.ndarray) -> float:
@@ -153,6 +173,13 @@ def _usual_at(wanted: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.
     return np.median(errors[order][first[:, None] + np.arange(size)], axis=1)
 
 
+def _is_peak(places: np.ndarray, sizes: np.ndarray) -> bool:
+    distances = np.linalg.norm(places - places[sizes.argmax()], axis=1)
+    if sizes.max() < TAPER * sizes.min() or not distances.any():
+        return False
+    return bool(np.corrcoef(distances, sizes)[0, 1] < -FALLING)
+
+
 def _in_features(tree: Tree, space: Space, chosen: np.ndarray, departures: np.ndarray) -> np.ndarray:
     """Which of some samples form a filament or a peak with others of them."""
     from scipy.sparse import coo_array
@@ -168,9 +195,15 @@ def _in_features(tree: Tree, space: Space, chosen: np.ndarray, departures: np.nd
     found = np.zeros(chosen.size, bool)
     for group in np.flatnonzero(np.bincount(groups) >= SMALLEST_PEAK):
         members = np.flatnonzero(groups == group)
-        lower, upper = np.quantile(np.abs(departures[members]), [0.25, 0.75], method="nearest")
-        found[members] = members.size > LARGEST_CLUMP or upper > TAPER * lower
+        places = tree.centres[chosen[members]]
+        found[members] = members.size > LARGEST_CLUMP or _is_peak(places, np.abs(departures[members]))
     return found
+
+
+def _are_cores(values: np.ndarray, checked: _Checked, relative_error: float) -> np.ndarray:
+    """Amounts that are within a factor of their highest neighbour. The rougher the field, the larger the factor."""
+    factor = min(1 + CORE_GROWTH * relative_error, LARGEST_CORE)
+    return (checked.departure > 0) & (values <= factor * (values - checked.beyond))
 
 
 def _contradicted(checked: _Checked, scale: np.ndarray, samples: int) -> np.ndarray:
@@ -182,7 +215,7 @@ def _contradicted(checked: _Checked, scale: np.ndarray, samples: int) -> np.ndar
     return certain | (as_far & (size > LIKELY * scale) & (checked.beyond > 0))
 
 
-def find_outliers(samples: Samples, space: Space, dimensions: int = 2) -> np.ndarray:
+def find_outliers(samples: Samples, space: Space, dimensions: int = 2, paths: Paths | None = None) -> np.ndarray:
     """True at the outliers among single samples of one field."""
     values = samples.values[:, 0]
     if samples.size < FEWEST:
@@ -190,11 +223,13 @@ def find_outliers(samples: Samples, space: Space, dimensions: int = 2) -> np.nda
     tree = build(samples)
     doubted = suspects(samples, tree, space, dimensions)
     doubted &= ~_may_be_showers(values, doubted)
+    if paths is not None:
+        doubted &= ~_middles_of_basins(values, doubted, paths.basins[paths.nearest_cells(samples.positions)])
     if not doubted.any() or np.count_nonzero(~doubted) < FEWEST // 2:
         return np.zeros(samples.size, bool)
-    judge = _Judge(samples, ~doubted, space, dimensions)
+    judge = _Judge(samples, ~doubted, space, dimensions, paths)
     known = judge.samples.error_variance.sum(axis=1)
-    amounts = _are_amounts(values[~doubted])
+    amounts = are_amounts(values[~doubted])
     resolution = _resolution(values[~doubted])
 
     # The leave-one-out errors of trusted samples, less what is known, and how many samples each stands for.
@@ -219,6 +254,8 @@ def find_outliers(samples: Samples, space: Space, dimensions: int = 2) -> np.nda
             midway = values[chosen] - checked.departure / 2
             scale = np.maximum(scale, _usual_at(midway, values[measured], errors[measured]))
         scale = np.hypot(scale, np.sqrt(known[chosen]))
+        if amounts:
+            scale[_are_cores(values[chosen], checked, overall / values[~doubted & (values > 0)].mean())] = np.inf
         kept = _contradicted(checked, scale, samples.size)
         if kept.any():
             far = np.flatnonzero(np.abs(checked.departure) > LIKELY * scale)
