@@ -22,7 +22,7 @@ CANDIDATES = 12
 LAG = 3
 """A jump is measured over this many steps each way, so that a small clump makes one too."""
 WINDOW = 128
-NEIGHBOURS = 48
+NEIGHBOURS = 24
 """A candidate's neighbours are the nearest within `WINDOW` steps each way."""
 ISOLATED = 4.0
 """It is isolated if it lies this many times the range of their middle two thirds from their median."""

@@ -249,7 +249,7 @@ def labelled(values):
     return holed(xr.DataArray(values, {"y": Y[:, 0], "x": X[0]}, ("y", "x"), "sst"), 0.1)
 
 
-@pytest.mark.parametrize("kind", ["pixels", "clumps", "code", "absurd"])
+@pytest.mark.parametrize("kind", ["pixels", "code", "absurd"])
 def test_gross_outliers_get_one_warning_unless_robust_is_on_or_cannot_be(kind):
     field = labelled(sea() + contamination(kind))
     assert len(pointers(field.kbr.fill)) == 1

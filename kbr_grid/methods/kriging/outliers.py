@@ -54,21 +54,20 @@ STEEPEST = 4.0
 LARGEST_CLUMP = 20
 """More joined suspects than this are a feature of the field, such as a filament."""
 SMALLEST_PEAK = 5
-TAPER = 2.0
+TAPER = 1.4
 FALLING = 0.7
-"""Fewer are a peak if their departures differ by that factor, and fall away from the largest with this correlation."""
-DRY_SHARE = 0.05
-"""A field is like rain if this share of it is 0."""
-SHOWER = 1.5
-"""A value up to this many times the wet samples' upper decile may then be a shower that fell on one sample,"""
-HEAVY_SHOWER = 4.0
-SHOWERY = 0.25
-"""or up to this many times, if that share of the wet samples are suspects."""
+"""Fewer are a peak if the largest departure is that many times the median, and they fall away with this correlation."""
 SKEWED = 0.5
-"""Values that are not negative are amounts if their standard deviation is this share of their mean."""
-CORE_GROWTH = 20.0
-LARGEST_CORE = 5.0
-"""A core may be 1 + 20 · (the usual error / the mean amount) times its highest neighbour, up to this factor."""
+SOME = 0.05
+"""Values are amounts if their standard deviation is that share of their mean, and under this share are negative."""
+ROUGH = 0.2
+"""Amounts are wholly rough if their usual error is this share of their mean. In smoother ones the next two shrink."""
+CORE = 4.0
+SHOWER = 1.5
+"""An amount may pass its highest neighbour by CORE times that, and on dry ground by SHOWER times the upper decile."""
+SHOWERY = 0.25
+HEAVY_SHOWER = 4.0
+"""If that share of the wet samples are suspects, the field is one of showers, up to this many times the decile."""
 LARGEST_ERROR = 5.0
 """No error counts for more than this many times the root mean square of all, lest missed outliers hide the others."""
 
@@ -119,12 +118,12 @@ class _Judge:
         return _Checked(np.nan_to_num(values - estimate), error, beyond * units.value)
 
 
-def _may_be_showers(values: np.ndarray, doubted: np.ndarray) -> np.ndarray:
+def _heavy_rain(values: np.ndarray) -> float:
+    """The upper decile of the wet samples, or 0 in a field that does not lie on 0 in places as rain does."""
     wet = values > 0
-    if np.mean(values == 0) < DRY_SHARE or np.mean(values < 0) > DRY_SHARE or not wet.any():
-        return np.zeros(values.size, bool)
-    heavy = np.quantile(values[wet], 0.9, method="lower")
-    return wet & (values <= heavy * (HEAVY_SHOWER if doubted[wet].mean() > SHOWERY else SHOWER))
+    if np.mean(values == 0) < SOME or np.mean(values < 0) > SOME or not wet.any():
+        return 0.0
+    return float(np.quantile(values[wet], 0.9, method="lower"))
 
 
 def _middles_of_basins(values: np.ndarray, doubted: np.ndarray, basins: np.ndarray) -> np.ndarray:
@@ -139,7 +138,7 @@ def _middles_of_basins(values: np.ndarray, doubted: np.ndarray, basins: np.ndarr
 
 def are_amounts(values: np.ndarray) -> bool:
     """Whether the field is like rain or a concentration, with errors and peaks that grow with the value."""
-    return bool(np.mean(values < 0) < DRY_SHARE and values.std() > SKEWED * values.mean() > 0)
+    return bool(np.mean(values < 0) < SOME and values.std() > SKEWED * values.mean() > 0)
 
 
 def _root_mean_square(errors: np.ndarray, weights: np.ndarray) -> float:
@@ -175,7 +174,7 @@ def _usual_at(wanted: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.
 
 def _is_peak(places: np.ndarray, sizes: np.ndarray) -> bool:
     distances = np.linalg.norm(places - places[sizes.argmax()], axis=1)
-    if sizes.max() < TAPER * sizes.min() or not distances.any():
+    if sizes.max() < TAPER * np.median(sizes) or not distances.any():
         return False
     return bool(np.corrcoef(distances, sizes)[0, 1] < -FALLING)
 
@@ -200,10 +199,11 @@ def _in_features(tree: Tree, space: Space, chosen: np.ndarray, departures: np.nd
     return found
 
 
-def _are_cores(values: np.ndarray, checked: _Checked, relative_error: float) -> np.ndarray:
-    """Amounts that are within a factor of their highest neighbour. The rougher the field, the larger the factor."""
-    factor = min(1 + CORE_GROWTH * relative_error, LARGEST_CORE)
-    return (checked.departure > 0) & (values <= factor * (values - checked.beyond))
+def _are_cores(values: np.ndarray, checked: _Checked, relative_error: float, heavy: float) -> np.ndarray:
+    """The high amounts that a field of this roughness may have of itself."""
+    highest_neighbour = values - checked.beyond
+    allowed = min(relative_error / ROUGH, 1) * np.maximum(CORE * highest_neighbour, SHOWER * heavy)
+    return (checked.departure > 0) & (checked.beyond <= allowed)
 
 
 def _contradicted(checked: _Checked, scale: np.ndarray, samples: int) -> np.ndarray:
@@ -222,7 +222,9 @@ def find_outliers(samples: Samples, space: Space, dimensions: int = 2, paths: Pa
         return np.zeros(samples.size, bool)
     tree = build(samples)
     doubted = suspects(samples, tree, space, dimensions)
-    doubted &= ~_may_be_showers(values, doubted)
+    heavy = _heavy_rain(values)
+    if heavy and doubted[values > 0].mean() > SHOWERY:
+        doubted &= (values < 0) | (values > HEAVY_SHOWER * heavy)
     if paths is not None:
         doubted &= ~_middles_of_basins(values, doubted, paths.basins[paths.nearest_cells(samples.positions)])
     if not doubted.any() or np.count_nonzero(~doubted) < FEWEST // 2:
@@ -255,7 +257,8 @@ def find_outliers(samples: Samples, space: Space, dimensions: int = 2, paths: Pa
             scale = np.maximum(scale, _usual_at(midway, values[measured], errors[measured]))
         scale = np.hypot(scale, np.sqrt(known[chosen]))
         if amounts:
-            scale[_are_cores(values[chosen], checked, overall / values[~doubted & (values > 0)].mean())] = np.inf
+            relative_error = overall / values[~doubted & (values > 0)].mean()
+            scale[_are_cores(values[chosen], checked, relative_error, heavy)] = np.inf
         kept = _contradicted(checked, scale, samples.size)
         if kept.any():
             far = np.flatnonzero(np.abs(checked.departure) > LIKELY * scale)
