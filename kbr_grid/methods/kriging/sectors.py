@@ -32,7 +32,7 @@ TURN = 0.013
 """In full circles. It keeps the sectors' borders off the rows and columns of a grid."""
 SINGLES = 52
 """Room for the samples inside the patch."""
-NODE_RADIUS = (0.05, 0.15)
+NODE_RADIUS = (0.03, 0.04)
 """A node of the tree is not opened if its radius is under these shares of r₀ and of its distance beyond r₀."""
 LEAST_COUNT = 0.01
 """A sector with less than this share of one sample is empty."""
