@@ -11,7 +11,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from kbr_grid.engine import outliers, report, steps
+from kbr_grid.engine import census, outliers, report, steps
 from kbr_grid.engine.rereading import read_again
 from kbr_grid.engine.setup import Setup
 from kbr_grid.engine.survey import Survey
@@ -20,11 +20,11 @@ from kbr_grid.engine.tile import Filled
 from kbr_grid.grids.tiles import Tiling
 
 READ_TWICE = 40_000_000
-"""A slice of more cells than this is read again for the second pass, instead of waiting in memory for its survey."""
+"""A slice of more cells than this is read again for each pass, instead of waiting in memory for its survey."""
 
 
-def _warned_surveys(setup: Setup, label: str, tiles: list[Any]) -> list[Survey]:
-    made = steps.surveys(setup, tiles)
+def _warned_surveys(setup: Setup, label: str, tiles: list[Any], counted: census.Census | None) -> list[Survey]:
+    made = census.surveys(setup, tiles, counted)
     if not all(survey.samples for survey in made):
         report.warn_of_empty(label)
     return made
@@ -33,6 +33,18 @@ def _warned_surveys(setup: Setup, label: str, tiles: list[Any]) -> list[Survey]:
 def _block(name: str, slices: tuple[int, ...], done: Filled) -> np.ndarray:
     array = attrgetter(name)(done)
     return array.reshape(*slices, *(array.shape[1:] or (1, 1)))
+
+
+def _counted(tasks: Tasks) -> da.Array:
+    """The `Census` of each batch of slices."""
+    layer: dict[Any, Any] = {}
+    for at, slices in tasks.batches.items():
+        parts = [tasks.key("count", *at, index) for index in range(len(tasks.tiles))]
+        for index, place in enumerate(tasks.places):
+            count = partial(census.of_tile, slices)
+            layer[parts[index]] = (count, tasks.piece(tasks.tiled, at, index), tasks.allowed(at, place))
+        layer[tasks.key("census", *at)] = (census.total, parts)
+    return tasks.array("census", layer, [tasks.tiled, *tasks.inputs], tasks.lead, object)
 
 
 def lazily(
@@ -45,25 +57,29 @@ def lazily(
     tiles = tiling.tiles
     names = report.columns(setup.covariates)
 
+    counts = [_counted(tasks)] if census.is_of_use(setup) else []
+    is_large = math.prod(setup.shape) > READ_TWICE
+    source = read_again(tiled, counts[0]) if counts and is_large else tiled
     layer: dict[Any, Any] = {}
     for at, slices in batches.items():
+        counted = key("census", *at) if counts else None
         for index, place in enumerate(places):
-            first = partial(steps.first_pass, setup, slices)
-            layer[key("summary", *at, index)] = (first, piece(tiled, at, index), allowed(at, place))
+            first = partial(census.first_pass, setup, slices)
+            layer[key("summary", *at, index)] = (first, piece(source, at, index), allowed(at, place), counted)
         # Gathered row by row, so that dask goes in that order, and can soon drop the chunks that tiles share.
         so_far: Any = []
         for start in range(0, len(tiles), len(tiling.columns)):
             row = [key("summary", *at, start + k) for k in range(len(tiling.columns))]
             layer[key("summaries", *at, start)], so_far = (add, so_far, row), key("summaries", *at, start)
-        layer[key("survey", *at)] = (partial(_warned_surveys, setup, label), so_far)
-    surveys = array("survey", layer, [tiled, *inputs], lead, object)
+        layer[key("survey", *at)] = (partial(_warned_surveys, setup, label), so_far, counted)
+    surveys = array("survey", layer, [source, *counts, *inputs], lead, object)
     layer = {
         key("table", *at, 0): (partial(steps.table, setup, slices), key("survey", *at))
         for at, slices in batches.items()
     }
     table = array("table", layer, [surveys], (*lead, (len(names) - 1,)), float)
 
-    source = read_again(tiled, table) if math.prod(setup.shape) > READ_TWICE else tiled
+    source = read_again(tiled, table) if is_large else tiled
     halos = [tiling.surroundings(index, setup.halo) for index in range(len(tiles))]
     layer = {}
     for at, slices in batches.items():

@@ -8,7 +8,7 @@ import xarray as xr
 from kbr_grid import Regridder, fill, regrid
 from kbr_grid.api.options import Options
 from kbr_grid.api.regrid import filling, regrid_with_report
-from kbr_grid.engine import gridded
+from kbr_grid.engine import gridded, steps
 
 DIRECTION = {"standard_name": "wind_from_direction", "units": "degree"}
 
@@ -140,3 +140,15 @@ def test_under_robust_outliers_do_not_reach_the_target_and_are_flagged_there(mak
     np.testing.assert_allclose(result["f"], regrid(clean, resolution=4, scheme=scheme), atol=0.01)
     assert np.argwhere(result["f_outlier"].values).tolist() == [[2, 3], [7, 5]]
     assert result["f"].attrs["ancillary_variables"] == "f_standard_error f_outlier"
+
+
+def test_a_slice_in_many_chunks_is_summarised_only_if_it_has_gaps(make, monkeypatch):
+    tiles, summarise = [], steps.summarise
+    monkeypatch.setattr(steps, "summarise", lambda *arguments: tiles.append(1) or summarise(*arguments))
+    source = make.plane(range(1100), range(1100), lambda y, x: y + x)
+    result, reports = regrid_with_report(source.chunk(400), Options.of({"theta": 1.0}), resolution=100)
+    np.testing.assert_allclose(result, result["y"] + result["x"])
+    assert reports["f"]["samples"] == source.size and not tiles
+    source[1000, 1000] = np.nan
+    np.testing.assert_allclose(regrid(source.chunk(400), resolution=100, theta=1.0), result)
+    assert len(tiles) > 1
