@@ -159,6 +159,8 @@ def _report(cosine: Rebuilt, sine: Rebuilt, circle: Circle) -> dict[str, Any]:
             report[key] = turn * circle.radian
         elif key == "theta":
             report[key] = np.sqrt(of_cosine * of_sine)
+        elif key == "uses_other_steps":
+            report[key] = np.maximum(of_cosine, of_sine)
         elif key == "relative_noise":
             report[key] = of_cosine * np.nan
         else:

@@ -64,7 +64,8 @@ def explain(
     Dataset
         Over the slice dims, each with a ``long_name``, and NaN where it does not apply:
 
-        - ``held_out_rmse``, and with `along` also ``held_out_rmse_alone``, the same without the other steps;
+        - ``held_out_rmse``, and with `along` also ``held_out_rmse_alone``, the same without the other steps,
+          and ``uses_other_steps``;
         - ``samples``, ``filled``, and with `robust` the number of ``outliers``;
         - ``<covariate>_effect``, the change of the field for one unit of each covariate;
         - ``theta``, which under "auto" only summarises the covariance, and ``d_typ``, the samples' typical spacing;

@@ -18,9 +18,10 @@ EFFECT = "_effect"
 
 def long_names() -> dict[str, str]:
     """Of every entry that a report may have, but for the covariates' effects."""
+    from kbr_grid.engine import along
     from kbr_grid.engine.report import OUTLIERS, REPORT
 
-    return REPORT | OUTLIERS
+    return REPORT | OUTLIERS | along.REPORT
 
 
 def _ratio(units: str, per: str) -> str:
