@@ -44,6 +44,8 @@ KEPT = 1.5 * REACH
 """and opens the nodes that it has settled up to this many, where the last ring has faded out."""
 FEWEST_DIRECT = 16
 """With fewer data that need no detour, a patch takes all that it reaches, by sectors."""
+DEEP = 2.5
+"""So does one whose nearest such datum is this many of its radii away. It is small only for the samples behind a wall."""
 
 
 class Blocks(NamedTuple):
@@ -318,7 +320,9 @@ def gather(
         if not queries.wide[row]:
             held, _ = _explore(graph, blocks.tree, queries, row, first, np.bool_(False), work)
             count = _collect(graph, blocks, queries, row, first, held, 0.0, work)
-            if _nearest_direct(work, count, items[row]) >= min(count, FEWEST_DIRECT) or not queries.sectors_allowed:
+            direct = _nearest_direct(work, count, items[row])
+            in_bay = direct < min(count, FEWEST_DIRECT) or work.nearest[0] > DEEP * queries.reach.sharp[row]
+            if not (count and in_bay and queries.sectors_allowed):
                 continue
             for k in range(items.shape[1]):
                 items[row, k] = -1
