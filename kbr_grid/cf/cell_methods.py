@@ -19,6 +19,8 @@ _FLUX_UNITS = re.compile(
     r"|(?:[kmµu]?g|[mµun]?mol|molec\w*)\w*?(?:c?m-2|/c?m2).*"  # matter on an area, or through it
     r"|mm|mm(?:/|per).+|mm\w+-1|mofwaterequivalent.*"  # depths of water, and their rates
 )
+# These may be a height or a speed too, so the long name must tell. ERA5 has its rain in "m".
+_DEPTH_UNITS = re.compile(r"(?:c?m|in|inch(?:es)?)(?:(?:/|per)\w+|\w+-1)?")
 
 
 class _Entry(NamedTuple):
@@ -51,7 +53,13 @@ def is_flux_or_sum(variable: xr.Variable) -> bool:
     """Whether a variable's labels say that its integral matters."""
     units = re.sub(r"[\s.*^()]", "", text(variable, "units").lower().replace("²", "2").replace("⁻", "-"))
     is_sum = any(entry.method == "sum" for entry in _entries(variable))
-    return is_sum or bool(_FLUX_UNITS.fullmatch(units) or _FLUX_NAMES.search(text(variable, "standard_name")))
+    is_accumulated = text(variable, "GRIB_stepType") == "accum"
+    is_water = _DEPTH_UNITS.fullmatch(units) and _FLUX_NAMES.search(text(variable, "long_name").lower())
+    return (
+        is_sum
+        or is_accumulated
+        or bool(is_water or _FLUX_UNITS.fullmatch(units) or _FLUX_NAMES.search(text(variable, "standard_name")))
+    )
 
 
 def states_horizontal_method(variable: xr.Variable, horizontal: Collection[Hashable | None]) -> bool:

@@ -57,7 +57,9 @@ def test_the_summary_points_to_the_right_scheme(run, rain):
         for units in ("W m**-2", "W/m2", "kg/m2/s", "mm", "mm/hr", "mm day-1", "J m-2", "kg m^-2")
     ]
     + [({"units": units}, False) for units in ("K", "m s-1", "m", "kg m-3", "kg kg-1", "m2 s-2", "mmol m-3")]
-    + [({"cell_methods": "time: sum"}, True), ({"cell_methods": "time: mean"}, False)],
+    + [({"cell_methods": "time: sum"}, True), ({"cell_methods": "time: mean"}, False)]
+    + [({"units": "m", "long_name": "Total precipitation"}, True), ({"units": "m", "GRIB_stepType": "accum"}, True)]
+    + [({"units": "%", "long_name": "Probability of precipitation"}, False)],
 )
 def test_what_is_a_flux_or_a_sum(attrs, expected):
     assert is_flux_or_sum(xr.Variable((), 0, attrs)) == expected
