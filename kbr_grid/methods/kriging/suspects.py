@@ -20,6 +20,8 @@ from kbr_grid.core.tree import Tree, item_values
 
 NEIGHBOURS = (14, 40)
 """A plane through few neighbours follows the field closely. One through many is not carried off by a clump."""
+PER_SLOPE = 4
+"""A plane needs this many neighbours for each slope, or it would fit them too well. With too few it is level."""
 SUSPICIOUS = 3.5
 """A sample is a suspect if it is this many times s from either plane."""
 MAD_TO_SIGMA = 1.4826
@@ -92,7 +94,10 @@ def suspects(samples: Samples, tree: Tree, space: Space, dimensions: int) -> np.
         terms = np.concatenate([away.reshape(*near.shape, dimensions), covariates], axis=2)
         rises = table[near, 0] - own.values
         precisions = table[near, 1] / table[near, 1].max(axis=1, keepdims=True)
+        if near.shape[1] < PER_SLOPE * terms.shape[2]:
+            terms = terms[:, :, :0]
         for size in NEIGHBOURS:
-            found[chosen] |= _off_plane(terms[:, :size], rises[:, :size], precisions[:, :size])
+            if size >= PER_SLOPE * terms.shape[2]:
+                found[chosen] |= _off_plane(terms[:, :size], rises[:, :size], precisions[:, :size])
         found[chosen] &= np.abs(rises).max(axis=1) > ROUNDING * np.abs(own.values[:, 0])
     return found
