@@ -133,9 +133,9 @@ def rebuild(
 
         if not settings.robust:
             return Rebuilt(*lazily(values, domain, known, tiling, setup, batch, label))
-        flags, tiled = outliers_lazily(values, domain, known, tiling, setup, batch, label)
-        result = Rebuilt(*lazily(_without(tiled, flags), domain, known, tiling, setup, batch, label))
-        return _in_chunks(_with_outliers(result, tiled, flags, settings.denoise), values.chunks)
+        found, tiled = outliers_lazily(values, domain, known, tiling, setup, batch, label)
+        result = Rebuilt(*lazily(_without(tiled, found), domain, known, tiling, setup, batch, label))
+        return _in_chunks(_with_outliers(result, tiled, found, settings.denoise), values.chunks)
     values = np.asarray(values)
     domain = None if domain is None else np.asarray(domain)
     known = [np.asarray(layer) for layer in known]

@@ -83,14 +83,14 @@ def outliers_in_memory(
 
     def piece(at: tuple[int, ...], window: Window) -> Piece:
         grid = tiling.grid.window(*window)
-        given = [layer[*at, *window] for layer in layers]
-        return steps.piece(setup, window, values[*at, *window], given, grid.y, grid.x)
+        given = [layer[at][window] for layer in layers]
+        return steps.piece(setup, window, values[at][window], given, grid.y, grid.x)
 
     def judge(at: tuple[int, ...], few: Sequence[Few], index: int) -> None:
         tile = tiles[index]
         around = [piece(at, window) for _, window in tiling.surroundings(index, halo)]
-        inside = None if allowed is None else allowed[*at, *tile]
-        flags[*at, *tile] = in_tile(setup, (), piece(at, tile), around, few, inside)
+        inside = None if allowed is None else allowed[at][tile]
+        flags[at][tile] = in_tile(setup, (), piece(at, tile), around, few, inside)
 
     with threads(len(slices) * len(tiles)) as each:
         if len(tiles) == 1:

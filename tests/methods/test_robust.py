@@ -7,7 +7,7 @@ import xarray as xr
 from scenes import globe, holed, waves
 
 from kbr_grid import KineticRegressor
-from kbr_grid.engine import gridded
+from kbr_grid.engine import graph, gridded
 from kbr_grid.engine.stations import rebuild_from_points
 from kbr_grid.grids import tiles
 from kbr_grid.grids.grid import Grid
@@ -135,6 +135,7 @@ def test_tiles_find_the_same_outliers_lazily_and_in_memory(monkeypatch, no_compu
     import dask.array as da
 
     monkeypatch.setattr(tiles, "WHOLE", 1000)
+    monkeypatch.setattr(graph, "READ_TWICE", 1000 if share > 0.5 else 10**9)
     y, x = np.mgrid[:12, :400].astype(float)
     bad = np.zeros((2, *y.shape), bool)
     bad[0, 5, [0, 199]] = bad[1, 6, 200] = True

@@ -6,9 +6,9 @@ unless it lies well outside the range of its nearest trusted samples, and
     |value - estimate| > 6 · √(scale² + its known error²)
 
 where the scale is the largest of the kriging's standard error there, the field's root mean square leave-one-out error,
-and the usual such error of samples with a like value. Cleared samples are trusted in the next round, so fronts and
-peaks come back from their flanks inwards. This is a forward search (Atkinson and Riani, Robust Diagnostic Regression
-Analysis, 2000) with leave-one-out residuals (Dubrule, 1983).
+and for amounts such as rain the usual such error at a like value. Filaments, peaks and rain cores are cleared by their
+shape. Cleared samples are trusted in the next round, so a feature comes back from its flanks inwards. This is a forward
+search (Atkinson and Riani, Robust Diagnostic Regression Analysis, 2000) with leave-one-out residuals.
 """
 
 from __future__ import annotations
