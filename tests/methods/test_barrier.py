@@ -88,6 +88,14 @@ def test_a_wall_with_an_open_end_holds_away_from_it():
     assert rms((fill(given, sea).estimate - truth)[beside]) < 0.15 * rms((plain - truth)[beside])
 
 
+def test_the_two_sides_of_a_cape_part_soon_after_its_end():
+    sea = (COLUMN != 29) | (ROW < 16)
+    truth = np.arctan2(COLUMN - 29, 16 - ROW)
+    near_end = sea & (np.abs(COLUMN - 29) < 5) & (ROW >= 19) & (ROW < 22)
+    errors = [(fill(thinned(truth, sea, 0.1, seed), sea).estimate - truth)[near_end] for seed in range(8)]
+    assert rms(np.array(errors)) < 0.05 * np.ptp(truth)
+
+
 def test_a_bay_with_no_sample_is_filled_through_its_mouth():
     sea = (COLUMN != 40) | (ROW < 4)
     done = fill(thinned(ROW + WAVES, sea & (COLUMN < 40), 0.5), sea, standard_error=True)
@@ -173,6 +181,16 @@ def test_covariates_known_errors_and_denoising_work_with_it():
     assert rms(error) < 0.2
     assert done.report["covariate_effect_0"] == pytest.approx(2, abs=0.05)
     assert np.mean(np.abs(error) < 1.96 * done.standard_error[sea]) > 0.85
+
+
+def test_robust_does_not_take_a_small_basin_for_outliers():
+    side = np.abs(ROW - 24) + np.abs(COLUMN - 30) - 3
+    truth = WAVES + JUMP * (side < 0)
+    given = thinned(truth, side != 0, 0.4)
+    given[5, 5] = -JUMP
+    done = fill(given, side != 0, robust=True, denoise=True)
+    assert np.argwhere(done.outliers).tolist() == [[5, 5]]
+    assert np.abs(done.estimate - truth)[side != 0].max() < 1
 
 
 CLOSED = {

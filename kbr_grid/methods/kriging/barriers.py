@@ -30,7 +30,7 @@ from kbr_grid.methods.model import Cells, Prediction, Targets
 
 RESOLUTION = 1 / 3
 """A patch's paths begin on squares whose side is at most this share of its step."""
-SLACK = 0.25
+SLACK = 0.1
 """In units of d_typ. The samples cannot tell a shorter detour from none."""
 SIDE_PER_RADIUS = 4.0
 """A square of up to this many times a block mean's radius is searched for such block means."""
@@ -111,14 +111,12 @@ class BarrierSearch(Search):
     def cover(self, targets: Targets) -> Patches:
         """The usual patches, split into parts that have no wall between their targets."""
         at = super().cover(targets)
-        sizes = np.diff(at.starts)
-        if sizes.max(initial=0) <= 1:
+        if at.targets.size == at.steps.size:
             return at
         graph = self.paths.graph
         cells = _cells_of(targets, self.paths, at.targets)
         parts = np.full(cells.size, -1)
-        nodes = np.empty(sizes.max(), np.int64)
-        detours.split(graph, Front.on(graph), at, cells, RESOLUTION * at.steps, SLACK * self.units.d_typ, nodes, parts)
+        detours.split(graph, Front.on(graph), at, cells, RESOLUTION * at.steps, SLACK * self.units.d_typ, parts)
         order = np.argsort(parts, kind="stable")
         starts = np.append(0, np.cumsum(np.bincount(parts)))
         patch = np.searchsorted(at.starts, starts[:-1], side="right") - 1

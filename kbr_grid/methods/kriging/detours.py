@@ -34,6 +34,10 @@ NODES = 200
 DIRECT = 1.4
 """A path of up to this many times the straight distance is no detour. Steps among very long cells add up to 1.41."""
 RAMP = 2.0
+OPEN_WATER = 8
+"""A cell with fewer links is on a coast."""
+CAPE_PART = 0.4
+"""From the end of a cape both its sides are in sight. There a part's radius is at most this share of the step."""
 SURPLUS = 1.6
 """The search goes on until it expects this many times the data that are wanted."""
 NODE_SHARE = 0.2
@@ -114,52 +118,93 @@ def _above(graph: Graph, node: int, levels: int) -> int:
     return node
 
 
+class Members(NamedTuple):
+    """The targets of one patch."""
+
+    cells: np.ndarray
+    parts: np.ndarray
+    """-1 for a target that is in no part yet."""
+    resolution: float
+    slack: float
+
+
+@helper
+def _claim(graph: Graph, front: Front, members: Members, source: int, farthest: float, part: int) -> None:
+    """Put into a part the free targets that `source` reaches without a detour, by paths of up to `farthest`."""
+    cells, parts = members.cells, members.parts
+    level = _first_level(graph, cells[source], members.resolution)
+    origin = _above(graph, cells[source], level)
+    restart(front)
+    offer(front, origin, 0.0)
+    radius = 0.0
+    last = -1
+    direct = False
+    for target in range(cells.size):
+        if parts[target] >= 0:
+            continue
+        node = _above(graph, cells[target], level)
+        if node != last:
+            longest = min(DIRECT * apart(graph, graph.centres, origin, graph.centres, node) + members.slack, farthest)
+            while not is_settled(front, node) and radius <= longest:
+                newest = settle(graph, front)
+                radius = front.paths[newest] if newest >= 0 else np.inf
+            direct = is_settled(front, node) and front.paths[node] <= longest
+            last = node
+        if direct:
+            parts[target] = part
+
+
+@inlined
+def _heaviest_free(parts: np.ndarray, weights: np.ndarray) -> int:
+    """The first such target, or -1."""
+    found = -1
+    for target in range(parts.size):
+        if parts[target] < 0 and (found < 0 or weights[target] > weights[found]):
+            found = target
+    return found
+
+
+@helper
+def _holds_cape(graph: Graph, front: Front, members: Members, middle: int) -> bool:
+    """Whether the coastal target that is farthest from the `middle` one needs a detour to another of its basin."""
+    cells, parts = members.cells, members.parts
+    lookout = -1
+    greatest = -1.0
+    for target in range(cells.size):
+        if graph.starts[cells[target] + 1] - graph.starts[cells[target]] < OPEN_WATER:
+            distance = apart(graph, graph.centres, cells[middle], graph.centres, cells[target])
+            if distance > greatest:
+                lookout, greatest = target, distance
+    if lookout < 0:
+        return False
+    _claim(graph, front, members, lookout, np.inf, np.int64(0))
+    top = graph.levels.size - 2
+    basin = _above(graph, cells[lookout], top)
+    found = False
+    for target in range(cells.size):
+        found = found or (parts[target] < 0 and _above(graph, cells[target], top) == basin)
+        parts[target] = -1
+    return found
+
+
 @inner
 def split(
-    graph: Graph,
-    front: Front,
-    at: Patches,
-    cells: np.ndarray,
-    resolutions: np.ndarray,
-    slack: float,
-    nodes: np.ndarray,
-    parts: np.ndarray,
+    graph: Graph, front: Front, at: Patches, cells: np.ndarray, resolutions: np.ndarray, slack: float, parts: np.ndarray
 ) -> None:
     """Number the parts of each patch, in `parts`, which starts as -1. `cells` has that of each of `at.targets`.
 
-    A part is the heaviest target that is left, with all the others that it reaches without a detour.
+    A part is the heaviest target that is left, with the others that it reaches without a detour.
     """
     count = 0
     for patch in range(len(at.steps)):
-        first, last = at.starts[patch], at.starts[patch + 1]
-        while True:
-            source = -1
-            for pair in range(first, last):
-                if parts[pair] < 0 and (source < 0 or at.weights[pair] > at.weights[source]):
-                    source = pair
-            if source < 0:
-                break
-            level = _first_level(graph, cells[source], resolutions[patch])
-            for pair in range(first, last):
-                nodes[pair - first] = _above(graph, cells[pair], level)
-            origin = nodes[source - first]
-            restart(front)
-            offer(front, origin, 0.0)
-            radius = 0.0
-            for pair in range(first, last):
-                if parts[pair] >= 0:
-                    continue
-                node = nodes[pair - first]
-                if pair > first and node == nodes[pair - first - 1] and parts[pair - 1] == count:
-                    parts[pair] = count
-                    continue
-                longest = DIRECT * apart(graph, graph.centres, origin, graph.centres, node) + slack
-                while not is_settled(front, node) and radius <= longest:
-                    newest = settle(graph, front)
-                    radius = front.paths[newest] if newest >= 0 else np.inf
-                if is_settled(front, node) and front.paths[node] <= longest:
-                    parts[pair] = count
+        own = slice(at.starts[patch], at.starts[patch + 1])
+        members = Members(cells[own], parts[own], resolutions[patch], slack)
+        source = _heaviest_free(members.parts, at.weights[own])
+        farthest = CAPE_PART * at.steps[patch] if _holds_cape(graph, front, members, source) else np.inf
+        while source >= 0:
+            _claim(graph, front, members, source, farthest, count)
             count += 1
+            source = _heaviest_free(members.parts, at.weights[own])
 
 
 @inlined
