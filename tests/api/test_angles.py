@@ -73,12 +73,14 @@ def test_numbers_that_cannot_be_such_angles_are_warned_of():
 
 
 def test_compare_treats_every_method_and_every_error_around_the_circle():
-    tables = [wind(middle)[1].kbr.compare(theta=1.0) for middle in (0, 180)]
+    noise = np.random.default_rng(1).normal(0, 3, (24, 30))
+    north, south = (((wind(middle)[1] + noise) % 360).assign_attrs(FROM) for middle in (0, 180))
+    tables = [given.kbr.compare(theta=1.0) for given in (north, south)]
     for measure in ("rmse", "linf", "r2"):
         np.testing.assert_allclose(tables[0][measure], tables[1][measure], rtol=0.05)
-    assert tables[0]["rmse"].max() < 2
-    assert tables[0]["r2"].min() > 0.98
-    lazy = wind()[1].chunk().kbr.compare(theta=1.0)
+    assert tables[0]["rmse"].max() < 5
+    assert tables[0]["r2"].min() > 0.9
+    lazy = north.chunk().kbr.compare(theta=1.0)
     xr.testing.assert_allclose(lazy.drop_vars("seconds"), tables[0].drop_vars("seconds"))
 
 

@@ -153,8 +153,10 @@ def test_a_tree_is_regridded_and_explained():
     assert_close(coarse["day/sst"], holed(globe()).kbr.regrid(resolution=10, theta=600**2), 0)
     assert coarse.attrs == {"title": "made up"}
     assert tree().kbr.explain(theta=600**2)["day/sst_samples"] == holed(globe()).count()
+    scores = tree().kbr.compare(theta=600**2)["day/rmse"]
+    assert_close(scores, holed(globe()).kbr.compare(theta=600**2)["rmse"], 0)
     with pytest.raises(TypeError, match="one group of a DataTree at a time"):
-        tree().kbr.compare()
+        tree().kbr.landscape()
 
 
 def test_a_swath_finds_its_positions_in_another_group_and_tables_stay():

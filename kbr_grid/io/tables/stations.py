@@ -210,7 +210,9 @@ def observations_in(table: Table, request: Request, index: pd.Index | None = Non
         sources={"position": positions.description, "time": listed(time_columns)},
         passed_over=others,
     )
-    warn_of_mixed_quantities(table, [name for name in table.names if name not in used], rows)
+    # A column that tells apart the rows at one place is named where those are averaged.
+    spoken_for = used | set(rows.unused)
+    warn_of_mixed_quantities(table, [name for name in table.names if name not in spoken_for], rows)
     rows = _placed_rows(table, rows, [*positions.names, *time_columns, *values])
     warn_of_zero_positions(rows)
     return rows
