@@ -130,7 +130,7 @@ def test_height_explains_a_cold_station_but_not_a_warm_one():
     ]
 
 
-@pytest.mark.parametrize("share", [0.7, 0.012])
+@pytest.mark.parametrize("share", [0.7, 0.005])
 def test_tiles_find_the_same_outliers_lazily_and_in_memory(monkeypatch, no_compute, share):
     import dask.array as da
 
@@ -231,10 +231,10 @@ def test_a_lagoon_is_no_outlier_behind_a_barrier_but_a_code_in_it_is():
 
 def test_real_rain_cores_are_not_flagged(shared):
     (rain,) = xr.load_dataset(shared / "rain_curvilinear.nc").data_vars.values()
-    values = rain.values[[0, 9, 14, 22]]
+    values = rain.values[[9, 9, 12, 14, 14, 14, 22, 22]]  # the heaviest hours, each in one or more draws
     values = np.where(chance(0.25, 0, values.shape), values, np.nan)
     grid = Grid(*map(np.arange, map(float, values.shape[1:])))
-    heavy = values > np.nanquantile(values, 0.99)
+    heavy = values > np.nanquantile(values, 0.98)
     assert not gridded.rebuild(values, None, grid, ROBUST).outliers[heavy].any()
 
 
