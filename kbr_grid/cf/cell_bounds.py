@@ -134,6 +134,7 @@ def _stated_polygons(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid)
 
 def _curvilinear(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid) -> Cells:
     sphere = grid.space.sphere
+    grid = corners.without_placeholders(grid)
     polygons = _stated_polygons(frame, names, grid)
     repeats = corners.repeated_cells(grid.y, grid.x, sphere)
     if polygons is None:

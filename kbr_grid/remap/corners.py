@@ -123,6 +123,21 @@ def as_rectilinear(grid: Grid) -> Grid | None:
     return None if overlaps else Grid(y, x, grid.space)
 
 
+def without_placeholders(grid: Grid) -> Grid:
+    """The grid with NaN in blocks of cells that all have one position, as NEMO writes 0 or -1 where it skips land."""
+    y = grid.y
+    x = grid.x
+    as_below = (y[1:] == y[:-1]) & (x[1:] == x[:-1])
+    as_beside = (y[:, 1:] == y[:, :-1]) & (x[:, 1:] == x[:, :-1])
+    rows, columns = np.nonzero(as_below[:, :-1] & as_below[:, 1:] & as_beside[:-1])
+    if not rows.size:
+        return grid
+    is_placeholder = np.zeros(y.shape, bool)
+    for down, across in np.ndindex(2, 2):
+        is_placeholder[rows + down, columns + across] = True
+    return Grid(np.where(is_placeholder, np.nan, y), np.where(is_placeholder, np.nan, x), grid.space)
+
+
 def repeated_cells(y: np.ndarray, x: np.ndarray, sphere: bool) -> np.ndarray:
     """True for the cells near the array's edges that repeat another cell.
 

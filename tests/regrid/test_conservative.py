@@ -118,6 +118,21 @@ def test_positions_that_are_missing_leave_a_hole_of_their_size():
     assert hole == pytest.approx(area[5:9, 3:11].sum(), rel=1e-3)
 
 
+@pytest.mark.parametrize("bounds", [False, True])
+@pytest.mark.parametrize("placeholder", [0.0, -1.0])
+def test_land_that_nemo_skips_has_no_area(bounds, placeholder):
+    whole, _ = grids.tripolar(bounds=bounds)
+    sea = xr.ones_like(whole["f"], bool).reset_coords(drop=True)
+    sea[10:18, 20:30] = False
+    skipped = whole.copy(deep=True)
+    for name, variable in skipped.variables.items():
+        variable.values[~sea.values] = np.nan if name == "f" else placeholder
+    expected = Regridder(whole, "global_5", scheme="conservative", mask=sea)
+    regridder = Regridder(skipped, "global_5", scheme="conservative", mask=sea)
+    np.testing.assert_allclose(regridder.coverage, expected.coverage, atol=0.02)
+    assert abs(regridder(skipped)["f"] - expected(whole)["f"]).where(expected.coverage > 0.1).max() < 0.01
+
+
 def test_two_dimensional_positions_of_a_regular_grid_are_its_boxes():
     source, area = grids.globe(6, bounds=False)
     lat, lon = xr.broadcast(source["lat"], source["lon"])
