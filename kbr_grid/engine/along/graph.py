@@ -23,7 +23,7 @@ from kbr_grid.engine.along.tasks import Inputs
 from kbr_grid.engine.rereading import read_again
 from kbr_grid.grids.tiles import Tiling
 from kbr_grid.methods.series.climatology import Climatology, added
-from kbr_grid.methods.series.region import Block, summary_of
+from kbr_grid.methods.series.region import Block, layer_count, summary_of
 
 Key = tuple[Any, ...]
 
@@ -160,7 +160,7 @@ def lazily(inputs: Inputs, plan: Plan) -> tuple[Inputs, da.Array, da.Array]:
             parts = [key("layers", *at, block, region) for region in meeting]
             blended = (blend, key("verdict", *at, block, 0), parts)
             layer[key("background", 0, *at, block, *place)] = (partial(_with_axes, len(at), 1), blended)
-    chunks = ((3 if plan.settings.standard_error else 1,), *lead, *tiling.chunks)
+    chunks = ((layer_count(plan.settings),), *lead, *tiling.chunks)
     return inputs, _array(key("background")[0], layer, [table], chunks, inputs.values.dtype), table
 
 

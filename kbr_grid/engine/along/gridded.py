@@ -41,11 +41,12 @@ def _estimate(
     settings: Settings,
     values: np.ndarray,
     background: np.ndarray,
+    dropped: np.ndarray,
     residual: np.ndarray,
     least: np.ndarray,
     is_void: np.ndarray,
 ) -> np.ndarray:
-    estimate = np.maximum(background + residual, least.astype(values.dtype))
+    estimate = np.maximum(background + (1 - dropped) * residual, least.astype(values.dtype))
     if settings.bounds != (None, None):
         np.clip(estimate, *settings.bounds, out=estimate)
     if not settings.denoise:
@@ -113,10 +114,10 @@ def _in_order(inputs: Inputs, plan: Plan, label: str, progress: Progress | None)
     )
     void = _void(inputs, plan.grid, settings, is_empty[..., None, None])
     least = verdict["least"][..., None, None]
-    estimate = _cellwise(partial(_estimate, settings), values, layers[0], kriged.estimate, least, void)
+    estimate = _cellwise(partial(_estimate, settings), values, layers[0], layers[1], kriged.estimate, least, void)
     error = None
     if settings.standard_error:
-        parts = (estimate, kriged.standard_error, layers[1], layers[2])
+        parts = (estimate, kriged.standard_error, layers[2], layers[3])
         error = _cellwise(partial(_standard_error, settings), values, *parts)
 
     report = {name: np.where(is_empty, np.nan, column) for name, column in kriged.report.items()}

@@ -15,7 +15,7 @@ from kbr_grid.engine.along.tasks import Inputs
 from kbr_grid.engine.memory import Progress, Tally
 from kbr_grid.grids.tiles import Window
 from kbr_grid.methods.series.climatology import Climatology, added
-from kbr_grid.methods.series.region import Block, Notes, summary_of
+from kbr_grid.methods.series.region import Block, Notes, layer_count, summary_of
 
 
 def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np.ndarray, np.ndarray]:
@@ -23,7 +23,7 @@ def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np
     values = inputs.values
     others = list(np.ndindex(values.shape[:-3]))
     blocks, regions = range(len(plan.blocks)), range(len(plan.regions))
-    layers = np.empty((3 if plan.settings.standard_error else 1, *values.shape), values.dtype)
+    layers = np.empty((layer_count(plan.settings), *values.shape), values.dtype)
     table = np.empty((*values.shape[:-2], len(tasks.COLUMNS) + len(inputs.covariates)))
     whole_grid = Window(*(slice(0, size) for size in plan.grid.shape))
     tally = Tally(len(others) * len(blocks) * len(regions), progress)

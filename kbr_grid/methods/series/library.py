@@ -1,6 +1,6 @@
 """The other steps, with their gaps filled, as predictors of one step.
 
-A step is regressed on the nearest filled steps, on the bins of the climatology, and on these made from them:
+A step is regressed on the nearest filled steps, and on these made from them and from the climatology of the rest:
 
 - the composite of all, in which each band of a step counts by its coverage²;
 - composites that fade with the lag, less the same mean without regard to coverage. They turn to the next step where
@@ -32,11 +32,10 @@ class Effort(NamedTuple):
     """The number of nearest steps among the predictors."""
     values: int
     """The most values of a band that the regression is fitted to."""
-    with_bins: bool
 
 
-FULL = Effort(32, 4000, True)
-QUICK = Effort(12, 1000, False)
+FULL = Effort(32, 4000)
+QUICK = Effort(10, 600)
 """For filling a step that only serves as a predictor."""
 CHAIN = 4
 """`leave_one_out` halves the targets until there are this many. Halving further costs more than it gains."""
@@ -46,7 +45,7 @@ FAINT = 0.02
 """A step of less weight than this is left out of a fading composite."""
 UNSEEN_WEIGHT = 1e-3
 """In a composite, a band's weight where the step saw nothing."""
-DOUBT = 0.03
+DOUBT = 0.005
 """A mean whose weights sum to this leans halfway to its fallback: a wider mean, or no detail."""
 
 # The prior standard deviations of the coefficients.
@@ -56,7 +55,8 @@ SPREAD_OF_NEAREST = 0.25
 SPREAD_OF_COMPOSITES = 0.3
 SPREAD_OF_DRIFT = 1.0
 """In cells."""
-FADING_PRIOR = 0.0
+PROBES = 100
+"""The cells of each band that stand for the whole region."""
 _MADE = 1 + len(FADING) + 4 + 1
 """The most predictors that are made for one step."""
 
@@ -134,10 +134,12 @@ class Library:
             sums[row, -1] = (own.sums[-1] - steps.offset * float(own.weights[-1])) / steps.scale
         self.nothing = Known(np.empty(0, np.intp), sums.sum(axis=0), weights.sum(axis=0))
         """With no step but the distant ones."""
+        ever = steps.coverage.sum(axis=0) + self.nothing.weights
+        self.probes = [part.start + regression.some_cells(ever[part], PROBES) for part in pyramid.parts[:-1]]
         self.distant = float(weights[:, -1].sum() / (steps.shares.max() ** 2 or 1.0))
         self.in_bins = steps.timeline.shares()[:, list(distant)]
         self.bin_trust = weights[:, -1] / (weights[:, -1] + (steps.shares.max() ** 2 or 1.0))
-        if distant:
+        if steps.timeline.periods and distant:
             overall = _mean(self.nothing.sums, self.nothing.weights)
             for slot, own_sums, own_weights in zip(self.bins, sums, weights, strict=True):
                 self._store(slot, pyramid.collapsed(_mean(own_sums, own_weights, overall) - overall)[None])
@@ -163,6 +165,11 @@ class Library:
         coefficients = (self.in_bins[target] - weights @ self.in_bins[nearest]) * self.bin_trust
         return self.pyramid.collapsed(_combined(self.bands, self.bins, coefficients, self.pyramid.sizes))
 
+    def _mean_products(self, slots: np.ndarray) -> np.ndarray:
+        """For each level but the last, over cells that are ever seen."""
+        some = [self.bands[slots[:, None], cells].astype(np.float64) for cells in self.probes]
+        return np.array([bands @ bands.T / max(bands.shape[1], 1) for bands in some])
+
     def background(self, target: int, known: Known, coverage: np.ndarray, effort: Effort = FULL) -> Background:
         """Of a step that is not among the known, fitted to those of its samples that `coverage` counts."""
         pyramid = self.pyramid
@@ -175,19 +182,16 @@ class Library:
         composite = _mean(known.sums, known.weights)
         made = [(pyramid.collapsed(composite), 0.0, SPREAD_OF_COMPOSITES)]
         if nearest.size > 1:
-            made += [
-                (field, FADING_PRIOR, SPREAD_OF_COMPOSITES) for field in self._fading(known.steps, lags, composite)
-            ]
+            made += [(field, 0.0, SPREAD_OF_COMPOSITES) for field in self._fading(known.steps, lags, composite)]
         made += [(field, 0.0, SPREAD_OF_DRIFT) for field in self._gradients(known.steps, target)]
         if self.bins.size and self.steps.timeline.periods:
             made.append((self._missed_cycle(target, nearest, prior.weights[:, :-1]), 1.0, SPREAD_OF_COMPOSITES))
         fields, means, spreads = zip(*made, strict=True)
         self._store(self.first_made, np.array(fields))
 
-        bins = self.bins if effort.with_bins else self.bins[:0]
-        slots = np.concatenate([nearest, self.first_made + np.arange(len(made)), bins])
+        slots = np.concatenate([nearest, self.first_made + np.arange(len(made))])
         of_steps = np.hypot(SPREAD, SPREAD_OF_NEAREST / np.maximum(lags[order], 1))
-        spread = np.concatenate([of_steps, spreads, np.full(bins.size, SPREAD)])
+        spread = np.concatenate([of_steps, spreads])
         start = np.zeros((len(pyramid.parts), slots.size))
         start[:, nearest.size : nearest.size + len(made)] = means
         start[:, : nearest.size + 1] = prior.weights
@@ -195,7 +199,7 @@ class Library:
         self.fields[-1] = self.steps.values[target]
         chosen = np.append(slots, len(self.fields) - 1)
         sums, counts = regression.products(pyramid, self.fields, chosen, coverage, effort.values)
-        fit = regression.fitted(sums, counts, start, spread, prior.variance)
+        fit = regression.fitted(sums, counts, start, spread, prior.variance, self._mean_products(slots))
         return Background(pyramid.collapsed(_combined(self.bands, slots, fit.coefficients, pyramid.sizes)), fit, slots)
 
     def _joined(self, known: Known, step: int) -> Known:

@@ -12,6 +12,7 @@ from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.tiles import placed
 from kbr_grid.methods.series import screening, trust
 from kbr_grid.methods.series.climatology import Climatology, climatology_of, less, without
+from kbr_grid.methods.series.damping import dropped_share
 from kbr_grid.methods.series.lags import Lags
 from kbr_grid.methods.series.library import Known, Library
 from kbr_grid.methods.series.steps import Steps
@@ -65,6 +66,11 @@ class Notes(NamedTuple):
     slopes: np.ndarray
     trials: list[Trial]
     reported: list[Trial]
+
+
+def layer_count(settings: Settings) -> int:
+    """The background, `damping.dropped_share`, and for a standard error the roots of `uncertainty.Variances`."""
+    return 4 if settings.standard_error else 2
 
 
 def _weights(block: Block, robust: bool) -> np.ndarray:
@@ -142,7 +148,9 @@ class Region:
         if not 0 < np.count_nonzero(held) < np.count_nonzero(seen):
             return None
         weights[own][held] = 0
-        background = self.library.background(step, known, self.steps.pyramid.means(weights[None])[0])
+        coverage = self.steps.pyramid.means(weights[None])[0]
+        background = self.library.background(step, known, coverage)
+        dropped = dropped_share(self.steps.pyramid, coverage, background.fit.variance)[own][seen]
         samples = Points(
             self.grid.window(*own).points()[seen],
             window.values[step][own][seen].astype(np.float64),
@@ -150,7 +158,7 @@ class Region:
             np.array([layer[step][own][seen] for layer in window.covariates], float).reshape(-1, seen.sum()).T,
         )
         at_samples = self._unscaled(background.field, step)[own][seen]
-        errors = trust.errors_of(samples, at_samples, held[seen], self.grid.space, settings)
+        errors = trust.errors_of(samples, at_samples, dropped, held[seen], self.grid.space, settings)
         return Trial(step, _depth(seen & ~held, held), int(held.sum()), *errors)
 
     def _to_try(self, samples: np.ndarray, wanted: np.ndarray, depths: np.ndarray) -> list[int]:
@@ -163,11 +171,7 @@ class Region:
         return ranked[((np.arange(count) + start) * ranked.size / max(count, 1)).astype(int)].tolist()
 
     def backgrounds(self, targets: range, domain: np.ndarray | None) -> tuple[np.ndarray, Notes]:
-        """(layers, targets, rows, columns), and the notes.
-
-        The layers are the background, and for a standard error the square roots of `uncertainty.Variances`. They are
-        NaN where nothing is known of the region.
-        """
+        """(`layer_count`, targets, rows, columns), with NaN where nothing is known of the region, and the notes."""
         library, request, steps = self.library, self.request, self.steps
         values = self.window.values[targets.start : targets.stop]
         seen = placed(self.grid, np.isfinite(values))[:, *request.own]
@@ -175,7 +179,7 @@ class Region:
         samples = seen.sum(axis=(1, 2))
         depths = np.array([_depth(*pair) for pair in zip(seen, wanted, strict=True)])
         to_try = self._to_try(samples, wanted.sum(axis=(1, 2)), depths)
-        layers = np.full((3 if request.settings.standard_error else 1, *values.shape), np.nan, values.dtype)
+        layers = np.full((layer_count(request.settings), *values.shape), np.nan, values.dtype)
         trials: list[Trial] = []
         reported: list[Trial] = []
 
@@ -189,8 +193,9 @@ class Region:
                 continue
             background = library.background(step, known, steps.coverage[step])
             layers[0, place] = self._unscaled(background.field, step)
+            layers[1, place] = dropped_share(steps.pyramid, steps.coverage[step], background.fit.variance)
             if request.settings.standard_error:
-                layers[1:, place] = np.sqrt(variances(library, step, known, background), dtype=np.float64) * steps.scale
+                layers[2:, place] = np.sqrt(variances(library, step, known, background), dtype=np.float64) * steps.scale
             is_judged = place in to_try and not _is_clear(trials)
             is_reported = request.reported[place] and samples[place] >= FEWEST_REPORTED
             if (is_judged or is_reported) and (trial := self._trial(step, known, seen[place], wanted[place])):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 BINS = 12
-"""The number of means that stand for the distant steps: months of the year, or pairs of hours, or stretches."""
+"""The number of means that stand for the distant steps: months of the year, or pairs of hours."""
 FEWEST_CYCLES = 1.5
 """A cycle counts if the series spans this many."""
 FEWEST_PHASES = 1.9
@@ -18,7 +18,7 @@ class Timeline(NamedTuple):
     times: np.ndarray
     """Ascending, in units of the usual interval."""
     places: np.ndarray
-    """Among the bins, from 0 up to `BINS`: the phase in the cycle, or without one the place in the series."""
+    """Among the bins, from 0 up to `BINS`: the phase in the cycle. Without a cycle, all share one bin."""
     periods: tuple[float, ...]
     """The cycles that count, in the same units as the times. The first is that of the bins."""
 
@@ -30,7 +30,7 @@ class Timeline(NamedTuple):
         periods = tuple(
             cycle / interval for cycle in cycles if FEWEST_PHASES < cycle / interval <= times[-1] / FEWEST_CYCLES
         )
-        places = times / periods[0] % 1 * BINS if periods else np.linspace(0, BINS - 1, times.size)
+        places = times / periods[0] % 1 * BINS if periods else np.zeros(times.size)
         return cls(times, places, periods)
 
     def part(self, steps: slice) -> Timeline:

@@ -77,7 +77,7 @@ def root_mean_square(errors: np.ndarray, weights: np.ndarray | None = None) -> f
 
 
 def errors_of(
-    samples: Points, background: np.ndarray, held: np.ndarray, space: Space, settings: Settings
+    samples: Points, background: np.ndarray, dropped: np.ndarray, held: np.ndarray, space: Space, settings: Settings
 ) -> tuple[float, float]:
     """The error at the held-out samples with the background, and alone."""
     scored = np.flatnonzero(held)
@@ -85,7 +85,7 @@ def errors_of(
     kept = np.flatnonzero(~held)
     wanted = samples.pick(scored)
     residual = samples._replace(values=samples.values - background)
-    helped = background[scored] + kriged(residual.pick(kept), wanted, space, settings)
+    helped = background[scored] + (1 - dropped[scored]) * kriged(residual.pick(kept), wanted, space, settings)
     if samples.values.min() >= 0:
         helped = np.maximum(helped, 0)
     alone = kriged(samples.pick(kept), wanted, space, settings)
