@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,6 +16,8 @@ from kbr_grid.api.options import Options
 from kbr_grid.cf.axes import quoted
 from kbr_grid.cf.fields import Field
 from kbr_grid.core.errors import Argument, InputError, InputTypeError, InPython
+from kbr_grid.grids.grid import Grid
+from kbr_grid.methods.series.timeline import Timeline
 from kbr_grid.methods.settings import Settings
 
 if TYPE_CHECKING:
@@ -135,3 +138,39 @@ def rebuild_along(
     axis = field.slice_dims.index(along)
     times = times_of(_coordinate(obj, along, values.shape[axis]), along)
     return rebuild_series(values, domain, grid, settings, field.label, axis, *times, **known)
+
+
+def check_station_along(dims: Sequence[Hashable], along: Hashable | None) -> None:
+    """Refuse an `along` that is none of the dims that the observations are sorted into."""
+    if along is None or along in dims:
+        return
+    raise InputError(
+        Argument("along", along, choices=tuple(map(str, dims))),
+        " is no dim of the observations",
+        f". Name the dim of the steps: {quoted(dims)}." if dims else ", which make one slice. Leave it out.",
+    )
+
+
+def rebuild_stations_along(
+    times: xr.Variable,
+    axis: int,
+    shape: tuple[int, ...],
+    points: np.ndarray,
+    values: np.ndarray,
+    domain: Any,
+    grid: Grid,
+    settings: Settings,
+    chunks: Any,
+    **known: Any,
+) -> Rebuilt:
+    """As `engine.stations.rebuild_from_points`, for slices of this `shape` whose `axis` has these times."""
+    from kbr_grid.engine.along.stations import rebuild_station_series
+    from kbr_grid.engine.stations import rebuild_from_points
+
+    if shape[axis] < 2:
+        return _without_others(rebuild_from_points(points, values, domain, grid, settings, chunks, **known))
+    numbers, cycles = times_of(times.values, times.dims[0])
+    order = np.argsort(numbers)
+    series = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axis, -1).reshape(-1, shape[axis])[:, order]
+    timeline = Timeline.of(numbers[order], cycles)
+    return rebuild_station_series(points, values, domain, grid, settings, chunks, series, timeline, **known)

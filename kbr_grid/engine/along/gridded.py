@@ -60,10 +60,11 @@ def _standard_error(
     values: np.ndarray,
     estimate: np.ndarray,
     kriged: np.ndarray,
-    floor: np.ndarray,
+    dropped: np.ndarray,
     added: np.ndarray,
 ) -> np.ndarray:
-    error = np.hypot(np.where(floor > 0, np.fmax(kriged, floor), kriged), added)
+    kept = (1 - dropped) * kriged
+    error = np.hypot(np.where(added > 0, np.nan_to_num(kept), kept), added)  # kriging tells no error from one sample
     if not settings.denoise:
         np.copyto(error, kriged, where=np.isfinite(values))
     np.copyto(error, np.nan, where=np.isnan(estimate))
@@ -117,7 +118,7 @@ def _in_order(inputs: Inputs, plan: Plan, label: str, progress: Progress | None)
     estimate = _cellwise(partial(_estimate, settings), values, layers[0], layers[1], kriged.estimate, least, void)
     error = None
     if settings.standard_error:
-        parts = (estimate, kriged.standard_error, layers[2], layers[3])
+        parts = (estimate, kriged.standard_error, layers[1], layers[2])
         error = _cellwise(partial(_standard_error, settings), values, *parts)
 
     report = {name: np.where(is_empty, np.nan, column) for name, column in kriged.report.items()}

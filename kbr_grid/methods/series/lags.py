@@ -30,7 +30,7 @@ UNKNOWN_MEAN = 1e3
 _TINY = 1e-12
 
 
-def _correlations(lags: np.ndarray, periods: tuple[float, ...]) -> np.ndarray:
+def correlations(lags: np.ndarray, periods: tuple[float, ...]) -> np.ndarray:
     """ρ_i along a new first axis."""
     rows = [lags == 0]
     rows += [np.exp(-lags / size) for size in EXPONENTIAL_RANGES]
@@ -42,7 +42,7 @@ def _correlations(lags: np.ndarray, periods: tuple[float, ...]) -> np.ndarray:
     return np.array(rows, float)
 
 
-def _sills(lags: np.ndarray, counts: np.ndarray, sums: np.ndarray, periods: tuple[float, ...]) -> np.ndarray:
+def fitted_sills(lags: np.ndarray, counts: np.ndarray, sums: np.ndarray, periods: tuple[float, ...]) -> np.ndarray:
     """From the pairs' lags, their weights and their weighted sums of half squared differences."""
     from scipy.optimize import nnls
 
@@ -50,7 +50,7 @@ def _sills(lags: np.ndarray, counts: np.ndarray, sums: np.ndarray, periods: tupl
     total = np.bincount(classes, counts)
     variogram = np.bincount(classes, sums) / total
     mean_lag = np.bincount(classes, counts * lags) / total
-    shapes = np.array([np.bincount(classes, counts * (1 - row)) / total for row in _correlations(lags, periods)])
+    shapes = np.array([np.bincount(classes, counts * (1 - row)) / total for row in correlations(lags, periods)])
     weights = np.sqrt(total / total.sum() / mean_lag) / (variogram + 1e-3 * variogram.mean() + _TINY)
     # Where the lags cannot tell the shapes apart, a slight ridge shares the sill among them.
     ridge = 1e-3 * np.linalg.norm(weights) * np.eye(len(shapes))
@@ -71,7 +71,7 @@ class Lags:
     def __init__(self, steps: Steps, bands: np.ndarray) -> None:
         times, _, periods = steps.timeline
         lags = np.abs(times[:, None] - times)
-        correlations = _correlations(lags, periods)
+        shapes = correlations(lags, periods)
         pairs = np.triu_indices(times.size, 1)
         levels = len(steps.pyramid.parts)
         self.shares = steps.shares / max(steps.shares.max(), _TINY)
@@ -92,13 +92,13 @@ class Lags:
             sums = np.maximum((own + own.T) / 2 - weighted @ weighted.T, 0)[pairs]
             counts = (weights @ weights.T)[pairs]
             met = counts > _TINY
-            sills = np.zeros(len(correlations))
+            sills = np.zeros(len(shapes))
             sills[0] = self.variance[level] / 2  # if no two steps meet, nothing tells how much of it lasts
             if met.any():
-                sills = _sills(lags[pairs][met], counts[met], sums[met], periods)
-            self.covariance[level] = np.tensordot(sills, correlations, 1)
+                sills = fitted_sills(lags[pairs][met], counts[met], sums[met], periods)
+            self.covariance[level] = np.tensordot(sills, shapes, 1)
             self.lasting[level] = max(self.variance[level] - sills.sum(), 0)
-            self.one_step[level] = sills @ (1 - _correlations(np.ones(1), periods)[:, 0])
+            self.one_step[level] = sills @ (1 - correlations(np.ones(1), periods)[:, 0])
         self.lasting[-1] = UNKNOWN_MEAN
 
     def variogram(self, target: int, others: np.ndarray) -> np.ndarray:

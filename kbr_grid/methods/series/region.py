@@ -18,7 +18,7 @@ from kbr_grid.methods.series.library import Known, Library
 from kbr_grid.methods.series.steps import Steps
 from kbr_grid.methods.series.timeline import Timeline
 from kbr_grid.methods.series.trust import Points, Trial
-from kbr_grid.methods.series.uncertainty import variances
+from kbr_grid.methods.series.uncertainty import added_variance
 from kbr_grid.methods.settings import Settings
 
 FEWEST_TRIED = 60
@@ -69,8 +69,8 @@ class Notes(NamedTuple):
 
 
 def layer_count(settings: Settings) -> int:
-    """The background, `damping.dropped_share`, and for a standard error the roots of `uncertainty.Variances`."""
-    return 4 if settings.standard_error else 2
+    """The background, `damping.dropped_share`, and for a standard error the root of `added_variance`."""
+    return 3 if settings.standard_error else 2
 
 
 def _weights(block: Block, robust: bool) -> np.ndarray:
@@ -195,7 +195,8 @@ class Region:
             layers[0, place] = self._unscaled(background.field, step)
             layers[1, place] = dropped_share(steps.pyramid, steps.coverage[step], background.fit.variance)
             if request.settings.standard_error:
-                layers[2:, place] = np.sqrt(variances(library, step, known, background), dtype=np.float64) * steps.scale
+                variance = added_variance(library, step, known, background)
+                layers[2, place] = np.sqrt(variance, dtype=np.float64) * steps.scale
             is_judged = place in to_try and not _is_clear(trials)
             is_reported = request.reported[place] and samples[place] >= FEWEST_REPORTED
             if (is_judged or is_reported) and (trial := self._trial(step, known, seen[place], wanted[place])):

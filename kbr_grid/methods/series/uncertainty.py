@@ -1,57 +1,52 @@
-"""The errors of a background that the kriging of the residual cannot know of.
+"""The variance of a background that the kriging of the residual cannot know of.
 
-Kriging learns the residual's size at the step's own samples. Two things make it larger in a gap. The coefficients were
-fitted to those samples, which adds pᵀ Cov[β] p in each band. And the other steps may have seen less there. What they
-leave open of a band is taken as
+Kriging learns the residual's size at the step's own samples. Three things are added, in each band that those samples
+leave uncovered:
 
-    U_k(x) = 1 / (1 / variance_k + Σ_s coverage_s,k(x)² / (2 γ_k(lag_s))),
+- pᵀ Cov[β] p, since the coefficients were fitted to the same samples;
+- the excess of U_k(x) = 1 / (1 / variance_k + Σ_s coverage_s,k(x)² / (2 γ_k(lag_s))) over its mean at the samples. It is
+  what the other steps leave open, and is large where none that is near in time saw the cell;
+- σ_k² itself, if the samples are too few for kriging to learn it.
 
-and its excess over the mean at the step's samples is added. Where those are few or none, the kriging variance means
-little, so it has a floor: the σ_k² of the bands that the samples do not cover.
+The bands' errors are neither normal nor independent, so the factors on the three were set by the coverage of ±1.96
+standard errors on some thirty cloudy series.
 """
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
 from kbr_grid.methods.series.library import Background, Known, Library
 
+COEFFICIENT_FACTOR = 3.5
+UNSEEN_FACTOR = 0.7
+UNLEARNT_FACTOR = 1.8
+FEW_SAMPLES = 10
+"""With this many, the third term is halved."""
 FIRST_UNCERTAIN_LEVEL = 2
 """Finer bands have so many values that their coefficients are as good as known."""
-COEFFICIENT_FACTOR = 1.0
-UNSEEN_FACTOR = 1.0
-FLOOR_FACTOR = 1.0
-EMPTY_FACTOR = 1.0
+WELL_SEEN = 0.25
+"""For a step with no sample, this quantile of U stands for its mean at the samples."""
 _TINY = 1e-20
 
 
-class Variances(NamedTuple):
-    floor: np.ndarray
-    added: np.ndarray
-
-
-def variances(library: Library, target: int, known: Known, background: Background) -> Variances:
-    """Two fields, in the library's units squared."""
+def added_variance(library: Library, target: int, known: Known, background: Background) -> np.ndarray:
+    """A field, in the library's units squared."""
     pyramid, lags, fit = library.pyramid, library.lags, background.fit
     coverage = library.steps.coverage
     own = coverage[target]
-    precisions = 1 / (2 * lags.variogram(target, known.steps) + _TINY)
-    floor = np.empty(pyramid.size)
+    unlearnt = UNLEARNT_FACTOR * fit.variance / (1 + (own[pyramid.parts[0]].sum() / FEW_SAMPLES) ** 2)
+    precisions = 1 / (2 * np.maximum(lags.variogram(target, known.steps), 0) + _TINY)
     added = np.zeros(pyramid.size)
     for level, part in enumerate(pyramid.parts[:-1]):
-        support = precisions[level] @ coverage[known.steps, part] ** 2
-        support += library.nothing.weights[part] / (2 * lags.covariance[level, target, target] + _TINY)
+        support = precisions[level].astype(np.float32) @ coverage[known.steps, part] ** 2
+        support = support + library.nothing.weights[part] / (2 * lags.covariance[level, target, target] + _TINY)
         left_open = 1 / (1 / (lags.variance[level] + _TINY) + support)
-        usual = np.average(left_open, weights=own[part]) if own[-1] else np.quantile(left_open, 0.25)
-        added[part] = UNSEEN_FACTOR * np.maximum(left_open - usual, 0)
+        usual = np.average(left_open, weights=own[part]) if own[-1] else np.quantile(left_open, WELL_SEEN)
+        added[part] = UNSEEN_FACTOR * np.maximum(left_open - usual, 0) + unlearnt[level]
         if level >= FIRST_UNCERTAIN_LEVEL and own[-1]:
             bands = library.bands[background.slots, part]
             added[part] += COEFFICIENT_FACTOR * (fit.covariance[level] @ bands * bands).sum(axis=0)
-        uncovered = 1 / (1 + own[part] * 4.0**level)
-        floor[part] = fit.variance[level] * uncovered
         added[part] *= 1 - np.minimum(own[part] * 2.0**level, 1)
-    floor[-1] = 0 if own[-1] else fit.variance[-1]
-    floor *= FLOOR_FACTOR if own[-1] else EMPTY_FACTOR
-    return Variances(pyramid.collapsed(floor), np.maximum(pyramid.collapsed(added), 0))
+    added[-1] = unlearnt[-1]
+    return np.maximum(pyramid.collapsed(added), 0)
