@@ -142,6 +142,7 @@ def rebuild_along(
 
 def check_station_along(dims: Sequence[Hashable], along: Hashable | None) -> None:
     """Refuse an `along` that is none of the dims that the observations are sorted into."""
+    dims = list(dict.fromkeys(dims))
     if along is None or along in dims:
         return
     raise InputError(

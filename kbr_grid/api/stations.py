@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 import numpy as np
 import xarray as xr
 
+from kbr_grid.api.along import check_station_along, rebuild_stations_along
 from kbr_grid.api.arguments import Degradation
 from kbr_grid.api.circle import Circle, rebuild_angles
 from kbr_grid.api.degrade import factors
@@ -107,10 +108,10 @@ def _restored(tidy: Any, layout: Layout, shape: xr.Variable, inside: xr.Variable
     return data if inside is None else np.where(inside.data, data, dtype.type(np.nan))
 
 
-def _degraded(values: np.ndarray, how: Degradation) -> np.ndarray:
-    """The same draw for every slice, by each place's rank in (y, x) order."""
+def _degraded(values: np.ndarray, how: Degradation, steps: np.ndarray) -> np.ndarray:
+    """One draw for the slices of each step, by each place's rank in (y, x) order."""
     count = values.shape[-1]
-    return values * factors(np.zeros(1, int), np.arange(count), count, how, values.dtype) if how else values
+    return values * factors(steps, np.arange(count), count, how, values.dtype) if how else values
 
 
 def _flagged_block(outliers: np.ndarray, rows: np.ndarray, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -157,11 +158,16 @@ def _rebuilt(
     grid = target.layout.grid
     domain = _domain(inside, target.frame, shape, options.settings.barrier)
     chunks = target.layout.tidy(shape).chunks[-2:] if shape.chunks else None
+    axis = shape.dims.index(options.along) if options.along in shape.dims[:-2] else None
+    steps = np.zeros(1, int) if axis is None else np.indices(shape.shape[:-2])[axis].ravel()
 
     def of_numbers(numbers: np.ndarray, settings: Settings, **known: Any) -> Rebuilt:
+        if axis is not None:
+            series = (coords[options.along], axis, shape.shape[:-2])
+            return rebuild_stations_along(*series, points, numbers, domain, grid, settings, chunks, **known)
         return rebuild_from_points(points, numbers, domain, grid, settings, chunks, **known)
 
-    values = _degraded(stations.values.values.reshape(-1, len(points)), options.degradation)
+    values = _degraded(stations.values.values.reshape(-1, len(points)), options.degradation, steps)
     known = known_at_stations(stations, options.covariates, target, coords, shape)
     with progress_bar(f'"{name}"', False if chunks else options.progress) as progress:
         if progress:
@@ -225,6 +231,7 @@ def grid_observations(
     axes = slice_axes(groups, [place for _, place in places], request.pooling, request.time is not None)
     rest = groups[0].rest.assign_coords({axis.coordinate.dims[0]: axis.coordinate for own in axes for axis in own})
     _check_names(groups, rest, options)
+    check_station_along([axis.coordinate.dims[0] for own in axes for axis in own], options.along)
     coords = dict(rest.coords.variables)
 
     results: dict[Hashable, xr.Variable] = {}

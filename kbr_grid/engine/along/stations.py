@@ -105,12 +105,16 @@ def _completed(
     judged = able[:: -(-able.size // TRIALS) or 1]
     tried = able if settings.validate else judged
     kept = series._replace(values=np.where(held, np.nan, series.values))
-    helped = kept.with_estimates(estimator((held | ~seen) & np.isin(np.arange(len(seen)), tried)[:, None]), held | ~seen)
+    helped = kept.with_estimates(
+        estimator((held | ~seen) & np.isin(np.arange(len(seen)), tried)[:, None]), held | ~seen
+    )
 
     def errors(step: int) -> list[float]:
         wanted = series.at(points, step, held[step])
         given = (one.at(points, step, np.isfinite(one.values[step])) for one in (helped, kept))
-        return [trust.root_mean_square(trust.kriged(one, wanted, grid.space, settings) - wanted.values) for one in given]
+        return [
+            trust.root_mean_square(trust.kriged(one, wanted, grid.space, settings) - wanted.values) for one in given
+        ]
 
     with threads(tried.size) as each:
         table[1:3, tried] = np.reshape(list(each(errors, tried)), (-1, 2)).T
@@ -169,7 +173,9 @@ def rebuild_station_series(
         covariates=list(np.moveaxis(layers, 2, 0)),
         **known,
     )
-    report = rebuilt.report | dict(zip(("uses_other_steps", "held_out_rmse", "held_out_rmse_alone"), table, strict=False))
+    report = rebuilt.report | dict(
+        zip(("uses_other_steps", "held_out_rmse", "held_out_rmse_alone"), table, strict=False)
+    )
     report["samples"] = seen.sum(axis=1).astype(float)
     outliers = None if rebuilt.outliers is None else rebuilt.outliers & seen
     if outliers is not None:

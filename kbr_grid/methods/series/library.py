@@ -55,6 +55,8 @@ SPREAD_OF_NEAREST = 0.25
 SPREAD_OF_COMPOSITES = 0.3
 SPREAD_OF_DRIFT = 1.0
 """In cells."""
+LARGEST_GAIN = 1.5
+"""On the mean cycle, whose bins smooth it a little."""
 PROBES = 100
 """The cells of each band that stand for the whole region."""
 _MADE = 1 + len(FADING) + 4 + 1
@@ -117,9 +119,10 @@ def _mean(sums: np.ndarray, weights: np.ndarray, fallback: np.ndarray | None = N
 class Library:
     """Its slots hold the filled steps, then the bins, then the predictors made for one step, then that step."""
 
-    def __init__(self, steps: Steps, lags: Lags, distant: Climatology) -> None:
+    def __init__(self, steps: Steps, bands: np.ndarray, distant: Climatology) -> None:
+        """`bands` are the steps' `bands_alone`, and `distant` holds none of them."""
         self.steps = steps
-        self.lags = lags
+        self.lags = Lags(steps, bands)
         self.pyramid = pyramid = steps.pyramid
         count = len(steps.values)
         self.bins = count + np.arange(len(distant))
@@ -138,11 +141,23 @@ class Library:
         self.probes = [part.start + regression.some_cells(ever[part], PROBES) for part in pyramid.parts[:-1]]
         self.distant = float(weights[:, -1].sum() / (steps.shares.max() ** 2 or 1.0))
         self.in_bins = steps.timeline.shares()[:, list(distant)]
-        self.bin_trust = weights[:, -1] / (weights[:, -1] + (steps.shares.max() ** 2 or 1.0))
+        self.bin_sizes = weights[:, -1].astype(np.float64)
+        self.cycle_gains: np.ndarray | None = None
         if steps.timeline.periods and distant:
             overall = _mean(self.nothing.sums, self.nothing.weights)
             for slot, own_sums, own_weights in zip(self.bins, sums, weights, strict=True):
                 self._store(slot, pyramid.collapsed(_mean(own_sums, own_weights, overall) - overall)[None])
+            self.cycle_gains = self._cycle_gains(bands - overall)
+
+    def _cycle_gains(self, anomalies: np.ndarray) -> np.ndarray:
+        """For each band: the slope of these steps on the mean cycle of the distant ones, which may be mere noise."""
+        gains = []
+        for cells in (*self.probes, np.array([self.pyramid.size - 1])):
+            cycle = self.in_bins @ self.bands[self.bins[:, None], cells]
+            weighted = cycle * self.steps.coverage[:, cells] ** 2
+            squares = (weighted * cycle).sum()
+            gains.append((weighted * anomalies[:, cells]).sum() / squares if squares > 0 else 1.0)
+        return np.clip(gains, 0, LARGEST_GAIN)
 
     def _store(self, slot: int, stack: np.ndarray) -> None:
         self.fields[slot : slot + len(stack)] = stack
@@ -161,8 +176,13 @@ class Library:
                 field = self.fields[nearest]
                 yield from (np.gradient(field, axis=axis) for axis in (0, 1) if field.shape[axis] > 1)
 
-    def _missed_cycle(self, target: int, nearest: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        coefficients = (self.in_bins[target] - weights @ self.in_bins[nearest]) * self.bin_trust
+    def _missed_cycle(self, target: int, nearest: np.ndarray, known: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The error of the prior's weights, if every step were the mean cycle."""
+        assert self.cycle_gains is not None
+        sizes = self.steps.shares[known] ** 2
+        in_composite = (self.bin_sizes + sizes @ self.in_bins[known]) / (self.bin_sizes.sum() + sizes.sum())
+        missed = self.in_bins[target] - weights @ np.vstack([self.in_bins[nearest], in_composite])
+        coefficients = missed * self.cycle_gains[:, None]
         return self.pyramid.collapsed(_combined(self.bands, self.bins, coefficients, self.pyramid.sizes))
 
     def _mean_products(self, slots: np.ndarray) -> np.ndarray:
@@ -184,8 +204,8 @@ class Library:
         if nearest.size > 1:
             made += [(field, 0.0, SPREAD_OF_COMPOSITES) for field in self._fading(known.steps, lags, composite)]
         made += [(field, 0.0, SPREAD_OF_DRIFT) for field in self._gradients(known.steps, target)]
-        if self.bins.size and self.steps.timeline.periods:
-            made.append((self._missed_cycle(target, nearest, prior.weights[:, :-1]), 1.0, SPREAD_OF_COMPOSITES))
+        if self.cycle_gains is not None:
+            made.append((self._missed_cycle(target, nearest, known.steps, prior.weights), 1.0, SPREAD_OF_COMPOSITES))
         fields, means, spreads = zip(*made, strict=True)
         self._store(self.first_made, np.array(fields))
 

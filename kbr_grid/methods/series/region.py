@@ -13,7 +13,6 @@ from kbr_grid.grids.tiles import placed
 from kbr_grid.methods.series import screening, trust
 from kbr_grid.methods.series.climatology import Climatology, climatology_of, less, without
 from kbr_grid.methods.series.damping import dropped_share
-from kbr_grid.methods.series.lags import Lags
 from kbr_grid.methods.series.library import Known, Library
 from kbr_grid.methods.series.steps import Steps
 from kbr_grid.methods.series.timeline import Timeline
@@ -133,7 +132,7 @@ class Region:
             lasting = steps.pyramid.bands(self.explained.mean(axis=0)[None] / steps.scale)[0].astype(np.float64)
             distant = less(distant, lasting * steps.scale)
         self.steps = steps
-        self.library = Library(steps, Lags(steps, bands), distant)
+        self.library = Library(steps, bands, distant)
 
     def _unscaled(self, field: np.ndarray, step: int) -> np.ndarray:
         background = field.astype(np.float64) * self.steps.scale + self.steps.offset

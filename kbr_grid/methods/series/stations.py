@@ -208,6 +208,8 @@ class Network:
             spatial, looseness, has_neighbour = self._from_neighbours(station, steps, wanted)
             residual, variance = self._of_residuals.at(station, steps)
             anomaly, alone = self._of_anomalies.at(station, steps)
+            # The weights were fitted to the steps that the residuals come from, which flatters those.
+            variance *= (1 + self.near.shape[1] / (np.isfinite(self.departures[:, station]).sum() + PRIOR_STEPS)) ** 2
             values[steps, station] = spatial + np.where(has_neighbour, residual, anomaly)
             variances[steps, station] = np.where(has_neighbour, variance * looseness, alone)
         empty = np.flatnonzero(np.isnan(self.levels))

@@ -4,8 +4,8 @@ Kriging learns the residual's size at the step's own samples. Three things are a
 leave uncovered:
 
 - pᵀ Cov[β] p, since the coefficients were fitted to the same samples;
-- the excess of U_k(x) = 1 / (1 / variance_k + Σ_s coverage_s,k(x)² / (2 γ_k(lag_s))) over its mean at the samples. It is
-  what the other steps leave open, and is large where none that is near in time saw the cell;
+- the excess of U_k(x) = 1 / (1 / variance_k + Σ_s coverage_s,k(x)² / (2 γ_k(lag_s))) over its mean at the samples. It
+  is what the other steps leave open, and is large where none that is near in time saw the cell;
 - σ_k² itself, if the samples are too few for kriging to learn it.
 
 The bands' errors are neither normal nor independent, so the factors on the three were set by the coverage of ±1.96
