@@ -9,6 +9,7 @@ from typing import Any
 from panel.command.serve import Serve
 
 from kbr_grid.dashboard.launch import origins
+from kbr_grid.dashboard.warming import warm_up_all
 
 _customize = Serve.customize_kwargs
 
@@ -18,6 +19,10 @@ def _on_localhost(self: Serve, args: Namespace, options: dict[str, Any]) -> dict
         allowed = {"allow_websocket_origin": origins("localhost", args.port)} if args.port else {}
         options = {"address": "localhost", **allowed, **options}
     return _customize(self, args, options)
+
+
+def on_server_loaded(_: object) -> None:
+    warm_up_all()
 
 
 Serve.customize_kwargs = _on_localhost  # type: ignore[method-assign, assignment]

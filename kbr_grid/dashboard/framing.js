@@ -1,12 +1,12 @@
 // Keeps the maps' shared ranges at the true aspect, whatever the size of their frames.
-// plot.tags holds the whole field's [west, east, south, north, stretch]; x.wanted is the box that the visitor zoomed to.
+// plot.tags holds the [west, east, south, north, stretch] that Python asked for; x.wanted is the box that the mouse zoomed to.
 export default ({plot, x, y, cause}) => {
   const [west, east, south, north, stretch] = plot.tags
   if (cause === "zoom") {
     x.wanted = [x.start, x.end, y.start, y.end]
     return
   }
-  if (cause === "home") x.wanted = null
+  if (cause === "asked") x.wanted = null
   const size = ["inner_width", "inner_height"].map((name) => plot.properties[name])
   if (stretch === undefined || size.some((side) => side.is_unset || !side.get_value())) return
   const [width, height] = size.map((side) => side.get_value())

@@ -31,8 +31,9 @@ class Kernel(pn.viewable.Viewer):
         plot.segment(0, 0, "x", "y", source=self.shift, color=SHIFT, line_width=2)
         plot.scatter("x", "y", marker="triangle", angle="angle", size=7, source=self.shift, color=SHIFT)
         plot.add_tools(models.HoverTool(renderers=[dots], tooltips=[("weight", "@weight{0.0000}")]))
-        self.text = Text()
-        self._layout = look.row(look.plot_pane(plot, sizing_mode="fixed", width=_SIDE, height=_SIDE), self.text)
+        self.text = Text(height=_SIDE)
+        pane = look.plot_pane(plot, sizing_mode="fixed", width=_SIDE, height=_SIDE)
+        self._layout = look.styled(pn.Row, pane, self.text, css_classes=["stack"], sizing_mode="stretch_width")
         state.param.watch(self._draw, "kernel")
 
     def __panel__(self) -> pn.Row:
@@ -55,23 +56,21 @@ class Kernel(pn.viewable.Viewer):
         arrow = {"x": dx, "y": dy, "sigma": kernel.sigma / kernel.reach, "angle": np.arctan2(-dx, dy)}
         self.shift.data = {key: [value] if kernel.carriers else [] for key, value in arrow.items()}
         if not kernel.carriers:
-            self.text.write(
-                "<p>No sample is within the kernel's reach here, so the fallback for wide gaps decides.</p>"
-            )
+            self.text.write("<p>No sample is within the kernel's reach here, so the rule for wide gaps decides.</p>")
             return
         if self.state.order == 0:
             shift = markup("Order 0 has no shift, so the weights lean to the side with more samples.")
         else:
             widths = float(np.hypot(*kernel.shift)) / kernel.sigma
             shift = markup(
-                'The Gaussian is <b style="color: {}">shifted by {}&nbsp;√θ</b>, '
+                'The Gaussian (circle) is <b style="color: {}">shifted by {}&nbsp;√θ</b>, '
                 "so that the weights balance on the cell (+).",
                 SHIFT,
                 number(widths, 2) if widths >= 0.01 else "under 0.01",
             )
         self.text.write(
-            '<p>Each <b style="color: {}">sample</b> has the area of its weight: {} 95% of it.</p><p>{}</p>'
-            '<p class="faint">The circle\'s radius is √θ.</p>',
+            '<p>In the paper\'s method, each <b style="color: {}">sample</b> has the area of its weight: '
+            "{} 95% of it.</p><p>{}</p>",
             look.ACCENT,
             "one holds over" if kernel.carriers == 1 else f"{kernel.carriers:,} hold",
             shift,

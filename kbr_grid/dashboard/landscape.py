@@ -1,4 +1,4 @@
-"""The energy landscape: RMSE against θ, with the rivals' levels. A click on it sets θ."""
+"""The energy landscape: RMSE against θ, with the other methods' levels on the same cells. A click on it sets θ."""
 
 from __future__ import annotations
 
@@ -6,15 +6,20 @@ from typing import Any
 
 import numpy as np
 import panel as pn
+import param
 from bokeh import events, models
 from bokeh.models.annotations.geometry import Span
 from bokeh.models.annotations.labels import Label
 
+from kbr_grid.api.landscape import MOST_CELLS
 from kbr_grid.dashboard import look
+from kbr_grid.dashboard.curves import HELD_OUT, TRUTH
 from kbr_grid.dashboard.look import Text, markup
 from kbr_grid.dashboard.state import State, rounded
+from kbr_grid.dashboard.tables import basis
+from kbr_grid.plot.colours import METHOD_COLOURS, ORDER_COLOURS
 
-ORDER_COLOURS = {0: "#8a94a3", 1: "#62a8ea", 2: "#173f8f"}
+AS_SCORED, ALL_HELD_OUT = "As scored", "Held out"
 _LEVELS = {"auto": "auto", "delaunay": "Delaunay", "clough-tocher": "Clough-Tocher"}
 _LEFT, _RIGHT = 46, 10  # pixels beside the frame: room for the longest tick label
 _TICK = """if (tick >= 1e-3 && tick < 1e5) return String(Number(tick.toPrecision(3)))
@@ -32,6 +37,8 @@ def _log_ticks(low: float, high: float) -> list[float]:
 
 
 class Landscape(pn.viewable.Viewer):
+    against: Any = param.Selector(default=AS_SCORED, objects=[AS_SCORED, ALL_HELD_OUT])
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self.state = state
@@ -44,15 +51,13 @@ class Landscape(pn.viewable.Viewer):
         plot.xaxis.ticker, plot.yaxis.ticker = plot.xgrid.ticker, plot.ygrid.ticker = self.ticks
 
         self.lines = {
-            (against, order): plot.line([], [], color=colour, line_dash=dash, line_cap="round")
-            for order, colour in ORDER_COLOURS.items()
-            for against, dash in (("held-out", []), ("truth", [1, 4]))
+            order: plot.line([], [], color=colour, line_cap="round") for order, colour in ORDER_COLOURS.items()
         }
         font: dict[str, Any] = {"text_font": look.FONT, "text_font_size": "10.5px"}
         backing: dict[str, Any] = {"background_fill_color": "white", "background_fill_alpha": 0.85, "padding": (2, 0)}
         self.levels = {}
         for name, text in _LEVELS.items():
-            colour = look.COLOURS[name]
+            colour = METHOD_COLOURS[name]
             line = Span(location=1, dimension="width", line_color=colour, line_width=1.2, level="underlay")
             label = Label(
                 x=1, y=1, text=text, text_color=colour, text_align="right", text_baseline="middle", **font, **backing
@@ -68,21 +73,25 @@ class Landscape(pn.viewable.Viewer):
         self.cursor = Text(styles={**over, **size, "contain": "strict"}, sizing_mode=None)
         top: dict[str, Any] = {"x": 1, "y": 1, "y_offset": -15, **font}
         self.ends = [
-            Label(text="cold: copies the samples", text_color="#2a6fc9", text_align="left", x_offset=5, **top),
-            Label(text="hot: blurs the field", text_color="#c2501f", text_align="right", x_offset=-5, **top),
+            Label(text="cold: copies samples", text_color="#2a6fc9", text_align="left", x_offset=5, **top),
+            Label(text="hot: blurs", text_color="#c2501f", text_align="right", x_offset=-5, **top),
         ]
         for annotation in self.ends:
             plot.add_layout(annotation)
         plot.on_event(events.Tap, self._tapped)
 
-        heading = Text(markup("<h2>Energy landscape<small>RMSE against θ; click to set θ</small></h2>"), height=18)
-        self.legend = Text(height=16)
+        about = "On the cells of the scores, beside the other methods; or on all held-out samples, which choose θ."
+        switch = look.control(pn.widgets.RadioButtonGroup, about, self.param.against, "Cells", css_classes=["small"])
+        title = Text(markup("<h2>Energy landscape</h2>"), height=18)
+        heading = look.styled(pn.Row, title, switch, css_classes=["tight"], sizing_mode="stretch_width")
+        self.legend = Text(height=32)
         fill: dict[str, Any] = {"sizing_mode": "stretch_both"}
         chart = look.styled(pn.Column, look.plot_pane(plot), self.cursor, styles={"position": "relative"}, **fill)
-        self._layout = look.card(heading, chart, self.legend, styles={"min-height": "250px"}, **fill)
+        chart.tags = look.helping("Energy landscape", "The RMSE of the paper's method against θ. A click sets θ.")
+        self._layout = look.card(heading, chart, self.legend, styles={"min-height": "220px", "gap": "2px"}, **fill)
         state.param.watch(self._draw, ["case", "curves", "order"])
         state.param.watch(self._new_estimates, "estimates")
-        self._drawn_levels: dict[str, float] = {}
+        self._drawn: tuple[int, dict[str, float]] = (0, {})
         self._draw()
 
     def __panel__(self) -> pn.Column:
@@ -96,31 +105,49 @@ class Landscape(pn.viewable.Viewer):
         share = np.log(self.state.theta / self.x.start) / np.log(self.x.end / self.x.start)
         self.cursor.write('<div class="cursor" style="left: {}%"></div>', f"{100 * share:.1f}")
 
-    def _rival_levels(self) -> dict[str, float]:
-        rows = self.state.scores()[0]
-        return {name: rows[name]["rmse"] for name in _LEVELS if name in rows and rows[name]["rmse"] > 0}
-
     def _new_estimates(self, *_: object) -> None:
         self._move_cursor()
-        if self._rival_levels() != self._drawn_levels:
+        if self._scored() != self._drawn:
             self._draw()
 
-    def _draw(self, *_: object) -> None:
-        state, case = self.state, self.state.case
-        key = '<span><i style="color: {}; border-top-style: {}"></i>{}</span>'
-        keys = [markup(key, colour, "solid", f"order {order}") for order, colour in ORDER_COLOURS.items()]
-        keys.append(markup(key, look.FAINT, "solid", "held out"))
-        keys += [markup(key, look.FAINT, "dotted", "truth")] if case and case.has_truth else []
-        self.legend.write('<div class="legend">{}</div>', keys)
+    def _scored(self) -> tuple[int, dict[str, float]]:
+        """The number of cells that the scores are on, and the other methods' RMSE there."""
+        board = self.state.scoreboard()
+        rows = board.rows if board else {}
+        return board.count if board else 0, {name: rows[name]["rmse"] for name in _LEVELS if name in rows}
 
-        for name, line in self.lines.items():
-            rmse = state.curves.get(name, np.empty(0))
+    @param.depends("against", watch=True)
+    def _draw(self, *_: object) -> None:
+        """Curves and levels are always of the same cells, so the levels are left out beside the held-out curves."""
+        state, case, board = self.state, self.state.case, self.state.scoreboard()
+        self._drawn = self._scored()
+        as_scored = self.against == AS_SCORED
+        against = TRUTH if case and case.has_truth and as_scored else HELD_OUT
+        within = board.cells if board and as_scored else None
+        curves = {
+            order: curve.rmse_within(within) for order in self.lines if (curve := state.curves.get((against, order)))
+        }
+        levels = {name: rmse for name, rmse in self._drawn[1].items() if as_scored and rmse > 0}
+        words = ""
+        if case and board:
+            words = basis(case, board) if as_scored else f"on all {case.held.sum():,} held-out samples"
+            is_drawn_from = (board.offered if as_scored else case.held.sum()) > MOST_CELLS
+            words += f" (curves: a draw of {MOST_CELLS:,})" if is_drawn_from else ""
+        key = '<span><i style="color: {}"></i>order {}</span>'
+        self.legend.write(
+            '<div class="legend">{}<span>○ best θ on held-out</span></div><div class="faint clipped">RMSE {}</div>',
+            [markup(key, colour, order) for order, colour in ORDER_COLOURS.items()],
+            words,
+        )
+
+        for order, line in self.lines.items():
+            rmse = curves.get(order, np.empty(0))
             line.data_source.data = {"x": case.thetas if rmse.size else [], "y": np.where(rmse > 0, rmse, np.nan)}
-            line.glyph.line_width = 2.5 if name[1] == state.order else 1.3
-        least = np.nanmin(state.curves["held-out", state.order]) if state.best_theta else 0
-        self.minimum.data = {"x": [state.best_theta], "y": [least]} if least > 0 else {"x": [], "y": []}
-        self._drawn_levels = levels = self._rival_levels()
-        heights = np.concatenate([list(levels.values()), *state.curves.values()])
+            line.glyph.line_width = 2.5 if order == state.order else 1.3
+        best = state.best_theta
+        there = curves[state.order][np.abs(case.thetas - best).argmin()] if best and state.order in curves else 0
+        self.minimum.data = {"x": [best], "y": [there]} if there > 0 else {"x": [], "y": []}
+        heights = np.concatenate([list(levels.values()), *curves.values()])
         heights = heights[heights > 0]
         if case and heights.size:
             span = max(heights.max() / heights.min(), 1.3)

@@ -20,7 +20,7 @@ def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = No
     Parameters
     ----------
     data : Dataset, DataArray or path, optional
-        The field to open with. By default, the convection example.
+        The field, or the table of stations, to open with. By default, the convection example.
 
     Returns
     -------
@@ -35,14 +35,15 @@ def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = No
     >>> isinstance(page, panel.viewable.Viewer)
     True
     """
-    import panel as pn
+    import xarray as xr
 
+    from kbr_grid.dashboard.naming import code_for
     from kbr_grid.dashboard.page import Page
+    from kbr_grid.plot.backends import prepare_notebook
 
-    if "ipykernel" in sys.modules:
-        pn.extension(inline=True)  # inline, so that it needs no network
-    page = Page(data)
-    if page.state.subject is None and page.state.message:
+    prepare_notebook()
+    page = Page(data, code_for(data, sys._getframe(1)) if isinstance(data, xr.Dataset | xr.DataArray) else "")
+    if page.state.subject is None and page.state.message and not page.state.library.asked:
         page.close()
         raise ValueError(page.state.message)
     return page
@@ -60,15 +61,18 @@ def serve(
     """Serve the dashboard until the process is interrupted. A file that cannot be shown is an error at once."""
     import panel as pn
 
-    from kbr_grid.cf.variables import quantities
-    from kbr_grid.dashboard.case import warm_up
+    from kbr_grid.dashboard.library import questions_in, subject_of
     from kbr_grid.dashboard.page import TITLE, Page
     from kbr_grid.dashboard.sources import given_source
+    from kbr_grid.dashboard.warming import warm_up_all
 
     if path is not None:
-        with given_source(path).open() as ds:
-            quantities(ds)
-    threading.Thread(target=warm_up, args=("paper",), daemon=True).start()
+        try:
+            subject_of(given_source(path)).opened.ds.close()
+        except ValueError as error:
+            if not questions_in(error):  # the page asks those
+                raise
+    warm_up_all()
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # an orderly exit deletes the uploads
     pn.serve(

@@ -3,28 +3,52 @@
 from __future__ import annotations
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import param
 
-from kbr_grid.core.errors import Argument, InputError
-from kbr_grid.dashboard.lanes import Job
-from kbr_grid.dashboard.sources import FILE_LOCK, Data, Source, example_sources, given_source, uploaded_source
+from kbr_grid.core.errors import Argument, Worded
+from kbr_grid.dashboard.files import OF_OPENING
+from kbr_grid.dashboard.opened import FILE_LOCK
+from kbr_grid.dashboard.sources import Source, example_sources, uploaded_source
 from kbr_grid.dashboard.subject import Subject
 from kbr_grid.dashboard.upload import Upload
+from kbr_grid.dashboard.workers import Task
 
-_PARTS = ("member", "group")
+_OF_TABLES = ("x", "y", "time", "pool", "delimiter", "decimal", "encoding", "date_format", "geometry")
+_LISTS = ("columns", "values", "missing")
 
 
-def _subject_of(source: Source) -> Subject:
+def questions_in(error: Exception) -> tuple[Argument, ...]:
+    """The arguments that an error names and a visitor can give, each with its first suggestion."""
+    named = error.arguments if isinstance(error, Worded) else []
+    askable = [argument for argument in named if argument.name in (*OF_OPENING, *_OF_TABLES, *_LISTS)]
+    return tuple({argument.name: argument for argument in reversed(askable)}.values())[::-1]
+
+
+def as_typed(value: object) -> str:
+    """A suggested value as a visitor would type it."""
+    if isinstance(value, tuple | list):
+        return ", ".join(map(as_typed, value)) or "none"
+    return "none" if value is False else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _as_argument(name: str, typed: str) -> object:
+    if typed.strip().lower() == "none" and name in ("time", "missing"):
+        return False if name == "time" else []
+    return [item.strip() for item in typed.split(",")] if name in _LISTS else typed
+
+
+def subject_of(source: Source) -> Subject:
     with FILE_LOCK:
-        ds = source.open()
+        opened = source.open(source.answers)
         try:
-            return Subject(source, ds)
+            return Subject(source, opened)
         except BaseException:
-            ds.close()
+            opened.ds.close()
             raise
 
 
@@ -34,7 +58,7 @@ def _release(subject: Subject | None, upload: Upload | None) -> None:
     def close() -> None:
         with FILE_LOCK:
             if subject:
-                subject.whole.close()
+                subject.opened.ds.close()
             if upload:
                 upload.delete()
 
@@ -47,23 +71,22 @@ class Library(param.Parameterized):
     """A dataset that cannot be opened changes nothing: the one before it stays."""
 
     title: Any = param.Selector(objects=[], check_on_set=False, label="Dataset")
-    asked = param.Parameter(None, doc='("member" or "group", a suggestion) while an upload waits for that choice.')
-    choices = param.Parameter((), doc="All the members or groups that would answer `asked`.")
+    asked = param.Parameter((), doc="The Arguments that a file needs before it can be opened.")
 
-    def __init__(self, data: Data, submit: Callable[[Job], None], opened: Callable[[Subject], None]) -> None:
+    def __init__(self, own: Source | None, submit: Callable[[Task], None], opened: Callable[[Subject], None]) -> None:
         super().__init__()
-        self._submit, self._opened = submit, opened
-        self._sources = example_sources() if data is None else [given_source(data), *example_sources()]
+        self._submit = submit
+        self._opened = opened
+        self._sources = {source.title: source for source in [*([own] if own else []), *example_sources()]}
         self._subject: Subject | None = None
         self._upload: tuple[Upload, Source] | None = None
         self._pending: Upload | None = None
-        self._part: dict[str, str] = {}
-        self._questions: dict[Source, Argument] = {}
-        self._wanted: Source | None = self._sources[0]
-        self._list(self._sources[0].title)
+        self._asking: Source | None = None
+        self._wanted = self._first = next(iter(self._sources.values()))
+        self._list(self._wanted.title)
 
     def _offered(self) -> dict[str, Source]:
-        return {source.title: source for source in [*self._sources, *(self._upload or ())[1:]]}
+        return self._sources | ({self._upload[1].title: self._upload[1]} if self._upload else {})
 
     def _list(self, title: str) -> None:
         self._listing = True  # a widget picks the first title by itself when its own is taken away
@@ -79,54 +102,51 @@ class Library(param.Parameterized):
 
     def open(self, source: Source | None = None) -> None:
         """Open this source, or the one to start with."""
-        self._wanted = source = source or self._sources[0]
-        self._submit(Job("open", partial(self._opening, source), self._ready, "Opening the data"))
-
-    def _opening(self, source: Source) -> Subject:
-        """Runs off the page's thread, and notes for `refused` if the file wants a member or a group chosen."""
-        try:
-            return _subject_of(source)
-        except InputError as error:
-            for argument in error.arguments:
-                if argument.name in _PARTS and argument.choices:
-                    self._questions[source] = argument
-            raise
+        self._wanted = source or self._first
+        self._submit(Task("open", partial(subject_of, self._wanted), self._ready, "Opening the data"))
 
     def receive(self, upload: Upload) -> None:
         self._forget_pending()
-        self._pending, self._part = upload, {}
-        self.open(uploaded_source(upload.path, upload.name, {}))
+        self._pending = upload
+        self.open(uploaded_source(upload.files))
 
-    def answer(self, value: str) -> None:
-        """Open the waiting upload with this zip member or group."""
-        if self._pending and self.asked:
-            self._part = {**self._part, self.asked[0]: value}
-            self.open(uploaded_source(self._pending.path, self._pending.name, self._part))
+    def answer(self, typed: Mapping[str, str]) -> None:
+        """Open the waiting file with these values for what was `asked`. Those left empty are not passed."""
+        if self._asking:
+            names = [argument.name for argument in self.asked]
+            kept = {name: value for name, value in self._asking.answers.items() if name not in names}
+            new = {name: _as_argument(name, typed[name]) for name in names if typed.get(name)}
+            self.open(replace(self._asking, answers=kept | new))
 
-    def refused(self, message: str) -> None:
+    def refused(self, error: Exception) -> None:
         """The last source could not be opened."""
-        question = self._questions.pop(self._wanted, None) if self._wanted else None
-        if self._pending and not self._subject:  # the upload came before the first dataset, and displaced it
-            self._forget_pending()
-            self.open()
-        elif self._pending and question:
-            self.param.update(choices=question.choices, asked=(question.name, question.choices[0]))
+        if questions := questions_in(error):
+            self._asking = self._wanted
+            self.asked = questions
         elif not self.asked:
+            displaced_the_first = self._pending and not self._subject
             self._forget_pending()
+            if displaced_the_first:
+                self.open()
         if self._subject:
             self._wanted = self._subject.source
-            self._list(self._subject.source.title)
+            self._list(self._wanted.title)
 
     def _forget_pending(self) -> None:
         if self._pending:
             self._pending.delete()
-        self._pending = self.asked = None
+        self._pending = self._asking = None
+        self.asked = ()
 
     def _ready(self, subject: Subject) -> None:
         replaced = None
         if self._pending:
             replaced = self._upload[0] if self._upload else None
-            self._upload, self._pending, self.asked = (self._pending, subject.source), None, None
+            self._upload = (self._pending, subject.source)
+            self._pending = None
+        elif subject.source.title in self._sources:
+            self._sources[subject.source.title] = subject.source  # with its answers
+        self._forget_pending()
         _release(self._subject, replaced)
         self._subject = subject
         self._list(subject.source.title)

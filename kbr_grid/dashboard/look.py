@@ -1,9 +1,10 @@
-"""What the panes share: names, colours, the style sheet, and the one way to put text on the page."""
+"""What the panes share: the style sheets, controls with their help, and the one way to put text on the page."""
 
 from __future__ import annotations
 
 import html
 import math
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +13,18 @@ import param
 from bokeh.plotting import figure
 from panel.custom import JSComponent
 
-STYLE = [Path(__file__).with_name("style.css").read_text(encoding="utf-8")]
 FONT = "system-ui, sans-serif"
 INK, FAINT, LINE, ACCENT = "#1c2533", "#5d6878", "#e3e7ed", "#1f5fd0"
-EMPTY, PALE_EMPTY, MASKED = "#a3abb6", "#dde1e7", "#e2d5b8"
 
-NAMES = {"paper": "Kinetic", "auto": "Kinetic, auto", "delaunay": "Delaunay", "clough-tocher": "Clough-Tocher"}
-COLOURS = {"paper": ACCENT, "auto": "#0b8a62", "delaunay": "#c97a00", "clough-tocher": "#c2368a"}
-MEASURES = {"l1": "L1", "rmse": "RMSE", "linf": "L∞", "r2": "R²"}
+
+@cache
+def _sheet(name: str) -> str:
+    return (Path(__file__).with_name("styles") / f"{name}.css").read_text(encoding="utf-8")
+
+
+def sheets(*names: str) -> list[str]:
+    """Style sheets. Each component carries a copy of its own, so it gets only those that it needs."""
+    return list(map(_sheet, names))
 
 
 class Markup(str):
@@ -60,16 +65,52 @@ class Text(JSComponent):
     def __init__(self, content: Markup | None = None, **params: Any) -> None:
         params = {"sizing_mode": "stretch_width", "margin": 0, **params}
         if "height" in params:
-            params["styles"] = {"contain": "strict"}  # the browser need not lay out the rest of the page
-        super().__init__(content=content or "", stylesheets=STYLE, **params)
+            params["styles"] = {
+                **params.get("styles", {}),
+                "contain": "strict",
+            }  # no new layout of the rest of the page
+        super().__init__(content=content or "", stylesheets=sheets("text"), **params)
 
     def write(self, template: str, *values: object) -> None:
         self.content = markup(template, *values)
 
 
+class _Select(pn.widgets.Select):
+    """Panel's own starts blank if its value is None, though None is among its options."""
+
+    def _init_params(self) -> dict[str, Any]:
+        return {**super()._init_params(), "value": self.value}
+
+
 def styled(kind: type, *objects: Any, **params: Any) -> Any:
-    """A Panel layout or widget in the page's style."""
-    return kind(*objects, **{"margin": 0, "stylesheets": STYLE, **params})
+    """A Panel layout in the page's style."""
+    return kind(*objects, **{"margin": 0, "stylesheets": sheets("widget" if kind is pn.Tabs else "layout"), **params})
+
+
+def part(kind: type, *objects: Any, **params: Any) -> Any:
+    """One of the page's main parts, whose place and size page.css sets."""
+    return styled(kind, *objects, **{"stylesheets": sheets("layout", "page"), "sizing_mode": "stretch_width", **params})
+
+
+def flexible(least: int) -> dict[str, str]:
+    """Styles for something that takes a row's spare width, and goes to the next line if it has under `least` pixels."""
+    return {"flex": f"1 1 {least}px", "min-width": f"{least}px"}
+
+
+def helping(name: str, about: str) -> list[str]:
+    """The tags from which header.js takes a control's name for a screen reader, and its line of help."""
+    return ["help", name, about]
+
+
+def control(kind: Any, about: str, parameter: param.Parameter | None = None, name: str = "", **params: Any) -> Any:
+    """A widget in the page's style, with a line of help. It needs a `name` if its label does not say what it is."""
+    kind = _Select if kind is pn.widgets.Select else kind
+    styles = sheets("widget", *(["slider"] if "Slider" in kind.__name__ else []))
+    params = {"margin": 0, "stylesheets": styles, **params}
+    widget = kind(**params) if parameter is None else kind.from_param(parameter, **params)
+    is_button = kind in (pn.widgets.Button, pn.widgets.Toggle)  # its label may change, and is its name already
+    widget.tags = helping(name or ("" if is_button else widget.label), about)
+    return widget
 
 
 def card(*objects: Any, **params: Any) -> pn.Column:

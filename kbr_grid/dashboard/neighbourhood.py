@@ -22,7 +22,7 @@ class Neighbourhood:
     shift: np.ndarray
     sigma: float
     reach: float
-    carriers: int  # how many samples hold 95% of the weight; 0 deep in a gap, where the fallback decides
+    carriers: int  # how many samples hold 95% of the weight; 0 deep in a gap, where the rule for wide gaps decides
 
 
 def _offsets(points: np.ndarray, centre: np.ndarray, space: Space) -> np.ndarray:

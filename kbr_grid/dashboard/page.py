@@ -12,39 +12,58 @@ from bokeh.document import Document
 from panel.io.state import set_curdoc
 
 from kbr_grid.dashboard import look
-from kbr_grid.dashboard.controls import Sidebar, TakeAway, ThetaBar
+from kbr_grid.dashboard.header import Header
 from kbr_grid.dashboard.kernel import Kernel
 from kbr_grid.dashboard.landscape import Landscape
-from kbr_grid.dashboard.look import Text, markup, styled
+from kbr_grid.dashboard.look import Text, control, markup, styled
 from kbr_grid.dashboard.maps import Maps
-from kbr_grid.dashboard.sources import Data
-from kbr_grid.dashboard.state import State
+from kbr_grid.dashboard.notices import notices
+from kbr_grid.dashboard.saver import Saver
+from kbr_grid.dashboard.sidebar import Question, Sidebar
+from kbr_grid.dashboard.sources import Data, given_source
+from kbr_grid.dashboard.state import SERIES_TASKS, State
 from kbr_grid.dashboard.sweeps import Sweeps
 from kbr_grid.dashboard.tables import AutoReport, Scores
+from kbr_grid.dashboard.takeaway import TakeAway
+from kbr_grid.dashboard.theta import ThetaBar
+from kbr_grid.dashboard.timeseries import TimeSeries
 
 TITLE = "kbr-grid"
-_BRAND = '<div class="brand"><b>kbr-grid</b>Rebuild a sparse, noisy or cloudy field. Drag θ and watch.</div>'
+_KERNEL_TAB, _SERIES_TAB, _AUTO_TAB = range(3)
+_FILL: dict[str, Any] = {"sizing_mode": "stretch_both"}
 
 
 class Page(pn.viewable.Viewer):
-    """One visitor's dashboard. `state` holds all that it knows."""
+    """One visitor's dashboard. `state` holds all that it knows. `code` is Python for `data`, if that is in memory."""
 
-    def __init__(self, data: Data = None) -> None:
+    def __init__(self, data: Data = None, code: str = "data") -> None:
         super().__init__()
         document = pn.state.curdoc
         served = bool(document and document.session_context)
-        self._data = data
-        self.state = state = State(data)
-        self.maps, self.landscape, self.sweeps = Maps(state), Landscape(state), Sweeps(state)
-        self.theta, self.sidebar, self.take_away = ThetaBar(state), Sidebar(state, served), TakeAway(state)
-        self.scores, self.kernel, self.auto = Scores(state), Kernel(state), AutoReport(state)
-        self.status = Text(width=380, height=18, sizing_mode=None, css_classes=["progress"])
-        self.message, self.notices = Text(), Text(visible=False)
-        dismiss = styled(pn.widgets.Button, label="Dismiss")
+        self._given = (data, code)
+        self._on_first_word: Any = None
+        self.state = state = State(None if data is None else given_source(data, code))
+        self.saver = Saver()
+        self.maps = Maps(state, self.saver)
+        self.landscape = Landscape(state)
+        self.sweeps = Sweeps(state)
+        self.theta = ThetaBar(state)
+        self.sidebar = Sidebar(state, served)
+        self.question = Question(state)
+        self.take_away = TakeAway(state, self.saver, served)
+        self.scores = Scores(state)
+        self.kernel = Kernel(state)
+        self.time_series = TimeSeries(state)
+        self.auto = AutoReport(state)
+        self.header = Header(served, self._heard, self.maps.pressed)
+        self.message = Text(sizing_mode=None, styles=look.flexible(200))
+        self.notices = Text(visible=False)
+        dismiss = control(pn.widgets.Button, "Hide this message.", label="Dismiss")
         dismiss.on_click(lambda _: setattr(state, "message", ""))
         self._alert = look.row(self.message, dismiss, visible=False)
-        self._layout = self._arranged({"sizing_mode": "stretch_both"} if served else {"height": 740})
-        state.param.watch(self._report, ["busy", "message", "case"])
+        self._layout = self._arranged(served)
+        state.param.watch(self._report, ["busy", "message"])
+        state.param.watch(self._new_case, "case")
         self._report()
         if document and served:
             self._attach_to_session(document)
@@ -59,46 +78,55 @@ class Page(pn.viewable.Viewer):
     ) -> Any:
         """Open the dashboard in a browser. Each visitor gets a page of their own, which is tied to their session."""
         options["show"] = options.pop("open", True)
-        return pn.serve(lambda: Page(self._data), title=title, port=port, address=address or "localhost", **options)
+        return pn.serve(lambda: Page(*self._given), title=title, port=port, address=address or "localhost", **options)
 
-    def _arranged(self, size: dict[str, Any]) -> pn.Column:
-        fill: dict[str, Any] = {"sizing_mode": "stretch_both"}
-        self.tabs = styled(pn.Tabs, ("Maps", self.maps), ("Sweeps", self.sweeps), **fill)
-        self.tabs.param.watch(lambda event: setattr(self.state, "wants_sweeps", event.new == 1), "active")
-        details = styled(pn.Tabs, ("Kernel", self.kernel), ("What auto chose", self.auto), **fill)
-        self.state.param.watch(lambda _: setattr(details, "active", 0), "cell")
-        centre = styled(
-            pn.Column,
-            self._alert,
-            self.theta,
-            self.notices,
-            look.card(self.tabs, **fill),
-            css_classes=["stack"],
-            **fill,
-        )
-        right = styled(
-            pn.Column,
-            self.landscape,
-            self.scores,
-            look.card(details, height=194),
-            css_classes=["stack"],
-            styles={"flex": "0 0 max(400px, 27%)", "min-width": "0", "overflow": "hidden auto"},
-            **fill,
-        )
-        panes = styled(pn.Row, self.sidebar, centre, right, css_classes=["stack"], **fill)
-        least = {"min_width": 1150, "min_height": 600}
-        body = styled(pn.Column, panes, self.take_away, css_classes=["body"], **fill, **least)
-        header = look.row(Text(markup(_BRAND)), self.status, css_classes=["header"], height=38)
-        return styled(pn.Column, header, body, css_classes=["page"], **{"sizing_mode": "stretch_width", **size})
+    def _arranged(self, served: bool) -> pn.Column:
+        state = self.state
+        self.tabs = styled(pn.Tabs, ("Maps", self.maps), ("Sweeps", self.sweeps), **_FILL)
+        self.tabs.tags = look.helping("Main view", "Maps of this slice, or each method's error as frac and noise vary.")
+        self.tabs.param.watch(lambda event: setattr(state, "wants_sweeps", event.new == 1), "active")
+        tabs = ("Kernel", self.kernel), ("Time series", self.time_series), ("What auto chose", self.auto)
+        self.details = styled(pn.Tabs, *tabs, **_FILL)
+        about = "The paper's kernel and the time series at the clicked cell, and what auto fitted to this slice."
+        self.details.tags = look.helping("Details", about)
+        self.details.param.watch(lambda event: setattr(state, "wants_series", event.new == _SERIES_TAB), "active")
+        state.param.watch(self._new_cell, "cell")
+        state.param.watch(self._new_subject, "subject")
+
+        maps = look.card(self.tabs, **_FILL)
+        centre = look.part(pn.Column, self._alert, self.question, self.theta, self.notices, maps, **_FILL)
+        centre.css_classes = ["stack", "centre"]
+        details = look.card(self.details, height=194)
+        right = look.part(pn.Column, self.landscape, self.scores, details, css_classes=["stack", "right"], **_FILL)
+        body = look.part(pn.Column, self.sidebar, centre, right, self.take_away, css_classes=["body"], **_FILL)
+        body.styles = {"--body-height": "calc(100vh - 38px)" if served else "700px"}
+        header = look.part(pn.Row, self.header, css_classes=["header"])
+        return look.part(pn.Column, header, body, css_classes=["page", "served" if served else "inline"], **_FILL)
+
+    def _new_cell(self, *_: object) -> None:
+        if self.details.active == _AUTO_TAB:
+            self.details.active = _KERNEL_TAB
+
+    def _new_subject(self, *_: object) -> None:
+        if self.state.along is not None:  # the series is filled anyway
+            self.details.active = _SERIES_TAB
+        elif not self.state.subject.step_dims:
+            self.details.active = _KERNEL_TAB
 
     def _report(self, *_: object) -> None:
-        busy, message = self.state.busy, self.state.message
-        self.status.write('<div role="status" class="status {}">{}</div>', busy and "busy", busy or "Ready")
+        message = self.state.message
+        self.header.busy = self.state.busy
         self.message.write('<p role="alert" class="notice error">{}</p>' if message else "", message)
         self._alert.visible = bool(message)
-        notices = self.state.case.notices if self.state.case else []
-        self.notices.write('<p class="notice">{}</p>', " ".join(notices))
-        self.notices.visible = bool(notices)
+
+    def _new_case(self, *_: object) -> None:
+        words = " ".join(notices(self.state.case)) if self.state.case else ""
+        self.notices.param.update(content=markup('<p role="note" class="notice">{}</p>', words), visible=bool(words))
+
+    def _heard(self) -> None:
+        if start := self._on_first_word:
+            self._on_first_word = None
+            start()
 
     def close(self) -> None:
         """Stop the work, and delete the uploads."""
@@ -115,22 +143,28 @@ class Page(pn.viewable.Viewer):
                 document.add_next_tick_callback(deliver)
 
         def start() -> None:
-            self.state.lanes.wake = wake
+            self.state.workers.wake = wake
             wake()
 
         pn.state.onload(start)
         pn.state.on_session_destroyed(lambda _: self.close())
 
     def _attach_to_notebook(self) -> None:
-        """The first picture is made before it is shown, so that a saved notebook holds it."""
-        self.state.settle()
+        """The first picture is made before it is shown, so that a saved notebook holds it. A series follows later."""
         try:
             loop = asyncio.get_running_loop()
-        except RuntimeError:  # a plain script, which calls `state.settle()` itself
+        except RuntimeError:  # a plain script, which calls `state.settle()` itself after each change
+            self.state.settle()
             return
+        self.state.settle(but=SERIES_TASKS)
 
         def deliver() -> None:
             self.state.deliver()
             pn.io.push_notebook(self._layout)
 
-        self.state.lanes.wake = partial(loop.call_soon_threadsafe, deliver)
+        def start() -> None:
+            """Not before the browser has drawn the page, or it would miss the changes."""
+            self.state.workers.wake = partial(loop.call_soon_threadsafe, deliver)
+            self.state.workers.wake()
+
+        self._on_first_word = start

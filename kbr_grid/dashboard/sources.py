@@ -2,73 +2,69 @@
 
 from __future__ import annotations
 
-import json
 import os
-import threading
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
 from kbr_grid import examples
+from kbr_grid.dashboard.files import File, open_files
+from kbr_grid.dashboard.opened import Opened
+from kbr_grid.dashboard.python_text import literal
 from kbr_grid.examples.c3s import c3s_anomaly, cached_anomalies
-from kbr_grid.io.read.opening import open_dataset
-from kbr_grid.io.read.untrusted import open_upload
 
 Data = xr.Dataset | xr.DataArray | str | os.PathLike[str] | None
-
-FILE_LOCK = threading.RLock()
-"""Held to open, read, write or close a file: the netCDF library serves one thread at a time."""
 
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """`code` is Python that gives what `open` returns. `noise` is the level to start with on a complete field."""
+    """`open` takes the `answers`: the arguments, such as a zip's member, that the visitor was asked for."""
 
     title: str
-    open: Callable[[], xr.Dataset]
-    code: str
+    open: Callable[[Mapping[str, Any]], Opened]
+    answers: Mapping[str, Any] = field(default_factory=dict)
+    is_example: bool = False
     noise: float = 0.0
+    """The level to start with on a complete field."""
 
 
-def literal(value: object) -> str:
-    """A value as Python source."""
-    return json.dumps(value, ensure_ascii=False) if isinstance(value, str) and value.isprintable() else repr(value)
-
-
-def keywords(arguments: dict[str, object]) -> list[str]:
-    return [f"{key}={literal(value)}" for key, value in arguments.items()]
+def _example(title: str, make: Callable[[], xr.Dataset], call: str, noise: float = 0.0) -> Source:
+    return Source(title, lambda _: Opened(make(), f"kbr_grid.examples.{call}"), is_example=True, noise=noise)
 
 
 def example_sources() -> list[Source]:
     """The offline examples with the paper's noise levels, and every real anomaly that is cached."""
     sources = [
-        Source("Convection (simulated)", examples.convection, "kbr_grid.examples.convection()", 0.15),
-        Source("Anomaly (synthetic)", examples.temperature_anomaly, "kbr_grid.examples.temperature_anomaly()", 0.35),
+        _example("Convection (simulated)", examples.convection, "convection()", 0.15),
+        _example("Anomaly (synthetic)", examples.temperature_anomaly, "temperature_anomaly()", 0.35),
+        _example("Cloudy sea (synthetic)", examples.cloudy_sea, "cloudy_sea()"),
     ]
     for year, baseline in cached_anomalies():
         title = f"C3S anomaly {year} ({baseline[0]}–{baseline[1]})"
-        code = f"kbr_grid.examples.c3s_anomaly(year={year}, baseline={baseline})"
-        sources.append(Source(title, partial(c3s_anomaly, year=year, baseline=baseline), code, 0.35))
+        make = partial(c3s_anomaly, year=year, baseline=baseline)
+        sources.append(_example(title, make, f"c3s_anomaly(year={year}, baseline={baseline})", 0.35))
     return sources
 
 
-def given_source(data: Data) -> Source:
-    """What the person who started the dashboard gave it."""
+def given_source(data: Data, code: str = "data") -> Source:
+    """What the person who started the dashboard gave it. `code` is Python for an object in memory."""
     if isinstance(data, xr.Dataset):
-        return Source("Your Dataset", data.copy, "ds")  # a shallow copy, which is closed without closing theirs
+        # A shallow copy, which is closed without closing theirs.
+        return Source("Your Dataset", lambda _: Opened(data.copy(), code))
     if isinstance(data, xr.DataArray):
         name = "field" if data.name is None else data.name
-        return Source("Your DataArray", partial(data.to_dataset, name=name), f"da.to_dataset(name={literal(name)})")
+        code += f".to_dataset(name={literal(name)})"
+        return Source("Your DataArray", lambda _: Opened(data.to_dataset(name=name), code))
     if isinstance(data, str | os.PathLike):
         path = os.fspath(data)
-        return Source(Path(path).name, partial(open_dataset, path), f"kbr_grid.open_dataset({literal(path)})")
+        return Source(Path(path).name, partial(open_files, [File(Path(path).expanduser(), path, is_upload=False)]))
     raise TypeError(f"data must be a Dataset, a DataArray, a file's path or None; got {type(data).__name__}.")
 
 
-def uploaded_source(path: Path, name: str, part: dict[str, str]) -> Source:
-    """`part` holds the zip member or the group to open, where the file has several."""
-    code = f"kbr_grid.open_dataset({', '.join([literal(name), *keywords({**part})])})"
-    return Source(f"{name} (uploaded)", partial(open_upload, path, name=name, **part), code)
+def uploaded_source(files: Sequence[File]) -> Source:
+    others = f" and {len(files) - 1} more" if len(files) > 1 else ""
+    return Source(f"{min(file.name for file in files)}{others} (uploaded)", partial(open_files, files))

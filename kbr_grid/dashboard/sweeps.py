@@ -15,8 +15,10 @@ from kbr_grid.dashboard import look
 from kbr_grid.dashboard.case import SWEEPS
 from kbr_grid.dashboard.look import Text, markup, styled
 from kbr_grid.dashboard.state import State
+from kbr_grid.plot.colours import METHOD_COLOURS, METHOD_NAMES
+from kbr_grid.plot.wording import SCORE_NAMES
 
-_AXES = {"frac": "Sampled fraction", "noise": "Noise"}
+_AXES = {"frac": "Sampled fraction (frac)", "noise": "Noise"}
 
 
 def _quieten(plot: Any, _: object) -> None:
@@ -24,7 +26,7 @@ def _quieten(plot: Any, _: object) -> None:
 
 
 class Sweeps(pn.viewable.Viewer):
-    measure: Any = param.Selector(default="rmse", objects={name: key for key, name in look.MEASURES.items()})
+    measure: Any = param.Selector(default="rmse", objects={name: key for key, name in SCORE_NAMES.items()})
 
     def __init__(self, state: State) -> None:
         super().__init__()
@@ -32,11 +34,14 @@ class Sweeps(pn.viewable.Viewer):
         self.pipes = {varied: hv.streams.Pipe(data=[]) for varied in SWEEPS}
         self.plots = styled(pn.Row, css_classes=["stack"], sizing_mode="stretch_both")
         key = '<span><i style="color: {}"></i>{}</span>'
-        keys = [markup(key, look.COLOURS[method], name) for method, name in look.NAMES.items()]
-        measures = pn.widgets.RadioButtonGroup.from_param(self.param.measure, margin=0, stylesheets=look.STYLE)
+        keys = [markup(key, METHOD_COLOURS[method], METHOD_NAMES[method]) for method in METHODS]
+        measures = look.control(pn.widgets.RadioButtonGroup, "The score to draw.", self.param.measure, "Score")
         self._layout = styled(
             pn.Column,
-            look.row(measures, Text(markup('<div class="legend">{}</div>', keys))),
+            look.row(
+                measures,
+                Text(markup('<div class="legend">{}</div>', keys), sizing_mode=None, styles=look.flexible(200)),
+            ),
             self.plots,
             self.caption,
             css_classes=["stack"],
@@ -52,12 +57,12 @@ class Sweeps(pn.viewable.Viewer):
         elements = []
         for number, method in enumerate(METHODS):
             points = [(level, errors[number]) for level, errors in data]
-            style = {"color": look.COLOURS[method], "framewise": True, "backend": "bokeh"}
+            style = {"color": METHOD_COLOURS[method], "framewise": True, "backend": "bokeh"}
             elements.append(hv.Curve(points, varied, "error").opts(line_width=2, **style))
             elements.append(hv.Scatter(points, varied, "error").opts(size=6, tools=["hover"], **style))
         return hv.Overlay(elements).opts(
             backend="bokeh",
-            title=f"{look.MEASURES[self.measure]} against {_AXES[varied].lower()}",
+            title=f"{SCORE_NAMES[self.measure]} against {_AXES[varied].lower()}",
             xlabel=_AXES[varied],
             ylabel="",
             xlim=(-0.02, SWEEPS[varied][-1] + 0.03),
@@ -83,7 +88,8 @@ class Sweeps(pn.viewable.Viewer):
         if case := self.state.case:
             self.caption.write(
                 '<p class="faint">Left: at noise {}. Right: at a fraction of {}. Errors are against the field, '
-                "on the cells not sampled. At each point, Kinetic picks its θ on held-out samples. "
+                "on the cells not sampled. At each point, paper picks its θ on held-out samples, "
+                "and auto has this slice alone. "
                 "The noise multiplies the values, so it suits anomalies.</p>",
                 f"{case.swept_from['noise']:g}",
                 f"{case.swept_from['frac']:g}",

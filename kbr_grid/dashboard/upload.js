@@ -1,33 +1,34 @@
-// A file picker, and a drop target over the whole page. The server asks for the file one piece at a time.
+// A file picker, and a drop target over the whole page. The server asks for the files one piece at a time.
 export function render({model, el}) {
   const label = document.createElement("label")
   label.className = "drop"
   const text = label.appendChild(document.createElement("span"))
   const input = label.appendChild(document.createElement("input"))
   input.type = "file"
-  let file = null
+  input.multiple = true
+  let files = []
   let number = 0
 
   const rest = () => {
-    text.textContent = "Drop or pick a NetCDF file"
+    text.textContent = "Drop or pick files"
     label.style.setProperty("--done", "0%")
   }
   const offer = (chosen) => {
-    if (!chosen) return
-    file = chosen
-    model.send_msg({number: ++number, name: file.name, size: file.size})
+    if (!chosen.length) return
+    files = [...chosen]
+    model.send_msg({number: ++number, files: files.map((file) => [file.name, file.size])})
   }
   model.on("msg:custom", async (asked) => {
     if (asked.number !== number) return
     if (asked.start === undefined) return rest()
-    const done = `${Math.round((100 * asked.start) / file.size)}%`
+    const done = `${Math.round(100 * asked.share)}%`
     text.textContent = `Uploading: ${done}`
     label.style.setProperty("--done", done)
-    const piece = await file.slice(asked.start, asked.end).arrayBuffer().catch(() => new ArrayBuffer(0))
+    const piece = await files[asked.file].slice(asked.start, asked.end).arrayBuffer().catch(() => new ArrayBuffer(0))
     model.send_msg({number: asked.number, piece})
   })
   input.addEventListener("change", () => {
-    offer(input.files[0])
+    offer(input.files)
     input.value = ""
   })
 
@@ -36,7 +37,7 @@ export function render({model, el}) {
     if (!event.dataTransfer?.types.includes("Files")) return
     event.preventDefault()
     label.classList.toggle("over", event.type === "dragover")
-    if (event.type === "drop") offer(event.dataTransfer.files[0])
+    if (event.type === "drop") offer(event.dataTransfer.files)
   }
   const events = ["dragover", "dragleave", "drop"]
   events.forEach((name) => target.addEventListener(name, onDrag))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -10,33 +10,56 @@ from typing import Any
 import param
 from panel.custom import JSComponent
 
+from kbr_grid.dashboard.files import File
+from kbr_grid.dashboard.look import helping, sheets
+
+MOST_FILES = 400
 MAX_BYTES = 1_000_000_000
 PIECE_BYTES = 4_000_000  # far below the 20 MB at which the server closes its socket
 
 
 class Upload:
-    """One visitor's file, in a private folder under a name of ours. Its own name is only ever shown."""
+    """One visitor's files, in a private folder under names of ours. Their own names are only ever shown."""
 
-    def __init__(self, name: str, size: int) -> None:
-        self.name, self.size, self.received = name[:120], size, 0
-        if size <= 0:
-            raise ValueError(f'"{self.name}" is empty. Choose a NetCDF file.')
-        if size > MAX_BYTES:
+    def __init__(self, announced: Sequence[tuple[str, int]]) -> None:
+        names = [name[:120] for name, _ in announced]
+        self._missing = [size for _, size in announced]
+        self.size = sum(self._missing)
+        self.received = 0
+        if not 0 < len(names) <= MOST_FILES:
+            raise ValueError(f"An upload may have {MOST_FILES} files, and this has {len(names):,}. Use: kbr-grid fill")
+        if min(self._missing) <= 0:
+            raise ValueError(f'"{names[self._missing.index(min(self._missing))]}" is empty. Choose a file with data.')
+        if self.size > MAX_BYTES:
+            which = f'"{names[0]}" has' if len(names) == 1 else f"These {len(names)} files have"
+            remedy = "Open it with: kbr-grid app FILE" if len(names) == 1 else "Use: kbr-grid fill"
             raise ValueError(
-                f'"{self.name}" has {size / 1e6:,.0f} MB, and an upload may have {MAX_BYTES / 1e6:,.0f} MB. '
-                "Open it with: kbr-grid app FILE"
+                f"{which} {self.size / 1e6:,.0f} MB, and an upload may have {MAX_BYTES / 1e6:,.0f} MB. {remedy}"
             )
         self._folder = TemporaryDirectory(prefix="kbr-grid-upload-", ignore_cleanup_errors=True)
-        self.path = Path(self._folder.name) / "upload.nc"
+        folder = Path(self._folder.name).resolve()
+        self.files = [File(folder / f"upload-{number}", name, is_upload=True) for number, name in enumerate(names)]
+
+    @property
+    def wanted(self) -> dict[str, int] | None:
+        """The next piece: the number of its file, and its range there."""
+        for number, missing in enumerate(self._missing):
+            if missing:
+                start = self.files[number].path.stat().st_size if self.files[number].path.exists() else 0
+                return {"file": number, "start": start, "end": start + min(missing, PIECE_BYTES)}
+        return None
 
     def append(self, piece: bytes) -> None:
-        if not 0 < len(piece) <= self.size - self.received:
-            raise ValueError(f'"{self.name}" did not arrive with the size that it announced. Try again.')
+        number = next(number for number, missing in enumerate(self._missing) if missing)
+        file = self.files[number]
+        if not 0 < len(piece) <= self._missing[number]:
+            raise ValueError(f'"{file.name}" did not arrive with the size that it announced. Try again.')
         try:
-            with self.path.open("ab") as file:
-                file.write(piece)
+            with file.path.open("ab") as stored:
+                stored.write(piece)
         except OSError as error:
-            raise ValueError(f'"{self.name}" could not be stored: {error.strerror}. Try a smaller file.') from error
+            raise ValueError(f'"{file.name}" could not be stored: {error.strerror}. Try a smaller file.') from error
+        self._missing[number] -= len(piece)
         self.received += len(piece)
 
     def delete(self) -> None:
@@ -51,7 +74,9 @@ class Uploader(JSComponent):
     _esm = Path(__file__).with_suffix(".js").read_text(encoding="utf-8")
 
     def __init__(self, arrived: Callable[[Upload], None], refused: Callable[[str], None], **params: Any) -> None:
-        super().__init__(**params)
+        about = "NetCDF, GRIB, a zip, or a table of stations. Several files of one series are joined along their time."
+        tags = helping("Open files", about)
+        super().__init__(sizing_mode="stretch_width", margin=0, stylesheets=sheets("upload"), tags=tags, **params)
         self._arrived, self._refused = arrived, refused
         self._upload: Upload | None = None
         self._number = 0
@@ -64,10 +89,10 @@ class Uploader(JSComponent):
 
     def _handle_msg(self, data: dict[str, Any]) -> None:
         try:
-            if "name" in data:
+            if "files" in data:
                 self.abandon()
                 self._number = int(data["number"])
-                self._upload = Upload(str(data["name"]), int(data["size"]))
+                self._upload = Upload([(str(name), int(size)) for name, size in data["files"]])
             elif self._upload and data["number"] == self._number:
                 self._upload.append(data["piece"])
             else:
@@ -76,8 +101,8 @@ class Uploader(JSComponent):
             self.abandon()
             self._refused(str(error))
         upload = self._upload
-        if upload and upload.received < upload.size:
-            self._send_msg({"number": self._number, "start": upload.received, "end": upload.received + PIECE_BYTES})
+        if upload and (wanted := upload.wanted):
+            self._send_msg({"number": self._number, "share": upload.received / upload.size, **wanted})
             return
         self._upload = None
         self._send_msg({"number": self._number})

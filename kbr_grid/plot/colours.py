@@ -34,6 +34,7 @@ COAST, MASKED = "#11161f", "#e2d5b8"
 
 SEQUENTIAL, DIVERGING, SIZES, CYCLIC = "viridis", "RdBu_r", "magma_r", "twilight"
 
+_COLOURS = 255
 _TAIL_PERCENT = 0.2
 """This share of the values at each end may lie beyond the scale, so that a few wild ones do not flatten the rest."""
 _NEAR = 0.15
@@ -68,7 +69,7 @@ class Scale:
     def beyond(self, values: np.ndarray) -> tuple[float | None, float | None]:
         """The least value if it is below the scale, and the greatest if it is above."""
         least, greatest = (float(end.reduce(values, axis=None, initial=np.nan)) for end in (np.fmin, np.fmax))
-        rounding = 1e-4 * (self.high - self.low)
+        rounding = (self.high - self.low) / _COLOURS  # nearer than one colour, a value is drawn right
         return least if least < self.low - rounding else None, greatest if greatest > self.high + rounding else None
 
 
@@ -97,7 +98,7 @@ class ColourChoice:
 
 @cache
 def _palette(cmap: str) -> tuple[str, ...]:
-    return tuple(to_hex(colour) for colour in colormaps[cmap](np.linspace(0, 1, 255)))
+    return tuple(to_hex(colour) for colour in colormaps[cmap](np.linspace(0, 1, _COLOURS)))
 
 
 def scale_of(values: np.ndarray, anomaly: bool = False) -> Scale:

@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+import kbr_grid
+
 
 @pytest.fixture(scope="session")
 def cloudy():
@@ -37,3 +39,8 @@ def cloudy_file(cloudy, tmp_path_factory):
     path = tmp_path_factory.mktemp("cloudy") / "cloudy sea.nc"
     cloudy.to_netcdf(path)
     return path
+
+
+@pytest.fixture(scope="session")
+def small():
+    return kbr_grid.examples.convection().thin(5)

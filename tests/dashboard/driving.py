@@ -61,7 +61,7 @@ class Visitor:
         page.on("console", lambda message: message.type == "error" and self.problems.append(message.text))
         page.on("pageerror", lambda error: self.problems.append(error.stack or str(error)))
         page.goto(address)
-        self.sees(".scores", "against the truth", "no truth")
+        self.sees(".scores", "against the truth", "held-out samples")
         self.idle()
 
     def _refuse(self, route):
@@ -107,5 +107,11 @@ class Visitor:
     def click(self, name):
         self.page.get_by_role("button", name=name, exact=True).click()
 
-    def upload(self, path):
-        self.page.locator("input[type=file]").set_input_files(path)
+    def upload(self, *paths):
+        self.page.locator("input[type=file]").set_input_files(paths)
+
+    def saves(self, button):
+        """The download that a button starts."""
+        with self.page.expect_download() as download:
+            self.click(button)
+        return download.value

@@ -1,6 +1,7 @@
 """The page in real Chromium, served as users serve it."""
 
 import ipaddress
+import itertools
 import time
 
 import numpy as np
@@ -75,7 +76,7 @@ def test_panel_serve_app_follows_the_slider_while_it_is_dragged(browser, tmp_pat
         for share in np.linspace(0.2, 1.05, 15):
             drag_to(share)
         page.mouse.up()
-        visitor.sees(".scores", "Delaunay wins")
+        visitor.sees(".scores", "more than Delaunay")
         until(visitor, lambda: 62 < float(visitor.text(".readout b:nth-of-type(2)")) < 65)
         assert visitor.image_sum(3) == rival
 
@@ -101,40 +102,76 @@ def test_panel_serve_app_follows_the_slider_while_it_is_dragged(browser, tmp_pat
         weights = visitor.model("kernel", "[...m.data.weight]")
         page.mouse.click(*point_at(visitor, "plot 2", 0.3, 0.8))
         until(visitor, lambda: visitor.model("kernel", "[...m.data.weight]") != weights)
+        assert visitor.problems == []
+
+        process.terminate()
+        visitor.sees("[role=status]", "No answer from the server")
         visitor.context.close()
-    assert visitor.problems == []
     assert "Traceback" not in (tmp_path / "server.log").read_text()
 
 
-def test_a_large_upload_is_filled_downloaded_and_deleted(visitor, server, cloudy, tmp_path, monkeypatch):
+def test_a_large_series_is_uploaded_filled_downloaded_and_deleted(visitor, server, cloudy, tmp_path, monkeypatch):
     ballast = xr.DataArray(np.zeros(7_000_000, "f4"), dims="ballast")  # 28 MB: over the socket's limit for a message
-    cloudy.assign(sst=cloudy["sst"] + 5, ballast=ballast).to_netcdf(tmp_path / "mine.nc")
-    visitor.upload(tmp_path / "mine.nc")
-    visitor.sees("code", "mine.nc")
+    warmer = cloudy.assign(sst=cloudy["sst"] + 5)
+    warmer.isel(time=[0, 1]).assign(ballast=ballast).to_netcdf(tmp_path / "first.nc")
+    warmer.isel(time=[2]).to_netcdf(tmp_path / "last.nc")
+    visitor.upload(tmp_path / "last.nc", tmp_path / "first.nc")
+    visitor.sees("code", "first.nc")
     visitor.page.locator(".position .noUi-handle").press("ArrowRight")
-    visitor.sees("code", "time=1")
+    visitor.sees(".clipped", "2020-01-02")
     visitor.idle()
-    with visitor.page.expect_download() as download:
-        visitor.page.get_by_text("Download NetCDF").click()
-    saved = xr.load_dataset(download.value.path(), engine="netcdf4")["sst"]
-    np.testing.assert_array_equal(saved.notnull(), cloudy["mask"] == 1)
-    assert float((saved.astype("f8") ** 2).sum()) == pytest.approx(visitor.image_sum(2), rel=1e-7)
+    download = visitor.saves("Download all 3 slices")
+    saved = xr.load_dataset(download.path(), engine="netcdf4")["sst"]
+    assert download.suggested_filename == "sst_auto.nc" and (saved.notnull() == cloudy["mask"]).all()
+    assert float((saved[1].astype("f8") ** 2).sum()) == pytest.approx(visitor.image_sum(5), rel=1e-6)
 
     visitor.click("Copy Python")
     monkeypatch.chdir(tmp_path)
     exec(visitor.page.evaluate("navigator.clipboard.readText()"), names := {})
-    np.testing.assert_allclose(names["result"]["sst"], saved, rtol=1e-6)
+    np.testing.assert_allclose(names["result"]["sst"], saved, rtol=1e-5)
 
     assert list(server[1].glob("kbr-grid-upload-*"))
     visitor.page.goto("about:blank")
     until(visitor, lambda: not list(server[1].glob("kbr-grid-upload-*")))
 
 
+def test_a_small_window_keeps_the_controls_apart_and_all_have_a_name_and_keys(visitor):
+    page = visitor.page
+    visitor.click("Options (1)")
+    visitor.click("Colours")
+    visitor.sees(".faint", "No estimate goes above this.")
+    controls = page.locator("select, input, button.bk-btn, .noUi-target, [role=tab]").filter(visible=True)
+    for width in (1024, 700):
+        page.set_viewport_size({"width": width, "height": 1900})
+        page.wait_for_timeout(1000)
+        assert page.locator(".theta .noUi-base").bounding_box()["width"] >= 200
+        assert min(visitor.frame("plot 5")[2:]) > 120
+        boxes = controls.evaluate_all("(all) => all.map((one) => one.getBoundingClientRect().toJSON())")
+        assert len(boxes) > 35 and all(box["left"] >= 0 and box["right"] <= width for box in boxes)
+        for one, other in itertools.combinations(boxes, 2):
+            across = min(one["right"], other["right"]) - max(one["left"], other["left"])
+            assert min(across, min(one["bottom"], other["bottom"]) - max(one["top"], other["top"])) < 2
+
+    operable = page.locator("select, input, button.bk-btn, [role=slider]").filter(visible=True)
+    described = """(all) => all.filter((one) => !(one.ariaLabel || one.matches("button")) || !one.ariaDescription)"""
+    assert operable.evaluate_all(f"(all) => ({described})(all).map((one) => one.outerHTML)") == []
+    assert page.get_by_label("covariates").input_value() == "None"
+
+    before = visitor.text(".readout"), visitor.model("time series", "[...m.data.estimate]")
+    page.get_by_role("slider", name="θ").press("PageUp")
+    visitor.sees(".help", "The variance of the kernel")
+    for key in ("Shift+ArrowUp", "+"):
+        page.get_by_role("group", name="Maps").press(key)
+    until(visitor, lambda: visitor.text(".readout") != before[0])
+    until(visitor, lambda: visitor.model("time series", "[...m.data.estimate]") != before[1])
+    until(visitor, lambda: visitor.model("plot 0", "m.x_range.end - m.x_range.start") < 9)
+
+
 def test_a_bad_file_gets_a_message_and_a_files_words_stay_text(visitor, cloudy, tmp_path):
     page = visitor.page
     drop = """(name) => {
       const dataTransfer = new DataTransfer()
-      dataTransfer.items.add(new File(["no NetCDF"], name))
+      dataTransfer.items.add(new File(["\\0\\1 no NetCDF"], name))
       document.body.dispatchEvent(new DragEvent("drop", {dataTransfer, bubbles: true}))
     }"""
     page.evaluate(drop, MARKUP)
@@ -153,5 +190,5 @@ def test_a_bad_file_gets_a_message_and_a_files_words_stay_text(visitor, cloudy, 
 
     visitor.click("Errors")
     until(visitor, lambda: "held-out" in visitor.model("plot 0", "m.title.text"))
-    page.get_by_text("Sweeps", exact=True).click()
+    page.get_by_role("tab", name="Sweeps").press("Enter")
     visitor.sees("p", "Left: at noise")

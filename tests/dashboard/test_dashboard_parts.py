@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from kbr_grid.core.space import Space
-from kbr_grid.dashboard.lanes import Job, Lanes
 from kbr_grid.dashboard.look import markup, number
+from kbr_grid.dashboard.workers import Task, Workers
 from kbr_grid.grids.grid import Grid
 from kbr_grid.plot import coastlines
 from kbr_grid.plot.canvas import canvas_of
@@ -47,18 +47,18 @@ def test_coastlines_follow_a_projection():
     assert np.nanmin(np.hypot(coast[:, 0] + 9.4, coast[:, 1] - 38.7)) < 0.1
 
 
-def test_only_the_newest_waiting_job_runs_and_dropped_ones_are_not_delivered():
+def test_only_the_newest_waiting_task_runs_and_dropped_ones_are_not_delivered():
     started, go, ran, delivered = threading.Event(), threading.Event(), [], []
-    lanes = Lanes(lambda: None, lambda job, error: delivered.append(str(error)))
-    lanes.submit("lane", Job("old", lambda: (started.set(), go.wait()), delivered.append))
+    workers = Workers(lambda: None, lambda task, error: delivered.append(str(error)))
+    workers.submit("one", Task("old", lambda: (started.set(), go.wait()), delivered.append))
     started.wait()
     for request in range(10):
-        lanes.submit("lane", Job("theta", lambda request=request: ran.append(request) or request, delivered.append))
-    lanes.submit("lane", Job("broken", lambda: 1 / 0, delivered.append))
-    lanes.drop("old")
+        workers.submit("one", Task("theta", lambda request=request: ran.append(request) or request, delivered.append))
+    workers.submit("one", Task("broken", lambda: 1 / 0, delivered.append))
+    workers.drop("old")
     go.set()
-    while lanes.wait():
-        lanes.deliver()
+    while workers.wait():
+        workers.deliver()
     assert ran == [9] and delivered == [9, "division by zero"]
 
 
@@ -69,3 +69,33 @@ def test_values_stay_text_in_markup():
 def test_numbers_keep_three_digits():
     shown = [number(value) for value in (0, 0.99996, 1234.5, 1.5e-7, 2e9, np.nan)]
     assert shown == ["0", "1.00", "1,230", "1.50e-7", "2.00e9", "–"]
+
+
+def test_a_task_that_reports_is_ended_at_its_next_report():
+    halfway, dropped, steps = threading.Event(), threading.Event(), []
+
+    def work(progress):
+        try:
+            for done in range(4):
+                progress(done, 4)
+                steps.append(done)
+                if done == 2:
+                    halfway.set()
+                    task.dropped.wait()
+        finally:
+            dropped.set()
+
+    workers = Workers(lambda: None, lambda task, error: steps.append(error))
+    workers.submit("one", task := Task("long", work, steps.append, reports=True))
+    halfway.wait()
+    assert task.share == 0.5
+    workers.drop("long")
+    dropped.wait()
+    workers.deliver()
+    assert steps == [0, 1, 2]
+
+
+def test_land_is_told_from_sea():
+    madrid, biscay, kansas, pacific = [40.4, -3.7], [45.5, -5], [38, 262], [0, 200]
+    found = coastlines.is_land(np.array([madrid, biscay, kansas, pacific]), (0, 360, -90, 90))
+    assert found.tolist() == [True, False, True, False]

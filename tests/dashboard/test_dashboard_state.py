@@ -1,33 +1,23 @@
 """The dashboard through its parameters, with no browser."""
 
-import html
 import re
+import threading
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
+from pages import download, image, run_line, saved_by
 
 import kbr_grid
-from kbr_grid.dashboard import case, export, sources, subject
-from kbr_grid.dashboard.layers import ERRORS, UNCERTAINTY
+from kbr_grid.dashboard import case, sources, subject
+from kbr_grid.dashboard.layers import ERRORS
+from kbr_grid.dashboard.masks import NO_MASK, OBSERVED
+from kbr_grid.dashboard.scoreboard import verdict
+from kbr_grid.dashboard.stack import Choices
 from kbr_grid.dashboard.state import State
-from kbr_grid.dashboard.tables import verdict
 from kbr_grid.methods.kinetic.surface import estimate
-
-
-@pytest.fixture(scope="module")
-def small():
-    return kbr_grid.examples.convection().thin(5)
-
-
-def image(page, number):
-    return page.maps.maps[number].data.data["image"][0]
-
-
-def run_line(page, **names):
-    exec(html.unescape(re.sub("</?code>|<wbr>", "", page.take_away.code.content)), names)
-    return names["result"]
+from kbr_grid.plot import coastlines
 
 
 def test_it_opens_rebuilt_at_the_minimum_of_the_held_out_curve(small):
@@ -35,8 +25,8 @@ def test_it_opens_rebuilt_at_the_minimum_of_the_held_out_curve(small):
     state = page.state
     expected = small["temperature"].kbr.landscape(frac=0.25)
     for order in range(3):
-        np.testing.assert_allclose(state.curves["held-out", order], expected["validation_rmse"][order], rtol=1e-5)
-        np.testing.assert_allclose(state.curves["truth", order], expected["truth_rmse"][order], rtol=1e-5)
+        np.testing.assert_allclose(state.curves["held-out", order].rmse, expected["validation_rmse"][order], rtol=1e-5)
+        np.testing.assert_allclose(state.curves["truth", order].rmse, expected["truth_rmse"][order], rtol=1e-5)
     assert state.theta == pytest.approx(float(expected["validation_rmse"][2].idxmin()), rel=0.005)
     assert 10**page.theta.slider.value == pytest.approx(state.theta)
     assert page.landscape.minimum.data["x"] == [state.theta]
@@ -45,45 +35,50 @@ def test_it_opens_rebuilt_at_the_minimum_of_the_held_out_curve(small):
 
 
 @pytest.mark.parametrize("real_gaps", [False, True])
-def test_the_scores_are_those_of_compare(small, cloudy, real_gaps):
-    page = kbr_grid.explore(cloudy if real_gaps else small)
+def test_the_scores_are_those_of_compare_and_the_landscape_passes_through_them(small, cloudy, real_gaps):
+    page = kbr_grid.explore(cloudy.isel(time=0) if real_gaps else small)
+    state = page.state
+    arguments = {"max_distance": 60.0, "bounds": (None, 17.0)} if real_gaps else {}
+    state.param.update(max_distance=arguments.get("max_distance"), high=17.0 if real_gaps else None)
+    state.settle()
     if real_gaps:
-        table = cloudy["sst"][0].kbr.compare(mask=cloudy["mask"], theta=page.state.theta)
+        table = cloudy["sst"][0].kbr.compare(mask=cloudy["mask"], theta=state.theta, **arguments)
     else:
-        table = small.kbr.compare(frac=0.25, theta=page.state.theta)
-    rows, cells = page.state.scores()
-    assert cells == table["scored"].sum()
+        table = small.kbr.compare(frac=0.25, theta=state.theta)
+    board = state.scoreboard()
+    assert board.count == table["scored"].sum() < board.offered
+    assert f"{board.count:,} of {board.offered:,}" in page.scores.text.content
     for key in ("l1", "rmse", "linf", "r2"):
-        np.testing.assert_allclose([rows[method][key] for method in table["method"].values], table[key], rtol=1e-4)
+        np.testing.assert_allclose([board.rows[name][key] for name in table["method"].values], table[key], rtol=1e-4)
     assert ("held-out samples" in page.scores.text.content) == real_gaps
-    assert (("truth", 2) in page.state.curves) != real_gaps
+    assert (("truth", 2) in state.curves) != real_gaps
+    assert "held-out" not in page.auto.text.content and "kriging" in page.auto.text.content
+
+    landscape = page.landscape
+    assert landscape.minimum.data["y"][0] == pytest.approx(board.rows["paper"]["rmse"], rel=0.01)
+    assert landscape.levels["delaunay"][0].location == board.rows["delaunay"]["rmse"]
+    landscape.against = "Held out"
+    assert not any(line.visible for line, _ in landscape.levels.values())
 
 
-@pytest.mark.parametrize(
-    "choices",
-    [
-        {"position": {"time": 2}, "order": 1},
-        {"frac": 0.4, "noise": 0.01, "seed": 7},
-        {"mask": subject.OBSERVED, "position": {"time": 1}, "denoise": True},
-        {"mask": subject.NO_MASK},
-    ],
-)
-def test_the_page_the_python_line_and_the_download_agree(cloudy_file, tmp_path, choices):
-    page = kbr_grid.explore(cloudy_file)
-    page.state.param.update(**choices)
-    page.state.settle()
-    for method, number in (("paper", 2), ("auto", 5)):
-        page.take_away.method = method
-        result = run_line(page)
-        np.testing.assert_allclose(image(page, number), result["sst"].sortby("lat"), rtol=1e-6)
-        (tmp_path / "out.nc").write_bytes(export.netcdf(page.state.case, page.take_away.arguments).read())
-        saved = xr.load_dataset(tmp_path / "out.nc")
-        np.testing.assert_allclose(saved["sst"], result["sst"], rtol=1e-6)
-    page.maps.view = UNCERTAINTY
-    assert np.nanmax(image(page, 0)) > 0
-    np.testing.assert_allclose(image(page, 0), saved["sst_standard_error"].sortby("lat"), rtol=1e-6)
-    assert "held-out" in page.auto.text.content
-    page.close()
+def test_where_the_triangulations_leave_much_empty_our_error_on_all_is_given(cloudy):
+    corner = cloudy["sst"][0].where((cloudy["lat"] < 40) | (cloudy["lon"] < 0)).sel(lon=slice(-1.9, None))
+    state = kbr_grid.explore(corner).state
+    board, case = state.scoreboard(), state.case
+    assert board.count < 0.9 * board.offered and set(board.rmse_on_all) == {"auto", "paper"}
+    errors = (state.estimates["auto"].trial - case.given)[case.held]
+    assert board.rmse_on_all["auto"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-5)
+
+
+def test_auto_does_not_wait_for_the_triangulations(small, monkeypatch):
+    monkeypatch.setattr(case.Case, "rival", lambda *_: may_go_on.wait(60))
+    may_go_on = threading.Event()
+    state = State(sources.given_source(small))
+    while "auto" not in state.estimates and state.workers.wait():
+        state.deliver()
+    assert "delaunay" not in state.estimates and not state.message
+    state.close()
+    may_go_on.set()
 
 
 def test_the_last_theta_wins_and_best_goes_back(small):
@@ -93,8 +88,9 @@ def test_the_last_theta_wins_and_best_goes_back(small):
         page.theta.slider.value = position
     page.state.settle()
     assert page.state.theta == 0.01
-    np.testing.assert_array_equal(image(page, 2), run_line(page, da=small["temperature"])["temperature"])
-    assert "wins" in page.scores.text.content
+    page.take_away.result = "experiment paper"
+    np.testing.assert_array_equal(image(page, 2), run_line(page)["temperature"])
+    assert "more than" in page.scores.text.content
     page.theta.best.clicks += 1
     assert page.state.settle().estimates["paper"].theta == best
     page.landscape._tapped(SimpleNamespace(x=0.002))
@@ -102,12 +98,12 @@ def test_the_last_theta_wins_and_best_goes_back(small):
 
 
 def test_the_colour_scale_holds_still_and_diverges_for_errors(cloudy):
-    page = kbr_grid.explore(cloudy)
+    page = kbr_grid.explore(cloudy.isel(time=[0, 2]))
     colours = page.maps.colours
     for view in page.maps.param.view.objects:
         page.maps.view = view
         before = colours.low, colours.high
-        page.state.param.update(theta=page.state.theta * 2, position={"time": 2 - page.state.position["time"]})
+        page.state.param.update(theta=page.state.theta * 2, position={"time": 1 - page.state.position["time"]})
         page.state.settle()
         assert (colours.low, colours.high) == before
         assert (colours.low == -colours.high) == (view == ERRORS)
@@ -126,13 +122,14 @@ def test_a_large_field_is_previewed_without_scores_and_then_sharpened(small, mon
     page = kbr_grid.explore(small)
     state = page.state
     state.theta = 0.003
-    while state.estimates["paper"].theta != 0.003 and state.lanes.wait():
+    while state.estimates["paper"].theta != 0.003 and state.workers.wait():
         state.deliver()
     preview = image(page, 2)
-    assert preview.shape == (24, 24) and "paper" not in state.scores()[0]
+    assert preview.shape == (24, 24) and "paper" not in state.scoreboard().rows
     page.theta.slider.param.trigger("value_throttled")
     state.settle()
-    np.testing.assert_array_equal(image(page, 2), run_line(page, ds=small)["temperature"])
+    page.take_away.result = "experiment paper"
+    np.testing.assert_array_equal(image(page, 2), run_line(page)["temperature"])
     assert np.abs(preview - image(page, 2).reshape(24, 2, 24, 2).mean(axis=(1, 3))).mean() < 0.02
 
 
@@ -140,12 +137,13 @@ def test_a_huge_grid_is_thinned_and_says_so(small, monkeypatch):
     monkeypatch.setattr(subject, "MAX_CELLS", 600)
     page = kbr_grid.explore(small)
     assert "one row and column in 2" in page.notices.content
-    np.testing.assert_array_equal(image(page, 2), run_line(page, ds=small)["temperature"])
+    page.take_away.result = "experiment paper"
+    np.testing.assert_array_equal(image(page, 2), run_line(page)["temperature"])
 
 
 @pytest.mark.parametrize("sphere", [False, True])
 def test_the_kernel_is_a_shifted_gaussian_that_balances_on_the_clicked_cell(small, cloudy, sphere):
-    page = kbr_grid.explore(cloudy if sphere else small)
+    page = kbr_grid.explore(cloudy.isel(time=0) if sphere else small)
     state = page.state
     state.param.update(frac=0.25, order=1)
     state.theta = state.settle().case.d_typ ** 2 / 2
@@ -173,17 +171,34 @@ def test_sweeps_run_only_when_their_tab_is_open(small, monkeypatch):
     np.testing.assert_allclose(page.sweeps.pipes["noise"].data[0][1], small.kbr.compare(frac=0.25, noise=0.3)["rmse"])
 
 
-def test_land_that_is_not_masked_is_pointed_out(cloudy):
-    state = State(cloudy.drop_vars("mask").where(cloudy["lon"] > 3)).settle()
-    assert subject.OBSERVED in state.case.notices[0]
-    state.mask = subject.OBSERVED
-    (notice,) = state.settle().case.notices
-    assert "no gap to fill" in notice
+def test_land_is_left_empty_or_pointed_out(cloudy):
+    lat, lon = np.arange(-57.0, 60, 6), np.arange(0.0, 360, 6)
+    coords = {"lat": ("lat", lat, {"units": "degrees_north"}), "lon": ("lon", lon, {"units": "degrees_east"})}
+    points = np.stack(np.meshgrid(lat, lon, indexing="ij"), axis=-1)
+    land = coastlines.is_land(points.reshape(-1, 2), (0, 360, -90, 90)).reshape(lat.size, lon.size)
+    page = kbr_grid.explore(xr.DataArray(np.where(land, np.nan, 28 - points[..., 0] ** 2 / 150), coords, name="sst"))
+    assert page.state.mask == OBSERVED and "The land has next to no samples" in page.notices.content
+    np.testing.assert_array_equal(run_line(page)["sst"].isnull(), land)
+    page.state.mask = NO_MASK
+    page.state.settle()
+    assert "is being filled too" in page.notices.content
+
+
+@pytest.mark.parametrize("opener", [str, xr.load_dataset])
+def test_a_variables_own_flag_for_land_is_its_mask(cloudy, tmp_path, opener):
+    counts = (cloudy["sst"][:2] / 0.2).fillna(254).where(cloudy["mask"] == 1, 255).astype("i2")
+    counts.attrs = {"units": "degC", "scale_factor": np.float32(0.2), "valid_range": np.array([0, 250], "i2")}
+    counts.attrs |= {"flag_values": np.array([254, 255], "i2"), "flag_meanings": "no_observations land_mass"}
+    counts.to_dataset(name="sst").to_netcdf(tmp_path / "flags.nc")
+    page = kbr_grid.explore(opener(tmp_path / "flags.nc"))
+    assert not page.state.message and page.state.mask == "not land_mass (flag 255)"
+    for result in (run_line(page), download(page)[1]):
+        np.testing.assert_array_equal(result["sst"][1].notnull(), cloudy["mask"] == 1)
 
 
 def test_an_empty_slice_gets_a_message_and_the_next_one_works(cloudy):
     state = kbr_grid.explore(cloudy.where(cloudy["time"] != cloudy["time"][1]).assign(mask=cloudy["mask"])).state
-    state.theta = 500.0
+    state.param.update(along=None, theta=500.0)
     state.position = {"time": 1}
     assert "fewer than two samples" in state.settle().message and not state.estimates
     state.position = {"time": 2}
@@ -195,8 +210,10 @@ def test_another_variable_and_another_dataset(cloudy, small, monkeypatch):
     monkeypatch.setattr(sources, "c3s_anomaly", lambda year, baseline: small)
     page = kbr_grid.explore(cloudy)
     assert page.state.param.variable.objects == ["sst", "salinity"] and page.state.mask == "mask == 1"
-    page.state.variable = "salinity"
+    page.state.param.update(mask=OBSERVED, position={"time": 2}, along=None, low=0.0)
+    page.state.settle().variable = "salinity"
     assert 35 < np.nanmin(page.state.settle().estimates["paper"].values) < 36
+    assert page.state.case.choices == Choices(OBSERVED, {"time": 2}) and page.sidebar.steppers[0].slider.value == 2
     page.state.library.title = "C3S anomaly 2016 (1991–2020)"
     assert page.state.settle().variable == "temperature" and not page.state.message
     assert "c3s_anomaly(year=2016, baseline=(1991, 2020))" in page.take_away.code.content
@@ -206,14 +223,50 @@ def test_odd_names_stay_data_in_the_python_line(cloudy):
     name = 'a"); 1/0 # <b>'
     odd = cloudy.rename(sst=name, time="lambda", mask="it's a mask")
     page = kbr_grid.explore(odd)
-    np.testing.assert_array_equal(image(page, 2), run_line(page, ds=odd)[name].sortby("lat"))
-    assert re.fullmatch(r"[\w-]+\.nc", page.take_away.download.filename)
+    page.take_away.param.update(result="paper", all_slices=False)
+    np.testing.assert_array_equal(image(page, 2), run_line(page)[name].sortby("lat"))
+    assert re.fullmatch(r"[\w-]+\.nc", page.take_away.request.file_name)
 
 
-def test_the_verdict_names_the_winner():
-    rows = {"paper": {"rmse": 2.0}, "delaunay": {"rmse": 4.0}, "clough-tocher": {"rmse": 1.0}}
-    assert verdict(rows) == "At this θ, Clough-Tocher wins, with 50% less RMSE."
-    assert verdict({**rows, "clough-tocher": {"rmse": 5.0}}) == "At this θ, Kinetic has 50% less RMSE than Delaunay."
+def test_the_verdict_names_the_best_of_all():
+    rmse = {"paper": 2.0, "auto": 0.5, "delaunay": 4.0, "clough-tocher": 1.0}
+    assert verdict({name: {"rmse": value} for name, value in rmse.items()}) == (
+        "Least RMSE: auto. auto has 50% less than Clough-Tocher; paper at this θ, 100% more than Clough-Tocher."
+    )
+    assert verdict({name: {"rmse": value} for name, value in (rmse | {"auto": 3}).items()}).startswith("Least RMSE: Cl")
+
+
+def test_one_map_is_enlarged_recoloured_and_saved(small):
+    page = kbr_grid.explore(small)
+    maps = page.maps
+    maps.enlarged = "auto (kriging)"
+    assert [one.plot.visible for one in maps.maps] == [True] + 5 * [False]
+    np.testing.assert_array_equal(image(page, 0), page.state.estimates["auto"].values)
+    maps.bar.param.update(cmap="gray", low=-1, high=0.5)
+    assert (maps.colours.low, maps.colours.high, maps.colours.palette[0]) == (-1, 0.5, "#000000")
+    assert f"max {image(page, 0).max():.2f}"[:7] in maps.bar.text.content and "min " not in maps.bar.text.content
+    name, content = saved_by(page, maps.save)
+    assert name == "EXPERIMENT_temperature_values.png" and content.startswith(b"\x89PNG")
+
+
+def test_a_series_is_played_to_its_end_and_shown_at_the_cell(cloudy):
+    page = kbr_grid.explore(cloudy)
+    state, shown = page.state, []
+    state.along = None
+    state.settle().param.watch(lambda _: shown.append((state.position["time"], len(state.estimates))), "case")
+    page.sidebar.steppers[0].play.clicks += 1
+    state.settle()
+    assert shown[:2] == [(1, 4), (2, 4)] and state.playing is None and page.sidebar.steppers[0].slider.value == 2
+
+    page.details.active = 1
+    page.maps._tapped(SimpleNamespace(x=3.0, y=40.0))
+    page.maps.pressed("ArrowUp", far=False)
+    state.settle()
+    cell = cloudy.kbr.fill("sst", mask="mask", standard_error=True).sel(lat=40.25, lon=3.0)
+    series = page.time_series.data.data
+    np.testing.assert_allclose(series["estimate"], cell["sst"], rtol=1e-6)
+    np.testing.assert_allclose(series["high"], cell["sst"] + 2 * cell["sst_standard_error"], rtol=1e-6)
+    assert np.isnan(series["sample"]).tolist() == [False, True, False]
 
 
 def test_explore_refuses_what_it_cannot_show():

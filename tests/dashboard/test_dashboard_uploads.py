@@ -3,7 +3,9 @@ import tempfile
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
+from pages import download, run_line, send
 
 import kbr_grid
 from kbr_grid.dashboard import upload
@@ -12,17 +14,9 @@ from kbr_grid.dashboard import upload
 @pytest.fixture
 def page(cloudy, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    page = kbr_grid.explore(cloudy.thin(lat=2, lon=2))
+    page = kbr_grid.explore(cloudy.isel(time=0).thin(lat=2, lon=2))
     yield page
     page.close()
-
-
-def send(page, name, content, size=None):
-    """What the browser's side of the uploader does."""
-    page.sidebar.uploader._handle_msg({"number": 1, "name": name, "size": len(content) if size is None else size})
-    for start in range(0, len(content), 10_000):
-        page.sidebar.uploader._handle_msg({"number": 1, "piece": content[start : start + 10_000]})
-    return page.state.settle()
 
 
 def stored(folder):
@@ -31,9 +25,9 @@ def stored(folder):
 
 def test_an_upload_opens_replaces_the_last_and_goes_with_its_visitor(page, cloudy_file, tmp_path):
     for name in ("first.nc", "../second.nc"):
-        state = send(page, name, cloudy_file.read_bytes())
+        state = send(page, {name: cloudy_file.read_bytes()})
         assert state.library.title == f"{name} (uploaded)" and state.case.given.shape == (32, 48)
-        assert [path.name for folder in stored(tmp_path) for path in folder.iterdir()] == ["upload.nc"]
+        assert [path.name for folder in stored(tmp_path) for path in folder.iterdir()] == ["upload-0"]
     assert "first.nc (uploaded)" not in state.library.param.title.objects
     page.close()
     assert not list(tmp_path.iterdir())
@@ -43,13 +37,14 @@ def test_bad_files_get_a_message_and_change_nothing(page, cloudy_file, tmp_path)
     whole, before = cloudy_file.read_bytes(), page.state.case
     for content, size, words in [
         (b"", None, "is empty"),
-        (b"just some text", None, "not NetCDF"),
+        (b"\1\2 some bytes", None, "not NetCDF, GRIB or a table"),
+        (b"GRIB\0\0\0\2" + bytes(range(200)), None, "GRIB"),
         (whole[: len(whole) // 2], None, "bad.nc"),
         (b"", upload.MAX_BYTES + 1, "an upload may have 1,000 MB"),
         (whole, 100, "size that it announced"),
     ]:
         page.state.message = ""
-        state = send(page, "bad.nc", content, size)
+        state = send(page, {"bad.nc": content}, size)
         assert words in state.message and str(tmp_path) not in state.message
         assert state.case is before and not stored(tmp_path)
     state.theta *= 2
@@ -57,7 +52,7 @@ def test_bad_files_get_a_message_and_change_nothing(page, cloudy_file, tmp_path)
 
 
 def test_half_an_upload_is_deleted_too(page, tmp_path):
-    send(page, "slow.nc", b"CDF", size=1000)
+    send(page, {"slow.nc": b"CDF"}, size=1000)
     assert stored(tmp_path)
     page.close()
     assert not stored(tmp_path)
@@ -68,10 +63,11 @@ def test_a_zip_of_two_grids_asks_which_member(page, cloudy):
     with zipfile.ZipFile(archive, "w") as file:
         file.writestr("fine.nc", bytes(cloudy.to_netcdf(engine="scipy")))
         file.writestr("coarse.nc", bytes(cloudy.thin(lat=4).to_netcdf(engine="scipy")))
-    state = send(page, "cds.nc", archive.getvalue())
-    assert state.library.asked == ("member", "fine.nc") and page.sidebar.question.visible
-    state.library.answer("coarse.nc")
-    assert state.settle().case.given.shape == (8, 48) and not page.sidebar.question.visible
+    state = send(page, {"cds.nc": archive.getvalue()})
+    assert page.question.inputs["member"].options == ["", "fine.nc", "coarse.nc"]
+    page.question.inputs["member"].value = "coarse.nc"
+    page.question.open.clicks += 1
+    assert state.settle().case.given.shape == (8, 48) and not page.question.inputs
     assert "member=&quot;coarse.nc&quot;" in page.take_away.code.content
 
 
@@ -82,11 +78,67 @@ def test_a_title_that_is_not_on_offer_opens_nothing(page, cloudy_file):
 
 
 def test_two_visitors_share_nothing(page, cloudy, cloudy_file):
-    other = kbr_grid.explore(cloudy.thin(lat=2, lon=2))
+    other = kbr_grid.explore(cloudy.isel(time=0).thin(lat=2, lon=2))
     before = other.state.estimates["paper"].values.copy()
-    send(page, "private.nc", cloudy_file.read_bytes()).param.update(variable="salinity", order=0)
+    send(page, {"private.nc": cloudy_file.read_bytes()}).param.update(variable="salinity", order=0)
     page.state.settle()
     assert not any("private" in title for title in other.state.library.param.title.objects)
     assert not type(other.state.library).param.title.objects and not type(other.state).param.variable.objects
     assert (other.state.variable, other.state.order) == ("sst", 2)
     np.testing.assert_array_equal(other.state.settle().estimates["paper"].values, before)
+
+
+def _with_time_in_an_attribute(day):
+    return day.drop_vars("time").assign_attrs(time_coverage_start=str(day["time"].values)[:19])
+
+
+@pytest.mark.parametrize(
+    "stored_as", [lambda day: day.expand_dims("time"), lambda day: day, _with_time_in_an_attribute]
+)
+def test_daily_files_are_one_series_in_order_of_time(page, cloudy, tmp_path, monkeypatch, stored_as):
+    monkeypatch.chdir(tmp_path)
+    for name, day in zip("abc", (2, 0, 1), strict=True):
+        one = stored_as(cloudy[["sst"]].isel(time=day)).assign(mask=cloudy["mask"])
+        one.to_netcdf(f"{name}.nc", engine="scipy")
+    state = send(page, {path.name: path.read_bytes() for path in sorted(tmp_path.glob("*.nc"))})
+    assert state.library.title == "a.nc and 2 more (uploaded)" and state.along == "time"
+    page.take_away.result = "paper"
+    expected = cloudy["sst"].kbr.fill(mask=cloudy["mask"], theta=state.theta)
+    for result in (download(page)[1], run_line(page)):
+        np.testing.assert_array_equal(result["time"], cloudy["time"])
+        np.testing.assert_allclose(result["sst"], expected, rtol=1e-6)
+
+
+def test_files_that_are_no_series_are_named(page, cloudy):
+    def file(ds):
+        return bytes(ds.to_netcdf(engine="scipy"))
+
+    first = file(cloudy.isel(time=[0]))
+    shifted = cloudy.isel(time=[1]).assign_coords(lon=cloudy["lon"] + 1)
+    assert '"b.nc" has a different grid' in send(page, {"a.nc": first, "b.nc": file(shifted)}).message
+    assert 'is in "a.nc" and "b.nc"' in send(page, {"a.nc": first, "b.nc": first}).message
+
+
+def test_a_table_is_asked_about_shown_and_gridded_from_its_true_positions(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    lat, lon = np.random.default_rng(0).uniform([40, 0], [44, 9], (150, 2)).T
+    pd.DataFrame({"lat": lat, "lon": lon, "t": 2 * lat + lon}).to_csv("t.csv", header=False, index=False)
+    state = send(page, {"t.csv": (tmp_path / "t.csv").read_bytes()})
+    assert state.message.startswith('"t.csv" has no header') and "kbr-grid-upload" not in state.message
+    page.question.inputs["columns"].value = "lat, lon, %RH"
+    page.question.open.clicks += 1
+    case = state.settle().case
+    np.testing.assert_allclose(case.given[case.seen], case.points @ [2, 1], atol=0.08)
+    page.take_away.resolution = 0.5
+    expected = kbr_grid.grid("t.csv", resolution=0.5, columns=["lat", "lon", "t"])["t"]
+    np.testing.assert_allclose(download(page)[1]["RH"], expected, rtol=1e-6)
+    np.testing.assert_allclose(run_line(page)["%RH"], expected, rtol=1e-6)
+
+
+def test_grib_opens(page, tmp_path):
+    eccodes = pytest.importorskip("eccodes")
+    message = eccodes.codes_grib_new_from_samples("regular_ll_sfc_grib2")
+    values = 280 + np.arange(eccodes.codes_get(message, "numberOfPoints")) % 7.0
+    eccodes.codes_set_values(message, values)
+    state = send(page, {"t.grib": eccodes.codes_get_message(message)})
+    assert not state.message and state.case.truth.sum() == pytest.approx(values.sum())

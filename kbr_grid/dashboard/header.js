@@ -1,0 +1,99 @@
+// The page's top line: the help for the control under the pointer or in focus, and what Python is doing.
+// It also gives each control that has help its name and description for a screen reader, which Bokeh does not.
+const PATIENCE_MS = 6000
+const CONTROLS = "input, select, button, [role=slider]"
+
+const set = (element, name, value) => element.getAttribute(name) === String(value) || element.setAttribute(name, value)
+
+function describe(view) {
+  const [, name, help] = view.model.tags
+  const controls = [...view.shadow_el.querySelectorAll(CONTROLS)]
+  const buttons = controls.filter((control) => control.classList.contains("bk-btn"))
+  const isGroup = buttons.length > 1 || !controls.length
+  set(view.el, "title", help)
+  if (isGroup) {
+    set(view.el, "role", "group")
+    set(view.el, "aria-label", name)
+  }
+  for (const control of controls) {
+    set(control, "aria-description", help)
+    if (control.classList.contains("bk-spin-btn")) {
+      set(control, "aria-hidden", true) // the arrow keys do the same
+      set(control, "tabindex", -1)
+    } else if (!isGroup && (!buttons.length || name)) set(control, "aria-label", name)
+  }
+  if (isGroup || typeof view.model.active === "boolean")
+    for (const button of buttons) set(button, "aria-pressed", button.classList.contains("bk-active"))
+  for (const tab of view.shadow_el.querySelectorAll(".bk-tab")) {
+    set(tab.parentElement, "role", "tablist")
+    set(tab, "role", "tab")
+    set(tab, "tabindex", 0)
+    set(tab, "aria-selected", tab.classList.contains("bk-active"))
+  }
+  if (view.el.classList.contains("maps")) set(view.el, "tabindex", 0)
+}
+
+export function render({model, el, view}) {
+  el.innerHTML = '<div class="bar"><b>kbr-grid</b><div class="help"></div><div role="status"></div></div>'
+  const [, help, status] = el.firstChild.children
+  let lost = false
+  let waiting = null
+  let touched = Date.now()
+
+  const show = () => {
+    status.className = `status ${lost ? "lost" : model.busy ? "busy" : ""}`
+    status.textContent = lost ? model.when_lost : model.busy || "Ready"
+  }
+  model.on("busy", show)
+  model.on("msg:custom", () => {
+    clearTimeout(waiting)
+    waiting = null
+    lost = false
+    show()
+  })
+  // A notebook's kernel is asked only while the page is in use, so that it can rest.
+  const ask = () => {
+    if (!model.served && Date.now() - touched > PATIENCE_MS) return
+    waiting ??= setTimeout(() => show((lost = true)), PATIENCE_MS)
+    model.send_msg({})
+  }
+
+  const page = () => view.root.el
+  const helped = () => [...view.owner.all_views()].filter((one) => one.model.tags?.[0] === "help" && one.shadow_el)
+  const describeAll = () => helped().forEach(describe)
+  const explain = (event) => {
+    const path = event.composedPath()
+    if (!path.includes(page())) return
+    touched = Date.now()
+    help.textContent = path.find((node) => node.title && node.shadowRoot)?.title ?? model.tagline
+  }
+  const onKey = (event) => {
+    const [target] = event.composedPath()
+    if (!event.composedPath().includes(page())) return
+    touched = Date.now()
+    const isTab = target.classList.contains("bk-tab") && ["Enter", " "].includes(event.key)
+    const isMap = target.classList.contains("maps") && /^(Arrow.*|[-+=0])$/.test(event.key) && !event.ctrlKey && !event.metaKey
+    if (isTab) target.click()
+    if (isMap) model.send_msg({key: event.key, far: event.shiftKey})
+    if (isTab || isMap) {
+      event.preventDefault()
+      event.stopPropagation()
+    }
+  }
+
+  const listeners = {pointerover: explain, focusin: explain, keyup: explain, keydown: onKey}
+  const timers = []
+  model.on("after_render", () => {
+    if (timers.length) return
+    for (const [name, listener] of Object.entries(listeners)) window.addEventListener(name, listener, true)
+    page().setAttribute("data-lm-suppress-shortcuts", "true") // or JupyterLab takes the keys for its own commands
+    timers.push(setTimeout(ask, 0), setInterval(ask, 2000), setInterval(describeAll, 700))
+  })
+  model.on("remove", () => {
+    for (const [name, listener] of Object.entries(listeners)) window.removeEventListener(name, listener, true)
+    timers.forEach(clearInterval)
+    clearTimeout(waiting)
+  })
+  help.textContent = model.tagline
+  show()
+}

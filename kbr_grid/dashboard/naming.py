@@ -1,0 +1,51 @@
+"""Python that gives the object that was passed to `explore`, so that the page's line runs as it is copied."""
+
+from __future__ import annotations
+
+import ast
+import contextlib
+import inspect
+import itertools
+import linecache
+from types import FrameType
+from weakref import WeakValueDictionary
+
+_given: WeakValueDictionary[int, object] = WeakValueDictionary()
+_numbers = itertools.count(1)
+
+
+def given(number: int) -> object:
+    """The data that a page of this process was opened with. Its Python line calls this if the data has no name."""
+    if number not in _given:
+        raise KeyError("That dashboard was made in another Python process, or is gone. Put your own data here.")
+    return _given[number]
+
+
+def _selects(node: ast.expr) -> bool:
+    """Whether an expression only picks from a named object, as `ds["sst"].isel(time=0)` does, and can be repeated."""
+    calls = [inner.func for inner in ast.walk(node) if isinstance(inner, ast.Call)]
+    names = [getattr(function, "attr", getattr(function, "id", "")) for function in calls]
+    return isinstance(node, ast.Attribute | ast.Subscript | ast.Call) and set(names) <= {"sel", "isel", "slice"}
+
+
+def _argument(frame: FrameType) -> str | None:
+    """The source of the one argument of the call that a frame is making."""
+    at = inspect.getframeinfo(frame, context=0).positions
+    with contextlib.suppress(SyntaxError, ValueError):
+        for node in ast.walk(ast.parse("".join(linecache.getlines(frame.f_code.co_filename)))):
+            if at and isinstance(node, ast.Call) and (node.end_lineno, node.end_col_offset) == (at[1], at[3]):
+                is_explore = getattr(node.func, "attr", getattr(node.func, "id", "")) == "explore"
+                return ast.unparse(node.args[0]) if is_explore and node.args and _selects(node.args[0]) else None
+    return None
+
+
+def code_for(data: object, caller: FrameType | None) -> str:
+    """Its name among the caller's globals; or the selection that the caller wrote; or else a call of `given`."""
+    if caller is not None:
+        for name, value in caller.f_globals.items():
+            if value is data and name.isidentifier() and not name.startswith("_"):
+                return name
+        if caller.f_locals is caller.f_globals and (written := _argument(caller)):
+            return written
+    _given[number := next(_numbers)] = data
+    return f"kbr_grid.dashboard.given({number})"

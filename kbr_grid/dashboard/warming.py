@@ -1,0 +1,38 @@
+"""Compile or load each method once, so that the times shown are those of the work alone, and no drag waits for it."""
+
+from __future__ import annotations
+
+import threading
+from functools import cache
+
+import numpy as np
+
+from kbr_grid import examples
+from kbr_grid.api.fill import fill
+from kbr_grid.grids.grid import Grid
+from kbr_grid.methods.triangulation import RIVALS, triangulated
+
+_locks = {method: threading.Lock() for method in ("paper", "auto", *RIVALS)}
+
+
+@cache
+def _load(method: str) -> None:
+    if method in RIVALS:
+        triangulated(method, np.where(np.eye(4), np.nan, 1.0), Grid(np.arange(4.0), np.arange(4.0)))
+        return
+    small = examples.convection().thin(4)
+    if method == "auto":
+        fill(small, frac=0.25, standard_error=True)
+        return
+    for theta in (2e-5, 1e-3, 5e-2):  # the cold end, the middle and the hot end take different paths
+        fill(small, frac=0.25, theta=theta)
+
+
+def warm_up(method: str) -> None:
+    with _locks[method]:
+        _load(method)
+
+
+def warm_up_all() -> None:
+    """In the background, while the server waits for its first visitor."""
+    threading.Thread(target=lambda: list(map(warm_up, _locks)), name="kbr-grid warm-up", daemon=True).start()

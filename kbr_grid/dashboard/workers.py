@@ -1,0 +1,151 @@
+"""Work off the page's thread, where only the newest request of each kind counts."""
+
+from __future__ import annotations
+
+import queue
+import threading
+import time
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field
+from typing import Any
+
+Progress = Callable[[int, int], None]
+
+PAUSABLE = ("background", "auto", "series")
+"""The workers that make way for a drag of θ."""
+_REPORT_SECONDS = 0.25
+
+
+class Cancelled(Exception):
+    """Ends the work of a task that was dropped."""
+
+
+@dataclass(eq=False)
+class Task:
+    """`work` runs on a worker; `done` gets its result on the page's thread, or each result if it is a generator.
+
+    If the task `reports`, `work` takes a function of (done, total). Each call is a chance to pause or to end it.
+    """
+
+    kind: str
+    work: Callable[..., Any]
+    done: Callable[[Any], None]
+    label: str = ""
+    delay: float = 0.0
+    reports: bool = False
+    share: float | None = None
+    """How much of the work is done, if it has said so."""
+    dropped: threading.Event = field(default_factory=threading.Event)
+
+
+class Workers:
+    """A few named threads, each of which runs its tasks in turn.
+
+    A new task replaces a waiting one of its kind. A running one is left to finish, so that pictures keep coming
+    during a drag, unless it is dropped. Results wait in a queue: `wake` asks the page's thread to call `deliver`.
+    """
+
+    def __init__(self, wake: Callable[[], object], failed: Callable[[Task, Exception], None]) -> None:
+        self.wake = wake
+        self._failed = failed
+        self._lock = threading.Lock()
+        self._waiting: dict[str, dict[str, Task]] = {}
+        self._open: list[Task] = []  # submitted, and neither delivered in full nor dropped
+        self._results: queue.SimpleQueue[tuple[Task, str, Any]] = queue.SimpleQueue()
+        self._arrived = threading.Event()
+        self._paused_until = 0.0
+
+    @property
+    def tasks(self) -> tuple[Task, ...]:
+        """What is being worked on or waited for, oldest first."""
+        return tuple(self._open)
+
+    def submit(self, worker: str, task: Task) -> None:
+        with self._lock:
+            if worker not in self._waiting:
+                self._waiting[worker] = {}
+                threading.Thread(target=self._run, args=(worker,), name=f"kbr-grid {worker}", daemon=True).start()
+            if (stale := self._waiting[worker].pop(task.kind, None)) in self._open:
+                self._open.remove(stale)
+            self._waiting[worker][task.kind] = task
+            self._open.append(task)
+
+    def drop(self, *kinds: str, but: tuple[str, ...] = ()) -> None:
+        """Forget the tasks of these kinds, or of all kinds: nothing more of theirs is delivered."""
+        for task in [task for task in self._open if (task.kind in kinds or not kinds) and task.kind not in but]:
+            task.dropped.set()
+            self._open.remove(task)
+
+    def pause(self, seconds: float) -> None:
+        """Let the `PAUSABLE` workers rest after their present step, to leave the processor to the others."""
+        self._paused_until = time.monotonic() + seconds
+
+    def deliver(self) -> None:
+        """Hand over the results that have arrived. Call this on the page's thread."""
+        self._arrived.clear()
+        while not self._results.empty():
+            task, outcome, value = self._results.get()
+            if task.dropped.is_set() or outcome == "progress":
+                continue
+            if outcome != "part":
+                self._open.remove(task)
+            if outcome == "error":
+                self._failed(task, value)
+            elif outcome != "end":
+                try:
+                    task.done(value)
+                except Exception as error:  # the other results must still get through
+                    self._failed(task, error)
+
+    def wait(self, but: tuple[str, ...] = ()) -> bool:
+        """Block until there is something to deliver. False at once if no task is left, `but` for these kinds."""
+        return any(task.kind not in but for task in self._open) and self._arrived.wait()
+
+    def _run(self, worker: str) -> None:
+        while task := self._next(worker):
+            if task.dropped.wait(task.delay) or not self._may_go_on(worker, task):
+                continue
+            try:
+                result = task.work(self._progress(worker, task)) if task.reports else task.work()
+                if not isinstance(result, Generator):
+                    self._send(task, "whole", result)
+                    continue
+                for part in result:
+                    self._send(task, "part", part)
+                    if not self._may_go_on(worker, task):
+                        break
+                self._send(task, "end", None)
+            except Exception as error:
+                self._send(task, "error", error)
+
+    def _progress(self, worker: str, task: Task) -> Progress:
+        reported = 0.0
+
+        def progress(done: int, total: int) -> None:
+            nonlocal reported
+            if not self._may_go_on(worker, task):
+                raise Cancelled
+            task.share = done / max(total, 1)
+            if time.monotonic() - reported > _REPORT_SECONDS:
+                reported = time.monotonic()
+                self._send(task, "progress", None)
+
+        return progress
+
+    def _may_go_on(self, worker: str, task: Task) -> bool:
+        while worker in PAUSABLE and (left := self._paused_until - time.monotonic()) > 0:
+            time.sleep(left)
+        return not task.dropped.is_set()
+
+    def _next(self, worker: str) -> Task | None:
+        with self._lock:
+            if waiting := self._waiting[worker]:
+                return waiting.pop(next(iter(waiting)))
+            del self._waiting[worker]  # an idle worker holds no thread
+            return None
+
+    def _send(self, task: Task, outcome: str, value: Any) -> None:
+        if not task.dropped.is_set():
+            self._results.put((task, outcome, value))
+            self._arrived.set()
+            self.wake()
