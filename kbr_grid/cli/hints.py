@@ -93,7 +93,7 @@ def say_along_for_stations(reports: Mapping[Hashable, xr.Dataset], options: Name
     for report in () if options.along is not None else reports.values():
         samples = report["samples"]
         for dim in samples.dims:
-            if is_time(dim, report.variables.get(dim)) and (samples.min(dim) < samples.max(dim)).any():
+            if is_time(dim, report.variables.get(dim)) and (samples.min([dim]) < samples.max([dim])).any():
                 flag = as_flag(Argument("along", str(dim)))
                 method = " It needs --method auto." if uses_paper(options) else ""
                 say_if_new(
