@@ -163,7 +163,8 @@ def _rebuilt(
 
     def of_numbers(numbers: np.ndarray, settings: Settings, **known: Any) -> Rebuilt:
         if axis is not None:
-            series = (coords[options.along], axis, shape.shape[:-2])
+            times = coords.get(options.along, xr.Variable([options.along], np.arange(shape.shape[axis])))
+            series = (times, axis, shape.shape[:-2])
             return rebuild_stations_along(*series, points, numbers, domain, grid, settings, chunks, **known)
         return rebuild_from_points(points, numbers, domain, grid, settings, chunks, **known)
 
@@ -231,7 +232,9 @@ def grid_observations(
     axes = slice_axes(groups, [place for _, place in places], request.pooling, request.time is not None)
     rest = groups[0].rest.assign_coords({axis.coordinate.dims[0]: axis.coordinate for own in axes for axis in own})
     _check_names(groups, rest, options)
-    check_station_along([axis.coordinate.dims[0] for own in axes for axis in own], options.along)
+    sorted_into = [axis.coordinate.dims[0] for own in axes for axis in own]
+    shared = [dim for rows in groups for own in rows.variables.values() for dim in own.dims if dim != rows.dim]
+    check_station_along([*sorted_into, *shared], options.along)
     coords = dict(rest.coords.variables)
 
     results: dict[Hashable, xr.Variable] = {}

@@ -59,3 +59,15 @@ def test_the_command_points_to_along_until_it_is_given(sea, tmp_path, capsys):
     sea[["sst"]].thin(latitude=2, longitude=2).to_dataframe().dropna().to_csv(tmp_path / "in.csv")
     assert main(f"grid {tmp_path}/in.csv -o {tmp_path}/grid.nc --resolution 1 --theta 400".split()) == 0
     assert "With --along time their other times help" in capsys.readouterr().out
+
+
+def test_stations_with_a_dim_of_times_are_a_series_as_their_table_is():
+    rng = np.random.default_rng(0)
+    coords = {"lat": ("station", rng.uniform(40, 44, 40)), "lon": ("station", rng.uniform(-8, -3, 40))}
+    values = np.where(rng.random((6, 40)) < 0.3, np.nan, rng.normal(0, 2, 40) + np.arange(6)[:, None])
+    points = xr.Dataset({"t": (("time", "station"), values)}, coords | {"time": np.arange(6)})
+    table = points.to_dataframe().dropna().reset_index()
+    expected = kbr_grid.grid(table, "t", resolution=1, along="time")["t"]
+    assert abs(expected - kbr_grid.grid(table, "t", resolution=1)["t"]).max() > 0.1
+    for given in (points, points.drop_vars("time")):
+        np.testing.assert_allclose(kbr_grid.grid(given, resolution=1, along="time")["t"], expected, atol=1e-6)
