@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -89,6 +89,10 @@ class BarrierSearch(Search):
         """This search as it reads the items of `blocks`."""
         self._of_blocks.tree = self.blocks.tree
         self._of_blocks.items = self.blocks.items
+
+    def regrouped(self, grain: float, turns: Sequence[float]) -> list[Search]:
+        """None: only the paths' own squares keep the sides of a wall apart."""
+        return []
 
     def _path_lengths(self, chosen: np.ndarray | slice) -> np.ndarray:
         """From each cell to the nearest of some samples."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -100,5 +101,5 @@ class Neighbourhoods(NamedTuple):
         )
 
 
-def joined(parts: list[Neighbourhoods]) -> Neighbourhoods:
+def joined(parts: Sequence[Neighbourhoods]) -> Neighbourhoods:
     return Neighbourhoods(*map(np.concatenate, zip(*parts, strict=True)))

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from kbr_grid.core.neighbours import Holes, Reach, nearest_items, offsets
 from kbr_grid.core.samples import Samples
-from kbr_grid.core.tree import Tree, build, item_values, nearest
+from kbr_grid.core.tree import Tree, build, group_starts, item_values, nearest
 from kbr_grid.methods.kriging import patches, sectors
 from kbr_grid.methods.kriging.covariance import NARROWEST, STRUCTURES, Units
 from kbr_grid.methods.kriging.local import INNER
 from kbr_grid.methods.kriging.neighbourhoods import Neighbourhoods
 from kbr_grid.methods.kriging.patches import RADIUS, STEP, Patches
-from kbr_grid.methods.kriging.sites import LEAF
+from kbr_grid.methods.kriging.sites import LEAF, in_curve_order
 from kbr_grid.methods.model import Targets
 
 DATA = 64
@@ -111,6 +111,13 @@ class Search:
         """Neighbourhoods of block means whose root mean square radii are all up to `grain`."""
         reach = Reach(np.zeros(len(centres)), np.full(len(centres), grain), 0.0)
         return self.gathered(centres, nearest_items(self.tree, centres, self.units.space, self._size(most), reach))
+
+    def regrouped(self, grain: float, turns: Sequence[float]) -> list[Search]:
+        """Searches among block means up to `grain`, whose trees group them in squares turned by these angles."""
+        if self.units.dimensions != 2:
+            return []
+        blocks = self.samples.means(group_starts(self.tree, grain))
+        return [Search(in_curve_order(blocks, self.units.space, turn), self.units, self.octaves) for turn in turns]
 
     def _levels(self, steps: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each patch's level, its first octave, and the factor that brings its lengths to that octave's units."""

@@ -40,11 +40,21 @@ def _sphere_keys(positions: np.ndarray) -> np.ndarray:
     return hilbert.cell_keys(u, v) | (2 * axis + (height < 0)) << 2 * hilbert.BITS
 
 
+def in_curve_order(samples: Samples, space: Space, turn: float = 0.0) -> Samples:
+    """Samples on a surface, along a Hilbert curve that is turned by this many radians."""
+    cosine, sine = np.cos(turn), np.sin(turn)
+    rotation = np.array([[cosine, sine, 0], [-sine, cosine, 0], [0, 0, 1]])
+    if space.sphere:
+        keys = _sphere_keys((samples.positions @ rotation)[:, ::-1] @ rotation if turn else samples.positions)
+    else:
+        keys = hilbert.point_keys(samples.positions[:, :2] @ rotation[:2, :2] if turn else samples.positions[:, :2])
+    return samples._replace(keys=keys).pick(np.argsort(keys))
+
+
 def sites_of(samples: Samples, space: Space, dimensions: int, paths: Paths | None = None) -> Sites:
     """From all the samples of a field. Given `paths`, no site holds samples of two of their cells."""
     if dimensions == 2:
-        keys = _sphere_keys(samples.positions) if space.sphere else hilbert.point_keys(samples.positions[:, :2])
-        samples = samples._replace(keys=keys).pick(np.argsort(keys))
+        samples = in_curve_order(samples, space)
     tree = build(samples, LEAF)
     d_typ = spacing(tree, space)
     starts = group_starts(tree, SAME_SITE * d_typ)
