@@ -31,8 +31,10 @@ STRENGTHS = (0.0, 0.5, 1.0)
 """The shares of the contours' anisotropy that are tried."""
 RELUCTANCE = 2.0
 """The log likelihood that such an anisotropy must gain to count as much as none. Chance alone gives it some."""
-PROMISE = 2.0
+PROMISE = 1.0
 """The gain at which a stronger one is worth a try."""
+PROMISE_RAMP = 3.0
+"""Its weight comes in over this much more gain, so that the estimate has no jumps."""
 OVERSHOOT = 0.3
 """An estimate may pass the range of its patch's data by this share of that range, if they are more than `HANDFUL`."""
 HANDFUL = 8
@@ -159,6 +161,7 @@ def predict(
     if covariance.slopes.size:
         targets = np.hstack([offsets, data.drift(covariates, covariance, sizes)])
     cost = np.full((len(STRENGTHS), sizes.size), np.inf)
+    admitted = np.ones(cost.shape)
     estimate, variance = np.zeros((2, len(STRENGTHS), len(targets)))
     for k, strength in enumerate(STRENGTHS):
         chosen = np.flatnonzero(promise > PROMISE) if k else np.arange(sizes.size)
@@ -174,10 +177,16 @@ def predict(
         cost[k, chosen], scale = _judged(some, solution)
         estimate[k, pairs] = solution.estimate
         variance[k, pairs] = solution.variance * np.repeat(scale, sizes[chosen])
-        promise = cost[0] - cost[k] if k else promise
+        if k:
+            admitted[k] = np.clip((promise - PROMISE) / PROMISE_RAMP, 0, 1)
+            promise = cost[0] - cost[k]
     cost[1:] += RELUCTANCE
     weights = np.exp(cost.min(axis=0) - cost)
-    weights = np.repeat(weights / weights.sum(axis=0), sizes, axis=1)
+    weights /= weights.sum(axis=0)
+    for k in range(len(STRENGTHS) - 1, 0, -1):
+        weights[k - 1] += weights[k] * (1 - admitted[k])
+        weights[k] *= admitted[k]
+    weights = np.repeat(weights, sizes, axis=1)
     residuals = data.residuals(covariance)
     low = residuals.min(axis=1)
     high = residuals.max(axis=1)

@@ -30,6 +30,7 @@ HANDOVER = 0.4
 """A wide patch hands its weight over gradually: none once that crowd lies this share beyond its rim."""
 CUTOFF = 0.12
 """Taken off every tent, which spares a third of the work. Under 1/4, so that each target keeps a patch."""
+WIDE_CUTOFF = 0.0
 FINER = 6
 """How often the usual step may be halved, in clusters."""
 ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])
@@ -99,7 +100,7 @@ def _weigh(
     shares: np.ndarray,
     at: np.ndarray,
     nodes: np.ndarray,
-    hem: float,
+    cutoff: float,
     sizes: np.ndarray,
     pairs: np.ndarray,
     weights: np.ndarray,
@@ -111,20 +112,20 @@ def _weigh(
         for target in range(runs[run, 0], runs[run, 1]):
             tent = (1 - abs(at[target, 0] - nodes[node, 0])) * (1 - abs(at[target, 1] - nodes[node, 1]))
             pairs[count] = target
-            weights[count] = shares[run] * (tent - hem)
-            count += tent > hem
+            weights[count] = shares[run] * (tent - cutoff)
+            count += tent > cutoff
         sizes[node] += count - before
     return count
 
 
-def _tents(runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, ...]:
+def _tents(runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
     """Each node's number of targets, and those targets and their weights, node after node.
 
     A row of `runs` is a first target, one past the last, and their node. Positions are in lattice steps.
     """
     most = int((runs[:, 1] - runs[:, 0]).sum())
     sizes, pairs, weights = np.zeros(len(nodes), np.int64), np.empty(most, np.int64), np.empty(most)
-    count = _weigh(runs, shares, at, nodes, CUTOFF, sizes, pairs, weights)
+    count = _weigh(runs, shares, at, nodes, cutoff, sizes, pairs, weights)
     return sizes, pairs[:count], weights[:count]
 
 
@@ -166,7 +167,7 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Pat
             kept = kept[np.argsort(node[kept], kind="stable")]
             runs = np.stack([starts[cell[kept]], stops[cell[kept]], node[kept]], axis=1)
             shares = weights[cell[kept], corner[kept]] * keep[node[kept]]
-            sizes, pairs, weight = _tents(runs, shares, at * 0.5**level, nodes * 0.5**level)
+            sizes, pairs, weight = _tents(runs, shares, at * 0.5**level, nodes * 0.5**level, CUTOFF if level <= FINER else WIDE_CUTOFF)
             used = np.flatnonzero(sizes)
             pairs = order[pairs]
             bounds = np.append(0, np.cumsum(sizes[used]))
