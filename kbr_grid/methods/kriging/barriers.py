@@ -129,7 +129,7 @@ class BarrierSearch(Search):
     def _gather(self, queries: detours.Queries, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The items of each patch, then the patches that have sector means instead, and those means."""
         graph, count = self.paths.graph, len(queries.sources)
-        items = np.full((count, self._size(most)), -1)
+        items = np.full((count, self.system_size(most)), -1)
         sums, means = sectors.empty_means(count * queries.sectors_allowed, self.blocks.items)
         rows = np.empty(count, np.int64)
         work = detours.Work.of(graph, self.blocks, items.shape[1], sums)

@@ -27,6 +27,8 @@ STRUCTURES = 9
 """The number of octaves in one kriging system."""
 NARROWEST = 0.3
 """The width σ of the narrowest structure, in units of d_typ. Anything narrower cannot be told from the nugget."""
+SHALLOW = 3.0
+"""About d_typ, in widths of the narrowest structure."""
 
 
 class Units(NamedTuple):
@@ -58,6 +60,8 @@ class Covariance:
     """(levels, 2): a and b for neighbourhoods of 1, 2, 4, ... times the usual size."""
     slopes: np.ndarray
     slope_variances: np.ndarray
+    shallow: float = SHALLOW
+    """A place up to this far from the nearest sample lies in no gap. It is more between tight clusters."""
 
     def anisotropy_at(self, levels: np.ndarray) -> np.ndarray:
         return level_weights(levels, len(self.anisotropy)) @ self.anisotropy

@@ -26,27 +26,50 @@ from kbr_grid.methods.kriging.derivatives import NOISE, PARAMETERS, STRETCH, Der
 from kbr_grid.methods.kriging.local import DEGREES_OF_FREEDOM, ROUGHNESS_SPREAD
 from kbr_grid.methods.kriging.neighbourhoods import Neighbourhoods
 
+# The prior. Each weight is the precision of what it names, and variances count by their logarithms.
 SMOOTHNESS = 1.0
+"""The weight on the second differences of the narrow sills, which the data settle well."""
 WIDE_SMOOTHNESS = 30.0
+"""The same for the wide sills, of which a field holds few independent examples."""
 WIDE_SLOPE = 0.7
+"""Wide sills are expected to grow by this much an octave: a variogram that is linear in the lag."""
 WIDE_SLOPE_WEIGHT = 10.0
 RISING = 2
-RISING_WEIGHT = 30.0
+RISING_WEIGHT = 10.0
+"""The first `RISING` sills should not exceed the next wider one. Else white noise could pass for a structure."""
 VAGUE = 0.005
-ISOTROPY = 30.0
+"""The weight that ties every variance to its first guess, so that one that the data do not see stays finite."""
+ISOTROPY = 60.0
+"""The weight on the anisotropy of the smallest neighbourhoods."""
 ANISOTROPY_STEP = 100.0
+"""The weight on its change from one level to the next."""
 SLOPE_PRECISION = 0.1
+"""The weight on a covariate's slope, in ranges of the field for each standard deviation of the covariate."""
+SLOPE_SHARE = 0.01
+"""Local changes of a slope are first guessed to explain this share of the variance between neighbours."""
+SLOPE_VARIANCE_PRECISION = 0.1
+
 EMPHASIS = 0.75
 """Neighbourhoods count by this power of their mean squared error, because that is where a field's error is."""
 EMPHASIS_CAP = 0.9
 """None counts for more than this quantile, so that a few outliers do not set the fit."""
+
+# Newton's method.
 ROUGHNESS_DAMPING = 0.2
+"""Added to the curvature along each roughness, which is near 0 where noise hides the field."""
 LONGEST_STEP = 3.0
 ITERATIONS = 20
 TOLERANCE = 1.0
+"""It ends when a step gains less log likelihood than this."""
+
+# The three tests that a relative nugget must pass.
 SIGNIFICANT = 3.0
-CLEAR_HARM = 2.0
+"""The score statistic at which it is fitted at all."""
 RELATIVE_GAIN = 3.0
+"""The log likelihood that it must gain."""
+CLEAR_HARM = 2.0
+"""Leave-one-out residuals must not grow by this many standard errors. With a plateau they must not grow at all: rain
+varies more where it is heavy, and that is no noise."""
 
 
 class ParameterLayout:
@@ -129,7 +152,7 @@ class Likelihood:
         centre[layout.nugget] = np.log(variance / 30)
         if finest.covariates.size:
             change = np.mean(np.diff(finest.covariates[:, -8:], axis=1) ** 2, axis=(0, 1)) / 2
-            centre[layout.slope_variances] = np.log(variance / (change + 1e-4) / 100)
+            centre[layout.slope_variances] = np.log(variance / (change + 1e-4) * SLOPE_SHARE)
 
         rows = np.eye(layout.size)
         sills = rows[layout.sills]
@@ -139,7 +162,7 @@ class Likelihood:
             (np.diff(sills, 2, axis=0), SMOOTHNESS + (WIDE_SMOOTHNESS - SMOOTHNESS) * wide[1:-1]),
             (np.diff(sills, axis=0), WIDE_SLOPE_WEIGHT * wide[:-1] ** 2),
             (rows[: layout.relative.stop], VAGUE),
-            (rows[layout.slope_variances], 0.1),
+            (rows[layout.slope_variances], SLOPE_VARIANCE_PRECISION),
             (anisotropy[:2], ISOTROPY),
             (anisotropy[2:] - anisotropy[:-2], ANISOTROPY_STEP),
             (rows[layout.slopes], SLOPE_PRECISION),

@@ -15,8 +15,6 @@ ABSENT = 1e14
 GAP_NOISE = 0.03
 """In a gap, each datum gets this share of the variogram at the gap's depth as more noise. Otherwise the small
 differences among the data on the shore are carried far, and the estimate hangs on how they happen to be grouped."""
-SHALLOW = 3.0
-"""That depth counts from here on, in widths of the field's narrowest structure."""
 _TINY = 1e-6
 FADING = 0.1
 """A datum with a share s of one sample gets (1/s - 1) times this share of the three narrowest sills as more noise."""
@@ -77,7 +75,7 @@ class Neighbourhoods(NamedTuple):
         if self.first_octaves.any():
             narrower = factor * covariance.unresolved_from(self.first_octaves)
             noise += narrower[:, :1] * per_sample + narrower[:, 1:] * block_noise(self.spread, self.counts)
-        depths = np.maximum(self.depths - SHALLOW * 0.5**self.first_octaves, 0)
+        depths = np.maximum(self.depths - covariance.shallow * 0.5**self.first_octaves, 0)
         if depths.any():
             variogram = sills * -np.expm1(-0.5 * depths[:, None] ** 2 * 0.25 ** np.arange(STRUCTURES))
             noise += GAP_NOISE * variogram.sum(axis=1, keepdims=True)

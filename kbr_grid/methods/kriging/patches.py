@@ -118,7 +118,9 @@ def _weigh(
     return count
 
 
-def _tents(runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
+def _tents(
+    runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray, cutoff: float
+) -> tuple[np.ndarray, ...]:
     """Each node's number of targets, and those targets and their weights, node after node.
 
     A row of `runs` is a first target, one past the last, and their node. Positions are in lattice steps.
@@ -167,7 +169,9 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Pat
             kept = kept[np.argsort(node[kept], kind="stable")]
             runs = np.stack([starts[cell[kept]], stops[cell[kept]], node[kept]], axis=1)
             shares = weights[cell[kept], corner[kept]] * keep[node[kept]]
-            sizes, pairs, weight = _tents(runs, shares, at * 0.5**level, nodes * 0.5**level, CUTOFF if level <= FINER else WIDE_CUTOFF)
+            sizes, pairs, weight = _tents(
+                runs, shares, at * 0.5**level, nodes * 0.5**level, CUTOFF if level <= FINER else WIDE_CUTOFF
+            )
             used = np.flatnonzero(sizes)
             pairs = order[pairs]
             bounds = np.append(0, np.cumsum(sizes[used]))

@@ -84,7 +84,7 @@ class Search:
         away = offsets(centres, starts, self.tree.centres, items.ravel(), self.units.space, self.units.dimensions)
         return away.reshape(count, size, self.units.dimensions)
 
-    def _size(self, most: int) -> int:
+    def system_size(self, most: int) -> int:
         """The number of data in a system: a multiple of 4."""
         return min(most, max(self.tree.size + -self.tree.size % 4, 4))
 
@@ -98,7 +98,9 @@ class Search:
         wide = (steps >= WIDE * STEP * units.d_typ) & (units.dimensions == 2) & (self.tree.size > DATA)
         if (chosen := np.flatnonzero(~wide)).size:
             reach = Reach(RADIUS * steps[chosen], GRAIN * steps[chosen], BLUR)
-            items = nearest_items(self.tree, centres[chosen], units.space, self._size(most), reach, holes.pick(chosen))
+            items = nearest_items(
+                self.tree, centres[chosen], units.space, self.system_size(most), reach, holes.pick(chosen)
+            )
             yield chosen, self.gathered(centres[chosen], items, steps[chosen])
         if (chosen := np.flatnonzero(wide)).size:
             centres, steps, holes = centres[chosen], steps[chosen], holes.pick(chosen)
@@ -107,10 +109,10 @@ class Search:
             for some, data in self.from_sectors(means, steps):
                 yield chosen[some], data
 
-    def at_resolution(self, centres: np.ndarray, grain: float, most: int) -> Neighbourhoods:
-        """Neighbourhoods of block means whose root mean square radii are all up to `grain`."""
+    def at_resolution(self, centres: np.ndarray, grain: float, size: int) -> Neighbourhoods:
+        """Neighbourhoods of `size` block means whose root mean square radii are all up to `grain`."""
         reach = Reach(np.zeros(len(centres)), np.full(len(centres), grain), 0.0)
-        return self.gathered(centres, nearest_items(self.tree, centres, self.units.space, self._size(most), reach))
+        return self.gathered(centres, nearest_items(self.tree, centres, self.units.space, size, reach))
 
     def regrouped(self, grain: float, turns: Sequence[float]) -> list[Search]:
         """Searches among block means up to `grain`, whose trees group them in squares turned by these angles."""
