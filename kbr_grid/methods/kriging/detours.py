@@ -49,7 +49,7 @@ KEPT = 1.5 * REACH
 FEWEST_DIRECT = 16
 """With fewer data that need no detour, a patch takes all that it reaches, by sectors."""
 DEEP = 2.5
-"""So does one whose nearest such datum is this many of its radii away. It is small only for the samples behind a wall."""
+"""So does one whose nearest such datum is this many of its radii away: only samples behind a wall made it small."""
 
 
 class Blocks(NamedTuple):
