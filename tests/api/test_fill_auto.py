@@ -146,5 +146,5 @@ def test_beats_the_papers_method_in_any_dimension(dims):
 def test_the_scoreboard_holds(shared):
     command = [sys.executable, "-B", shared.parent / "scoreboard" / "run.py"]
     summary = subprocess.check_output(command, text=True).splitlines()[-1].replace(",", "").split()
-    assert float(summary[2]) <= 0.97
+    assert float(summary[2]) <= 0.93
     assert float(summary[4]) <= 1.10

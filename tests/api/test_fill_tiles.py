@@ -25,6 +25,13 @@ def small_tiles(monkeypatch):
     return use
 
 
+def small_windows(monkeypatch, samples):
+    """Fit on about this many samples, as on a large field."""
+    monkeypatch.setattr(choice, "TRIAL_SAMPLES", {"auto": samples, "paper": samples})
+    monkeypatch.setattr(summary, "WINDOW_SAMPLES", 300)
+    monkeypatch.setattr(survey, "WINDOW_SAMPLES", 300)
+
+
 def cloudy():
     """A sparse field with a gap that is wider than a tile and its halo."""
     field = waves(200, 260).assign_coords(y=np.arange(200.0), x=np.arange(260.0))
@@ -53,12 +60,16 @@ def test_tiles_leave_no_seam_at_a_given_theta(small_tiles):
     assert difference[5:25, 5:-5].max() < 1e-3
 
 
-def test_tiles_leave_no_seam_under_auto(small_tiles):
+def test_tiles_leave_no_seam_under_auto(small_tiles, monkeypatch):
+    sparse = cloudy()
+    whole = sparse.kbr.fill()
     small_tiles()
-    filled = cloudy().kbr.fill()
-    bends = abs(filled[60:150, 80:190].diff("x", 2)).max("y")
-    edge = tiles.Tiling.of(tiles.Grid(filled["y"].values, filled["x"].values)).columns[2].start
-    assert bends.sel(x=[edge, edge + 1]).max() < 2 * bends.drop_sel(x=[edge, edge + 1]).max()
+    small_windows(monkeypatch, 4000)  # a model that holds every sample would need no halo
+    difference = (sparse.kbr.fill() - whole) / sparse.std()
+    assert np.sqrt((difference[30:180, 50:220] ** 2).mean()) < 0.05
+    assert abs(difference[3:24, 3:-3]).max() < 0.01
+    edges = [part.start for part in tiles.Tiling.of(tiles.Grid(whole["y"].values, whole["x"].values)).columns[1:]]
+    assert abs(difference.diff("x").sel(x=edges)).max() < 0.03
 
 
 @pytest.mark.parametrize("curvilinear", [False, True])
@@ -100,15 +111,26 @@ def test_the_layout_in_memory_changes_nothing(dims):
     assert_close(stored.kbr.fill(theta=3.0).transpose(*stack.dims), stack.kbr.fill(theta=3.0), 1e-12)
 
 
-def test_no_task_holds_a_whole_large_field(small_tiles):
+def largest_array(value):
+    """The most elements of any array in a task's result, however deep it is kept."""
+    if isinstance(value, np.ndarray):
+        return max(map(largest_array, value.flat), default=0) if value.dtype == object else value.size
+    parts = value if isinstance(value, tuple | list) else getattr(value, "__dict__", {}).values()
+    return max(map(largest_array, parts), default=0)
+
+
+@METHODS
+def test_no_task_holds_a_whole_large_field(arguments, small_tiles, monkeypatch):
     from dask.callbacks import Callback
 
     small_tiles()
-    sparse, sizes = holed(waves(400, 400), 0.7), []
-    lazy = sparse.chunk(50).kbr.fill(theta=3.0)
-    with Callback(posttask=lambda key, result, *_: sizes.append(np.size(getattr(result, "estimate", 0)))):
+    small_windows(monkeypatch, 900)
+    monkeypatch.setattr(tiles, "BLOCKS", 1024)
+    sparse, sizes = holed(waves(400, 400), 0.3), []
+    lazy = sparse.chunk(50).kbr.fill(**arguments)
+    with Callback(posttask=lambda key, result, *_: sizes.append(largest_array(result))):
         lazy.sum().compute(optimize_graph=False)
-    assert 0 < max(sizes) <= 64 * 64
+    assert 64 * 48 <= max(sizes) < sparse.size / 4
 
 
 def test_the_graph_grows_linearly():
@@ -127,10 +149,16 @@ def test_reading_a_field_twice_changes_nothing(small_tiles, monkeypatch):
 def dry(monkeypatch, small_tiles):
     """A field of zeros, of which the tuning sees only small windows."""
     small_tiles()
-    monkeypatch.setattr(choice, "TRIAL_SAMPLES", {"auto": 900})
-    monkeypatch.setattr(summary, "WINDOW_SAMPLES", 300)
-    monkeypatch.setattr(survey, "WINDOW_SAMPLES", 300)
+    small_windows(monkeypatch, 900)
     return 0 * waves(190, 190)
+
+
+def test_scarce_gaps_are_filled_from_their_stencils_as_well_as_from_all(small_tiles):
+    truth = globe(np.arange(-89.5, 90), np.arange(0, 360, 1.5))
+    sparse = holed(truth, 0.005)
+    sparse[90, 0] = sparse[0, 7] = sparse[63, 63] = np.nan  # on the seam, by a pole, and in a tile's corner
+    small_tiles()
+    assert abs(sparse.kbr.fill() - truth).max() < 1e-3
 
 
 def test_a_plateau_is_no_floor_if_anything_lies_below_it(small_tiles, monkeypatch):

@@ -176,3 +176,42 @@ def test_bad_arguments_are_named(arguments, message):
 def test_bad_samples_are_named(points, values, message):
     with pytest.raises(ValueError, match=message):
         KineticRegressor().fit(points, values)
+
+
+def hills(count=400):
+    rng = np.random.default_rng(7)
+    points, height = rng.random((count, 2)), rng.normal(size=count)
+    return points, height, np.sin(4 * points[:, 0]) - 0.65 * height
+
+
+def test_a_covariate_is_used_and_a_missing_one_is_done_without():
+    points, height, values = hills()
+    known = np.where(np.arange(300) % 10, height[:300], np.nan)
+    model = KineticRegressor().fit(points[:300], values[:300], covariates=known)
+    assert np.abs(model.predict(points[300:], covariates=height[300:]) - values[300:]).max() < 0.05
+    without = KineticRegressor().fit(points[:300], values[:300]).predict(points[300:])
+    np.testing.assert_allclose(model.predict(points[300:], covariates=np.full(100, np.nan)), without)
+
+
+def test_readings_at_one_place_are_weighted_by_their_errors():
+    points, _, _ = hills()
+    truth = np.sin(4 * points[:, 0])
+    errors = np.repeat([0.01, 10.0], 400)
+    model = KineticRegressor().fit([*points, *points], [*truth, *(truth + 5)], sample_error=errors)
+    assert np.abs(model.predict(points) - truth).max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("arguments", "known", "asked", "message"),
+    [
+        ({}, {"covariates": np.ones(3)}, {}, r"must have shape \(400, k\)"),
+        ({}, {"covariates": np.arange(400)}, {}, "fit was given 1 covariate"),
+        ({}, {}, {"covariates": np.arange(400)}, "fit was given 0 covariate"),
+        ({}, {"sample_error": -1}, {}, "pass 0 or more"),
+        ({"theta": 0.1}, {"sample_error": 1}, {}, "terms of the kriging system"),
+    ],
+)
+def test_covariates_and_errors_that_do_not_fit_are_refused(arguments, known, asked, message):
+    points, _, values = hills()
+    with pytest.raises(ValueError, match=message):
+        KineticRegressor(**arguments).fit(points, values, **known).predict(points, **asked)

@@ -341,7 +341,7 @@ def weighted_sums(
 ) -> int:
     """Add to each row of `out` the kernel's mean of `near`, blended in wide gaps into the fallback's mean of `far`.
 
-    `in_gap` is set where the fallback has a share.
+    `in_gap` is set where the fallback has a share, or the shift is held back.
     Returns how many queries are done: fewer than all if the scratch list needs to grow.
     """
     lanes, pairs, items, wide = work.lanes, work.pairs, work.items, work.wide
@@ -350,7 +350,8 @@ def weighted_sums(
         size = _start_group(tree, kernel, work, queries, np.int64(first))
         count = _kinetic_weights(tree, kernel, work)
         for lane in range(size):
-            in_gap[first + lane] = lanes[NEAREST, lane] > kernel.gap
+            shift = np.sqrt(lanes[SHIFT, lane] ** 2 + lanes[SHIFT + 1, lane] ** 2)
+            in_gap[first + lane] = lanes[NEAREST, lane] > kernel.gap or shift > kernel.free_shift
         depth = smaller(larger(load(lanes, NEAREST) / kernel.gap - 1, 0.0), 1.0)
         blend = double(depth * depth * (3 - 2 * depth))
         for part in range(2 if some(depth > 0) else 1):

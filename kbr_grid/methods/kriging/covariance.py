@@ -27,6 +27,8 @@ STRUCTURES = 9
 """The number of octaves in one kriging system."""
 NARROWEST = 0.3
 """The width σ of the narrowest structure, in units of d_typ. Anything narrower cannot be told from the nugget."""
+LOST = 1e-3
+"""Structures with under this share of the noise's variance give their places in a system to wider ones."""
 SHALLOW = 3.0
 """About d_typ, in widths of the narrowest structure."""
 
@@ -42,6 +44,8 @@ class Units(NamedTuple):
     covariates: np.ndarray
     """And each covariate by its entry here, which is its standard deviation."""
     covariate_means: np.ndarray
+    first_octave: int = 0
+    """Every system begins at this octave or later, because the narrower ones are lost in the noise."""
 
     @property
     def length(self) -> float:
@@ -62,6 +66,11 @@ class Covariance:
     slope_variances: np.ndarray
     shallow: float = SHALLOW
     """A place up to this far from the nearest sample lies in no gap. It is more between tight clusters."""
+
+    def lost_octaves(self, square: float) -> int:
+        """How many of the narrowest structures are lost in the noise of a value with this square."""
+        lost = np.cumsum(self.sills) < LOST * (self.nugget + self.relative_nugget * square)
+        return min(int(np.count_nonzero(lost)), self.sills.size - STRUCTURES)
 
     def anisotropy_at(self, levels: np.ndarray) -> np.ndarray:
         return level_weights(levels, len(self.anisotropy)) @ self.anisotropy

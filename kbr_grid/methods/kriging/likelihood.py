@@ -34,6 +34,8 @@ WIDE_SMOOTHNESS = 30.0
 WIDE_SLOPE = 0.7
 """Wide sills are expected to grow by this much an octave: a variogram that is linear in the lag."""
 WIDE_SLOPE_WEIGHT = 10.0
+OFF_SURFACE_SLOPE_WEIGHT = 1.0
+"""That law is known of maps. In other numbers of dimensions, a smooth function is as likely."""
 RISING = 2
 RISING_WEIGHT = 10.0
 """The first `RISING` sills should not exceed the next wider one. Else white noise could pass for a structure."""
@@ -45,9 +47,9 @@ ANISOTROPY_STEP = 100.0
 """The weight on its change from one level to the next."""
 SLOPE_PRECISION = 0.1
 """The weight on a covariate's slope, in ranges of the field for each standard deviation of the covariate."""
-SLOPE_SHARE = 0.01
+SLOPE_SHARE = 0.2
 """Local changes of a slope are first guessed to explain this share of the variance between neighbours."""
-SLOPE_VARIANCE_PRECISION = 0.1
+SLOPE_VARIANCE_PRECISION = 0.3
 
 EMPHASIS = 0.75
 """Neighbourhoods count by this power of their mean squared error, because that is where a field's error is."""
@@ -157,10 +159,11 @@ class Likelihood:
         rows = np.eye(layout.size)
         sills = rows[layout.sills]
         wide = np.clip((np.arange(layout.octaves) - 2) / 3, 0, 1)
+        slope_weight = WIDE_SLOPE_WEIGHT if finest.offsets.shape[2] == 2 else OFF_SURFACE_SLOPE_WEIGHT
         anisotropy = rows[layout.anisotropy]
         penalties: list[tuple[np.ndarray, np.ndarray | float]] = [
             (np.diff(sills, 2, axis=0), SMOOTHNESS + (WIDE_SMOOTHNESS - SMOOTHNESS) * wide[1:-1]),
-            (np.diff(sills, axis=0), WIDE_SLOPE_WEIGHT * wide[:-1] ** 2),
+            (np.diff(sills, axis=0), slope_weight * wide[:-1] ** 2),
             (rows[: layout.relative.stop], VAGUE),
             (rows[layout.slope_variances], SLOPE_VARIANCE_PRECISION),
             (anisotropy[:2], ISOTROPY),

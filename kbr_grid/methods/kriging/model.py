@@ -99,12 +99,9 @@ class KrigingModel:
         units = Units(trial.space, trial.dimensions, d_typ, span, table.std(axis=0) + 1e-300, table.mean(axis=0))
         octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * trial.moments.extent / units.length + 1)))
         search = self.search_among(samples, units, octaves, tree)
-        return Variant(
-            used,
-            units,
-            fit_covariance(search, self.plateaus != Plateaus(), trial.isolated),
-            search=search if complete.all() else None,
-        )
+        covariance = fit_covariance(search, self.plateaus != Plateaus(), trial.isolated)
+        units = units._replace(first_octave=covariance.lost_octaves(float(np.median((samples.values / span) ** 2))))
+        return Variant(used, units, covariance, search=search if complete.all() and not units.first_octave else None)
 
     def _using(self, offered: np.ndarray) -> Variant:
         """The variant for targets that have these covariates."""

@@ -1,6 +1,6 @@
 """Fields that lie on a floor or a ceiling over whole regions, as rain does on 0 and sea ice on 100%.
 
-The estimate does not pass such a value, and takes it exactly where the samples around do.
+The estimate does not pass such a value, and without covariates it takes it exactly where the samples around do.
 """
 
 from __future__ import annotations
@@ -35,6 +35,8 @@ class Plateaus(NamedTuple):
 
     def applied(self, estimate: np.ndarray, search: Search, targets: Targets) -> np.ndarray:
         estimate = np.clip(estimate, self.floor, self.ceiling)
+        if targets.covariates.size:  # they may know better than the samples around
+            return estimate
         for level in self:
             on_it = search.samples.values[:, 0] == level
             if on_it.all():

@@ -90,10 +90,9 @@ class Search:
 
     def neighbourhoods(self, at: Patches, targets: Targets, holes: Holes | None = None) -> Iterator[Batch]:
         """The data of some patches, in batches of one size."""
-        return self.straight(at.centres, at.steps, holes or Holes.none(at.centres), INNER if targets.isolated else DATA)
-
-    def straight(self, centres: np.ndarray, steps: np.ndarray, holes: Holes, most: int = DATA) -> Iterator[Batch]:
-        """The same, by straight distances."""
+        centres, steps = at.centres, at.steps
+        holes = holes or Holes.none(centres)
+        most = INNER if targets.isolated else DATA
         units = self.units
         wide = (steps >= WIDE * STEP * units.d_typ) & (units.dimensions == 2) & (self.tree.size > DATA)
         if (chosen := np.flatnonzero(~wide)).size:
@@ -125,7 +124,9 @@ class Search:
         """Each patch's level, its first octave, and the factor that brings its lengths to that octave's units."""
         extent = np.maximum(steps, depths / (2 * RADIUS)) / self.units.length
         levels = np.log2(np.maximum(extent * NARROWEST / STEP, 1))
-        first = np.clip(np.rint(levels) - UNSHIFTED_LEVELS, 0, self.octaves - STRUCTURES).astype(np.intp)
+        first = np.clip(np.rint(levels) - UNSHIFTED_LEVELS, self.units.first_octave, self.octaves - STRUCTURES).astype(
+            np.intp
+        )
         return levels, first, 0.5**first / self.units.length
 
     def gathered(self, centres: np.ndarray, items: np.ndarray, steps: np.ndarray | None = None) -> Neighbourhoods:
