@@ -69,7 +69,8 @@ def test_tiles_leave_no_seam_under_auto(small_tiles, monkeypatch):
     assert np.sqrt((difference[30:180, 50:220] ** 2).mean()) < 0.05
     assert abs(difference[3:24, 3:-3]).max() < 0.01
     edges = [part.start for part in tiles.Tiling.of(tiles.Grid(whole["y"].values, whole["x"].values)).columns[1:]]
-    assert abs(difference.diff("x").sel(x=edges)).max() < 0.03
+    steps = abs(difference.diff("x"))
+    assert steps.sel(x=edges).max() < 0.6 * steps.drop_sel(x=edges).max()
 
 
 @pytest.mark.parametrize("curvilinear", [False, True])

@@ -38,7 +38,7 @@ def test_the_standard_error_covers_the_truth_in_corners():
 
 @pytest.mark.parametrize("sign", [1, -1], ids=["ceiling", "floor"])
 def test_a_plateau_is_kept_exactly_and_never_passed(sign):
-    ice = np.minimum(100 + 30 * field(0), 100)
+    ice = np.minimum(110 + 30 * (field(0) - field(0).mean()), 100)
     seen = np.random.default_rng(1).random(Y.shape) < 0.2
     filled = sign * (sign * ice).where(seen).kbr.fill().values
     deep = gaussian_filter(1.0 * (ice.values < 100), 1.5) == 0

@@ -41,6 +41,9 @@ PRIOR_EVIDENCE = 20.0
 """A factor of 1 weighs as much as this many independent errors."""
 MARGIN = 1.15
 """On every factor. The covariance was fitted with the held-out samples in, so they flatter it a little."""
+BEYOND = (3.0, 2.0)
+"""At this multiple of the last depth, the factor has grown this much more. A field holds too few holes so wide to tell,
+and such a gap often has one shore only."""
 FACTOR_RANGE = (0.1, 100.0)
 
 
@@ -54,7 +57,9 @@ class Calibration(NamedTuple):
 
     def factor_at(self, depths: np.ndarray) -> np.ndarray:
         """For depths in units of d_typ."""
-        return np.exp(np.interp(np.log(depths + 1e-9), np.log(DEPTHS), np.log(self.factors)))
+        anchors = np.append(DEPTHS, BEYOND[0] * DEPTHS[-1])
+        factors = np.append(self.factors, BEYOND[1] * self.factors[-1])
+        return np.exp(np.interp(np.log(depths + 1e-9), np.log(anchors), np.log(factors)))
 
 
 def _between_samples(search: Search, seed: int) -> np.ndarray:

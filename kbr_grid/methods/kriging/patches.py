@@ -14,9 +14,9 @@ import numpy as np
 
 from kbr_grid.core import hilbert
 from kbr_grid.core.jit import inner
-from kbr_grid.core.neighbours import crowded
+from kbr_grid.core.neighbours import crowded, nearest_items, offsets
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
-from kbr_grid.core.tree import Tree, nearest
+from kbr_grid.core.tree import Tree
 
 STEP = 3.2
 """The usual distance between patches, in units of d_typ."""
@@ -131,6 +131,14 @@ def _tents(
     return sizes, pairs[:count], weights[:count]
 
 
+def _radii_holding(tree: Tree, centres: np.ndarray, space: Space, most: int) -> np.ndarray:
+    """The distance from each centre at which the samples number more than `most`. A block mean counts in full."""
+    items = nearest_items(tree, centres, space, min(most + 1, tree.size))
+    before = np.count_nonzero(np.cumsum(tree.counts[items], axis=1) <= most, axis=1)
+    last = items[np.arange(len(items)), np.minimum(before, (items >= 0).sum(axis=1) - 1)]
+    return np.linalg.norm(offsets(centres, np.arange(len(centres) + 1), tree.centres, last, space, 2), axis=1)
+
+
 def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Patches]:
     """The patches of one chart, a level at a time."""
     extent = min(4 * tree.extent, EARTH_RADIUS_KM / 2 if space.sphere else np.inf)
@@ -162,7 +170,7 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Pat
 
         keep = 1.0 * ~split
         if level > FINER and keep.any():
-            reach = nearest(tree, centres[~split], space, min(room + 1, tree.size))[:, -1] / (RADIUS * length)
+            reach = _radii_holding(tree, centres[~split], space, room) / (RADIUS * length)
             keep[~split] = np.clip((reach - 1) / HANDOVER, 1e-3, 1)
         kept = np.flatnonzero(~split[node])
         if kept.size:

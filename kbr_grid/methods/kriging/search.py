@@ -56,8 +56,11 @@ class Search:
 
     def depths(self, places: np.ndarray) -> np.ndarray:
         """The distance from each place to its nearest sample, or to the rim of a block mean."""
-        items = nearest_items(self.tree, places, self.units.space, 1)[:, 0]
-        return np.maximum(self._distances(places, items) - np.sqrt(2 * self.tree.spread[items]), 0)
+        return self._straight_depths(places)
+
+    def _straight_depths(self, places: np.ndarray, holes: Holes | None = None) -> np.ndarray:
+        items = nearest_items(self.tree, places, self.units.space, 1, holes=holes)[:, 0]
+        return np.maximum(self._distances(places, items) - np.sqrt(self.tree.spread[items]), 0)
 
     def distances_to(self, chosen: np.ndarray, targets: Targets) -> np.ndarray:
         """The distance from each target to the nearest of some samples."""
@@ -103,7 +106,7 @@ class Search:
             yield chosen, self.gathered(centres[chosen], items, steps[chosen])
         if (chosen := np.flatnonzero(wide)).size:
             centres, steps, holes = centres[chosen], steps[chosen], holes.pick(chosen)
-            depths = self._distances(centres, nearest_items(self.tree, centres, units.space, 1, holes=holes)[:, 0])
+            depths = self._straight_depths(centres, holes)
             means = sectors.sector_means(self.tree, self.items, centres, RADIUS * steps, depths, holes, units.space)
             for some, data in self.from_sectors(means, steps):
                 yield chosen[some], data
