@@ -2,9 +2,10 @@
 
     python benchmarks/dashboard.py [--moves 40] [--seconds 5] [--file FIELD.nc] [--picture docs/dashboard.png]
 
-Both figures are taken inside the browser, once the page's other work is done. The latency runs from a mouse move on
-the slider to the first animation frame after the new image has been drawn. The rate counts the images drawn while
-the mouse sweeps the slider to and fro. The server and the browser share this machine.
+All figures are taken inside the browser. A rate counts the images drawn while the mouse sweeps the slider to and fro.
+The first drag starts as soon as a new server shows its first scores, while its other work goes on. The rest are taken
+once that is done. The latency runs from a mouse move on the slider to the first animation frame after the new image
+has been drawn. The server and the browser share this machine, and the kernels are compiled beforehand.
 """
 
 import argparse
@@ -18,6 +19,8 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "dashboard"))
 
 from driving import Visitor, chromium, served
+
+from kbr_grid.dashboard.warming import warm_up
 
 WATCH = """() => {
   const model = (name) => Bokeh.documents[0].get_model_by_name(name)
@@ -71,26 +74,32 @@ def main() -> None:
     parser.add_argument("--file", type=Path, help="a NetCDF file to upload, in place of the 240 × 240 example")
     parser.add_argument("--picture", type=Path, help="also save a screenshot of the synthetic anomaly here")
     options = parser.parse_args()
+    for method in ("paper", "auto"):
+        warm_up(method)
     with (
         tempfile.TemporaryDirectory() as folder,
         served(["-m", "panel", "serve", "app"], folder) as (_, port),
         chromium() as browser,
     ):
-        visitor = Visitor(browser, port)
+        visitor = Visitor(browser, port, wait=bool(options.file))
         if options.file:
             visitor.upload(options.file)
             visitor.sees("code", options.file.name)
-            visitor.idle()
+            visitor.sees(".scores", "against the truth", "held-out samples")
         visitor.page.evaluate(WATCH)
         drag_to = visitor.grab_slider()
+        first = rate(visitor.page, drag_to, options.seconds)
+        visitor.idle()
         times = sorted(latencies(visitor.page, drag_to, options.moves))
         images = rate(visitor.page, drag_to, options.seconds)
         visitor.page.mouse.up()
         if options.picture:
             save_picture(visitor, options.picture)
-    print("| Field | Median latency | 90th percentile | Images a second |\n|---|---|---|---|")
+    print("| Field | Median latency | 90th percentile | Images a second | In the first drag |")
+    print("|---|---|---|---|---|")
     name = options.file.name if options.file else "convection, 240 × 240"
-    print(f"| {name} | {statistics.median(times):.0f} ms | {times[len(times) * 9 // 10]:.0f} ms | {images:.1f} |")
+    latency = f"{statistics.median(times):.0f} ms | {times[len(times) * 9 // 10]:.0f} ms"
+    print(f"| {name} | {latency} | {images:.1f} | {first:.1f} |")
 
 
 if __name__ == "__main__":

@@ -52,6 +52,7 @@ class _Map:
         plot.grid.visible = False
         plot.axis.major_label_text_font_size = "9px"
         plot.axis.ticker = maps.ticker
+        plot.xaxis.major_label_policy = models.NoOverlap(min_distance=6)
         plot.xaxis.formatter, plot.yaxis.formatter = maps.formatters
         place = {"image": "image", "x": "x", "y": "y", "dw": "dw", "dh": "dh"}
         plot.image(**place, source=maps.ground, color_mapper=maps.ground_colours)

@@ -30,6 +30,8 @@ from kbr_grid.dashboard.timeseries import TimeSeries
 
 TITLE = "kbr-grid"
 _KERNEL_TAB, _SERIES_TAB, _AUTO_TAB = range(3)
+_HEAD_START_SECONDS = 1.5
+"""The most that the server waits for a visitor's first samples. It serves nobody else meanwhile."""
 _FILL: dict[str, Any] = {"sizing_mode": "stretch_both"}
 
 
@@ -146,6 +148,7 @@ class Page(pn.viewable.Viewer):
             self.state.workers.wake = wake
             wake()
 
+        self.state.begin(_HEAD_START_SECONDS)
         pn.state.onload(start)
         pn.state.on_session_destroyed(lambda _: self.close())
 

@@ -51,12 +51,12 @@ class Scoreboard:
         return replace(self, rows=rows, rmse_on_all=self.rmse_on_all | ({} if on_all is None else {"paper": on_all}))
 
 
-def _against(ours: float, theirs: float, name: str) -> str:
+def _against(ours: float, theirs: float) -> str:
     if math.isclose(ours, theirs, rel_tol=_LEVEL):
-        return f"as much as {name}"
+        return "the same"
     if ours < theirs:
-        return f"{1 - ours / theirs:.0%} less than {name}"
-    return f"{ours / theirs - 1:.0%} more than {name}" if theirs else f"more than {name}"
+        return f"{1 - ours / theirs:.0%} less"
+    return f"{ours / theirs - 1:.0%} more" if theirs else "more"
 
 
 def verdict(rows: Mapping[str, Scores]) -> str:
@@ -66,7 +66,6 @@ def verdict(rows: Mapping[str, Scores]) -> str:
         return ""
     best = min(rmse, key=rmse.__getitem__)
     rival = min(RIVALS, key=rmse.__getitem__)
-    name = METHOD_NAMES[rival]
     winner = METHOD_NAMES[best] if best in RIVALS else best
-    ours = f"auto has {_against(rmse['auto'], rmse[rival], name)}"
-    return f"Least RMSE: {winner}. {ours}; paper at this θ, {_against(rmse['paper'], rmse[rival], name)}."
+    auto, paper = (_against(rmse[method], rmse[rival]) for method in ("auto", "paper"))
+    return f"Least RMSE: {winner}. Against {METHOD_NAMES[rival]}, auto has {auto}, and paper at this θ {paper}."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import time
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -112,6 +113,12 @@ class State(param.Parameterized):
         while self.workers.wait(but):
             self.deliver()
         return self
+
+    def begin(self, seconds: float) -> None:
+        """Wait up to this long for the first samples, so that the methods run while the browser loads the page."""
+        deadline = time.monotonic() + seconds
+        while self.case is None and self.workers.wait(timeout=max(deadline - time.monotonic(), 0)):
+            self.deliver()
 
     def close(self) -> None:
         self.workers.drop()

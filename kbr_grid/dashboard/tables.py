@@ -17,7 +17,7 @@ from kbr_grid.plot.wording import SCORE_NAMES
 
 _COLUMNS = {**SCORE_NAMES, "seconds": "Time"}
 _NAMES = {**METHOD_NAMES, ALONE: ALONE}
-_HEIGHT, _ROW_HEIGHT, _NOTE_HEIGHT = 132, 17, 32
+_HEIGHT, _ROW_HEIGHT, _NOTE_HEIGHT = 135, 18, 32
 
 
 def _shown(key: str, value: float) -> str:

@@ -97,9 +97,9 @@ class Workers:
                 except Exception as error:  # the other results must still get through
                     self._failed(task, error)
 
-    def wait(self, but: tuple[str, ...] = ()) -> bool:
+    def wait(self, but: tuple[str, ...] = (), timeout: float | None = None) -> bool:
         """Block until there is something to deliver. False at once if no task is left, `but` for these kinds."""
-        return any(task.kind not in but for task in self._open) and self._arrived.wait()
+        return any(task.kind not in but for task in self._open) and self._arrived.wait(timeout)
 
     def _run(self, worker: str) -> None:
         while task := self._next(worker):

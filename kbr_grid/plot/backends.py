@@ -46,9 +46,12 @@ def prepare_notebook() -> None:
         return [output.data for output in captured.outputs]
 
     current = hv.Store.current_backend
+    is_first = not getattr(hv.extension, "_loaded", False)
     with capture_output(stdout=False, stderr=False):  # these set up the kernel's side; their scripts follow below
         hv.extension("bokeh", logo=False)
         pn.extension()
+    if is_first:  # beside two maps, a slider would be cut off by the notebook's edge
+        hv.output(widget_location="bottom")
     hv.Store.set_current_backend(current if current in hv.Store.renderers else "bokeh")
     for long, short in zip(published(inline=True), published(inline=False), strict=True):
         if long == short or _SCRIPT not in long:

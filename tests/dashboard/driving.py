@@ -52,7 +52,7 @@ def served(arguments, folder):
 class Visitor:
     """One browser window on the dashboard. It notes console errors, and refuses and notes requests to other hosts."""
 
-    def __init__(self, browser, port, size=(1366, 768), **options):
+    def __init__(self, browser, port, size=(1366, 768), wait=True, **options):
         self.problems, address = [], f"http://localhost:{port}/"
         self.context = browser.new_context(viewport={"width": size[0], "height": size[1]}, **options)
         self.context.set_default_timeout(PATIENCE_MS)
@@ -62,7 +62,8 @@ class Visitor:
         page.on("pageerror", lambda error: self.problems.append(error.stack or str(error)))
         page.goto(address)
         self.sees(".scores", "against the truth", "held-out samples")
-        self.idle()
+        if wait:
+            self.idle()
 
     def _refuse(self, route):
         self.problems.append(f"asked for {route.request.url}")

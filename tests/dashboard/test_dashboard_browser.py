@@ -76,7 +76,7 @@ def test_panel_serve_app_follows_the_slider_while_it_is_dragged(browser, tmp_pat
         for share in np.linspace(0.2, 1.05, 15):
             drag_to(share)
         page.mouse.up()
-        visitor.sees(".scores", "more than Delaunay")
+        visitor.sees(".scores", "% more.")
         until(visitor, lambda: 62 < float(visitor.text(".readout b:nth-of-type(2)")) < 65)
         assert visitor.image_sum(3) == rival
 

@@ -90,7 +90,7 @@ def test_the_last_theta_wins_and_best_goes_back(small):
     assert page.state.theta == 0.01
     page.take_away.result = "experiment paper"
     np.testing.assert_array_equal(image(page, 2), run_line(page)["temperature"])
-    assert "more than" in page.scores.text.content
+    assert "% more." in page.scores.text.content
     page.theta.best.clicks += 1
     assert page.state.settle().estimates["paper"].theta == best
     page.landscape._tapped(SimpleNamespace(x=0.002))
@@ -231,7 +231,7 @@ def test_odd_names_stay_data_in_the_python_line(cloudy):
 def test_the_verdict_names_the_best_of_all():
     rmse = {"paper": 2.0, "auto": 0.5, "delaunay": 4.0, "clough-tocher": 1.0}
     assert verdict({name: {"rmse": value} for name, value in rmse.items()}) == (
-        "Least RMSE: auto. auto has 50% less than Clough-Tocher; paper at this θ, 100% more than Clough-Tocher."
+        "Least RMSE: auto. Against Clough-Tocher, auto has 50% less, and paper at this θ 100% more."
     )
     assert verdict({name: {"rmse": value} for name, value in (rmse | {"auto": 3}).items()}).startswith("Least RMSE: Cl")
 
