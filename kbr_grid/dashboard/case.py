@@ -204,8 +204,10 @@ class Case:
 
     def sweep(self, order: int) -> Iterator[tuple[str, float, dict[str, np.ndarray]]]:
         """The paper's sweeps, a point at a time: what was varied, its value, and each measure over the methods."""
-        shared = replace(self.choices, along=None).arguments("auto") | self.swept_from | {"order": order}
+        shared: dict[str, Any] = replace(self.choices, along=None).arguments("auto")
+        shared.update(self.swept_from, order=order, mask=self.stack.mask)
         for varied, levels in SWEEPS.items():
             for level in levels:
-                table = compare(self.stack.data, [self.subject.name], mask=self.stack.mask, **shared | {varied: level})
+                arguments: dict[str, Any] = {**shared, varied: level}
+                table = compare(self.stack.data, [self.subject.name], **arguments)
                 yield varied, level, {key: table[key].values for key in ("l1", "rmse", "linf", "r2")}

@@ -9,7 +9,7 @@ import param
 from panel.widgets import FloatInput, Select
 
 from kbr_grid.dashboard import look
-from kbr_grid.dashboard.look import Markup, Text, control, markup, number
+from kbr_grid.dashboard.look import Markup, Text, control, markup
 from kbr_grid.dashboard.state import number_or_none
 from kbr_grid.plot.colours import MASKED, ColourChoice, Scale
 
@@ -58,7 +58,7 @@ class ColourBar(param.Parameterized):
         ):
             if value is not None:
                 marks.append(markup('<i class="beyond {}" style="color: {}"></i>', end, colour))
-                words[end] = markup('<span title="The colours clip here">{} {}</span>', word, number(value))
+                words[end] = markup('<span title="The colours clip here">{} {}</span>', word, scale.written(value))
         key = '<span><i class="swatch" style="background: {}"></i>{}</span>'
         self.text.write(
             '<div class="scale"><span class="name" title="{0}">{0}</span>{1}'

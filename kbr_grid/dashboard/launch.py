@@ -61,7 +61,8 @@ def serve(
     """Serve the dashboard until the process is interrupted. A file that cannot be shown is an error at once."""
     import panel as pn
 
-    from kbr_grid.dashboard.library import questions_in, subject_of
+    from kbr_grid.dashboard.library import subject_of
+    from kbr_grid.dashboard.messages import questions_in
     from kbr_grid.dashboard.page import TITLE, Page
     from kbr_grid.dashboard.sources import given_source
     from kbr_grid.dashboard.warming import warm_up_all

@@ -75,9 +75,10 @@ def layers(view: str, case: Case | None, estimates: dict[str, Estimate]) -> list
             of_method("auto", lambda one: np.asarray(one.standard_error), "Standard error of {}", "Standard error"),
             of_method("auto", sizes, f"Its real error: |auto − {against}|", "Real error"),
         ]
+    what = "Cells with stations" if case and case.subject.opened.stations else "Samples"
     first = "Truth" if against == "truth" else "Held out for scoring"
     return [
         Layer("Truth or held out", first, case, truth),
-        Layer("Samples", f"Samples ({len(case.points):,})" if case else "Samples", case, samples),
+        Layer("Samples", f"{what} ({len(case.points):,})" if case else what, case, samples),
         *(of_method(method, lambda one: one.values) for method in _METHODS),
     ]

@@ -10,36 +10,12 @@ from typing import Any
 
 import param
 
-from kbr_grid.core.errors import Argument, Worded
-from kbr_grid.dashboard.files import OF_OPENING
+from kbr_grid.dashboard.messages import as_argument, questions_in
 from kbr_grid.dashboard.opened import FILE_LOCK
 from kbr_grid.dashboard.sources import Source, example_sources, uploaded_source
 from kbr_grid.dashboard.subject import Subject
 from kbr_grid.dashboard.upload import Upload
 from kbr_grid.dashboard.workers import Task
-
-_OF_TABLES = ("x", "y", "time", "pool", "delimiter", "decimal", "encoding", "date_format", "geometry")
-_LISTS = ("columns", "values", "missing")
-
-
-def questions_in(error: Exception) -> tuple[Argument, ...]:
-    """The arguments that an error names and a visitor can give, each with its first suggestion."""
-    named = error.arguments if isinstance(error, Worded) else []
-    askable = [argument for argument in named if argument.name in (*OF_OPENING, *_OF_TABLES, *_LISTS)]
-    return tuple({argument.name: argument for argument in reversed(askable)}.values())[::-1]
-
-
-def as_typed(value: object) -> str:
-    """A suggested value as a visitor would type it."""
-    if isinstance(value, tuple | list):
-        return ", ".join(map(as_typed, value)) or "none"
-    return "none" if value is False else f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def _as_argument(name: str, typed: str) -> object:
-    if typed.strip().lower() == "none" and name in ("time", "missing"):
-        return False if name == "time" else []
-    return [item.strip() for item in typed.split(",")] if name in _LISTS else typed
 
 
 def subject_of(source: Source) -> Subject:
@@ -115,7 +91,7 @@ class Library(param.Parameterized):
         if self._asking:
             names = [argument.name for argument in self.asked]
             kept = {name: value for name, value in self._asking.answers.items() if name not in names}
-            new = {name: _as_argument(name, typed[name]) for name in names if typed.get(name)}
+            new = {name: as_argument(name, typed[name]) for name in names if typed.get(name)}
             self.open(replace(self._asking, answers=kept | new))
 
     def refused(self, error: Exception) -> None:

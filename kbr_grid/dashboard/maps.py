@@ -323,4 +323,4 @@ class Maps(pn.viewable.Viewer):
             name = (
                 f"{'EXPERIMENT_' if case.has_truth else ''}{safe_stem(f'{case.subject.name} {self.view.lower()}')}.png"
             )
-            self.state.submit("picture", Task("picture", work, partial(self._saver.save, name), "Drawing the picture"))
+            self.state.submit("picture", Task("picture", work, partial(self._saver.send, name), "Drawing the picture"))

@@ -15,7 +15,8 @@ def _of_the_experiment(case: Case) -> Iterator[str]:
     if case.has_truth and not subject.source.is_example:
         changes = [f"hide {1 - choices.frac:.0%} of your samples"] if choices.frac < 1 else []
         changes += ["add noise"] if choices.noise else []
-        reason = "The field has no gaps, so this is an experiment" if subject.is_complete else "An experiment"
+        where = "" if subject.first_choices["mask"] == NO_MASK else " inside its mask"
+        reason = f"The field has no gaps{where}, so this is an experiment" if subject.is_complete else "An experiment"
         yield f"{reason}: the maps {' and '.join(changes)}. A download has all your data, unless it says Experiment."
     if choices.noise and np.nanstd(case.given - case.truth) > np.nanstd(case.truth):
         yield "The noise multiplies the values, and here it drowns the field. It suits anomalies."
@@ -30,7 +31,8 @@ def _of_the_mask(case: Case) -> Iterator[str]:
         cause = f"The {subject.unmeasured[0]} has next to no samples, and is being filled too."
         yield f"{cause} To leave it empty, choose {remedy}."
     elif subject.unmeasured and mask == OBSERVED == subject.first_choices["mask"]:
-        yield f'The {subject.unmeasured[0]} has next to no samples, so the mask "observed" leaves it empty.'
+        cause = f"The {subject.unmeasured[0]} has next to no samples"
+        yield f'{cause}, so the mask is "observed": cells with no sample in any slice stay empty.'
     elif subject.gaps_stay and mask == NO_MASK and not subject.opened.stations:
         yield 'Most gaps are the same from slice to slice. If they are land or sea, choose the mask "observed".'
 

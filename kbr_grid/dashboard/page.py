@@ -17,6 +17,7 @@ from kbr_grid.dashboard.kernel import Kernel
 from kbr_grid.dashboard.landscape import Landscape
 from kbr_grid.dashboard.look import Text, control, markup, styled
 from kbr_grid.dashboard.maps import Maps
+from kbr_grid.dashboard.messages import repeat_warnings
 from kbr_grid.dashboard.notices import notices
 from kbr_grid.dashboard.saver import Saver
 from kbr_grid.dashboard.sidebar import Question, Sidebar
@@ -59,13 +60,13 @@ class Page(pn.viewable.Viewer):
         self.auto = AutoReport(state)
         self.header = Header(served, self._heard, self.maps.pressed)
         self.message = Text(sizing_mode=None, styles=look.flexible(200))
-        self.notices = Text(visible=False)
+        self.notices = Text(visible=False, styles={"flex": "none"})
         dismiss = control(pn.widgets.Button, "Hide this message.", label="Dismiss")
         dismiss.on_click(lambda _: setattr(state, "message", ""))
         self._alert = look.row(self.message, dismiss, visible=False)
         self._layout = self._arranged(served)
         state.param.watch(self._report, ["busy", "message"])
-        state.param.watch(self._new_case, "case")
+        state.param.watch(self._notify, ["case", "warnings"])
         self._report()
         if document and served:
             self._attach_to_session(document)
@@ -121,8 +122,9 @@ class Page(pn.viewable.Viewer):
         self.message.write('<p role="alert" class="notice error">{}</p>' if message else "", message)
         self._alert.visible = bool(message)
 
-    def _new_case(self, *_: object) -> None:
-        words = " ".join(notices(self.state.case)) if self.state.case else ""
+    def _notify(self, *_: object) -> None:
+        case = self.state.case
+        words = " ".join([*(notices(case) if case else ()), *self.state.warnings])
         self.notices.param.update(content=markup('<p role="note" class="notice">{}</p>', words), visible=bool(words))
 
     def _heard(self) -> None:
@@ -148,6 +150,7 @@ class Page(pn.viewable.Viewer):
             self.state.workers.wake = wake
             wake()
 
+        repeat_warnings()
         self.state.begin(_HEAD_START_SECONDS)
         pn.state.onload(start)
         pn.state.on_session_destroyed(lambda _: self.close())

@@ -23,7 +23,8 @@ class Preview:
         self._step = step
         self._starts = [np.arange(0, size, step) for size in given.shape]
         if stack.circle:
-            self._means = stack.circle.direction(*map(self._mean, angles.components(given, stack.circle.period)))
+            cosine, sine = map(self._mean, angles.components(given, stack.circle.period))
+            self._means = stack.circle.direction(cosine, sine)
         else:
             self._means = self._mean(given)
         rows, columns = (

@@ -36,7 +36,7 @@ class Saver(JSComponent):
         self._files: dict[int, tuple[str, bytes]] = {}
         self._number = 0
 
-    def save(self, name: str, content: bytes) -> None:
+    def send(self, name: str, content: bytes) -> None:
         self._number += 1
         self._files[self._number] = (name, content)
         self._handle_msg({"number": self._number, "start": 0})

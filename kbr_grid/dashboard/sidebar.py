@@ -11,8 +11,8 @@ from panel.widgets import Button, Checkbox, FloatInput, FloatSlider, IntInput, I
 
 from kbr_grid.core.errors import Argument
 from kbr_grid.dashboard import look
-from kbr_grid.dashboard.library import as_typed
 from kbr_grid.dashboard.look import Text, control, markup, styled
+from kbr_grid.dashboard.messages import as_typed
 from kbr_grid.dashboard.state import State
 from kbr_grid.dashboard.upload import Uploader
 from kbr_grid.plot import coastlines

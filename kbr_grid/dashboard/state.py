@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import time
 from collections.abc import Hashable, Iterator
@@ -14,11 +13,11 @@ from typing import Any
 import numpy as np
 import param
 
-from kbr_grid.core.errors import Argument, Worded
 from kbr_grid.dashboard.case import SWEEPS, Case, Estimate
 from kbr_grid.dashboard.curves import HELD_OUT, TRUTH, Curve, traced
-from kbr_grid.dashboard.library import Library, as_typed
+from kbr_grid.dashboard.library import Library
 from kbr_grid.dashboard.masks import NO_MASK, OBSERVED
+from kbr_grid.dashboard.messages import message_of
 from kbr_grid.dashboard.neighbourhood import neighbourhood
 from kbr_grid.dashboard.scoreboard import Scoreboard
 from kbr_grid.dashboard.sources import Source
@@ -37,8 +36,6 @@ _OF_AN_EXPERIMENT = ("frac", "noise", "seed")
 _OPTIONS = ("denoise", "low", "high", "max_distance", "along", "covariates", "robust", "barrier")
 _OUTLIVING_A_CASE = ("open", "subject", "case", "download", "picture", *SERIES_TASKS)
 
-log = logging.getLogger(__name__)
-
 
 def rounded(theta: float) -> float:
     """θ to three digits, so that what is shown and copied is what was used."""
@@ -48,10 +45,6 @@ def rounded(theta: float) -> float:
 def number_or_none(value: float | None) -> float | None:
     """An input that was cleared gives NaN."""
     return None if value is None or math.isnan(value) else float(value)
-
-
-def _spelled(argument: Argument) -> str:
-    return argument.name if argument.value in (..., "NAME") else f'{argument.name} "{as_typed(argument.value)}"'
 
 
 class State(param.Parameterized):
@@ -87,11 +80,12 @@ class State(param.Parameterized):
     kernel = param.Parameter(None)
     busy = param.String("")
     message = param.String("")
+    warnings = param.Dict({}, doc="What the work has warned of, each with whether it holds for other slices too.")
     delivered = param.Integer(0, doc="Counts the deliveries, for a pane that shows a task's progress.")
 
     def __init__(self, source: Source | None = None) -> None:
         super().__init__()
-        self.workers = Workers(lambda: None, self._failed)
+        self.workers = Workers(lambda: None, self._failed, self._warned)
         self.library = Library(source, self._open, self._subject_ready)
         self._quiet = False  # while the state itself sets a choice
         self._follows_best = True
@@ -210,17 +204,16 @@ class State(param.Parameterized):
         if task.kind in ("case", "play"):
             self._set(playing=None)
             self._clear(None)
-        if isinstance(error, Worded):
-            self.message = error.worded(_spelled)
-        elif isinstance(error, ValueError | OSError):
-            self.message = str(error)
-        else:
-            log.error("%s failed", task.kind, exc_info=error)
-            self.message = f"This could not be done ({type(error).__name__}). The server's log has the details."
+        self.message = message_of(error)
         if task.kind == "open":
             self.library.refused(error)
         elif task.kind == "subject":
             self._set(variable=self.subject.name)
+
+    def _warned(self, task: Task) -> None:
+        new = dict.fromkeys(task.warnings, task.kind in ("open", "subject"))
+        if not new.keys() <= self.warnings.keys():
+            self.warnings = new | self.warnings
 
     def _open(self, task: Task) -> None:
         self.workers.drop("open", "subject")
@@ -251,11 +244,12 @@ class State(param.Parameterized):
         is_same_dataset = self.subject is not None and self.subject.opened is subject.opened
         self.workers.drop(but=("open", "download") if is_same_dataset else ("open",))
         self._series = self._series_begun = None
+        self.warnings = self.warnings if is_same_dataset else {}
         self._set(playing=None)
         self._clear(None)
         self._follows_best = True
         choices = {name: self.param[name].default for name in (*_OF_AN_EXPERIMENT, *_OPTIONS)}
-        choices |= {"position": dict.fromkeys(subject.sizes, 0), **subject.first_choices}
+        choices |= subject.first_choices
         if is_same_dataset:
             choices |= self._kept_for(subject)
         if not (is_same_dataset and subject.grid.shape == self.subject.grid.shape):
@@ -289,7 +283,7 @@ class State(param.Parameterized):
         if not case.is_empty:
             self._set(theta=rounded(np.clip(self.theta, case.thetas[0], case.thetas[-1])))
         cell = self.cell if self.cell >= 0 and case.is_inside(self.cell) else case.first_cell()
-        self.message = ""
+        self.param.update(message="", warnings={words: True for words, stays in self.warnings.items() if stays})
         if case.series is not self._series:
             self.workers.drop(*SERIES_TASKS)
             self._series = case.series

@@ -30,6 +30,8 @@ ALONG_UNASKED_CELLS = 5_000_000
 """`along` is on from the start for a series with gaps up to this size, which takes under a minute."""
 _FEWEST_STEPS = 3
 _MOSTLY = 0.8
+_NEARLY_ALL = 0.95
+"""Gaps are land, and no clouds, if this share lies inside the coastlines, which miss bays and lakes."""
 _ZEROS = 0.01
 """A variable that is never negative, and exactly 0 in this share of its cells, is an amount such as rain."""
 
@@ -56,11 +58,12 @@ class Subject:
             self.layout = find_layout(ds.isel(self.thinning), self.name) if self.thinning else layout
             self.grid = self.layout.grid
             self.canvas = canvas_of(self.grid)
-            first = self.read(dict.fromkeys(self.sizes, 0))
+            glance = self._glance()
+            self._start = self._position(self._glanced[np.argmax((~np.isnan(glance)).sum(axis=(1, 2)) > 1)])
+            first = self.read(self._start)
             self.coast = coastlines.of_layout(first, self.layout, self.canvas)
             self.masks = dict(masks.of_own_flags(opened, self.name, self.layout))
             self.masks |= dict(masks.of_other_variables(ds, first, self.name, self.layout))
-            glance = self._glance()
             self.scale = field_scale(self.name, field, glance)
             gaps = np.isnan(glance)
             self.gaps_stay = len(gaps) > 1 and gaps.all(axis=0).mean() > _MOSTLY * gaps.mean()
@@ -99,8 +102,16 @@ class Subject:
         with FILE_LOCK:
             return self.with_only(covariate).isel({**selection, **self.thinning}).compute()
 
+    def _position(self, flat: int) -> dict[Hashable, int]:
+        return dict(zip(self.sizes, map(int, np.unravel_index(flat, tuple(self.sizes.values()))), strict=True))
+
+    @property
+    def _glanced(self) -> np.ndarray:
+        """The slices that the colours and the first choices go by. The page opens on the first that has samples."""
+        return np.unique(np.linspace(0, math.prod(self.sizes.values()) - 1, GLANCED_SLICES).astype(int))
+
     def _slice(self, flat: int, thinned: bool = True) -> xr.DataArray:
-        position = dict(zip(self.sizes, np.unravel_index(flat, tuple(self.sizes.values())), strict=True))
+        position = self._position(flat)
         with FILE_LOCK:
             field = self.opened.ds[self.name].isel({**position, **(self.thinning if thinned else {})})
             return with_gaps(field.compute())
@@ -111,8 +122,9 @@ class Subject:
 
     def _glance(self) -> np.ndarray:
         """Some tidy cells of some slices, spread over the whole stack."""
-        chosen = np.unique(np.linspace(0, math.prod(self.sizes.values()) - 1, GLANCED_SLICES).astype(int))
-        return np.stack([self.layout.tidy(self._slice(flat))[:: self._stride, :: self._stride] for flat in chosen])
+        return np.stack(
+            [self.layout.tidy(self._slice(flat))[:: self._stride, :: self._stride] for flat in self._glanced]
+        )
 
     @cached_property
     def observed(self) -> xr.DataArray:
@@ -148,14 +160,14 @@ class Subject:
 
     def _first_mask(self, seen: xr.DataArray) -> tuple[str, xr.DataArray | None]:
         """The mask that the samples lie in; or "observed", if the gaps hold land or sea and that keeps it empty."""
-        start = {**dict.fromkeys(self.sizes, 0), **self.thinning}
+        start: Selection = {**self._start, **self.thinning}
         for label, choice in self.masks.items():
             inside = choice.of(start)
             if (seen & inside).sum() > 0.98 * seen.sum() and not inside.all():
                 return label, inside
         slices = math.prod(self.sizes.values())
         if self.unmeasured and slices * seen.size <= READ_UNASKED_CELLS:
-            is_all_of_it = self.unmeasured[1] > _MOSTLY and not self.gaps_move
+            is_all_of_it = self.unmeasured[1] > _NEARLY_ALL and not self.gaps_move
             if is_all_of_it or slices >= _FEWEST_STEPS:
                 return OBSERVED, self.mask(OBSERVED, start)
         return NO_MASK, None
@@ -170,6 +182,7 @@ class Subject:
         measured = glance[~np.isnan(glance)]
         is_amount = measured.size and measured.min() == 0 and np.mean(measured == 0) > _ZEROS
         return {
+            "position": self._start,
             "mask": label,
             "frac": 0.25 if self.is_complete else 1.0,
             "noise": self.source.noise if self.is_complete else 0.0,

@@ -62,7 +62,7 @@ class Sweeps(pn.viewable.Viewer):
             elements.append(hv.Scatter(points, varied, "error").opts(size=6, tools=["hover"], **style))
         return hv.Overlay(elements).opts(
             backend="bokeh",
-            title=f"{SCORE_NAMES[self.measure]} against {_AXES[varied].lower()}",
+            title=f"{SCORE_NAMES[self.measure]} against {varied}",
             xlabel=_AXES[varied],
             ylabel="",
             xlim=(-0.02, SWEEPS[varied][-1] + 0.03),

@@ -129,7 +129,7 @@ class TakeAway(pn.viewable.Viewer):
     def _start(self, *_: object) -> None:
         if (request := self.request) and self._task is None:
             self.state.message = ""
-            done = partial(self._saver.save, request.file_name)
+            done = partial(self._saver.send, request.file_name)
             self._request = request
             self._task = Task("download", request.netcdf, done, "Making the file", reports=True)
             self.state.submit("download", self._task)

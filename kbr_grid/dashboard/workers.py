@@ -9,6 +9,8 @@ from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
 from typing import Any
 
+from kbr_grid.dashboard.messages import warnings_into
+
 Progress = Callable[[int, int], None]
 
 PAUSABLE = ("background", "auto", "series")
@@ -35,6 +37,7 @@ class Task:
     reports: bool = False
     share: float | None = None
     """How much of the work is done, if it has said so."""
+    warnings: list[str] = field(default_factory=list)
     dropped: threading.Event = field(default_factory=threading.Event)
 
 
@@ -45,9 +48,12 @@ class Workers:
     during a drag, unless it is dropped. Results wait in a queue: `wake` asks the page's thread to call `deliver`.
     """
 
-    def __init__(self, wake: Callable[[], object], failed: Callable[[Task, Exception], None]) -> None:
+    def __init__(
+        self, wake: Callable[[], object], failed: Callable[[Task, Exception], None], warned: Callable[[Task], None]
+    ) -> None:
         self.wake = wake
         self._failed = failed
+        self._warned = warned
         self._lock = threading.Lock()
         self._waiting: dict[str, dict[str, Task]] = {}
         self._open: list[Task] = []  # submitted, and neither delivered in full nor dropped
@@ -96,6 +102,8 @@ class Workers:
                     task.done(value)
                 except Exception as error:  # the other results must still get through
                     self._failed(task, error)
+            if task.warnings and outcome != "error":
+                self._warned(task)
 
     def wait(self, but: tuple[str, ...] = (), timeout: float | None = None) -> bool:
         """Block until there is something to deliver. False at once if no task is left, `but` for these kinds."""
@@ -106,17 +114,21 @@ class Workers:
             if task.dropped.wait(task.delay) or not self._may_go_on(worker, task):
                 continue
             try:
-                result = task.work(self._progress(worker, task)) if task.reports else task.work()
-                if not isinstance(result, Generator):
-                    self._send(task, "whole", result)
-                    continue
-                for part in result:
-                    self._send(task, "part", part)
-                    if not self._may_go_on(worker, task):
-                        break
-                self._send(task, "end", None)
+                with warnings_into(task.warnings):
+                    self._work(worker, task)
             except Exception as error:
                 self._send(task, "error", error)
+
+    def _work(self, worker: str, task: Task) -> None:
+        result = task.work(self._progress(worker, task)) if task.reports else task.work()
+        if not isinstance(result, Generator):
+            self._send(task, "whole", result)
+            return
+        for part in result:
+            self._send(task, "part", part)
+            if not self._may_go_on(worker, task):
+                break
+        self._send(task, "end", None)
 
     def _progress(self, worker: str, task: Task) -> Progress:
         reported = 0.0

@@ -66,6 +66,11 @@ class Scale:
         """A grey for empty cells that the map's own colours do not come near."""
         return "#dde1e7" if self.cmap == SEQUENTIAL else "#a3abb6"
 
+    def written(self, value: float) -> str:
+        """A value near the scale, with enough digits to tell it from the scale's end."""
+        extra = np.log10(max(abs(value) / (self.high - self.low), 1))
+        return f"{value:.{3 + int(min(extra, 6))}g}"
+
     def beyond(self, values: np.ndarray) -> tuple[float | None, float | None]:
         """The least value if it is below the scale, and the greatest if it is above."""
         least, greatest = (float(end.reduce(values, axis=None, initial=np.nan)) for end in (np.fmin, np.fmax))

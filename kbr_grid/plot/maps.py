@@ -95,7 +95,7 @@ class _Place:
     ) -> Dimensioned:
         """One map, sized to be one of `columns` in a row."""
         least, greatest = scale.beyond(values)
-        beyond = [f"{word} {at:.3g}" for word, at in (("min", least), ("max", greatest)) if at is not None]
+        beyond = [f"{word} {scale.written(at)}" for word, at in (("min", least), ("max", greatest)) if at is not None]
         title = plain_title(title + (f"\nclipped: {', '.join(beyond)}" if beyond else "\n "))
         aspect = float(np.clip(self.canvas.aspect, 0.25, 6))
         width = _WIDTHS.get(columns, _NARROWEST) * min(aspect, 1)

@@ -22,7 +22,7 @@ def run_line(page, **names):
 def saved_by(page, button):
     """The name and the content of the file that a button saves."""
     files = []
-    page.saver.save = lambda name, content: files.append((name, content))
+    page.saver.send = lambda name, content: files.append((name, content))
     button.clicks += 1
     page.state.settle()
     assert files, page.state.message

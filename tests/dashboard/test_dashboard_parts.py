@@ -49,7 +49,7 @@ def test_coastlines_follow_a_projection():
 
 def test_only_the_newest_waiting_task_runs_and_dropped_ones_are_not_delivered():
     started, go, ran, delivered = threading.Event(), threading.Event(), [], []
-    workers = Workers(lambda: None, lambda task, error: delivered.append(str(error)))
+    workers = Workers(lambda: None, lambda task, error: delivered.append(str(error)), print)
     workers.submit("one", Task("old", lambda: (started.set(), go.wait()), delivered.append))
     started.wait()
     for request in range(10):
@@ -85,7 +85,7 @@ def test_a_task_that_reports_is_ended_at_its_next_report():
         finally:
             dropped.set()
 
-    workers = Workers(lambda: None, lambda task, error: steps.append(error))
+    workers = Workers(lambda: None, lambda task, error: steps.append(error), print)
     workers.submit("one", task := Task("long", work, steps.append, reports=True))
     halfway.wait()
     assert task.share == 0.5

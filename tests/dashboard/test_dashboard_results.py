@@ -97,7 +97,7 @@ def test_the_result_is_regridded_and_a_wrong_resolution_is_named(page, cloudy):
 def test_a_download_that_is_cancelled_saves_nothing(page):
     page.state.settle()
     saved = []
-    page.saver.save = lambda *file: saved.append(file)
+    page.saver.send = lambda *file: saved.append(file)
     take_away = page.take_away
     take_away.download.clicks += 1
     assert take_away.cancel.visible and take_away.download.disabled and "sst_auto.nc" in take_away.progress.content

@@ -269,6 +269,20 @@ def test_a_series_is_played_to_its_end_and_shown_at_the_cell(cloudy):
     assert np.isnan(series["sample"]).tolist() == [False, True, False]
 
 
+def test_a_warning_about_the_input_is_on_the_page(small):
+    angles = (360 * small["temperature"]).rename("wind_direction").assign_attrs(units="degrees").thin(2)
+    assert "looks like a direction" in kbr_grid.explore(angles).notices.content
+
+
+def test_a_direction_is_scored_around_the_circle(small):
+    angles = ((40 * small["temperature"] - 20) % 360).thin(2)
+    angles.attrs = {"standard_name": "wind_from_direction", "units": "degree"}
+    page = kbr_grid.explore(angles)
+    rmse = page.state.scoreboard().rows["paper"]["rmse"]
+    assert rmse == pytest.approx(float(angles.kbr.compare(frac=0.25, theta=page.state.theta)["rmse"][1]), rel=1e-4)
+    assert rmse < 5 and page.landscape.minimum.data["y"][0] == pytest.approx(rmse, rel=0.02)
+
+
 def test_explore_refuses_what_it_cannot_show():
     with pytest.raises(TypeError, match="Dataset, a DataArray"):
         kbr_grid.explore(np.zeros((3, 3)))
