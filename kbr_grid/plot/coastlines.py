@@ -11,8 +11,8 @@ from matplotlib.path import Path
 from scipy.interpolate import LinearNDInterpolator
 
 from kbr_grid.cf.axes import Labels
-from kbr_grid.cf.grid_mapping import on_earth
 from kbr_grid.cf.layout import Layout
+from kbr_grid.cf.projections import Projection
 from kbr_grid.core.errors import InputError
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
 from kbr_grid.plot.canvas import Canvas
@@ -97,14 +97,14 @@ def of_layout(ds: xr.Dataset, layout: Layout, canvas: Canvas) -> np.ndarray:
     if names and all(ds[name].ndim == 2 for name in names):
         geographic = np.stack([layout.tidy(ds[name].compute()) for name in names], axis=-1)
         return on_projection(grid.points(), geographic)
-    if layout.system is None or layout.system.kind != "projected" or grid.curvilinear:
+    if layout.system is None or layout.system.kind not in ("projected", "rotated") or grid.curvilinear:
         return np.empty((0, 2))
-    y, x = (np.linspace(line[0], line[-1], _NODES) for line in (grid.y, grid.x))
+    y, x = np.meshgrid(*(np.linspace(line[0], line[-1], _NODES) for line in (grid.y, grid.x)), indexing="ij")
     try:
-        geographic = np.stack(on_earth(layout.system, y, x, layout.length_units), axis=-1)
+        projection = Projection(layout.system, None if layout.kind == "rotated" else layout.length_units, "the map")
     except InputError:  # pyproj is not installed, or does not know the projection: the map does without coasts
         return np.empty((0, 2))
-    return on_projection(np.stack(np.meshgrid(y, x, indexing="ij"), axis=-1), geographic)
+    return on_projection(np.stack([y, x], axis=-1), np.stack(projection.to_earth(y, x), axis=-1))
 
 
 def is_land(points: np.ndarray, box: tuple[float, float, float, float]) -> np.ndarray:

@@ -57,6 +57,17 @@ def test_north_is_up_with_coasts_however_the_field_is_stored(europe, tmp_path):
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG") and hv.Store.current_backend == "bokeh"
 
 
+def test_a_rotated_grid_gets_its_coasts_from_its_grid_mapping():
+    pytest.importorskip("pyproj")
+    pole = {"grid_north_pole_latitude": 51.3, "grid_north_pole_longitude": 170.6}  # which puts Lisbon at (0, 0)
+    axes = {"rlat": "grid_latitude", "rlon": "grid_longitude"}
+    coords = {key: (key, np.arange(-3.0, 4), {"standard_name": name, "units": "degrees"}) for key, name in axes.items()}
+    coords["crs"] = ((), 0, {"grid_mapping_name": "rotated_latitude_longitude", **pole})
+    field = xr.DataArray(np.eye(7), coords, list(axes), attrs={"grid_mapping": "crs"})
+    coast = elements(field.kbr.plot(), hv.Path)[-1]
+    assert np.nanmin(np.hypot(coast.dimension_values(0), coast.dimension_values(1))) < 0.1
+
+
 def test_a_lazy_or_long_series_is_drawn_when_its_slider_asks(sea, monkeypatch):
     assert isinstance(sea["sst"].chunk(time=1).kbr.plot(), hv.DynamicMap)
     monkeypatch.setattr(frames, "MOST_EMBEDDED_FRAMES", 2)
@@ -91,7 +102,8 @@ def test_compare_gives_each_methods_map_and_its_sweeps_give_curves(europe):
     np.testing.assert_array_equal([curve.dimension_values(1) for curve in curves], table["rmse"][:, ::-1])
     (bars,) = elements(one["l1"].kbr.plot(), hv.Bars)
     np.testing.assert_array_equal(bars.dimension_values(1), one["l1"])
-    for picture in (table.kbr.plot(), one.kbr.plot(), bars):
+    np.testing.assert_array_equal(values_of(images[-1]), one["error"][-1].sortby("latitude"))
+    for picture in (table.kbr.plot("rmse"), one.isel(method=[0]).kbr.plot(), bars):
         for backend in ("bokeh", "matplotlib"):
             hv.render(picture, backend)
 
