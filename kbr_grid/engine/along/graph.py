@@ -21,9 +21,9 @@ from kbr_grid.engine.along import tasks
 from kbr_grid.engine.along.plan import Plan
 from kbr_grid.engine.along.tasks import Inputs
 from kbr_grid.engine.rereading import read_again
-from kbr_grid.grids.tiles import Tiling
-from kbr_grid.methods.series.climatology import Climatology, added
-from kbr_grid.methods.series.region import Block, layer_count, summary_of
+from kbr_grid.grids.ordering import is_lazy
+from kbr_grid.methods.series.climatology import added
+from kbr_grid.methods.series.region import layer_count, summary_of
 
 Key = tuple[Any, ...]
 
@@ -49,58 +49,62 @@ def _array(name: str, layer: dict[Key, Any], parents: list[Any], chunks: Any, dt
 
 
 class _Pieces:
-    """The inputs with one chunk for each block of each region."""
+    """The inputs with one chunk for each block of each tile, and the tasks that gather a region from them."""
 
     def __init__(self, inputs: Inputs, plan: Plan, lead: tuple[tuple[int, ...], ...]) -> None:
-        def of_region(rows: Any, columns: Any, layer: Any) -> da.Array:
-            return chunked(tasks.cut(layer, rows, columns), (*lead, (rows.cells.size,), (columns.cells.size,)))
-
         self.plan = plan
-        self.regions = [_mapped(inputs, partial(of_region, *spans)) for spans in plan.regions]
-        self.arrays = [layer for region in self.regions for layer in _arrays(region)]
+        self.inputs = _mapped(inputs, partial(chunked, chunks=(*lead, *plan.tiling.chunks)))
+        self.arrays = _arrays(self.inputs)
 
-    def keys(self, at: tuple[int, ...], block: int, region: int) -> Inputs:
-        def key(layer: da.Array) -> Key:
-            return (layer.name, *(i if n > 1 else 0 for i, n in zip((*at, block), layer.numblocks, strict=False)), 0, 0)
-
-        return _mapped(self.regions[region], key)
+    def of(self, layer: da.Array | None, at: tuple[int, ...], block: int, region: int) -> Any:
+        if layer is None:
+            return None
+        index = [i if count > 1 else 0 for i, count in zip((*at, block), layer.numblocks, strict=False)]
+        places, tiles = zip(*self.plan.tiles_met[region].items(), strict=True)
+        gather = partial(tasks.gathered, self.plan.regions[region], tiles)
+        return (gather, [(layer.name, *index, *place) for place in places])
 
     def block(self, at: tuple[int, ...], block: int, region: int) -> tuple[Any, ...]:
         """The task that makes a `Block`."""
-        keys = self.keys(at, block, region)
+        own = _mapped(self.inputs, partial(self.of, at=at, block=block, region=region))
         make = partial(tasks.block_of, self.plan.timeline.part(self.plan.blocks[block]))
-        return (make, keys.values, keys.sample_error, keys.covariates)
-
-
-def _summed(robust: bool, so_far: Climatology | None, block: Block) -> Climatology:
-    return added(so_far or {}, summary_of(block, robust))
+        return (make, own.values, own.sample_error, own.covariates)
 
 
 def _nothing(*_: Any) -> np.ndarray:
     return np.zeros(1)
 
 
-def _climatologies(pieces: _Pieces, others: list[tuple[int, ...]], token: str) -> tuple[da.Array, Callable[..., Key]]:
-    """An array that is done when they all are, and the key of each by its slice and its region."""
-    plan = pieces.plan
-    name = f"kbr-climatology-{token}"
+def _climatologies(
+    inputs: Inputs, plan: Plan, lead: tuple[tuple[int, ...], ...], token: str
+) -> tuple[da.Array, Callable[..., Key]]:
+    """An array whose graph holds them all, and the key of each by its slice and its region.
+
+    They are summed from a copy of the inputs' tasks. The originals would stay in memory until the backgrounds.
+    """
+    start = da.zeros(1, name=f"kbr-start-{token}")
+    needed = Inputs(inputs.values, None, inputs.sample_error, ())
+    pieces = _Pieces(_mapped(needed, lambda own: read_again(own, start) if is_lazy(own) else own), plan, lead)
+    blocks, regions = range(len(plan.blocks)), range(len(plan.regions))
+
+    def key(step: str, *index: int) -> Key:
+        return (f"kbr-{step}-{token}", *index)
+
     layer: dict[Key, Any] = {}
-    done: Any = None
-    for at, block in product(others, range(len(plan.blocks))):
-        sums = []
-        for region in range(len(plan.regions)):
-            sums.append((f"kbr-sums-{token}", *at, region, block))
-            before = (f"kbr-sums-{token}", *at, region, block - 1) if block else None
-            layer[sums[-1]] = (partial(_summed, plan.settings.robust), before, pieces.block(at, block, region))
+    for at in np.ndindex(inputs.values.shape[:-3]):
+        for block, region in product(blocks, regions):
+            own = key("block_sums", *at, block, region)
+            layer[own] = (partial(summary_of, robust=plan.settings.robust), pieces.block(at, block, region))
+            layer[key("sums", *at, block, region)] = (added, key("sums", *at, block - 1, region) if block else {}, own)
         # Gathered block by block, so that dask goes in that order, and can soon drop the chunks that regions share.
-        layer[f"kbr-summed-{token}", *at, block] = (_nothing, done, sums)
-        done = (f"kbr-summed-{token}", *at, block)
-    layer[name, 0] = (_nothing, done)
-
-    def key(at: tuple[int, ...], region: int) -> Key:
-        return (f"kbr-sums-{token}", *at, region, len(plan.blocks) - 1)
-
-    return _array(name, layer, pieces.arrays, ((1,),), float), key
+        for block in blocks:
+            sums = [key("sums", *at, block, region) for region in regions]
+            layer[key("summed", *at, block)] = (_nothing, key("summed", *at, block - 1) if block else None, sums)
+        for region in regions:
+            whole = [key("sums", *at, blocks[-1], region), key("summed", *at, blocks[-1])]
+            layer[key("climatology", *at, region)] = (itemgetter(0), whole)
+    layer[key("climatologies", 0)] = (_nothing,)
+    return _array(key("climatologies")[0], layer, pieces.arrays, ((1,),), float), partial(key, "climatology")
 
 
 def _with_axes(count: int, place: int, array: np.ndarray) -> np.ndarray:
@@ -115,13 +119,10 @@ def lazily(inputs: Inputs, plan: Plan) -> tuple[Inputs, da.Array, da.Array]:
     grid = plan.grid
     token = tokenize(inputs, plan.timeline, grid.y, grid.x, repr(grid.space), repr(plan.settings))
     pieces = _Pieces(inputs, plan, lead)
-    parents: list[Any] = []
+    parents: list[Any] = list(pieces.arrays)
     if plan.has_distant_steps:
-        summed, climatology = _climatologies(pieces, others, token)
+        summed, climatology = _climatologies(inputs, plan, lead, token)
         parents.append(summed)
-        inputs = _mapped(inputs, lambda own: read_again(own, summed) if _is_series(own) else own)
-        pieces = _Pieces(inputs, plan, lead)
-    parents += pieces.arrays
 
     def key(step: str, *index: int) -> Key:
         return (f"kbr-{step}-{token}", *index)
@@ -140,8 +141,8 @@ def lazily(inputs: Inputs, plan: Plan) -> tuple[Inputs, da.Array, da.Array]:
             layer[key("region", *index)] = (
                 partial(tasks.backgrounds, plan.request(block, region), grid.space, window.index(block)),
                 [pieces.block(at, near, region) for near in window],
-                climatology(at, region) if plan.has_distant_steps else None,
-                pieces.keys(at, block, region).domain,
+                climatology(*at, region) if plan.has_distant_steps else None,
+                pieces.of(pieces.inputs.domain, at, block, region),
                 *axes[region],
             )
             layer[key("layers", *index)] = (itemgetter(0), key("region", *index))
@@ -151,18 +152,14 @@ def lazily(inputs: Inputs, plan: Plan) -> tuple[Inputs, da.Array, da.Array]:
     columns = len(tasks.COLUMNS) + len(inputs.covariates)
     table = _array(key("verdict")[0], layer, parents, (*lead, (columns,)), float)
 
-    tiling = Tiling.of(grid, whole=plan.settings.barrier)
+    tiling = plan.tiling
     layer = {}
     for tile, place in zip(tiling.tiles, np.ndindex(len(tiling.rows), len(tiling.columns)), strict=True):
-        meeting = tasks.meeting(plan.regions, tile)
+        meeting = [region for region, met in enumerate(plan.tiles_met) if place in met]
         blend = partial(tasks.blended, tile, [plan.regions[region] for region in meeting])
         for at, block in product(others, range(len(plan.blocks))):
             parts = [key("layers", *at, block, region) for region in meeting]
             blended = (blend, key("verdict", *at, block, 0), parts)
             layer[key("background", 0, *at, block, *place)] = (partial(_with_axes, len(at), 1), blended)
     chunks = ((layer_count(plan.settings),), *lead, *tiling.chunks)
-    return inputs, _array(key("background")[0], layer, [table], chunks, inputs.values.dtype), table
-
-
-def _is_series(layer: Any) -> bool:
-    return isinstance(layer, da.Array) and layer.shape[-3] > 1
+    return pieces.inputs, _array(key("background")[0], layer, [table], chunks, inputs.values.dtype), table

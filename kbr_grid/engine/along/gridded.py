@@ -93,13 +93,12 @@ def _in_order(inputs: Inputs, plan: Plan, label: str, progress: Progress | None)
     """For ascending steps along the third axis from the end."""
     settings = plan.settings
     if is_lazy(inputs.values):
-        from kbr_grid.engine.along.graph import chunked, lazily
+        from kbr_grid.engine.along.graph import lazily
 
         inputs, layers, table = lazily(inputs, plan)
-        values = chunked(inputs.values, layers.chunks[1:])
     else:
         layers, table = in_memory(inputs, plan, part_of(progress, 0, BACKGROUND_SHARE))
-        values = inputs.values
+    values = inputs.values
     verdict = {name: table[..., k] for k, name in enumerate(COLUMNS)}
     is_empty = verdict["is_empty"] > 0
 

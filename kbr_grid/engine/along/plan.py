@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.tiles import Tiling, Window
 from kbr_grid.methods.series.region import Request
 from kbr_grid.methods.series.timeline import Timeline
 from kbr_grid.methods.settings import Settings
@@ -27,7 +28,9 @@ SIDE = 200
 MARGIN = 12
 """A region reaches this many cells into the next."""
 TRIALS = 6
-"""The trials of one block, which its regions share. Each makes at least one."""
+"""The trials of one block, which its regions share."""
+TRYING_REGIONS = 16
+"""Of more regions than that, each makes one trial, up to this many. Some may have no sample."""
 REPORTING_REGIONS = 3
 """The held-out errors of a step are taken in this many regions."""
 
@@ -97,12 +100,32 @@ class Plan:
 
     @cached_property
     def blocks(self) -> list[slice]:
-        return _even_parts(self.timeline.times.size, BLOCK)
+        """Those of a long series are all alike but the last. dask then takes them more or less in order."""
+        size = self.timeline.times.size
+        if size <= WINDOW * BLOCK:
+            return _even_parts(size, BLOCK)
+        return [slice(start, min(start + BLOCK, size)) for start in range(0, size, BLOCK)]
 
     @cached_property
     def regions(self) -> list[tuple[Span, Span]]:
         rows, columns = (_spans(size, wraps) for size, wraps in zip(self.grid.shape, _wraps(self.grid), strict=True))
         return list(product(rows, columns))
+
+    @cached_property
+    def tiling(self) -> Tiling:
+        """The tiles in which the residual is kriged."""
+        return Tiling.of(self.grid, whole=self.settings.barrier)
+
+    @cached_property
+    def tiles_met(self) -> list[dict[tuple[int, int], Window]]:
+        """For each region, by their row and column."""
+        tiling = self.tiling
+        found = []
+        for rows, columns in self.regions:
+            down = [i for i, part in enumerate(tiling.rows) if rows.overlaps(part)]
+            across = [j for j, part in enumerate(tiling.columns) if columns.overlaps(part)]
+            found.append({(i, j): Window(tiling.rows[i], tiling.columns[j]) for i, j in product(down, across)})
+        return found
 
     @property
     def has_distant_steps(self) -> bool:
@@ -118,7 +141,7 @@ class Plan:
         steps = np.arange(self.blocks[block].start, self.blocks[block].stop)
         reported = (steps + region) % max(count // REPORTING_REGIONS, 1) == 0
         rows, columns = self.regions[region]
-        trials = -(-TRIALS // count)
+        trials = -(-TRIALS // count) if (block + region) % -(-count // TRYING_REGIONS) == 0 else 0
         return Request(
             self.settings, (rows.own, columns.own), trials, block + region, reported & self.settings.validate
         )

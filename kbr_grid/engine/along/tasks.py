@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,16 @@ def cut(array: Any, rows: Span, columns: Span) -> Any:
     if is_lazy(array):
         return _along_span(_along_span(array, rows, -2), columns, -1)
     return array[..., rows.cells[:, None], columns.cells]
+
+
+def gathered(region: tuple[Span, Span], tiles: Sequence[Window], parts: Sequence[np.ndarray]) -> np.ndarray:
+    """A region of the last two axes, from the tiles that it meets."""
+    rows, columns = region
+    out = np.empty((*parts[0].shape[:-2], rows.cells.size, columns.cells.size), parts[0].dtype)
+    for tile, part in zip(tiles, parts, strict=True):
+        for (i, tile_rows), (j, tile_columns) in product(rows.overlaps(tile.rows), columns.overlaps(tile.columns)):
+            out[..., i, j] = part[..., tile_rows, tile_columns]
+    return out
 
 
 def axes_of(grid: Grid, rows: Span, columns: Span) -> tuple[Any, Any]:
@@ -104,13 +115,6 @@ def verdict(notes: Sequence[Notes]) -> np.ndarray:
     errors = [_held_out([one for one in reported if one.step == step], used) for step, used in enumerate(is_used)]
     slopes = (samples / np.maximum(samples.sum(axis=0), 1)).T @ np.array([own.slopes for own in notes])
     return np.column_stack([is_used, is_empty, least, level, errors, slopes * is_used[:, None]])
-
-
-def meeting(regions: Sequence[tuple[Span, Span]], tile: Window) -> list[int]:
-    """The regions that reach into a tile."""
-    return [
-        k for k, (rows, columns) in enumerate(regions) if rows.overlaps(tile.rows) and columns.overlaps(tile.columns)
-    ]
 
 
 def blended(
