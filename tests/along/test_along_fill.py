@@ -140,7 +140,8 @@ def test_chunks_change_nothing_with_many_regions_and_blocks(monkeypatch, no_comp
     assert (lazy["z"].chunks, lazy["z"].dtype) == (given.chunk(time=1, y=6, x=17).chunks, np.float32)
     filled = given.to_dataset().kbr.fill(**arguments)
     xr.testing.assert_allclose(lazy, filled, atol=1e-5)
-    assert rmse(filled["z"], truth, given.isnull()) < 0.3
+    gaps = given.isnull() & given.notnull().any(["y", "x"])
+    assert rmse(filled["z"], truth, gaps) < 0.5 * rmse(given.dropna("time", how="all").kbr.fill(), truth, gaps)
 
 
 def test_the_graph_is_linear_in_the_steps():
@@ -201,3 +202,17 @@ def test_series_with_nothing_to_learn_from():
     assert (0 * given + 7).kbr.fill(along="time").values == pytest.approx(7, abs=1e-6)
     with pytest.warns(UserWarning, match="no sample"):
         assert (np.nan * given).kbr.fill(along="time").isnull().all()
+
+
+def test_under_a_barrier_each_basin_has_its_own_background():
+    column = xr.DataArray(np.arange(SHAPE[1]), dims="x")
+    truth = lasting(5)
+    sea = xr.ones_like(truth[0], bool).drop_vars("time") & (column != 11) & (column != 21)
+    given = clouded(truth).where(sea & (column < 21))
+    given[2] = np.nan
+    jumps = labelled(10 * smooth(4, 5, 0, (1, 1)))[:, 0, 0] * (column > 11)
+    with pytest.warns(UserWarning, match="basin of the mask has no sample"):
+        calm, stormy = (one.kbr.fill(along="time", mask=sea, barrier=True) for one in (given, given + jumps))
+    np.testing.assert_allclose(stormy[..., :11], calm[..., :11], atol=0.1)
+    assert calm[..., :11].notnull().all()
+    assert calm[..., 22:].isnull().all()

@@ -23,7 +23,7 @@ from kbr_grid.engine.along.tasks import Inputs
 from kbr_grid.engine.rereading import read_again
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.methods.series.climatology import added
-from kbr_grid.methods.series.region import layer_count, summary_of
+from kbr_grid.methods.series.region import layer_count
 
 Key = tuple[Any, ...]
 
@@ -83,7 +83,7 @@ def _climatologies(
     They are summed from a copy of the inputs' tasks. The originals would stay in memory until the backgrounds.
     """
     start = da.zeros(1, name=f"kbr-start-{token}")
-    needed = Inputs(inputs.values, None, inputs.sample_error, ())
+    needed = Inputs(inputs.values, inputs.barrier(plan.settings), inputs.sample_error, ())
     pieces = _Pieces(_mapped(needed, lambda own: read_again(own, start) if is_lazy(own) else own), plan, lead)
     blocks, regions = range(len(plan.blocks)), range(len(plan.regions))
 
@@ -93,8 +93,9 @@ def _climatologies(
     layer: dict[Key, Any] = {}
     for at in np.ndindex(inputs.values.shape[:-3]):
         for block, region in product(blocks, regions):
+            walls = pieces.of(pieces.inputs.domain, at, block, region)
             own = key("block_sums", *at, block, region)
-            layer[own] = (partial(summary_of, robust=plan.settings.robust), pieces.block(at, block, region))
+            layer[own] = (partial(tasks.summary, plan.settings.robust), pieces.block(at, block, region), walls)
             layer[key("sums", *at, block, region)] = (added, key("sums", *at, block - 1, region) if block else {}, own)
         # Gathered block by block, so that dask goes in that order, and can soon drop the chunks that regions share.
         for block in blocks:
@@ -143,6 +144,7 @@ def lazily(inputs: Inputs, plan: Plan) -> tuple[Inputs, da.Array, da.Array]:
                 [pieces.block(at, near, region) for near in window],
                 climatology(*at, region) if plan.has_distant_steps else None,
                 pieces.of(pieces.inputs.domain, at, block, region),
+                pieces.of(pieces.inputs.barrier(plan.settings), at, block, region),
                 *axes[region],
             )
             layer[key("layers", *index)] = (itemgetter(0), key("region", *index))
@@ -156,7 +158,7 @@ def lazily(inputs: Inputs, plan: Plan) -> tuple[Inputs, da.Array, da.Array]:
     layer = {}
     for tile, place in zip(tiling.tiles, np.ndindex(len(tiling.rows), len(tiling.columns)), strict=True):
         meeting = [region for region, met in enumerate(plan.tiles_met) if place in met]
-        blend = partial(tasks.blended, tile, [plan.regions[region] for region in meeting])
+        blend = partial(tasks.blended, plan.settings.barrier, tile, [plan.regions[region] for region in meeting])
         for at, block in product(others, range(len(plan.blocks))):
             parts = [key("layers", *at, block, region) for region in meeting]
             blended = (blend, key("verdict", *at, block, 0), parts)

@@ -15,7 +15,7 @@ from kbr_grid.engine.along.tasks import Inputs
 from kbr_grid.engine.memory import Progress, Tally
 from kbr_grid.grids.tiles import Window
 from kbr_grid.methods.series.climatology import Climatology, added
-from kbr_grid.methods.series.region import Block, Notes, layer_count, summary_of
+from kbr_grid.methods.series.region import Block, Notes, layer_count
 
 
 def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np.ndarray, np.ndarray]:
@@ -26,6 +26,7 @@ def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np
     layers = np.empty((layer_count(plan.settings), *values.shape), values.dtype)
     table = np.empty((*values.shape[:-2], len(tasks.COLUMNS) + len(inputs.covariates)))
     whole_grid = Window(*(slice(0, size) for size in plan.grid.shape))
+    barrier = inputs.barrier(plan.settings)
     tally = Tally(len(others) * len(blocks) * len(regions), progress)
 
     def part(layer: Any, at: tuple[int, ...], block: int, region: int) -> Any:
@@ -41,9 +42,12 @@ def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np
     def climatology(at: tuple[int, ...], region: int) -> Climatology | None:
         if not plan.has_distant_steps:
             return None
-        return reduce(added, (summary_of(block_of(at, block, region), plan.settings.robust) for block in blocks))
+        walls = part(barrier, at, 0, region)
+        return reduce(added, (tasks.summary(plan.settings.robust, block_of(at, k, region), walls) for k in blocks))
 
-    def work(at: tuple[int, ...], wholes: list[Climatology | None], job: tuple[int, int]) -> tuple[np.ndarray, Notes]:
+    def work(
+        at: tuple[int, ...], wholes: list[Climatology | None], job: tuple[int, int]
+    ) -> tuple[np.ndarray, list[Notes]]:
         block, region = job
         window = plan.window(block)
         done = tasks.backgrounds(
@@ -53,6 +57,7 @@ def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np
             [block_of(at, near, region) for near in window],
             wholes[region],
             part(inputs.domain, at, block, region),
+            part(barrier, at, block, region),
             *tasks.axes_of(plan.grid, *plan.regions[region]),
         )
         tally.add(1)
@@ -65,5 +70,7 @@ def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np
             for steps in plan.blocks:
                 parts, notes = zip(*(next(results) for _ in regions), strict=True)
                 table[*at, steps] = tasks.verdict(notes)
-                layers[:, *at, steps] = tasks.blended(whole_grid, plan.regions, table[*at, steps], parts)
+                layers[:, *at, steps] = tasks.blended(
+                    plan.settings.barrier, whole_grid, plan.regions, table[*at, steps], parts
+                )
     return layers, table

@@ -14,9 +14,11 @@ from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.tiles import Window
 from kbr_grid.methods.series import trust
+from kbr_grid.methods.series.basins import backgrounds_by_basin, summary_by_basin
 from kbr_grid.methods.series.climatology import Climatology
-from kbr_grid.methods.series.region import Block, Notes, Region, Request
+from kbr_grid.methods.series.region import Block, Notes, Request
 from kbr_grid.methods.series.timeline import Timeline
+from kbr_grid.methods.settings import Settings
 
 COLUMNS = ("uses_other_steps", "is_empty", "least", "level", "held_out_rmse", "held_out_rmse_alone")
 """Of the verdict on each step. The covariates' slopes follow.
@@ -33,6 +35,10 @@ class Inputs(NamedTuple):
     domain: Any
     sample_error: Any
     covariates: Sequence[Any]
+
+    def barrier(self, settings: Settings) -> Any:
+        """The mask whose basins are kept apart, if any. It must be the same for all the steps."""
+        return self.domain if settings.barrier and self.domain.shape[-3] == 1 else None
 
 
 def _along_span(array: Any, span: Span, axis: int) -> Any:
@@ -74,6 +80,15 @@ def _stack(array: Any) -> np.ndarray:
     return np.asarray(array).reshape(np.shape(array)[-3:])
 
 
+def _walls(mask: Any) -> np.ndarray | None:
+    return None if mask is None else _stack(mask)[0]
+
+
+def summary(robust: bool, block: Block, barrier: Any) -> Climatology:
+    """A block's part of a region's climatology."""
+    return summary_by_basin(block, _walls(barrier), robust)
+
+
 def backgrounds(
     request: Request,
     space: Space,
@@ -81,14 +96,16 @@ def backgrounds(
     blocks: Sequence[Block],
     whole: Climatology | None,
     domain: Any,
+    barrier: Any,
     y: Any,
     x: Any,
-) -> tuple[np.ndarray, Notes]:
+) -> tuple[np.ndarray, list[Notes]]:
     """Of the block at `place` among `blocks`, in one region."""
     first = sum(len(block.values) for block in blocks[:place])
-    region = Region(blocks, Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), space), whole, request)
     targets = range(first, first + len(blocks[place].values))
-    return region.backgrounds(targets, None if domain is None else _stack(domain))
+    grid = Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), space)
+    allowed = np.array(True) if domain is None else _stack(domain)
+    return backgrounds_by_basin(blocks, _walls(barrier), grid, whole, request, targets, allowed)
 
 
 def _held_out(trials: Sequence[trust.Trial], is_used: bool) -> tuple[float, float]:
@@ -99,8 +116,9 @@ def _held_out(trials: Sequence[trust.Trial], is_used: bool) -> tuple[float, floa
     return trust.root_mean_square(np.array([trial.error for trial in trials]), counts) if is_used else alone, alone
 
 
-def verdict(notes: Sequence[Notes]) -> np.ndarray:
+def verdict(regions: Sequence[Sequence[Notes]]) -> np.ndarray:
     """(steps, `COLUMNS` and slopes), from the notes of all the regions."""
+    notes = [own for basins in regions for own in basins]
     samples = np.array([own.samples for own in notes])
     levels = np.array([own.levels for own in notes])
     is_known = np.isfinite(levels).any(axis=0)
@@ -118,7 +136,7 @@ def verdict(notes: Sequence[Notes]) -> np.ndarray:
 
 
 def blended(
-    tile: Window, regions: Sequence[tuple[Span, Span]], table: np.ndarray, parts: Sequence[np.ndarray]
+    barrier: bool, tile: Window, regions: Sequence[tuple[Span, Span]], table: np.ndarray, parts: Sequence[np.ndarray]
 ) -> np.ndarray:
     """(layers, steps, rows, columns) on a tile, from the regions that meet it. They are 0 where they are not used."""
     shape = (*parts[0].shape[:2], tile.rows.stop - tile.rows.start, tile.columns.stop - tile.columns.start)
@@ -126,11 +144,13 @@ def blended(
     table = table.reshape(shape[1], -1)
     for step in np.flatnonzero(table[:, COLUMNS.index("uses_other_steps")]):
         total = np.zeros((shape[0], *shape[2:]))
+        unknown = np.zeros((shape[0], 1, 1), out.dtype)
+        # Nothing would correct the level of an empty step, and it comes from other basins.
+        unknown[0] = (
+            np.nan if barrier and table[step, COLUMNS.index("is_empty")] else table[step, COLUMNS.index("level")]
+        )
         for (rows, columns), part in zip(regions, parts, strict=True):
-            own = part[:, step]
-            if np.isnan(own[0, 0, 0]):
-                own = np.zeros_like(own)
-                own[0] = table[step, COLUMNS.index("level")]
+            own = np.where(np.isnan(part[0, step]), unknown, part[:, step])
             for i, tile_rows in rows.overlaps(tile.rows):
                 for j, tile_columns in columns.overlaps(tile.columns):
                     total[:, tile_rows, tile_columns] += own[:, i, j] * np.outer(rows.weights[i], columns.weights[j])

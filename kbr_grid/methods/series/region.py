@@ -169,12 +169,12 @@ class Region:
         start = (0.5 + self.request.turn * GOLDEN_RATIO) % 1
         return ranked[((np.arange(count) + start) * ranked.size / max(count, 1)).astype(int)].tolist()
 
-    def backgrounds(self, targets: range, domain: np.ndarray | None) -> tuple[np.ndarray, Notes]:
+    def backgrounds(self, targets: range, domain: np.ndarray) -> tuple[np.ndarray, Notes]:
         """(`layer_count`, targets, rows, columns), with NaN where nothing is known of the region, and the notes."""
         library, request, steps = self.library, self.request, self.steps
         values = self.window.values[targets.start : targets.stop]
         seen = placed(self.grid, np.isfinite(values))[:, *request.own]
-        wanted = placed(self.grid, ~np.isfinite(values) & (True if domain is None else domain))[:, *request.own]
+        wanted = placed(self.grid, ~np.isfinite(values) & domain)[:, *request.own]
         samples = seen.sum(axis=(1, 2))
         depths = np.array([_depth(*pair) for pair in zip(seen, wanted, strict=True)])
         to_try = self._to_try(samples, wanted.sum(axis=(1, 2)), depths)

@@ -14,9 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kbr_grid.core.jit import helper, jit
 from kbr_grid.methods.series.pyramid import Pyramid
 
 CHANGE = 0.7
+"""The change of the coefficients from one band to the next, as a share of their prior spread."""
 COMMON_GAIN = 0.3
 """The prior standard deviation of a factor on all the prior's weights together."""
 INDEPENDENCE = 0.4
@@ -28,6 +30,8 @@ PRIOR_VALUES = 2.0
 """The prior's σ² counts as this many values."""
 ANCHOR_VALUES = 2.0
 """And its weights count as this many, spread over the whole region. So a few samples cannot upset a wide band."""
+ROUNDING = 1e-9
+"""σ² is at least this share of what the predictors could add, which keeps the systems well conditioned."""
 _TINY = 1e-14
 
 
@@ -66,6 +70,80 @@ def products(
     return sums, counts
 
 
+@jit(fastmath=True)
+def _invert(matrix: np.ndarray) -> None:
+    """A positive definite matrix in place, by the sweep operator (Goodnight, 1979)."""
+    count = len(matrix)
+    row = np.empty(count)
+    for k in range(count):
+        pivot = 1 / max(matrix[k, k], _TINY)
+        matrix[k, k] = 1
+        for j in range(count):
+            row[j] = matrix[k, j] * pivot
+        for i in range(count):
+            factor = matrix[i, k]
+            matrix[i, k] = 0
+            for j in range(count):
+                matrix[i, j] -= factor * row[j]
+        for j in range(count):
+            matrix[k, j] = row[j]
+
+
+@helper
+def _squares(sums: np.ndarray, prior: np.ndarray, departure: np.ndarray) -> float:
+    """The sum of the squared residuals with the coefficients prior + departure."""
+    total = sums[-1, -1]
+    for i in range(prior.size):
+        across = -2 * sums[i, -1]
+        for j in range(prior.size):
+            across += sums[i, j] * (prior[j] + departure[j])
+        total += (prior[i] + departure[i]) * across
+    return max(total, 0.0)
+
+
+@jit
+def _update(
+    sums: np.ndarray,
+    values: float,
+    whole: np.ndarray,
+    prior_variance: float,
+    prior: np.ndarray,
+    departure: np.ndarray,
+    covariance: np.ndarray,
+) -> float:
+    """One band's step of the filter, on δ and its covariance in place. It gives σ²."""
+    count = prior.size
+    least = _TINY
+    for i in range(count):
+        least += ROUNDING * covariance[i, i] * (sums[i, i] + whole[i, i])
+    precision = covariance.copy()
+    _invert(precision)
+    before = np.zeros(count)
+    slope = np.empty(count)
+    for i in range(count):
+        slope[i] = sums[i, -1]
+        for j in range(count):
+            before[i] += precision[i, j] * departure[j]
+            slope[i] -= sums[i, j] * prior[j]
+            precision[i, j] += ANCHOR_VALUES * whole[i, j] / (prior_variance + least)
+
+    unexplained = _squares(sums, prior, departure)
+    for _ in range(2):  # σ² and the coefficients in turn, as in expectation-maximisation
+        noise = (unexplained + PRIOR_VALUES * prior_variance) / (values + PRIOR_VALUES) + least
+        for i in range(count):
+            for j in range(count):
+                covariance[i, j] = precision[i, j] + sums[i, j] / noise
+        _invert(covariance)
+        unexplained = 0.0
+        for i in range(count):
+            departure[i] = 0
+            for j in range(count):
+                departure[i] += covariance[i, j] * (before[j] + slope[j] / noise)
+                unexplained += covariance[i, j] * sums[i, j]
+        unexplained = max(unexplained, 0.0) + _squares(sums, prior, departure)
+    return (unexplained + PRIOR_VALUES * prior_variance) / (values + PRIOR_VALUES)
+
+
 def fitted(
     sums: np.ndarray, counts: np.ndarray, prior: np.ndarray, spread: np.ndarray, variance: np.ndarray, whole: np.ndarray
 ) -> Fit:
@@ -75,29 +153,13 @@ def fitted(
     """
     levels, count = prior.shape
     fit = Fit(prior.copy(), np.zeros((levels, count, count)), variance.copy())
-    identity = np.eye(count)
     departure = np.zeros(count)
-    covariance = np.zeros((count, count))
+    fresh = np.diag(spread**2) + COMMON_GAIN**2 * prior[:, :, None] * prior[:, None]
+    fresh[1:] *= CHANGE**2
     for level in range(levels - 1):
-        fresh = np.diag(spread**2) + COMMON_GAIN**2 * np.outer(prior[level], prior[level])
-        covariance = covariance + CHANGE**2 * fresh if level else fresh
-        gram = sums[level, :-1, :-1]
-        start = prior[level] + departure
-        slope = sums[level, -1, :-1] - gram @ start
-        squares = max(sums[level, -1, -1] - start @ (sums[level, -1, :-1] + slope), 0)
-        spanned = covariance @ gram
-        least = _TINY + 1e-10 * np.trace(spanned)
-        anchor = ANCHOR_VALUES * whole[level] / (variance[level] + least)
-        anchored = identity + covariance @ anchor
-        unexplained = squares
-        for _ in range(2):  # σ² and the coefficients in turn, as in expectation-maximisation
-            noise = (unexplained + PRIOR_VALUES * variance[level]) / (counts[level] + PRIOR_VALUES) + least
-            posterior = np.linalg.solve(anchored + spanned / noise, covariance)
-            change = posterior @ (slope / noise - anchor @ departure)
-            unexplained = max(squares - change @ (2 * slope - gram @ change), 0) + (posterior * gram).sum()
-        departure = departure + change
-        covariance = (posterior + posterior.T) / 2
+        covariance = fit.covariance[level]
+        np.add(fresh[level], fit.covariance[level - 1] if level else 0, out=covariance)
+        evidence = (sums[level], counts[level], whole[level], variance[level])
+        fit.variance[level] = _update(*evidence, prior[level], departure, covariance)
         fit.coefficients[level] += departure
-        fit.covariance[level] = covariance
-        fit.variance[level] = (unexplained + PRIOR_VALUES * variance[level]) / (counts[level] + PRIOR_VALUES)
     return fit

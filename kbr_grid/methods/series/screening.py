@@ -63,17 +63,21 @@ def _less_local_median(field: np.ndarray) -> np.ndarray:
     return out
 
 
+def outlying_from(sizes: np.ndarray) -> float:
+    """The limit for these absolute departures. Those of 0, as on a plateau, tell nothing of their spread."""
+    varied = sizes[sizes > 0]
+    return OUTLYING * MAD_TO_DEVIATION * float(np.median(varied)) if varied.size else 0.0
+
+
 def suspects(values: np.ndarray) -> np.ndarray:
-    """The samples that stand out from their neighbours, and do not do so in the other steps."""
+    """The samples that stand far out from their neighbours, or much farther than they do in the other steps."""
     detail = np.array([_less_local_median(field.astype(np.float64)) for field in values])
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of cells that are never seen
         lasting = np.nanmedian(detail, axis=0)
     lasting[np.isfinite(detail).sum(axis=0) < 3] = 0
     away = np.abs(detail - lasting)
-    varied = away[away > 0]
-    if not varied.size:
-        return np.zeros(values.shape, bool)
-    return np.minimum(away, np.abs(detail)) > OUTLYING * MAD_TO_DEVIATION * np.median(varied)
+    size = np.abs(detail)
+    return (size > outlying_from(size)) | (np.minimum(away, size) > outlying_from(away))
 
 
 def _completed(pyramid: Pyramid, covariate: np.ndarray) -> tuple[np.ndarray, float]:

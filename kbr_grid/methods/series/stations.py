@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.methods.series.lags import correlations, fitted_sills
-from kbr_grid.methods.series.screening import MAD_TO_DEVIATION, OUTLYING
+from kbr_grid.methods.series.screening import outlying_from
 from kbr_grid.methods.series.timeline import Timeline
 
 NEIGHBOURS = 12
@@ -74,7 +74,7 @@ class _Records:
             pairs.append(np.isfinite(squares).sum(axis=1))
             sums.append(np.nansum(squares, axis=1))
         met = np.concatenate(pairs) > 0
-        self.sills = correlations(np.zeros(1), timeline.periods)[:, 0] * 0
+        self.sills = np.zeros(len(correlations(np.zeros(1), timeline.periods)))
         self.sills[0] = 1
         if met.any():
             self.sills = fitted_sills(*(np.concatenate(part)[met] for part in (lags, pairs, sums)), timeline.periods)
@@ -196,8 +196,8 @@ class Network:
 
     def suspects(self) -> np.ndarray:
         """The readings that are far from what the neighbours suggest."""
-        sizes = np.abs(np.nan_to_num(self.residuals))
-        return sizes > OUTLYING * MAD_TO_DEVIATION * (np.median(sizes[sizes > 0]) if sizes.any() else 0)
+        sizes = np.abs(self.residuals)
+        return sizes > outlying_from(sizes)
 
     def estimates(self, wanted: np.ndarray) -> Estimates:
         """Where `wanted`. Readings that are wanted are not used for one another."""
