@@ -22,6 +22,7 @@ import numpy as np
 from kbr_grid.core.jit import jit
 from kbr_grid.methods.series import regression
 from kbr_grid.methods.series.climatology import Climatology
+from kbr_grid.methods.series.cycle import Cycle
 from kbr_grid.methods.series.lags import Lags
 from kbr_grid.methods.series.regression import Fit
 from kbr_grid.methods.series.steps import Steps
@@ -35,7 +36,7 @@ class Effort(NamedTuple):
 
 
 FULL = Effort(32, 4000)
-QUICK = Effort(10, 600)
+QUICK = Effort(14, 600)
 """For filling a step that only serves as a predictor."""
 CHAIN = 4
 """`leave_one_out` halves the targets until there are this many. Halving further costs more than it gains."""
@@ -55,8 +56,6 @@ SPREAD_OF_NEAREST = 0.25
 SPREAD_OF_COMPOSITES = 0.3
 SPREAD_OF_DRIFT = 1.0
 """In cells."""
-LARGEST_GAIN = 1.5
-"""On the mean cycle, whose bins smooth it a little."""
 PROBES = 100
 """The cells of each band that stand for the whole region."""
 _MADE = 1 + len(FADING) + 4 + 1
@@ -117,16 +116,14 @@ def _mean(sums: np.ndarray, weights: np.ndarray, fallback: np.ndarray | None = N
 
 
 class Library:
-    """Its slots hold the filled steps, then the bins, then the predictors made for one step, then that step."""
+    """Its slots hold the filled steps, then the predictors made for one step, then that step."""
 
     def __init__(self, steps: Steps, bands: np.ndarray, distant: Climatology) -> None:
         """`bands` are the steps' `bands_alone`, and `distant` holds none of them."""
         self.steps = steps
         self.lags = Lags(steps, bands)
         self.pyramid = pyramid = steps.pyramid
-        count = len(steps.values)
-        self.bins = count + np.arange(len(distant))
-        self.first_made = count + len(distant)
+        self.first_made = len(steps.values)
         self.fields = np.empty((self.first_made + _MADE + 1, *pyramid.shapes[0]), np.float32)
         self.bands = np.empty((self.first_made + _MADE, pyramid.size), np.float32)
 
@@ -140,24 +137,12 @@ class Library:
         ever = steps.coverage.sum(axis=0) + self.nothing.weights
         self.probes = [part.start + regression.some_cells(ever[part], PROBES) for part in pyramid.parts[:-1]]
         self.distant = float(weights[:, -1].sum() / (steps.shares.max() ** 2 or 1.0))
-        self.in_bins = steps.timeline.shares()[:, list(distant)]
-        self.bin_sizes = weights[:, -1].astype(np.float64)
-        self.cycle_gains: np.ndarray | None = None
+        self.cycle: Cycle | None = None
         if steps.timeline.periods and distant:
             overall = _mean(self.nothing.sums, self.nothing.weights)
-            for slot, own_sums, own_weights in zip(self.bins, sums, weights, strict=True):
-                self._store(slot, pyramid.collapsed(_mean(own_sums, own_weights, overall) - overall)[None])
-            self.cycle_gains = self._cycle_gains(bands - overall)
-
-    def _cycle_gains(self, anomalies: np.ndarray) -> np.ndarray:
-        """For each band: the slope of these steps on the mean cycle of the distant ones, which may be mere noise."""
-        gains = []
-        for cells in (*self.probes, np.array([self.pyramid.size - 1])):
-            cycle = self.in_bins @ self.bands[self.bins[:, None], cells]
-            weighted = cycle * self.steps.coverage[:, cells] ** 2
-            squares = (weighted * cycle).sum()
-            gains.append((weighted * anomalies[:, cells]).sum() / squares if squares > 0 else 1.0)
-        return np.clip(gains, 0, LARGEST_GAIN)
+            bins = np.array([_mean(*own, overall) - overall for own in zip(sums, weights, strict=True)])
+            probes = [*self.probes, np.array([pyramid.size - 1])]
+            self.cycle = Cycle(steps, bands - overall, list(distant), bins, weights[:, -1].astype(np.float64), probes)
 
     def _store(self, slot: int, stack: np.ndarray) -> None:
         self.fields[slot : slot + len(stack)] = stack
@@ -171,19 +156,9 @@ class Library:
             yield self.pyramid.collapsed(_mean(sums, weights, composite) - plain / float(factors[near].sum()))
 
     def _gradients(self, known: np.ndarray, target: int) -> Iterator[np.ndarray]:
-        for nearest in (known[known < target].max(initial=-1), -(-known[known > target]).max(initial=-(10**9))):
-            if 0 <= nearest < len(self.steps.values):
-                field = self.fields[nearest]
-                yield from (np.gradient(field, axis=axis) for axis in (0, 1) if field.shape[axis] > 1)
-
-    def _missed_cycle(self, target: int, nearest: np.ndarray, known: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The error of the prior's weights, if every step were the mean cycle."""
-        assert self.cycle_gains is not None
-        sizes = self.steps.shares[known] ** 2
-        in_composite = (self.bin_sizes + sizes @ self.in_bins[known]) / (self.bin_sizes.sum() + sizes.sum())
-        missed = self.in_bins[target] - weights @ np.vstack([self.in_bins[nearest], in_composite])
-        coefficients = missed * self.cycle_gains[:, None]
-        return self.pyramid.collapsed(_combined(self.bands, self.bins, coefficients, self.pyramid.sizes))
+        for nearest in (*np.sort(known[known < target])[-1:], *np.sort(known[known > target])[:1]):
+            field = self.fields[nearest]
+            yield from (np.gradient(field, axis=axis) for axis in (0, 1) if field.shape[axis] > 1)
 
     def _mean_products(self, slots: np.ndarray) -> np.ndarray:
         """For each level but the last, over cells that are ever seen."""
@@ -204,8 +179,10 @@ class Library:
         if nearest.size > 1:
             made += [(field, 0.0, SPREAD_OF_COMPOSITES) for field in self._fading(known.steps, lags, composite)]
         made += [(field, 0.0, SPREAD_OF_DRIFT) for field in self._gradients(known.steps, target)]
-        if self.cycle_gains is not None:
-            made.append((self._missed_cycle(target, nearest, known.steps, prior.weights), 1.0, SPREAD_OF_COMPOSITES))
+        if self.cycle is not None:
+            missed = self.cycle.missed(target, nearest, known.steps, prior.weights)
+            bands = _combined(self.cycle.bins, np.arange(missed.shape[1]), missed, pyramid.sizes)
+            made.append((pyramid.collapsed(bands), 1.0, SPREAD_OF_COMPOSITES))
         fields, means, spreads = zip(*made, strict=True)
         self._store(self.first_made, np.array(fields))
 
