@@ -138,7 +138,7 @@ def grid(
     Returns
     -------
     Dataset
-        A variable for each of `values` over ([time,] [level,] y, x), a coordinate ``<name>_theta`` and a line of
+        A variable for each of `values` over ``([time,] [level,] y, x)``, a coordinate ``<name>_theta`` and a line of
         ``history``.
 
     Examples

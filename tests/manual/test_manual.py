@@ -1,4 +1,4 @@
-"""The examples in the docstrings, the README and the reference run, and the manual's links lead somewhere."""
+"""The examples in the docstrings and the README run, and the manual's links lead somewhere."""
 
 import doctest
 import re
@@ -9,7 +9,7 @@ import pytest
 import kbr_grid
 
 ROOT = Path(__file__).resolve().parents[2]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 DOCUMENTED = {
     name: item
     for module in (kbr_grid, kbr_grid.examples)
@@ -39,16 +39,12 @@ def test_docstring_examples(name, tmp_path, monkeypatch):
     assert sum(runner.run(test).failed for test in found) == 0
 
 
-def test_the_readme_example_removes_noise(capsys):
+def test_the_readme_example_removes_noise_and_clouds():
     names = run_python_of("README.md")
-    noise = abs(names["sparse"] - names["truth"])["temperature_anomaly"].mean().item()
-    assert 0 < float(capsys.readouterr().out) < noise
-    assert (names["filled"]["temperature_anomaly_standard_error"] > 0).all()
-
-
-def test_the_examples_of_the_reference_run():
-    names = run_python_of("docs/reference.md")
-    assert names["filled"]["temperature_anomaly"].notnull().all()
+    truth, sea = names["ds"]["temperature_anomaly"], names["sea"]
+    noise = abs(truth.kbr.sample(frac=0.25, noise=0.35) - truth).mean()
+    assert abs(names["rebuilt"]["temperature_anomaly"] - truth).mean() < noise / 2
+    assert (names["filled"]["sst"].notnull() == sea["sea"]).all()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -64,4 +60,4 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"](docs/{page.name})" not in readme] == []
+    assert [page.name for page in PAGES[1:] if f"]({page.relative_to(ROOT).as_posix()})" not in readme] == []

@@ -16,8 +16,10 @@ def offered(module):
 
 def test_only_the_names_in_the_reference_are_offered():
     text = REFERENCE.read_text(encoding="utf-8")
-    assert offered(kbr_grid) == set(re.findall(r"^## (\w+)$", text, re.MULTILINE))
-    assert offered(kbr_grid.examples) == set(re.findall(r"^\| `examples\.(\w+)", text, re.MULTILINE))
+    entries = set(re.findall(r"^::: kbr_grid\.(\S+)$", text, re.MULTILINE))
+    examples = {f"examples.{name}" for name in offered(kbr_grid.examples)}
+    assert entries == offered(kbr_grid) - {"examples"} | examples | {"plot.function.plot"}
+    assert [name for name in kbr_grid.__all__ if f"`{name}`" not in text] == []
 
 
 def test_the_import_loads_nothing_heavy():

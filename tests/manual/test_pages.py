@@ -1,0 +1,135 @@
+"""The code of the how-to pages and the worked examples runs, and does what the pages say."""
+
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import run_pages
+import xarray as xr
+
+import kbr_grid
+from kbr_grid.cli import main
+
+NUMBER = r"-?\d+(?:\.\d+)?(?:e[-+]\d+)?"
+
+
+def numbers(text):
+    return [float(number) for number in re.findall(NUMBER, text)]
+
+
+def words(text):
+    return re.sub(NUMBER, " ", text).split()
+
+
+def assert_same_values(first, second, name):
+    expected = xr.load_dataset(second)[name]
+    np.testing.assert_allclose(xr.load_dataset(first)[name], expected, atol=1e-3 * float(expected.std()))
+
+
+def cloudy_series(names, printed):
+    assert_same_values("from_command.nc", "sst_filled.nc", "sst")
+    assert abs(names["filled"]["sst"] - kbr_grid.examples.cloudy_sea()["truth"]).mean() < 0.1
+    helped, alone = numbers(printed[0])
+    assert helped < alone / 2
+
+
+def c3s_anomaly(names, printed):
+    assert_same_values("from_command.nc", "rebuilt.nc", "temperature_anomaly")
+    auto, paper, *triangulations = names["scores"]["rmse"].values
+    assert max(auto, paper) < min(triangulations)
+    assert names["ours"].dims == ("latitude", "longitude")
+
+
+def stations_with_height(names, printed):
+    assert_same_values("from_command.nc", "tmax.nc", "tmax")
+    plain, with_height = numbers(printed[1])
+    assert with_height < plain / 4
+
+
+def conservative_rain(names, printed):
+    assert_same_values("coarse/2020-01.nc", "january_5deg.nc", "pr")
+    np.testing.assert_allclose(xr.load_dataset("coarse/2020-02.nc")["pr"], names["february"]["pr"])
+    _, before, _, after = numbers(printed[0])
+    assert after == pytest.approx(before, abs=2e-9)
+
+
+def cluster(names, printed):
+    assert_same_values("by_workers.nc", "by_threads.nc", "sst")
+    np.testing.assert_allclose(names["filled"]["sst"], xr.load_dataset("by_threads.nc")["sst"], atol=1e-3)
+
+
+def trust(names, printed):
+    assert names["scores"]["rmse"].idxmin() == "auto"
+    assert 90 <= numbers(printed[3])[-1] <= 99
+    kept = xr.load_dataset("trusted.nc")["was_filled"].sum()
+    assert 0 < kept < (names["ds"]["sst"].isnull() & names["ds"]["sea"]).sum()
+
+
+def barriers(names, printed):
+    straight, around = numbers(printed[0])
+    assert around < straight / 4
+
+
+def covariates(names, printed):
+    plain, model, unrelated = numbers(printed[0])
+    assert model < 0.6 * plain
+    assert unrelated < 1.1 * plain
+    unknown, known = numbers(printed[1])
+    assert known < 0.6 * unknown
+
+
+def outliers(names, printed):
+    clean, spoilt, robust, flagged, cold = numbers(printed[0])
+    assert robust < 2 * clean < spoilt
+    assert flagged == cold
+
+
+def scores(names, printed):
+    page = (run_pages.DOCS / "scores.md").read_text(encoding="utf-8")
+    assert [name for name in names["report"] if f"`{name}`" not in page] == []
+
+
+CLAIMS = {
+    check.__name__.replace("_", "-"): check
+    for check in (
+        *(cloudy_series, c3s_anomaly, stations_with_height, conservative_rain, cluster, trust),
+        *(barriers, covariates, outliers, scores),
+    )
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*robust=True:UserWarning")  # outliers.md shows that warning
+@pytest.mark.parametrize("page", run_pages.PAGES, ids=lambda page: page.stem)
+def test_a_page_does_what_it_says(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    done = run_pages.run(page)
+    for block, printed in done.outputs:
+        assert words(printed) == words(block["shown"]), "refresh the page with docs/tools/run_pages.py"
+    assert [picture for picture in run_pages.pictures_of(page) if not Path(picture).exists()] == []
+    CLAIMS[page.stem](done.names, [printed for _, printed in done.outputs])
+
+
+def test_our_calls_in_the_tables_of_other_tools_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ds = kbr_grid.examples.cloudy_sea().isel(time=slice(4)).thin(latitude=3, longitude=3)
+    other = ds[["truth"]].thin(latitude=2, longitude=2)
+    ds.to_netcdf("in.nc")
+    other.to_netcdf("grid.nc")
+    first = ds["truth"].isel(time=0, drop=True).rename(latitude="lat", longitude="lon")
+    terrain = (100 * np.sin(5 * first["lat"]) * np.cos(3 * first["lon"])).to_dataset(name="height")
+    table = terrain.assign(t=first).to_dataframe().dropna().reset_index()[::7].assign(t_error=0.1)
+    X = table[["lat", "lon"]].to_numpy()
+    names = {"kbr_grid": kbr_grid, "ds": ds, "other": other, "table": table, "terrain": terrain}
+    names |= {"X": X, "y": table["t"].to_numpy(), "Xq": X + 0.01}
+
+    page = (run_pages.DOCS / "how-to" / "from-other-tools.md").read_text(encoding="utf-8")
+    calls = re.findall(r"^\| [^|]+ \| `([^`]+)` \|", page, re.MULTILINE)
+    assert len(calls) == page.count("\n| ") - page.count("\n| Theirs")
+    for call in calls:
+        if call.startswith("kbr-grid "):
+            assert main(shlex.split(call)[1:]) == 0, call
+            Path("out.nc").unlink()
+        else:
+            exec(call, names)
