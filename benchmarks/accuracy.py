@@ -10,9 +10,9 @@ from __future__ import annotations
 
 import argparse
 import json
+import os
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import replace
 from functools import cache
 from importlib import import_module
 from pathlib import Path
@@ -20,11 +20,11 @@ from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
+import xarray as xr
 from accuracy_cases import FURTHER, SHARED, board
 
 import kbr_grid
-from kbr_grid.core import holdout
-from kbr_grid.methods.kriging import likelihood, local
+from kbr_grid.methods.kriging import fitting, likelihood, local
 
 Peers = dict[str, dict[str, float]]
 PEERS = ("delaunay", "clough-tocher", "gdal-fillnodata", "biharmonic", "barnes", "thin-plate", "kriging")
@@ -95,33 +95,26 @@ def table(peers: Peers) -> None:
     show(["Case", "Best peer's RMSE", "`auto`", "`paper`", *PEERS, "Covered", "Contrast"], rows)
 
 
-def _changed_ladder(change: Callable[[local.Ladder], local.Ladder]) -> AbstractContextManager[Any]:
-    whole = likelihood._ladder
-    return mock.patch.object(likelihood, "_ladder", lambda parameters: change(whole(parameters)))
-
-
-def _one_rung(ladder: local.Ladder) -> local.Ladder:
-    return replace(ladder, rungs=ladder.rungs * (np.arange(ladder.rungs.size) == 2))
-
-
 def _even_roughness() -> AbstractContextManager[Any]:
-    whole = local.problem
+    whole = local.Neighbourhoods.systems
 
-    def even(views: local.Views, ladder: local.Ladder, setting: local.Setting, stretch: Any = 0.0) -> Any:
-        return whole(views, ladder, setting._replace(roughness=0 * setting.roughness), stretch)
+    def even(data: local.Neighbourhoods, covariance: local.Covariance, roughness: np.ndarray, *rest: Any) -> Any:
+        return whole(data, covariance, 0 * roughness, *rest)
 
-    return mock.patch.object(local, "problem", even)
+    def predict(*arguments: Any, plain: Callable[..., Any] = local.predict) -> Any:
+        with mock.patch.object(local.Neighbourhoods, "systems", even):
+            return plain(*arguments)
+
+    return mock.patch.object(local, "predict", predict)
 
 
 WITHOUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "Nothing": nullcontext,
-    "The ladder: one Gaussian, with σ = 1.2 d_typ": lambda: _changed_ladder(_one_rung),
+    "Block means in the fit": lambda: mock.patch.object(fitting, "FEWEST_BLOCKS", np.inf),
+    "The relative nugget": lambda: mock.patch.object(likelihood, "SIGNIFICANT", np.inf),
+    "The field's anisotropy": lambda: mock.patch.multiple(likelihood, ISOTROPY=1e9, ANISOTROPY_STEP=1e9),
     "Local roughness": _even_roughness,
-    "Noise that grows with the value": lambda: mock.patch.object(likelihood, "with_relative_noise", lambda *_: None),
-    "The field's own elongation": lambda: _changed_ladder(lambda ladder: replace(ladder, stretch=np.zeros(2))),
-    "Following the contours": lambda: mock.patch.object(local, "PROMISE", np.inf),
-    "Lumps for distant samples": lambda: mock.patch.object(local, "BLUR", 0.0),
-    "Cloud-shaped held-out samples": lambda: mock.patch.object(holdout, "_clouds", lambda seen, _: seen & False),
+    "Anisotropy along the contours": lambda: mock.patch.object(local, "PROMISE", 1e30),
 }
 
 
@@ -137,8 +130,37 @@ def ingredients(scoreboard: Peers, further: Peers) -> None:
         return [name, *(f"{mean(one):.3f} ({one.max():.2f})" for one in found), span]
 
     show(
-        ["Left out", "Scoreboard: mean (worst)", "Further cases: mean (worst)", "Covered, on grids"], map(row, WITHOUT)
+        ["Left out", "Main cases: mean (worst)", "Further cases: mean (worst)", "Covered, on grids"], map(row, WITHOUT)
     )
+
+
+def wide_gaps() -> None:
+    gaps = import_module("gaps")
+    peers = json.loads((SHARED / "scoreboard" / "gaps_peers.json").read_text())
+    found: dict[str, list[list[float]]] = {"edge": [], "cloud": []}
+    for kind, name, truth, hidden in gaps.gaps(gaps.images()):
+        given = xr.Dataset({"field": (("y", "x"), np.where(hidden, np.nan, truth))})
+        scored = hidden & np.isfinite(truth)
+        filled = given.kbr.fill(standard_error=True)
+        errors = filled["field"].values - truth
+        shorter = given.isel(y=slice(1, None)).kbr.fill()["field"].values - truth[1:]
+        change = abs(np.sqrt(np.mean(shorter[scored[1:]] ** 2) / np.mean(errors[1:][scored[1:]] ** 2)) - 1)
+        covered = np.mean((abs(errors) <= 1.96 * filled["field_standard_error"].values)[scored])
+        rmse = np.sqrt(np.mean(errors[scored] ** 2))
+        found[kind].append([*(rmse / peers[name][peer] for peer in ("delaunay", "relaxation")), covered, change])
+
+    def row(kind: str, label: str) -> list[str]:
+        delaunay, relaxation, covered, change = np.transpose(found[kind])
+        against = (f"{mean(ratio):.2f} ({np.count_nonzero(ratio > 1)} lost)" for ratio in (delaunay, relaxation))
+        return [
+            label,
+            *against,
+            f"{covered.mean():.0%} ({covered.min():.0%})",
+            f"{change.mean():.1%} ({change.max():.1%})",
+        ]
+
+    header = ["Gaps", "Over Delaunay", "Over relaxation", "Covered: mean (least)", "A row less: mean (most)"]
+    show(header, [row("edge", "28 corners"), row("cloud", "28 cloud masks")])
 
 
 def further_peers(kept: Path | None) -> Peers:
@@ -151,21 +173,21 @@ def further_peers(kept: Path | None) -> Peers:
 
 
 def main() -> None:
-    tables = ("scoreboard", "further", "ingredients")
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("only", nargs="?", choices=tables, help="one table")
+    parser.add_argument("only", nargs="?", choices=("main", "further", "gaps", "ingredients"), help="one table")
     parser.add_argument("--peers", type=Path, metavar="FILE", help="where to keep the further cases' peers")
     options = parser.parse_args()
-    scoreboard = json.loads((SHARED / "scoreboard" / "peers.json").read_text())
-    if options.only in (None, "scoreboard"):
-        table(scoreboard)
-    if options.only == "scoreboard":
-        return
-    further = further_peers(options.peers)
-    if options.only in (None, "further"):
-        table(further)
-    if options.only in (None, "ingredients"):
-        ingredients(scoreboard, further)
+    os.environ["NUMBA_NUM_THREADS"] = "1"  # an ingredient is left out by patching, which threads would race on
+    peers = json.loads((SHARED / "scoreboard" / "peers.json").read_text())
+    further = cache(lambda: further_peers(options.peers))
+    tables: dict[str, Callable[[], None]] = {
+        "main": lambda: table(peers),
+        "further": lambda: table(further()),
+        "gaps": wide_gaps,
+        "ingredients": lambda: ingredients(peers, further()),
+    }
+    for name in [options.only] if options.only else tables:
+        tables[name]()
 
 
 if __name__ == "__main__":

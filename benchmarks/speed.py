@@ -1,4 +1,4 @@
-"""Time kbr-grid beside its peers in one run, and print the ratios against our marks as Markdown.
+"""Time kbr-grid beside its peers in one run, and print the ratios as Markdown.
 
     python benchmarks/speed.py                # every row; needs Linux, two idle cores and the "geotiff" extra
     python benchmarks/speed.py theta auto     # only these rows
@@ -35,13 +35,13 @@ import speed_jobs as jobs
 from speed_jobs import Case
 
 GRIDS = {False: "plane", True: "lat-lon"}
-PEERS = {"cubic": "Clough-Tocher", "linear": "Linear", "gdal": "GDAL fillnodata", "blur": "Gaussian blur"}
-TURNS, TURN_SECONDS = 5, 10
+PEERS = {"cubic": "Clough-Tocher", "gdal": "GDAL fillnodata", "blur": "Gaussian blur"}
+TURNS, TURN_SECONDS = 3, 4
 IMPORT = """
-import sys, time, xarray
+import time, xarray
 began = time.perf_counter()
 import kbr_grid
-print(time.perf_counter() - began, len({"numba", "panel"} & set(sys.modules)))
+print(time.perf_counter() - began)
 """
 FIRST_FILL = """
 import sys, time, kbr_grid
@@ -57,8 +57,10 @@ Measurement = Callable[[], float]
 class Sizes(NamedTuple):
     small: int = 240
     large: int = 1000
-    points: int = 1_000_000
+    points: int = 300_000
     slices: int = 100
+    steps: int = 60
+    rows: int = 721
 
     @property
     def tenfold(self) -> int:
@@ -109,128 +111,117 @@ def line(*cells: str) -> str:
     return f"| {' | '.join(cells)} |"
 
 
-def verdict(value: float, unit: str, least: float | None = None, most: float | None = None) -> tuple[str, str, str]:
-    met = (least is None or value >= least) and (most is None or value <= most)
-    return f"{value:.3g}{unit}", f"≤ {most:g}" if least is None else f"≥ {least:g}", "yes" if met else "**no**"
+def versus(job: str, grid: str, ours: Measurement, other: str, theirs: Measurement) -> str:
+    """One row. Its ratio is our time over the other's."""
+    mine, others = in_turns(ours, theirs)
+    return line(job, grid, shown(mine), f"{other}, {shown(others)}", f"{mine / others:.2g}")
 
 
-def against_rival(job: str, case: Case, fill: Measurement, least: float) -> str:
-    ours, rival = in_turns(fill, measurement(jobs.peer_seconds, case, "cubic"))
-    cells = shown(ours), f"Clough-Tocher, {shown(rival)}", *verdict(rival / ours, " × as fast", least)
-    return line(f"{job}, {square(case.side)}", GRIDS[case.sphere], *cells)
-
-
-def theta_rows(sizes: Sizes) -> Iterator[str]:
-    for side, mark in (sizes.small, 10), (sizes.large, 15):
-        for case in Case(side), Case(side, sphere=True):
-            yield against_rival("`fill(theta=…)`, σ = 2 cells", case, at_theta(case), mark)
-
-
-def hot_rows(sizes: Sizes) -> Iterator[str]:
-    for side in sizes.small, sizes.large:
-        for sphere, grid in GRIDS.items():
-            cold, hot = in_turns(at_theta(Case(side, sphere)), at_theta(Case(side, sphere), hotter=16))
-            ratio = verdict(hot / cold, " × the time", most=3)
-            yield line(f"θ 16 times hotter, {square(side)}", grid, shown(hot), f"σ = 2 cells, {shown(cold)}", *ratio)
-
-
-def search_rows(sizes: Sizes) -> Iterator[str]:
-    for case in Case(sizes.large), Case(sizes.large, sphere=True):
-        yield against_rival('`fill(method="paper")`', case, measurement(jobs.fill_seconds, case, method="paper"), 5)
+def against_rival(job: str, case: Case, fill: Measurement) -> str:
+    rival = measurement(jobs.peer_seconds, case, "cubic")
+    return versus(f"{job}, {square(case.side)}", GRIDS[case.sphere], fill, PEERS["cubic"], rival)
 
 
 def auto_rows(sizes: Sizes) -> Iterator[str]:
-    for side, clouds, mark in (sizes.large, False, 1), (sizes.large, True, 1), (sizes.small, False, 1 / 4):
+    for side, clouds in (sizes.small, False), (sizes.large, False), (sizes.large, True):
         for case in Case(side, False, clouds), Case(side, True, clouds):
-            job = f"`fill()`, {'clouds' if clouds else 'sparse'}"
-            yield against_rival(job, case, measurement(jobs.fill_seconds, case), mark)
+            yield against_rival(
+                f"`fill()`, {'clouds' if clouds else 'sparse'}", case, measurement(jobs.fill_seconds, case)
+            )
+
+
+def series_rows(sizes: Sizes) -> Iterator[str]:
+    rival = measurement(jobs.small_stack_seconds, sizes.steps, "cubic")
+    for way, call in ("alone", "`fill()`"), ("along", '`fill(along="time")`'):
+        ours = measurement(jobs.small_stack_seconds, sizes.steps, way)
+        yield versus(f"{call}, {sizes.steps} steps of 60 × 40, 30% missing", "plane", ours, PEERS["cubic"], rival)
+
+
+def scarce_rows(sizes: Sizes) -> Iterator[str]:
+    ours, gdal = (measurement(jobs.scarce_gaps_seconds, sizes.rows, ours) for ours in (True, False))
+    job = f"`fill()`, {sizes.rows} × {2 * sizes.rows - 2}, one cell in 1,000 missing"
+    yield versus(job, "lat-lon", ours, PEERS["gdal"], gdal)
+
+
+def theta_rows(sizes: Sizes) -> Iterator[str]:
+    for side in sizes.small, sizes.large:
+        for case in Case(side), Case(side, sphere=True):
+            yield against_rival("`fill(theta=…)`, σ = 2 cells", case, at_theta(case))
+
+
+def hot_rows(sizes: Sizes) -> Iterator[str]:
+    case = Case(sizes.large)
+    yield versus(f"σ = 8 cells, {square(case.side)}", "plane", at_theta(case, hotter=16), "σ = 2 cells", at_theta(case))
+
+
+def search_rows(sizes: Sizes) -> Iterator[str]:
+    case = Case(sizes.large)
+    yield against_rival('`fill(method="paper")`', case, measurement(jobs.fill_seconds, case, method="paper"))
 
 
 def regressor_rows(sizes: Sizes) -> Iterator[str]:
-    ours, rival = in_turns(*(measurement(jobs.scattered_seconds, sizes.points, ours) for ours in (True, False)))
-    job, ratio = f"`KineticRegressor(theta=…)`, {sizes.points:,} points", verdict(rival / ours, " × as fast", 3)
-    yield line(job, "plane", shown(ours), f"Clough-Tocher, {shown(rival)}", *ratio)
+    ours, rival = (measurement(jobs.scattered_seconds, sizes.points, ours) for ours in (True, False))
+    yield versus(f"`KineticRegressor(theta=…)`, {sizes.points:,} points", "plane", ours, PEERS["cubic"], rival)
 
 
 def stack_rows(sizes: Sizes) -> Iterator[str]:
-    for sphere, grid in GRIDS.items():
-        alone, stack = in_turns(*(at_theta(Case(sizes.small, sphere, slices=n)) for n in (1, sizes.slices)))
-        each = stack / sizes.slices
-        job = f"Each of {sizes.slices} slices with one mask, given θ, {square(sizes.small)}"
-        yield line(job, grid, shown(each), f"A lone slice, {shown(alone)}", *verdict(alone / each, " × as fast", 3))
+    stack = at_theta(Case(sizes.small, slices=sizes.slices))
+    job = f"Each of {sizes.slices} slices with one mask, given θ, {square(sizes.small)}"
+    yield versus(job, "plane", lambda: stack() / sizes.slices, "A lone slice", at_theta(Case(sizes.small)))
 
 
 def cores_rows(sizes: Sizes) -> Iterator[str]:
-    for sphere, grid in GRIDS.items():
-        huge, large = Case(sizes.tenfold, sphere), Case(sizes.large, sphere)
-        pairs = {
-            f"NumPy, given θ, {square(huge.side)}": (at_theta(huge), at_theta(huge, cores=2)),
-            f"dask, given θ, {square(huge.side)}": tuple(at_theta(huge, cores=n, dask_threads=n) for n in (1, 2)),
-            f"NumPy, `fill()`, {square(large.side)}": (
-                measurement(jobs.fill_seconds, large),
-                measurement(jobs.fill_seconds, large, cores=2),
-            ),
-        }
-        for job, pair in pairs.items():
-            one, two = in_turns(*pair)
-            ratio = verdict(one / two, " × as fast", 1.7)
-            yield line(f"Two cores, {job}", grid, shown(two), f"One core, {shown(one)}", *ratio)
+    huge, large = Case(sizes.tenfold), Case(sizes.large)
+    pairs = {
+        f"`fill()`, {square(large.side)}": [measurement(jobs.fill_seconds, large, cores=n) for n in (1, 2)],
+        f"given θ, {square(huge.side)}": [at_theta(huge, cores=n) for n in (1, 2)],
+        f"dask, given θ, {square(huge.side)}": [at_theta(huge, cores=n, dask_threads=n) for n in (1, 2)],
+    }
+    for job, (one, two) in pairs.items():
+        yield versus(f"Two cores, {job}", "plane", two, "One core", one)
 
 
 def scaling_rows(sizes: Sizes) -> Iterator[str]:
     job, before = f"Given θ, {square(sizes.tenfold)}", square(sizes.large)
-    for sphere, grid in GRIDS.items():
-        cases = Case(sizes.large, sphere), Case(sizes.tenfold, sphere)
-        few, many = in_turns(*map(at_theta, cases))
-        yield line(job, grid, shown(many), f"{before}, {shown(few)}", *verdict(many / few, " × the time", most=12))
-        peaks = [measurement(jobs.fill_bytes, case)() for case in cases]
-        few_mb, many_mb = (f"{peak / 1e6:.3g} MB" for peak in peaks)
-        yield line(job, grid, many_mb, f"{before}, {few_mb}", *verdict(peaks[1] / peaks[0], " × the memory", most=12))
-        each = verdict(peaks[0] / sizes.large**2, " bytes a cell", most=100)
-        yield line(f"Given θ, {before}", grid, few_mb, "", *each)
+    cases = Case(sizes.large), Case(sizes.tenfold)
+    yield versus(job, "plane", at_theta(cases[1]), before, at_theta(cases[0]))
+    few, many = (measurement(jobs.fill_bytes, case)() / 1e6 for case in cases)
+    yield line("Its memory", "plane", f"{many:.3g} MB", f"{before}, {few:.3g} MB", f"{many / few:.2g}")
 
 
 def import_rows(sizes: Sizes) -> Iterator[str]:
-    seconds, heavy = min(in_new_process(IMPORT) for _ in range(3))
-    yield line("`import kbr_grid` after xarray", "", shown(seconds), "", *verdict(seconds, " s", most=0.15))
-    yield line("Of numba and panel, that import loads", "", "", "", *verdict(heavy, "", most=0))
+    seconds = min(in_new_process(IMPORT)[0] for _ in range(3))
+    yield line("`import kbr_grid` after xarray", "", shown(seconds), "", "")
 
 
 def first_rows(sizes: Sizes) -> Iterator[str]:
-    runs = [
-        ("ever", "convection", "plane", 20),
-        ("in a new process", "convection", "plane", 2),
-        ("in a new process", "temperature_anomaly", "lat-lon", 2),
-    ]
     with tempfile.TemporaryDirectory() as empty:
-        for when, example, grid, mark in runs:
-            (seconds,) = in_new_process(FIRST_FILL, example, NUMBA_CACHE_DIR=empty)
-            job = f"The first `fill()` {when}, `examples.{example}`"
-            yield line(job, grid, shown(seconds), "", *verdict(seconds, " s", most=mark))
+        for when in "ever", "in a new process":
+            (seconds,) = in_new_process(FIRST_FILL, "convection", NUMBA_CACHE_DIR=empty)
+            yield line(f"The first `fill()` {when}", "plane", shown(seconds), "", "")
 
 
-def peer_table(sizes: Sizes) -> Iterator[str]:
-    yield "\n" + line("Cells", "Grid", "`fill(theta=…)`", *PEERS.values())
-    yield "|---|---|" + "--:|" * (1 + len(PEERS))
-    for side in sizes.small, sizes.large:
-        for sphere, grid in GRIDS.items():
-            case = Case(side, sphere)
-            ours, *peers = in_turns(at_theta(case), *(measurement(jobs.peer_seconds, case, peer) for peer in PEERS))
-            yield line(square(side), grid, shown(ours), *(f"{shown(peer)} ({peer / ours:.3g} ×)" for peer in peers))
+def peer_rows(sizes: Sizes) -> Iterator[str]:
+    case = Case(sizes.large)
+    for peer in "gdal", "blur":
+        theirs = measurement(jobs.peer_seconds, case, peer)
+        yield versus(f"`fill(theta=…)`, {square(case.side)}", "plane", at_theta(case), PEERS[peer], theirs)
 
 
 ROWS = {
+    "auto": auto_rows,
+    "series": series_rows,
+    "scarce": scarce_rows,
     "theta": theta_rows,
     "hot": hot_rows,
     "search": search_rows,
-    "auto": auto_rows,
     "regressor": regressor_rows,
     "stack": stack_rows,
     "cores": cores_rows,
     "scaling": scaling_rows,
     "import": import_rows,
     "first": first_rows,
-    "peers": peer_table,
+    "peers": peer_rows,
 }
 
 
@@ -248,7 +239,7 @@ def hardware() -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"any of {', '.join(ROWS)} (default: all)")
-    parser.add_argument("--small", action="store_true", help="tiny sizes, at which the marks mean nothing")
+    parser.add_argument("--small", action="store_true", help="tiny sizes, to try the script")
     options = parser.parse_args()
     if unknown := [row for row in options.rows if row not in ROWS]:
         parser.error(f"there is no row {', '.join(unknown)}; choose from {', '.join(ROWS)}")
@@ -260,14 +251,9 @@ def main() -> None:
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
     os.environ.pop("NUMBA_NUM_THREADS", None)
 
-    began, sizes = time.perf_counter(), Sizes(48, 96, 5000, 5) if options.small else Sizes()
+    began, sizes = time.perf_counter(), Sizes(48, 96, 5000, 5, 4, 91) if options.small else Sizes()
     print(hardware())
-    if chosen != ["peers"]:
-        print(
-            "\n" + line("Job", "Grid", "Ours", "Against", "Result", "Mark", "Met"),
-            "|---|---|--:|--:|--:|--:|---|",
-            sep="\n",
-        )
+    print("\n" + line("Job", "Grid", "Ours", "Against", "Ratio"), "|---|---|--:|--:|--:|", sep="\n")
     for row in chosen:
         for text in ROWS[row](sizes):
             print(text, flush=True)

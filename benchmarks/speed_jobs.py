@@ -124,3 +124,32 @@ def scattered_seconds(count: int, ours: bool) -> float:
     model = kbr_grid.KineticRegressor(theta=SIGMA**2 * SAMPLED)  # as many samples under the kernel as on the grids
     model.fit(points[:1000], values[:1000]).predict(queries[:1000])
     return median_time(lambda: model.fit(points, values).predict(queries))
+
+
+def small_stack_seconds(steps: int, way: str) -> float:
+    """Steps of 60 × 40 that share a pattern and drift, with 30% missing. `way` is "alone", "along" or "cubic"."""
+    rng = np.random.default_rng(0)
+    lasting = random_field(60, [2, 6, 18], rng)
+    changes = np.cumsum([0.2 * random_field(60, [2, 6, 18], rng) for _ in range(steps)], axis=0)
+    values = (lasting + changes + rng.normal(0, 0.02, changes.shape))[:, :, :40].astype(np.float32)
+    seen = rng.random(values.shape) > 0.3
+    if way == "cubic":
+        slices = [(np.argwhere(mask), one[mask], np.argwhere(~mask)) for one, mask in zip(values, seen, strict=True)]
+        return median_time(lambda: [griddata(*one, method="cubic") for one in slices])
+    data = xr.DataArray(np.where(seen, values, np.nan), {"time": np.arange(steps)}, ("time", "y", "x"))
+    return median_time(partial(kbr_grid.fill, data, along="time" if way == "along" else None))
+
+
+def scarce_gaps_seconds(rows: int, ours: bool) -> float:
+    """A global field with one cell in a thousand missing, filled by us or by GDAL."""
+    rng = np.random.default_rng(0)
+    columns = 2 * rows - 2
+    values = (random_field(columns, [2, 6, 18], rng)[:rows] + rng.normal(0, 0.02, (rows, columns))).astype(np.float32)
+    values[[0, -1]] = values[[0, -1], :1]  # each pole is one place
+    seen = rng.random(values.shape) > 1e-3
+    if not ours:
+        from rasterio.fill import fillnodata
+
+        return median_time(lambda: fillnodata(np.where(seen, values, 0), seen.astype(np.uint8)))
+    coords = {"lat": np.linspace(-90, 90, rows), "lon": np.arange(columns) * 360 / columns}
+    return median_time(partial(kbr_grid.fill, xr.DataArray(np.where(seen, values, np.nan), coords, ("lat", "lon"))))
