@@ -135,11 +135,29 @@ def item_values(tree: Tree, values: np.ndarray) -> np.ndarray:
     return table
 
 
+@inner
+def _groups(tree: Tree, square: float, starts: np.ndarray, stack: np.ndarray) -> int:
+    count, depth = 0, 1
+    stack[0] = 0
+    while depth:
+        depth -= 1
+        node = stack[depth]
+        first, stop, second = tree.links[node, 0], tree.links[node, 1], tree.links[node, 2]
+        is_group = tree.spread[tree.size + node] <= square
+        if second and not is_group:
+            stack[depth], stack[depth + 1] = second, node + 1
+            depth += 2
+            continue
+        for sample in range(first, first + 1 if is_group else stop):
+            starts[count] = sample
+            count += 1
+    return count
+
+
 def group_starts(tree: Tree, radius: float) -> np.ndarray:
     """The first sample of each largest group, among the tree's, whose root mean square radius is at most `radius`."""
-    start, stop, _ = tree.links[tree.spread[tree.size :] <= radius**2].T
-    inside = np.cumsum(np.bincount(start + 1, minlength=tree.size + 1) - np.bincount(stop, minlength=tree.size + 1))
-    return np.flatnonzero(inside[:-1] == 0)
+    starts = np.empty(tree.size, np.int64)
+    return starts[: _groups(tree, float(radius) ** 2, starts, np.empty(DEPTH, np.int64))]
 
 
 def periods(space: Space, dimensions: int = 3) -> np.ndarray:
@@ -148,8 +166,10 @@ def periods(space: Space, dimensions: int = 3) -> np.ndarray:
 
 
 @inner
-def _nearest(tree: Tree, queries: np.ndarray, period: np.ndarray, found: np.ndarray, stack: np.ndarray) -> None:
-    """Each query's smallest squared distances to the samples, ascending, into the rows of `found`."""
+def _nearest(
+    tree: Tree, queries: np.ndarray, period: np.ndarray, found: np.ndarray, which: np.ndarray, stack: np.ndarray
+) -> None:
+    """Each query's smallest squared distances, ascending, into the rows of `found`, and their samples into `which`."""
     links, boxes, centres = tree.links, tree.boxes, tree.centres
     dimensions, last = centres.shape[1], found.shape[1] - 1
     for query in range(len(queries)):
@@ -185,15 +205,23 @@ def _nearest(tree: Tree, queries: np.ndarray, period: np.ndarray, found: np.ndar
                     rank = last
                     while rank and found[query, rank - 1] > square:
                         found[query, rank] = found[query, rank - 1]
+                        which[query, rank] = which[query, rank - 1]
                         rank -= 1
                     found[query, rank] = square
+                    which[query, rank] = sample
+
+
+def nearest_samples(tree: Tree, queries: np.ndarray, space: Space, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The true distances from each Cartesian query to its `count` nearest samples, and their indices."""
+    found = np.full((len(queries), count), np.inf)
+    which = np.zeros(found.shape, np.int32)
+    _nearest(tree, np.ascontiguousarray(queries), periods(space, queries.shape[1]), found, which, np.empty((DEPTH, 2)))
+    return space.arc(np.sqrt(found)), which
 
 
 def nearest(tree: Tree, queries: np.ndarray, space: Space, count: int = 1) -> np.ndarray:
-    """The true distances from each Cartesian query to its `count` nearest samples."""
-    found = np.full((len(queries), count), np.inf)
-    _nearest(tree, np.ascontiguousarray(queries), periods(space, queries.shape[1]), found, np.empty((DEPTH, 2)))
-    return space.arc(np.sqrt(found))
+    """Those distances alone."""
+    return nearest_samples(tree, queries, space, count)[0]
 
 
 def spacing(tree: Tree, space: Space, probes: int = PROBES) -> float:

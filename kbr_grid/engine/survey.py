@@ -101,7 +101,6 @@ def survey(setup: Setup, summaries: Sequence[Summary]) -> Survey:
         validation=share.validation if share else None,
         complete=share is not None and share.samples.size == total,
         places=np.empty((0, 3)) if isolated else _places(summaries),
-        isolated=isolated,
         paths=summaries[0].paths,
     )
     return Survey(mask, total, blocks if setup.tiles > 1 else None, moments, fit(trial, setup.settings))

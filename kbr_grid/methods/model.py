@@ -30,9 +30,8 @@ class Trial(NamedTuple):
     complete: bool = True
     dimensions: int = 2
     places: np.ndarray | None = None
-    """The positions of some of the targets, if they are known. Samples are held out in gaps as deep as theirs."""
-    isolated: bool = False
-    """Whether all the targets of a large field lie among samples. The trial is then its windows alone."""
+    """The positions of some of the targets, if they are known. Samples are held out in gaps as deep as theirs.
+    It is empty if they all lie among samples."""
     paths: Paths | None = None
     """Under `barrier`: the ways through the mask. The trial is then complete."""
 

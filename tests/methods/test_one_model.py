@@ -10,6 +10,7 @@ import kbr_grid
 Y, X = np.indices((90, 110))
 LAYOUTS = {
     "holes": (np.random.default_rng(0).random(Y.shape) < 0.3) & (np.hypot(Y - 40, X - 45) > 20) & (Y + X < 165),
+    "sparse": np.random.default_rng(0).random(Y.shape) < 0.25,
     "tracks": (Y + X // 2) % 24 == 0,
 }
 METHODS = pytest.mark.parametrize("arguments", [{}, {"theta": 4.0}], ids=str)

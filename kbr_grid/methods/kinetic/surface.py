@@ -14,21 +14,21 @@ import numpy as np
 from kbr_grid.core import hilbert, simd
 from kbr_grid.core.samples import place, scattered
 from kbr_grid.core.space import EARTH_RADIUS_KM, FLAT, Space
-from kbr_grid.core.tree import DEPTH, Tree, build, item_values, nearest, spacing
+from kbr_grid.core.tree import DEPTH, NEIGHBOURS, Tree, build, item_values, nearest, nearest_samples, spacing
 from kbr_grid.methods.kinetic import weights
 
 COLDEST = 1 / 100
 """σ is never less than this share of d_typ: colder, the estimate no longer changes but float32 runs out of digits."""
 HOTTEST = 30
 """Nor is it more than this many times the samples' root mean square distance from their centre, for the same reason."""
-CROWD = 24
-CROWD_DEPTH = 2.5
-"""Among even samples the `CROWD` nearest lie within this many spacings beyond the first. From a gap, within fewer."""
-SPARSER = 1.5
-"""A local spacing counts from this multiple of d_typ on."""
+WITNESSES = 3
+"""The spacing at a place is the least of this many nearest samples' own, so a lone one in a cloud does not count."""
+HANDOVER = 4.0
+"""The next sample's spacing counts too, plus this many times its further distance, so that nothing jumps."""
+SPARSER = 2.0
+"""A local spacing counts from this multiple of d_typ on. Even samples reach 1.7 in a corner."""
 HEADROOM = 2.0
-"""It counts as up to this many octaves more, because a place far from its nearest sample underrates it."""
-PROBE_EVERY = 4
+"""It counts as up to this many octaves more, because the least of several spacings underrates it."""
 
 
 def kernel_for(extent: float, theta: float, order: int, d_typ: float, space: Space) -> weights.Kernel:
@@ -80,16 +80,18 @@ def _sums(
 def _sparseness(tree: Tree, queries: np.ndarray, d_typ: float, space: Space) -> np.ndarray:
     """The octaves by which the spacing at each query exceeds d_typ. It changes continuously from place to place."""
 
-    def local_spacing(places: np.ndarray) -> np.ndarray:
-        distances = nearest(tree, places, space, min(CROWD, tree.size))
-        return (distances[:, -1] - distances[:, 0]) / CROWD_DEPTH
+    def own_spacing(samples: np.ndarray) -> np.ndarray:
+        distinct, back = np.unique(samples, return_inverse=True)
+        apart = nearest(tree, tree.centres[distinct], space, min(NEIGHBOURS + 1, tree.size))[:, 1:].mean(axis=1)
+        return np.where(tree.counts[distinct] > 1, 0.0, apart)[back].reshape(samples.shape)
 
-    # The spacing at a nearby query sets an upper bound, which in a gap among even samples spares most searches.
-    probe = np.arange(len(queries)) // PROBE_EVERY
-    probes = queries[::PROBE_EVERY]
-    spacings = local_spacing(probes)[probe] + 2 / CROWD_DEPTH * np.linalg.norm(queries - probes[probe], axis=1)
+    if tree.size <= WITNESSES:
+        return np.zeros(len(queries))
+    spacings = own_spacing(nearest_samples(tree, queries, space, 1)[1])[:, 0]
     unsure = np.flatnonzero(spacings > SPARSER * d_typ)
-    spacings[unsure] = local_spacing(queries[unsure])
+    distances, samples = nearest_samples(tree, queries[unsure], space, WITNESSES + 1)
+    further = np.maximum(distances - distances[:, WITNESSES - 1, None], 0)
+    spacings[unsure] = (own_spacing(samples) + HANDOVER * further).min(axis=1)
     octaves = np.log2(np.maximum(spacings / d_typ, 1))
     return np.nan_to_num(np.clip(2 * (octaves - np.log2(SPARSER)), 0, octaves + HEADROOM), posinf=0)
 

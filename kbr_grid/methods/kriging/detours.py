@@ -27,7 +27,7 @@ from kbr_grid.core.tree import Tree
 from kbr_grid.grids.paths import Front, Graph, apart, is_settled, offer, restart, settle
 from kbr_grid.methods.kriging import sectors
 from kbr_grid.methods.kriging.patches import Patches
-from kbr_grid.methods.kriging.sectors import NODE_RADIUS, REACH, Items
+from kbr_grid.methods.kriging.sectors import REACH, Items
 
 NODES = 200
 """In open water that is a radius of 8 nodes."""
@@ -311,7 +311,7 @@ def _collect(
             if inner_radius:
                 if distance - 2 * radius > KEPT * inner_radius:
                     continue
-                allowed = NODE_RADIUS[0] * inner_radius + NODE_RADIUS[1] * max(distance - inner_radius, 0.0)
+                allowed = sectors.node_radius(distance, inner_radius)
                 allowed *= distance - 2 * radius >= queries.reach.sharp[row]
             clearance = _from_hole(graph, tree, item, queries.holes, row)
             one_path = level <= first or graph.radii[node] <= NODE_SHARE * straight

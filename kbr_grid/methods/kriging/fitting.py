@@ -106,9 +106,9 @@ def _cluster_spacing(search: Search, grains: Sequence[float]) -> float:
     return 0.0
 
 
-def fit_covariance(search: Search, has_plateau: bool = False, isolated: bool = False) -> Covariance:
+def fit_covariance(search: Search, has_plateau: bool = False, wide_gaps: bool = True) -> Covariance:
     """The likeliest covariance, with a nugget that grows with the value if the samples show one."""
-    grains = list(islice(_grains(search), NEAR_RESOLUTIONS if isolated else None))
+    grains = list(islice(_grains(search), None if wide_gaps else NEAR_RESOLUTIONS))
     likelihood = likelihood_of(search, grains)
     plain = likelihood.with_fixed_nugget()
     best = (likelihood.with_relative_nugget(plain, has_plateau) or plain).covariance

@@ -28,6 +28,8 @@ from kbr_grid.methods.settings import Settings
 
 FEW_SAMPLES = 100
 """From fewer, the variance itself is uncertain, and Student's distribution widens the standard error."""
+NARROW_GAP = 2.5
+"""Targets up to this many d_typ from a sample hardly feel the wide structures."""
 WIDEST = 8.0
 """The widest structure is at least this many times the samples' root mean square radius."""
 
@@ -52,6 +54,10 @@ def _widening(count: float) -> float:
     from scipy.special import stdtrit
 
     return float(stdtrit(count - 1, 0.975) / NORMAL_95)
+
+
+def _has_wide_gaps(search: Search, places: np.ndarray | None) -> bool:
+    return places is None or bool(len(places) and search.depths(places).max() > NARROW_GAP * search.units.d_typ)
 
 
 def _with(samples: Samples, used: np.ndarray) -> Samples:
@@ -99,7 +105,7 @@ class KrigingModel:
         units = Units(trial.space, trial.dimensions, d_typ, span, table.std(axis=0) + 1e-300, table.mean(axis=0))
         octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * trial.moments.extent / units.length + 1)))
         search = self.search_among(samples, units, octaves, tree)
-        covariance = fit_covariance(search, self.plateaus != Plateaus(), trial.isolated)
+        covariance = fit_covariance(search, self.plateaus != Plateaus(), _has_wide_gaps(search, trial.places))
         units = units._replace(first_octave=covariance.lost_octaves(float(np.median((samples.values / span) ** 2))))
         return Variant(used, units, covariance, search=search if complete.all() and not units.first_octave else None)
 

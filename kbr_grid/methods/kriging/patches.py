@@ -24,13 +24,14 @@ CROWD = 68
 """A patch that holds more samples than this is split."""
 RADIUS = 1.2
 """A patch holds the samples within this many lattice steps of its centre."""
-WIDE_CROWD = 20
+WIDE_CROWD = 36
 """The same for a patch wider than usual, which needs room for a gap's shores."""
-HANDOVER = 0.4
+HANDOVER = 0.25
 """A wide patch hands its weight over gradually: none once that crowd lies this share beyond its rim."""
 CUTOFF = 0.12
 """Taken off every tent, which spares a third of the work. Under 1/4, so that each target keeps a patch."""
-WIDE_CUTOFF = 0.0
+WIDE_CUTOFF = 0.04
+"""Less in a gap, where neighbouring patches differ more, and their mean is the steadier."""
 FINER = 6
 """How often the usual step may be halved, in clusters."""
 ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])

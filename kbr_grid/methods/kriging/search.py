@@ -19,6 +19,8 @@ from kbr_grid.methods.model import Targets
 
 DATA = 64
 """A patch among the samples is solved with this many samples and block means, or with `INNER` for one target."""
+CENTRED_CROWD = 20
+"""A patch that is centred on its one target holds this many samples."""
 BLUR = 0.2
 """A block mean's radius grows by this share of its distance from the patch's rim."""
 GRAIN = 0.1
@@ -31,6 +33,8 @@ FARTHEST = 1.5 * 2.0 ** (STRUCTURES - 1)
 """Data beyond 1.5 widths of a system's widest structure are left out: it cannot tell how unlike the target they are."""
 SIZES = (INNER, 48, 64, 80, 96, 116, sectors.SLOTS)
 """Patches with about as many sector means are solved together, in systems of these sizes."""
+FEW_PATCHES = 48
+"""So few are all solved in one size, because a batch has a fixed cost."""
 
 Batch = tuple[np.ndarray, Neighbourhoods]
 """Some patches, by their indices, and their data."""
@@ -74,7 +78,7 @@ class Search:
 
     def centred(self, places: np.ndarray, holes: Holes | None = None) -> Patches:
         """One patch on each place, as large as the samples there call for."""
-        items = nearest_items(self.tree, places, self.units.space, patches.WIDE_CROWD, holes=holes)
+        items = nearest_items(self.tree, places, self.units.space, CENTRED_CROWD, holes=holes)
         farthest = items[np.arange(len(items)), (items >= 0).sum(axis=1) - 1]
         return patches.one_each(places, self._distances(places, farthest) / RADIUS)
 
@@ -164,6 +168,8 @@ class Search:
         """Batches of neighbourhoods from the result of `sectors`. A patch with no datum is in none."""
         used = np.count_nonzero(means[:, :, sectors.COUNT], axis=1)
         classes = np.searchsorted(SIZES, used)
+        if used.size <= FEW_PATCHES:
+            classes[:] = classes.max(initial=0)
         for size_class in np.unique(classes[used > 0]):
             chosen = np.flatnonzero((classes == size_class) & (used > 0))
             own = means[chosen, -SIZES[size_class] :]

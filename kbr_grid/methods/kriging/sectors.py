@@ -32,8 +32,9 @@ TURN = 0.013
 """In full circles. It keeps the sectors' borders off the rows and columns of a grid."""
 SINGLES = 52
 """Room for the samples inside the patch."""
-NODE_RADIUS = (0.03, 0.04)
-"""A node of the tree is not opened if its radius is under these shares of r₀ and of its distance beyond r₀."""
+NODE_RADIUS = (0.03, 0.03, 0.012)
+"""A node of the tree is not opened if its radius is under this polynomial in its distance beyond r₀, both over r₀.
+With larger nodes, the estimate in a wide gap would hang on where their borders happen to be."""
 LEAST_COUNT = 0.01
 """A sector with less than this share of one sample is empty."""
 REACH = 1 + FIRST_RING * (RING_GROWTH**RINGS - 1) / (RING_GROWTH - 1)
@@ -50,6 +51,13 @@ class Items(NamedTuple):
     weights: np.ndarray
     error_variance: np.ndarray
     table: np.ndarray
+
+
+@inlined
+def node_radius(distance: float, inner: float) -> float:
+    """The largest radius of a node that is taken whole, at this distance from a patch whose r₀ is `inner`."""
+    beyond = max(distance / inner - 1, 0.0)
+    return inner * (NODE_RADIUS[0] + beyond * (NODE_RADIUS[1] + beyond * NODE_RADIUS[2]))
 
 
 @inlined
@@ -162,7 +170,7 @@ def _gather(
             hidden = in_hole(tree, item, holes, row, period) if holes.radii[row] >= 0 else 0
             if hidden == 2:
                 continue
-            allowed = NODE_RADIUS[0] * inner_radius + NODE_RADIUS[1] * (distance - inner_radius)
+            allowed = node_radius(distance, inner_radius)
             if item < size or not (hidden or radius > allowed or distance - 2 * radius < rim):
                 singles = deposit(sums, singles, north, east, rim, inner_radius, tree, items, item)
             elif links[item - size, 2]:
