@@ -98,6 +98,21 @@ def read_after(variable: xr.Variable, summary: Any) -> xr.Variable:
     return variable.copy(deep=False, data=data)
 
 
+def _read_apart(variable: xr.Variable) -> xr.Variable:
+    """A large lazy stack by a copy of its tasks, or dask would hold all of it until its last slice is in the mask.
+
+    With `read_after`, dask's threads would read every slice before they came to the small tasks that arrange the mask.
+    """
+    if variable.chunks is None or variable.size <= _READ_TWICE or variable.ndim == 2:
+        return variable
+    import dask.array as da
+
+    from kbr_grid.engine.rereading import read_again
+
+    data: Any = read_again(variable.data, da.zeros(1))
+    return variable.copy(deep=False, data=data)
+
+
 def fields_of(
     obj: xr.Dataset | xr.DataArray,
     variables: Variables = None,
@@ -128,10 +143,9 @@ def fields_of(
     for name, source in sources.items():
         layout = find_layout(obj, name, dims=dims, periodic=periodic, geometry=geometry)
         variable = gaps_as_nan(source, name)
-        inside = resolved_mask(mask, obj, variable, layout, name)
-        if inside is not None and isinstance(mask, str) and mask == "observed":
-            variable = read_after(variable, inside.data)
-        elif inside is not None:
+        is_observed = isinstance(mask, str) and mask == "observed"
+        inside = resolved_mask(mask, obj, _read_apart(variable) if is_observed else variable, layout, name)
+        if inside is not None and not is_observed:
             data = np.where(inside.data, variable.data, variable.dtype.type(np.nan))
             variable = variable.copy(deep=False, data=data)
         fields.append(Field(name, variable, layout, inside))
