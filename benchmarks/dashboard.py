@@ -63,6 +63,7 @@ def save_picture(visitor: Visitor, path: Path) -> None:
     visitor.page.set_viewport_size({"width": 1500, "height": 900})
     visitor.page.get_by_label("Dataset").select_option("Anomaly (synthetic)")
     visitor.sees("code", "temperature_anomaly")
+    visitor.page.mouse.move(700, 20)
     visitor.idle()
     visitor.page.screenshot(path=path)
 

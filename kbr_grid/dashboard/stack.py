@@ -58,8 +58,9 @@ class Choices:
         if method == "auto":
             chosen |= {"along": self.along, "covariates": self.covariates}
             chosen |= {"robust": self.robust, "barrier": self.barrier}
-        chosen |= {"bounds": self.bounds != (None, None) and self.bounds, "max_distance": self.max_distance}
-        return {key: value for key, value in chosen.items() if value}
+        chosen["bounds"] = self.bounds != (None, None) and self.bounds
+        limit = {} if self.max_distance is None else {"max_distance": self.max_distance}
+        return {key: value for key, value in chosen.items() if value} | limit
 
 
 class Stack:
