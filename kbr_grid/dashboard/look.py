@@ -82,6 +82,15 @@ class _Select(pn.widgets.Select):
         return {**super()._init_params(), "value": self.value}
 
 
+class _FloatInput(pn.widgets.FloatInput):
+    """Panel's own reads "NaN" once its value is set back to None."""
+
+    def _process_param_change(self, params: dict[str, Any]) -> dict[str, Any]:
+        properties = super()._process_param_change(params)
+        is_nan = isinstance(properties.get("value"), float) and math.isnan(properties["value"])
+        return {**properties, "value": None} if is_nan else properties
+
+
 def styled(kind: type, *objects: Any, **params: Any) -> Any:
     """A Panel layout in the page's style."""
     return kind(*objects, **{"margin": 0, "stylesheets": sheets("widget" if kind is pn.Tabs else "layout"), **params})
@@ -104,7 +113,7 @@ def helping(name: str, about: str) -> list[str]:
 
 def control(kind: Any, about: str, parameter: param.Parameter | None = None, name: str = "", **params: Any) -> Any:
     """A widget in the page's style, with a line of help. It needs a `name` if its label does not say what it is."""
-    kind = _Select if kind is pn.widgets.Select else kind
+    kind = {pn.widgets.Select: _Select, pn.widgets.FloatInput: _FloatInput}.get(kind, kind)
     styles = sheets("widget", *(["slider"] if "Slider" in kind.__name__ else []))
     params = {"margin": 0, "stylesheets": styles, **params}
     widget = kind(**params) if parameter is None else kind.from_param(parameter, **params)

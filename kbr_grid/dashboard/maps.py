@@ -21,7 +21,7 @@ from kbr_grid.dashboard.saver import Saver
 from kbr_grid.dashboard.state import State
 from kbr_grid.dashboard.workers import Task
 from kbr_grid.plot.colours import COAST, MASKED, ColourChoice, Scale, error_scale, field_scale
-from kbr_grid.plot.wording import DEGREE_TICK
+from kbr_grid.plot.wording import DEGREE_TICK, WIDEST_TICK_DEGREES
 
 ALL = "All maps"
 _FRAMING = Path(__file__).with_name("framing.js").read_text(encoding="utf-8")
@@ -194,7 +194,7 @@ class Maps(pn.viewable.Viewer):
         self.coast.data = dict(zip("xy", np.ascontiguousarray(subject.coast.T, np.float32), strict=True))
         self.ground.data = _no_image()
         is_geographic = subject.layout.kind == "geographic"
-        self.ticker.tags = [is_geographic]
+        self.ticker.update(tags=[is_geographic], max_interval=WIDEST_TICK_DEGREES if is_geographic else None)
         x_name, y_name = ("longitude", "latitude") if is_geographic else ("x", "y")
         # Bokeh shows a tooltip's label as text, but reads its value as a template: so the units go in the label.
         value = f"value ({subject.units})" if subject.units else "value"

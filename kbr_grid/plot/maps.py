@@ -10,7 +10,7 @@ from typing import Any
 import holoviews as hv
 import numpy as np
 import xarray as xr
-from bokeh.models import CustomJSTickFormatter
+from bokeh.models import BasicTicker, CustomJSTickFormatter
 from holoviews.core import Dimensioned
 
 from kbr_grid.cf.labels import text
@@ -24,7 +24,7 @@ from kbr_grid.plot import coastlines
 from kbr_grid.plot.canvas import Canvas, canvas_around, canvas_of
 from kbr_grid.plot.colours import COAST, METHOD_NAMES, ColourChoice, Scale, error_scale, field_scale
 from kbr_grid.plot.frames import Position, over, plain_title, position_words, side_by_side
-from kbr_grid.plot.wording import DEGREE_TICK, degree_formatter, long_name_of, units_of
+from kbr_grid.plot.wording import DEGREE_TICK, WIDEST_TICK_DEGREES, degree_formatter, long_name_of, units_of
 
 SAMPLED_SLICES = 8
 """The colour scale is set from this many slices, spread over the field."""
@@ -36,7 +36,7 @@ _NARROWEST = 190
 def _geographic_ticks(plot: Any, _: object) -> None:
     plot.state.xaxis.formatter = CustomJSTickFormatter(args={"sides": "EW"}, code=DEGREE_TICK)
     plot.state.yaxis.formatter = CustomJSTickFormatter(args={"sides": "NS"}, code=DEGREE_TICK)
-    plot.state.axis.ticker.desired_num_ticks = 4
+    plot.state.axis.ticker = BasicTicker(desired_num_ticks=4, max_interval=WIDEST_TICK_DEGREES)
 
 
 class _Place:

@@ -12,6 +12,8 @@ from kbr_grid.cf.labels import text
 
 SCORE_NAMES = {"l1": "L1", "rmse": "RMSE", "linf": "L∞", "r2": "R²"}
 
+WIDEST_TICK_DEGREES = 90
+"""A round 100° or 200° would put a tick at 160°W."""
 DEGREE_TICK = """const at = sides === "EW" ? ((((tick + 180) % 360) + 360) % 360) - 180 : tick
 const size = Number(Math.abs(at).toFixed(4))
 if (sides === "NS" && size > 90) return ""

@@ -157,6 +157,12 @@ def test_a_small_window_keeps_the_controls_apart_and_all_have_a_name_and_keys(vi
     assert operable.evaluate_all(f"(all) => ({described})(all).map((one) => one.outerHTML)") == []
     assert page.get_by_label("covariates").input_value() == "None"
 
+    page.get_by_label("clim: low").fill("12")
+    page.get_by_label("clim: low").press("Enter")
+    until(visitor, lambda: visitor.model("plot 0", "m.renderers[1].glyph.color_mapper.low") == 12)
+    page.get_by_role("button", name="Fit colours").press("Enter")
+    until(visitor, lambda: page.get_by_label("clim: low").input_value() == "")
+
     before = visitor.text(".readout"), visitor.model("time series", "[...m.data.estimate]")
     page.get_by_role("slider", name="θ").press("PageUp")
     visitor.sees(".help", "The variance of the kernel")
