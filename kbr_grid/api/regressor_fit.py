@@ -20,7 +20,7 @@ from kbr_grid.methods.kriging.model import KrigingModel, Variant
 from kbr_grid.methods.model import Model, Targets, Trial
 from kbr_grid.methods.settings import Settings
 
-STORED_SETTINGS = ("method", "theta", "order", "seed")
+STORED_SETTINGS = ("method", "theta", "order", "seed", "general_path")
 
 
 class Training(NamedTuple):

@@ -46,6 +46,7 @@ def _fitted_of_version_1(state: dict[str, Any]) -> dict[str, Any]:
     if state["report_"]["method"] == "paper":
         points, values = model.points, model.values
         settings = {"method": "paper", "theta": model.theta, "order": model.order, "seed": model.seed}
+        settings["general_path"] = hasattr(model.path, "cutoff")  # a `Cloud`, and no `Plane`
     else:
         levels = model._nested.levels
         (_, positions, _, _, table), tuning = levels[0]

@@ -22,5 +22,8 @@ class Settings:
     barrier: bool = False
     search: Literal["entropy", "gradient"] = "entropy"
     """How the paper's method finds θ."""
+    general_path: bool = False
+    """Whether the paper's method treats 2-D points as it does other dimensions, and so bridges wide gaps linearly.
+    Release 0.1.0 did that for uneven samples, and the regressors that it stored keep doing it."""
     validate: bool = True
     """False if nobody reads the report's held-out figures, which take time and do not change the estimate."""

@@ -58,3 +58,9 @@ def test_grid_bridges_tracks_on_the_sphere():
     gridded = kbr_grid.grid(table, resolution=0.5)["value"].to_dataframe().reset_index()
     truth = field(5 * (gridded[["lat", "lon"]].to_numpy() - [40, 0]))
     assert rmse(gridded["value"] - truth) < 0.03
+
+
+def test_straight_tracks_invent_no_anisotropy():
+    points = np.c_[np.tile(np.linspace(0, 100, 400), 6), np.repeat(np.linspace(0, 100, 6), 400)]
+    model = kbr_grid.KineticRegressor().fit(points, np.sin(points.sum(axis=1) / 33))
+    assert rmse(model.predict(QUERIES) - np.sin(QUERIES.sum(axis=1) / 33)) < 0.01

@@ -3,6 +3,7 @@
 import io
 import json
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -62,3 +63,14 @@ def test_a_pickle_of_the_first_release_predicts_and_is_stored_anew(method, share
     assert model.report_["method"] == method
     assert classes_in(pickle.dumps(model)) == {("kbr_grid", "KineticRegressor")}
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(queries), estimate)
+
+
+def test_a_model_of_tracks_from_the_first_release_still_bridges_them_linearly():
+    points = np.c_[np.tile(np.linspace(0, 1, 200), 2), np.repeat([0.0, 1.0], 200)]
+    old = SimpleNamespace(
+        points=points, values=points[:, 1], theta=1e-4, order=1, seed=0, path=SimpleNamespace(cutoff=18)
+    )
+    model = KineticRegressor()
+    model.__setstate__({"_model": old, "report_": {"method": "paper"}, "n_features_in_": 2})
+    for one in model, pickle.loads(pickle.dumps(model)):
+        np.testing.assert_allclose(one.predict([[0.5, 0.2], [0.4, 0.7]]), [0.2, 0.7], atol=1e-4)

@@ -53,20 +53,25 @@ class _OnSurface:
 class _InSpace:
     """The same in any other number of dimensions."""
 
-    def __init__(self, samples: Samples, d_typ: float, rough: bool) -> None:
+    def __init__(self, samples: Samples, dimensions: int, d_typ: float, rough: bool) -> None:
         self.values = samples.values
-        self.cloud = Cloud(samples.positions, d_typ, rough)
+        self.dimensions = dimensions
+        self.cloud = Cloud(samples.positions[:, :dimensions], d_typ, rough)
 
     def corrected(self, theta: float, order: int) -> np.ndarray:
         return self.cloud.corrected(self.values, theta, order)
 
     def predict(self, psi: np.ndarray, where: np.ndarray | Cells, theta: float, order: int) -> np.ndarray:
         assert not isinstance(where, Cells)
-        return self.cloud.predict(psi, where, theta, order)
+        return self.cloud.predict(psi, where[:, : self.dimensions], theta, order)
 
 
-def _path(samples: Samples, trial: Trial, d_typ: float, rough: bool = False) -> _OnSurface | _InSpace:
-    return _OnSurface(samples, trial.space, d_typ) if trial.dimensions == 2 else _InSpace(samples, d_typ, rough)
+def _path(
+    samples: Samples, trial: Trial, settings: Settings, d_typ: float, rough: bool = False
+) -> _OnSurface | _InSpace:
+    if trial.dimensions == 2 and not settings.general_path:
+        return _OnSurface(samples, trial.space, d_typ)
+    return _InSpace(samples, trial.dimensions, d_typ, rough)
 
 
 def _search(trial: Trial, settings: Settings) -> Optimum:
@@ -79,7 +84,7 @@ def _search(trial: Trial, settings: Settings) -> Optimum:
     validation = samples.pick(held)
     with_blocks = (training.counts > 1).any()
     apart = trial.d_typ / np.sqrt(TRAINING_SHARE) if with_blocks else spacing(build(training), trial.space)
-    path = _path(training, trial, apart, rough=True)
+    path = _path(training, trial, settings, apart, rough=True)
 
     def error(theta: float) -> float:
         estimate = path.predict(path.corrected(theta, settings.order), validation.positions, theta, settings.order)
@@ -121,7 +126,7 @@ class KineticModel:
     @cached_property
     def _corrected(self) -> tuple[_OnSurface | _InSpace, np.ndarray]:
         assert self.trial.samples is not None
-        path = _path(self.trial.samples, self.trial, self.trial.d_typ)
+        path = _path(self.trial.samples, self.trial, self.settings, self.trial.d_typ)
         return path, path.corrected(self.optimum.theta, self.settings.order)
 
     def _mean(self, targets: Targets, around: Around | None) -> np.ndarray:

@@ -45,6 +45,8 @@ ISOTROPY = 60.0
 """The weight on the anisotropy of the smallest neighbourhoods."""
 ANISOTROPY_STEP = 100.0
 """The weight on its change from one level to the next."""
+BROAD = 0.3
+"""Data along one track tell no anisotropy. It counts in full from this ratio of their width to their length."""
 SLOPE_PRECISION = 0.1
 """The weight on a covariate's slope, in ranges of the field for each standard deviation of the covariate."""
 SLOPE_SHARE = 0.2
@@ -140,7 +142,7 @@ class Likelihood:
         self.unresolved = unresolved(octaves).swapaxes(1, 2)[data.first_octaves]
         per_sample = (data.counts > 0) / np.maximum(data.counts, 1)
         self.noise_terms = np.stack([per_sample, block_noise(data.spread, data.counts), per_sample], axis=1)
-        self.level_weights = level_weights(data.levels, self.layout.levels)
+        self.level_weights = level_weights(data.levels, self.layout.levels) * _breadth(data)[:, None]
         self.centre, self.precision = self._prior()
         self.falls = -(RISING_WEIGHT**0.5) * np.diff(np.eye(RISING + 1, self.layout.size), axis=0)
 
@@ -174,7 +176,8 @@ class Likelihood:
 
     def evaluate(self, fit: Fit) -> _Evaluation:
         covariance = self.layout.covariance(fit.parameters, fit.squares is not None)
-        systems = self.data.systems(covariance, fit.roughness, 0.0 if fit.squares is None else fit.squares)
+        rounder = self.level_weights @ covariance.anisotropy - covariance.anisotropy_at(self.data.levels)
+        systems = self.data.systems(covariance, fit.roughness, 0.0 if fit.squares is None else fit.squares, rounder)
         noise_terms = self.noise_terms
         if fit.squares is not None:
             noise_terms = noise_terms.copy()
@@ -211,7 +214,7 @@ class Likelihood:
         out[:, NOISE.start : NOISE.start + 2, layout.sills] = self.unresolved * sills
         out[:, NOISE.start, layout.nugget] = covariance.nugget
         out[:, NOISE.start + 2, layout.relative] = covariance.relative_nugget
-        turning = _anisotropy_jacobian(covariance.anisotropy_at(self.data.levels))
+        turning = _anisotropy_jacobian(self.level_weights @ covariance.anisotropy)
         out[:, STRETCH, layout.anisotropy] = (turning[:, :, None] * self.level_weights[:, None, :, None]).reshape(
             count, 2, -1
         )
@@ -336,6 +339,17 @@ class Likelihood:
         new, old = ((one.found.dual / one.found.precision)[finest, inner] ** 2 for one in (at, plain))
         harm = ((new - old) * self.scored[finest, inner]).ravel()
         return float(harm.sum() / (harm.std() * np.sqrt(harm.size) + 1e-300))
+
+
+def _breadth(data: Neighbourhoods) -> np.ndarray:
+    """From 0 for a neighbourhood whose data lie on a line, to 1 for one that covers an area."""
+    if data.offsets.shape[2] != 2:
+        return np.ones(len(data.steps))
+    present = (data.counts > 0)[:, :, None]
+    middle = (data.offsets * present).sum(axis=1, keepdims=True) / present.sum(axis=1, keepdims=True)
+    away = (data.offsets - middle) * present
+    least, most = np.linalg.eigvalsh(away.swapaxes(1, 2) @ away).T
+    return np.clip(least / (BROAD**2 * most + 1e-300), 0, 1)
 
 
 def _anisotropy_jacobian(anisotropy: np.ndarray) -> np.ndarray:
