@@ -9,6 +9,7 @@ Needs the "notebooks" extra.
 import argparse
 import base64
 import io
+import re
 from pathlib import Path
 
 import nbformat
@@ -16,6 +17,8 @@ from nbclient import NotebookClient
 from PIL import Image
 
 FOLDER = Path(__file__).resolve().parent
+HTML_PICTURE = re.compile(r"""<img src=['"]data:image/png;base64,([^'"]+)""")
+PROGRESS_BAR = re.compile(r"[^\r\n]*\d+%\|[^\r\n]*")
 
 
 def execute(path: Path, quick: bool) -> nbformat.NotebookNode:
@@ -23,7 +26,27 @@ def execute(path: Path, quick: bool) -> nbformat.NotebookNode:
     for cell in notebook.cells if quick else ():
         cell.source = cell.source.replace("QUICK = False", "QUICK = True")
     resources = {"metadata": {"path": FOLDER}}
-    return NotebookClient(notebook, timeout=3600, record_timing=False, resources=resources).execute()
+    NotebookClient(notebook, timeout=3600, record_timing=False, resources=resources).execute()
+    make_plain(notebook)
+    return notebook
+
+
+def make_plain(notebook: nbformat.NotebookNode) -> None:
+    """Drop progress bars and HoloViews' scripts, and store its pictures as PNG, which every viewer shows."""
+    for cell in notebook.cells:
+        if cell.cell_type != "code":
+            continue
+        cell.outputs = [output for output in cell.outputs if not is_progress_bar(output)]
+        if "hv.extension(" in cell.source:
+            cell.outputs = [output for output in cell.outputs if output.output_type != "display_data"]
+        for output in cell.outputs:
+            if picture := HTML_PICTURE.search(output.get("data", {}).get("text/html", "")):
+                output.data = {"image/png": picture[1]}
+                output.metadata = {}
+
+
+def is_progress_bar(output: nbformat.NotebookNode) -> bool:
+    return output.get("name") == "stderr" and not PROGRESS_BAR.sub("", output.text).strip()
 
 
 def with_palette(png: str) -> str:
