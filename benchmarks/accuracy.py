@@ -24,7 +24,7 @@ import xarray as xr
 from accuracy_cases import FURTHER, SHARED, board
 
 import kbr_grid
-from kbr_grid.methods.kriging import fitting, likelihood, local
+from kbr_grid.methods.kriging import fitting, local, prior, relative_nugget
 
 Peers = dict[str, dict[str, float]]
 PEERS = ("delaunay", "clough-tocher", "gdal-fillnodata", "biharmonic", "barnes", "thin-plate", "kriging")
@@ -111,8 +111,8 @@ def _even_roughness() -> AbstractContextManager[Any]:
 WITHOUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "Nothing": nullcontext,
     "Block means in the fit": lambda: mock.patch.object(fitting, "FEWEST_BLOCKS", np.inf),
-    "The relative nugget": lambda: mock.patch.object(likelihood, "SIGNIFICANT", np.inf),
-    "The field's anisotropy": lambda: mock.patch.multiple(likelihood, ISOTROPY=1e9, ANISOTROPY_STEP=1e9),
+    "The relative nugget": lambda: mock.patch.object(relative_nugget, "SIGNIFICANT", np.inf),
+    "The field's anisotropy": lambda: mock.patch.multiple(prior, ISOTROPY=1e9, ANISOTROPY_STEP=1e9),
     "Local roughness": _even_roughness,
     "Anisotropy along the contours": lambda: mock.patch.object(local, "PROMISE", 1e30),
 }

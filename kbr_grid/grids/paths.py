@@ -217,26 +217,26 @@ def group_means(groups: np.ndarray, size: int, weights: np.ndarray, table: np.nd
     return means
 
 
-class Cloud(NamedTuple):
+class Centroids(NamedTuple):
     """Sets of points: how many each has, their centroid, and their mean squared distance from it."""
 
     counts: np.ndarray
     centres: np.ndarray
     spread: np.ndarray
 
-    def pooled(self, groups: np.ndarray, size: int) -> Cloud:
+    def pooled(self, groups: np.ndarray, size: int) -> Centroids:
         counts = np.bincount(groups, self.counts, size)
         centres = group_means(groups, size, self.counts, self.centres)
         away = self.centres - centres.take(groups, axis=0)
         squares = np.bincount(groups, self.counts * (self.spread + np.einsum("ij,ij->i", away, away)), size)
-        return Cloud(counts, centres, squares / np.where(counts > 0, counts, 1.0))
+        return Centroids(counts, centres, squares / np.where(counts > 0, counts, 1.0))
 
 
 def _graph(grid: Grid, numbers: np.ndarray, keys: np.ndarray, rows: np.ndarray, columns: np.ndarray, top: int) -> Graph:
     """The levels 0 to `top`, from the cells in Hilbert order."""
     matrix = links(grid, numbers, rows, columns)
     starts, ends = [matrix.indptr.astype(np.int64)], [matrix.indices.astype(np.int32, copy=False)]
-    clouds = [Cloud(np.ones(keys.size), positions(grid, rows, columns), np.zeros(keys.size))]
+    centroids = [Centroids(np.ones(keys.size), positions(grid, rows, columns), np.zeros(keys.size))]
     parents = []
     for _ in range(top):
         size = keys.size
@@ -248,10 +248,10 @@ def _graph(grid: Grid, numbers: np.ndarray, keys: np.ndarray, rows: np.ndarray, 
         starts.append(coarse_starts[: pieces + 1])
         ends.append(coarse_ends[: coarse_starts[pieces]])
         parents.append(above.copy())
-        clouds.append(clouds[-1].pooled(above, pieces))
+        centroids.append(centroids[-1].pooled(above, pieces))
         keys = np.empty(pieces, np.int64)
         keys[above] = squares
-    levels = np.cumsum([0, *(cloud.counts.size for cloud in clouds)])
+    levels = np.cumsum([0, *(centroid.counts.size for centroid in centroids)])
     first_links = np.cumsum([0, *(part.size for part in ends)])
     graph = Graph(
         starts=np.concatenate([[0], *(part[1:] + first for part, first in zip(starts, first_links, strict=False))]),
@@ -260,8 +260,8 @@ def _graph(grid: Grid, numbers: np.ndarray, keys: np.ndarray, rows: np.ndarray, 
         parents=np.concatenate(
             [*(part + first for part, first in zip(parents, levels[1:], strict=False)), np.full(keys.size, -1)]
         ),
-        centres=np.concatenate([cloud.centres for cloud in clouds]),
-        radii=np.sqrt(np.concatenate([cloud.spread for cloud in clouds])),
+        centres=np.concatenate([centroid.centres for centroid in centroids]),
+        radii=np.sqrt(np.concatenate([centroid.spread for centroid in centroids])),
         levels=levels,
         period=periods(grid.space),
         sphere=grid.space.sphere,

@@ -137,7 +137,7 @@ class Around:
         down, across = stencils.cells_around(rows + top, columns + left)
         down %= self.shape[0]  # as if both axes wrapped: true distances weed out the rest
         across %= self.shape[1]
-        parts = []
+        parts: list[Samples] = []
         for piece, seen in zip(self.pieces, self.seen, strict=True):
             top, left = piece.window.corner
             close = stencils.marked(seen.shape, down - top, across - left)

@@ -7,7 +7,7 @@ from kbr_grid.core.samples import scattered
 from kbr_grid.core.space import FLAT
 from kbr_grid.methods import choice
 from kbr_grid.methods.kriging.fitting import likelihood_of
-from kbr_grid.methods.kriging.likelihood import Fit
+from kbr_grid.methods.kriging.likelihood import Iterate
 from kbr_grid.methods.settings import Settings
 
 SIDE = 256
@@ -68,14 +68,14 @@ def test_the_gradient_matches_finite_differences():
     rng = np.random.default_rng(6)
     search = fitted(points[:900], values[:900], covariates=rng.normal(size=(900, 1))).variant.search
     likelihood = likelihood_of(search, [0.0, 2 * search.units.d_typ])
-    start = likelihood.centre + 0.1 * rng.normal(size=likelihood.centre.size)
-    fit = Fit(start, np.zeros(likelihood.evidence.size), None, likelihood.evidence)
+    start = likelihood.prior.centre + 0.1 * rng.normal(size=likelihood.layout.size)
+    fit = Iterate(start, np.zeros(likelihood.evidence.size), None, likelihood.evidence)
     system = likelihood.newton_system(likelihood.evaluate(fit))
 
     def objective(step):
         """Each roughness follows the parameters, as it does in Newton's step."""
         moved = fit._replace(parameters=start + step, roughness=system.roughness_response @ step)
-        return likelihood.objective(likelihood.evaluate(moved))
+        return likelihood.evaluate(moved).objective
 
     slopes = [(objective(step) - objective(-step)) / 2e-5 for step in 1e-5 * np.eye(start.size)]
     np.testing.assert_allclose(system.gradient, slopes, rtol=0.02, atol=0.05)

@@ -62,18 +62,18 @@ def _interpolate(table: np.ndarray, known: np.ndarray, wanted: np.ndarray, width
     return out.reshape(-1, *table.shape[1:])
 
 
-def _doubt(table: np.ndarray, known: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+def _interpolation_error(table: np.ndarray, known: np.ndarray, nodes: np.ndarray) -> np.ndarray:
     """For each node, how far 8-point and 6-point interpolation differ on the way to the next one."""
     middle = np.append((known[1:] + known[:-1]) / 2, known[-1])
-    doubt = np.abs(_interpolate(table, known, middle, WIDTH) - _interpolate(table, known, middle, WIDTH - 2))
-    return doubt * (np.diff(nodes, append=nodes[-1]) > 1)[:, None, None]
+    error = np.abs(_interpolate(table, known, middle, WIDTH) - _interpolate(table, known, middle, WIDTH - 2))
+    return error * (np.diff(nodes, append=nodes[-1]) > 1)[:, None, None]
 
 
-def _across_box(doubt: np.ndarray, wide: bool) -> np.ndarray:
-    """The greater doubt of each box's two sides, if the boxes are `wide` along the second axis."""
+def _across_box(error: np.ndarray, wide: bool) -> np.ndarray:
+    """The greater error of each box's two sides, if the boxes are `wide` along the second axis."""
     if wide:
-        doubt[:, :-1] = np.maximum(doubt[:, :-1], doubt[:, 1:])
-    return doubt
+        error[:, :-1] = np.maximum(error[:, :-1], error[:, 1:])
+    return error
 
 
 def _grown(boxes: np.ndarray) -> np.ndarray:
@@ -117,15 +117,17 @@ def _refine(task: _Task, rows: np.ndarray, columns: np.ndarray, slices: slice, s
 
     table = np.full((down.size, across.size, slices.stop - slices.start), np.nan)
     table[node_rows, node_columns] = evaluate(down[node_rows], across[node_columns], slices)
-    turned, doubt = table.swapaxes(0, 1), np.zeros(table.shape)
+    turned, error = table.swapaxes(0, 1), np.zeros(table.shape)
     if skips_rows:
-        doubt = _across_box(_doubt(table, y[down], down), skips_columns)
+        error = _across_box(_interpolation_error(table, y[down], down), skips_columns)
     if skips_columns:
-        doubt = np.maximum(doubt, _across_box(_doubt(turned, x[across], across), skips_rows).swapaxes(0, 1))
+        error = np.maximum(
+            error, _across_box(_interpolation_error(turned, x[across], across), skips_rows).swapaxes(0, 1)
+        )
         table = _interpolate(turned, x[across], x, WIDTH).swapaxes(0, 1)
     if skips_rows:
         table = _interpolate(table, y[down], y, WIDTH)
-    unsure = boxes[:, :, None] & ~(doubt <= TOLERANCE * scale[slices])
+    unsure = boxes[:, :, None] & ~(error <= TOLERANCE * scale[slices])
     unsure = _grown(_grown(unsure).swapaxes(0, 1)).swapaxes(0, 1)  # two interpolations can agree by chance
 
     out = table.reshape(y.size * x.size, -1).take(rows * x.size + columns, axis=0)

@@ -13,7 +13,7 @@ from kbr_grid.core.space import Space
 from kbr_grid.core.tree import build, item_values, spacing
 from kbr_grid.grids.pieces import Around
 from kbr_grid.methods.kinetic import surface, tile
-from kbr_grid.methods.kinetic.points import Cloud
+from kbr_grid.methods.kinetic.points import PointTree
 from kbr_grid.methods.kinetic.search import Optimum, search_theta
 from kbr_grid.methods.kriging.model import KrigingModel
 from kbr_grid.methods.model import Cells, Prediction, Targets, Trial
@@ -56,14 +56,14 @@ class _InSpace:
     def __init__(self, samples: Samples, dimensions: int, d_typ: float, rough: bool) -> None:
         self.values = samples.values
         self.dimensions = dimensions
-        self.cloud = Cloud(samples.positions[:, :dimensions], d_typ, rough)
+        self.tree = PointTree(samples.positions[:, :dimensions], d_typ, rough)
 
     def corrected(self, theta: float, order: int) -> np.ndarray:
-        return self.cloud.corrected(self.values, theta, order)
+        return self.tree.corrected(self.values, theta, order)
 
     def predict(self, psi: np.ndarray, where: np.ndarray | Cells, theta: float, order: int) -> np.ndarray:
         assert not isinstance(where, Cells)
-        return self.cloud.predict(psi, where[:, : self.dimensions], theta, order)
+        return self.tree.predict(psi, where[:, : self.dimensions], theta, order)
 
 
 def _path(

@@ -23,11 +23,11 @@ LEAF_SIZE = 20  # samples for each dimension
 MANY_DIMENSIONS = 5
 
 
-class Cloud:
+class PointTree:
     """Samples' positions in a k-d tree, ready for estimates at any θ.
 
     Weights under exp(-18) of the largest are dropped, or exp(-13) in many dimensions, where the number of neighbours
-    grows steeply with that cutoff. A `rough` cloud cuts at exp(-7), which is enough to compare one θ with another.
+    grows steeply with that cutoff. A `rough` tree cuts at exp(-7), which is enough to compare one θ with another.
     """
 
     def __init__(self, points: np.ndarray, d_typ: float, rough: bool = False) -> None:
@@ -83,6 +83,6 @@ class Cloud:
 
 def estimate(points: np.ndarray, values: np.ndarray, queries: np.ndarray, theta: float, order: int = 2) -> np.ndarray:
     """Algorithm 1 at the queries (m, D), from finite samples at `points` (n, D) with `values` (n,) or (n, k)."""
-    cloud = Cloud(points, typical_spacing(points))
+    cloud = PointTree(points, typical_spacing(points))
     out = cloud.predict(cloud.corrected(values, theta, order), np.asarray(queries, dtype=np.float64), theta, order)
     return out if np.ndim(values) == 2 else out[:, 0]

@@ -43,7 +43,7 @@ def kernel_for(extent: float, theta: float, order: int, d_typ: float, space: Spa
         period_y=space.period[0] / sigma,
         period_x=space.period[1] / sigma,
         free_shift=max(7.0, 4 * apart, 15 * sigma / extent),
-        lump=min(1.0, extent / sigma / 2) / 12,
+        block_radius=min(1.0, extent / sigma / 2) / 12,
         gap=max(3.0, 2 * apart),
         warmth=(apart / 3) ** 2 if apart > 4 and order else 1.0,
         apart=apart,

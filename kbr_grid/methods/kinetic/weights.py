@@ -38,7 +38,7 @@ MARGIN = 0.6
 """The list reaches this much farther, so that small shifts need no second look at the tree."""
 FLAT_ENOUGH = 1e-4
 """Below this curvature a chord of 2σ is within 0.002% of its arc."""
-FAR_LUMP = 0.15
+FAR_BLOCK = 0.15
 """In the fallback, a node whose spread is below this share of its distance counts as one heavy sample."""
 
 # Rows of `Work.lanes`: the queries' offsets from the group's origin, their north and east vectors, and results.
@@ -61,7 +61,7 @@ class Kernel(NamedTuple):
     """Beyond this length the shift is held back, which gives a finite answer on and outside the hull."""
     gap: float
     """The fallback starts this far from the nearest sample, and has taken over at twice the distance."""
-    lump: float
+    block_radius: float
     """A node whose samples lie this close to their centre (root mean square) counts as one heavy sample."""
     warmth: float
     """A kernel much colder than the samples' spacing is solved at this multiple of θ first, and then cooled."""
@@ -106,8 +106,8 @@ def _candidates(
             continue
         start, stop, own = np.int64(links[node, 0]), np.int64(links[node, 1]), np.uint64(size) + node
         width = spread[own] * scale * scale
-        lumped = (stop - start > 8) & (width < kernel.lump**2)
-        if lumped or (far and not some(inside & (square * FAR_LUMP**2 < width))):
+        as_block = (stop - start > 8) & (width < kernel.block_radius**2)
+        if as_block or (far and not some(inside & (square * FAR_BLOCK**2 < width))):
             if count == items.size:
                 return -1
             items[count] = own

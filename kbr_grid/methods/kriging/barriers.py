@@ -18,7 +18,7 @@ from kbr_grid.core.errors import Argument, InputWarning
 from kbr_grid.core.neighbours import Holes, Reach, offsets
 from kbr_grid.core.samples import Samples
 from kbr_grid.core.tree import Tree, nearest
-from kbr_grid.grids.paths import Cloud, Front, Paths, group_means
+from kbr_grid.grids.paths import Centroids, Front, Paths, group_means
 from kbr_grid.grids.pieces import Around
 from kbr_grid.methods.kriging import detours, sectors
 from kbr_grid.methods.kriging.covariance import Units
@@ -54,7 +54,7 @@ def _from_cells(paths: Paths, places: np.ndarray, cells: np.ndarray) -> np.ndarr
 def _blocks(search: Search, paths: Paths, cells: np.ndarray) -> detours.Blocks:
     """The means of the samples in each node of the graph."""
     samples, graph = search.samples, paths.graph
-    clouds = [Cloud(samples.counts, samples.positions, samples.spread)]
+    centroids = [Centroids(samples.counts, samples.positions, samples.spread)]
     items = [sectors.Items(*(part[: samples.size] for part in search.items))]
     groups = cells
     for level in paths.level_ranges():
@@ -64,9 +64,9 @@ def _blocks(search: Search, paths: Paths, cells: np.ndarray) -> detours.Blocks:
         squares = np.bincount(groups, weights**2 * error_variance, size)
         means = group_means(groups, size, weights, table)
         items.append(sectors.Items(total, squares / np.where(total > 0, total, 1.0) ** 2, means))
-        clouds.append(clouds[-1].pooled(groups, size))
+        centroids.append(centroids[-1].pooled(groups, size))
         groups = graph.parents[level] - level.stop
-    counts, centres, spread = map(np.concatenate, zip(*clouds, strict=True))
+    counts, centres, spread = map(np.concatenate, zip(*centroids, strict=True))
     above = np.concatenate([cells, graph.parents])
     children = np.flatnonzero((counts > 0) & (above >= 0))
     children = children[np.argsort(above[children], kind="stable")]

@@ -12,6 +12,8 @@ from kbr_grid.core.tree import build, group_starts, spacing
 from kbr_grid.methods.kriging.covariance import Covariance
 from kbr_grid.methods.kriging.likelihood import Likelihood
 from kbr_grid.methods.kriging.neighbourhoods import Neighbourhoods, joined
+from kbr_grid.methods.kriging.optimum import with_fixed_nugget
+from kbr_grid.methods.kriging.relative_nugget import with_relative_nugget
 from kbr_grid.methods.kriging.search import Search
 
 DATA = 40
@@ -110,6 +112,6 @@ def fit_covariance(search: Search, has_plateau: bool = False, wide_gaps: bool = 
     """The likeliest covariance, with a nugget that grows with the value if the samples show one."""
     grains = list(islice(_grains(search), None if wide_gaps else NEAR_RESOLUTIONS))
     likelihood = likelihood_of(search, grains)
-    plain = likelihood.with_fixed_nugget()
-    best = (likelihood.with_relative_nugget(plain, has_plateau) or plain).covariance
+    plain = with_fixed_nugget(likelihood)
+    best = (with_relative_nugget(likelihood, plain, has_plateau) or plain).covariance
     return replace(best, shallow=max(best.shallow, 2 * _cluster_spacing(search, grains) / search.units.length))
