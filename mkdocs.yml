@@ -43,9 +43,8 @@ plugins:
             show_source: false
             show_bases: false
             members_order: source
-            merge_init_into_class: true
-            separate_signature: true
-            line_length: 90
+            show_signature: false
+            extensions: [docs/tools/docstrings.py]
             filters: ["!^_", "^__call__$"]
 
 nav:
