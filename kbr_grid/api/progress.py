@@ -15,12 +15,15 @@ _STEPS = 1000
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
+def _in_notebook() -> bool:
+    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
 def _is_watched() -> bool:
     """Whether this is the main thread of a program on a terminal or in a notebook."""
     if threading.current_thread() is not threading.main_thread() or sys.stderr is None:
         return False
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return sys.stderr.isatty() or hasattr(shell, "kernel")
+    return sys.stderr.isatty() or _in_notebook()
 
 
 @contextlib.contextmanager
@@ -34,7 +37,10 @@ def progress_bar(label: str, wanted: bool | None) -> Iterator[Progress | None]:
 
     lock = threading.Lock()
     shown = "".join(char if char.isprintable() else " " for char in label)
-    with tqdm(desc=shown, total=_STEPS, bar_format=_FORMAT, delay=QUIET_SECONDS, leave=False, miniters=0) as bar:
+    stream = sys.stdout if _in_notebook() else sys.stderr  # a notebook would keep a red block where the bar was
+    with tqdm(
+        desc=shown, total=_STEPS, file=stream, bar_format=_FORMAT, delay=QUIET_SECONDS, leave=False, miniters=0
+    ) as bar:
 
         def advance(done: int, total: int) -> None:
             with lock:
