@@ -126,7 +126,9 @@ def verdict(regions: Sequence[Sequence[Notes]]) -> np.ndarray:
     # A region that is never seen, such as unmasked land, says nothing of the depth of a step's gaps.
     wanted = np.array([own.wanted for own in notes]) * np.isfinite(levels) + 1e-9
     depths = np.average([own.depths for own in notes], axis=0, weights=wanted)
-    is_used = is_empty | is_known & trust.are_trusted(depths, [trial for own in notes for trial in own.trials])
+    expected = np.average([own.expected for own in notes], axis=0, weights=wanted)
+    trials = [trial for own in notes for trial in own.trials]
+    is_used = is_empty | is_known & trust.are_trusted(depths, expected, trials)
     least = np.full(depths.size, 0.0 if min(own.lowest for own in notes) >= 0 else -np.inf)
     level = np.nansum(levels, axis=0) / np.maximum(np.isfinite(levels).sum(axis=0), 1)
     reported = [trial for own in notes for trial in own.reported]

@@ -24,7 +24,7 @@ from kbr_grid.methods.series import regression
 from kbr_grid.methods.series.climatology import Climatology
 from kbr_grid.methods.series.cycle import Cycle
 from kbr_grid.methods.series.lags import Lags
-from kbr_grid.methods.series.regression import Fit
+from kbr_grid.methods.series.regression import PRIOR_VALUES, Fit
 from kbr_grid.methods.series.steps import Steps
 
 
@@ -73,6 +73,8 @@ class Known(NamedTuple):
 class Background(NamedTuple):
     field: np.ndarray
     fit: Fit
+    variance_alone: np.ndarray
+    """Of each of the step's own bands but the last."""
     slots: np.ndarray
     """The predictors' places in the library. Those that were made for this step last until the next is predicted."""
 
@@ -197,7 +199,9 @@ class Library:
         chosen = np.append(slots, len(self.fields) - 1)
         sums, counts = regression.products(pyramid, self.fields, chosen, coverage, effort.values)
         fit = regression.fitted(sums, counts, start, spread, prior.variance, self._mean_products(slots))
-        return Background(pyramid.collapsed(_combined(self.bands, slots, fit.coefficients, pyramid.sizes)), fit, slots)
+        alone = (sums[:, -1, -1] + PRIOR_VALUES * self.lags.variance[:-1]) / (counts + PRIOR_VALUES)
+        field = pyramid.collapsed(_combined(self.bands, slots, fit.coefficients, pyramid.sizes))
+        return Background(field, fit, alone, slots)
 
     def _joined(self, known: Known, step: int) -> Known:
         sums, weights, _ = _weighted_sums(self.bands, self.steps.coverage, np.array([step]), np.ones(1))

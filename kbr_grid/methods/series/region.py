@@ -59,6 +59,8 @@ class Notes(NamedTuple):
     wanted: np.ndarray
     depths: np.ndarray
     """The mean distance from a wanted cell to a sample, in cells."""
+    expected: np.ndarray
+    """`trust.expected_ratio`."""
     levels: np.ndarray
     """The background's mean. NaN if nothing is known of the region."""
     lowest: float
@@ -179,6 +181,7 @@ class Region:
         depths = np.array([_depth(*pair) for pair in zip(seen, wanted, strict=True)])
         to_try = self._to_try(samples, wanted.sum(axis=(1, 2)), depths)
         layers = np.full((layer_count(request.settings), *values.shape), np.nan, values.dtype)
+        expected = np.ones(len(targets))
         trials: list[Trial] = []
         reported: list[Trial] = []
 
@@ -191,6 +194,7 @@ class Region:
                     layers[0, place] = values[place][np.isfinite(values[place])].mean()
                 continue
             background = library.background(step, known, steps.coverage[step])
+            expected[place] = trust.expected_ratio(background.fit.variance, background.variance_alone, depths[place])
             layers[0, place] = self._unscaled(background.field, step)
             layers[1, place] = dropped_share(steps.pyramid, steps.coverage[step], background.fit.variance)
             if request.settings.standard_error:
@@ -204,7 +208,9 @@ class Region:
 
         levels = layers[0].mean(axis=(1, 2), dtype=np.float64)
         lowest = float(self.window.values.min(where=np.isfinite(self.window.values), initial=np.inf))
-        return layers, Notes(samples, wanted.sum(axis=(1, 2)), depths, levels, lowest, self.slopes, trials, reported)
+        return layers, Notes(
+            samples, wanted.sum(axis=(1, 2)), depths, expected, levels, lowest, self.slopes, trials, reported
+        )
 
 
 def _is_clear(trials: Sequence[Trial]) -> bool:

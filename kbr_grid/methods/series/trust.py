@@ -2,7 +2,9 @@
 
 A trial kriges those samples twice: from the step's other samples alone, and with a background that was fitted without
 them. One trial is noisy, so each step goes by the mean log ratio of the errors in all the trials of its block, each
-weighted by how near the depth of its gaps is to the step's own.
+weighted by its precision and by how near the depth of its gaps is to the step's own. The prior is the ratio that the
+regression leads one to expect. The trials matter most on a very smooth field, where a background only roughens what
+kriging would get almost exactly.
 """
 
 from __future__ import annotations
@@ -23,12 +25,19 @@ SCORED = 300
 """At most this many of the held-out samples are estimated."""
 DEPTH_TOLERANCE = 0.7
 """The standard deviation of the kernel that weighs the trials, in the log of the depth."""
-PRIOR_RATIO = 0.8
-"""A step that is like no trial is taken to gain this much: it has few samples, and needs the other steps."""
-PRIOR_WEIGHT = 0.05
+EXPECTATION_VARIANCE = 0.07**2
+"""Of the log ratio about the one that the regression expects."""
+LEAST_EXPECTED = 0.7
+"""The regression knows nothing of how well kriging does alone, so it may promise no smaller ratio."""
+TRIAL_VARIANCE = 1.2
+"""Of a trial's log ratio, times its independent samples. Those within one depth of each other count as one."""
+CLEAR_LOSS = 0.1
+TRIAL_SCATTER = 0.2
+"""The trials overrule any expectation if their mean log ratio is above CLEAR_LOSS + TRIAL_SCATTER / √trials."""
 DECISIVE = 2.0
 """A ratio counts as at most this, or its inverse, so that one trial cannot outvote the rest."""
-LEAST_GAIN = 0.99
+LEAST_GAIN = 0.94
+"""The background is used below this ratio. What the regression expects is too hopeful by about as much."""
 
 
 class Trial(NamedTuple):
@@ -39,6 +48,11 @@ class Trial(NamedTuple):
     error: float
     """The root mean square error with the other steps."""
     error_alone: float
+
+    @property
+    def variance(self) -> float:
+        """Of the log of the ratio."""
+        return TRIAL_VARIANCE / min(self.count / self.depth**2, SCORED)
 
     @property
     def ratio(self) -> float:
@@ -92,13 +106,24 @@ def errors_of(
     return root_mean_square(helped - wanted.values), root_mean_square(alone - wanted.values)
 
 
-def are_trusted(depths: np.ndarray, trials: Sequence[Trial]) -> np.ndarray:
-    """Whether the background is used, for steps whose gaps are this deep."""
+def expected_ratio(variance: np.ndarray, variance_alone: np.ndarray, depth: float) -> float:
+    """Of the errors with and without a background, from the variances of the bands that a gap this deep hides."""
+    hidden = min(int(np.log2(depth)) + 2, variance_alone.size)
+    alone = variance_alone[:hidden].sum()
+    return float(np.clip(np.sqrt(variance[:hidden].sum() / alone), 1 / DECISIVE, DECISIVE)) if alone > 0 else 1.0
+
+
+def are_trusted(depths: np.ndarray, expected: np.ndarray, trials: Sequence[Trial]) -> np.ndarray:
+    """Whether the background is used, for a block's steps whose gaps are this deep, with these `expected_ratio`."""
+    prior = np.maximum((np.log(expected) + np.log(expected).mean()) / 2, np.log(LEAST_EXPECTED))
     if not trials:
-        return np.ones(depths.size, bool)
+        return prior < np.log(LEAST_GAIN)
     tried = np.log([trial.depth for trial in trials])
+    ratios = np.log([trial.ratio for trial in trials])
     # Shallower gaps than any that were tried gain no more than those.
     away = np.maximum(np.log(depths), tried.min())[:, None] - tried
-    weights = np.exp(-0.5 * (away / DEPTH_TOLERANCE) ** 2)
-    gains = weights @ np.log([trial.ratio for trial in trials]) + PRIOR_WEIGHT * np.log(PRIOR_RATIO)
-    return gains / (weights.sum(axis=1) + PRIOR_WEIGHT) < np.log(LEAST_GAIN)
+    nearness = np.exp(-0.5 * (away / DEPTH_TOLERANCE) ** 2)
+    count = nearness.sum(axis=1)
+    loses = nearness @ ratios > CLEAR_LOSS * count + TRIAL_SCATTER * np.sqrt(count)
+    weights = nearness * EXPECTATION_VARIANCE / np.array([trial.variance for trial in trials])
+    return ~loses & ((weights @ ratios + prior) / (weights.sum(axis=1) + 1) < np.log(LEAST_GAIN))
