@@ -43,7 +43,7 @@ def chunked(layer: Any, chunks: tuple[tuple[int, ...], ...]) -> da.Array:
     return layer.rechunk(own, method="tasks") if isinstance(layer, da.Array) else da.from_array(layer, own)
 
 
-def _array(name: str, layer: dict[Key, Any], parents: list[Any], chunks: Any, dtype: Any) -> da.Array:
+def _array(name: str, layer: dict[Any, Any], parents: list[Any], chunks: Any, dtype: Any) -> da.Array:
     graph = HighLevelGraph.from_collections(name, layer, parents)
     return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
 

@@ -92,6 +92,8 @@ def _void(inputs: Inputs, grid: Grid, settings: Settings, is_empty: Any) -> Any:
 def _in_order(inputs: Inputs, plan: Plan, label: str, progress: Progress | None) -> Rebuilt:
     """For ascending steps along the third axis from the end."""
     settings = plan.settings
+    layers: Any
+    table: Any
     if is_lazy(inputs.values):
         from kbr_grid.engine.along.graph import lazily
 

@@ -32,7 +32,7 @@ def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np
     def part(layer: Any, at: tuple[int, ...], block: int, region: int) -> Any:
         if layer is None:
             return None
-        return tasks.cut(np.broadcast_to(layer, values.shape)[*at, plan.blocks[block]], *plan.regions[region])
+        return tasks.cut(np.broadcast_to(layer, values.shape)[at][plan.blocks[block]], *plan.regions[region])
 
     def block_of(at: tuple[int, ...], block: int, region: int) -> Block:
         own = partial(part, at=at, block=block, region=region)

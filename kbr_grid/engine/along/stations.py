@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -58,7 +58,9 @@ class _Series(NamedTuple):
         return Points(points, self.values[step], error, self.covariates[step]).pick(np.flatnonzero(chosen))
 
 
-def _estimator(points: np.ndarray, values: np.ndarray, timeline: Timeline, grid: Grid, robust: bool) -> Any:
+def _estimator(
+    points: np.ndarray, values: np.ndarray, timeline: Timeline, grid: Grid, robust: bool
+) -> Callable[[np.ndarray], Estimates] | None:
     """A function from the wanted cells of `values` to their `Estimates`, or None if no station has two readings."""
     regular = np.flatnonzero(np.isfinite(values).sum(axis=0) > 1)
     if not regular.size:
@@ -73,7 +75,7 @@ def _estimator(points: np.ndarray, values: np.ndarray, timeline: Timeline, grid:
         found = network.estimates(wanted[:, regular])
         tables = np.full((2, *wanted.shape), np.nan)
         tables[:, :, regular] = found[:2]
-        return Estimates(*tables, found.common_errors)
+        return Estimates(tables[0], tables[1], found.common_errors)
 
     return estimates
 

@@ -111,7 +111,7 @@ def backgrounds(
 def _held_out(trials: Sequence[trust.Trial], is_used: bool) -> tuple[float, float]:
     if not trials:
         return np.nan, np.nan
-    counts = np.array([trial.count for trial in trials])
+    counts = np.array([trial.held_out for trial in trials])
     alone = trust.root_mean_square(np.array([trial.error_alone for trial in trials]), counts)
     return trust.root_mean_square(np.array([trial.error for trial in trials]), counts) if is_used else alone, alone
 

@@ -25,7 +25,7 @@ class Cycle:
         sizes: np.ndarray,
         probes: list[np.ndarray],
     ) -> None:
-        """`bins` and `anomalies` are the bands of the bins with these `numbers` and of the steps, less the overall mean.
+        """`bins` and `anomalies` are the bands of the bins with these `numbers` and of the steps, less their mean.
 
         `sizes` are the bins' weights, and `probes` the cells that stand for each level.
         """

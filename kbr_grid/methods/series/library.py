@@ -24,7 +24,7 @@ from kbr_grid.methods.series import regression
 from kbr_grid.methods.series.climatology import Climatology
 from kbr_grid.methods.series.cycle import Cycle
 from kbr_grid.methods.series.lags import Lags
-from kbr_grid.methods.series.regression import PRIOR_VALUES, Fit
+from kbr_grid.methods.series.regression import COEFFICIENT_FACTOR, PRIOR_VALUES, Fit
 from kbr_grid.methods.series.steps import Steps
 
 
@@ -73,8 +73,8 @@ class Known(NamedTuple):
 class Background(NamedTuple):
     field: np.ndarray
     fit: Fit
-    variance_alone: np.ndarray
-    """Of each of the step's own bands but the last."""
+    variances: np.ndarray
+    """(2, levels but the last): those to be expected in a gap, of the residual's bands and of the step's own."""
     slots: np.ndarray
     """The predictors' places in the library. Those that were made for this step last until the next is predicted."""
 
@@ -198,10 +198,12 @@ class Library:
         self.fields[-1] = self.steps.values[target]
         chosen = np.append(slots, len(self.fields) - 1)
         sums, counts = regression.products(pyramid, self.fields, chosen, coverage, effort.values)
-        fit = regression.fitted(sums, counts, start, spread, prior.variance, self._mean_products(slots))
+        whole = self._mean_products(slots)
+        fit = regression.fitted(sums, counts, start, spread, prior.variance, whole)
+        helped = fit.variance[:-1] + COEFFICIENT_FACTOR * (fit.covariance[:-1] * whole).sum(axis=(1, 2))
         alone = (sums[:, -1, -1] + PRIOR_VALUES * self.lags.variance[:-1]) / (counts + PRIOR_VALUES)
         field = pyramid.collapsed(_combined(self.bands, slots, fit.coefficients, pyramid.sizes))
-        return Background(field, fit, alone, slots)
+        return Background(field, fit, np.array([helped, alone]), slots)
 
     def _joined(self, known: Known, step: int) -> Known:
         sums, weights, _ = _weighted_sums(self.bands, self.steps.coverage, np.array([step]), np.ones(1))

@@ -194,7 +194,7 @@ class Region:
                     layers[0, place] = values[place][np.isfinite(values[place])].mean()
                 continue
             background = library.background(step, known, steps.coverage[step])
-            expected[place] = trust.expected_ratio(background.fit.variance, background.variance_alone, depths[place])
+            expected[place] = trust.expected_ratio(background.variances, depths[place])
             layers[0, place] = self._unscaled(background.field, step)
             layers[1, place] = dropped_share(steps.pyramid, steps.coverage[step], background.fit.variance)
             if request.settings.standard_error:

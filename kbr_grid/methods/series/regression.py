@@ -30,6 +30,8 @@ PRIOR_VALUES = 2.0
 """The prior's σ² counts as this many values."""
 ANCHOR_VALUES = 2.0
 """And its weights count as this many, spread over the whole region. So a few samples cannot upset a wide band."""
+COEFFICIENT_FACTOR = 3.5
+"""In a gap, the coefficients add this many times the variance that the filter gives them."""
 ROUNDING = 1e-9
 """σ² is at least this share of what the predictors could add, which keeps the systems well conditioned."""
 _TINY = 1e-14

@@ -77,7 +77,8 @@ class _Records:
         self.sills = np.zeros(len(correlations(np.zeros(1), timeline.periods)))
         self.sills[0] = 1
         if met.any():
-            self.sills = fitted_sills(*(np.concatenate(part)[met] for part in (lags, pairs, sums)), timeline.periods)
+            met_lags, counts, totals = (np.concatenate(part)[met] for part in (lags, pairs, sums))
+            self.sills = fitted_sills(met_lags, counts, totals, timeline.periods)
 
     def _covariance(self, lags: np.ndarray) -> np.ndarray:
         return np.tensordot(self.sills, correlations(np.abs(lags), self.timeline.periods), 1)

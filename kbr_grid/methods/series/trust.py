@@ -36,15 +36,15 @@ TRIAL_SCATTER = 0.2
 """The trials overrule any expectation if their mean log ratio is above CLEAR_LOSS + TRIAL_SCATTER / √trials."""
 DECISIVE = 2.0
 """A ratio counts as at most this, or its inverse, so that one trial cannot outvote the rest."""
-LEAST_GAIN = 0.94
-"""The background is used below this ratio. What the regression expects is too hopeful by about as much."""
+LEAST_GAIN = 0.99
+"""The background is used below this ratio."""
 
 
 class Trial(NamedTuple):
     step: int
     depth: float
     """The mean distance from a held-out sample to one that was kept, in cells."""
-    count: int
+    held_out: int
     error: float
     """The root mean square error with the other steps."""
     error_alone: float
@@ -52,7 +52,7 @@ class Trial(NamedTuple):
     @property
     def variance(self) -> float:
         """Of the log of the ratio."""
-        return TRIAL_VARIANCE / min(self.count / self.depth**2, SCORED)
+        return TRIAL_VARIANCE / min(self.held_out / self.depth**2, SCORED)
 
     @property
     def ratio(self) -> float:
@@ -106,11 +106,10 @@ def errors_of(
     return root_mean_square(helped - wanted.values), root_mean_square(alone - wanted.values)
 
 
-def expected_ratio(variance: np.ndarray, variance_alone: np.ndarray, depth: float) -> float:
+def expected_ratio(variances: np.ndarray, depth: float) -> float:
     """Of the errors with and without a background, from the variances of the bands that a gap this deep hides."""
-    hidden = min(int(np.log2(depth)) + 2, variance_alone.size)
-    alone = variance_alone[:hidden].sum()
-    return float(np.clip(np.sqrt(variance[:hidden].sum() / alone), 1 / DECISIVE, DECISIVE)) if alone > 0 else 1.0
+    helped, alone = variances[:, : int(np.log2(depth)) + 2].sum(axis=1)
+    return float(np.clip(np.sqrt(helped / alone), 1 / DECISIVE, DECISIVE)) if alone > 0 else 1.0
 
 
 def are_trusted(depths: np.ndarray, expected: np.ndarray, trials: Sequence[Trial]) -> np.ndarray:

@@ -17,8 +17,8 @@ from __future__ import annotations
 import numpy as np
 
 from kbr_grid.methods.series.library import Background, Known, Library
+from kbr_grid.methods.series.regression import COEFFICIENT_FACTOR
 
-COEFFICIENT_FACTOR = 3.5
 UNSEEN_FACTOR = 0.7
 UNLEARNT_FACTOR = 1.8
 FEW_SAMPLES = 10
