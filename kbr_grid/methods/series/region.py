@@ -25,6 +25,8 @@ FEWEST_TRIED = 60
 FEWEST_REPORTED = 5
 CLEAR = 0.75
 """If the first two trials both have a ratio below this, or both above its inverse, no more are needed."""
+ENOUGH = 0.055
+"""Nor are they once the mean log ratio has this standard error."""
 GOLDEN_RATIO = 1.618034
 """Its multiples spread evenly over the fractions."""
 
@@ -198,14 +200,16 @@ class Region:
             layers[0, place] = self._unscaled(background.field, step)
             layers[1, place] = dropped_share(steps.pyramid, steps.coverage[step], background.fit.variance)
             if request.settings.standard_error:
-                variance = added_variance(library, step, known, background)
+                variance = added_variance(library, step, known, background, request.settings.denoise)
                 layers[2, place] = np.sqrt(variance, dtype=np.float64) * steps.scale
-            is_judged = place in to_try and not _is_clear(trials)
+            is_judged = place in to_try and not _is_clear(trials, depths[place])
             is_reported = request.reported[place] and samples[place] >= FEWEST_REPORTED
             if (is_judged or is_reported) and (trial := self._trial(step, known, seen[place], wanted[place])):
                 trials += [trial] if is_judged else []
                 reported += [trial._replace(step=place)] if is_reported else []
 
+        if np.count_nonzero(np.isfinite(self.window.values)) == 1 and not library.distant:
+            layers[2:] = np.nan  # one sample tells no error
         levels = layers[0].mean(axis=(1, 2), dtype=np.float64)
         lowest = float(self.window.values.min(where=np.isfinite(self.window.values), initial=np.inf))
         return layers, Notes(
@@ -213,6 +217,8 @@ class Region:
         )
 
 
-def _is_clear(trials: Sequence[Trial]) -> bool:
+def _is_clear(trials: Sequence[Trial], depth: float) -> bool:
+    """Whether one more trial, of a step with gaps this deep, would add nothing."""
     ratios = [trial.ratio for trial in trials]
-    return len(ratios) >= 2 and (max(ratios) < CLEAR or min(ratios) > 1 / CLEAR)
+    precision = sum(1 / one.variance for one in trials if abs(np.log(one.depth / depth)) < trust.DEPTH_TOLERANCE)
+    return len(ratios) >= 2 and (max(ratios) < CLEAR or min(ratios) > 1 / CLEAR or precision > ENOUGH**-2)

@@ -8,6 +8,9 @@ leave uncovered:
   is what the other steps leave open, and is large where none that is near in time saw the cell;
 - σ_k² itself, if the samples are too few for kriging to learn it.
 
+With `denoise`, the noise that the background takes from the other steps is added too. Kriging takes it for the step's
+own, and of the finest band's σ² it is the share s / (1 + s), where s is the sum of the squared weights on those steps.
+
 The bands' errors are neither normal nor independent, so the factors on the three were set by the coverage of ±1.96
 standard errors on some thirty cloudy series.
 """
@@ -30,7 +33,7 @@ WELL_SEEN = 0.25
 _TINY = 1e-20
 
 
-def added_variance(library: Library, target: int, known: Known, background: Background) -> np.ndarray:
+def added_variance(library: Library, target: int, known: Known, background: Background, denoise: bool) -> np.ndarray:
     """A field, in the library's units squared."""
     pyramid, lags, fit = library.pyramid, library.lags, background.fit
     coverage = library.steps.coverage
@@ -49,4 +52,9 @@ def added_variance(library: Library, target: int, known: Known, background: Back
             added[part] += COEFFICIENT_FACTOR * (fit.covariance[level] @ bands * bands).sum(axis=0)
         added[part] *= 1 - np.minimum(own[part] * 2.0**level, 1)
     added[-1] = unlearnt[-1]
+    if denoise:
+        steps = np.count_nonzero(background.slots < library.first_made)
+        weights = fit.coefficients[0, :steps] + fit.coefficients[0, steps] / max(steps, 1)  # the composite comes next
+        squares = weights @ weights
+        added[-1] += fit.variance[0] * squares / (1 + squares)
     return np.maximum(pyramid.collapsed(added), 0)
