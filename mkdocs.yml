@@ -59,6 +59,7 @@ nav:
       - Come from another tool: how-to/from-other-tools.md
   - Topics:
       - Grids, gaps and masks: grids.md
+      - Series: series.md
       - Covariates and known errors: covariates.md
       - Outliers: outliers.md
       - Barriers: barriers.md
