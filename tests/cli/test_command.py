@@ -14,7 +14,6 @@ from kbr_grid.cli import commands
 from kbr_grid.cli.summary import report_line
 
 
-
 def cloudy():
     y, x = np.mgrid[:24, :30]
     values = np.stack([np.sin(x / 5 + step) + np.cos(y / 4) for step in range(3)]).astype("float32")
