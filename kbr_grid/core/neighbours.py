@@ -18,7 +18,7 @@ SMALL_ANGLE = 0.1
 
 
 @inlined
-def _apart(tree: Tree, item: int, places: np.ndarray, row: int, period: np.ndarray, box: bool) -> float:
+def squared_distance(tree: Tree, item: int, places: np.ndarray, row: int, period: np.ndarray, box: bool) -> float:
     """The squared distance from a place to an item's centre, or to a node's box."""
     square, dimensions = 0.0, places.shape[1]
     for axis in range(dimensions):
@@ -44,7 +44,7 @@ def _crowded(
         while depth and total <= most:
             depth -= 1
             node = stack[depth]
-            if _apart(tree, tree.size + node, places, row, period, np.bool_(True)) > radius * radius:
+            if squared_distance(tree, tree.size + node, places, row, period, np.bool_(True)) > radius * radius:
                 continue
             if tree.links[node, 2]:
                 stack[depth], stack[depth + 1] = tree.links[node, 2], node + 1
@@ -52,7 +52,7 @@ def _crowded(
             else:
                 for item in range(np.int64(tree.links[node, 0]), np.int64(tree.links[node, 1])):
                     total += tree.counts[item] * (
-                        _apart(tree, item, places, row, period, np.bool_(False)) <= radius * radius
+                        squared_distance(tree, item, places, row, period, np.bool_(False)) <= radius * radius
                     )
         out[row] = total > most
 
@@ -116,7 +116,7 @@ def in_hole(tree: Tree, item: int, holes: Holes, row: int, period: np.ndarray) -
     """0 if none of an item's samples is in the hole, 2 if all are, and 1 if some may be."""
     radius = holes.radii[row]
     is_node = item >= tree.size
-    nearest = np.sqrt(_apart(tree, item, holes.centres, row, period, is_node))
+    nearest = np.sqrt(squared_distance(tree, item, holes.centres, row, period, is_node))
     if nearest > radius:
         return 0
     if not is_node:
@@ -135,7 +135,7 @@ def _is_sharp(tree: Tree, item: int, places: np.ndarray, row: int, period: np.nd
     if count > AT_ONCE:
         return False
     room = sharp - np.sqrt((count - 1) * tree.spread[np.uint64(item)])
-    return bool(room > 0 and _apart(tree, item, places, row, period, np.bool_(False)) < room * room)
+    return bool(room > 0 and squared_distance(tree, item, places, row, period, np.bool_(False)) < room * room)
 
 
 @inner
@@ -170,13 +170,13 @@ def _walk(
                 hidden = in_hole(tree, item, holes, row, period) if holes.radii[row] >= 0 else 0
                 if hidden == 2:
                     continue
-                key = _apart(tree, item, places, row, period, np.bool_(False))
+                key = squared_distance(tree, item, places, row, period, np.bool_(False))
                 entry = 2 * item
                 if item >= size:
                     beyond = np.sqrt(key) - reach.sharp[row]
                     allowed = reach.grain[row] + reach.blur * beyond if beyond >= 0 else 0.0
                     if hidden or tree.spread[np.uint64(item)] > allowed * allowed:
-                        key = _apart(tree, item, places, row, period, np.bool_(True))
+                        key = squared_distance(tree, item, places, row, period, np.bool_(True))
                         entry += 1
                 length += 1
                 _rise(heap, np.uint64(length), np.float64(key).view(np.int64) & ~LOW_BITS | entry)

@@ -5,6 +5,8 @@ import pytest
 import xarray as xr
 from scipy.ndimage import gaussian_filter
 
+from kbr_grid import KineticRegressor
+
 Y, X = np.indices((100, 130))
 CORNER = Y / 100 + X / 260 > 1.12
 
@@ -52,3 +54,11 @@ def test_a_covariate_overrules_a_plateau():
     truth = 10 + 5.0 * lakes.rename("value")
     seen = np.random.default_rng(1).random(Y.shape) < 0.1
     assert abs(truth.where(seen).kbr.fill(covariates=1.0 * lakes) - truth).max() < 0.05
+
+
+@pytest.mark.parametrize("count", [20, 150])
+def test_a_small_clear_patch_far_from_most_samples_is_not_overlooked(count):
+    rng = np.random.default_rng(0)
+    island, mainland = rng.uniform(0, 12, (count, 2)), rng.uniform(0, 100, (10_000, 2)) + np.array([0, 3000])
+    model = KineticRegressor().fit(np.vstack([island, mainland]), np.r_[5 + island[:, 0] / 100, mainland[:, 0] / 100])
+    np.testing.assert_allclose(model.predict(rng.uniform(-15, 27, (200, 2))), 5, atol=0.5)

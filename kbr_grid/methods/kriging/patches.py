@@ -1,8 +1,9 @@
 """Overlapping patches that cover the targets: small among dense samples, and large in gaps.
 
 A patch is a tent function on a lattice. A tent is exactly a sum of the tents of a lattice twice as fine, so a patch
-with too many samples hands its weight to those, and the weights at every target still sum to 1. The lattices are
-fixed in space, so a target's patches do not depend on what else is asked.
+with too many samples hands its weight to those, and the weights at every target still sum to 1. Then the foot of
+each tent is cut off, and `predict` divides by what is left. The lattices are fixed in space, so a target's patches do
+not depend on what else is asked.
 """
 
 from __future__ import annotations

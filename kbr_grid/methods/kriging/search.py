@@ -112,6 +112,7 @@ class Search:
             centres, steps, holes = centres[chosen], steps[chosen], holes.pick(chosen)
             depths = self._straight_depths(centres, holes)
             means = sectors.sector_means(self.tree, self.items, centres, RADIUS * steps, depths, holes, units.space)
+            assert (means[holes.radii < 0, -1, sectors.COUNT] > 0).all(), "a patch has lost its nearest samples"
             for some, data in self.from_sectors(means, steps):
                 yield chosen[some], data
 

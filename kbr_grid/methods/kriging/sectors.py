@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.core.jit import helper, inlined, inner
-from kbr_grid.core.neighbours import Holes, in_hole, local_offset, tangent_frame
+from kbr_grid.core.neighbours import Holes, in_hole, local_offset, squared_distance, tangent_frame
 from kbr_grid.core.space import Space
 from kbr_grid.core.tree import DEPTH, Tree, periods
 
@@ -56,7 +56,7 @@ class Items(NamedTuple):
 @inlined
 def node_radius(distance: float, inner: float) -> float:
     """The largest radius of a node that is taken whole, at this distance from a patch whose r₀ is `inner`."""
-    beyond = max(distance / inner - 1, 0.0)
+    beyond = min(max(distance / inner, 1.0), REACH) - 1
     return inner * (NODE_RADIUS[0] + beyond * (NODE_RADIUS[1] + beyond * NODE_RADIUS[2]))
 
 
@@ -164,14 +164,15 @@ def _gather(
             north, east = local_offset(tree.centres, item, centres, row, frame, period, sphere)
             distance = math.sqrt(north * north + east * east)
             radius = math.sqrt(tree.spread[item])
-            # A node's root mean square radius says little of its farthest sample, if it holds a few far ones.
-            if distance - 4 * radius > REACH * inner_radius and distance > 12 * radius:
+            # A node's root mean square radius says little of a few far samples in it, so its box is asked too.
+            clearance = math.sqrt(squared_distance(tree, item, centres, row, period, item >= size))
+            if clearance > REACH * inner_radius:
                 continue
             hidden = in_hole(tree, item, holes, row, period) if holes.radii[row] >= 0 else 0
             if hidden == 2:
                 continue
             allowed = node_radius(distance, inner_radius)
-            if item < size or not (hidden or radius > allowed or distance - 2 * radius < rim):
+            if item < size or not (hidden or radius > allowed or clearance < max(rim, distance / 2)):
                 singles = deposit(sums, singles, north, east, rim, inner_radius, tree, items, item)
             elif links[item - size, 2]:
                 stack[depth] = item + 1
