@@ -105,12 +105,17 @@ def test_a_few_samples_in_a_corner_do_not_shift_the_whole_step():
 
 
 def test_a_seasonal_cycle_reaches_through_a_long_outage():
-    times = xr.date_range("2000-01-01", periods=72, freq="MS", calendar="360_day", use_cftime=True)
-    season = np.cos(2 * np.pi * np.arange(72) / 12)[:, None, None]
-    truth = labelled(season * (3 + smooth(0, 1, (0, 1, 1), (8, 8))) + 0.1 * smooth(1, 72, 0, (8, 8)), times)
+    times = xr.date_range("2000-01-01", periods=128, freq="MS", calendar="360_day", use_cftime=True)
+    season = np.cos(2 * np.pi * np.arange(128) / 12)[:, None, None]
+    truth = labelled(
+        smooth(4, 1, 0, (8, 8)) + season * (3 + smooth(0, 1, (0, 1, 1), (8, 8))) + 0.1 * smooth(1, 128, 0, (8, 8)),
+        times,
+    )
     given = truth.copy()
-    given[20:52] = np.nan
-    assert rmse(given.kbr.fill(along="time"), truth, given.isnull()) < 0.5
+    given[30:98] = np.nan  # so long that some steps have none near them
+    result = given.to_dataset().kbr.fill(along="time", standard_error=True)
+    assert rmse(result["z"], truth, given.isnull()) < 0.5
+    assert result["z_standard_error"][30:98].min() > 0.05
 
 
 def test_the_order_of_steps_and_dims_and_the_kind_of_times_change_nothing(plain):

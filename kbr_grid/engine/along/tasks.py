@@ -129,7 +129,7 @@ def verdict(regions: Sequence[Sequence[Notes]]) -> np.ndarray:
     expected = np.average([own.expected for own in notes], axis=0, weights=wanted)
     trials = [trial for own in notes for trial in own.trials]
     is_used = is_empty | is_known & trust.are_trusted(depths, expected, trials)
-    least = np.full(depths.size, 0.0 if min(own.lowest for own in notes) >= 0 else -np.inf)
+    least = np.full(depths.size, 0.0 if 0 <= min(own.lowest for own in notes) < np.inf else -np.inf)
     level = np.nansum(levels, axis=0) / np.maximum(np.isfinite(levels).sum(axis=0), 1)
     reported = [trial for own in notes for trial in own.reported]
     errors = [_held_out([one for one in reported if one.step == step], used) for step, used in enumerate(is_used)]

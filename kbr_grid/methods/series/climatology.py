@@ -22,6 +22,7 @@ class Bin(NamedTuple):
     sums: np.ndarray
     """float64, in the field's own units."""
     weights: np.ndarray
+    squares: np.ndarray
 
 
 Climatology = dict[int, Bin]
@@ -36,20 +37,20 @@ def climatology_of(steps: Steps, bands: np.ndarray) -> Climatology:
         own[-1] += steps.offset
         for number in np.flatnonzero(shares * steps.shares[step]).tolist():
             weights = np.ceil(steps.coverage[step] ** 2 * np.float32(shares[number] * GRAIN)) / GRAIN
-            total = added(total, {number: Bin(weights * own, weights)})
+            total = added(total, {number: Bin(weights * own, weights, weights * own**2)})
     return total
 
 
 def added(first: Climatology, second: Climatology) -> Climatology:
     both = first.keys() & second.keys()
-    return first | second | {k: Bin(first[k].sums + second[k].sums, first[k].weights + second[k].weights) for k in both}
+    return first | second | {k: Bin(*map(np.add, first[k], second[k])) for k in both}
 
 
 def without(whole: Climatology, part: Climatology) -> Climatology:
     """What is left of `whole`, in the order of the bins."""
-    rest = added(whole, {number: Bin(-own.sums, -own.weights) for number, own in part.items()})
+    rest = added(whole, {number: Bin(*map(np.negative, own)) for number, own in part.items()})
     return {
-        number: Bin(own.sums * (own.weights > 0), own.weights)
+        number: Bin(own.sums * (own.weights > 0), own.weights, own.squares * (own.weights > 0))
         for number, own in sorted(rest.items())
         if own.weights[-1]
     }
@@ -57,4 +58,9 @@ def without(whole: Climatology, part: Climatology) -> Climatology:
 
 def less(whole: Climatology, bands: np.ndarray) -> Climatology:
     """As if one field, with these bands, had been taken off every step."""
-    return {number: Bin(own.sums - own.weights * bands, own.weights) for number, own in whole.items()}
+    return {
+        number: Bin(
+            own.sums - own.weights * bands, own.weights, own.squares - bands * (2 * own.sums - own.weights * bands)
+        )
+        for number, own in whole.items()
+    }

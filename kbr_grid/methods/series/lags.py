@@ -101,6 +101,13 @@ class Lags:
             self.one_step[level] = sills @ (1 - correlations(np.ones(1), periods)[:, 0])
         self.lasting[-1] = UNKNOWN_MEAN
 
+    def lean_on_climate(self, lasting: np.ndarray, changing: np.ndarray) -> None:
+        """For steps too few to tell any lag: the variances of the distant steps' mean, and about that mean."""
+        self.lasting[:-1] = lasting[:-1]
+        self.covariance[:] = changing[:, None, None] * np.eye(self.shares.size)
+        self.variance = lasting + changing
+        self.one_step = changing
+
     def variogram(self, target: int, others: np.ndarray) -> np.ndarray:
         """(levels, others)."""
         return self.covariance[:, target, target, None] - self.covariance[:, target, others]

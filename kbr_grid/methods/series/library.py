@@ -21,7 +21,7 @@ import numpy as np
 
 from kbr_grid.core.jit import jit
 from kbr_grid.methods.series import regression
-from kbr_grid.methods.series.climatology import Climatology
+from kbr_grid.methods.series.climatology import GRAIN, Climatology
 from kbr_grid.methods.series.cycle import Cycle
 from kbr_grid.methods.series.lags import Lags
 from kbr_grid.methods.series.regression import COEFFICIENT_FACTOR, PRIOR_VALUES, Fit
@@ -56,6 +56,8 @@ SPREAD_OF_NEAREST = 0.25
 SPREAD_OF_COMPOSITES = 0.3
 SPREAD_OF_DRIFT = 1.0
 """In cells."""
+FEWEST_FOR_LAGS = 4
+"""With fewer steps that have samples, as in a long outage, the climatology stands in for their variogram."""
 PROBES = 100
 """The cells of each band that stand for the whole region."""
 _MADE = 1 + len(FADING) + 4 + 1
@@ -140,11 +142,25 @@ class Library:
         self.probes = [part.start + regression.some_cells(ever[part], PROBES) for part in pyramid.parts[:-1]]
         self.distant = float(weights[:, -1].sum() / (steps.shares.max() ** 2 or 1.0))
         self.cycle: Cycle | None = None
-        if steps.timeline.periods and distant:
-            overall = _mean(self.nothing.sums, self.nothing.weights)
+        if not distant:
+            return
+        overall = _mean(self.nothing.sums, self.nothing.weights)
+        probes = [*self.probes, np.array([pyramid.size - 1])]
+        if np.count_nonzero(steps.shares) < FEWEST_FOR_LAGS:
+            self.lags.lean_on_climate(*self._climate_variances(distant, overall, probes))
+        if steps.timeline.periods:
             bins = np.array([_mean(*own, overall) - overall for own in zip(sums, weights, strict=True)])
-            probes = [*self.probes, np.array([pyramid.size - 1])]
             self.cycle = Cycle(steps, bands - overall, list(distant), bins, weights[:, -1].astype(np.float64), probes)
+
+    def _climate_variances(
+        self, distant: Climatology, overall: np.ndarray, probes: list[np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each level: the mean square of the distant steps' mean, and their variance within the bins."""
+        scatter = sum(own.squares - own.sums**2 / np.maximum(own.weights, 1 / GRAIN) for own in distant.values())
+        scatter = np.maximum(scatter, 0) / self.steps.scale / self.steps.scale
+        lasting = [np.mean(overall[cells] ** 2) for cells in probes]
+        changing = [scatter[cells].sum() / self.nothing.weights[cells].sum() for cells in probes]
+        return np.array(lasting, np.float64), np.nan_to_num(changing)
 
     def _store(self, slot: int, stack: np.ndarray) -> None:
         self.fields[slot : slot + len(stack)] = stack
