@@ -12,9 +12,11 @@ from kbr_grid.methods.kriging.covariance import STRUCTURES, Covariance, block_no
 
 ABSENT = 1e14
 """The noise of a datum that is not there."""
-GAP_NOISE = 0.03
-"""In a gap, each datum gets this share of the variogram at the gap's depth as more noise. Otherwise the small
+GAP_NOISE = 0.1
+"""In a gap, each datum gets this share of the sills narrower than the gap's depth as more noise. Otherwise the small
 differences among the data on the shore are carried far, and the estimate hangs on how they happen to be grouped."""
+NARROWER = 4
+"""A sill counts by this power of its variogram's share at that depth, so that a smooth field gets almost none."""
 _TINY = 1e-6
 FADING = 0.1
 """A datum with a share s of one sample gets (1/s - 1) times this share of the three narrowest sills as more noise."""
@@ -77,8 +79,8 @@ class Neighbourhoods(NamedTuple):
             noise += narrower[:, :1] * per_sample + narrower[:, 1:] * block_noise(self.spread, self.counts)
         depths = np.maximum(self.depths - covariance.shallow * 0.5**self.first_octaves, 0)
         if depths.any():
-            variogram = sills * -np.expm1(-0.5 * depths[:, None] ** 2 * 0.25 ** np.arange(STRUCTURES))
-            noise += GAP_NOISE * variogram.sum(axis=1, keepdims=True)
+            reached = -np.expm1(-0.5 * depths[:, None] ** 2 * 0.25 ** np.arange(STRUCTURES))
+            noise += GAP_NOISE * (sills * reached**NARROWER).sum(axis=1, keepdims=True)
         if (per_sample > 1).any():
             noise += FADING * sills[:, :3].sum(axis=1, keepdims=True) * np.maximum(per_sample - 1, 0)
             noise[self.counts == 0] = ABSENT
