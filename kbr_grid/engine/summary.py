@@ -97,7 +97,7 @@ def _d_typ(samples: Samples, cells: tuple[np.ndarray, np.ndarray], seen: np.ndar
     probes = max(PROBES // 2 // setup.tiles, PROBES // 4)
     if setup.tiles == 1 or samples.size < NEARLY_FULL * seen.size:
         return spacing(build(samples), setup.space, probes)
-    chosen = np.linspace(0, samples.size - 1, probes).astype(np.intp)
+    chosen = np.linspace(0, samples.size - 1, probes // 4).astype(np.intp)
     close = stencils.marked(seen.shape, *stencils.cells_around(cells[0][chosen], cells[1][chosen]))
     return spacing_at(build(samples.pick(close[cells])), samples.positions[chosen], setup.space)
 

@@ -92,8 +92,10 @@ def predicted_squares(data: Neighbourhoods, noise: np.ndarray, dual: np.ndarray,
     return np.where(data.counts > 0, others**2 + np.maximum(1 / precision - noise, 0), 0.0)
 
 
-def _rougher(near: Neighbourhoods, so_far: Adaptation, systems: Systems, solution: Solution) -> Adaptation:
-    """One step towards the roughness and the noise that the inner data ask for."""
+def _rougher(
+    near: Neighbourhoods, relative: bool, so_far: Adaptation, systems: Systems, solution: Solution
+) -> Adaptation:
+    """One step towards the roughness and the noise that the inner data ask for. `relative` is for that nugget."""
     present = np.minimum(near.counts, 1)
     noise = systems.noise * (present > 0)
     departures = systems.values - systems.values[:, -1:]
@@ -102,7 +104,7 @@ def _rougher(near: Neighbourhoods, so_far: Adaptation, systems: Systems, solutio
     change = np.log((np.maximum(energy, 0) + 0.02) / (freedom + 0.02))
     weight = (freedom + 0.5) * ROUGHNESS_SPREAD**2 / 2
     roughness = (so_far.roughness + 1.2 * change) * weight / (weight + 1)
-    squares = predicted_squares(near, systems.noise, solution.dual, solution.precision)
+    squares = predicted_squares(near, systems.noise, solution.dual, solution.precision) if relative else so_far.squares
     return Adaptation(np.clip(roughness, -20, 20), squares)
 
 
@@ -120,11 +122,12 @@ def _contours(probed: np.ndarray) -> np.ndarray:
 def _adapt(data: Neighbourhoods, covariance: Covariance) -> tuple[Adaptation, np.ndarray, np.ndarray]:
     """From the inner data: each patch's adaptation, its anisotropy along the contours, and what that gains."""
     near = data.innermost(INNER)
+    relative = covariance.relative_nugget > 0
     count, size, dimensions = near.offsets.shape
     squares = np.mean(near.values[:, -INNER // 2 :] ** 2, axis=1, keepdims=True)
     adapted = Adaptation(np.zeros(count), np.repeat(squares, size, axis=1))
     systems = near.systems(covariance, *adapted)
-    adapted = _rougher(near, adapted, systems, solver.solve(systems, leave_out=True))
+    adapted = _rougher(near, relative, adapted, systems, solver.solve(systems, leave_out=True))
     systems = near.systems(covariance, *adapted)
     contours = np.zeros((count, 2))
     promise = np.full(count, -np.inf)
@@ -137,7 +140,7 @@ def _adapt(data: Neighbourhoods, covariance: Covariance) -> tuple[Adaptation, np
         promise = _judged(near, solution)[0] - _judged(near, stretched)[0]
     else:
         solution = solver.solve(systems, leave_out=True)
-    adapted = _rougher(near, adapted, systems, solution)
+    adapted = _rougher(near, relative, adapted, systems, solution)
     outer = data.values[:, :-size] ** 2
     squares = np.hstack([(outer + adapted.squares.mean(axis=1, keepdims=True)) / 2, adapted.squares])
     return adapted._replace(squares=squares), contours, promise

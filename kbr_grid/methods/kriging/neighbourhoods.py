@@ -73,7 +73,8 @@ class Neighbourhoods(NamedTuple):
         factor = np.exp(roughness)[:, None]
         sills = factor * covariance.sills_from(self.first_octaves)
         per_sample = 1 / np.maximum(self.counts, _TINY)
-        noise = (covariance.nugget + covariance.relative_nugget * squares) * per_sample + self.error_variance
+        nugget = covariance.nugget + (covariance.relative_nugget * squares if covariance.relative_nugget else 0.0)
+        noise = nugget * per_sample + self.error_variance
         if self.first_octaves.any():
             narrower = factor * covariance.unresolved_from(self.first_octaves)
             noise += narrower[:, :1] * per_sample + narrower[:, 1:] * block_noise(self.spread, self.counts)

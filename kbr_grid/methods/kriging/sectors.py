@@ -61,6 +61,15 @@ def node_radius(distance: float, inner: float) -> float:
 
 
 @inlined
+def _turns(north: float, east: float) -> float:
+    """atan2 in full circles, to within 0.3°, from arctan t ≈ t · (π/4 + 0.273 · (1 - t)) for t from 0 to 1."""
+    ratio = min(abs(north), abs(east)) / (max(abs(north), abs(east)) + 1e-300)
+    turns = ratio * (1 / 8 + 0.273 / (2 * math.pi) * (1 - ratio))
+    turns = 0.25 - turns if abs(north) > abs(east) else turns
+    return math.copysign(0.5 - turns if east < 0 else turns, north)
+
+
+@inlined
 def _upper_share(coordinate: float) -> float:
     """The share of the bin above, for a coordinate that is whole at the bins' middles."""
     return min(max((coordinate - math.floor(coordinate) - 0.5) / OVERLAP + 0.5, 0.0), 1.0)
@@ -99,8 +108,8 @@ def deposit(
         _add(sums, SECTORS * RINGS + singles, 1.0, north, east, tree, items, item)
         return singles + 1
     beyond = max(distance / inner - 1, 0.0) * ((RING_GROWTH - 1) / FIRST_RING)
-    radial = max(math.log(beyond + 1) / math.log(RING_GROWTH) - 0.5, 0.0)
-    bearing = (math.atan2(north, east) / (2 * math.pi) + 1 + TURN) * SECTORS
+    radial = max(math.log(np.float32(beyond + 1)) * (1 / math.log(RING_GROWTH)) - 0.5, 0.0)
+    bearing = (_turns(north, east) + 1 + TURN) * SECTORS
     outer_share = _upper_share(radial)
     for ring in range(int(radial), min(int(radial) + 2, RINGS)):
         share = outer_share if ring > int(radial) else 1 - outer_share
