@@ -25,7 +25,7 @@ WIDE_SLOPE_WEIGHT = 10.0
 OFF_SURFACE_SLOPE_WEIGHT = 1.0
 """That law is known of maps. In other numbers of dimensions, a smooth function is as likely."""
 RISING = 2
-RISING_WEIGHT = 10.0
+RISING_WEIGHT = 5.0
 """The first `RISING` sills should not exceed the next wider one. Else white noise could pass for a structure."""
 VAGUE = 0.005
 """The weight that ties every variance to its first guess, so that one that the data do not see stays finite."""
