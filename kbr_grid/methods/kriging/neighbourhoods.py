@@ -17,6 +17,8 @@ GAP_NOISE = 0.1
 differences among the data on the shore are carried far, and the estimate hangs on how they happen to be grouped."""
 NARROWER = 4
 """A sill counts by this power of its variogram's share at that depth, so that a smooth field gets almost none."""
+THIN = 0.1
+"""A sector that only grazes the samples comes and goes with the least shift, so it gets that noise many times."""
 _TINY = 1e-6
 FADING = 0.1
 """A datum with a share s of one sample gets (1/s - 1) times this share of the three narrowest sills as more noise."""
@@ -59,6 +61,12 @@ class Neighbourhoods(NamedTuple):
         centre = centre[:, None] if repeats is None else np.repeat(centre, repeats, axis=0)
         return (covariates - centre) * np.sqrt(covariance.slope_variances)
 
+    def _thinness(self) -> np.ndarray:
+        """1 for most data, and more for one that holds under `THIN` of the samples that its distance has room for."""
+        squares = np.einsum("pij,pij->pi", self.offsets, self.offsets)
+        density = self.counts / np.maximum(squares, self.steps[:, None] ** 2 + _TINY)
+        return np.maximum(THIN * density.max(axis=1, keepdims=True) / (density + _TINY**2), 1)
+
     def systems(
         self,
         covariance: Covariance,
@@ -81,7 +89,7 @@ class Neighbourhoods(NamedTuple):
         depths = np.maximum(self.depths - covariance.shallow * 0.5**self.first_octaves, 0)
         if depths.any():
             reached = -np.expm1(-0.5 * depths[:, None] ** 2 * 0.25 ** np.arange(STRUCTURES))
-            noise += GAP_NOISE * (sills * reached**NARROWER).sum(axis=1, keepdims=True)
+            noise += GAP_NOISE * (sills * reached**NARROWER).sum(axis=1, keepdims=True) * self._thinness()
         if (per_sample > 1).any():
             noise += FADING * sills[:, :3].sum(axis=1, keepdims=True) * np.maximum(per_sample - 1, 0)
             noise[self.counts == 0] = ABSENT
