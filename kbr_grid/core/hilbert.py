@@ -10,6 +10,8 @@ import numpy as np
 from kbr_grid.core.jit import inner
 
 BITS = 30
+FEW = 0.02
+"""Under this share of a window's cells, sorting their keys is quicker than walking past all the others."""
 
 # For each of the curve's four orientations, and each quadrant (2 * row bit + column bit): its rank, and the
 # orientation inside it.
@@ -64,17 +66,29 @@ def _walk(
 
 def walk(chosen: np.ndarray, top: int = 0, left: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Keys, rows and columns of the True cells in Hilbert order, for a window whose corner is at (top, left)."""
+    count = np.count_nonzero(chosen)
+    if count < FEW * chosen.size:
+        rows, columns = np.divmod(np.flatnonzero(chosen), chosen.shape[1])
+        keys = cell_keys(rows + top, columns + left)
+        order = np.argsort(keys)
+        return keys[order], rows[order].astype(np.int32), columns[order].astype(np.int32)
     ranges = [
         np.arange(start - start % 8, start + size, 8) for start, size in zip((top, left), chosen.shape, strict=True)
     ]
     squares = np.empty((4, ranges[0].size * ranges[1].size), np.int64)
     squares[2], squares[3] = np.repeat(ranges[0], ranges[1].size), np.tile(ranges[1], ranges[0].size)
     _keys(squares[2], squares[3], 3, squares[0], squares[1])
-    count = np.count_nonzero(chosen)
     keys, rows, columns = np.empty(count + 1, np.int64), np.empty(count + 1, np.int32), np.empty(count + 1, np.int32)
     ordered = squares.take(np.argsort(squares[0]), axis=1)
     _walk(np.require(chosen, bool, ["C", "W"]), top, left, ordered, keys, rows, columns)
     return keys[:count], rows[:count], columns[:count]
+
+
+def run_starts(keys: np.ndarray) -> np.ndarray:
+    """Where each run of equal keys begins."""
+    begins = np.ones(keys.size, bool)
+    begins[1:] = keys[1:] != keys[:-1]
+    return np.flatnonzero(begins)
 
 
 def cell_keys(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

@@ -13,26 +13,59 @@ from kbr_grid.core.tree import DEPTH, Tree, periods
 LOW_BITS = 2**32 - 1
 NOTHING = 2**63 - 1
 AT_ONCE = 12
+"""A node of up to this many samples may give them all at once, which is quicker than opening it further."""
 SMALL_ANGLE = 0.1
 """Below this tangent, four terms of the series for arctan are right to 1e-9."""
 
 
 @inlined
+def _wrapped(away: float, period: float) -> float:
+    return away - period * np.rint(away / period) if period else away
+
+
+@inlined
+def _gap(place: float, low: float, high: float, period: float) -> float:
+    """The distance along one axis from a place to an interval."""
+    half = (high - low) / 2
+    return max(abs(_wrapped(place - (low + half), period)) - half, 0.0)
+
+
+@inlined
+def _to_box(boxes: np.ndarray, node: int, places: np.ndarray, row: int, period: np.ndarray) -> float:
+    """The squared distance from a place to a node's box. Three axes, the usual number, are spelled out for speed."""
+    box, place, dimensions = boxes[np.uint64(node)], places[np.uint64(row)], places.shape[1]
+    if dimensions == 3:
+        first = _gap(place[0], box[0], box[3], period[0])
+        second = _gap(place[1], box[1], box[4], period[1])
+        third = _gap(place[2], box[2], box[5], 0.0)
+        return first * first + second * second + third * third
+    square = 0.0
+    for axis in range(dimensions):
+        square += _gap(place[axis], box[axis], box[dimensions + axis], period[axis]) ** 2
+    return square
+
+
+@inlined
+def _to_centre(centres: np.ndarray, item: int, places: np.ndarray, row: int, period: np.ndarray) -> float:
+    """The same to an item's centre."""
+    centre, place, dimensions = centres[np.uint64(item)], places[np.uint64(row)], places.shape[1]
+    if dimensions == 3:
+        first = _wrapped(place[0] - centre[0], period[0])
+        second = _wrapped(place[1] - centre[1], period[1])
+        third = place[2] - centre[2]
+        return first * first + second * second + third * third
+    square = 0.0
+    for axis in range(dimensions):
+        square += _wrapped(place[axis] - centre[axis], period[axis]) ** 2
+    return square
+
+
+@inlined
 def squared_distance(tree: Tree, item: int, places: np.ndarray, row: int, period: np.ndarray, box: bool) -> float:
     """The squared distance from a place to an item's centre, or to a node's box."""
-    square, dimensions = 0.0, places.shape[1]
-    for axis in range(dimensions):
-        middle, half = tree.centres[np.uint64(item), axis], 0.0
-        if box:
-            node = np.uint64(item - tree.size)
-            half = (tree.boxes[node, dimensions + axis] - tree.boxes[node, axis]) / 2
-            middle = tree.boxes[node, axis] + half
-        gap = places[np.uint64(row), axis] - middle
-        if period[axis]:
-            gap -= period[axis] * np.rint(gap / period[axis])
-        gap = max(abs(gap) - half, 0.0)
-        square += gap * gap
-    return square
+    if box:
+        return _to_box(tree.boxes, item - tree.size, places, row, period)
+    return _to_centre(tree.centres, item, places, row, period)
 
 
 @inner
@@ -44,15 +77,15 @@ def _crowded(
         while depth and total <= most:
             depth -= 1
             node = stack[depth]
-            if squared_distance(tree, tree.size + node, places, row, period, np.bool_(True)) > radius * radius:
+            if _to_box(tree.boxes, node, places, row, period) > radius * radius:
                 continue
-            if tree.links[node, 2]:
+            if tree.links[node, 2] and tree.counts[tree.size + node] > AT_ONCE:
                 stack[depth], stack[depth + 1] = tree.links[node, 2], node + 1
                 depth += 2
             else:
                 for item in range(np.int64(tree.links[node, 0]), np.int64(tree.links[node, 1])):
                     total += tree.counts[item] * (
-                        squared_distance(tree, item, places, row, period, np.bool_(False)) <= radius * radius
+                        _to_centre(tree.centres, item, places, row, period) <= radius * radius
                     )
         out[row] = total > most
 
@@ -135,7 +168,7 @@ def _is_sharp(tree: Tree, item: int, places: np.ndarray, row: int, period: np.nd
     if count > AT_ONCE:
         return False
     room = sharp - np.sqrt((count - 1) * tree.spread[np.uint64(item)])
-    return bool(room > 0 and squared_distance(tree, item, places, row, period, np.bool_(False)) < room * room)
+    return bool(room > 0 and _to_centre(tree.centres, item, places, row, period) < room * room)
 
 
 @inner
@@ -170,13 +203,13 @@ def _walk(
                 hidden = in_hole(tree, item, holes, row, period) if holes.radii[row] >= 0 else 0
                 if hidden == 2:
                     continue
-                key = squared_distance(tree, item, places, row, period, np.bool_(False))
+                key = _to_centre(tree.centres, item, places, row, period)
                 entry = 2 * item
                 if item >= size:
                     beyond = np.sqrt(key) - reach.sharp[row]
                     allowed = reach.grain[row] + reach.blur * beyond if beyond >= 0 else 0.0
                     if hidden or tree.spread[np.uint64(item)] > allowed * allowed:
-                        key = squared_distance(tree, item, places, row, period, np.bool_(True))
+                        key = _to_box(tree.boxes, item - size, places, row, period)
                         entry += 1
                 length += 1
                 _rise(heap, np.uint64(length), np.float64(key).view(np.int64) & ~LOW_BITS | entry)
@@ -204,11 +237,6 @@ def tangent_frame(centres: np.ndarray, row: int, sphere: bool) -> tuple[float, f
     if not ring:
         return 0.0, centres[row, 2] / EARTH_RADIUS_KM, 1.0, 0.0
     return ring / EARTH_RADIUS_KM, centres[row, 2] / EARTH_RADIUS_KM, centres[row, 0] / ring, centres[row, 1] / ring
-
-
-@inlined
-def _wrapped(away: float, period: float) -> float:
-    return away - period * np.rint(away / period) if period else away
 
 
 @inlined

@@ -81,7 +81,7 @@ class Samples(NamedTuple):
     def blocks(self, size: int) -> Samples:
         """The mean of each aligned square of `size` cells, a power of two. The keys must be those of cells."""
         keys = self.keys & -(size * size)
-        return self._replace(keys=keys).means(np.flatnonzero(np.diff(keys, prepend=-1)))
+        return self._replace(keys=keys).means(hilbert.run_starts(keys))
 
     def means(self, starts: np.ndarray) -> Samples:
         """One block mean for each run of entries. The runs begin at `starts`."""
@@ -183,7 +183,7 @@ def split_keys(points: np.ndarray) -> np.ndarray:
     keys = np.zeros(len(points), np.int64)
     order = np.arange(len(points))
     for _ in range(len(points).bit_length()):
-        starts = np.flatnonzero(np.diff(keys, prepend=-1))
+        starts = hilbert.run_starts(keys)
         sizes = np.diff(starts, append=len(keys))
         ordered = points[order]
         widest = (np.maximum.reduceat(ordered, starts) - np.minimum.reduceat(ordered, starts)).argmax(axis=1)

@@ -80,7 +80,8 @@ def _share(samples: Samples, cells: tuple[np.ndarray, np.ndarray], piece: Piece,
     quota = max(0 if isolated else trial_size(setup.settings) // setup.tiles, WINDOW_SAMPLES)
     core = np.ones(samples.size, bool)
     if setup.tiles > 1 and samples.size > quota:
-        varied = np.flatnonzero(np.diff(samples.values[:, 0]))  # a plateau, such as no rain, teaches nothing
+        values = samples.values[:, 0]
+        varied = np.flatnonzero(values[1:] != values[:-1])  # a plateau, such as no rain, teaches nothing
         centre = varied[varied.size // 2] if varied.size else samples.size // 2
         away = np.maximum(*(np.abs(axis // setup.block - axis[centre] // setup.block) for axis in cells))
         radius = np.partition(away, quota)[quota]
@@ -99,7 +100,8 @@ def _d_typ(samples: Samples, cells: tuple[np.ndarray, np.ndarray], seen: np.ndar
         return spacing(build(samples), setup.space, probes)
     chosen = np.linspace(0, samples.size - 1, probes // 4).astype(np.intp)
     close = stencils.marked(seen.shape, *stencils.cells_around(cells[0][chosen], cells[1][chosen]))
-    return spacing_at(build(samples.pick(close[cells])), samples.positions[chosen], setup.space)
+    near = samples.pick(close.take(cells[0] * seen.shape[1] + cells[1]))
+    return spacing_at(build(near), samples.positions[chosen], setup.space)
 
 
 def _places(piece: Piece, wanted: np.ndarray) -> np.ndarray:

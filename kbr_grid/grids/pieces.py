@@ -79,7 +79,7 @@ def beyond(blocks: Samples, near: Sequence[Samples], block: int) -> np.ndarray:
     outside = np.ones(blocks.size, bool)
     for part in near:
         keys = part.keys & -(block * block)
-        outside[np.searchsorted(blocks.keys, keys[np.flatnonzero(np.diff(keys, prepend=-1))])] = False
+        outside[np.searchsorted(blocks.keys, keys[hilbert.run_starts(keys)])] = False
     return outside
 
 

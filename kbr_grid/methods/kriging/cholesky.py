@@ -82,7 +82,7 @@ class Workspace(NamedTuple):
         _, size, columns = systems.points.shape
         lengths = (
             (size + 1) * columns,
-            4 * size + 8,
+            4 * size + 4,
             STRUCTURES,
             size * STRUCTURES,
             size * STRUCTURES,
@@ -129,12 +129,8 @@ def put_systems(work: Workspace, systems: Systems, first: int) -> None:
 
 
 @inlined
-def covariances(work: Workspace, point: int, count: int, row: int, is_datum: bool) -> None:
-    """Write the covariances of a point with the first `count` data into `lower`, from `row` on.
-
-    Each Gaussian is the fourth power of the next wider one, so one `exp` serves all the structures.
-    """
-    points, damped, lower, columns = work.points, work.damped, work.lower, work.columns
+def _widest_gaussians(work: Workspace, point: int, count: int, row: int) -> None:
+    points, columns = work.points, work.columns
     for j in range(0, count, 4):
         a = b = c = d = double(0.0)
         for axis in range(work.dimensions):
@@ -143,28 +139,46 @@ def covariances(work: Workspace, point: int, count: int, row: int, is_datum: boo
             p, q = here - load(points, first), here - load(points, first + columns)
             r, s = here - load(points, first + 2 * columns), here - load(points, first + 3 * columns)
             a, b, c, d = a - p * p, b - q * q, c - r * r, d - s * s
-        a, b, c, d = exp2(a), exp2(b), exp2(c), exp2(d)
-        p = q = r = s = double(0.0)
-        for term in range(work.dimensions, columns):
-            here = load(points, point * columns + term)
-            first = j * columns + term
-            p, q = p + here * load(points, first), q + here * load(points, first + columns)
-            r, s = r + here * load(points, first + 2 * columns), s + here * load(points, first + 3 * columns)
+        store(work.lower, row + j, exp2(a))
+        store(work.lower, row + j + 1, exp2(b))
+        store(work.lower, row + j + 2, exp2(c))
+        store(work.lower, row + j + 3, exp2(d))
+
+
+@inlined
+def _sum_structures(work: Workspace, point: int, count: int, row: int, is_block: bool) -> None:
+    """Each Gaussian is the fourth power of the next wider one, so one `exp` serves all the structures."""
+    for j in range(0, count, 2):
+        a, b = load(work.lower, row + j), load(work.lower, row + j + 1)
+        p = q = double(0.0)
         for k in range(STRUCTURES - 1, -1, -1):
-            own = load(work.damping, point * STRUCTURES + k) if is_datum else double(1.0)
-            first = j * STRUCTURES + k
-            p += a * own * load(damped, first)
-            q += b * own * load(damped, first + STRUCTURES)
-            r += c * own * load(damped, first + 2 * STRUCTURES)
-            s += d * own * load(damped, first + 3 * STRUCTURES)
+            own = load(work.damping, point * STRUCTURES + k) if is_block else double(1.0)
+            p += a * own * load(work.damped, j * STRUCTURES + k)
+            q += b * own * load(work.damped, (j + 1) * STRUCTURES + k)
             if not k & 1:
-                a, b, c, d = larger(a, NEGLIGIBLE), larger(b, NEGLIGIBLE), larger(c, NEGLIGIBLE), larger(d, NEGLIGIBLE)
-            a, b, c, d = a * a, b * b, c * c, d * d
-            a, b, c, d = a * a, b * b, c * c, d * d
-        store(lower, row + j, p)
-        store(lower, row + j + 1, q)
-        store(lower, row + j + 2, r)
-        store(lower, row + j + 3, s)
+                a, b = larger(a, NEGLIGIBLE), larger(b, NEGLIGIBLE)
+            a, b = a * a, b * b
+            a, b = a * a, b * b
+        store(work.lower, row + j, p)
+        store(work.lower, row + j + 1, q)
+
+
+@helper
+def covariances(work: Workspace, point: int, count: int, row: int, is_block: bool) -> None:
+    """Write the covariances of a point with the first `count` data into `lower`, from `row` on.
+
+    `is_block` tells whether the point is a block mean in any lane. Separate passes keep each within the registers.
+    """
+    points, lower, columns = work.points, work.lower, work.columns
+    _widest_gaussians(work, point, count, row)
+    if is_block:
+        _sum_structures(work, point, count, row, np.bool_(True))
+    else:
+        _sum_structures(work, point, count, row, np.bool_(False))
+    for term in range(work.dimensions, columns):
+        here = load(points, point * columns + term)
+        for j in range(count):
+            store(lower, row + j, load(lower, row + j) + here * load(points, j * columns + term))
 
 
 @helper
@@ -216,7 +230,10 @@ def factorise(work: Workspace) -> Any:
             store(work.damped, i * STRUCTURES + k, damping * load(work.sills, k))
             noise += load(work.sills, k) * block_residual(ratio, damping, count)
             ratio *= 0.25
-        covariances(work, i, i + 1, i * stride, True)
+        is_block = False
+        for lane in range(LANES):
+            is_block |= data[i, lane] > 0
+        covariances(work, i, i + 1, i * stride, is_block)
         store(lower, i * stride + i, load(lower, i * stride + i) + noise)
     for j in range(size):
         store(lower, size * stride + j, load(data, 3 * size + j))

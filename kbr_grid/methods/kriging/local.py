@@ -76,9 +76,10 @@ def negative_log_likelihood(
     """Of each patch's last data given those before, and the factor on the variances that they ask for."""
     last = slice(-counted.shape[1], None)
     variance = variance[:, last]
-    squares = (counted * innovation[:, last] ** 2 / variance).sum(axis=1)
+    squares = np.einsum("pi,pi->p", counted, innovation[:, last] ** 2 / variance)
     freedom = counted.sum(axis=1) + DEGREES_OF_FREEDOM
-    cost = 0.5 * (counted * np.log(variance)).sum(axis=1) + 0.5 * freedom * np.log1p(squares / DEGREES_OF_FREEDOM)
+    log_determinant = np.einsum("pi,pi->p", counted, np.log(variance))
+    cost = 0.5 * log_determinant + 0.5 * freedom * np.log1p(squares / DEGREES_OF_FREEDOM)
     return cost, (squares + DEGREES_OF_FREEDOM) / freedom
 
 
@@ -179,7 +180,8 @@ def predict(
         solution = solver.solve(systems, bounds, targets.take(pairs, axis=0), variance=with_variance)
         cost[k, chosen], scale = _judged(some, solution)
         estimate[k, pairs] = solution.estimate
-        variance[k, pairs] = solution.variance * np.repeat(scale, sizes[chosen])
+        if with_variance:
+            variance[k, pairs] = solution.variance * np.repeat(scale, sizes[chosen])
         if k:
             admitted[k] = np.clip((promise - PROMISE) / PROMISE_RAMP, 0, 1)
             promise = cost[0] - cost[k]
@@ -199,6 +201,6 @@ def predict(
         * (np.count_nonzero(data.counts, axis=1) > HANDFUL)
     )
     estimate = np.clip(estimate, np.repeat(low - room, sizes), np.repeat(high + room, sizes))
-    mean = (weights * estimate).sum(axis=0)
-    spread = (weights * (variance + (estimate - mean) ** 2)).sum(axis=0)
+    mean = np.einsum("kt,kt->t", weights, estimate)
+    spread = np.einsum("kt,kt->t", weights, variance + (estimate - mean) ** 2) if with_variance else variance[0]
     return PatchPrediction(mean + covariates @ covariance.slopes, spread, 1 - weights[0])

@@ -1,7 +1,8 @@
 """`method="auto"`: moving-neighbourhood ordinary kriging, with a fitted and locally adapted covariance.
 
 `covariance` states the model, `likelihood` fits it, `patches` and `search` choose the neighbourhoods, `local` adapts
-the covariance to each, `solver` solves them, and `calibration` checks the variance on held-out samples.
+the covariance to each, `solver` solves them, `estimates` evaluates them at the targets, and `calibration` checks the
+variance on held-out samples.
 """
 
 from __future__ import annotations

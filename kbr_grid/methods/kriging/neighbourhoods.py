@@ -24,6 +24,13 @@ FADING = 0.1
 """A datum with a share s of one sample gets (1/s - 1) times this share of the three narrowest sills as more noise."""
 
 
+def _rows_of(chosen: np.ndarray) -> np.ndarray | slice | None:
+    """An index for the True rows that copies nothing if all are, or None if none is."""
+    if not chosen.any():
+        return None
+    return slice(None) if chosen.all() else np.flatnonzero(chosen)
+
+
 class Neighbourhoods(NamedTuple):
     """The data of some patches, the farthest first. The first axis of each array runs over the patches.
 
@@ -61,10 +68,11 @@ class Neighbourhoods(NamedTuple):
         centre = centre[:, None] if repeats is None else np.repeat(centre, repeats, axis=0)
         return (covariates - centre) * np.sqrt(covariance.slope_variances)
 
-    def _thinness(self) -> np.ndarray:
+    def _thinness(self, rows: np.ndarray | slice) -> np.ndarray:
         """1 for most data, and more for one that holds under `THIN` of the samples that its distance has room for."""
-        squares = np.einsum("pij,pij->pi", self.offsets, self.offsets)
-        density = self.counts / np.maximum(squares, self.steps[:, None] ** 2 + _TINY)
+        offsets = self.offsets[rows]
+        squares = np.einsum("pij,pij->pi", offsets, offsets)
+        density = self.counts[rows] / np.maximum(squares, self.steps[rows, None] ** 2 + _TINY)
         return np.maximum(THIN * density.max(axis=1, keepdims=True) / (density + _TINY**2), 1)
 
     def systems(
@@ -83,13 +91,15 @@ class Neighbourhoods(NamedTuple):
         per_sample = 1 / np.maximum(self.counts, _TINY)
         nugget = covariance.nugget + (covariance.relative_nugget * squares if covariance.relative_nugget else 0.0)
         noise = nugget * per_sample + self.error_variance
-        if self.first_octaves.any():
-            narrower = factor * covariance.unresolved_from(self.first_octaves)
-            noise += narrower[:, :1] * per_sample + narrower[:, 1:] * block_noise(self.spread, self.counts)
+        if (wide := _rows_of(self.first_octaves > 0)) is not None:
+            narrower = factor[wide] * covariance.unresolved_from(self.first_octaves[wide])
+            in_blocks = block_noise(self.spread[wide], self.counts[wide])
+            noise[wide] += narrower[:, :1] * per_sample[wide] + narrower[:, 1:] * in_blocks
         depths = np.maximum(self.depths - covariance.shallow * 0.5**self.first_octaves, 0)
-        if depths.any():
-            reached = -np.expm1(-0.5 * depths[:, None] ** 2 * 0.25 ** np.arange(STRUCTURES))
-            noise += GAP_NOISE * (sills * reached**NARROWER).sum(axis=1, keepdims=True) * self._thinness()
+        if (deep := _rows_of(depths > 0)) is not None:
+            reached = -np.expm1(-0.5 * depths[deep, None] ** 2 * 0.25 ** np.arange(STRUCTURES))
+            narrow_sills = (sills[deep] * reached**NARROWER).sum(axis=1, keepdims=True)
+            noise[deep] += GAP_NOISE * narrow_sills * self._thinness(deep)
         if (per_sample > 1).any():
             noise += FADING * sills[:, :3].sum(axis=1, keepdims=True) * np.maximum(per_sample - 1, 0)
             noise[self.counts == 0] = ABSENT

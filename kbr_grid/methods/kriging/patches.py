@@ -40,6 +40,8 @@ ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])
 MAP_SCALE = 2 * EARTH_RADIUS_KM / 1.12
 """A stereographic map of a sixth of the sphere stretches lengths by 1.12 on average, which this takes out."""
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+_REFINEMENT = (1 - np.abs((_CORNERS[:, None, None] + _CORNERS[:, None]) / 2 - _CORNERS)).prod(axis=3)
+"""[quarter, its corner, the cell's corner]: the tent of a cell's corner, at a corner of one of the cell's quarters."""
 
 
 class Patches(NamedTuple):
@@ -158,7 +160,7 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Pat
     order = np.argsort(keys)
     keys, at = keys[order], at.take(order, axis=0)
 
-    starts = np.flatnonzero(np.diff(keys >> 2 * top, prepend=-1))
+    starts = hilbert.run_starts(keys >> 2 * top)
     stops, weights = np.append(starts[1:], keys.size), np.ones((starts.size, 4))
     for level in range(top, -1, -1):
         cells = at[starts].astype(np.int64) >> level
@@ -195,9 +197,8 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Pat
         edges = np.searchsorted(keys, quarters)
         parent, quarter = np.nonzero(np.diff(edges))
         starts, stops = edges[parent, quarter], edges[parent, quarter + 1]
-        inside = ((at[starts].astype(np.int64) >> level - 1 & 1)[:, None] + _CORNERS) / 2
-        share = np.where(_CORNERS, inside[:, :, None], 1 - inside[:, :, None]).prod(axis=3)
-        weights = np.einsum("cij,cj->ci", share, weights[parents[parent]])
+        half = at[starts].astype(np.int64) >> level - 1 & 1
+        weights = np.einsum("cij,cj->ci", _REFINEMENT[2 * half[:, 0] + half[:, 1]], weights[parents[parent]])
 
 
 def cover(tree: Tree, targets: np.ndarray, space: Space, step: float) -> Patches:

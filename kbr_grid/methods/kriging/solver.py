@@ -3,7 +3,7 @@
     μ = 1ᵀK⁻¹z / 1ᵀK⁻¹1        α = K⁻¹(z - μ)
     estimate = μ + kᵀα          variance = k₀ - kᵀK⁻¹k + (1 - 1ᵀK⁻¹k)² / 1ᵀK⁻¹1
 
-k holds a target's covariances with the data, and k₀ its own variance. `cholesky` defines K.
+k holds a target's covariances with the data, and k₀ its own variance. `cholesky` defines K, and `estimates` sums kᵀα.
 """
 
 from __future__ import annotations
@@ -19,6 +19,7 @@ from kbr_grid.core.simd import load_half as load
 from kbr_grid.core.simd import store_half as store
 from kbr_grid.methods.kriging import cholesky
 from kbr_grid.methods.kriging.cholesky import JITTER, Systems, Workspace
+from kbr_grid.methods.kriging.estimates import estimates
 
 
 class Solution(NamedTuple):
@@ -54,13 +55,13 @@ def _solve(
     with_variance: bool,
     work: Workspace,
     per_datum: np.ndarray,
-    per_target: np.ndarray,
+    means: np.ndarray,
+    variances: np.ndarray,
 ) -> None:
     size, data, lower = work.size, work.data, work.lower
     stride = size + 1
     spare = size + 4
-    estimates = 4 * size
-    variances = 4 * size + 4
+    results = 4 * size
     zero = np.int64(0)
     for first in range(zero, len(systems.points), LANES):
         used = min(LANES, len(systems.points) - first)
@@ -69,39 +70,35 @@ def _solve(
         mean, information = cholesky.dual_weights(work)
         if leave_out:
             _leave_out(work, information)
+        store(data, results, mean)
         most = 0
         for lane in range(used):
             most = max(most, starts[first + lane + 1] - starts[first + lane])
+            means[first + lane] = data[results, lane]
             for i in range(4 * size):
                 per_datum[first + lane, i] = data[i, lane]
 
-        for target in range(0, most, 4):
+        for target in range(0, most if with_variance else 0, 4):
             for offset in range(min(4, most - target)):
                 for lane in range(zero, used):
                     row = starts[first + lane] + target + offset
                     if row < starts[first + lane + 1]:
                         cholesky.put_point(work, size, lane, targets, row, systems.stretching[first + lane])
-                cholesky.covariances(work, size, size, (spare + offset) * stride, False)
-                estimate = mean
-                for j in range(size):
-                    estimate += load(data, j) * load(lower, (spare + offset) * stride + j)
-                store(data, estimates + offset, estimate)
+                cholesky.covariances(work, size, size, (spare + offset) * stride, np.bool_(False))
                 own = total
                 for term in range(work.dimensions, work.columns):
                     drift = load(work.points, size * work.columns + term)
                     own += drift * drift
-                store(data, variances + offset, own)
-            if with_variance:
-                cholesky.eliminate(lower, spare, zero, size, total)
-                for offset in range(4):
-                    square, overlap = cholesky.whitened_sums(work, spare + offset, zero)
-                    variance = load(data, variances + offset) - square + (1 - overlap) * (1 - overlap) / information
-                    store(data, variances + offset, larger(variance, total * JITTER))
+                store(data, results + offset, own)
+            cholesky.eliminate(lower, spare, zero, size, total)
+            for offset in range(4):
+                square, overlap = cholesky.whitened_sums(work, spare + offset, zero)
+                variance = load(data, results + offset) - square + (1 - overlap) * (1 - overlap) / information
+                store(data, results + offset, larger(variance, total * JITTER))
             for lane in range(used):
                 row = starts[first + lane] + target
                 for offset in range(min(4, starts[first + lane + 1] - row)):
-                    per_target[0, row + offset] = data[estimates + offset, lane]
-                    per_target[1, row + offset] = data[variances + offset, lane]
+                    variances[row + offset] = data[results + offset, lane]
 
 
 def solve(
@@ -122,9 +119,11 @@ def solve(
         starts = np.zeros(count + 1, np.int64)
         targets = np.empty((0, columns))
     per_datum = np.empty((count, 4 * size))
-    per_target = np.empty((2, len(targets)))
+    means = np.empty(count)
+    variances = np.empty(len(targets))
     systems = cholesky.contiguous(systems)
     targets = np.ascontiguousarray(targets)
-    _solve(systems, starts, targets, leave_out, variance, Workspace.of(systems), per_datum, per_target)
+    _solve(systems, starts, targets, leave_out, variance, Workspace.of(systems), per_datum, means, variances)
     dual, innovation, innovation_variance, precision = per_datum.reshape(count, 4, size).swapaxes(0, 1)
-    return Solution(dual, innovation, innovation_variance, precision, per_target[0], per_target[1])
+    estimate = estimates(systems, dual, means, starts, targets) if len(targets) else np.empty(0)
+    return Solution(dual, innovation, innovation_variance, precision, estimate, variances)
