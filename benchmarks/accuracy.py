@@ -1,6 +1,6 @@
 """Score kbr-grid against tuned peers, and print the tables of docs/accuracy.md as Markdown.
 
-    python benchmarks/accuracy.py                     # every table; needs ../shared, rasterio and scikit-image
+    python benchmarks/accuracy.py                     # every table; needs ../shared, rasterio, cfgrib, scikit-image
     python benchmarks/accuracy.py further --peers FILE  # keep the peers' errors in FILE, to tune them only once
 
 A ratio is our RMSE over the best peer's on the same case.
@@ -11,10 +11,12 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import sys
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from importlib import import_module
+from importlib.util import module_from_spec, spec_from_file_location
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -163,6 +165,51 @@ def wide_gaps() -> None:
     show(header, [row("edge", "28 corners"), row("cloud", "28 cloud masks")])
 
 
+def series() -> None:
+    """The table of docs/series.md. The cases are loaded by their path, since a benchmark here has their name."""
+    spec = spec_from_file_location("series_cases", SHARED / "scoreboard" / "series.py")
+    assert spec and spec.loader
+    sys.modules[spec.name] = cases = module_from_spec(spec)
+    spec.loader.exec_module(cases)
+    peers = json.loads((SHARED / "scoreboard" / "series_peers.json").read_text())
+    found = []
+
+    def row(name: str) -> list[str]:
+        case, best = cases.CASES[name](), min(peers[name], key=peers[name].get)
+        filled = case.given.to_dataset(name="field").kbr.fill(mask=case.domain, along="time", standard_error=True)
+        within = abs(filled["field"].values - case.truth) <= 1.96 * filled["field_standard_error"].values
+        found.append(case.rmse(filled["field"].values) / peers[name][best])
+        return [name, str(len(case.given)), best, f"{found[-1]:.2f}", f"{within[np.isfinite(case.truth)].mean():.0%}"]
+
+    show(["Series", "Steps", "Best peer", "Ratio", "Coverage"], map(row, cases.CASES))
+    print(f"| Geometric mean | | | {mean(np.array(found)):.2f} | |")
+
+
+KNOWN = {
+    "height-spring-maximum": ("`covariates`", "Colorado stations with height: spring maximum", "External drift"),
+    "height-spring-minimum": ("`covariates`", "The same: spring minimum", "External drift"),
+    "height-july-maximum": ("`covariates`", "The same: maximum of July 1991", "External drift"),
+    "height-january-inversions": ("`covariates`", "The same: minimum of January 1991", "External drift"),
+    "two-covariates-under-clouds": (
+        "`covariates`",
+        "Landsat temperature under clouds, with NDVI and height",
+        "Without it",
+    ),
+    "useless-covariate": ("`covariates`", "ERA5 under clouds, with its own mirror image", "Without it"),
+    "two-sensors": ("`sample_error`", "ERA5, a third of the samples 20 times as noisy as the rest", "Without it"),
+    "outliers": ("`robust`", "ERA5, 1% of the samples 15 K too cold", "Clean samples"),
+    "no-outliers": ("`robust`", "ERA5, with no outlier", "Without it"),
+}
+
+
+def what_is_known() -> None:
+    cases = import_module("knowledge").CASES
+    print("\n| Argument | Case | Reference | Ratio |\n|---|---|---|--:|")
+    for name, labels in KNOWN.items():
+        ratio, _ = cases[name]
+        print(f"| {' | '.join(labels)} | {ratio():.2f} |", flush=True)
+
+
 def further_peers(kept: Path | None) -> Peers:
     known = json.loads(kept.read_text()) if kept and kept.exists() else {}
     for name in FURTHER.keys() - known.keys():
@@ -174,7 +221,8 @@ def further_peers(kept: Path | None) -> Peers:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("only", nargs="?", choices=("main", "further", "gaps", "ingredients"), help="one table")
+    choices = ("main", "further", "gaps", "series", "known", "ingredients")
+    parser.add_argument("only", nargs="?", choices=choices, help="one table")
     parser.add_argument("--peers", type=Path, metavar="FILE", help="where to keep the further cases' peers")
     options = parser.parse_args()
     os.environ["NUMBA_NUM_THREADS"] = "1"  # an ingredient is left out by patching, which threads would race on
@@ -184,6 +232,8 @@ def main() -> None:
         "main": lambda: table(peers),
         "further": lambda: table(further()),
         "gaps": wide_gaps,
+        "series": series,
+        "known": what_is_known,
         "ingredients": lambda: ingredients(peers, further()),
     }
     for name in [options.only] if options.only else tables:
