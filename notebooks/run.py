@@ -46,7 +46,8 @@ def make_plain(notebook: nbformat.NotebookNode) -> None:
 
 
 def is_progress_bar(output: nbformat.NotebookNode) -> bool:
-    return output.get("name") == "stderr" and not PROGRESS_BAR.sub("", output.text).strip()
+    text = output.get("text", "")
+    return text.startswith("\r") and not PROGRESS_BAR.sub("", text).strip()
 
 
 def with_palette(png: str) -> str:

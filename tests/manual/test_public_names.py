@@ -26,4 +26,13 @@ def test_the_import_loads_nothing_heavy():
     code = "import sys, xarray; before = set(sys.modules); import kbr_grid; print(*set(sys.modules) - before)"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert "kbr_grid.accessor" in loaded
-    assert not loaded & {"numba", "panel", "bokeh", "matplotlib", "netCDF4", "scipy", "dask.array"}
+    assert not loaded & {
+        "numba",
+        "panel",
+        "bokeh",
+        "matplotlib",
+        "netCDF4",
+        "scipy",
+        "dask.array",
+        "kbr_grid.io.tables",
+    }

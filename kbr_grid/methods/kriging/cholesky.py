@@ -230,7 +230,7 @@ def factorise(work: Workspace) -> Any:
             store(work.damped, i * STRUCTURES + k, damping * load(work.sills, k))
             noise += load(work.sills, k) * block_residual(ratio, damping, count)
             ratio *= 0.25
-        is_block = False
+        is_block = np.bool_(False)
         for lane in range(LANES):
             is_block |= data[i, lane] > 0
         covariances(work, i, i + 1, i * stride, is_block)

@@ -123,7 +123,7 @@ def _off_diagonal(work: Workspace, scratch: _Scratch) -> None:
             if work.dimensions == 2:
                 dy = load(points, i * columns) - load(points, j * columns)
                 dx = load(points, i * columns + 1) - load(points, j * columns + 1)
-                _add_pair(work, scratch.sums, i, j, STRUCTURES, slope * 2 * (dy * dy - dx * dx), weight)
+                _add_pair(work, scratch.sums, i, j, np.int64(STRUCTURES), slope * 2 * (dy * dy - dx * dx), weight)
                 _add_pair(work, scratch.sums, i, j, STRUCTURES + 1, slope * 4 * dy * dx, weight)
 
 
@@ -170,7 +170,11 @@ def _inform(work: Workspace, scratch: _Scratch, vectors: int, information: Any) 
         for offset in range(min(4, vectors - first)):
             for i in range(size):
                 store(whitened, (first + offset) * stride + i, load(lower, (size + 4 + offset) * stride + i))
-            store(whitened, (first + offset) * stride + size, cholesky.whitened_sums(work, size + 4 + offset, 0)[1])
+            store(
+                whitened,
+                (first + offset) * stride + size,
+                cholesky.whitened_sums(work, size + 4 + offset, np.int64(0))[1],
+            )
     for p in range(vectors):
         for q in range(p + 1):
             even = -load(whitened, p * stride + size) * load(whitened, q * stride + size) / information

@@ -164,7 +164,7 @@ def _gather(
         frame = tangent_frame(centres, row, sphere)
         rim = radii[row, 0]
         inner_radius = radii[row, 1]
-        singles = 0
+        singles = np.int64(0)
         stack[0] = size
         depth = 1
         while depth:
