@@ -29,8 +29,12 @@ def convection() -> xr.Dataset:
     >>> kbr_grid.examples.convection()["temperature"].shape
     (240, 240)
     """
+    from kbr_grid.io.netcdf_lock import NETCDF_LOCK
+
     installed = _HERE / "convection.nc"  # the wheel carries the file here; a clone keeps it beside its script
-    return xr.load_dataset(installed if installed.exists() else _HERE.parents[1] / "data" / "convection.nc")
+    path = installed if installed.exists() else _HERE.parents[1] / "data" / "convection.nc"
+    with NETCDF_LOCK:
+        return xr.load_dataset(path, engine="netcdf4", lock=NETCDF_LOCK)
 
 
 def temperature_anomaly(seed: int = 0) -> xr.Dataset:

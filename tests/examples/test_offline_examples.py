@@ -16,6 +16,16 @@ def test_examples_are_reachable_after_a_plain_import():
     subprocess.run([sys.executable, "-c", "import kbr_grid; kbr_grid.examples.convection()"], check=True)
 
 
+def test_threads_may_load_convection_at_once():
+    """The dashboard's warm-up and its first visitor do. In a process of its own, since a fault is a crash."""
+    code = (
+        "import kbr_grid; from concurrent.futures import ThreadPoolExecutor\n"
+        "first, *others = ThreadPoolExecutor(3).map(lambda _: kbr_grid.examples.convection(), range(200))\n"
+        "assert all(first.identical(other) for other in others)"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=300)
+
+
 def test_convection_is_a_melt_with_plumes_under_a_smooth_solid():
     t = kbr_grid.examples.convection()["temperature"]
     assert t.sizes == {"y": 240, "x": 240}
