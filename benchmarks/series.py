@@ -1,6 +1,6 @@
 """The speed and the memory of `fill(along="time")`, on synthetic series.
 
-    python benchmarks/series.py                     # both parts; the year takes most of an hour of one core
+    python benchmarks/series.py                     # both parts; the year takes an hour or two of one core
     python benchmarks/series.py --steps 8 16        # a quick try
     python benchmarks/series.py --part small
 
