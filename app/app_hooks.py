@@ -9,7 +9,7 @@ from typing import Any
 from panel.command.serve import Serve
 
 from kbr_grid.dashboard.launch import origins
-from kbr_grid.dashboard.warming import warm_up_all
+from kbr_grid.dashboard.server.warming import warm_up_all
 
 _customize = Serve.customize_kwargs
 

@@ -26,7 +26,8 @@ import xarray as xr
 from accuracy_cases import FURTHER, SHARED, board
 
 import kbr_grid
-from kbr_grid.methods.kriging import fitting, local, prior, relative_nugget
+from kbr_grid.methods.kriging.fit import fitting, prior, relative_nugget
+from kbr_grid.methods.kriging.solve import local
 
 Peers = dict[str, dict[str, float]]
 PEERS = ("delaunay", "clough-tocher", "gdal-fillnodata", "biharmonic", "barnes", "thin-plate", "kriging")

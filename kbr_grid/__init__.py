@@ -10,7 +10,8 @@ from kbr_grid.api.explain import explain
 from kbr_grid.api.fill import fill
 from kbr_grid.api.landscape import landscape
 from kbr_grid.api.regressor import KineticRegressor
-from kbr_grid.api.regrid import Regridder, regrid
+from kbr_grid.api.regrid import regrid
+from kbr_grid.api.regridder import Regridder
 from kbr_grid.api.sample import sample
 from kbr_grid.dashboard import explore
 from kbr_grid.io.read.opening import open_dataset

@@ -8,8 +8,8 @@ from typing import Any
 
 import xarray as xr
 
+from kbr_grid.adapters.containers import check_keywords, giving_fields
 from kbr_grid.api.compare import compare
-from kbr_grid.api.containers import check_keywords, giving_fields
 from kbr_grid.api.explain import explain
 from kbr_grid.api.fill import fill
 from kbr_grid.api.landscape import landscape

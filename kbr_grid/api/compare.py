@@ -8,18 +8,18 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from kbr_grid.api.along import check_along
-from kbr_grid.api.arguments import Bounds, checked_settings
-from kbr_grid.api.containers import giving_reports
-from kbr_grid.api.contest import COLUMNS, METHODS, contest, methods_of
-from kbr_grid.api.experiments import cases_of
-from kbr_grid.api.options import Circular, Covariates, Options, SampleError
-from kbr_grid.cf.axes import quoted
-from kbr_grid.cf.layout import Periodic
-from kbr_grid.cf.masks import Mask
-from kbr_grid.cf.provenance import described, with_history
-from kbr_grid.cf.variables import Variables
+from kbr_grid.adapters.along import check_along
+from kbr_grid.adapters.arguments import Bounds, checked_settings
+from kbr_grid.adapters.containers import giving_reports
+from kbr_grid.adapters.options import Circular, Covariates, Options, SampleError
+from kbr_grid.cf.grid.layout import Periodic
+from kbr_grid.cf.labels.axes import quoted
+from kbr_grid.cf.output.provenance import described, with_history
+from kbr_grid.cf.values.masks import Mask
+from kbr_grid.cf.values.variables import Variables
 from kbr_grid.core.errors import InputError
+from kbr_grid.validation.cross_validation import COLUMNS, METHODS, contest, methods_of
+from kbr_grid.validation.experiments import cases_of
 
 __all__ = ["METHODS", "compare"]
 

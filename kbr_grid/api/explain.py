@@ -6,15 +6,15 @@ from collections.abc import Hashable, Sequence
 
 import xarray as xr
 
-from kbr_grid.api.arguments import Bounds
-from kbr_grid.api.containers import giving_reports
+from kbr_grid.adapters.arguments import Bounds
+from kbr_grid.adapters.containers import giving_reports
+from kbr_grid.adapters.options import Circular, Covariates, Method, Options, SampleError
 from kbr_grid.api.fill import reports_of
-from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
-from kbr_grid.cf.description import describe, passed_through
-from kbr_grid.cf.layout import Periodic
-from kbr_grid.cf.masks import Mask
-from kbr_grid.cf.provenance import Gridded, with_history
-from kbr_grid.cf.variables import Variables
+from kbr_grid.cf.grid.layout import Periodic
+from kbr_grid.cf.output.description import describe, passed_through
+from kbr_grid.cf.output.provenance import Gridded, with_history
+from kbr_grid.cf.values.masks import Mask
+from kbr_grid.cf.values.variables import Variables
 
 
 @giving_reports

@@ -8,21 +8,21 @@ from dataclasses import replace
 
 import xarray as xr
 
-from kbr_grid.api.along import check_along
-from kbr_grid.api.arguments import Bounds
-from kbr_grid.api.circle import on_circle
-from kbr_grid.api.containers import giving_fields
-from kbr_grid.api.degrade import degraded
-from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
-from kbr_grid.api.rebuilding import field_report, rebuild_field
-from kbr_grid.cf import provenance
-from kbr_grid.cf.fields import Field
-from kbr_grid.cf.flags import holds_classes
-from kbr_grid.cf.labels import text
-from kbr_grid.cf.layout import Periodic
-from kbr_grid.cf.masks import Mask
-from kbr_grid.cf.provenance import Gridded
-from kbr_grid.cf.variables import Variables
+from kbr_grid.adapters.along import check_along
+from kbr_grid.adapters.angles import on_circle
+from kbr_grid.adapters.arguments import Bounds
+from kbr_grid.adapters.containers import giving_fields
+from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.gridded import field_report, rebuild_field
+from kbr_grid.adapters.options import Circular, Covariates, Method, Options, SampleError
+from kbr_grid.cf.grid.layout import Periodic
+from kbr_grid.cf.labels.attributes import text
+from kbr_grid.cf.output import provenance
+from kbr_grid.cf.output.provenance import Gridded
+from kbr_grid.cf.values.fields import Field
+from kbr_grid.cf.values.flags import holds_classes
+from kbr_grid.cf.values.masks import Mask
+from kbr_grid.cf.values.variables import Variables
 from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
 
 
@@ -78,7 +78,7 @@ def _check_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None) -> 
 def _filled(
     obj: Gridded, options: Options, whole_report: bool = False
 ) -> tuple[Gridded, list[tuple[Field, dict[str, xr.Variable]]]]:
-    from kbr_grid.engine.gridded import REPORT
+    from kbr_grid.pipeline.gridded import REPORT
 
     settings = options.settings
     fields = options.fields(obj)

@@ -9,19 +9,19 @@ from typing import Any
 
 import xarray as xr
 
-from kbr_grid.api.arguments import Bounds
-from kbr_grid.api.options import Circular, Covariates, Method, Options, SampleError
-from kbr_grid.api.station_covariates import by_name
-from kbr_grid.api.station_target import frame_of, is_on_earth, station_target
-from kbr_grid.api.stations import Chunks, Gridded, grid_observations
-from kbr_grid.cf.masks import Mask
-from kbr_grid.cf.pint_arrays import with_pint, without_pint
-from kbr_grid.cf.pooling import Pool
-from kbr_grid.cf.targets import Resolution, checked_target
+from kbr_grid.adapters.arguments import Bounds
+from kbr_grid.adapters.options import Circular, Covariates, Method, Options, SampleError
+from kbr_grid.cf.grid.targets import Resolution, checked_target
+from kbr_grid.cf.points.pooling import Pool
+from kbr_grid.cf.values.masks import Mask
+from kbr_grid.cf.values.pint_arrays import with_pint, without_pint
 from kbr_grid.io.read.opening import open_dataset
 from kbr_grid.io.tables.observations import Scattered, as_dataset, read_observations, request_of
 from kbr_grid.io.tables.request import Names
 from kbr_grid.io.tables.sentinels import Missing
+from kbr_grid.stations.covariates import by_name
+from kbr_grid.stations.gridding import Chunks, Gridded, grid_observations
+from kbr_grid.stations.target import frame_of, is_on_earth, station_target
 
 
 def grid_with_report(table: Scattered, arguments: Mapping[str, Any], validate: bool = True) -> Gridded:

@@ -8,22 +8,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.api import arguments
-from kbr_grid.api.arguments import Bounds
-from kbr_grid.api.circle import Circle, tidy_of
-from kbr_grid.api.degrade import degraded
-from kbr_grid.api.experiments import cases_of, part, run, slice_of
-from kbr_grid.api.options import Circular
-from kbr_grid.cf.directions import circular_of_each, period_of
-from kbr_grid.cf.fields import Field, fields_of
-from kbr_grid.cf.layout import Periodic
-from kbr_grid.cf.masks import Mask
-from kbr_grid.cf.provenance import described, with_history
-from kbr_grid.cf.variables import Variables
+from kbr_grid.adapters import arguments
+from kbr_grid.adapters.angles import Circle, tidy_of
+from kbr_grid.adapters.arguments import Bounds
+from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.options import Circular
+from kbr_grid.cf.grid.layout import Periodic
+from kbr_grid.cf.output.provenance import described, with_history
+from kbr_grid.cf.values.directions import circular_of_each, period_of
+from kbr_grid.cf.values.fields import Field, fields_of
+from kbr_grid.cf.values.masks import Mask
+from kbr_grid.cf.values.variables import Variables
 from kbr_grid.core import angles, draws, scoring
 from kbr_grid.core.space import Space
 from kbr_grid.grids.grid import Grid
 from kbr_grid.methods.settings import Settings
+from kbr_grid.validation.experiments import cases_of, part, run, slice_of
 
 # θ/d_typ² from the cold end, where the nearest sample decides, to the hot one, where the field is blurred away.
 COLDEST, HOTTEST, STEPS = 1 / 64, 64.0, 25

@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any, Literal, Self, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kbr_grid.api import regressor_input as check
-from kbr_grid.api.regressor_input import as_points, as_values, column_names, scikit_learn_class
-from kbr_grid.api.regressor_versions import FORMAT_VERSION, migrated
+from kbr_grid.estimator import input_checks as check
+from kbr_grid.estimator.input_checks import as_points, as_values, column_names, scikit_learn_class
+from kbr_grid.estimator.pickle_versions import FORMAT_VERSION, migrated
 from kbr_grid.methods.settings import Settings
 
 if TYPE_CHECKING:
-    from kbr_grid.api.regressor_fit import Fitted
+    from kbr_grid.estimator.fitting import Fitted
 
 _DEFAULTS = {"method": None, "theta": None, "order": None, "search": None, "seed": 0, "robust": False}
 
@@ -124,8 +124,8 @@ class KineticRegressor:
         KineticRegressor
             This regressor.
         """
-        from kbr_grid.api.regressor_fit import Fitted, Training
-        from kbr_grid.engine.outlier_warning import OutlierWarning
+        from kbr_grid.estimator.fitting import Fitted, Training
+        from kbr_grid.pipeline.outlier_warning import OutlierWarning
 
         settings = self._checked_settings()
         if settings.method == "paper" and not (covariates is None and sample_error is None):
@@ -226,7 +226,7 @@ class KineticRegressor:
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        from kbr_grid.api.regressor_fit import Fitted
+        from kbr_grid.estimator.fitting import Fitted
 
         state = migrated(state)
         if "_fitted" in state:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 
-from kbr_grid.api.along import check_along
-from kbr_grid.api.containers import giving_fields
-from kbr_grid.api.degrade import degraded
-from kbr_grid.api.options import Options
-from kbr_grid.cf.layout import Periodic
-from kbr_grid.cf.masks import Mask
-from kbr_grid.cf.provenance import Gridded, assembled
-from kbr_grid.cf.variables import Variables
+from kbr_grid.adapters.along import check_along
+from kbr_grid.adapters.containers import giving_fields
+from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.options import Options
+from kbr_grid.cf.grid.layout import Periodic
+from kbr_grid.cf.output.provenance import Gridded, assembled
+from kbr_grid.cf.values.masks import Mask
+from kbr_grid.cf.values.variables import Variables
 
 
 @giving_fields

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 from argparse import Namespace
 
+from kbr_grid.adapters.options import Options
 from kbr_grid.api.fill import fill_with_report
-from kbr_grid.api.options import Options
 from kbr_grid.cli.comparison import compare
 from kbr_grid.cli.delivery import each_gridded
 from kbr_grid.cli.gridding import grid

@@ -11,10 +11,9 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.api.compare import compare as scores_of
-from kbr_grid.api.contest import ALONE
 from kbr_grid.api.sample import sample
-from kbr_grid.cf.directions import circular_of_each, period_of
-from kbr_grid.cf.variables import with_gaps
+from kbr_grid.cf.values.directions import circular_of_each, period_of
+from kbr_grid.cf.values.variables import with_gaps
 from kbr_grid.cli import summary
 from kbr_grid.cli.batch import check_not_inputs
 from kbr_grid.cli.cluster import running
@@ -23,6 +22,7 @@ from kbr_grid.cli.messages import progress_bar, say
 from kbr_grid.core import angles
 from kbr_grid.io.changes import Stamp, check_unchanged
 from kbr_grid.io.write.atomic import check_free, whole_or_nothing
+from kbr_grid.validation.cross_validation import ALONE
 
 _HEADINGS = {"l1": "L1", "rmse": "RMSE", "linf": "Linf", "r2": "R2", "seconds": "seconds", "empty": "empty"}
 _SWEEPS = ("frac", "noise")

@@ -8,8 +8,8 @@ from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
-from kbr_grid.cf.gaps import gaps_as_nan
-from kbr_grid.cf.labels import is_time
+from kbr_grid.cf.labels.attributes import is_time
+from kbr_grid.cf.values.gaps import gaps_as_nan
 from kbr_grid.cli.inputs import CHUNK_CELLS, Grids, uses_paper
 from kbr_grid.cli.messages import as_flag, say_if_new
 from kbr_grid.core.errors import Argument

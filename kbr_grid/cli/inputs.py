@@ -10,12 +10,12 @@ from typing import Any
 
 import xarray as xr
 
-from kbr_grid.api.arguments import checked_degradation, checked_settings
-from kbr_grid.cf.axes import quoted
-from kbr_grid.cf.layout import Layout, find_layout
-from kbr_grid.cf.variables import is_quantity, quantities
+from kbr_grid.adapters.arguments import checked_degradation, checked_settings
+from kbr_grid.cf.grid.layout import Layout, find_layout
+from kbr_grid.cf.labels.axes import quoted
+from kbr_grid.cf.values.variables import is_quantity, quantities
 from kbr_grid.io.read.opening import open_dataset
-from kbr_grid.io.series.survey import Grids as Grids
+from kbr_grid.io.series.inspection import Grids as Grids
 
 _DEGRADATION = ("frac", "noise", "seed")
 _WHERE = ("mask", "dims", "periodic", "geometry")

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from kbr_grid.cf.layout import find_layout
+from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.plot import coastlines
 from kbr_grid.plot.canvas import canvas_of
 from kbr_grid.plot.colours import METHOD_NAMES, error_scale, field_scale

@@ -11,16 +11,9 @@ from pathlib import Path
 
 import xarray as xr
 
-from kbr_grid.api.options import Options
-from kbr_grid.api.regrid import storing
-from kbr_grid.api.regrid.fixed import FixedWeights, described, main_frame, prepared, with_fixed_weights
-from kbr_grid.api.regrid.schemes import FOR_CATEGORIES, Scheme, check_arguments, named
-from kbr_grid.api.regrid.selection import Selection, selected
-from kbr_grid.api.regrid.targets import Target
-from kbr_grid.api.regrid.work import Reports, ToTarget, regridded
-from kbr_grid.cf.cell_methods import is_flux_or_sum
-from kbr_grid.cf.grid_descriptions import meshes_of_file, with_meshes
-from kbr_grid.cf.mesh_conventions import meshes_of
+from kbr_grid.adapters.options import Options
+from kbr_grid.cf.labels.cell_methods import is_flux_or_sum
+from kbr_grid.cf.mesh.conventions import meshes_of
 from kbr_grid.cli.delivery import each_gridded
 from kbr_grid.cli.inputs import Grids, given, layout_of, method_arguments, named_variables
 from kbr_grid.core.errors import Argument, InputError
@@ -29,6 +22,13 @@ from kbr_grid.io.write.atomic import OutputExistsError
 from kbr_grid.io.write.geotiff import write_geotiff
 from kbr_grid.io.write.table import write_table
 from kbr_grid.io.write.writing import Writer
+from kbr_grid.regridding.dispatch import Reports, ToTarget, regridded
+from kbr_grid.regridding.grids.descriptions import meshes_of_file, with_meshes
+from kbr_grid.regridding.schemes import FOR_CATEGORIES, Scheme, check_arguments, named
+from kbr_grid.regridding.selection import Selection, selected
+from kbr_grid.regridding.targets import Target
+from kbr_grid.regridding.weights import files
+from kbr_grid.regridding.weights.fixed import FixedWeights, described, main_frame, prepared, with_fixed_weights
 
 WRITERS: dict[str, Writer] = {".csv": write_table, ".tif": write_geotiff, ".tiff": write_geotiff}
 _MOST_NAMES = 6
@@ -77,7 +77,7 @@ class Job:
                 self.meshes = meshes_of_file(grid, flags.mesh)
 
     def _load(self) -> None:
-        self.fixed = storing.load(self.flags.weights)
+        self.fixed = files.load(self.flags.weights)
         scheme = self.fixed.remapping.scheme
         if self.scheme not in (None, scheme):
             raise InputError(
@@ -129,7 +129,7 @@ class Job:
         if self.fixed is None:
             # Another run may have saved its own meanwhile. Those are left as they are.
             with contextlib.suppress(OutputExistsError):
-                storing.save(fixed, self.flags.weights, overwrite=False)
+                files.save(fixed, self.flags.weights, overwrite=False)
                 self.news.append(f"weights: {self.scheme or 'default'} scheme, saved as {self.flags.weights}")
         self.fixed = fixed
         self.is_checked = True

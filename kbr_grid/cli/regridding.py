@@ -6,8 +6,8 @@ import argparse
 from argparse import Namespace
 from typing import Any
 
-from kbr_grid.api.regrid.schemes import SCHEMES
 from kbr_grid.cli.flag_values import step
+from kbr_grid.regridding.schemes import SCHEMES
 
 SUMMARY = "Put fields on another grid, a mesh or points: interpolated, conservatively, or by class."
 EXAMPLES = [

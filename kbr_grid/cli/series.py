@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.axes import quoted
-from kbr_grid.cf.labels import is_time
+from kbr_grid.cf.labels.attributes import is_time
+from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cli import hints, summary
 from kbr_grid.cli.batch import Batch
 from kbr_grid.cli.cluster import threads_at_work
@@ -21,12 +21,12 @@ from kbr_grid.cli.messages import explained, progress_bar, say_if_new, tell
 from kbr_grid.cli.publishing import Publication, Reports, Work, warn_of_left_out
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.io.changes import Stamp, check_unchanged
-from kbr_grid.io.series.instalments import Instalments
+from kbr_grid.io.series.batched_compute import BatchedCompute
+from kbr_grid.io.series.inspection import Contents, Fitting
 from kbr_grid.io.series.joining import Joining, Series, as_one_file
 from kbr_grid.io.series.reading import Source, UnreadableError, close_idle
 from kbr_grid.io.series.splitting import new_variables, own_result
 from kbr_grid.io.series.steps import listed, times_of
-from kbr_grid.io.series.survey import Contents, Fitting
 
 # Small files are computed together, to keep every thread busy, and wait in memory to be written. For each thread an
 # instalment has up to this many files, and this many cells of input.
@@ -178,7 +178,7 @@ class _FileByFile:
         wanted = [number for number, file in enumerate(series.files) if file.source.path in batch.waiting]
         self.sets = _instalments(series, wanted, cells_a_step)
         steps = [np.concatenate([series.positions[number] for number in numbers]) for numbers in self.sets]
-        self.instalments = Instalments(lazy, series.dim, steps)
+        self.instalments = BatchedCompute(lazy, series.dim, steps)
         self.never: dict[Hashable, xr.Variable] | None = None
         self.reports: Reports = {}
         """For each variable, the last report that filled any cell, or else the last."""

@@ -8,9 +8,9 @@ from collections.abc import Hashable, Iterable, Mapping
 import numpy as np
 import xarray as xr
 
-from kbr_grid.api.reports import EFFECT
-from kbr_grid.cf.description import describe
-from kbr_grid.cf.directions import circular_of_each
+from kbr_grid.adapters.reports import EFFECT
+from kbr_grid.cf.output.description import describe
+from kbr_grid.cf.values.directions import circular_of_each
 from kbr_grid.cli.inputs import Grids, layout_of, uses_paper
 from kbr_grid.cli.messages import say_if_new
 

@@ -117,7 +117,7 @@ def _rise(heap: np.ndarray, hole: Any, entry: int) -> None:
     heap[hole] = entry
 
 
-class Holes(NamedTuple):
+class ExclusionZones(NamedTuple):
     """One ball for each of some places. The samples in it are held out."""
 
     centres: np.ndarray
@@ -125,11 +125,11 @@ class Holes(NamedTuple):
     """Negative for no ball."""
 
     @classmethod
-    def none(cls, places: np.ndarray) -> Holes:
+    def none(cls, places: np.ndarray) -> ExclusionZones:
         return cls(np.zeros(places.shape), np.full(len(places), -1.0))
 
-    def pick(self, chosen: np.ndarray) -> Holes:
-        return Holes(self.centres[chosen], self.radii[chosen])
+    def pick(self, chosen: np.ndarray) -> ExclusionZones:
+        return ExclusionZones(self.centres[chosen], self.radii[chosen])
 
 
 class Reach(NamedTuple):
@@ -145,7 +145,7 @@ class Reach(NamedTuple):
 
 
 @inlined
-def in_hole(tree: Tree, item: int, holes: Holes, row: int, period: np.ndarray) -> int:
+def in_hole(tree: Tree, item: int, holes: ExclusionZones, row: int, period: np.ndarray) -> int:
     """0 if none of an item's samples is in the hole, 2 if all are, and 1 if some may be."""
     radius = holes.radii[row]
     is_node = item >= tree.size
@@ -173,7 +173,13 @@ def _is_sharp(tree: Tree, item: int, places: np.ndarray, row: int, period: np.nd
 
 @inner
 def _walk(
-    tree: Tree, places: np.ndarray, period: np.ndarray, reach: Reach, holes: Holes, heap: np.ndarray, out: np.ndarray
+    tree: Tree,
+    places: np.ndarray,
+    period: np.ndarray,
+    reach: Reach,
+    holes: ExclusionZones,
+    heap: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """A walk from the nearest item outwards.
 
@@ -216,7 +222,12 @@ def _walk(
 
 
 def nearest_items(
-    tree: Tree, places: np.ndarray, space: Space, count: int, reach: Reach | None = None, holes: Holes | None = None
+    tree: Tree,
+    places: np.ndarray,
+    space: Space,
+    count: int,
+    reach: Reach | None = None,
+    holes: ExclusionZones | None = None,
 ) -> np.ndarray:
     """The `count` nearest items of each place, nearest first, and -1 where there are no more.
 
@@ -226,7 +237,7 @@ def nearest_items(
     heap = np.empty(len(tree.counts) + 2, np.int64)
     places = np.require(places, np.float64, ["C", "W"])
     reach = reach or Reach(np.full(len(places), np.inf), np.zeros(len(places)), 0.0)
-    _walk(tree, places, periods(space, places.shape[1]), reach, holes or Holes.none(places), heap, out)
+    _walk(tree, places, periods(space, places.shape[1]), reach, holes or ExclusionZones.none(places), heap, out)
     return out
 
 

@@ -37,7 +37,7 @@ def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = No
     """
     import xarray as xr
 
-    from kbr_grid.dashboard.naming import code_for
+    from kbr_grid.dashboard.data.naming import code_for
     from kbr_grid.dashboard.page import Page
     from kbr_grid.plot.backends import prepare_notebook
 
@@ -61,11 +61,11 @@ def serve(
     """Serve the dashboard until the process is interrupted. A file that cannot be shown is an error at once."""
     import panel as pn
 
-    from kbr_grid.dashboard.library import subject_of
+    from kbr_grid.dashboard.data.sources import given_source
     from kbr_grid.dashboard.messages import questions_in
     from kbr_grid.dashboard.page import TITLE, Page
-    from kbr_grid.dashboard.sources import given_source
-    from kbr_grid.dashboard.warming import warm_up_all
+    from kbr_grid.dashboard.server.warming import warm_up_all
+    from kbr_grid.dashboard.state.library import subject_of
 
     if path is not None:
         try:

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from kbr_grid.core.errors import Argument, InputWarning, Worded
-from kbr_grid.dashboard.files import OF_OPENING
+from kbr_grid.dashboard.data.files import OF_OPENING
 
 _OF_TABLES = ("x", "y", "time", "pool", "delimiter", "decimal", "encoding", "date_format", "geometry")
 _LISTS = ("columns", "values", "missing")

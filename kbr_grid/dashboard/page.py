@@ -12,22 +12,22 @@ from bokeh.document import Document
 from panel.io.state import set_curdoc
 
 from kbr_grid.dashboard import look
-from kbr_grid.dashboard.header import Header
-from kbr_grid.dashboard.kernel import Kernel
-from kbr_grid.dashboard.landscape import Landscape
+from kbr_grid.dashboard.data.sources import Data, given_source
 from kbr_grid.dashboard.look import Text, control, markup, styled
-from kbr_grid.dashboard.maps import Maps
 from kbr_grid.dashboard.messages import repeat_warnings
-from kbr_grid.dashboard.notices import notices
-from kbr_grid.dashboard.saver import Saver
-from kbr_grid.dashboard.sidebar import Question, Sidebar
-from kbr_grid.dashboard.sources import Data, given_source
-from kbr_grid.dashboard.state import SERIES_TASKS, State
-from kbr_grid.dashboard.sweeps import Sweeps
-from kbr_grid.dashboard.tables import AutoReport, Scores
-from kbr_grid.dashboard.takeaway import TakeAway
-from kbr_grid.dashboard.theta import ThetaBar
-from kbr_grid.dashboard.timeseries import TimeSeries
+from kbr_grid.dashboard.panes.download import DownloadPane
+from kbr_grid.dashboard.panes.header import Header
+from kbr_grid.dashboard.panes.kernel import Kernel
+from kbr_grid.dashboard.panes.landscape import Landscape
+from kbr_grid.dashboard.panes.maps import Maps
+from kbr_grid.dashboard.panes.sidebar import Question, Sidebar
+from kbr_grid.dashboard.panes.sweeps import Sweeps
+from kbr_grid.dashboard.panes.tables import AutoReport, Scores
+from kbr_grid.dashboard.panes.theta import ThetaBar
+from kbr_grid.dashboard.panes.timeseries import TimeSeries
+from kbr_grid.dashboard.server.saver import Saver
+from kbr_grid.dashboard.state.notices import notices
+from kbr_grid.dashboard.state.session import SERIES_TASKS, State
 
 TITLE = "kbr-grid"
 _KERNEL_TAB, _SERIES_TAB, _AUTO_TAB = range(3)
@@ -53,7 +53,7 @@ class Page(pn.viewable.Viewer):
         self.theta = ThetaBar(state)
         self.sidebar = Sidebar(state, served)
         self.question = Question(state)
-        self.take_away = TakeAway(state, self.saver, served)
+        self.take_away = DownloadPane(state, self.saver, served)
         self.scores = Scores(state)
         self.kernel = Kernel(state)
         self.time_series = TimeSeries(state)

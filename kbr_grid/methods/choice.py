@@ -12,7 +12,7 @@ from kbr_grid.methods.kinetic.model import KineticModel
 from kbr_grid.methods.kriging.barriers import BarrierModel
 from kbr_grid.methods.kriging.model import KrigingModel
 from kbr_grid.methods.kriging.outliers import find_outliers
-from kbr_grid.methods.model import Model, Trial
+from kbr_grid.methods.model import Model, TrainingSet
 from kbr_grid.methods.settings import Settings
 
 REPORT = {
@@ -29,14 +29,18 @@ TRIAL_SAMPLES = {"auto": 60_000, "paper": 30_000}
 """A field of several tiles is fitted on about this many samples."""
 
 
-def trial_size(settings: Settings) -> int:
+def training_set_size(settings: Settings) -> int:
     """How many samples the fit asks for: none if nothing is left to choose."""
     return TRIAL_SAMPLES[settings.method] if settings.theta is None or settings.standard_error else 0
 
 
-def whole_trial(samples: Samples, space: Space, validation: np.ndarray | None = None, dimensions: int = 2) -> Trial:
+def whole_training_set(
+    samples: Samples, space: Space, validation: np.ndarray | None = None, dimensions: int = 2
+) -> TrainingSet:
     """The trial of scattered samples, which are all at hand."""
-    return Trial(samples, space, Moments.of(samples), spacing(build(samples), space), validation, True, dimensions)
+    return TrainingSet(
+        samples, space, Moments.of(samples), spacing(build(samples), space), validation, True, dimensions
+    )
 
 
 def outliers(samples: Samples, space: Space, dimensions: int = 2, paths: Paths | None = None) -> np.ndarray:
@@ -44,7 +48,7 @@ def outliers(samples: Samples, space: Space, dimensions: int = 2, paths: Paths |
     return find_outliers(samples, space, dimensions, paths)
 
 
-def fit(trial: Trial, settings: Settings) -> Model:
+def fit(trial: TrainingSet, settings: Settings) -> Model:
     """Settle whatever `settings` leaves open."""
     if settings.barrier:
         assert trial.paths is not None, "a barrier needs the paths through a mask"

@@ -1,4 +1,4 @@
-"""What the engine knows of a method: a `Model` is fitted to a `Trial`, and gives a `Prediction` at `Targets`."""
+"""What the engine knows of a method: a `Model` is fitted to a `TrainingSet`, and gives a `Prediction` at `Targets`."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from kbr_grid.core.samples import Moments, Samples
 from kbr_grid.core.space import Space
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.paths import Paths
-from kbr_grid.grids.pieces import Around
+from kbr_grid.grids.tile_data import HaloSamples
 from kbr_grid.grids.tiles import positions
 
 
-class Trial(NamedTuple):
+class TrainingSet(NamedTuple):
     """What a model is fitted to."""
 
     samples: Samples | None
@@ -88,7 +88,7 @@ class Model(Protocol):
     def report(self) -> dict[str, float]:
         """What was chosen, by the names of `choice.REPORT`."""
 
-    def predict(self, targets: Targets, standard_error: bool = False, around: Around | None = None) -> Prediction:
+    def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
         """The estimate from the samples that it was fitted to, or from those `around` the tile of the targets."""
 
     def noise(self, values: np.ndarray) -> np.ndarray:

@@ -10,9 +10,9 @@ import xarray as xr
 from matplotlib.path import Path
 from scipy.interpolate import LinearNDInterpolator
 
-from kbr_grid.cf.axes import Labels
-from kbr_grid.cf.layout import Layout
-from kbr_grid.cf.projections import Projection
+from kbr_grid.cf.grid.layout import Layout
+from kbr_grid.cf.grid.projections import Projection
+from kbr_grid.cf.labels.axes import Labels
 from kbr_grid.core.errors import InputError
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
 from kbr_grid.plot.canvas import Canvas

@@ -11,8 +11,8 @@ import xarray as xr
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from kbr_grid.cf.directions import stated_period
-from kbr_grid.cf.labels import text
+from kbr_grid.cf.labels.attributes import text
+from kbr_grid.cf.values.directions import stated_period
 from kbr_grid.core.errors import Argument, InputError
 
 METHOD_NAMES = {

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from kbr_grid.api.arguments import Bounds
-from kbr_grid.cf.fields import checked_object
-from kbr_grid.cf.pint_arrays import without_pint
+from kbr_grid.adapters.arguments import Bounds
+from kbr_grid.cf.values.fields import checked_object
+from kbr_grid.cf.values.pint_arrays import without_pint
 from kbr_grid.core.errors import Argument, InputError
 
 if TYPE_CHECKING:

@@ -13,12 +13,12 @@ import xarray as xr
 from bokeh.models import BasicTicker, CustomJSTickFormatter
 from holoviews.core import Dimensioned
 
-from kbr_grid.cf.labels import text
-from kbr_grid.cf.layout import find_layout
-from kbr_grid.cf.mesh_conventions import meshes_of
-from kbr_grid.cf.meshes import Mesh
-from kbr_grid.cf.provenance import theta_name
-from kbr_grid.cf.variables import NoQuantityError, is_quantity, quantities, with_gaps
+from kbr_grid.cf.grid.layout import find_layout
+from kbr_grid.cf.labels.attributes import text
+from kbr_grid.cf.mesh.conventions import meshes_of
+from kbr_grid.cf.mesh.meshes import Mesh
+from kbr_grid.cf.output.provenance import theta_name
+from kbr_grid.cf.values.variables import NoQuantityError, is_quantity, quantities, with_gaps
 from kbr_grid.core.errors import InputError
 from kbr_grid.plot import coastlines
 from kbr_grid.plot.canvas import Canvas, canvas_around, canvas_of

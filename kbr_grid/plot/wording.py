@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.ticker import FuncFormatter
 
-from kbr_grid.cf.labels import text
+from kbr_grid.cf.labels.attributes import text
 
 SCORE_NAMES = {"l1": "L1", "rmse": "RMSE", "linf": "L∞", "r2": "R²"}
 

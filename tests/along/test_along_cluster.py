@@ -6,7 +6,7 @@ from distributed import Client, LocalCluster
 
 import kbr_grid
 from kbr_grid.cli import main
-from kbr_grid.engine.along import plan
+from kbr_grid.pipeline.temporal import plan
 
 
 def test_two_workers_give_the_numbers_of_one_process(tmp_path, monkeypatch):

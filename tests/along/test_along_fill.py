@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 import kbr_grid  # noqa: F401
 from kbr_grid.core.errors import InputError
-from kbr_grid.engine.along import plan
+from kbr_grid.pipeline.temporal import plan
 
 SHAPE = (20, 24)
 

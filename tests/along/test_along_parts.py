@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from kbr_grid.core.space import Space
-from kbr_grid.engine.along.plan import Plan
 from kbr_grid.grids.grid import Grid
-from kbr_grid.methods.series.library import Library
-from kbr_grid.methods.series.pyramid import Pyramid
-from kbr_grid.methods.series.steps import Steps
-from kbr_grid.methods.series.timeline import Timeline
 from kbr_grid.methods.settings import Settings
+from kbr_grid.methods.temporal.predictors import TemporalPredictors
+from kbr_grid.methods.temporal.pyramid import Pyramid
+from kbr_grid.methods.temporal.steps import Steps
+from kbr_grid.methods.temporal.timeline import Timeline
+from kbr_grid.pipeline.temporal.plan import Plan
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (1, 7), (13, 6)])
@@ -25,7 +25,7 @@ def test_a_step_has_no_part_in_its_own_predictors(poisoned):
     random = np.random.default_rng(0)
     values = random.normal(size=(9, 6, 6))
     steps = Steps.of(values, (random.random(values.shape) < 0.6).astype(np.float32), Timeline.of(np.arange(9.0)))
-    library = Library(steps, steps.bands_alone(), {})
+    library = TemporalPredictors(steps, steps.bands_alone(), {})
     steps.values[poisoned] = np.nan
     for target, known in library.leave_one_out(library.nothing, range(9)):
         assert sorted(known.steps) == [step for step in range(9) if step != target]

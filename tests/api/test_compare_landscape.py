@@ -4,7 +4,7 @@ import xarray as xr
 from scenes import assert_close, globe, holed, waves
 from scipy.interpolate import griddata
 
-from kbr_grid.cf.layout import find_layout
+from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.core.scoring import held_out_cells, validation_cells
 from kbr_grid.methods.triangulation import triangulated
 

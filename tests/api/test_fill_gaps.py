@@ -7,7 +7,7 @@ import xarray as xr
 from scenes import assert_close, holed, waves
 
 import kbr_grid
-from kbr_grid.cf.variables import quantities, with_gaps
+from kbr_grid.cf.values.variables import quantities, with_gaps
 from kbr_grid.core.errors import InputWarning
 
 GAP = holed(waves()).isnull().values

@@ -7,7 +7,7 @@ import xarray as xr
 from scenes import EAST, NORTH, assert_close, globe, holed, waves
 
 import kbr_grid
-from kbr_grid.cf import provenance
+from kbr_grid.cf.output import provenance
 from kbr_grid.core.errors import InputWarning
 
 pytestmark = pytest.mark.filterwarnings("error::kbr_grid.core.errors.InputWarning", "error::pint.UnitStrippedWarning")

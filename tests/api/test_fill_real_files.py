@@ -6,8 +6,8 @@ import xarray as xr
 from scenes import assert_close
 
 import kbr_grid
-from kbr_grid.cf.layout import find_layout
-from kbr_grid.cf.variables import quantities
+from kbr_grid.cf.grid.layout import find_layout
+from kbr_grid.cf.values.variables import quantities
 
 # Each file's kind of grid, and how many quantities it holds.
 FILES = {

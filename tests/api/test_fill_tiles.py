@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 from scenes import assert_close, globe, holed, waves
 
-from kbr_grid.engine import graph, summary, survey
 from kbr_grid.grids import tiles
 from kbr_grid.methods import choice
+from kbr_grid.pipeline import graph, slice_fit, summary
 
 METHODS = pytest.mark.parametrize("arguments", [{"theta": 3.0}, {"method": "paper"}, {}], ids=str)
 
@@ -29,7 +29,7 @@ def small_windows(monkeypatch, samples):
     """Fit on about this many samples, as on a large field."""
     monkeypatch.setattr(choice, "TRIAL_SAMPLES", {"auto": samples, "paper": samples})
     monkeypatch.setattr(summary, "WINDOW_SAMPLES", 300)
-    monkeypatch.setattr(survey, "WINDOW_SAMPLES", 300)
+    monkeypatch.setattr(slice_fit, "WINDOW_SAMPLES", 300)
 
 
 def cloudy():

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 from kbr_grid import grid
-from kbr_grid.api import stations
 from kbr_grid.cli import main
+from kbr_grid.stations import gridding
 
 pytestmark = pytest.mark.filterwarnings("error::kbr_grid.core.errors.InputWarning")
 
@@ -25,13 +25,13 @@ def table():
 def merged(monkeypatch):
     """The stations that `grid` hands to the engine."""
     handed = []
-    rebuilt = stations._rebuilt
+    rebuilt = gridding._rebuilt
 
     def noting(name, given, *rest):
         handed.append(given)
         return rebuilt(name, given, *rest)
 
-    monkeypatch.setattr(stations, "_rebuilt", noting)
+    monkeypatch.setattr(gridding, "_rebuilt", noting)
 
     def merged(source, *values, **options):
         grid(source, *values, **(options if "like" in options else {"resolution": 1, **options}))

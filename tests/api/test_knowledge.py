@@ -8,7 +8,7 @@ from scenes import EAST, NORTH, assert_close, holed, waves
 from scipy.ndimage import gaussian_filter
 
 import kbr_grid
-from kbr_grid.api import progress
+from kbr_grid.adapters import progress
 
 LAPSE = -0.0065
 

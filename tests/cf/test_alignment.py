@@ -3,8 +3,8 @@ import pytest
 import xarray as xr
 from scenes import assert_close, globe
 
-from kbr_grid.cf.alignment import on_field
-from kbr_grid.cf.layout import find_layout
+from kbr_grid.cf.grid.alignment import on_field
+from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.core.errors import InputError
 
 HEIGHT = (100 * globe()).assign_attrs(units="m")

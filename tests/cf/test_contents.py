@@ -11,8 +11,8 @@ import xarray as xr
 from scenes import holed, waves
 
 import kbr_grid
-from kbr_grid.cf.directions import period_of
-from kbr_grid.cf.variables import quantities
+from kbr_grid.cf.values.directions import period_of
+from kbr_grid.cf.values.variables import quantities
 from kbr_grid.core.errors import InputWarning
 
 pytestmark = pytest.mark.filterwarnings("error::kbr_grid.core.errors.InputWarning")

@@ -8,8 +8,8 @@ import pytest
 import xarray as xr
 from scenes import EAST, NORTH, assert_close, globe, holed, waves
 
-from kbr_grid.cf import grid_mapping
-from kbr_grid.cf.layout import find_layout
+from kbr_grid.cf.grid import grid_mapping
+from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.core.errors import InputError, InputWarning
 
 pytestmark = pytest.mark.filterwarnings("error::kbr_grid.core.errors.InputWarning")

@@ -4,7 +4,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kbr_grid.cf.layout import find_layout
+from kbr_grid.cf.grid.layout import find_layout
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
 

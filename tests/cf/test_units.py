@@ -3,8 +3,8 @@ import math
 import pytest
 import xarray as xr
 
-from kbr_grid.cf.labels import grid_mappings
-from kbr_grid.cf.units import angle_in, degrees_in, metres_in
+from kbr_grid.cf.labels.attributes import grid_mappings
+from kbr_grid.cf.labels.units import angle_in, degrees_in, metres_in
 
 SURVEY_FOOT = 1200 / 3937
 

@@ -6,9 +6,9 @@ import xarray as xr
 from pages import download, image, line, run_line
 
 import kbr_grid
-from kbr_grid.dashboard import subject
-from kbr_grid.dashboard.layers import UNCERTAINTY
-from kbr_grid.dashboard.masks import NO_MASK, OBSERVED
+from kbr_grid.dashboard.data import subject
+from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED
+from kbr_grid.dashboard.state.layers import UNCERTAINTY
 
 
 @pytest.fixture(scope="module")

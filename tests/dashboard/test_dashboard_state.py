@@ -10,12 +10,13 @@ import xarray as xr
 from pages import download, image, run_line, saved_by
 
 import kbr_grid
-from kbr_grid.dashboard import case, sources, subject
-from kbr_grid.dashboard.layers import ERRORS
-from kbr_grid.dashboard.masks import NO_MASK, OBSERVED
-from kbr_grid.dashboard.scoreboard import verdict
-from kbr_grid.dashboard.stack import Choices
-from kbr_grid.dashboard.state import State
+from kbr_grid.dashboard.data import sources, subject
+from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED
+from kbr_grid.dashboard.state import case
+from kbr_grid.dashboard.state.layers import ERRORS
+from kbr_grid.dashboard.state.scoreboard import verdict
+from kbr_grid.dashboard.state.session import State
+from kbr_grid.dashboard.state.stack import Choices
 from kbr_grid.methods.kinetic.surface import estimate
 from kbr_grid.plot import coastlines
 
@@ -118,7 +119,7 @@ def test_an_anomaly_gets_a_diverging_scale_and_coastlines():
 def test_a_large_field_is_previewed_without_scores_and_then_sharpened(small, monkeypatch):
     monkeypatch.setattr(case, "LIVE_CELLS", 1000)
     monkeypatch.setattr(case, "PREVIEW_CELLS", 600)
-    monkeypatch.setattr("kbr_grid.dashboard.state.REST_SECONDS", 3600)
+    monkeypatch.setattr("kbr_grid.dashboard.state.session.REST_SECONDS", 3600)
     page = kbr_grid.explore(small)
     state = page.state
     state.theta = 0.003

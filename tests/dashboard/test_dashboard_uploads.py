@@ -8,7 +8,7 @@ import pytest
 from pages import download, run_line, send
 
 import kbr_grid
-from kbr_grid.dashboard import upload
+from kbr_grid.dashboard.server import upload
 
 
 @pytest.fixture

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from kbr_grid.io.tables import delimited, rows
 from kbr_grid.io.tables.sentinels import likely_sentinel
 from kbr_grid.io.tables.targets import placed_table
+from kbr_grid.io.tables.text import delimited, rows
 
 PLAIN = "name,lat,lon,rain\nZürich,47.38,8.54,1250.5\nBern,46.95,-7.45,3\nChur,46.85,9.53,0.25\n"
 ROWS = [[47.38, 8.54, 1250.5], [46.95, -7.45, 3], [46.85, 9.53, 0.25]]

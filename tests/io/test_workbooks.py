@@ -7,7 +7,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from kbr_grid.io.tables import workbook
+from kbr_grid.io.tables.text import workbook
 
 ROWS = [
     ["Rain, summer 2024"],

@@ -13,9 +13,10 @@ from kbr_grid.core.neighbours import Reach, nearest_items
 from kbr_grid.core.samples import place, scattered
 from kbr_grid.core.space import FLAT, Space
 from kbr_grid.core.tree import build, nearest, spacing
-from kbr_grid.methods.kriging import patches, solver
-from kbr_grid.methods.kriging.cholesky import Systems
 from kbr_grid.methods.kriging.covariance import STRUCTURES
+from kbr_grid.methods.kriging.neighbourhood import patches
+from kbr_grid.methods.kriging.solve import solver
+from kbr_grid.methods.kriging.solve.cholesky import Systems
 
 
 def covariance(a, b, sills, dims):

@@ -7,13 +7,13 @@ from scipy import ndimage
 
 from kbr_grid.core.errors import InputWarning
 from kbr_grid.core.space import Space
-from kbr_grid.engine.gridded import rebuild
-from kbr_grid.engine.stations import rebuild_from_points
 from kbr_grid.grids import tiles
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.paths import Paths
 from kbr_grid.grids.poles import gather_poles
 from kbr_grid.methods.settings import Settings
+from kbr_grid.pipeline.gridded import rebuild
+from kbr_grid.pipeline.stations import rebuild_from_points
 
 SHAPE = (48, 60)
 ROW, COLUMN = np.indices(SHAPE)

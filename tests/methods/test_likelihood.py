@@ -6,8 +6,8 @@ import pytest
 from kbr_grid.core.samples import scattered
 from kbr_grid.core.space import FLAT
 from kbr_grid.methods import choice
-from kbr_grid.methods.kriging.fitting import likelihood_of
-from kbr_grid.methods.kriging.likelihood import Iterate
+from kbr_grid.methods.kriging.fit.fitting import likelihood_of
+from kbr_grid.methods.kriging.fit.likelihood import Iterate
 from kbr_grid.methods.settings import Settings
 
 SIDE = 256
@@ -29,7 +29,7 @@ def simulated(seed, stretch=1.0):
 
 def fitted(points, values, **known):
     samples, _ = scattered(points, values, FLAT, **known)
-    return choice.fit(choice.whole_trial(samples, FLAT), Settings(validate=False))
+    return choice.fit(choice.whole_training_set(samples, FLAT), Settings(validate=False))
 
 
 def variogram(sills, widths, lags):

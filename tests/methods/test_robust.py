@@ -7,11 +7,11 @@ import xarray as xr
 from scenes import globe, holed, waves
 
 from kbr_grid import KineticRegressor
-from kbr_grid.engine import graph, gridded
-from kbr_grid.engine.stations import rebuild_from_points
 from kbr_grid.grids import tiles
 from kbr_grid.grids.grid import Grid
 from kbr_grid.methods.settings import Settings
+from kbr_grid.pipeline import graph, gridded
+from kbr_grid.pipeline.stations import rebuild_from_points
 
 ROBUST = Settings(robust=True, validate=False)
 Y, X = np.mgrid[:64, :72].astype(float)

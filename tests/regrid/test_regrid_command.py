@@ -10,10 +10,10 @@ import xarray as xr
 
 import kbr_grid
 from kbr_grid import regrid
-from kbr_grid.api.regrid.remapping import Remapping
-from kbr_grid.cf.cell_methods import is_flux_or_sum
+from kbr_grid.cf.labels.cell_methods import is_flux_or_sum
 from kbr_grid.cli import main
 from kbr_grid.io.read.cdo_grids import described_grid, named_grid
+from kbr_grid.regridding.remapping import Remapping
 
 
 @pytest.fixture

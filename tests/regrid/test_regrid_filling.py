@@ -6,9 +6,10 @@ import pytest
 import xarray as xr
 
 from kbr_grid import Regridder, fill, regrid
-from kbr_grid.api.options import Options
-from kbr_grid.api.regrid import filling, regrid_with_report
-from kbr_grid.engine import gridded, steps
+from kbr_grid.adapters.options import Options
+from kbr_grid.api.regrid import regrid_with_report
+from kbr_grid.pipeline import gridded, steps
+from kbr_grid.regridding import filling
 
 DIRECTION = {"standard_name": "wind_from_direction", "units": "degree"}
 

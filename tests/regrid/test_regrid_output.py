@@ -6,7 +6,7 @@ import xarray as xr
 
 import kbr_grid
 from kbr_grid import regrid
-from kbr_grid.api.options import Options
+from kbr_grid.adapters.options import Options
 from kbr_grid.api.regrid import regrid_with_report
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.sparse import coo_array
 
 from kbr_grid import Regridder, regrid
-from kbr_grid.remap import interpolation
+from kbr_grid.remap.schemes import interpolation
 
 GRIDS = {
     "regular": lambda: grids.boxes(np.arange(90, -91, -6), np.arange(-180, 181, 6))[0].transpose("lon", ...),

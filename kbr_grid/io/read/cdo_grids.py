@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.targets import LATITUDE, LONGITUDE, check_size
+from kbr_grid.cf.grid.targets import LATITUDE, LONGITUDE, check_size
 from kbr_grid.core.errors import InputError
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"

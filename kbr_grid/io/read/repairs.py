@@ -11,9 +11,9 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from kbr_grid.cf.contents import ABOUT_MEASUREMENTS, contents_of
-from kbr_grid.cf.gaps import default_fill_value, gaps_as_nan
-from kbr_grid.cf.variables import quantities
+from kbr_grid.cf.values.contents import ABOUT_MEASUREMENTS, contents_of
+from kbr_grid.cf.values.gaps import default_fill_value, gaps_as_nan
+from kbr_grid.cf.values.variables import quantities
 
 _FLAG_ATTRS = {"valid_range", "valid_min", "valid_max", "flag_values"}
 

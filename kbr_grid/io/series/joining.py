@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.gaps import gaps_as_nan
-from kbr_grid.cf.labels import text
-from kbr_grid.cf.variables import is_quantity
+from kbr_grid.cf.labels.attributes import text
+from kbr_grid.cf.values.gaps import gaps_as_nan
+from kbr_grid.cf.values.variables import is_quantity
+from kbr_grid.io.series.inspection import PACKING, Fitting, SeriesFile
 from kbr_grid.io.series.reading import Reader, Source
 from kbr_grid.io.series.steps import positions_by_time, times_of
-from kbr_grid.io.series.survey import PACKING, Fitting, SeriesFile
 
 # Where files disagree on these, the first file's stand: without them a variable would lose its meaning.
 _ESSENTIAL = (

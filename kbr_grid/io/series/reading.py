@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.gaps import gaps_as_nan
+from kbr_grid.cf.values.gaps import gaps_as_nan
 from kbr_grid.io.read.opening import open_dataset
 
 # Idle files that stay open, since the next block is often of the same file or the one before.

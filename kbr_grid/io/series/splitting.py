@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
+from kbr_grid.io.series.inspection import Grids, same
 from kbr_grid.io.series.joining import Series
-from kbr_grid.io.series.survey import Grids, same
 
 
 def _is_passed(given: xr.Variable, made: xr.Variable) -> bool:

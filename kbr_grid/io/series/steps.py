@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kbr_grid.cf.axes import quoted
-from kbr_grid.cf.labels import is_time, text
+from kbr_grid.cf.labels.attributes import is_time, text
+from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.core.errors import Argument, InputError
 
 # Where products that have no time variable, such as NASA's mapped ocean colour, state their time.

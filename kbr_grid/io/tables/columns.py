@@ -8,9 +8,9 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.labels import text
-from kbr_grid.io.tables.names import name_words, plain_name
-from kbr_grid.io.tables.position_names import plain_axis, position_name
+from kbr_grid.cf.labels.attributes import text
+from kbr_grid.io.tables.position.names import plain_axis, position_name
+from kbr_grid.io.tables.text.names import name_words, plain_name
 
 _TIME = re.compile(r"(valid|obs|observation)?(time|date|datetime|timestamp|datum|zeit|fecha)(utc)?")
 _CALENDAR = re.compile(r"year|month|day|hour|minute|yr|yyyy|doy|dayofyear")

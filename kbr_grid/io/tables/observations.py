@@ -10,16 +10,16 @@ from typing import Any, TypeAlias
 import pandas as pd
 import xarray as xr
 
-from kbr_grid.cf.observations import Observations
-from kbr_grid.cf.pint_arrays import without_pint
-from kbr_grid.cf.pooling import Pooling
+from kbr_grid.cf.points.observations import Observations
+from kbr_grid.cf.points.pooling import Pooling
+from kbr_grid.cf.values.pint_arrays import without_pint
 from kbr_grid.core.errors import InputTypeError
 from kbr_grid.io.read.opening import open_dataset
 from kbr_grid.io.tables.point_data import observations_of_points
-from kbr_grid.io.tables.reading import Dialect, Tabular, is_table, read_table
 from kbr_grid.io.tables.request import Request
 from kbr_grid.io.tables.sentinels import Codes
 from kbr_grid.io.tables.stations import observations_in
+from kbr_grid.io.tables.text.reading import Dialect, Tabular, is_table, read_table
 
 Scattered: TypeAlias = pd.DataFrame | xr.Dataset | xr.DataArray | str | os.PathLike[str]
 

@@ -10,18 +10,18 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.labels import decoded, role_of, text
-from kbr_grid.cf.ragged import Ragged
-from kbr_grid.cf.units import angle_in, degrees_in, metres_in
+from kbr_grid.cf.labels.attributes import decoded, role_of, text
+from kbr_grid.cf.labels.units import angle_in, degrees_in, metres_in
+from kbr_grid.cf.points.ragged import Ragged
 from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
 from kbr_grid.grids.points import may_be_radians
 from kbr_grid.io.tables.columns import is_level_name, is_time_name
-from kbr_grid.io.tables.names import listed
-from kbr_grid.io.tables.position_names import plain_axis
-from kbr_grid.io.tables.position_units import is_known_angle, says_angle
-from kbr_grid.io.tables.positions import warn_of_unknown_units
+from kbr_grid.io.tables.position.names import plain_axis
+from kbr_grid.io.tables.position.positions import warn_of_unknown_units
+from kbr_grid.io.tables.position.units import is_known_angle, says_angle
 from kbr_grid.io.tables.request import Request
 from kbr_grid.io.tables.sentinels import Codes, without_sentinels
+from kbr_grid.io.tables.text.names import listed
 
 _MPAS = re.compile(r"(lat|lon)(Cell|Edge|Vertex)")
 """MPAS writes radians, and no units."""

@@ -15,18 +15,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kbr_grid.cf.gaps import gaps_as_nan
-from kbr_grid.cf.grid_mapping import is_grid_mapping, system_of
-from kbr_grid.cf.labels import decoded, text
-from kbr_grid.cf.observations import SAMPLE_ERROR, Observations
-from kbr_grid.cf.pooling import are_profiles, is_time_of_observation
-from kbr_grid.cf.ragged import Ragged
-from kbr_grid.cf.variables import is_quantity
+from kbr_grid.cf.grid.grid_mapping import is_grid_mapping, system_of
+from kbr_grid.cf.labels.attributes import decoded, text
+from kbr_grid.cf.points.observations import SAMPLE_ERROR, Observations
+from kbr_grid.cf.points.pooling import are_profiles, is_time_of_observation
+from kbr_grid.cf.points.ragged import Ragged
+from kbr_grid.cf.values.gaps import gaps_as_nan
+from kbr_grid.cf.values.variables import is_quantity
 from kbr_grid.core.errors import Argument, InputError, InputWarning
 from kbr_grid.grids.points import groups_of
 from kbr_grid.io.tables.columns import passed_over
-from kbr_grid.io.tables.dates import cells_as_times
-from kbr_grid.io.tables.names import listed
 from kbr_grid.io.tables.point_coordinates import (
     Coordinates,
     Finder,
@@ -40,6 +38,8 @@ from kbr_grid.io.tables.point_coordinates import (
 )
 from kbr_grid.io.tables.request import Request, error_numbers, wrong_error_shape
 from kbr_grid.io.tables.sentinels import Codes, without_codes, without_sentinels
+from kbr_grid.io.tables.text.dates import cells_as_times
+from kbr_grid.io.tables.text.names import listed
 
 _ROW = "kbr_row"
 _OF_THE_POINTS = ("mesh", "location", "cf_role", "sample_dimension", "instance_dimension", "bounds", "actual_range")

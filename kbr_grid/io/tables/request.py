@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kbr_grid.cf.pooling import Pooling
+from kbr_grid.cf.points.pooling import Pooling
 from kbr_grid.core.errors import Argument, InputError, InputTypeError
 from kbr_grid.io.tables.sentinels import Codes
 

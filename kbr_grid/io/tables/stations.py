@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kbr_grid.cf.observations import SAMPLE_ERROR, Observations
-from kbr_grid.cf.pooling import are_profiles, is_time_of_observation
+from kbr_grid.cf.points.observations import SAMPLE_ERROR, Observations
+from kbr_grid.cf.points.pooling import are_profiles, is_time_of_observation
 from kbr_grid.core.errors import Argument, InputError, InputWarning
 from kbr_grid.grids.points import count_distinct, groups_of
 from kbr_grid.io.tables.columns import is_level_name, passed_over
-from kbr_grid.io.tables.names import listed, name_words, stem_and_brackets, units_in_name
-from kbr_grid.io.tables.numbers import is_measure
-from kbr_grid.io.tables.positions import Positions, read_positions
+from kbr_grid.io.tables.mixed_rows import warn_of_mixed_quantities, warn_of_zero_positions
+from kbr_grid.io.tables.position.positions import Positions, read_positions
 from kbr_grid.io.tables.request import Request, error_numbers, wrong_error_shape
 from kbr_grid.io.tables.sentinels import Codes, without_sentinels
-from kbr_grid.io.tables.strangers import warn_of_mixed_quantities, warn_of_zero_positions
-from kbr_grid.io.tables.table import Table
+from kbr_grid.io.tables.text.names import listed, name_words, stem_and_brackets, units_in_name
+from kbr_grid.io.tables.text.numbers import is_measure
+from kbr_grid.io.tables.text.table import Table
 from kbr_grid.io.tables.times import TimeColumns, find_time, moments, read_times
 
 _ROW = "row"

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from kbr_grid.io.tables.positions import read_positions
-from kbr_grid.io.tables.reading import Tabular, read_table
+from kbr_grid.io.tables.position.positions import read_positions
 from kbr_grid.io.tables.sentinels import Codes
+from kbr_grid.io.tables.text.reading import Tabular, read_table
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,10 +13,16 @@ import pandas as pd
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.grids.points import count_distinct, groups_of
 from kbr_grid.io.tables.columns import is_identifier, is_time_name
-from kbr_grid.io.tables.dates import cells_as_times, digit_format, looks_like_date, numbers_as_times, seconds_of_day
-from kbr_grid.io.tables.names import listed, name_words, plain_name, stem_and_brackets
-from kbr_grid.io.tables.numbers import cell_at, distinct_text, factorized, is_missing, is_number
-from kbr_grid.io.tables.table import Table
+from kbr_grid.io.tables.text.dates import (
+    cells_as_times,
+    digit_format,
+    looks_like_date,
+    numbers_as_times,
+    seconds_of_day,
+)
+from kbr_grid.io.tables.text.names import listed, name_words, plain_name, stem_and_brackets
+from kbr_grid.io.tables.text.numbers import cell_at, distinct_text, factorized, is_missing, is_number
+from kbr_grid.io.tables.text.table import Table
 
 Part = Literal["date", "year", "month", "day", "day of year", "clock", "hour", "minute", "second"]
 

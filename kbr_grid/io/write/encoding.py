@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.provenance import theta_name
+from kbr_grid.cf.output.provenance import theta_name
 
 # What says how to read the numbers. The rest of an encoding describes how another file stored them.
 _STORED_NUMBERS = ("dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "units")

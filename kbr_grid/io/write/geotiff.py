@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.axes import NoGridError, quoted
-from kbr_grid.cf.frames import Frame
-from kbr_grid.cf.labels import decoded, text
+from kbr_grid.cf.grid.frames import Frame
+from kbr_grid.cf.labels.attributes import decoded, text
+from kbr_grid.cf.labels.axes import NoGridError, quoted
 from kbr_grid.core.errors import InputError
 from kbr_grid.io.write.streaming import FillIn, Region
 

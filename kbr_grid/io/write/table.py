@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kbr_grid.cf.axes import quoted
-from kbr_grid.cf.mesh_conventions import meshes_of
+from kbr_grid.cf.labels.axes import quoted
+from kbr_grid.cf.mesh.conventions import meshes_of
 from kbr_grid.core.errors import InputError
 from kbr_grid.io.write.streaming import FillIn
 from kbr_grid.io.write.writing import in_memory

@@ -11,12 +11,12 @@ from kbr_grid.core import hilbert
 from kbr_grid.core.samples import Samples
 from kbr_grid.core.space import Space
 from kbr_grid.core.tree import build, item_values, spacing
-from kbr_grid.grids.pieces import Around
+from kbr_grid.grids.tile_data import HaloSamples
 from kbr_grid.methods.kinetic import surface, tile
 from kbr_grid.methods.kinetic.points import PointTree
 from kbr_grid.methods.kinetic.search import Optimum, search_theta
 from kbr_grid.methods.kriging.model import KrigingModel
-from kbr_grid.methods.model import Cells, Prediction, Targets, Trial
+from kbr_grid.methods.model import Cells, Prediction, Targets, TrainingSet
 from kbr_grid.methods.settings import Settings
 
 FEW_SAMPLES = 2000
@@ -67,14 +67,14 @@ class _InSpace:
 
 
 def _path(
-    samples: Samples, trial: Trial, settings: Settings, d_typ: float, rough: bool = False
+    samples: Samples, trial: TrainingSet, settings: Settings, d_typ: float, rough: bool = False
 ) -> _OnSurface | _InSpace:
     if trial.dimensions == 2 and not settings.general_path:
         return _OnSurface(samples, trial.space, d_typ)
     return _InSpace(samples, trial.dimensions, d_typ, rough)
 
 
-def _search(trial: Trial, settings: Settings) -> Optimum:
+def _search(trial: TrainingSet, settings: Settings) -> Optimum:
     """The paper's search on its split. With too few samples to split, θ is d_typ²."""
     samples, held = trial.samples, trial.validation
     assert samples is not None and held is not None
@@ -101,7 +101,7 @@ class KineticModel:
     between the two estimates.
     """
 
-    def __init__(self, trial: Trial, settings: Settings) -> None:
+    def __init__(self, trial: TrainingSet, settings: Settings) -> None:
         self.trial = trial
         self.settings = settings
         self.optimum = _search(trial, settings) if settings.theta is None else Optimum(settings.theta, np.nan, [])
@@ -129,7 +129,7 @@ class KineticModel:
         path = _path(self.trial.samples, self.trial, self.settings, self.trial.d_typ)
         return path, path.corrected(self.optimum.theta, self.settings.order)
 
-    def _mean(self, targets: Targets, around: Around | None) -> np.ndarray:
+    def _mean(self, targets: Targets, around: HaloSamples | None) -> np.ndarray:
         theta, order, where = self.optimum.theta, self.settings.order, targets.where
         if around is not None and isinstance(where, Cells):
             return tile.algorithm_1(
@@ -143,7 +143,7 @@ class KineticModel:
         mean[along] = path.predict(psi, where.take(along, axis=0), theta, order)
         return mean
 
-    def predict(self, targets: Targets, standard_error: bool = False, around: Around | None = None) -> Prediction:
+    def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
         mean = self._mean(targets, around)
         if not standard_error:
             return Prediction(mean)

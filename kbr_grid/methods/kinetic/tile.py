@@ -12,7 +12,7 @@ from kbr_grid.core import hilbert
 from kbr_grid.core.threads import threads
 from kbr_grid.core.tree import Tree, item_values
 from kbr_grid.grids.grid import Grid
-from kbr_grid.grids.pieces import Around
+from kbr_grid.grids.tile_data import HaloSamples
 from kbr_grid.grids.tiles import cell_size, positions, reach_limits
 from kbr_grid.methods.kinetic import lattice, separable, surface, tile_image
 from kbr_grid.methods.kinetic.weights import Kernel
@@ -80,7 +80,7 @@ class _Corrected(NamedTuple):
 class _Smoother:
     """Σ P·values from the image where that suits, and else from the list, which is made only then."""
 
-    def __init__(self, around: Around, kernel: Kernel, d_typ: float, workers: int) -> None:
+    def __init__(self, around: HaloSamples, kernel: Kernel, d_typ: float, workers: int) -> None:
         self.kernel = kernel
         self.scale = np.array([moments.scale for moments in around.moments])
         self.threads = workers
@@ -139,7 +139,7 @@ class _Smoother:
         return on_cells(evaluate, self.kernel.sigma, grid, cells, self.scale, 9 if self.image else 4)
 
 
-def _self_corrected(around: Around, smoother: _Smoother, listed: Listed, reach: float) -> list[_Corrected]:
+def _self_corrected(around: HaloSamples, smoother: _Smoother, listed: Listed, reach: float) -> list[_Corrected]:
     """ψ for each piece's samples that the tile's kernels can reach."""
     found: list[_Corrected] = []
     tile = around.pieces[0].grid
@@ -155,7 +155,9 @@ def _self_corrected(around: Around, smoother: _Smoother, listed: Listed, reach: 
     return found
 
 
-def _psi_table(around: Around, kernel: Kernel, phi: np.ndarray, pieces: list[_Corrected], reach: float) -> np.ndarray:
+def _psi_table(
+    around: HaloSamples, kernel: Kernel, phi: np.ndarray, pieces: list[_Corrected], reach: float
+) -> np.ndarray:
     """ψ for the tree's items. Block means are corrected too, if the kernel reaches past the halo."""
     tree, tile = around.tree, around.pieces[0].grid
     psi, (*items, blocks) = phi[: tree.size].copy(), around.items
@@ -171,7 +173,7 @@ def _psi_table(around: Around, kernel: Kernel, phi: np.ndarray, pieces: list[_Co
 
 
 def algorithm_1(
-    around: Around, cells: Sequence[np.ndarray], theta: float, order: int, d_typ: float, workers: int
+    around: HaloSamples, cells: Sequence[np.ndarray], theta: float, order: int, d_typ: float, workers: int
 ) -> np.ndarray:
     """The estimate at some cells of the tile, as (cells, slices)."""
     kernel = surface.kernel_for(around.moments[0].extent, theta, order, d_typ, around.pieces[0].grid.space)

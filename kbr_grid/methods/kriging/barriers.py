@@ -15,17 +15,17 @@ from functools import cached_property
 import numpy as np
 
 from kbr_grid.core.errors import Argument, InputWarning
-from kbr_grid.core.neighbours import Holes, Reach, offsets
+from kbr_grid.core.neighbours import ExclusionZones, Reach, offsets
 from kbr_grid.core.samples import Samples
 from kbr_grid.core.tree import Tree, nearest
 from kbr_grid.grids.paths import Centroids, Front, Paths, group_means
-from kbr_grid.grids.pieces import Around
-from kbr_grid.methods.kriging import detours, sectors
+from kbr_grid.grids.tile_data import HaloSamples
 from kbr_grid.methods.kriging.covariance import Units
 from kbr_grid.methods.kriging.model import KrigingModel
-from kbr_grid.methods.kriging.neighbourhoods import Neighbourhoods
-from kbr_grid.methods.kriging.patches import RADIUS, STEP, Patches
-from kbr_grid.methods.kriging.search import BLUR, DATA, GRAIN, WIDE, Batch, Search
+from kbr_grid.methods.kriging.neighbourhood import geodesic_search, sectors
+from kbr_grid.methods.kriging.neighbourhood.patches import RADIUS, STEP, Patches
+from kbr_grid.methods.kriging.neighbourhood.search import BLUR, DATA, GRAIN, WIDE, Batch, Search
+from kbr_grid.methods.kriging.neighbourhood.systems import Neighbourhoods
 from kbr_grid.methods.model import Cells, Prediction, Targets
 
 RESOLUTION = 1 / 3
@@ -51,7 +51,7 @@ def _from_cells(paths: Paths, places: np.ndarray, cells: np.ndarray) -> np.ndarr
     return np.linalg.norm(offsets(places, each, paths.graph.centres, cells, paths.grid.space, 2), axis=1)
 
 
-def _blocks(search: Search, paths: Paths, cells: np.ndarray) -> detours.Blocks:
+def _blocks(search: Search, paths: Paths, cells: np.ndarray) -> geodesic_search.Blocks:
     """The means of the samples in each node of the graph."""
     samples, graph = search.samples, paths.graph
     centroids = [Centroids(samples.counts, samples.positions, samples.spread)]
@@ -72,7 +72,7 @@ def _blocks(search: Search, paths: Paths, cells: np.ndarray) -> detours.Blocks:
     children = children[np.argsort(above[children], kind="stable")]
     starts = np.append(0, np.cumsum(np.bincount(above[children], minlength=graph.parents.size)))
     tree = search.tree._replace(centres=centres, counts=counts, spread=spread)
-    return detours.Blocks(tree, sectors.Items(*map(np.concatenate, zip(*items, strict=True))), starts, children)
+    return geodesic_search.Blocks(tree, sectors.Items(*map(np.concatenate, zip(*items, strict=True))), starts, children)
 
 
 class BarrierSearch(Search):
@@ -110,7 +110,9 @@ class BarrierSearch(Search):
         """The straight depth, or the path's if that needs a detour."""
         straight = super().depths(places)
         path = self._cell_depths[self.paths.nearest_cells(places)]
-        return np.where(np.isfinite(path) & (path > detours.DIRECT * straight + self.units.d_typ), path, straight)
+        return np.where(
+            np.isfinite(path) & (path > geodesic_search.DIRECT * straight + self.units.d_typ), path, straight
+        )
 
     def cover(self, targets: Targets) -> Patches:
         """The usual patches, split into parts that have no wall between their targets."""
@@ -120,32 +122,32 @@ class BarrierSearch(Search):
         graph = self.paths.graph
         cells = _cells_of(targets, self.paths, at.targets)
         parts = np.full(cells.size, -1)
-        detours.split(graph, Front.on(graph), at, cells, RESOLUTION * at.steps, SLACK * self.units.d_typ, parts)
+        geodesic_search.split(graph, Front.on(graph), at, cells, RESOLUTION * at.steps, SLACK * self.units.d_typ, parts)
         order = np.argsort(parts, kind="stable")
         starts = np.append(0, np.cumsum(np.bincount(parts)))
         patch = np.searchsorted(at.starts, starts[:-1], side="right") - 1
         return Patches(at.centres[patch], at.steps[patch], starts, at.targets[order], at.weights[order])
 
-    def _gather(self, queries: detours.Queries, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _gather(self, queries: geodesic_search.Queries, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The items of each patch, then the patches that have sector means instead, and those means."""
         graph, count = self.paths.graph, len(queries.sources)
         items = np.full((count, self.system_size(most)), -1)
         sums, means = sectors.empty_means(count * queries.sectors_allowed, self.blocks.items)
         rows = np.empty(count, np.int64)
-        work = detours.Work.of(graph, self.blocks, items.shape[1], sums)
-        by_sectors = detours.gather(graph, self.blocks, queries, work, items, means, rows)
+        work = geodesic_search.Work.of(graph, self.blocks, items.shape[1], sums)
+        by_sectors = geodesic_search.gather(graph, self.blocks, queries, work, items, means, rows)
         return items, rows[:by_sectors], means[:by_sectors]
 
-    def neighbourhoods(self, at: Patches, targets: Targets, holes: Holes | None = None) -> Iterator[Batch]:
+    def neighbourhoods(self, at: Patches, targets: Targets, holes: ExclusionZones | None = None) -> Iterator[Batch]:
         d_typ = self.units.d_typ
         greatest = np.maximum.reduceat(at.weights, at.starts[:-1])
         heaviest = np.flatnonzero(at.weights == np.repeat(greatest, np.diff(at.starts)))
-        queries = detours.Queries(
+        queries = geodesic_search.Queries(
             centres=np.ascontiguousarray(at.centres),
             sources=_cells_of(targets, self.paths, at.targets[heaviest[np.searchsorted(heaviest, at.starts[:-1])]]),
             resolutions=RESOLUTION * at.steps,
             reach=Reach(RADIUS * at.steps, GRAIN * at.steps, BLUR),
-            holes=holes or Holes.none(at.centres),
+            holes=holes or ExclusionZones.none(at.centres),
             wide=(at.steps >= WIDE * STEP * d_typ) & (self.tree.size > DATA),
             slack=SLACK * d_typ,
             sectors_allowed=True,
@@ -158,12 +160,12 @@ class BarrierSearch(Search):
 
     def at_resolution(self, centres: np.ndarray, grain: float, most: int) -> Neighbourhoods:
         count, d_typ = len(centres), self.units.d_typ
-        queries = detours.Queries(
+        queries = geodesic_search.Queries(
             centres=np.ascontiguousarray(centres),
             sources=self.paths.nearest_cells(centres),
             resolutions=np.full(count, SIDE_PER_RADIUS * grain or RESOLUTION * STEP * d_typ),
             reach=Reach(np.zeros(count), np.full(count, grain), 0.0),
-            holes=Holes.none(centres),
+            holes=ExclusionZones.none(centres),
             wide=np.zeros(count, bool),
             slack=SLACK * d_typ,
             sectors_allowed=False,
@@ -199,7 +201,7 @@ class BarrierModel(KrigingModel):
         straight = nearest(self.sites.tree, targets.positions, self.trial.space)[:, 0]
         return straight * detour <= distance * (1 + ROUNDING)
 
-    def predict(self, targets: Targets, standard_error: bool = False, around: Around | None = None) -> Prediction:
+    def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
         """NaN in a basin with no sample, and beyond `max_distance`."""
         mean = np.full((targets.size, 1), np.nan)
         spread = np.full(targets.size, np.nan)

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.core.draws import Stream, normal, uniform
-from kbr_grid.core.neighbours import Holes
+from kbr_grid.core.neighbours import ExclusionZones
 from kbr_grid.core.space import EARTH_RADIUS_KM
 from kbr_grid.core.tree import build, group_starts, spacing
 from kbr_grid.methods.kriging.covariance import Covariance
-from kbr_grid.methods.kriging.predict import krige
-from kbr_grid.methods.kriging.search import Search
+from kbr_grid.methods.kriging.neighbourhood.search import Search
+from kbr_grid.methods.kriging.solve.predict import krige
 from kbr_grid.methods.model import Targets
 
 HELD_OUT = 1000
@@ -82,7 +82,7 @@ def _clusters(search: Search, depth: float) -> tuple[float, float]:
     return d_typ, 1e-6 * d_typ
 
 
-def _holes(search: Search, centres: np.ndarray, depths: np.ndarray, seed: int) -> Holes:
+def _holes(search: Search, centres: np.ndarray, depths: np.ndarray, seed: int) -> ExclusionZones:
     """Discs that hold these positions at these depths, in random directions."""
     units = search.units
     direction = normal(seed, np.arange(centres.size)).reshape(centres.shape)
@@ -93,7 +93,7 @@ def _holes(search: Search, centres: np.ndarray, depths: np.ndarray, seed: int) -
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
     apart, width = _clusters(search, float(np.median(depths)))
     depths = np.minimum(depths, DEEPEST * search.tree.extent) * (depths > AMONG_SAMPLES * apart)
-    return Holes(centres + (HOLE - 1) * depths[:, None] * direction, np.maximum(HOLE * depths, width))
+    return ExclusionZones(centres + (HOLE - 1) * depths[:, None] * direction, np.maximum(HOLE * depths, width))
 
 
 def _factor(squares: np.ndarray, variance: np.ndarray, noise: np.ndarray, independent: float) -> float:

@@ -15,16 +15,16 @@ import numpy as np
 
 from kbr_grid.core.samples import Samples
 from kbr_grid.core.tree import Tree, build
-from kbr_grid.grids.pieces import Around
+from kbr_grid.grids.tile_data import HaloSamples
 from kbr_grid.methods.kriging import drift
 from kbr_grid.methods.kriging.calibration import NORMAL_95, Calibration, calibrate
 from kbr_grid.methods.kriging.covariance import NARROWEST, STRUCTURES, Covariance, Units
-from kbr_grid.methods.kriging.fitting import fit_covariance
+from kbr_grid.methods.kriging.fit.fitting import fit_covariance
+from kbr_grid.methods.kriging.neighbourhood.search import Search
+from kbr_grid.methods.kriging.neighbourhood.sites import LEAF, Sites, sites_of
 from kbr_grid.methods.kriging.plateaus import Plateaus
-from kbr_grid.methods.kriging.predict import krige
-from kbr_grid.methods.kriging.search import Search
-from kbr_grid.methods.kriging.sites import LEAF, Sites, sites_of
-from kbr_grid.methods.model import Cells, Prediction, Targets, Trial
+from kbr_grid.methods.kriging.solve.predict import krige
+from kbr_grid.methods.model import Cells, Prediction, Targets, TrainingSet
 from kbr_grid.methods.settings import Settings
 
 FEW_SAMPLES = 100
@@ -36,7 +36,7 @@ WIDEST = 8.0
 
 
 @dataclass
-class Variant:
+class FittedCovariance:
     """What is fitted for one choice among the covariates."""
 
     used: np.ndarray
@@ -70,7 +70,7 @@ class KrigingModel:
 
     sharing = None
 
-    def __init__(self, trial: Trial, settings: Settings, stored: Variant | None = None) -> None:
+    def __init__(self, trial: TrainingSet, settings: Settings, stored: FittedCovariance | None = None) -> None:
         assert trial.samples is not None
         self.trial = trial._replace(samples=None, validation=None)
         self.settings = settings
@@ -81,7 +81,7 @@ class KrigingModel:
         samples = self.sites.samples
         self.widening = _widening(samples.counts.sum())
         self.plateaus = Plateaus.of(trial.samples.values[trial.samples.counts == 1, 0], trial.moments)
-        self._variants: dict[bytes, Variant] = {}
+        self._variants: dict[bytes, FittedCovariance] = {}
         self.variant = stored
         if stored is not None:
             self._variants[stored.used.tobytes()] = stored
@@ -94,7 +94,7 @@ class KrigingModel:
         """The kind of search that this model chooses its neighbourhoods by."""
         return Search(samples, units, octaves, tree)
 
-    def _fit(self, used: np.ndarray) -> Variant:
+    def _fit(self, used: np.ndarray) -> FittedCovariance:
         trial, d_typ = self.trial, self.sites.d_typ
         samples = _with(self.sites.samples, used)
         tree: Tree | None = self.sites.tree
@@ -108,16 +108,18 @@ class KrigingModel:
         search = self.search_among(samples, units, octaves, tree)
         covariance = fit_covariance(search, self.plateaus != Plateaus(), _has_wide_gaps(search, trial.places))
         units = units._replace(first_octave=covariance.lost_octaves(float(np.median((samples.values / span) ** 2))))
-        return Variant(used, units, covariance, search=search if complete.all() and not units.first_octave else None)
+        return FittedCovariance(
+            used, units, covariance, search=search if complete.all() and not units.first_octave else None
+        )
 
-    def _using(self, offered: np.ndarray) -> Variant:
+    def _using(self, offered: np.ndarray) -> FittedCovariance:
         """The variant for targets that have these covariates."""
         used = drift.usable(self.sites.samples.covariates, offered)
         if used.tobytes() not in self._variants:
             self._variants[used.tobytes()] = self._fit(used)
         return self._variants[used.tobytes()]
 
-    def _search(self, variant: Variant, samples: Samples | None = None) -> Search:
+    def _search(self, variant: FittedCovariance, samples: Samples | None = None) -> Search:
         """Among some samples, or by default among those that it was fitted to."""
         if samples is None and variant.search is not None:
             return variant.search
@@ -130,7 +132,7 @@ class KrigingModel:
             variant.search = search
         return search
 
-    def calibration_of(self, variant: Variant) -> Calibration:
+    def calibration_of(self, variant: FittedCovariance) -> Calibration:
         if variant.calibration is None:
             search = self._search(variant)
             variant.calibration = calibrate(search, variant.covariance, self.trial.places, self.settings.seed)
@@ -173,7 +175,9 @@ class KrigingModel:
         fixed = np.sqrt(covariance.nugget) * self.variant.units.value
         return self.widening * np.hypot(fixed, np.sqrt(covariance.relative_nugget) * values.astype(np.float64))
 
-    def _predict(self, variant: Variant, samples: Samples | None, targets: Targets, standard_error: bool) -> Prediction:
+    def _predict(
+        self, variant: FittedCovariance, samples: Samples | None, targets: Targets, standard_error: bool
+    ) -> Prediction:
         search = self._search(variant, samples)
         units = variant.units
         targets = replace(targets, covariates=targets.covariates[:, variant.used])
@@ -186,7 +190,7 @@ class KrigingModel:
         factor = self.calibration_of(variant).factor_at(search.depths(targets.positions) / units.d_typ)
         return Prediction(mean[:, None], self.widening * units.value * np.sqrt(factor * found.variance))
 
-    def predict(self, targets: Targets, standard_error: bool = False, around: Around | None = None) -> Prediction:
+    def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
         """Samples with no negative value give no negative estimate. A target does without a covariate that it lacks."""
         mean = np.full((targets.size, 1), self.sites.samples.values[0, 0])
         spread = np.zeros(targets.size) * self.widening

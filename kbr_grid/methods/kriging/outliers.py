@@ -17,19 +17,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.core.neighbours import Holes
+from kbr_grid.core.neighbours import ExclusionZones
 from kbr_grid.core.samples import Moments, Samples
 from kbr_grid.core.space import Space
 from kbr_grid.core.tree import Tree, build
 from kbr_grid.grids.paths import Paths
 from kbr_grid.methods.kriging import drift
 from kbr_grid.methods.kriging.barriers import BarrierModel
-from kbr_grid.methods.kriging.fitting import evenly
+from kbr_grid.methods.kriging.fit.fitting import evenly
 from kbr_grid.methods.kriging.model import KrigingModel
-from kbr_grid.methods.kriging.predict import krige
-from kbr_grid.methods.kriging.sites import SAME_SITE
-from kbr_grid.methods.kriging.suspects import ROUNDING, neighbours, suspects
-from kbr_grid.methods.model import Targets, Trial
+from kbr_grid.methods.kriging.neighbourhood.sites import SAME_SITE
+from kbr_grid.methods.kriging.outlier_screen import ROUNDING, neighbours, suspects
+from kbr_grid.methods.kriging.solve.predict import krige
+from kbr_grid.methods.model import Targets, TrainingSet
 from kbr_grid.methods.settings import Settings
 
 FEWEST = 10
@@ -88,7 +88,7 @@ class _Judge:
         self, samples: Samples, trusted: np.ndarray, space: Space, dimensions: int, paths: Paths | None
     ) -> None:
         fitted = samples.pick(trusted)
-        trial = Trial(fitted, space, Moments.of(fitted), np.nan, dimensions=dimensions, paths=paths)
+        trial = TrainingSet(fitted, space, Moments.of(fitted), np.nan, dimensions=dimensions, paths=paths)
         self.model = (KrigingModel if paths is None else BarrierModel)(trial, Settings(validate=False))
         self.samples = samples
         if (variant := self.model.variant) is not None:
@@ -104,7 +104,7 @@ class _Judge:
             return _Checked(departure, np.zeros(own.size), np.abs(departure))
         units, covariance = variant.units, variant.covariance
         search = self.model.search_among(others, units, covariance.sills.size, None)
-        holes = Holes(own.positions, np.full(own.size, SAME_SITE * units.d_typ))
+        holes = ExclusionZones(own.positions, np.full(own.size, SAME_SITE * units.d_typ))
         targets = Targets(own.positions, own.covariates)
         found = krige(search, covariance, targets, True, holes)
         estimate = found.mean * units.value

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.core.samples import Moments
-from kbr_grid.methods.kriging.search import Search
+from kbr_grid.methods.kriging.neighbourhood.search import Search
 from kbr_grid.methods.model import Targets
 
 SHARE = 0.05

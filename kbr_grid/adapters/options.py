@@ -1,0 +1,120 @@
+"""The arguments of one call, checked once. They travel from the public function to the engine in this one object."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from kbr_grid.adapters import arguments as check
+from kbr_grid.adapters.arguments import Degradation
+from kbr_grid.adapters.auxiliary import named_variables
+from kbr_grid.cf.grid.layout import Periodic
+from kbr_grid.cf.values.directions import circular_of_each
+from kbr_grid.cf.values.fields import Field, fields_of
+from kbr_grid.cf.values.masks import Mask
+from kbr_grid.cf.values.variables import Variables
+from kbr_grid.core.errors import Argument, InputError
+from kbr_grid.methods.settings import Settings
+
+Method: TypeAlias = Literal["auto", "paper"] | None
+Covariates: TypeAlias = Hashable | xr.DataArray | xr.Dataset | Sequence[Hashable | xr.DataArray] | None
+SampleError: TypeAlias = float | Hashable | xr.DataArray | ArrayLike | None
+Circular: TypeAlias = float | Literal[False] | None
+
+_SETTINGS = ("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error", "robust", "barrier")
+_KRIGING_ONLY = ("along", "covariates", "sample_error", "robust", "barrier")
+_UNRECORDED = ("obj", "table", "chunks", "record", "progress")
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """What `fill` and its relatives were asked. The fields are named as their arguments."""
+
+    call: Mapping[str, Any]
+    """Every argument as it was given, for the line of history."""
+    settings: Settings
+    degradation: Degradation
+    variables: Variables = None
+    mask: Mask = None
+    dims: Sequence[Hashable] | None = None
+    periodic: Periodic = None
+    geometry: str | None = None
+    along: Hashable | None = None
+    covariates: Covariates = None
+    sample_error: SampleError = None
+    circular: Circular = None
+    record: bool = True
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> Options:
+        """From a public function's `locals()`, or some of them. Arguments that only it knows stay in `call`."""
+
+        def some(*names: str) -> dict[str, Any]:
+            return {name: arguments[name] for name in names if name in arguments}
+
+        degradation = check.checked_degradation(**some("frac", "noise", "seed"))
+        settings = check.checked_settings(noise=degradation.noise, seed=degradation.seed, **some(*_SETTINGS))
+        if settings.method == "paper":
+            _refuse_kriging_terms(arguments)
+        progress = arguments.get("progress")
+        return cls(
+            call={name: value for name, value in arguments.items() if name not in _UNRECORDED},
+            settings=settings,
+            degradation=degradation,
+            circular=check.checked_circular(arguments.get("circular")),
+            record=check.checked_switch("record", arguments.get("record", True)),
+            progress=None if progress is None else check.checked_switch("progress", progress),
+            **some("variables", "mask", "dims", "periodic", "geometry", "along", "covariates", "sample_error"),
+        )
+
+    def with_settings(self, **changes: Any) -> Options:
+        """These options with some of the numerics' settings changed."""
+        return replace(self, settings=replace(self.settings, **changes))
+
+    def fields(self, obj: xr.Dataset | xr.DataArray) -> list[Field]:
+        """The fields of `obj` that are to be rebuilt. Unless asked for, its covariates and errors are not."""
+        self.check_barrier()
+        return fields_of(
+            obj,
+            self.variables,
+            mask=self.mask,
+            dims=self.dims,
+            periodic=self.periodic,
+            geometry=self.geometry,
+            besides=named_variables(obj, self.covariates, self.sample_error),
+        )
+
+    def circular_of(self, fields: Sequence[Field]) -> dict[Hashable | None, float | None]:
+        """`circular` for each of the fields, by its name."""
+        return circular_of_each({field.name: field.variable for field in fields}, self.circular)
+
+    def check_barrier(self) -> None:
+        """Refuse a barrier with nothing to go around."""
+        if self.settings.barrier and self.mask is None:
+            raise InputError(
+                Argument("barrier"),
+                " measures distances around the cells outside a mask, and there is none. Give one with ",
+                Argument("mask"),
+                ", such as the name of a variable that is 1 at sea.",
+            )
+
+
+def _refuse_kriging_terms(arguments: Mapping[str, Any]) -> None:
+    for name in _KRIGING_ONLY:
+        value = arguments.get(name)
+        if value is not None and value is not False:
+            raise InputError(
+                Argument(name),
+                " is a term of the kriging system, and the paper's method has none such. Leave it out, or use ",
+                Argument("method", "auto"),
+                " without ",
+                Argument("theta"),
+                " and ",
+                Argument("order"),
+                ".",
+            )

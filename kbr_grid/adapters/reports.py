@@ -1,0 +1,46 @@
+"""The engine's report, with names, long names and units."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from kbr_grid.adapters.auxiliary import Covariate
+from kbr_grid.cf.grid.layout import Layout
+from kbr_grid.cf.labels.units import is_bare
+from kbr_grid.cf.output import provenance
+
+EFFECT = "_effect"
+"""The ending of the entry that holds a covariate's effect."""
+
+
+def long_names() -> dict[str, str]:
+    """Of every entry that a report may have, but for the covariates' effects."""
+    from kbr_grid.pipeline import temporal
+    from kbr_grid.pipeline.report import OUTLIERS, REPORT
+
+    return REPORT | OUTLIERS | temporal.REPORT
+
+
+def _ratio(units: str, per: str) -> str:
+    """The units of a slope, or "" if those of either side are not known."""
+    if not units or not per:
+        return ""
+    if is_bare(per):
+        return units
+    return f"{units}/{per}" if per.isalpha() else f"{units}/({per})"
+
+
+def labelled_report(
+    report: Mapping[str, Any], covariates: Sequence[Covariate], dims: tuple[Hashable, ...], layout: Layout, units: str
+) -> dict[str, xr.Variable]:
+    """The report over the slice dims, for a field in these units. A covariate's effect is `<its name>_effect`."""
+    variables = provenance.report_variables(report, long_names(), dims, layout, units)
+    for number, covariate in enumerate(covariates):
+        if (effect := variables.pop(f"covariate_effect_{number}", None)) is not None:
+            long_name = f"change of the field for one unit of {covariate.label}"
+            effect.attrs = provenance.described(long_name, _ratio(units, covariate.units))
+            variables[covariate.label + EFFECT] = effect
+    return variables

@@ -1,0 +1,1 @@
+"""Internal: the grid of a field, with its axis order and its coordinate reference system."""

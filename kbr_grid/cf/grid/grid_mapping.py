@@ -1,0 +1,146 @@
+"""What a field's coordinate reference system says of its x and y: that they are degrees, or lengths in a projection.
+
+The system may be a CF grid mapping (CF, section 5.6), or a code or text that a raster library has left in an attribute.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.cf.labels.attributes import grid_mappings, text
+from kbr_grid.cf.labels.units import metres_in
+
+SystemKind = Literal["geographic", "rotated", "projected", "unknown"]
+
+_DEFINITIONS = ("crs_wkt", "spatial_ref", "esri_pe_string", "proj4", "proj4text", "proj4_params", "epsg_code")
+_DEFINITIONS_ON_A_FIELD = ("crs", "pyproj_srs", "crs_wkt", "esri_pe_string", "proj4", "proj4string")
+_KINDS: dict[str, SystemKind] = {"latitude_longitude": "geographic", "rotated_latitude_longitude": "rotated"}
+_WELL_KNOWN: dict[SystemKind, str] = {
+    "rotated": r".*(?:ob_tran|pole rotation)",
+    "geographic": r"\s*geog(?:cs|crs)\[|.*proj=(?:lon|lat)|(?:\+init=)?(?:epsg:(?:4326|4269|4258)|ogc:crs84|wgs ?84)$",
+    "projected": r"\s*proj(?:cs|crs)\[|.*\+proj=",
+}
+"""How to tell the kind from the text alone, where pyproj is not installed or does not know."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReferenceSystem:
+    """A coordinate reference system. `stated` is False if the field does not name it, and it only lies beside it."""
+
+    label: str
+    kind: SystemKind
+    attrs: Mapping[str, Any] = field(default_factory=dict)
+    definition: str = ""
+    stated: bool = True
+
+    @property
+    def length_units(self) -> str:
+        """The units of its x and y, or "" if it states none."""
+        return _parsed(self.definition)[1] if self.definition and self.kind == "projected" else ""
+
+    @property
+    def is_geostationary(self) -> bool:
+        return self.attrs.get("grid_mapping_name") == "geostationary"
+
+
+def _kind_by_text(definition: str) -> SystemKind:
+    kinds = (kind for kind, pattern in _WELL_KNOWN.items() if re.match(pattern, definition.lower(), re.DOTALL))
+    return next(kinds, "unknown")
+
+
+@lru_cache(maxsize=64)
+def _parsed(definition: str) -> tuple[SystemKind, str]:
+    """The kind and the length units of a system given as WKT, a PROJ string or an authority's code."""
+    kind = _kind_by_text(definition)
+    if kind in ("geographic", "rotated"):
+        return kind, ""
+    try:
+        import pyproj
+    except ImportError:
+        return kind, ""
+    try:
+        crs = pyproj.CRS.from_user_input(definition.removeprefix("+init="))
+    except pyproj.exceptions.CRSError:
+        return kind, ""
+    if crs.is_geographic:
+        return "geographic", ""
+    if not (crs.is_projected and crs.axis_info):
+        return kind, ""
+    axis = crs.axis_info[0]
+    return "projected", axis.unit_name if metres_in(axis.unit_name) else f"{axis.unit_conversion_factor!r} m"
+
+
+def _definition(attrs: Mapping[Any, Any], keys: Collection[str]) -> str:
+    for value in (attrs[key] for key in keys if key in attrs):
+        if isinstance(value, int | np.integer):
+            return f"EPSG:{value}"
+        if hasattr(value, "to_wkt"):  # a CRS object of rasterio, pyproj or odc-geo
+            return str(value.to_wkt())
+        if isinstance(value, str) and value.strip():
+            return value.strip()
+    return ""
+
+
+def is_grid_mapping(variable: xr.Variable) -> bool:
+    """Whether a variable holds no data, only the attributes of a reference system."""
+    if "grid_mapping_name" in variable.attrs and "grid_mapping" not in variable.attrs:
+        return variable.ndim < 2
+    return variable.ndim < 2 and variable.size == 1 and bool(_definition(variable.attrs, _DEFINITIONS))
+
+
+def _of_variable(name: Hashable, variable: xr.Variable, stated: bool) -> ReferenceSystem:
+    definition = _definition(variable.attrs, _DEFINITIONS)
+    mapping_name = text(variable, "grid_mapping_name").lower()
+    kind: SystemKind = "unknown"
+    if mapping_name:
+        kind = _KINDS.get(mapping_name, "projected")
+    elif definition:
+        kind = _parsed(definition)[0]
+    return ReferenceSystem(f'"{name}"', kind, variable.attrs, definition, stated)
+
+
+def _beside(variables: Mapping[Hashable, xr.Variable], dims: Collection[Hashable]) -> list[ReferenceSystem]:
+    """The grid mappings that may be for these dims: those that fields on them name, or else those that none names."""
+    ours: set[Hashable] = set()
+    others: set[Hashable] = set()
+    for variable in variables.values():
+        (ours if set(dims) <= set(variable.dims) else others).update(grid_mappings(variable))
+    held = [name for name, variable in variables.items() if is_grid_mapping(variable)]
+    names = [name for name in held if name in ours] or [name for name in held if name not in others]
+    return [_of_variable(name, variables[name], stated=False) for name in names]
+
+
+def system_of(
+    variables: Mapping[Hashable, xr.Variable],
+    field: xr.Variable | None,
+    dims: Collection[Hashable],
+    positions: Collection[Hashable | None],
+    global_attrs: Mapping[Any, Any],
+) -> ReferenceSystem | None:
+    """The reference system of a field's `positions`, which lie on `dims`, or None if nothing speaks of one.
+
+    A field need not name it: xarray's `where` and arithmetic drop the link, and keep the grid mapping itself.
+    """
+    named = {} if field is None else grid_mappings(field)
+    applying = [name for name, coords in named.items() if not coords or set(coords) & set(positions)]
+    for name in applying:
+        # A path, as in "/crs", finds the variable that was brought down from another group.
+        if (key := name.rsplit("/", 1)[-1]) in variables:
+            return _of_variable(key, variables[key], stated=True)
+    if named and not applying:
+        return None
+    if beside := _beside(variables, dims):
+        if len({system.kind for system in beside}) == 1:
+            return beside[0]
+        return ReferenceSystem(" or ".join(system.label for system in beside), "unknown", stated=False)
+    for attrs in ({} if field is None else field.attrs, global_attrs):
+        if definition := _definition(attrs, _DEFINITIONS_ON_A_FIELD):
+            return ReferenceSystem(f'"{definition[:40]}"', _parsed(definition)[0], {}, definition, stated=False)
+    return ReferenceSystem(f'"{applying[0]}"', "unknown") if applying else None

@@ -1,0 +1,1 @@
+"""Internal: unstructured meshes and the conventions that describe them."""

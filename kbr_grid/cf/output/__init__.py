@@ -1,0 +1,1 @@
+"""Internal: the coordinates, attributes and history of a result."""

@@ -1,0 +1,201 @@
+"""What a result says about how it was made: its history, its θ, its standard error and the engine's report."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Hashable, Mapping
+from itertools import count, product
+from typing import Any, TypeVar
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid._version import __version__
+from kbr_grid.cf.grid.layout import Layout
+from kbr_grid.cf.labels.attributes import text
+from kbr_grid.core.errors import InputWarning
+
+Gridded = TypeVar("Gridded", xr.Dataset, xr.DataArray)
+
+_DEFAULTS = {"frac": 1.0, "noise": 0.0, "seed": 0, "standard_error": False, "robust": False, "barrier": False}
+_SOURCE = "kbr-grid"
+"""The `source` of the variables that we add. A later call may replace those, and no others."""
+_ANCILLARY_ENDINGS = ("standard_error", "outlier")
+_ENCODING_OF_ANY_TYPE = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle", "chunksizes", "chunks")
+
+
+def _is_brief(item: Any) -> bool:
+    return isinstance(item, xr.DataArray | xr.Dataset) or not np.ndim(item)
+
+
+def _shown(value: Any) -> str:
+    if getattr(value, "shape", None) == ():
+        return repr(np.asarray(value).item())
+    if isinstance(value, xr.DataArray) and value.name is not None:
+        return f"<DataArray {value.name!r}>"
+    if isinstance(value, list | tuple) and len(value) <= 50 and all(map(_is_brief, value)):
+        items = ", ".join(map(_shown, value))
+        return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
+    return repr(value) if value is None or np.isscalar(value) else f"<{type(value).__name__}>"
+
+
+def with_history(attrs: Mapping[Any, Any], function: str, arguments: Mapping[str, Any]) -> dict[Any, Any]:
+    """The attrs with one more line of history: the call, less its defaults, and the version.
+
+    The line has no date, so that the same call gives an identical result.
+    """
+    shown = [
+        f"{key}={_shown(value)}"
+        for key, value in arguments.items()
+        if value is not None and not (np.isscalar(value) and key in _DEFAULTS and value == _DEFAULTS[key])
+    ]
+    line = f"kbr_grid.{function}({', '.join(shown)}) [kbr-grid {__version__}]"
+    earlier = attrs.get("history", "")
+    earlier = "\n".join(map(str, earlier)) if isinstance(earlier, list | tuple) else str(earlier).rstrip("\n")
+    return {**attrs, "history": f"{earlier}\n{line}" if earlier else line}
+
+
+def theta_name(name: Hashable | None) -> str:
+    """The name of the coordinate that holds a variable's θ."""
+    return "theta" if name is None else f"{name}_theta"
+
+
+def described(long_name: str, units: str) -> dict[str, str]:
+    """Attrs with a long name, and with units if they are known."""
+    return {"long_name": long_name, "units": units} if units else {"long_name": long_name}
+
+
+def report_variables(
+    report: Mapping[str, Any], long_names: Mapping[str, str], dims: tuple[Hashable, ...], layout: Layout, units: str
+) -> dict[str, xr.Variable]:
+    """The engine's report over the slice dims, for a field in these units."""
+    known = {
+        "theta": layout.theta_units,
+        "d_typ": "1" if layout.length_units == "cells" else layout.length_units,
+        "held_out_rmse": units,
+        "held_out_rmse_alone": units,
+        "noise": units,
+        "bearing": "degree",
+    }
+    return {
+        key: xr.Variable(dims, value, described(long_names.get(key, key), known.get(key, "")))
+        for key, value in report.items()
+    }
+
+
+def _with_word(words: str, word: str) -> str:
+    return words if word in words.split() else f"{words} {word}".strip()
+
+
+def _without_word(words: str, word: str) -> str:
+    return " ".join(other for other in words.split() if other != word)
+
+
+def link_theta(variable: xr.Variable, name: Hashable | None, record: bool = True) -> None:
+    """Name θ among a new variable's coordinates, where xarray would otherwise write the file's old list.
+
+    Without `record`, an earlier θ is taken off that list.
+    """
+    listed = variable.encoding.get("coordinates")
+    if not isinstance(listed, str) or " " in theta_name(name):
+        return
+    variable.encoding["coordinates"] = (_with_word if record else _without_word)(listed, theta_name(name))
+    if not variable.encoding["coordinates"]:
+        del variable.encoding["coordinates"]
+
+
+def _ancillary_holder(variable: xr.Variable) -> dict[Any, Any]:
+    return variable.encoding if "ancillary_variables" in variable.encoding else variable.attrs
+
+
+def _ancillary(variable: xr.Variable, own_name: str, data: Any, attrs: dict[str, Any]) -> xr.Variable:
+    """A new variable on the cells of `variable`, which is linked to it in place."""
+    attrs |= {key: variable.attrs[key] for key in ("grid_mapping", "coordinates") if key in variable.attrs}
+    attrs["source"] = _SOURCE
+    encoding = {key: value for key, value in variable.encoding.items() if key != "ancillary_variables"}
+    _ancillary_holder(variable)["ancillary_variables"] = _with_word(text(variable, "ancillary_variables"), own_name)
+    return xr.Variable(variable.dims, data, attrs, encoding)
+
+
+def standard_error_of(variable: xr.Variable, name: Hashable, data: Any) -> tuple[str, xr.Variable]:
+    """The name and variable of a new variable's standard error, which is linked to it in place."""
+    own_name = f"{name}_standard_error"
+    attrs = described(f"standard error of {text(variable, 'long_name') or name}", text(variable, "units"))
+    if len(text(variable, "standard_name").split()) == 1:
+        attrs["standard_name"] = f"{text(variable, 'standard_name')} standard_error"  # CF's modifier, appendix C
+    return own_name, _ancillary(variable, own_name, data, attrs)
+
+
+def outlier_flags_of(variable: xr.Variable, name: Hashable, data: Any) -> tuple[str, xr.Variable]:
+    """The name and CF flag variable of a new variable's outliers, which is linked to it in place.
+
+    `data` is true or 1 at an outlier, and false, 0 or NaN elsewhere.
+    """
+    own_name = f"{name}_outlier"
+    attrs = {
+        "long_name": f"samples of {text(variable, 'long_name') or name} that their neighbours contradict",
+        "standard_name": "quality_flag",
+        "flag_values": np.array([0, 1], np.int8),
+        "flag_meanings": "not_outlier outlier",
+    }
+    flags = _ancillary(variable, own_name, (data > 0).astype(np.int8), attrs)
+    flags.encoding = {key: value for key, value in flags.encoding.items() if key in _ENCODING_OF_ANY_TYPE}
+    return own_name, flags
+
+
+def _is_ours(ds: xr.Dataset, name: Hashable) -> bool:
+    variable = ds.variables[name]
+    if text(variable, "source") == _SOURCE:
+        return True
+    # Release 0.1.0 set no source. Its standard errors are known by their long name, and by the line of history.
+    if any(text(other, "source") == _SOURCE for other in ds.variables.values()) or "standard_name" in variable.attrs:
+        return False
+    recorded = re.search(r"kbr_grid\.\w+\(.*standard_error=True", str(ds.attrs.get("history", "")))
+    return bool(recorded) and text(variable, "long_name").startswith("standard error of ")
+
+
+def _clear_of_the_users(ds: xr.Dataset, variables: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]:
+    """The new variables, with another name for each standard error or flag whose name the user has taken."""
+    result = dict(variables)
+    for name, ending in product(variables, _ANCILLARY_ENDINGS):
+        wanted = f"{name}_{ending}"
+        if wanted not in variables or wanted not in ds.variables or text(variables[wanted], "source") != _SOURCE:
+            continue
+        candidates = (f"{name}_{'kbr_' * repeats}{ending}" for repeats in count())
+        free = next(other for other in candidates if other not in ds.variables or _is_ours(ds, other))
+        if free == wanted:
+            continue
+        result[free] = result.pop(wanted)
+        links = text(variables[name], "ancillary_variables")
+        if wanted not in text(ds.variables[name], "ancillary_variables").split():
+            links = _without_word(links, wanted)
+        _ancillary_holder(variables[name])["ancillary_variables"] = _with_word(links, free)
+        warnings.warn(InputWarning(f'Your own "{wanted}" is kept, and the new one is named "{free}".'), stacklevel=2)
+    return result
+
+
+def assembled(
+    obj: Gridded,
+    variables: Mapping[Any, xr.Variable],
+    coords: Mapping[str, xr.Variable],
+    function: str,
+    arguments: Mapping[str, Any],
+    record: bool = True,
+) -> Gridded:
+    """A copy of `obj` with these variables (a DataArray's own, under its name), coordinates and a line of history.
+
+    A standard error or an outlier flag never replaces a variable of the user's. Without `record` there is no history.
+    """
+    if isinstance(obj, xr.Dataset):
+        result = obj.assign({**_clear_of_the_users(obj, variables), **coords}).set_coords(list(coords))
+    else:
+        # Built directly, since `assign_coords` would spend longer on aligning than a small fill takes.
+        variable = variables[obj.name]
+        merged = xr.Coordinates({**obj.coords.variables, **coords}, indexes=dict(obj.xindexes))
+        result = xr.DataArray(variable.data, merged, variable.dims, attrs=variable.attrs)
+        result.name = obj.name
+        result.encoding = variable.encoding
+    if record:
+        result.attrs = with_history(result.attrs, function, arguments)
+    return result

@@ -1,0 +1,1 @@
+"""Internal: point observations, CF's ragged arrays, and pooling in time."""

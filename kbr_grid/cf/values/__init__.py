@@ -1,0 +1,1 @@
+"""Internal: which variables hold fields, and which of their values are gaps, flags or angles."""

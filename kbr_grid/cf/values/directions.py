@@ -1,0 +1,132 @@
+"""Which variables are angles that go round: 359° and 1° are close.
+
+The standard names are those of CF's table, version 93, and its aliases.
+"""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from kbr_grid.cf.labels.attributes import text, words_of
+from kbr_grid.cf.labels.axes import quoted
+from kbr_grid.cf.labels.units import angle_in, is_count
+from kbr_grid.core.errors import Argument, InputWarning
+
+_FULL_CIRCLE = 360.0
+_STANDARD_NAMES = re.compile(
+    r"(?!\w*derivative_of_|tendency_of_|probability_)\w+_(?:from|to|slope)_direction(?:_(?:at|due_to)_\w+)?"
+    r"|(?:to_|from_)?direction_of_\w+|\w+_azimuth_angle|angle_of_rotation_from_\w+|phase_of_\w+"
+    r"|platform_(?:course|orientation|yaw(?:_angle|_fore_\w+)?)|(?:deployment_|grid_)?longitude"
+)
+_GRIB_SHORT_NAMES = re.compile(r"(?:\d+)?wdir|dwi|mwd[123]?|mdts|mdww|dirpw|dirsw|swdir|wvdir|dirc|diced")
+"""ecCodes' names for the directions of wind, waves, swell, currents and drifting ice."""
+_BEARING_UNITS = re.compile(r"deg(?:ree)?s?[ _](?:true|t|\(?(?:clockwise[ _])?from[ _](?:true[ _])?n(?:orth)?\)?)")
+_DEGREES_OF_ARC = re.compile(r"(?:deg(?:ree)?s?|°)(?:$|[ _(,]+(?![ckfr]$|cel|cent|kel|fahr|.*(?:-\d|/|per )))")
+
+# What a name or a description may say of a direction.
+_DIRECTION_WORDS = re.compile(
+    r"\b(?:direction|azimuth|bearing|heading|wdir|(?:wind|wave|swell|curr?|current) ?dir|wd|mwd|drct)\b"
+    r"|^(?:slope )?aspect$"
+)
+_WORDS_WITH_ANGULAR_UNITS = re.compile(r"dir\b|\bdir|\b(?:aspect|phase|pha|course|orientation|azi?|dd|dp|strike)\b")
+_NO_DIRECTION = re.compile(
+    r"\b(?:spread\w*|spr|width|std\w*|sd|deviation|variance(?! spectral)|error|err|uncertainty|rmse?|count|flag|qc"
+    r"|probability|frequency|zenith|phase angle"
+    r"|components?|[xyzijuv] direction|in (?:the )?\w+ direction|flow direction)\b"
+)
+_SPREAD_METHODS = re.compile(r"standard_deviation|variance|\brange\b")
+
+
+def _period_in(units: str) -> float | None:
+    """A full circle in these units, or None if they are not those of an angle."""
+    if _DEGREES_OF_ARC.match(units.lower()):
+        return _FULL_CIRCLE
+    degrees = angle_in(units)
+    return None if degrees is None else _FULL_CIRCLE / degrees
+
+
+def _descriptions(variable: xr.Variable, name: Hashable | None) -> list[str]:
+    labels = [text(variable, key) for key in ("standard_name", "long_name", "description", "GRIB_name")]
+    return [words_of(label) for label in ("" if name is None else str(name), *labels) if label]
+
+
+def stated_period(variable: xr.Variable) -> float | None:
+    """The period of a variable whose attributes say that it is a direction, or None."""
+    units = text(variable, "units")
+    if _SPREAD_METHODS.search(text(variable, "cell_methods")):
+        return None
+    stated = _STANDARD_NAMES.fullmatch(text(variable, "standard_name"))
+    if not stated and not any(_NO_DIRECTION.search(words) for words in _descriptions(variable, None)):
+        stated = _GRIB_SHORT_NAMES.fullmatch(text(variable, "GRIB_shortName")) or _BEARING_UNITS.fullmatch(
+            units.lower()
+        )
+    if not stated:
+        return None
+    return _FULL_CIRCLE if is_count(units) else _period_in(units)
+
+
+def _looks_like_direction(variable: xr.Variable, name: Hashable | None) -> bool:
+    descriptions = _descriptions(variable, name)
+    if any(map(_NO_DIRECTION.search, descriptions)) or _SPREAD_METHODS.search(text(variable, "cell_methods")):
+        return False
+    if _STANDARD_NAMES.fullmatch(text(variable, "standard_name")):
+        return True  # in units that are not understood, such as "tens of degrees"
+    units = text(variable, "units")
+    if any(map(_DIRECTION_WORDS.search, descriptions)):
+        return is_count(units) or _period_in(units) is not None
+    return any(map(_WORDS_WITH_ANGULAR_UNITS.search, descriptions)) and _period_in(units) is not None
+
+
+def is_direction(variable: xr.Variable, name: Hashable | None) -> bool:
+    """Whether a variable is stated to be a direction, or looks like one. A longitude is none."""
+    if text(variable, "standard_name").endswith("longitude"):
+        return False
+    return bool(stated_period(variable)) or _looks_like_direction(variable, name)
+
+
+def period_of(variable: xr.Variable, circular: float | None, name: Hashable | None = None) -> float | None:
+    """The period of a variable that is an angle, or None. `circular` is the user's word: False says that it is not.
+
+    A variable that only looks like a direction, by its `name` or its description, gets a warning.
+    """
+    if circular is not None:
+        return circular or None
+    period = stated_period(variable)
+    if period is None and _looks_like_direction(variable, name):
+        label = text(variable, "long_name") if name is None else name
+        warning = InputWarning(
+            f'"{label}"' if label else "The field",
+            " looks like a direction, but is treated as a plain number, so that 359° and 1° give 180°. "
+            "If it is one, pass its full circle, such as ",
+            Argument("circular", _period_in(text(variable, "units")) or _FULL_CIRCLE),
+            ", or give it a standard_name such as wind_from_direction. If it is not, pass ",
+            Argument("circular", False),
+            ".",
+        )
+        warnings.warn(warning, stacklevel=2)
+    return period
+
+
+def circular_of_each(variables: Mapping[Any, xr.Variable], circular: float | None) -> dict[Any, float | None]:
+    """`circular` for each of several variables. Beside an angle, a period is not meant for a speed or a pressure."""
+    if not circular:
+        return dict.fromkeys(variables, circular)
+    angles = [
+        name
+        for name, variable in variables.items()
+        if is_direction(variable, name) or _period_in(text(variable, "units"))
+    ]
+    unclear = [name for name, variable in variables.items() if name not in angles and is_count(text(variable, "units"))]
+    if angles and unclear:
+        warning = InputWarning(
+            Argument("circular", circular),
+            f" is taken for {quoted(angles)}, and not for {quoted(unclear)}. Give any other angle its units, or "
+            "rebuild it alone.",
+        )
+        warnings.warn(warning, stacklevel=2)
+    return {name: circular if name in angles or not angles else False for name in variables}

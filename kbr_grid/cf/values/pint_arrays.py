@@ -1,0 +1,96 @@
+"""Arrays that carry their units by pint, as pint-xarray and MetPy make them.
+
+The work is done on plain numbers, with the units in the `units` attribute. The result gets its pint units back.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from kbr_grid.cf.labels.attributes import text
+
+Labelled = xr.Dataset | xr.DataArray
+
+
+def is_pint(data: object) -> bool:
+    """Whether this is a pint Quantity, without importing pint."""
+    return hasattr(type(data), "magnitude") and hasattr(type(data), "units")
+
+
+def _held(variable: xr.Variable) -> Any:
+    """The variable's Quantity, or None. Its public `data` would read all of a variable that is still on disk."""
+    return variable._data if is_pint(variable._data) else None
+
+
+def _spelled(quantity: Any) -> str:
+    return f"{quantity.units:D}"
+
+
+def _plain(variable: xr.Variable) -> xr.Variable:
+    quantity = _held(variable)
+    attrs = {**variable.attrs, "units": _spelled(quantity)}
+    return xr.Variable(variable.dims, quantity.magnitude, attrs, variable.encoding)
+
+
+def _plain_among(variables: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]:
+    return {name: _plain(variable) for name, variable in variables.items() if _held(variable) is not None}
+
+
+def without_pint(obj: Labelled) -> Labelled:
+    """The object with plain numbers, lazy if they are. If it holds no Quantity, it is the same object."""
+    if coords := _plain_among(obj.coords.variables):
+        obj = obj.drop_vars(coords).assign_coords(coords)
+    if isinstance(obj, xr.Dataset):
+        fields = _plain_among(obj.variables)
+        return obj.assign(fields) if fields else obj
+    if _held(obj.variable) is None:
+        return obj
+    plain = _plain(obj.variable)
+    return obj.copy(deep=False, data=plain.data).assign_attrs(plain.attrs)
+
+
+def _quantified(variable: xr.Variable, given: xr.Variable, difference: bool = False) -> xr.Variable:
+    """`variable` in the pint units of `given`, if it has some. An error of a temperature in °C is a `difference`."""
+    quantity = _held(given)
+    if quantity is None or text(variable, "units") != _spelled(quantity):
+        return variable
+    one = type(quantity)(1.0, quantity.units)
+    units = (one - one).units if difference else one.units
+    attrs = {key: value for key, value in variable.attrs.items() if key != "units"}
+    return xr.Variable(variable.dims, type(quantity)(variable.data, units), attrs, variable.encoding)
+
+
+def _with_pint_coords(result: Labelled, source: Labelled) -> Labelled:
+    """The result with those pint coordinates of `source`, and their indexes, that it has in plain form."""
+    for name, plain in _plain_among(source.coords.variables).items():
+        if name in result.coords and result.coords.variables[name].equals(plain):
+            indexes = {name: source.xindexes[name]} if name in source.xindexes else {}
+            coords = xr.Coordinates({name: source.coords.variables[name]}, indexes)
+            result = result.drop_vars([name]).assign_coords(coords)
+    return result
+
+
+def with_pint(result: Labelled, given: Labelled, others: Iterable[Labelled] = ()) -> Labelled:
+    """A result made from `without_pint(given)`, with pint units wherever `given` has them.
+
+    Its coordinates may also come from `others`, such as a target grid.
+    """
+    if isinstance(result, xr.DataArray) and isinstance(given, xr.DataArray):
+        variable = _quantified(result.variable, given.variable)
+        if variable is not result.variable:
+            result = result.copy(deep=False, data=variable.data)
+            result.attrs = variable.attrs
+    elif isinstance(result, xr.Dataset) and isinstance(given, xr.Dataset) and _plain_among(given.variables):
+        fields = {}
+        for name in result.data_vars.keys() & given.data_vars.keys():
+            fields[name] = _quantified(result.variables[name], given.variables[name])
+            added = set(text(fields[name], "ancillary_variables").split()) - set(given.variables)
+            for error in added & set(result.data_vars):
+                fields[error] = _quantified(result.variables[error], given.variables[name], difference=True)
+        result = result.assign(fields)
+    for source in (given, *others):
+        result = _with_pint_coords(result, source)
+    return result

@@ -1,0 +1,121 @@
+"""The masks on offer for a variable: the values of other variables, a flag for land, and "observed"."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.cf.grid.layout import Layout
+from kbr_grid.cf.labels.attributes import text
+from kbr_grid.cf.values.packing import Packing, numbers_in
+from kbr_grid.dashboard.data.opened import Opened
+from kbr_grid.dashboard.data.python_text import isel, literal
+
+NO_MASK, OBSERVED = "None: fill everywhere", "observed: in any slice"
+MOST_VALUES = 4
+"""A variable with more values than this is not taken for a mask."""
+
+Selection = Mapping[Hashable, int | slice]
+
+
+@dataclass(frozen=True, eq=False)
+class MaskChoice:
+    """A test of one variable, such as `== 1`. `code` is Python for the variable if it is not in the dataset."""
+
+    variable: xr.DataArray
+    test: Callable[[xr.DataArray], xr.DataArray]
+    test_code: str
+    """With {} for the variable."""
+    code: str = ""
+    is_boolean: bool = False
+    """Whether the variable's name will do as the mask."""
+
+    def _own(self, selection: Selection) -> Selection:
+        return {dim: index for dim, index in selection.items() if dim in self.variable.dims}
+
+    def of(self, selection: Selection) -> xr.DataArray:
+        """The mask for a selection of the dataset. This reads the file."""
+        return self.test(self.variable.isel(self._own(selection)).compute())
+
+    def python(self, data: str, selection: Selection) -> str:
+        """The same in Python, where `data` is the whole dataset."""
+        if self.is_boolean:
+            return literal(self.variable.name)
+        variable = self.code or f"{data}[{literal(self.variable.name)}]"
+        return self.test_code.format(variable + isel(self._own(selection)))
+
+
+def _meanings(variable: xr.Variable, key: str) -> list[tuple[Any, str]]:
+    numbers, words = numbers_in(variable.attrs.get(key)), text(variable, "flag_meanings").split()
+    return list(zip(numbers, words, strict=True)) if len(numbers) == len(words) else []
+
+
+def _is_land(meaning: str) -> bool:
+    words = set(meaning.lower().replace("-", "_").split("_"))
+    return "land" in words and not words & {"no", "not", "non", "near", "free", "ice", "contamination"}
+
+
+def _equal(variable: xr.DataArray, value: float, is_boolean: bool) -> MaskChoice:
+    return MaskChoice(variable, lambda found: found == value, f"{{}} == {value!r}", is_boolean=is_boolean)
+
+
+def _unequal(variable: xr.DataArray, value: float, code: str = "") -> MaskChoice:
+    return MaskChoice(variable, lambda found: found != value, f"{{}} != {value!r}", code)
+
+
+def _bit_unset(variable: xr.DataArray, bit: int) -> MaskChoice:
+    return MaskChoice(variable, lambda found: found // bit % 2 == 0, f"{{}} // {bit} % 2 == 0")
+
+
+def of_other_variables(
+    ds: xr.Dataset, first: xr.Dataset, name: Hashable, layout: Layout
+) -> Iterator[tuple[str, MaskChoice]]:
+    """By their labels. `first` is one slice of `ds`, in memory."""
+    for other, candidate in first.variables.items():
+        if other in (name, *layout.positions) or set(candidate.dims) != set(layout.dims):
+            continue
+        if candidate.dtype.kind not in "bfiu":
+            continue
+        for bit, meaning in _meanings(candidate, "flag_masks"):
+            if _is_land(meaning) and int(bit) > 0 and int(bit).bit_count() == 1:
+                yield f"{other}: not {meaning}", _bit_unset(ds[other], int(bit))
+        values = np.unique(candidate.values[np.isfinite(candidate.values)])
+        meanings = dict(_meanings(candidate, "flag_values"))
+        if values.size > MOST_VALUES:
+            for value in (value for value, meaning in meanings.items() if _is_land(meaning) and value in values):
+                yield f"{other}: not {meanings[value]}", _unequal(ds[other], value.item())
+            continue
+        for value in values[::-1].tolist():
+            plain = int(value) if value == int(value) and not isinstance(value, bool) else value
+            label = f"{other} == {plain}" + (f" ({meanings[value]})" if value in meanings else "")
+            is_boolean = plain == 1 and set(values.tolist()) <= {0, 1} and ds[other].ndim == 2
+            yield label, _equal(ds[other], plain, is_boolean and isinstance(other, str) and other != "observed")
+
+
+def of_own_flags(opened: Opened, name: Hashable, layout: Layout) -> Iterator[tuple[str, MaskChoice]]:
+    """Where the variable itself does not hold its flag for land, as a satellite's product does. Land does not move."""
+    holder = opened.stored() if opened.stored else opened
+    try:
+        if name not in holder.ds or not set(layout.dims) <= set(holder.ds[name].dims):
+            return
+        field = holder.ds[name]
+        start = {dim: 0 for dim in field.dims if dim not in layout.dims}
+        for flag, meaning in _meanings(field.variable, "flag_values"):
+            if not _is_land(meaning):
+                continue
+            # The attributes go, or a scale factor among them would be applied to the mask.
+            first = field.isel(start).compute().reset_coords(drop=True).drop_attrs(deep=False)
+            packing = Packing.of(field.variable)
+            is_unpacked = packing.packed and not opened.stored
+            wanted = packing.unpacked(np.array([flag]))[0] if is_unpacked else flag
+            near = first.values[np.abs(first.values - wanted) <= (abs(packing.scale) / 4 if is_unpacked else 0)]
+            if near.size:
+                code = f"{holder.code}[{literal(name)}]{isel(start)}.reset_coords(drop=True).drop_attrs(deep=False)"
+                yield f"not {meaning} (flag {flag})", _unequal(first, near[0].item(), code)
+    finally:
+        if holder is not opened:
+            holder.ds.close()

@@ -1,0 +1,1 @@
+"""Internal: the panes of the page, each of which watches the visitor's state."""

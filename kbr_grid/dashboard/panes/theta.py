@@ -1,0 +1,97 @@
+"""The θ slider, with its readout and the order."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar
+
+import panel as pn
+
+from kbr_grid.dashboard import look
+from kbr_grid.dashboard.look import Text, control, markup, number, styled
+from kbr_grid.dashboard.state.session import State, rounded
+
+
+class _PromptSlider(pn.widgets.FloatSlider):
+    _debounce = 0  # Panel would sit on each move for 50 ms
+    _busy__ignore: ClassVar[list[str]] = ["value"]  # and spend a few more on a spinner that this page does not have
+
+
+class ThetaBar(pn.viewable.Viewer):
+    """The slider's own value is log10 θ."""
+
+    def __init__(self, state: State) -> None:
+        super().__init__()
+        self.state = state
+        self._sliding = self._following = False
+        self.slider = control(
+            _PromptSlider,
+            "The variance of the kernel in the paper's method. auto is kriging, and does not use it.",
+            label="θ (theta), for the paper's method",
+            start=-1,
+            end=1,
+            step=0.01,
+            show_value=False,
+            tooltips=False,
+            css_classes=["theta"],
+            sizing_mode="stretch_width",
+        )
+        self.slider.param.watch(self._slid, "value")
+        self.slider.param.watch(lambda _: state.release(), "value_throttled")
+        self.readout = Text(width=140, height=52, sizing_mode="fixed")
+        help_best = "Go to the θ with the least error on held-out samples, and follow it as the samples change."
+        self.best = control(pn.widgets.Button, help_best, label="Best θ", css_classes=["small"], disabled=True)
+        self.best.on_click(lambda _: state.go_to_best())
+        help_order = "The highest moment that the paper's method matches: 1 is exact for slopes, 2 for curvature too."
+        order = control(pn.widgets.RadioButtonGroup, help_order, state.param.order, "order", css_classes=["small"])
+        ends = Text(markup('<div class="ends"><span>cold: sharp, noisy</span><span>hot: smooth</span></div>'))
+        track = styled(pn.Column, self.slider, ends, margin=(0, 8, 0, 0), styles=look.flexible(230))
+        caption = Text(markup('<span class="faint">order</span>'), width=32, sizing_mode=None)
+        self.best.sizing_mode = "stretch_width"
+        buttons = styled(
+            pn.Column,
+            self.best,
+            styled(pn.Row, caption, order, css_classes=["tight"]),
+            css_classes=["ruled"],
+            width=112,
+        )
+        self._layout = look.card(look.row(track, self.readout, buttons))
+        state.param.watch(self._follow, ["theta", "case"])
+        state.param.watch(self._read_out, ["case", "estimates", "curves"])  # with the picture, to spare a message
+
+    def __panel__(self) -> pn.Column:
+        return self._layout
+
+    def _slid(self, event: Any) -> None:
+        if not self._following:
+            self._sliding = True
+            try:
+                self.state.theta = rounded(10**event.new)
+            finally:
+                self._sliding = False
+
+    def _follow(self, *_: object) -> None:
+        if self.state.case is None or self._sliding:
+            return
+        start, end = (math.log10(at) for at in self.state.case.thetas[[0, -1]])
+        self._following = True
+        try:
+            self.slider.param.update(start=start, end=end, value=min(max(math.log10(self.state.theta), start), end))
+        finally:
+            self._following = False
+
+    def _read_out(self, *_: object) -> None:
+        case, theta = self.state.case, self.state.theta
+        self.best.disabled = self.state.best_theta is None
+        if case is None:
+            return
+        length = case.subject.length_units
+        self.readout.write(
+            '<div class="readout"><span>θ</span><b>{} {}</b><span>θ/d<sub>typ</sub>²</span><b>{}</b>'
+            "<span>√θ</span><b>{} {}</b></div>",
+            number(theta),
+            length and f"{length}²",
+            number(theta / case.d_typ**2),
+            number(math.sqrt(theta)),
+            length,
+        )

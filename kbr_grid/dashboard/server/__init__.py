@@ -1,0 +1,1 @@
+"""Internal: worker threads, uploads and downloads."""

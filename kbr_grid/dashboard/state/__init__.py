@@ -1,0 +1,1 @@
+"""Internal: one visitor's choices and the results computed from them."""

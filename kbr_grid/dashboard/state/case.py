@@ -1,0 +1,213 @@
+"""One slice with its samples, and each method's estimate and scores, by the same code as `fill` and `compare`."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.adapters.gridded import field_report
+from kbr_grid.api.compare import compare
+from kbr_grid.api.landscape import theta_axis
+from kbr_grid.core import scoring
+from kbr_grid.core.tree import typical_spacing
+from kbr_grid.dashboard.data.subject import Subject
+from kbr_grid.dashboard.server.warming import warm_up
+from kbr_grid.dashboard.state.preview import Preview
+from kbr_grid.dashboard.state.stack import Choices, Series, Stack, fits_along
+from kbr_grid.grids.poles import spread_poles
+from kbr_grid.validation.cross_validation import ALONE, rival_estimate
+from kbr_grid.validation.scores import Scores, score_slice
+
+LIVE_CELLS = 130_000  # above this, a drag shows a preview
+PREVIEW_CELLS = 40_000
+SWEEPS = {"frac": (0.02, 0.05, 0.1, 0.25, 0.5, 0.8), "noise": (0.0, 0.05, 0.1, 0.2, 0.35, 0.5)}
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """`values` is the tidy map, and `trial` the one that is scored: the same, or made without the held-out samples.
+
+    Without a `trial` there are no scores. A preview has a `step` above 1: it is constant over blocks of that size.
+    """
+
+    values: np.ndarray
+    trial: np.ndarray | None
+    seconds: float
+    step: int = 1
+    theta: float = math.nan
+    standard_error: np.ndarray | None = None
+    report: dict[str, xr.Variable] = field(default_factory=dict)
+
+
+class Case:
+    """`given` holds the samples. `truth` is the field before it was degraded, or `given` itself if it was not."""
+
+    def __init__(self, subject: Subject, choices: Choices, earlier: Series | None = None) -> None:
+        self.subject = subject
+        self.choices = choices
+        self.uses_along = choices.along is not None and fits_along(subject, choices.along)
+        self.series = None
+        if subject.step_dims:
+            series = Series(subject, choices if self.uses_along else replace(choices, along=None))
+            self.series = earlier if earlier and earlier.is_like(series) else series
+        self.stack = stack = Stack(subject, replace(choices, along=None), choices.position)
+        self.grid = stack.field.layout.grid
+        self.has_truth = choices.is_experiment
+        self.period = stack.circle.period if stack.circle else None
+        self.domain = stack.domain
+        self.outside = stack.outside
+        self.truth = stack.truth
+        # With `along`, an experiment draws anew for each step.
+        self.given = self.series.load().given[self.index] if self.series and self.uses_along else stack.given
+
+        self.positions = self.grid.points()
+        placed = np.isfinite(self.positions).all(axis=-1)
+        self.seen = ~np.isnan(self.given) & placed
+        self.points = self.positions[self.seen]
+        self.d_typ = typical_spacing(self.points, self.grid.space)
+        self.is_empty = not self.d_typ
+        if self.is_empty and not self.uses_along:
+            raise ValueError(
+                "This slice has fewer than two samples. Choose another slice or mask, a larger fraction, or along."
+            )
+        self.d_typ = self.d_typ or typical_spacing(self.positions[placed], self.grid.space)
+        if self.has_truth:
+            self.held = scoring.validation_cells(self.seen, choices.seed)
+            self.scored = scoring.truth_cells(self.truth, self.given)
+        else:
+            seed = self.series.seed_at(self.index) if self.series else choices.seed
+            self.held = self.scored = scoring.held_out_cells(self.given, self.domain, seed)
+        self.step = 1 if self.given.size <= LIVE_CELLS else math.ceil(math.sqrt(self.given.size / PREVIEW_CELLS))
+        self.thetas = theta_axis(self.d_typ)[:: 1 if self.step == 1 else 2]
+        self._preview = Preview(stack, self.given, self.step) if self.step > 1 else None
+        self.swept_from = {"frac": choices.frac if choices.frac < 1 else 0.25, "noise": choices.noise}
+
+    @property
+    def index(self) -> int:
+        """This slice's place in its series."""
+        assert self.series
+        return self.choices.position[self.series.dim] - self.series.steps.start
+
+    @property
+    def alone(self) -> str:
+        """What `auto` on this slice by itself is called."""
+        return ALONE if self.uses_along else "auto"
+
+    def is_inside(self, cell: int) -> bool:
+        return self.outside is None or not self.outside.flat[cell]
+
+    def first_cell(self) -> int:
+        """A cell whose kernel is worth a look: a gap near the middle, and next to a sample."""
+        inside = np.isfinite(self.positions[..., 0]) & (True if self.domain is None else self.domain)
+        beside = np.roll(self.seen, 1, axis=1) & ~self.seen & inside
+        rows, columns = np.nonzero(next((cells for cells in (beside, self.seen, inside) if cells.any()), ~inside))
+        height, width = self.seen.shape
+        nearest = np.argmin(np.hypot(rows - height / 2, columns - width / 2))
+        return int(rows[nearest] * width + columns[nearest])
+
+    def shown(self, tidy: np.ndarray) -> np.ndarray:
+        """The engine's array as a map: with a pole in all the cells of its row."""
+        return spread_poles(tidy, self.grid)
+
+    def _without_held_out(self) -> np.ndarray:
+        return np.where(self.held, np.nan, self.given)
+
+    def _nothing(self, theta: float = math.nan) -> Estimate:
+        return Estimate(self.given, None, math.nan, theta=theta, standard_error=np.full_like(self.given, np.nan))
+
+    def _report(self, entries: Mapping[str, Any]) -> dict[str, xr.Variable]:
+        """Without the method's own held-out errors, which are on other samples than the scores'."""
+        entries = {key: value for key, value in entries.items() if not key.startswith("held_out")}
+        return field_report(self.stack.data, self.stack.field, self.stack.options, entries)
+
+    def paper(self, theta: float, order: int) -> Estimate:
+        if self.is_empty:
+            return self._nothing(theta)
+        warm_up("paper")
+        start = time.perf_counter()
+        values = self.shown(self.stack.paper(self.given, theta, order))
+        seconds = time.perf_counter() - start
+        trial = values if self.has_truth else self.stack.paper(self._without_held_out(), theta, order)
+        return Estimate(values, trial, seconds, theta=theta)
+
+    def preview(self, theta: float, order: int) -> Estimate:
+        """The paper's method on a coarser grid."""
+        assert self._preview
+        if self.is_empty:
+            return self._nothing(theta)
+        warm_up("paper")
+        return Estimate(self._preview.estimate(theta, order), None, math.nan, self.step, theta)
+
+    def auto(self) -> Iterator[Estimate]:
+        """`auto` on this slice alone: first its map, and then, if that takes a second run, its trial too."""
+        if self.is_empty:
+            yield self._nothing()
+            return
+        warm_up("auto")
+        start = time.perf_counter()
+        rebuilt = self.stack.auto(self.given, standard_error=True)
+        seconds = time.perf_counter() - start
+        values = self.shown(rebuilt.estimate)
+        estimate = Estimate(values, values if self.has_truth else None, seconds)
+        estimate = replace(estimate, standard_error=self.shown(rebuilt.standard_error))
+        yield (estimate := replace(estimate, report=self._report(rebuilt.report)))
+        if not self.has_truth:
+            yield replace(estimate, trial=self.stack.auto(self._without_held_out(), standard_error=False).estimate)
+
+    def along(self) -> Estimate | None:
+        """This step of `auto` with `along`, as far as the series has been worked out."""
+        series = self.series
+        if not (self.uses_along and series and (rebuilt := series.rebuilt)):
+            return None
+        return Estimate(
+            self.shown(rebuilt.estimate[self.index]),
+            None if series.trial is None else series.trial[self.index],
+            series.seconds,
+            standard_error=self.shown(rebuilt.standard_error[self.index]),
+            report=self._report({key: value[self.index] for key, value in rebuilt.report.items()}),
+        )
+
+    def _triangulated(self, method: str, values: np.ndarray, wanted: np.ndarray | None) -> np.ndarray:
+        return rival_estimate(method, values, wanted, self.grid, self.choices.bounds, self.stack.circle)
+
+    def rival(self, method: str) -> Estimate:
+        if self.is_empty:
+            return self._nothing()
+        warm_up(method)
+        start = time.perf_counter()
+        values = self._triangulated(method, self.given, self.domain)
+        seconds = time.perf_counter() - start
+        if self.choices.max_distance:  # as in `compare`, the rivals leave empty what the paper's method does
+            values[np.isnan(self.stack.paper(self.given, self.d_typ**2, 0))] = np.nan
+        trial = values if self.has_truth else self._triangulated(method, self._without_held_out(), self.held)
+        return Estimate(self.shown(values), trial, seconds)
+
+    def errors(self, estimate: Estimate) -> np.ndarray:
+        """The estimate less the truth; without a truth, less the held-out samples, and NaN elsewhere."""
+        trial = estimate.values if self.has_truth else estimate.trial
+        if trial is None:
+            return np.full_like(self.given, np.nan)
+        cells = ~np.isnan(self.truth) if self.has_truth else self.held
+        return self.shown(score_slice(trial[None], self.truth, cells, self.period)[1][0])
+
+    def scores(self, estimates: Sequence[Estimate], cells: np.ndarray) -> tuple[np.ndarray, list[Scores]]:
+        """Those of `cells` that none of the estimates leaves empty, and the scores of each there."""
+        trials = np.array([one.trial for one in estimates]).reshape(-1, *self.given.shape)
+        cells, _, scores = score_slice(trials, self.truth, cells, self.period)
+        return cells, [{**own, "seconds": one.seconds} for own, one in zip(scores, estimates, strict=True)]
+
+    def sweep(self, order: int) -> Iterator[tuple[str, float, dict[str, np.ndarray]]]:
+        """The paper's sweeps, a point at a time: what was varied, its value, and each measure over the methods."""
+        shared: dict[str, Any] = replace(self.choices, along=None).arguments("auto")
+        shared.update(self.swept_from, order=order, mask=self.stack.mask)
+        for varied, levels in SWEEPS.items():
+            for level in levels:
+                arguments: dict[str, Any] = {**shared, varied: level}
+                table = compare(self.stack.data, [self.subject.name], **arguments)
+                yield varied, level, {key: table[key].values for key in ("l1", "rmse", "linf", "r2")}

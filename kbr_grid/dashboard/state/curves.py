@@ -1,0 +1,68 @@
+"""The landscape's curves. Each keeps its error at every cell, so that it can be shown on the cells of the scores."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from kbr_grid.api.landscape import MOST_CELLS
+from kbr_grid.core import angles, draws
+from kbr_grid.dashboard.state.case import Case
+from kbr_grid.methods.kinetic.surface import estimate
+
+HELD_OUT, TRUTH = "held-out", "truth"
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """The paper's squared errors, as (θ, cells), for the first `done` of the case's θ. `cells` are flat indices."""
+
+    cells: np.ndarray
+    squared: np.ndarray
+    done: int
+
+    @property
+    def is_whole(self) -> bool:
+        return self.done == len(self.squared)
+
+    @cached_property
+    def rmse(self) -> np.ndarray:
+        """At each θ, on all its cells; NaN where it is not done."""
+        return self.rmse_within(None)
+
+    def rmse_within(self, within: np.ndarray | None) -> np.ndarray:
+        """The same on those of its cells at which a tidy array is true."""
+        counted = np.ones(self.cells.size, bool) if within is None else within.take(self.cells)
+        rmse = np.full(len(self.squared), np.nan)
+        if counted.any():
+            rmse[: self.done] = np.sqrt(self.squared[: self.done].mean(axis=1, where=counted))
+        return rmse
+
+
+def traced(case: Case, against: str, order: int) -> Iterator[Curve]:
+    """A curve, with one more θ each time. Its cells are drawn as those of `landscape` are."""
+    used = case.seen if against == TRUTH else case.seen & ~case.held
+    placed = np.isfinite(case.positions).all(axis=-1)
+    cells = np.flatnonzero((case.scored if against == TRUTH else case.held) & placed & used.any())
+    if cells.size > MOST_CELLS:
+        luck = draws.uniform(case.choices.seed, draws.Stream.TUNING, cells)
+        cells = np.sort(cells[np.argpartition(luck, MOST_CELLS)[:MOST_CELLS]])
+    right = (case.truth if against == TRUTH else case.given).take(cells).astype(np.float64)
+    points, queries = case.positions[used], case.positions.reshape(-1, 2)[cells]
+    values = case.given[used].astype(np.float64)
+    circle, bounds = case.stack.circle, case.choices.bounds
+    if circle:
+        values = np.stack(angles.components(values, circle.period), axis=1)
+    squared = np.zeros((len(case.thetas), cells.size))
+    for at, theta in enumerate(case.thetas):
+        if cells.size:
+            found = estimate(points, values, queries, float(theta), order, case.grid.space)
+            if circle:
+                errors = angles.difference(circle.direction(found[:, 0], found[:, 1], bounds), right, circle.period)
+            else:
+                errors = (found if bounds == (None, None) else np.clip(found, *bounds)) - right
+            squared[at] = errors**2
+        yield Curve(cells, squared, at + 1)

@@ -1,0 +1,53 @@
+"""The kernel at one cell, laid out around that cell."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbr_grid.core.space import Space
+from kbr_grid.dashboard.state.case import Case
+from kbr_grid.methods.kinetic.surface import kernel_at
+
+MOST_SAMPLES = 800
+
+
+@dataclass(frozen=True, eq=False)
+class Neighbourhood:
+    """`offsets` and `shift` are (north, east) from the cell, in km on the sphere, else in the coordinates' units."""
+
+    offsets: np.ndarray
+    weights: np.ndarray
+    shift: np.ndarray
+    sigma: float
+    reach: float
+    carriers: int  # how many samples hold 95% of the weight; 0 deep in a gap, where the rule for wide gaps decides
+
+
+def _offsets(points: np.ndarray, centre: np.ndarray, space: Space) -> np.ndarray:
+    if not space.sphere:
+        period = np.array(space.period)
+        return points - centre - period * np.round((points - centre) / np.where(period, period, np.inf))
+    latitude, longitude = np.radians(centre)
+    east = np.array([-np.sin(longitude), np.cos(longitude), 0.0])
+    north = np.array([-np.sin(latitude) * east[1], np.sin(latitude) * east[0], np.cos(latitude)])
+    chords = space.embed(points) - space.embed(centre)
+    flat = chords @ np.stack([north, east], axis=1)
+    return flat * (space.arc(np.linalg.norm(chords, axis=1)) / np.maximum(np.linalg.norm(flat, axis=1), 1e-9))[:, None]
+
+
+def neighbourhood(case: Case, cell: int, theta: float, order: int) -> Neighbourhood:
+    centre, space, sigma = case.positions.reshape(-1, 2)[cell], case.grid.space, float(np.sqrt(theta))
+    weights, shift = kernel_at(case.points, centre, theta, order, space)
+    offsets = _offsets(case.points, centre, space)
+    distance = np.abs(offsets).max(axis=1)
+    carrying = np.flatnonzero(weights)
+    carrying = carrying[np.argsort(-weights[carrying])]
+    carrying = carrying[: np.searchsorted(np.cumsum(weights[carrying]), 0.95) + 1]
+    # The view keeps its size while σ is small, so that the kernel is seen to grow.
+    needed = max(distance[carrying].max(initial=distance.min()), np.abs(shift).max() + sigma)
+    reach = max(3 * case.d_typ, 1.25 * float(needed))
+    near = np.flatnonzero(distance <= reach)
+    near = near[np.argsort(distance[near])[:MOST_SAMPLES]]
+    return Neighbourhood(offsets[near], weights[near], shift, sigma, reach, carrying.size)

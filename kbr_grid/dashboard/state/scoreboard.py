@@ -1,0 +1,71 @@
+"""The methods' scores on one slice, all on the same cells, and the words that sum them up."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kbr_grid.dashboard.state.case import Case, Estimate
+from kbr_grid.methods.triangulation import RIVALS
+from kbr_grid.plot.colours import METHOD_NAMES
+from kbr_grid.validation.scores import Scores
+
+_LEVEL = 0.01
+"""Errors within this share of each other count as equal."""
+_FEW = 0.9
+"""If under this share of the cells count, our methods' errors on all of them are given too."""
+
+
+@dataclass(frozen=True, eq=False)
+class Scoreboard:
+    """`rows` are on `cells`: those of the `offered` that no method leaves empty, as in `compare`."""
+
+    rows: dict[str, Scores]
+    cells: np.ndarray
+    count: int
+    offered: int
+    rmse_on_all: dict[str, float]
+    """Of the methods that fill every offered cell, if the others leave many empty."""
+
+    @classmethod
+    def of(cls, case: Case, estimates: Mapping[str, Estimate]) -> Scoreboard:
+        cells, scores = case.scores(list(estimates.values()), case.scored)
+        board = cls({}, cells, int(cells.sum()), int(case.scored.sum()), {})
+        on_all = {name: board._on_all(case, one) for name, one in estimates.items()}
+        rows = dict(zip(estimates, scores, strict=True))
+        return replace(board, rows=rows, rmse_on_all={name: rmse for name, rmse in on_all.items() if rmse is not None})
+
+    def _on_all(self, case: Case, estimate: Estimate) -> float | None:
+        if self.count >= _FEW * self.offered:
+            return None
+        (scores,) = case.scores([estimate], case.scored)[1]
+        return scores["rmse"] if scores["cells"] == self.offered else None
+
+    def with_paper(self, case: Case, paper: Estimate) -> Scoreboard:
+        """The paper's method leaves empty only what `auto` does, so a new θ changes no other row."""
+        on_all = self._on_all(case, paper)
+        rows = {**self.rows, "paper": case.scores([paper], self.cells)[1][0]}
+        return replace(self, rows=rows, rmse_on_all=self.rmse_on_all | ({} if on_all is None else {"paper": on_all}))
+
+
+def _against(ours: float, theirs: float) -> str:
+    if math.isclose(ours, theirs, rel_tol=_LEVEL):
+        return "the same"
+    if ours < theirs:
+        return f"{1 - ours / theirs:.0%} less"
+    return f"{ours / theirs - 1:.0%} more" if theirs else "more"
+
+
+def verdict(rows: Mapping[str, Scores]) -> str:
+    """The method with the least RMSE, and how our two stand against the better triangulation."""
+    rmse = {name: row["rmse"] for name, row in rows.items()}
+    if not {"paper", "auto", *RIVALS} <= set(rmse) or math.isnan(rmse["paper"]):
+        return ""
+    best = min(rmse, key=rmse.__getitem__)
+    rival = min(RIVALS, key=rmse.__getitem__)
+    winner = METHOD_NAMES[best] if best in RIVALS else best
+    auto, paper = (_against(rmse[method], rmse[rival]) for method in ("auto", "paper"))
+    return f"Least RMSE: {winner}. Against {METHOD_NAMES[rival]}, auto has {auto}, and paper at this θ {paper}."

@@ -1,0 +1,149 @@
+"""Some slices with their samples, made ready and rebuilt by the same code as `fill`."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from kbr_grid.adapters.angles import on_circle, tidy_of
+from kbr_grid.adapters.auxiliary import known_of
+from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.gridded import rebuild_tidy
+from kbr_grid.adapters.options import Options
+from kbr_grid.core import scoring
+from kbr_grid.core.errors import Argument, InputError
+from kbr_grid.dashboard.data.masks import NO_MASK, Selection
+from kbr_grid.dashboard.data.subject import Subject
+from kbr_grid.dashboard.server.workers import Progress
+
+if TYPE_CHECKING:
+    from kbr_grid.pipeline.gridded import Rebuilt
+
+MOST_SERIES_CELLS = 40_000_000
+"""The page holds a series of up to this many cells, with its estimate, its trial and its standard error."""
+MOST_STEPS_ALONE = 60
+"""Without `along`, the time series shows up to this many steps, since each needs a fit of its own."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the visitor chose, short of θ and the order. The names are those of `fill`."""
+
+    mask: str
+    position: dict[Hashable, int]
+    frac: float = 1.0
+    noise: float = 0.0
+    seed: int = 0
+    denoise: bool = False
+    bounds: tuple[float | None, float | None] = (None, None)
+    max_distance: float | None = None
+    along: Hashable | None = None
+    covariates: Hashable | None = None
+    robust: bool = False
+    barrier: bool = False
+
+    @property
+    def is_experiment(self) -> bool:
+        return self.frac < 1 or self.noise > 0
+
+    def arguments(self, method: str) -> dict[str, Any]:
+        """The keywords of `fill` for "auto" or "paper", less the mask, θ, the order and the defaults."""
+        chosen: dict[str, Any] = {"frac": self.frac < 1 and self.frac, "noise": self.noise, "seed": self.seed}
+        chosen["denoise"] = self.denoise and not self.noise
+        if method == "auto":
+            chosen |= {"along": self.along, "covariates": self.covariates}
+            chosen |= {"robust": self.robust, "barrier": self.barrier}
+        chosen["bounds"] = self.bounds != (None, None) and self.bounds
+        limit = {} if self.max_distance is None else {"max_distance": self.max_distance}
+        return {key: value for key, value in chosen.items() if value} | limit
+
+
+class Stack:
+    """`given` holds the tidy samples. `truth` is the field before it was degraded, or `given` itself if it was not."""
+
+    def __init__(self, subject: Subject, choices: Choices, selection: Selection) -> None:
+        if choices.barrier and choices.mask == NO_MASK:
+            raise InputError(Argument("barrier"), " needs a mask. Choose one, or turn it off.")
+        self.data = subject.read(selection, choices.covariates)
+        self.mask = subject.mask(choices.mask, {**selection, **subject.thinning})
+        arguments = {"variables": [subject.name], "mask": self.mask, **choices.arguments("auto")}
+        self.options = Options.of(arguments).with_settings(validate=False)
+        (whole,) = self.options.fields(self.data)
+        whole, self.circle = on_circle(whole, None)
+        self.field = degraded(whole, self.options.degradation, choices.along)
+        self.given, self.domain = tidy_of(self.field, self.circle)
+        self.truth = tidy_of(whole, self.circle)[0] if choices.is_experiment else self.given
+        self.outside = None if whole.inside is None else ~whole.layout.tidy(whole.inside)
+        self._known = known_of(self.data, self.field, self.given, choices.covariates, None)
+
+    def auto(self, values: np.ndarray, standard_error: bool, progress: Progress | None = None) -> Rebuilt:
+        options = self.options.with_settings(standard_error=standard_error)
+        known = self._known | ({"progress": progress} if progress else {})
+        return rebuild_tidy(self.data, self.field, options, values, self.domain, known, self.circle)
+
+    def paper(self, values: np.ndarray, theta: float, order: int) -> np.ndarray:
+        options = self.options.with_settings(method="paper", theta=theta, order=order, robust=False, barrier=False)
+        return rebuild_tidy(self.data, self.field, options, values, self.domain, {}, self.circle).estimate
+
+
+def fits_along(subject: Subject, dim: Hashable) -> bool:
+    """Whether the page can hold all the steps of a dim."""
+    return subject.sizes[dim] * math.prod(subject.grid.shape) <= MOST_SERIES_CELLS
+
+
+class Series:
+    """The steps around the slice on show, by `auto`: all of them with `along`, and else a run of them, each alone.
+
+    It serves every slice among its steps. Nothing is read before `load`, and nothing is estimated before `rebuild`.
+    """
+
+    def __init__(self, subject: Subject, choices: Choices) -> None:
+        self.subject = subject
+        self.dim = subject.step_dims[0] if choices.along is None else choices.along
+        count = subject.sizes[self.dim]
+        if choices.along is None:
+            run = int(np.clip(MOST_SERIES_CELLS // 4 // math.prod(subject.grid.shape), 2, MOST_STEPS_ALONE))
+            start = min(choices.position[self.dim] // run * run, max(count - run, 0))
+            self.steps = range(start, min(start + run, count))
+        else:
+            self.steps = range(count)
+        self.choices = replace(choices, position={**choices.position, self.dim: self.steps.start})
+        self._stack: Stack | None = None
+        self.rebuilt: Rebuilt | None = None
+        self.trial: np.ndarray | None = None
+        self.seconds = math.nan
+        """For each step."""
+
+    def is_like(self, other: Series) -> bool:
+        return self.subject is other.subject and self.choices == other.choices
+
+    def seed_at(self, step: int) -> int:
+        """With `along`, each step holds out other cells, as in `compare`, or none could help another."""
+        return self.choices.seed + (0 if self.choices.along is None else step)
+
+    def load(self) -> Stack:
+        if self._stack is None:
+            steps = slice(self.steps.start, self.steps.stop)
+            self._stack = Stack(self.subject, self.choices, {**self.choices.position, self.dim: steps})
+        return self._stack
+
+    def rebuild(self, progress: Progress) -> None:
+        stack = self.load()
+        start = time.perf_counter()
+        rebuilt = stack.auto(stack.given, True, progress)
+        self.seconds = (time.perf_counter() - start) / len(self.steps)
+        self.trial = rebuilt.estimate if self.choices.is_experiment else None
+        self.rebuilt = rebuilt
+
+    def validate(self, progress: Progress) -> None:
+        """Estimate without the held-out samples of any step, as `compare` does."""
+        stack = self.load()
+        domains = [None] * len(self.steps) if stack.domain is None else np.broadcast_to(stack.domain, stack.given.shape)
+        steps = zip(self.steps, stack.given, domains, strict=True)
+        held = np.stack([scoring.held_out_cells(given, domain, self.seed_at(step)) for step, given, domain in steps])
+        self.trial = stack.auto(np.where(held, np.nan, stack.given), False, progress).estimate

@@ -1,0 +1,1 @@
+"""Internal: input checks, fitting and pickle migration for `KineticRegressor`."""

@@ -1,0 +1,122 @@
+"""A regressor's samples with their `Model`, and the same as plain arrays for storing."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbr_grid.core.draws import VALIDATION_SHARE, Stream, uniform
+from kbr_grid.core.samples import place, scattered
+from kbr_grid.core.space import FLAT
+from kbr_grid.core.threads import thread_count
+from kbr_grid.methods import choice
+from kbr_grid.methods.kinetic.model import KineticModel
+from kbr_grid.methods.kriging.calibration import Calibration
+from kbr_grid.methods.kriging.covariance import Covariance, Units
+from kbr_grid.methods.kriging.model import FittedCovariance, KrigingModel
+from kbr_grid.methods.model import Model, Targets, TrainingSet
+from kbr_grid.methods.settings import Settings
+from kbr_grid.pipeline.outlier_warning import OutlierWarning
+
+STORED_SETTINGS = ("method", "theta", "order", "seed", "general_path")
+
+
+class Training(NamedTuple):
+    """Finite samples. A model is fitted to those at distinct points."""
+
+    points: np.ndarray
+    values: np.ndarray
+    sample_error: np.ndarray | None
+    covariates: np.ndarray
+    """(n, k), where k may be 0."""
+
+    def pick(self, chosen: np.ndarray) -> Training:
+        error = None if self.sample_error is None else self.sample_error[chosen]
+        return Training(self.points[chosen], self.values[chosen], error, self.covariates[chosen])
+
+    def outliers(self) -> np.ndarray:
+        """True at the rows that `robust` leaves out, whatever their order."""
+        ranked = np.lexsort([self.values, *self.points.T])
+        points, values, error, covariates = self.pick(ranked)
+        samples, rows = scattered(points, values, FLAT, error, covariates)
+        flags = np.empty(len(points), bool)
+        flags[ranked[rows]] = choice.outliers(samples, FLAT, points.shape[1])
+        return flags
+
+
+def validation_fifth(points: np.ndarray, seed: int) -> np.ndarray:
+    """The paper's 20%: a fifth of the samples, dealt at random whatever their order."""
+    dealt = np.lexsort(points.T)[np.argsort(uniform(seed, Stream.VALIDATION, np.arange(len(points))))]
+    held = np.zeros(len(points), bool)
+    held[dealt[:: round(1 / VALIDATION_SHARE)]] = True
+    return held
+
+
+def _trial(training: Training, settings: Settings) -> TrainingSet:
+    points = training.points
+    samples, rows = scattered(points, training.values, FLAT, training.sample_error, training.covariates)
+    searches = settings.method == "paper" and settings.theta is None
+    held = validation_fifth(points, settings.seed)[rows] if searches else None
+    return choice.whole_training_set(samples, FLAT, held, points.shape[1])
+
+
+@dataclass(frozen=True)
+class Fitted:
+    training: Training
+    settings: Settings
+    model: Model
+
+    @classmethod
+    def of(cls, training: Training, settings: Settings, warning: OutlierWarning | None = None) -> Fitted:
+        trial = _trial(training, settings)
+        if warning is not None and trial.samples is not None:
+            warning.look_at(trial.samples, trial.samples.values[:, 0])
+        return cls(training, settings, choice.fit(trial, settings))
+
+    def report(self) -> dict[str, Any]:
+        entries: dict[str, Any] = self.model.report()
+        if isinstance(self.model, KineticModel):
+            entries |= {"order": self.settings.order, "tried": self.model.optimum.tried}
+        return entries | {"method": self.settings.method, "samples": len(self.training.points)}
+
+    def predict(self, queries: np.ndarray, covariates: np.ndarray, with_error: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The estimate, and the standard error of a new reading, which is NaN unless it is asked for."""
+        targets = Targets(place(queries, FLAT), covariates, threads=thread_count())
+        mean, error = self.model.predict(targets, with_error)
+        estimate = mean[:, 0]
+        return estimate, np.full_like(estimate, np.nan) if error is None else np.hypot(
+            error, self.model.noise(estimate)
+        )
+
+    def stored(self) -> dict[str, Any]:
+        """Numbers, strings and arrays only."""
+        settings = {name: getattr(self.settings, name) for name in STORED_SETTINGS}
+        kriging = None
+        if isinstance(self.model, KineticModel):
+            settings["theta"] = float(self.model.optimum.theta)
+        elif isinstance(self.model, KrigingModel) and (variant := self.model.variant) is not None:
+            kriging = {
+                "used": variant.used,
+                "units": {name: value for name, value in variant.units._asdict().items() if name != "space"},
+                "covariance": asdict(variant.covariance),
+                "calibration": self.model.calibration_of(variant)._asdict(),
+            }
+        return {"training": self.training._asdict(), "settings": settings, "kriging": kriging}
+
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> Fitted:
+        """The inverse of `stored`. What it leaves open is fitted anew."""
+        training = Training(**stored["training"])
+        settings = replace(Settings(), **stored["settings"])
+        kriging = stored["kriging"]
+        if kriging is None:
+            return cls.of(training, settings)
+        variant = FittedCovariance(
+            kriging["used"],
+            Units(FLAT, **kriging["units"]),
+            Covariance(**kriging["covariance"]),
+            kriging["calibration"] and Calibration(**kriging["calibration"]),
+        )
+        return cls(training, settings, KrigingModel(_trial(training, settings), settings, variant))

@@ -1,0 +1,57 @@
+"""Warnings of rows that do not belong on one map with the others."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Collection, Hashable
+
+import numpy as np
+
+from kbr_grid.cf.points.observations import Observations
+from kbr_grid.core.errors import InputWarning
+from kbr_grid.io.tables.text.names import listed, plain_name
+from kbr_grid.io.tables.text.numbers import distinct_text, is_missing
+from kbr_grid.io.tables.text.table import Table
+
+_KIND_OF_VALUE = re.compile(
+    r"(value|result|measure|resultmeasure)?(units?|uom)(ofmeasure(ment)?|code|name)?"
+    r"|(parameter|param|variable|element|pollutant|analyte|characteristic|quantity)(name|code)?|datatype"
+)
+"""How tables with one row for each measurement say what it is, as those of GHCN, OpenAQ and the US EPA do."""
+_FAR_FROM_THE_REST = 10.0
+"""In degrees. A station at 0°N 0°E is suspect if every other lies farther from it in latitude or in longitude."""
+
+
+def warn_of_mixed_quantities(table: Table, unused: Collection[Hashable], rows: Observations) -> None:
+    """A column that names the quantity or its units, and differs between rows, shows that the values are not of one."""
+    for name in unused:
+        if table.frame[name].dtype.kind != "O" or not _KIND_OF_VALUE.fullmatch(plain_name(name)):
+            continue
+        texts, index = distinct_text(table.frame[name])
+        used = (texts[number] for number in np.unique(index[rows.is_measured()]))
+        kinds = {text.strip().casefold(): text.strip() for text in used if not is_missing(text)}
+        if len(kinds) > 1:
+            message = (
+                f'The rows differ in "{name}", which holds {listed(kinds.values())}, and are taken as one quantity. '
+                "Keep the rows of one kind, or give each kind a column of its own. If they are one, drop that column."
+            )
+            warnings.warn(InputWarning(message), stacklevel=2)
+            return
+
+
+def warn_of_zero_positions(rows: Observations) -> None:
+    """Many programs write an unknown position as 0, 0."""
+    at_zero = (rows.y == 0) & (rows.x == 0)
+    if rows.units != "degrees" or not at_zero.any() or at_zero.all():
+        return
+    away = np.maximum(np.abs(rows.y), np.abs((rows.x + 180) % 360 - 180))[~at_zero]
+    # Stations that are all far apart, as on a coarse global grid, are no sign.
+    extent = max(np.ptp(rows.y[~at_zero]), np.ptp(rows.x[~at_zero]))
+    if away.min() > max(_FAR_FROM_THE_REST, extent / 2):
+        count = int(at_zero.sum())
+        message = (
+            f"{count:,} {'row lies' if count == 1 else 'rows lie'} at 0°N 0°E, far from all the others. If that stands "
+            "for an unknown position, leave those cells empty."
+        )
+        warnings.warn(InputWarning(message), stacklevel=2)

@@ -1,0 +1,1 @@
+"""Internal: finding and converting the position columns of a table."""

@@ -1,0 +1,1 @@
+"""Internal: parsing delimited text and workbooks into tables of numbers and dates."""

@@ -1,0 +1,1 @@
+"""Internal: fitting the covariance by restricted maximum likelihood."""

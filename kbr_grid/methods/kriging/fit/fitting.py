@@ -1,0 +1,117 @@
+"""The neighbourhoods that the covariance is fitted to: of single samples, and of ever larger block means."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import islice, pairwise
+
+import numpy as np
+
+from kbr_grid.core.tree import build, group_starts, spacing
+from kbr_grid.methods.kriging.covariance import Covariance
+from kbr_grid.methods.kriging.fit.likelihood import Likelihood
+from kbr_grid.methods.kriging.fit.optimiser import with_fixed_nugget
+from kbr_grid.methods.kriging.fit.relative_nugget import with_relative_nugget
+from kbr_grid.methods.kriging.neighbourhood.search import Search
+from kbr_grid.methods.kriging.neighbourhood.systems import Neighbourhoods, joined
+
+DATA = 40
+"""The size of these neighbourhoods."""
+FINEST_NEIGHBOURHOODS = (24, 200)
+"""The fewest and the most of single samples. More did not make the estimate better."""
+COARSE_NEIGHBOURHOODS = (4, 64)
+"""The same for each coarser resolution."""
+OVERLAP = 2.0
+"""Between those limits, each datum is in about this many."""
+FIRST_GRAIN = 1.2
+"""The largest root mean square radius of the smallest block means, in units of d_typ: about four samples' worth."""
+GRAIN_GROWTH = 2.0
+FEWEST_BLOCKS = 10
+"""The coarsest resolution has at least this many block means."""
+THINNING = 0.7
+"""A resolution is passed over unless it has under this share of the last one's data, as between tight clusters."""
+CLUSTERED = 8.0
+"""Samples come in tight clusters if the resolutions that are passed over span this factor."""
+REGROUPED_FROM = 2
+TURNS = (0.4, 0.8, 1.2)
+"""From that resolution on, blocks are so few that their borders matter. Squares turned by these radians serve too."""
+NEAR_RESOLUTIONS = 2
+"""For targets that all lie among samples, the wide structures do not matter, and this many resolutions do."""
+LEAST_NOISE = 1e-5
+"""In the fit, no datum is known better than this share of the range. Else exact data would be fitted to rounding."""
+
+
+def evenly(count: int, among: int) -> np.ndarray:
+    """`count` indices spread evenly over `among`. Along the samples' curve, that is evenly over the field."""
+    return ((np.arange(count) + 0.5) * among / count).astype(np.intp)
+
+
+def _grains(search: Search) -> Iterator[float]:
+    """The resolutions: 0 for single samples, and then the largest root mean square radius of the block means."""
+    yield 0.0
+    last = search.samples.size
+    grain = FIRST_GRAIN * search.units.d_typ
+    while (blocks := group_starts(search.tree, grain).size) >= FEWEST_BLOCKS:
+        if blocks < THINNING * last:
+            last = blocks
+            yield grain
+        grain *= GRAIN_GROWTH
+
+
+def _places(search: Search, grain: float) -> np.ndarray:
+    """One position in each block. Away from the windows that a large field is fitted on, blocks have a least size."""
+    samples = search.samples
+    starts = group_starts(search.tree, grain)
+    return samples.positions[starts[samples.spread[starts] <= max(grain, search.units.d_typ / 10) ** 2]]
+
+
+def _neighbourhoods(search: Search, places: np.ndarray, grain: float, size: int, regrouped: bool) -> Neighbourhoods:
+    fewest, most = COARSE_NEIGHBOURHOODS if grain else FINEST_NEIGHBOURHOODS
+    count = min(fewest + int(OVERLAP * len(places) / size), most // 2 if regrouped else most)
+    data = search.at_resolution(places[evenly(count if len(places) > size else 1, len(places))], grain, size)
+    varied = np.ptp(data.values[:, -DATA // 2 :], axis=1) > 0  # a plateau, such as no rain, teaches nothing
+    return data.pick(varied) if varied.any() else data
+
+
+def likelihood_of(search: Search, grains: Sequence[float]) -> Likelihood:
+    """The objective for these samples, at these resolutions."""
+    size = search.system_size(DATA)
+    parts = []
+    evidence: list[float] = []
+    groups = []
+    searches = [search]
+    for group, grain in enumerate(grains):
+        if group == REGROUPED_FROM:
+            searches += search.regrouped(grain / GRAIN_GROWTH**2, TURNS)
+        for one in searches:
+            if not len(places := _places(one, grain)):
+                continue
+            part = _neighbourhoods(one, places, grain, size, len(searches) > 1)
+            # Neighbourhoods that overlap share the evidence of their data.
+            share = min(1.0, len(places) / len(searches) / np.count_nonzero(part.counts))
+            parts.append(part)
+            evidence += [share] * len(part.steps)
+            groups += [group] * len(part.steps)
+    data = joined(parts)
+    data = data._replace(error_variance=data.error_variance + LEAST_NOISE**2)
+    return Likelihood(data, np.array(evidence), np.array(groups), search.octaves)
+
+
+def _cluster_spacing(search: Search, grains: Sequence[float]) -> float:
+    """d_typ of the samples' tight clusters, such as moorings, or 0 if they form none."""
+    for grain, wider in reversed(list(pairwise(grains[1:]))):
+        if wider > CLUSTERED * grain:
+            return spacing(
+                build(search.samples.means(group_starts(search.tree, wider / CLUSTERED))), search.units.space
+            )
+    return 0.0
+
+
+def fit_covariance(search: Search, has_plateau: bool = False, wide_gaps: bool = True) -> Covariance:
+    """The likeliest covariance, with a nugget that grows with the value if the samples show one."""
+    grains = list(islice(_grains(search), None if wide_gaps else NEAR_RESOLUTIONS))
+    likelihood = likelihood_of(search, grains)
+    plain = with_fixed_nugget(likelihood)
+    best = (with_relative_nugget(likelihood, plain, has_plateau) or plain).covariance
+    return replace(best, shallow=max(best.shallow, 2 * _cluster_spacing(search, grains) / search.units.length))

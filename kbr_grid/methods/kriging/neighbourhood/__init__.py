@@ -1,0 +1,1 @@
+"""Internal: the patches of targets, and the moving neighbourhood of each patch."""

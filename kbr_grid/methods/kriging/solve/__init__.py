@@ -1,0 +1,1 @@
+"""Internal: solving the kriging systems, and blending the patches into one estimate."""

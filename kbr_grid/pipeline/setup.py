@@ -1,0 +1,25 @@
+"""What every task of one call shares."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+from kbr_grid.core.space import Space
+from kbr_grid.methods.settings import Settings
+from kbr_grid.pipeline.outlier_warning import OutlierWarning
+
+
+@dataclass(frozen=True)
+class Setup:
+    settings: Settings
+    space: Space
+    shape: tuple[int, int]
+    tiles: int
+    block: int
+    """The side of the blocks whose means stand for distant samples: 1 on a grid of one tile."""
+    halo: float
+    has_sample_error: bool = False
+    covariates: int = 0
+    outlier_warning: OutlierWarning | None = field(default=None, repr=False)
+    threads: int = 1
+    """The threads that one tile may use: more than one only if there is no other work to share out."""

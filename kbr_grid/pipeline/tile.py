@@ -1,0 +1,93 @@
+"""The second pass over a field: the estimate on one tile, from its halo and its slices' surveys."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.core import hilbert
+from kbr_grid.grids import stencils
+from kbr_grid.grids.tile_data import HaloSamples, TileData
+from kbr_grid.methods.model import Cells, Targets
+from kbr_grid.pipeline.estimate import Estimate, estimate_at
+from kbr_grid.pipeline.setup import Setup
+from kbr_grid.pipeline.slice_fit import SliceFit
+from kbr_grid.pipeline.summary import digest, groups
+
+
+class Filled(NamedTuple):
+    """A tile's results, as (slices, rows, columns), and for each slice the number of gaps that were filled."""
+
+    estimate: np.ndarray
+    standard_error: np.ndarray | None
+    filled: np.ndarray
+
+
+def _together(
+    setup: Setup, surveys: Sequence[SliceFit], pieces: Sequence[TileData], slices: list[int], wanted: np.ndarray
+) -> Estimate:
+    """The estimate in slices that share their samples' places, their wanted cells and their weights."""
+    own = pieces[0]
+    chosen = [surveys[index] for index in slices]
+    around = HaloSamples(
+        pieces,
+        slices,
+        moments=[one.moments for one in chosen if one.moments is not None],
+        blocks=[one.blocks for one in chosen if one.blocks is not None],
+        block=setup.block,
+        halo=setup.halo if setup.tiles > 1 else np.inf,
+        shape=setup.shape,
+    )
+    _, rows, columns = hilbert.walk(wanted, *own.window.corner)
+    targets = Targets(
+        Cells(own.grid, rows, columns),
+        own.covariates_at(rows, columns, slices[0]),
+        isolated=stencils.are_isolated(wanted, around.seen[0]),
+        threads=setup.threads,
+    )
+    assert chosen[0].model is not None
+    return estimate_at(chosen[0].model, targets, setup.settings, lambda: around.tree, setup.space, around)
+
+
+def _error_of_samples(own: TileData, index: int, survey: SliceFit, out: np.ndarray) -> None:
+    """A sample that comes back unchanged has the fitted noise, and any error that is known."""
+    assert survey.model is not None
+    rows, columns = np.nonzero(np.isfinite(own.values[index]))
+    noise = survey.model.noise(own.values[index][rows, columns])
+    known = own.error_at(rows, columns, index)
+    out[rows, columns] = noise if known is None else np.hypot(noise, known)
+
+
+def fill_tile(
+    setup: Setup, surveys: Sequence[SliceFit], pieces: Sequence[TileData], domain: np.ndarray | None
+) -> Filled:
+    """Estimate the wanted cells of the first piece. The others are its halo."""
+    settings, own = setup.settings, pieces[0]
+    wanted = own.wanted(domain, settings.denoise)
+    estimate = own.values.copy()
+    estimate[... if settings.denoise else np.isinf(estimate)] = np.nan
+    error = np.full_like(estimate, np.nan) if settings.standard_error else None
+
+    def kind(index: int) -> Hashable:
+        """Equal for slices that can share their weights."""
+        model = surveys[index].model
+        if model is None or not wanted[index].any():
+            return None
+        return index if model.sharing is None else (surveys[index].mask, model.sharing, digest(wanted[index]))
+
+    for slices in groups(map(kind, range(len(surveys)))):
+        found = _together(setup, surveys, pieces, slices, wanted[slices[0]])
+        assert isinstance(found.targets.where, Cells)
+        cells = found.targets.where.rows.astype(np.intp) * estimate.shape[2] + found.targets.where.columns
+        for index, column in zip(slices, found.mean.T, strict=True):
+            estimate[index].reshape(-1)[cells] = column.astype(estimate.dtype)
+        if error is not None and found.standard_error is not None:
+            error[slices[0]].put(cells, found.standard_error)
+    if error is not None and not settings.denoise:
+        for index, survey in enumerate(surveys):
+            if survey.model is not None:
+                _error_of_samples(own, index, survey, error[index])
+    filled = np.count_nonzero(np.isfinite(estimate) & ~np.isfinite(own.values), axis=(1, 2))
+    return Filled(estimate, error, filled)

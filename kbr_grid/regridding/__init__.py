@@ -1,0 +1,1 @@
+"""Internal: the labelled side of `regrid` and `Regridder`, from selecting variables to labelling results."""

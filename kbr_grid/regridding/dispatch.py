@@ -1,0 +1,165 @@
+"""One call's work: each variable through the weights of its grid, and into the result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.adapters.along import check_along
+from kbr_grid.adapters.options import Options
+from kbr_grid.cf.grid.frames import Frame
+from kbr_grid.cf.mesh.meshes import Mesh
+from kbr_grid.cf.output.on_grid import moved
+from kbr_grid.cf.output.provenance import Gridded
+from kbr_grid.cf.values.fields import checked_object
+from kbr_grid.cf.values.masks import Mask
+from kbr_grid.core.errors import Argument, InputError, InPython
+from kbr_grid.regridding.categories import regridded_categories
+from kbr_grid.regridding.grids.descriptions import description_of, frame_of
+from kbr_grid.regridding.quantities import regridded_quantity
+from kbr_grid.regridding.remapping import Remapping
+from kbr_grid.regridding.results import Results, assembled
+from kbr_grid.regridding.schemes import FOR_CATEGORIES, Scheme, check_arguments
+from kbr_grid.regridding.selection import selected, with_terms_as_data
+from kbr_grid.regridding.sources import Source, sources_of
+from kbr_grid.regridding.target_masks import mask_for_target, resolved_on_target
+from kbr_grid.regridding.targets import Target
+
+Reports = dict[Hashable, xr.Dataset]
+Match = Callable[[list[Source]], list[tuple[Source, Remapping, Mask]]]
+"""Gives each source its weights, and the mask on the target if there is one."""
+
+# A batch keeps the weights of this many sets of grids. Swaths have another in every file.
+MOST_KEPT = 4
+# Beyond this many target cells, weights that can be made tile by tile are not held in memory for a batch.
+MOST_CELLS_KEPT = 2**23
+
+
+def grid_key(frame: Frame) -> tuple[object, ...]:
+    """What the frames of one object's variables on one grid have in common."""
+    return frame.layout.dims, frame.layout.positions, frame.mapping
+
+
+def new_remappings(frames: Sequence[Frame], target: Target, options: Options, scheme: Scheme) -> list[Remapping]:
+    """The weights from each of some grids to one target, which the first of them decides if it is a resolution."""
+    frame = target.frame(frames[0], options, scheme)
+    return [
+        Remapping.of(
+            source,
+            frame,
+            scheme,
+            as_they_stand=options.geometry == "plane",
+            is_own=target.steps is not None and source.layout.kind == frames[0].layout.kind,
+        )
+        for source in frames
+    ]
+
+
+def detached(remapping: Remapping) -> Remapping:
+    """The remapping with no hold on the objects and files that it was made from."""
+    source = frame_of(description_of(remapping.source), "the source", is_source=True)
+    target = frame_of(description_of(remapping.target, remapping.mapping), remapping.target.label, is_source=False)
+    return replace(remapping, source=source, target=target)
+
+
+class ToTarget:
+    """Makes the weights to one target as they are needed. With `keep`, later objects on the same grids share them."""
+
+    def __init__(self, target: Target, options: Options, scheme: Scheme, keep: bool = False) -> None:
+        self.target = target
+        self.options = options
+        self.scheme = scheme
+        self.keep = keep
+        self._kept: list[tuple[list[xr.Dataset], list[Remapping]]] = []
+
+    def remappings(self, frames: Sequence[Frame]) -> list[Remapping]:
+        if not self.keep:
+            return new_remappings(frames, self.target, self.options, self.scheme)
+        grids = [description_of(frame) for frame in frames]
+        for known, made in self._kept:
+            if len(known) == len(grids) and all(map(xr.Dataset.identical, known, grids)):
+                return made
+        made = [
+            replace(one, source=frame_of(grid, one.source.label, is_source=True))
+            for one, grid in zip(new_remappings(frames, self.target, self.options, self.scheme), grids, strict=True)
+        ]
+        made = [one.with_all_weights() if np.prod(one.plan.shape) <= MOST_CELLS_KEPT else one for one in made]
+        self._kept = [(grids, made), *self._kept[: MOST_KEPT - 1]]
+        return made
+
+    def __call__(self, sources: list[Source]) -> list[tuple[Source, Remapping, Mask]]:
+        frames: dict[tuple[object, ...], Frame] = {}
+        for source in sources:
+            frames.setdefault(grid_key(source.frame), source.frame)
+        made = dict(zip(frames, self.remappings(list(frames.values())), strict=True))
+        matched = []
+        for source in sources:
+            remapping = made[grid_key(source.frame)]
+            matched.append((source, remapping, mask_for_target(self.options.mask, source, remapping.target)))
+        return matched
+
+
+def _as_lazy_as(source: Source, remapping: Remapping) -> Source:
+    """A lazy target makes the result lazy."""
+    field = source.field
+    if not remapping.chunks or field.variable.chunks:
+        return source
+    inside = None if field.inside is None else field.inside.chunk()
+    return replace(source, field=replace(field, variable=field.variable.chunk(), inside=inside))
+
+
+def _add(results: Results, source: Source, remapping: Remapping, mask: Mask, circular: float | None) -> None:
+    source = _as_lazy_as(source, remapping)
+    shape = remapping.template(source.frame, source.field.variable)
+    inside = resolved_on_target(mask, source.misfit, source.frame.obj, remapping.target, shape)
+    wanted = None if inside is None else inside.data
+    if remapping.scheme in FOR_CATEGORIES:
+        results.add(source, regridded_categories(source, remapping, shape, wanted), remapping)
+        return
+
+    def masked(data: Any) -> Any:
+        return data if wanted is None else np.where(wanted, data, data.dtype.type(np.nan))
+
+    made = regridded_quantity(source, remapping, shape, circular)
+    results.add(source, moved(source.field.variable, shape.dims, masked(made.estimate)), remapping)
+    if made.standard_error is not None:
+        results.add_standard_error(source, masked(made.standard_error))
+    if made.outliers is not None and isinstance(source.frame.obj, xr.Dataset):
+        results.add_outlier_flags(source, masked(made.outliers))
+    results.reports[source.name] = made.report
+
+
+def regridded(
+    obj: Gridded, options: Options, scheme: Scheme, match: Match, call: Mapping[str, object], known: Mesh | None = None
+) -> tuple[Gridded, Reports]:
+    """`obj` on the target, and for each variable that was filled the report on that. They share one graph.
+
+    `known` is the mesh of data that hold no positions.
+    """
+    checked_object(obj)
+    check_arguments(scheme, options)
+    if options.settings.standard_error and isinstance(obj, xr.DataArray):
+        raise InputError(
+            Argument("standard_error", True),
+            " adds a second variable, so it needs a Dataset.",
+            InPython(" Call .to_dataset() first."),
+        )
+    obj, terms = with_terms_as_data(obj)
+    categories = scheme in FOR_CATEGORIES
+    selection = selected(obj, options, categories, known)
+    if terms:
+        selection |= selected(obj, replace(options, variables=terms), categories, known)
+    sources = sources_of(obj, selection, options, categories)
+    fields = [source.field for source in sources]
+    check_along(fields, options.along)
+    circular = {} if categories else options.circular_of(fields)
+    matched = match(sources)
+    results = Results(list(selection))
+    for source, remapping, mask in matched:
+        _add(results, source, remapping, mask, circular.get(source.name))
+    result, reports = assembled(obj, results, matched[0][1], options, call)
+    return cast(Gridded, result.set_coords(terms) if terms else result), reports

@@ -1,0 +1,218 @@
+"""The fill of the source, before it is regridded. Slices that have no gaps do not pay for it.
+
+Whether a lazy slice has gaps is known only when it is read. So where a chunk holds whole slices, its own task looks,
+and calls the engine only if there are some. The numbers are the same either way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.adapters.angles import Circle
+from kbr_grid.adapters.gridded import field_report, rebuild_field
+from kbr_grid.adapters.options import Options
+from kbr_grid.cf.grid.layout import Layout
+from kbr_grid.cf.labels.attributes import text
+from kbr_grid.cf.output.provenance import report_variables
+from kbr_grid.cf.values.fields import Field
+from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.poles import pole_rows
+from kbr_grid.regridding.selection import Labelled
+
+ENTRIES = {
+    "theta": "temperature of the kernel",
+    "held_out_rmse": "root mean square error on held-out samples",
+    "samples": "number of samples used",
+    "filled": "number of gaps filled",
+}
+"""The part of the engine's report that every fill here has. To ask the engine for it would load the compiler."""
+# Each slice with gaps gets a fit of its own, so a task takes no more than this many, and all workers have some.
+SLICES_A_TASK = 16
+
+
+class Filled(NamedTuple):
+    """The tidy estimate and its standard error, the report for each slice, and under `robust` the outliers."""
+
+    estimate: Any
+    standard_error: Any
+    report: dict[str, xr.Variable]
+    outliers: Any = None
+
+
+def _with_own_poles(tidy: Any, field: Field, keep_samples: bool) -> Any:
+    """The engine's answer, which has one value for a pole, with the field's own cells along that row again."""
+    rows = pole_rows(field.layout.grid)
+    if not rows:
+        return tidy
+    samples = field.layout.tidy(field.variable)
+    inside = None if field.inside is None else field.layout.tidy(field.inside)
+    nan = tidy.dtype.type(np.nan)
+
+    def pole(row: int) -> Any:
+        own = samples[..., row : row + 1, :].astype(tidy.dtype)
+        is_kept = ~np.isnan(own) if keep_samples else np.zeros_like(own, dtype=bool)
+        values = np.where(is_kept, own, tidy[..., row : row + 1, :1])
+        return values if inside is None else np.where(inside[..., row : row + 1, :], values, nan)
+
+    last = tidy.shape[-2] - 1
+    south = [pole(0)] if 0 in rows else []
+    north = [pole(last)] if last in rows and last else []
+    return np.concatenate([*south, tidy[..., len(south) : last + 1 - len(north), :], *north], axis=-2)
+
+
+def _placed(grid: Grid) -> np.ndarray | None:
+    """True for the cells that have a position, or None if all have one."""
+    return np.isfinite(grid.y) if grid.curvilinear and not np.isfinite(grid.y).all() else None
+
+
+def _only_placed(tidy: Any, grid: Grid) -> Any:
+    placed = _placed(grid)
+    return tidy if placed is None else np.where(placed, tidy, tidy.dtype.type(np.nan))
+
+
+def _by_engine(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Filled:
+    settings = options.settings
+    if settings.robust and not settings.denoise:
+        # `fill` gives outliers back unchanged. Here they would spread into the target's cells, so they become gaps.
+        found = rebuild_field(obj, field, options.with_settings(standard_error=False, validate=False), circle)
+        variable = field.variable
+        kept = np.where(field.restore_flags(found.outliers), variable.dtype.type(np.nan), variable.data)
+        field = replace(field, variable=variable.copy(deep=False, data=kept))
+        rebuilt = rebuild_field(obj, field, options.with_settings(robust=False), circle)
+        rebuilt = replace(
+            rebuilt, outliers=found.outliers, report=rebuilt.report | {"outliers": found.report["outliers"]}
+        )
+    else:
+        rebuilt = rebuild_field(obj, field, options, circle)
+    report = field_report(obj, field, options, rebuilt.report)
+    outliers = rebuilt.outliers
+    grid = field.layout.grid
+    estimate = _only_placed(_with_own_poles(rebuilt.estimate, field, not settings.denoise), grid)
+    if not settings.standard_error:
+        return Filled(estimate, None, report, outliers)
+    return Filled(estimate, _only_placed(_with_own_poles(rebuilt.standard_error, field, False), grid), report, outliers)
+
+
+def _report(field: Field, entries: dict[str, Any]) -> dict[str, xr.Variable]:
+    return report_variables(entries, ENTRIES, field.slice_dims, field.layout, text(field.variable, "units"))
+
+
+def _engine_type(field: Field) -> np.dtype:
+    return np.result_type(field.variable.dtype, np.float32)
+
+
+def _counted(seen: np.ndarray, grid: Grid) -> np.ndarray:
+    """The samples of each tidy slice. A pole is one, however many cells it has."""
+    counts = np.array([np.count_nonzero(seen[index]) for index in np.ndindex(seen.shape[:-2])], float)
+    counts = counts.reshape(seen.shape[:-2])
+    for row in pole_rows(grid):
+        counts -= np.maximum(seen[..., row, :].sum(axis=-1) - 1, 0)
+    return counts
+
+
+def _without_gaps(field: Field, theta: float | None) -> Filled | None:
+    """A field in memory as it is, if all its slices have samples and none has a gap."""
+    layout = field.layout
+    values = _only_placed(layout.tidy(field.variable), layout.grid)
+    missing = np.isnan(values)
+    gaps = missing
+    for wanted in (_placed(layout.grid), None if field.inside is None else layout.tidy(field.inside)):
+        gaps = gaps if wanted is None else gaps & wanted
+    if gaps.any():
+        return None
+    samples = _counted(~missing, layout.grid)
+    if not samples.all():
+        return None
+    entries = {
+        "theta": np.full(samples.shape, np.nan if theta is None else theta),
+        "held_out_rmse": np.full(samples.shape, np.nan),
+        "samples": samples,
+        "filled": np.zeros(samples.shape),
+    }
+    return Filled(values.astype(_engine_type(field), copy=False), None, _report(field, entries))
+
+
+def _in_memory(field: Field, options: Options, circle: Circle | None) -> Filled:
+    merges_angles = circle is not None and not field.layout.lossless  # as on a column that repeats the first
+    filled = None if merges_angles else _without_gaps(field, options.settings.theta)
+    return filled or _by_engine(xr.Dataset(), field, options, circle)
+
+
+@dataclass(frozen=True)
+class _ChunkFill:
+    """Gives the tidy estimate for a chunk of whole slices on these `dims`, and its `ENTRIES` along a last axis."""
+
+    name: Hashable | None
+    dims: tuple[Hashable, ...]
+    layout: Layout
+    options: Options
+    period: float | None
+
+    def __call__(self, values: np.ndarray, inside: np.ndarray | None, start: float) -> tuple[np.ndarray, np.ndarray]:
+        mask = None if inside is None else xr.Variable(self.dims, inside)
+        field = Field(self.name, xr.Variable(self.dims, values), self.layout, mask)
+        filled = _in_memory(field, self.options, None if self.period is None else Circle(self.period, start))
+        table = np.stack([filled.report[entry].values for entry in ENTRIES], axis=-1)
+        return filled.estimate, table[..., None, :]
+
+
+def _slices_of_a_task(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
+    """Chunks along the slice axes, cut so that none holds more than `SLICES_A_TASK`."""
+    cut: list[tuple[int, ...]] = []
+    room = SLICES_A_TASK
+    for sizes in reversed(chunks):
+        cut.insert(0, tuple(min(room, size - start) for size in sizes for start in range(0, size, room)))
+        room //= max(cut[0])
+    return cut
+
+
+def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Filled:
+    import dask.array as da
+
+    dims = (*field.slice_dims, *field.layout.dims)
+    values: Any = field.variable.transpose(*dims).data
+    given = values.chunks[:-2]
+    # With a given θ nothing is fitted, and slices that are filled together share their weights.
+    lead = given if options.settings.theta is not None else _slices_of_a_task(given)
+    values = values.rechunk((*lead, -1, -1), method="tasks")
+    inside = None
+    if field.inside is not None:
+        inside = da.asarray(field.inside.transpose(*dims).data)
+        chunks = tuple(along if size > 1 else 1 for along, size in zip(values.chunks, inside.shape, strict=True))
+        inside = inside.rechunk(chunks, method="tasks")
+
+    # Tasks carry only the settings, and none of the objects that the call named.
+    plain = Options({}, options.settings, options.degradation, progress=False)
+    fill = _ChunkFill(field.name, dims, field.layout, plain, None if circle is None else circle.period)
+    start = 0.0 if circle is None else circle.start
+    empty = np.empty((0,) * len(dims))
+    both = da.map_blocks(fill, values, inside, start, meta=empty.astype(object), token="fill_gaps")
+    shape = field.layout.grid.shape
+    estimate = both.map_blocks(itemgetter(0), chunks=(*lead, *shape), meta=empty.astype(_engine_type(field)))
+    table = both.map_blocks(itemgetter(1), chunks=(*lead, 1, len(ENTRIES)), meta=empty)
+    entries = {entry: table[..., 0, k].rechunk(given) for k, entry in enumerate(ENTRIES)}
+    return Filled(estimate.rechunk((*given, *shape), method="tasks"), None, _report(field, entries))
+
+
+def _only_fills_gaps(options: Options) -> bool:
+    """Whether a slice with no gaps would come back as it is, with nothing else to estimate or to check."""
+    settings = options.settings
+    is_informed = any(given is not None for given in (options.along, options.covariates, options.sample_error))
+    return not (is_informed or settings.denoise or settings.standard_error or settings.robust)
+
+
+def filled_source(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Filled:
+    """A field of `obj` that is already degraded, with a value in each of its tidy cells inside the mask."""
+    variable = field.variable
+    if _only_fills_gaps(options) and variable.size:
+        if not variable.chunks:
+            return _in_memory(field, options, circle)
+        if all(len(variable.chunksizes[dim]) == 1 for dim in field.layout.dims):
+            return _chunk_by_chunk(field, options, circle)
+    return _by_engine(obj, field, options, circle)

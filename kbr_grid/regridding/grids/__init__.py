@@ -1,0 +1,1 @@
+"""Internal: the cell shapes and common coordinates of a source grid and a target grid."""

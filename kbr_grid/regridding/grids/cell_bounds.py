@@ -1,0 +1,199 @@
+"""The shapes of a grid's cells: from CF's bounds and vertices (CF, section 7.1), or inferred where there are none."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.cf.grid.frames import Frame, in_memory
+from kbr_grid.cf.grid.projections import Projection
+from kbr_grid.cf.labels.attributes import decoded, text
+from kbr_grid.cf.labels.axes import quoted
+from kbr_grid.cf.labels.units import degrees_in
+from kbr_grid.cf.mesh.conventions import vertices_of
+from kbr_grid.cf.mesh.frames import MeshFrame
+from kbr_grid.cf.mesh.meshes import numbers_of, placed_only
+from kbr_grid.core.errors import InputError, InputWarning
+from kbr_grid.grids.grid import Grid
+from kbr_grid.remap.geometry import corners
+from kbr_grid.remap.geometry.cells import Boxes, Cells, Intervals, Polygons, boxes_as_polygons, vectors
+from kbr_grid.remap.geometry.outlines import in_cyclic_order, lie_around, transformed
+from kbr_grid.remap.geometry.spans import source_axis
+
+# In cells: neighbours' bounds may overlap by this much through rounding.
+_OVERLAP = 0.01
+# In cells: a grid mapping that puts the centres this near to the file's latitudes and longitudes is the right one.
+_AGREEING = 0.05
+_CHECKED_CELLS = 50  # a side
+
+
+def _warn_of_unsound(names: list[Hashable], frame: Frame, fault: str) -> None:
+    message = f"The bounds {quoted(names)} of {frame.label} {fault}, so its cells are inferred from their centres. "
+    warnings.warn(InputWarning(message, "Correct the bounds, or drop them."), stacklevel=2)
+
+
+def _edges_beside(frame: Frame, name: Hashable | None, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The corners in "lat_b" beside "lat", as xESMF has them: one more than there are cells along each dim."""
+    edges = frame.held.get(f"{name}_b")
+    if edges is None or edges.shape != tuple(size + 1 for size in shape) or edges.dtype.kind not in "fiu":
+        return None
+    return numbers_of(edges)
+
+
+def stated_intervals(frame: Frame, axis: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The low and high bounds of each tidy cell along a 1-D coordinate, if the file has sound ones."""
+    layout = frame.layout
+    name = layout.positions[axis]
+    if name is None:
+        return None
+    order = (layout.rows, layout.columns)[axis].source  # type: ignore[union-attr]
+    stored = in_memory(decoded(frame.held[name].to_base_variable())).values.astype(np.float64) * frame.unit_of(axis)
+    offsets = frame.offsets(axis)
+    if offsets is None and (edges := _edges_beside(frame, name, stored.shape)) is not None:
+        offsets = np.sort(np.stack([edges[:-1], edges[1:]]) * frame.unit_of(axis) - stored, axis=0)[:, order]
+    named = frame.bounds_name(axis)
+    if offsets is None:
+        if named is not None:
+            _warn_of_unsound([named], frame, "do not hold their coordinates")
+        return None
+    # The stored coordinates count, and not the tidy ones, which may have been evened out.
+    centres = stored[order]
+    if layout.grid.space.sphere and axis == 1:
+        centres = centres + 360 * np.round((layout.grid.x - centres) / 360)
+    low, high = centres + offsets
+    widths = high - low
+    if (high[:-1] - low[1:] > _OVERLAP * widths[1:]).any() or not widths.any():
+        _warn_of_unsound([named or f"{name}_b"], frame, "overlap, or have no width")
+        return None
+    return low, high
+
+
+def _inferred_intervals(grid: Grid, axis: int, frame: Frame) -> Intervals:
+    own = source_axis(grid, axis)
+    if own.stop == own.start:
+        raise InputError(
+            f'{frame.label[0].upper()}{frame.label[1:]} has one cell along "{frame.layout.dims[axis]}", and no bounds, '
+            "so that cell has no size. Give its coordinate CF bounds."
+        )
+    return Intervals.between(own.edge(np.arange(own.size + 1)), own.turn, own.latitude)
+
+
+def _boxes(frame: Frame, grid: Grid) -> Boxes:
+    """`grid` is the frame's own, or the same in other units."""
+    axes = []
+    for axis in (0, 1):
+        stated = stated_intervals(frame, axis)
+        if stated is None:
+            axes.append(_inferred_intervals(grid, axis, frame))
+            continue
+        own = source_axis(grid, axis)
+        low, high = np.array(stated) * _scale(frame, grid)
+        if own.latitude:
+            low, high = np.clip([low, high], -90, 90)
+        axes.append(Intervals(low, high, own.turn, own.latitude))
+    return Boxes(*axes)
+
+
+def _scale(frame: Frame, grid: Grid) -> float:
+    """The factor from a frame's own coordinates to those of `grid`, which differ in their units at most."""
+    own, other = (np.nanmax(np.abs(each.x)) + np.nanmax(np.abs(each.y)) for each in (frame.layout.grid, grid))
+    return float(other / own) if own else 1.0
+
+
+def _stated_polygons(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid) -> Polygons | None:
+    """The cells that the file gives for the 2-D positions `names`, which `grid` holds in tidy order."""
+    layout = frame.layout
+    sphere = grid.space.sphere
+    stored_dims = [dim for dim in frame.held[names[0]].dims if dim in layout.dims]
+    found = vertices_of(frame.held, names, layout.dims)
+    lattice = [_edges_beside(frame, name, tuple(frame.obj.sizes[dim] for dim in stored_dims)) for name in names]
+    arrays = []
+    for k, name in enumerate(names):
+        units = text(frame.held[name], "units")
+        if found is not None:
+            units = text(frame.held[found[k]], "units") or units
+            array = numbers_of(frame.held[found[k]].transpose(..., *layout.dims))
+        elif (edges := lattice[k]) is not None:
+            array = np.stack([edges[:-1, :-1], edges[:-1, 1:], edges[1:, 1:], edges[1:, :-1]])
+            array = xr.Variable(("vertices", *stored_dims), array).transpose(..., *layout.dims).values
+        else:
+            return None
+        array = layout.columns.tidy(layout.rows.tidy(array, -2), -1)
+        arrays.append(array.reshape(len(array), -1).T * (degrees_in(units) if sphere else _scale(frame, grid)))
+    y, x = placed_only(arrays[0], arrays[1], sphere)
+    polygons = in_cyclic_order(Polygons.of_vertices(vectors(y, x, sphere), sphere))
+    if lie_around(polygons, grid.y.ravel(), grid.x.ravel()):
+        return polygons
+    _warn_of_unsound(list(found or (f"{name}_b" for name in names)), frame, "do not lie around their centres")
+    return None
+
+
+def _curvilinear(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid) -> Cells:
+    sphere = grid.space.sphere
+    grid = corners.without_placeholders(grid)
+    polygons = _stated_polygons(frame, names, grid)
+    repeats = corners.repeated_cells(grid.y, grid.x, sphere)
+    if polygons is None:
+        if min(grid.shape) < 2:
+            raise InputError(
+                f"The grid of {frame.label} is one cell wide and has no vertices, so its cells have no size. "
+                f"Give {quoted(names)} CF bounds."
+            )
+        if (axes := corners.as_rectilinear(grid)) is not None:
+            return Boxes(_inferred_intervals(axes, 0, frame), _inferred_intervals(axes, 1, frame))
+        polygons = corners.inferred_polygons(grid.y, grid.x, sphere, repeats)
+    counts = (np.isfinite(grid.y) & ~repeats).ravel()
+    return polygons.only(counts[polygons.owner])
+
+
+def own_cells(frame: Frame, grid: Grid | None = None) -> Cells:
+    """A frame's cells in its own coordinates, or in those of `grid`, which is the same in other units."""
+    grid = grid or frame.layout.grid
+    if isinstance(frame, MeshFrame):
+        cells = frame.mesh.cells.renumbered(frame.tidy_numbers(), frame.folding.numbers.size)
+        if isinstance(cells, Polygons) and not cells.sphere:
+            return replace(cells, nodes=cells.nodes * np.array([_scale(frame, grid), _scale(frame, grid), 1]))
+        return cells
+    if frame.is_unprojected:
+        return cells_on_earth(Frame.of(frame.obj, frame.label, frame.layout.dims, geometry="plane"), grid)
+    if grid.curvilinear:
+        return _curvilinear(frame, frame.layout.positions, grid)
+    return _boxes(frame, grid)
+
+
+def _agreeing_projection(frame: Frame, grid: Grid) -> Projection | None:
+    """The frame's projection, unless it cannot be used or contradicts the file's own latitudes and longitudes."""
+    try:
+        projection = frame.projected_by()
+    except InputError:
+        return None
+    if projection is None or min(grid.shape) < 2:
+        return projection
+    some = [slice(None, None, -(-size // _CHECKED_CELLS)) for size in grid.shape]
+    points = frame.layout.grid.window(*some).points()
+    computed = vectors(*projection.to_earth(points[..., 0], points[..., 1]), sphere=True)
+    stated = vectors(grid.y[*some], grid.x[*some], sphere=True)
+    steps = np.linalg.norm(np.diff(vectors(grid.y[:, some[1]], grid.x[:, some[1]], sphere=True), axis=0), axis=-1)
+    misses = np.linalg.norm(computed - stated, axis=-1)
+    return projection if np.nanmedian(misses) < _AGREEING * np.nanmedian(steps) else None
+
+
+def cells_on_earth(frame: Frame, grid: Grid) -> Cells:
+    """A frame's cells on the sphere. `grid` holds their true latitudes and longitudes."""
+    if frame.layout.kind == "geographic":
+        return own_cells(frame)
+    names = frame.geographic_names
+    projection = frame.projected_by() if names is None else None
+    if names is not None and not (vertices_of(frame.held, names, frame.layout.dims) or f"{names[0]}_b" in frame.held):
+        projection = _agreeing_projection(frame, grid)
+    if projection is None:
+        assert names is not None
+        return _curvilinear(frame, names, grid)
+    cells = own_cells(frame)
+    flat = boxes_as_polygons(cells) if isinstance(cells, Boxes) else cells
+    assert isinstance(flat, Polygons)
+    return transformed(flat, projection.to_earth)

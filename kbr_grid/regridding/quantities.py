@@ -1,0 +1,112 @@
+"""A quantity under the default or the conservative scheme: filled on its own grid, and then regridded."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.adapters.angles import on_circle
+from kbr_grid.adapters.degrade import degraded
+from kbr_grid.cf.labels.cell_methods import is_sum_over_area
+from kbr_grid.core import angles
+from kbr_grid.core.errors import Argument, InputError, InputWarning
+from kbr_grid.regridding.filling import filled_source
+from kbr_grid.regridding.remapping import Remapping
+from kbr_grid.regridding.sources import Source
+from kbr_grid.remap.apply.values import area_mean, resample
+
+Regrid = Callable[[Any], Any]
+"""From a tidy array of the source to one of the target."""
+
+
+class Regridded(NamedTuple):
+    """The values, their standard error and the cells that lie on an outlier, in the result's order; and the report."""
+
+    estimate: Any
+    standard_error: Any
+    outliers: Any
+    report: dict[str, xr.Variable]
+
+
+def _of_totals(mean: Regrid, remapping: Remapping) -> Regrid:
+    """For totals in cells: each is shared out among the target's cells by area."""
+    areas = remapping.areas
+    assert areas is not None
+    source = np.multiply(*areas.source)
+    per_area = np.divide(1, source, out=np.zeros(source.shape), where=source > 0)
+    covered_area = np.multiply(*areas.covered) * np.multiply(*areas.target)
+
+    def totals(tidy: Any) -> Any:
+        valid_share = mean((~np.isnan(tidy)).astype(np.float64))
+        return (mean(tidy * per_area) * valid_share * covered_area).astype(tidy.dtype)
+
+    return totals
+
+
+def _operators(source: Source, remapping: Remapping, shape: xr.Variable, is_angle: bool) -> tuple[Regrid, Regrid]:
+    """How the values, or an angle's components, are regridded, and how their standard error is."""
+    field = source.field
+    is_total = is_sum_over_area(field.variable, source.horizontal_names)
+    if remapping.scheme == "conservative":
+        mean: Regrid = partial(remapping.apply, function=area_mean, shape=shape)
+        both = _of_totals(mean, remapping) if is_total else mean
+        return both, both
+    if is_total:
+        warning = InputWarning(
+            f"{field.label} holds the total of each cell, by its cell_methods, and the default scheme does not "
+            "add cells up: its values stay totals for cells of the source's size. To keep the sum, pass ",
+            Argument("scheme", "conservative"),
+            ".",
+        )
+        warnings.warn(warning, stacklevel=2)
+    walled_columns = field.layout.grid.shape[1] if source.options.settings.barrier else None
+    weighted = partial(resample, walled_columns=walled_columns)
+    return (
+        partial(remapping.apply, function=partial(weighted, keep_sign=not is_angle), shape=shape),
+        partial(remapping.apply, function=partial(weighted, kind="safe"), shape=shape),
+    )
+
+
+def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable, circular: float | None) -> Regridded:
+    """One variable on the target, in the order of the template `shape`. `circular` is the argument as it applies."""
+    obj = source.frame.obj
+    options = source.options
+    settings = options.settings
+    if settings.barrier and source.field.inside is None:
+        raise InputError(
+            Argument("barrier"),
+            " measures distances around the cells outside a mask on the source's grid. Pass one as ",
+            Argument("mask"),
+            ".",
+        )
+    field, circle = on_circle(source.field, circular)
+    field = degraded(field, options.degradation, options.along)
+    # `max_distance` is about the target's cells, so it is applied to them and not to the source's.
+    filled = filled_source(obj, field, options.with_settings(max_distance=None), circle)
+    of_values, of_errors = _operators(source, remapping, shape, is_angle=circle is not None)
+    near = None
+    if settings.max_distance is not None:
+        near = remapping.near_samples(~np.isnan(field.layout.tidy(field.variable)), settings.max_distance, shape)
+
+    def on_target(tidy: Any) -> Any:
+        if near is not None:
+            tidy = np.where(near, tidy, tidy.dtype.type(np.nan))
+        return remapping.target.layout.restore_data(tidy.astype(field.variable.dtype, copy=False), shape)
+
+    if circle is not None:
+        cosine, sine = angles.components(filled.estimate, circle.period)
+        estimate = circle.direction(of_values(cosine), of_values(sine), settings.bounds)
+    else:
+        estimate = of_values(filled.estimate)
+        if settings.bounds != (None, None):
+            estimate = estimate.clip(*settings.bounds)
+    error = on_target(of_errors(filled.standard_error)) if settings.standard_error else None
+    outliers = None
+    if settings.robust:
+        outliers = on_target(remapping.apply(filled.outliers.astype(np.float32), area_mean, shape))
+    return Regridded(on_target(estimate), error, outliers, filled.report)

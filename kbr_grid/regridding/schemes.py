@@ -1,0 +1,66 @@
+"""The schemes, and the arguments that mean something under each."""
+
+from __future__ import annotations
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+
+from kbr_grid.adapters.options import Options
+from kbr_grid.core.errors import Argument, InputError, Part
+
+Scheme: TypeAlias = Literal["conservative", "nearest", "majority"] | None
+
+SCHEMES = ("conservative", "nearest", "majority")
+FOR_CATEGORIES = ("nearest", "majority")
+"""These copy the source's values. They fill no gap, and take flags and masks too."""
+BY_AREA = ("conservative", "majority")
+"""These need the overlaps of cells."""
+
+# The arguments of the fill, with the values at which they ask for nothing.
+_OF_THE_FILL = {
+    "frac": 1.0,
+    "noise": 0.0,
+    "seed": 0,
+    "denoise": False,
+    "method": None,
+    "theta": None,
+    "order": None,
+    "bounds": None,
+    "standard_error": False,
+    "along": None,
+    "covariates": None,
+    "sample_error": None,
+    "robust": False,
+    "barrier": False,
+}
+
+
+def checked_scheme(scheme: object) -> Scheme:
+    if scheme is not None and not (isinstance(scheme, str) and scheme in SCHEMES):
+        raise InputError(
+            Argument("scheme", choices=SCHEMES),
+            f' must be "conservative", "nearest" or "majority"; got {scheme!r}. Leave it out to interpolate where the '
+            "target is finer, and to average where it is coarser.",
+        )
+    return scheme  # type: ignore[return-value]
+
+
+def named(scheme: Scheme) -> Part:
+    """How a message refers to a scheme."""
+    return "the default scheme" if scheme is None else Argument("scheme", scheme)
+
+
+def check_arguments(scheme: Scheme, options: Options) -> None:
+    """Refuse the arguments that a scheme could only ignore."""
+    if scheme not in FOR_CATEGORIES:
+        return
+    for name, idle in _OF_THE_FILL.items():
+        value = options.call.get(name)
+        if value is not None and not (np.isscalar(value) and value == idle):
+            raise InputError(
+                Argument(name),
+                " acts on the fill of the source's gaps, and ",
+                named(scheme),
+                " fills none: it only copies values. Leave one of the two out, or run fill first and regrid that.",
+            )

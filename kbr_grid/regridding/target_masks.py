@@ -1,0 +1,56 @@
+"""A mask that is not on the source's grid, and so may be on the target's."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import xarray as xr
+
+from kbr_grid.cf.grid.frames import Frame
+from kbr_grid.cf.mesh.frames import MeshFrame
+from kbr_grid.cf.output.on_grid import grid_coords
+from kbr_grid.cf.values.masks import Mask, resolved_mask
+from kbr_grid.core.errors import InputError, parts_of
+from kbr_grid.regridding.selection import Labelled
+from kbr_grid.regridding.sources import Source, folded_argument
+
+
+def _neither(misfit: ValueError, error: ValueError) -> InputError:
+    source = ("The mask suits neither grid. For the source's: ", *parts_of(misfit))
+    return InputError(*source, "\nFor the target's: ", *parts_of(error))
+
+
+def target_mask(mask: Any, misfit: ValueError, obj: Labelled, target: Frame) -> Mask:
+    """A mask that is not on the source's grid, as an array that may be on the target's."""
+    holder = target.description if isinstance(target, MeshFrame) else target.obj
+    if isinstance(mask, str):
+        in_source = mask in (obj.variables if isinstance(obj, xr.Dataset) else obj.coords)
+        if in_source or mask not in (holder.variables if isinstance(holder, xr.Dataset) else holder.coords):
+            raise misfit
+        mask = holder[mask]
+    if not isinstance(target, MeshFrame):
+        return mask
+    try:
+        return folded_argument(mask, "mask", holder, target.named_dims, target.folding)
+    except InputError as error:
+        raise _neither(misfit, error) from None
+
+
+def mask_for_target(mask: Mask, source: Source, target: Frame) -> Mask:
+    """A call's mask if it is not on this source's grid, and else None."""
+    return None if source.misfit is None else target_mask(mask, source.misfit, source.frame.obj, target)
+
+
+def resolved_on_target(
+    mask: Mask, misfit: ValueError | None, obj: Labelled, target: Frame, shape: xr.Variable
+) -> xr.Variable | None:
+    """The mask on the target, with the dims of the template `shape`."""
+    coords = {
+        dim: obj.coords[dim].variable for dim in shape.dims if dim in obj.coords and dim not in target.layout.dims
+    }
+    try:
+        return resolved_mask(mask, xr.Dataset(coords=coords | grid_coords(target)), shape, target.layout)
+    except ValueError as error:
+        if misfit is None:
+            raise
+        raise _neither(misfit, error) from None

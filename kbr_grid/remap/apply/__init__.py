@@ -1,0 +1,1 @@
+"""Internal: applying regridding weights to quantities and categories, tile by tile."""

@@ -1,0 +1,1 @@
+"""Internal: cell shapes, point location and the overlaps of cells."""

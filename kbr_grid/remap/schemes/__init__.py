@@ -1,0 +1,1 @@
+"""Internal: the weights of each regridding scheme."""

@@ -1,0 +1,1 @@
+"""Internal: scattered observations are merged into stations and estimated on a target."""

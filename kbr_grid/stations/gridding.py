@@ -1,0 +1,257 @@
+"""Scattered observations onto a grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from kbr_grid.adapters.along import check_station_along, rebuild_stations_along
+from kbr_grid.adapters.angles import Circle, rebuild_angles
+from kbr_grid.adapters.arguments import Degradation
+from kbr_grid.adapters.degrade import factors
+from kbr_grid.adapters.options import Options
+from kbr_grid.adapters.progress import progress_bar
+from kbr_grid.adapters.reports import labelled_report
+from kbr_grid.cf.grid.frames import Frame
+from kbr_grid.cf.grid.layout import Layout
+from kbr_grid.cf.grid.targets import check_fits_in_memory
+from kbr_grid.cf.labels.attributes import text
+from kbr_grid.cf.output import provenance
+from kbr_grid.cf.output.on_grid import chunks_of, fresh_attrs, grid_coords, mapping_of, moved, on_grid, template
+from kbr_grid.cf.points.observations import Observations, Stations
+from kbr_grid.cf.points.pooling import slice_axes
+from kbr_grid.cf.values.masks import Mask, resolved_mask
+from kbr_grid.core.errors import Argument, InputError, InPython
+from kbr_grid.io.tables.request import Request
+from kbr_grid.io.tables.text.names import listed
+from kbr_grid.methods.settings import Settings
+from kbr_grid.stations.covariates import known_at_stations, stacked, target_covariates
+from kbr_grid.stations.rows import merged_stations
+from kbr_grid.stations.summary import reading_of
+from kbr_grid.stations.target import StationTarget
+
+if TYPE_CHECKING:
+    from kbr_grid.pipeline.gridded import Rebuilt
+
+Chunks: TypeAlias = Literal["auto"] | int | tuple[int, int] | None
+
+LAZY_FROM = 2**24
+"""With chunks="auto", a result of more values than this is lazy."""
+SIDE = 1024
+"""The side of its chunks."""
+_FLAG = np.dtype(np.int8)
+
+
+class Gridded(NamedTuple):
+    """The dataset and the reports share one graph."""
+
+    dataset: xr.Dataset
+    reports: dict[Hashable, xr.Dataset]
+    """The engine's report on each variable."""
+    reading: dict[str, str]
+    """What was taken as the "position", the "geometry", the "time" and the "values", in words."""
+
+
+def _chunks(sizes: dict[Hashable, int], target: Frame, chunks: Chunks) -> dict[Hashable, Any] | None:
+    """The chunks of the result, or None if it is held in memory."""
+    dims = target.layout.dims
+    horizontal: Mapping[Hashable, Any] | None = chunks_of(target)
+    if chunks is not None and not isinstance(chunks, str):
+        horizontal = dict(zip(dims, np.broadcast_to(chunks, 2).tolist(), strict=True))
+    elif horizontal is None and chunks == "auto" and math.prod(sizes.values()) > LAZY_FROM:
+        horizontal = dict.fromkeys(dims, SIDE)
+    elif chunks not in (None, "auto"):
+        raise InputError(Argument("chunks"), f' must be "auto", a number of cells or (rows, columns); got {chunks!r}.')
+    if horizontal is None:
+        check_fits_in_memory(list(sizes.values()), 'Pass chunks="auto" for a lazy result, or choose a coarser target.')
+        return None
+    return {**dict.fromkeys(sizes, 1), **horizontal}
+
+
+def _inside(
+    mask: Mask, target: Frame, coords: Mapping[Hashable, xr.Variable], shape: xr.Variable, name: Hashable
+) -> xr.Variable | None:
+    """The mask on the result's dims. It is lazy only if both it and the result are."""
+    if isinstance(mask, str):
+        if mask not in target.held:
+            choices = [key for key, held in target.held.items() if held.ndim >= 2]
+            raise InputError(
+                Argument("mask", mask, choices=tuple(map(str, choices))),
+                f" names no variable of the target (it has {listed(choices) or 'none'}). Pass ",
+                Argument("like"),
+                " with a mask on it",
+                InPython(", or a DataArray on the target's grid"),
+                ".",
+            )
+        mask = target.obj[mask]
+    shape = shape if getattr(mask, "chunks", None) else template(shape.sizes, None)
+    return resolved_mask(mask, xr.Dataset(coords={**coords, **grid_coords(target)}), shape, target.layout, name)
+
+
+def _domain(inside: xr.Variable | None, target: Frame, shape: xr.Variable, barrier: bool) -> Any:
+    """The cells to estimate, as (rows, columns) or (slices, rows, columns).
+
+    A lazy mask is applied afterwards, unless the distances depend on it.
+    """
+    if inside is None or (inside.chunks and not barrier):
+        return None
+    return stacked(target.layout.tidy(inside.compute()), shape)
+
+
+def _restored(tidy: Any, layout: Layout, shape: xr.Variable, inside: xr.Variable | None, dtype: np.dtype) -> Any:
+    data = layout.restore_data(tidy.reshape(*shape.shape[:-2], *layout.grid.shape).astype(dtype), shape)
+    return data if inside is None else np.where(inside.data, data, dtype.type(np.nan))
+
+
+def _degraded(values: np.ndarray, how: Degradation, steps: np.ndarray) -> np.ndarray:
+    """One draw for the slices of each step, by each place's rank in (y, x) order."""
+    count = values.shape[-1]
+    return values * factors(steps, np.arange(count), count, how, values.dtype) if how else values
+
+
+def _flagged_block(outliers: np.ndarray, rows: np.ndarray, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """(slices, rows, columns), true where a station is an outlier. `cells` has each station's row and column."""
+    flags = np.zeros((len(outliers), rows.size, columns.size), bool)
+    slices, stations = np.nonzero(outliers)
+    row = cells[0, stations] - rows[0]
+    column = cells[1, stations] - columns[0]
+    held = (row >= 0) & (row < rows.size) & (column >= 0) & (column < columns.size)
+    flags[slices[held], row[held], column[held]] = True
+    return flags
+
+
+def _flagged_cells(outliers: Any, points: np.ndarray, target: StationTarget, shape: xr.Variable) -> Any:
+    """The tidy cells that hold a station that is an outlier."""
+    grid = target.layout.grid
+    own_cells = target.weights_at(points).cover.tocoo()
+    cells = np.full((2, len(points)), -1)
+    cells[:, own_cells.row] = np.divmod(own_cells.col, grid.shape[1])
+    if not shape.chunks:
+        return _flagged_block(outliers, np.arange(grid.shape[0]), np.arange(grid.shape[1]), cells)
+    import dask.array as da
+
+    rows, columns = (da.arange(sum(sizes), chunks=(sizes,)) for sizes in target.layout.tidy(shape).chunks[-2:])
+    operands = (da.asarray(outliers).rechunk((1, -1)), "sn", rows, "y", columns, "x")
+    block = partial(_flagged_block, cells=cells)
+    return da.blockwise(block, "syx", *operands, concatenate=True, meta=np.empty((0, 0, 0), bool))
+
+
+def _rebuilt(
+    name: Hashable,
+    stations: Stations,
+    circle: Circle | None,
+    target: StationTarget,
+    coords: Mapping[Hashable, xr.Variable],
+    shape: xr.Variable,
+    inside: xr.Variable | None,
+    options: Options,
+) -> Rebuilt:
+    """The engine's estimate of one variable, as (slices, rows, columns)."""
+    from kbr_grid.pipeline.stations import rebuild_from_points
+
+    points = stations.points
+    grid = target.layout.grid
+    domain = _domain(inside, target.frame, shape, options.settings.barrier)
+    chunks = target.layout.tidy(shape).chunks[-2:] if shape.chunks else None
+    axis = shape.dims.index(options.along) if options.along in shape.dims[:-2] else None
+    steps = np.zeros(1, int) if axis is None else np.indices(shape.shape[:-2])[axis].ravel()
+
+    def of_numbers(numbers: np.ndarray, settings: Settings, **known: Any) -> Rebuilt:
+        if axis is not None:
+            times = coords.get(options.along, xr.Variable([options.along], np.arange(shape.shape[axis])))
+            series = (times, axis, shape.shape[:-2])
+            return rebuild_stations_along(*series, points, numbers, domain, grid, settings, chunks, **known)
+        return rebuild_from_points(points, numbers, domain, grid, settings, chunks, **known)
+
+    values = _degraded(stations.values.values.reshape(-1, len(points)), options.degradation, steps)
+    known = known_at_stations(stations, options.covariates, target, coords, shape)
+    with progress_bar(f'"{name}"', False if chunks else options.progress) as progress:
+        if progress:
+            known["progress"] = progress
+        return rebuild_angles(of_numbers, values, options.settings, known, circle)
+
+
+def _grid_variable(
+    name: Hashable,
+    source: xr.Variable,
+    stations: Stations,
+    target: StationTarget,
+    coords: Mapping[Hashable, xr.Variable],
+    options: Options,
+    chunks: Chunks,
+) -> tuple[dict[Hashable, xr.Variable], dict[str, xr.Variable]]:
+    """One variable on the grid, with its standard error and outliers if they are asked for, and the engine's report."""
+    layout = target.layout
+    slices = dict(zip(stations.values.dims[:-1], stations.values.shape[:-1], strict=True))
+    sizes = slices | {dim: target.frame.obj.sizes[dim] for dim in layout.dims}
+    shape = template(sizes, _chunks(sizes, target.frame, chunks))
+    inside = _inside(options.mask, target.frame, coords, shape, name)
+    circle = Circle.around(source.values, stations.period, f'"{name}"') if stations.period else None
+    rebuilt = _rebuilt(name, stations, circle, target, coords, shape, inside, options)
+
+    estimate = moved(source, shape.dims, _restored(rebuilt.estimate, layout, shape, inside, source.dtype))
+    variables = {name: estimate}
+    if options.settings.standard_error:
+        error = _restored(rebuilt.standard_error, layout, shape, inside, source.dtype)
+        variables.update([provenance.standard_error_of(estimate, name, error)])
+    if options.settings.robust:
+        flagged = _flagged_cells(rebuilt.outliers, stations.points, target, shape)
+        own_name, flags = provenance.outlier_flags_of(estimate, name, _restored(flagged, layout, shape, None, _FLAG))
+        flags.attrs["long_name"] = f"cells that hold {flags.attrs['long_name']}"
+        variables[own_name] = flags
+    table = {key: column.reshape(tuple(slices.values())) for key, column in rebuilt.report.items()}
+    covariates = target_covariates(options.covariates, target)
+    return variables, labelled_report(table, covariates, tuple(slices), layout, text(estimate, "units"))
+
+
+def _check_names(groups: Sequence[Observations], rest: xr.Dataset, options: Options) -> None:
+    """Nothing that we add may replace a variable of the user's."""
+    values = [name for rows in groups for name in rows.variables]
+    ours: list[Hashable] = list(rest.coords)
+    ours += [f"{name}_standard_error" for name in values if options.settings.standard_error]
+    ours += [f"{name}_outlier" for name in values if options.settings.robust]
+    ours += [provenance.theta_name(name) for name in values if options.record]
+    if clash := [name for name in values if name in ours]:
+        raise InputError(
+            f"The result needs the name {listed(clash)} for something else. Rename it, or leave it out of ",
+            Argument("values"),
+            ".",
+        )
+
+
+def grid_observations(
+    groups: Sequence[Observations], target: StationTarget, request: Request, options: Options, chunks: Chunks = None
+) -> Gridded:
+    """The observations on the target's grid."""
+    places = [target.places(rows) for rows in groups]
+    axes = slice_axes(groups, [place for _, place in places], request.pooling, request.time is not None)
+    rest = groups[0].rest.assign_coords({axis.coordinate.dims[0]: axis.coordinate for own in axes for axis in own})
+    _check_names(groups, rest, options)
+    sorted_into = [axis.coordinate.dims[0] for own in axes for axis in own]
+    shared = [dim for rows in groups for own in rows.variables.values() for dim in own.dims if dim != rows.dim]
+    check_station_along([*sorted_into, *shared], options.along)
+    coords = dict(rest.coords.variables)
+
+    results: dict[Hashable, xr.Variable] = {}
+    thetas = {}
+    reports = {}
+    for rows, own_places, own_axes in zip(groups, places, axes, strict=True):
+        for name, stations in merged_stations(rows, own_places, own_axes, request, options):
+            variables, report = _grid_variable(name, rows.variables[name], stations, target, coords, options, chunks)
+            results |= variables
+            thetas[provenance.theta_name(name)] = report["theta"]
+            slice_dims = [dim for dim in report["theta"].dims if dim in coords and dim not in report]
+            reports[name] = xr.Dataset(report, {dim: coords[dim] for dim in slice_dims})
+
+    rest = rest.assign_coords(thetas if options.record else {})
+    dataset = on_grid(target.frame, results, rest, mapping_of(target.frame))
+    dataset.attrs = {"Conventions": "CF-1.8"} | fresh_attrs(rest.attrs)
+    if options.record:
+        dataset.attrs = provenance.with_history(dataset.attrs, "grid", options.call)
+    counts = [len(points) for points, _ in places]
+    return Gridded(dataset, reports, reading_of(groups, counts, target, dataset, request, options))

@@ -1,0 +1,1 @@
+"""Internal: cross-validation and scoring of the methods, for `compare` and `landscape`."""
