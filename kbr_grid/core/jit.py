@@ -2,37 +2,13 @@
 
 from __future__ import annotations
 
-import contextlib
-import os
-import pickle
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
 
-
-class _OptionalCache(FunctionCache):
-    """The cache only saves time, so a full disk or a damaged entry must not stop the work."""
-
-    def load_overload(self, sig: object, target_context: object) -> object:
-        try:
-            return super().load_overload(sig, target_context)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            self._forget()
-            return None
-
-    def save_overload(self, sig: object, data: object) -> None:
-        try:
-            super().save_overload(sig, data)
-        except (OSError, EOFError, pickle.UnpicklingError):
-            self._forget()
-
-    def _forget(self) -> None:
-        """numba writes its index before the code, so the index may now point at the code of an older version."""
-        with contextlib.suppress(OSError):
-            os.unlink(self._cache_file._index_path)
+from kbr_grid.core.jit_cache import enable_cache
 
 
 def _uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -62,9 +38,7 @@ def jit(function: Callable[..., Any] | None = None, **extra: Any) -> Any:
         return _uncompiled(function)
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **extra}
     compiled = numba.njit(**options)(function)
-    # This is what `cache=True` does, with numba's own class. It fails if no folder is writable.
-    with contextlib.suppress(RuntimeError, OSError):
-        compiled._cache = _OptionalCache(function)
+    enable_cache(compiled)
     return compiled
 
 
