@@ -78,7 +78,8 @@ class Workspace(NamedTuple):
     dimensions: int
 
     @classmethod
-    def of(cls, systems: Systems) -> Workspace:
+    def of(cls, systems: Systems, extra_rows: int = 0) -> Workspace:
+        """Allocate for these systems, with `extra_rows` for more right-hand sides after the spare rows."""
         _, size, columns = systems.points.shape
         lengths = (
             (size + 1) * columns,
@@ -86,7 +87,7 @@ class Workspace(NamedTuple):
             STRUCTURES,
             size * STRUCTURES,
             size * STRUCTURES,
-            (size + SPARE_ROWS) * (size + 1),
+            (size + SPARE_ROWS + extra_rows) * (size + 1),
         )
         points, data, sills, damping, damped, lower = lane_arrays(lengths)
         return cls(points, data, sills, damping, damped, lower, size, columns, systems.dimensions)
