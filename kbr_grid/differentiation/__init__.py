@@ -1,0 +1,1 @@
+"""Internal: horizontal derivatives of gridded fields."""
