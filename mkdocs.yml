@@ -65,6 +65,7 @@ nav:
       - Barriers: barriers.md
       - Stations: stations.md
       - Regridding: regridding.md
+      - Derivatives: derivatives.md
       - Errors and scores: scores.md
       - Files: files.md
   - Reference:

@@ -6,6 +6,7 @@ from kbr_grid import accessor as _accessor  # noqa: F401  (registers .kbr)
 from kbr_grid import examples
 from kbr_grid._version import __version__
 from kbr_grid.api.compare import compare
+from kbr_grid.api.derivatives import derivatives
 from kbr_grid.api.explain import explain
 from kbr_grid.api.fill import fill
 from kbr_grid.api.landscape import landscape
@@ -24,6 +25,7 @@ __all__ = [
     "Regridder",
     "__version__",
     "compare",
+    "derivatives",
     "examples",
     "explain",
     "explore",

@@ -25,7 +25,7 @@ from PIL import Image
 DOCS = Path(__file__).resolve().parents[1]
 PAGES = [
     *(page for page in sorted((DOCS / "how-to").glob("*.md")) if "```python" in page.read_text(encoding="utf-8")),
-    *(DOCS / name for name in ("barriers.md", "covariates.md", "outliers.md", "scores.md")),
+    *(DOCS / name for name in ("barriers.md", "covariates.md", "derivatives.md", "outliers.md", "scores.md")),
 ]
 BLOCK = re.compile(
     r"(?P<skipped><!-- not run: [^\n]* -->\n+)?"

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from kbr_grid._version import __version__
-from kbr_grid.cli import gridding, regridding
+from kbr_grid.cli import derivatives, gridding, regridding
 from kbr_grid.cli.flag_values import count, limit, many, number, number_or_name, numbers, period, position
 from kbr_grid.cli.gridding import add_table_flags
 from kbr_grid.cli.regridding import add_target_flags
@@ -28,6 +28,7 @@ _EXAMPLES = {
         "kbr-grid grid gauges.csv -o rain.nc --value rainfall --like elevation.nc",
         "kbr-grid grid bare.csv -o pressure.nc --columns lat,lon,hPa --missing -9999 --resolution 0.25",
     ],
+    "derivatives": derivatives.EXAMPLES,
     "compare": [
         "kbr-grid compare field.nc --frac 0.25 --noise 0.35 --plot methods.png",
         "kbr-grid compare field.nc --frac 0.05,0.1,0.25 --slice time=0",
@@ -152,6 +153,13 @@ def _parser() -> argparse.ArgumentParser:
         (add_table_flags if name == "grid" else _add_opening)(own)
         _add_method(own, name)
         _add_cluster(own)
+
+    own = command("derivatives", "IN... -o OUT", derivatives.SUMMARY)
+    own.add_argument("inputs", nargs="+", metavar="IN", help=f"{_FORMATS}; globs too")
+    _add_output(own, "derivatives")
+    _add_opening(own)
+    derivatives.add_flags(own)
+    _add_cluster(own)
 
     own = command("compare", "IN", "Score kriging (auto), the paper's method and two triangulations on the same cells.")
     own.add_argument("input", metavar="IN", help=_FORMATS)

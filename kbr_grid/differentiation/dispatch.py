@@ -24,7 +24,9 @@ _SCALAR_ENDINGS = ("dx", "dy", "gradient")
 _VECTOR_ENDINGS = ("vorticity", "divergence")
 
 
-def _as_dataset(obj: xr.Dataset | xr.DataArray, options: Options, vectors: Vectors) -> tuple[xr.Dataset, list[Hashable]]:
+def _as_dataset(
+    obj: xr.Dataset | xr.DataArray, options: Options, vectors: Vectors
+) -> tuple[xr.Dataset, list[Hashable]]:
     """Return the input as a Dataset, and the names of the variables to differentiate."""
     checked_object(obj)
     if isinstance(obj, xr.Dataset):
@@ -75,7 +77,11 @@ def differentiate(obj: xr.Dataset | xr.DataArray, options: Options, vectors: Vec
 
     grid = _grid_description(ds)
     if taken := [name for name in results if name in grid.variables]:
-        raise InputError(f"The result needs the name {quoted(taken)}, which a coordinate has. Rename that", InPython(" with .rename()"), ".")
+        raise InputError(
+            f"The result needs the name {quoted(taken)}, which a coordinate has. Rename that",
+            InPython(" with .rename()"),
+            ".",
+        )
     result = grid.assign(results)
     attrs = obj.attrs if isinstance(obj, xr.Dataset) else {key: obj.attrs[key] for key in {"history"} & set(obj.attrs)}
     result.attrs = with_history(attrs, "derivatives", options.call) if options.record else dict(attrs)

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.grid.frames import Frame
-from kbr_grid.cf.grid.vector_frames import component_angle, x_axis_angle
+from kbr_grid.cf.grid.vector_frames import component_angle, warn_of_assumed_frame
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.output.provenance import described, theta_name
 from kbr_grid.cf.values.directions import stated_period
@@ -21,11 +21,12 @@ from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
 from kbr_grid.core.vectors import rotate
 from kbr_grid.differentiation.metric import Geometry, geometry_of, units_per_length
 from kbr_grid.differentiation.plan import DifferencePlan, GapWarning, scalar_layers, vector_layers
+from kbr_grid.grids.axis_angle import measure_axis_angle
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.remap.apply.tiles import apply_plan
 
 MASK_SLICES = 8
-"""Without a mask, this many slices tell land from gaps. More would make one step of a lazy archive costly to compute."""
+"""Without a mask, this many slices tell land from gaps. More would make one step of a lazy archive costly."""
 _LINKS = ("grid_mapping", "coordinates")
 _VECTOR_NAMES = {
     "wind": ("atmosphere_upward_relative_vorticity", "divergence_of_wind"),
@@ -69,7 +70,9 @@ def _marked(field: Field, ds: xr.Dataset) -> Any:
     values = field.layout.tidy(variable)
     values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
     domain = _domain(field, ds)
-    sizes = {dim: domain.sizes.get(dim, size if dim in field.layout.dims else 1) for dim, size in variable.sizes.items()}
+    sizes = {
+        dim: domain.sizes.get(dim, size if dim in field.layout.dims else 1) for dim, size in variable.sizes.items()
+    }
     marked = np.where(np.isnan(values) & field.layout.tidy(domain.set_dims(sizes)), values.dtype.type(np.inf), values)
     return marked.rechunk(values.chunks) if is_lazy(marked) else marked
 
@@ -124,17 +127,15 @@ class Differentiator:
     def of_pair(self, pair: VectorPair, fields: Sequence[Field]) -> list[xr.Variable]:
         """Return the vorticity and the divergence."""
         first, second = fields
-        if set(first.variable.dims) != set(second.variable.dims):
-            raise InputError(
-                f"The components {pair.label} have different dims: {first.variable.dims} and {second.variable.dims}. "
-                "Select the same levels and steps of both."
-            )
         inside = None if second.inside is None else second.inside.transpose(*first.variable.dims)
         second = replace(second, variable=second.variable.transpose(*first.variable.dims), inside=inside)
         stack = np.stack([_marked(field, self.ds) for field in (first, second)], axis=-3)
-        angle = component_angle(self.ds, first.layout, pair)
-        if self.geometry.metric.along_axes:
-            angle = x_axis_angle(self.ds, first.layout, first.name) + (0 if angle is None else angle)
+        metric = self.geometry.metric
+        if metric.along_axes:
+            warn_of_assumed_frame(pair)
+            angle = measure_axis_angle(metric.grid.y, metric.grid.x) if pair.along_grid else None
+        else:
+            angle = component_angle(self.ds, first.layout, pair)
         if angle is not None:
             is_gap = np.isinf(stack).any(axis=-3, keepdims=True)
             finite = np.where(is_gap, 0, stack)

@@ -16,7 +16,9 @@ from kbr_grid.core.space import EARTH_RADIUS_KM, Space
 from kbr_grid.differentiation.plan import Metric
 from kbr_grid.grids.grid import Grid
 
-_METRES_PER_SECOND = re.compile(r"(?:m|met(?:er|re)s?)\s*(?:[ .*]\s*s(?:ec(?:ond)?)?(?:\^|\*\*)?-1|(?:/|per)\s*s(?:ec(?:ond)?)?)|ms-1")
+_METRES_PER_SECOND = re.compile(
+    r"(?:m|met(?:er|re)s?)\s*(?:[ .*]\s*s(?:ec(?:ond)?)?(?:\^|\*\*)?-1|(?:/|per)\s*s(?:ec(?:ond)?)?)|ms-1"
+)
 _TEMPERATURE = re.compile(r"(?:deg(?:ree)?s?[ _]?|°)(?:c|celsius)|celsius", re.IGNORECASE)
 
 

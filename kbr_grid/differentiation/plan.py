@@ -117,10 +117,16 @@ class DifferencePlan:
 
     def recipe(self, tile: Tile, window: Window) -> Callable[[Any], TileOperator]:
         grid = self.metric.grid
-        y, x = (grid.y[np.ix_(*window)], grid.x[np.ix_(*window)]) if grid.curvilinear else (grid.y[window[0]], grid.x[window[1]])
+        y, x = (
+            (grid.y[np.ix_(*window)], grid.x[np.ix_(*window)])
+            if grid.curvilinear
+            else (grid.y[window[0]], grid.x[window[1]])
+        )
         metric = replace(self.metric, grid=Grid(y, x, grid.space))
         columns = as_slice(tile[1]) if tile[0].start in self._poles else None
-        return partial(_operator, metric, self._halo, self._with_halo(tile), window, columns, (len(tile[0]), len(tile[1])))
+        return partial(
+            _operator, metric, self._halo, self._with_halo(tile), window, columns, (len(tile[0]), len(tile[1]))
+        )
 
 
 def _operator(

@@ -15,8 +15,10 @@ from kbr_grid.core.space import Space
 from kbr_grid.core.vectors import tangent_basis
 from kbr_grid.grids.ordering import is_lazy
 
-_HALO = 2
+_HALO = 3
 """The direction at an edge is extrapolated from this many cells beside it."""
+_EXTRAPOLATION = ((1,), (2, -1), (3, -3, 1))
+"""The weights that continue a sequence from its last one, two or three terms."""
 
 
 def _normalise(vectors: np.ndarray) -> np.ndarray:
@@ -30,8 +32,9 @@ def _trace_axis(positions: np.ndarray, axis: int) -> np.ndarray:
     chords = _normalise(np.diff(np.moveaxis(positions, axis, 0), axis=0))
     if not len(chords):
         return np.zeros_like(positions)
-    before = 2 * chords[:1] - chords[1:2] if len(chords) > 1 else chords
-    after = 2 * chords[-1:] - chords[-2:-1] if len(chords) > 1 else chords
+    # A parabola gives the edge the same error as its neighbours, so that derivatives of the angle stay second-order.
+    weights = _EXTRAPOLATION[min(len(chords), _HALO) - 1]
+    before, after = (np.tensordot([weights], ends[: len(weights)], 1) for ends in (chords, chords[::-1]))
     chords = np.concatenate([before, chords, after])
     return np.moveaxis(chords[:-1] + chords[1:], 0, axis)
 

@@ -36,7 +36,8 @@ def _closes(axis: np.ndarray, period: float) -> bool:
     return bool(period - (axis[-1] - axis[0]) <= SEAM * max(axis[1] - axis[0], axis[-1] - axis[-2]))
 
 
-def _closed_axes(grid: Grid) -> tuple[bool, bool]:
+def closed_axes(grid: Grid) -> tuple[bool, bool]:
+    """Tell whether y and x close on themselves, as far as 1-D coordinates show it."""
     if grid.curvilinear:
         return False, False
     along_y, along_x = (0.0, 360.0) if grid.space.sphere else grid.space.period
@@ -130,7 +131,7 @@ def links(grid: Grid, numbers: np.ndarray, rows: np.ndarray, columns: np.ndarray
     """
     from scipy.sparse import csr_array
 
-    closed = _closed_axes(grid)
+    closed = closed_axes(grid)
     pairs = [_seam_pairs(grid, numbers)] if grid.curvilinear else []
     lone = [row for row in pole_rows(grid) if len(numbers) > 1 and np.count_nonzero(numbers[row] != OUTSIDE) == 1]
     without_poles = numbers.copy()

@@ -80,6 +80,10 @@ def covariates(names, printed):
     assert known < 0.6 * unknown
 
 
+def derivatives(names, printed):
+    assert float(names["vorticity"].sel(lat=90, lon=0)) == pytest.approx(40 / 6371e3, rel=1e-3)
+
+
 def outliers(names, printed):
     clean, spoilt, robust, flagged, cold = numbers(printed[0])
     assert robust < 2 * clean < spoilt
@@ -95,7 +99,7 @@ CLAIMS = {
     check.__name__.replace("_", "-"): check
     for check in (
         *(cloudy_series, c3s_anomaly, stations_with_height, conservative_rain, cluster, trust),
-        *(barriers, covariates, outliers, scores),
+        *(barriers, covariates, derivatives, outliers, scores),
     )
 }
 

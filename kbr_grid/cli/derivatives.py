@@ -1,0 +1,53 @@
+"""`kbr-grid derivatives`: its flags, and its work."""
+
+from __future__ import annotations
+
+import argparse
+from argparse import Namespace
+from collections.abc import Iterator
+
+import xarray as xr
+
+from kbr_grid.api.derivatives import derivatives as derivatives_of
+from kbr_grid.cli.flag_values import many, names
+
+SUMMARY = "Take gradients, vorticity and divergence of complete fields."
+EXAMPLES = [
+    "kbr-grid derivatives filled.nc -o fronts.nc --var sst",
+    "kbr-grid derivatives 'winds/*.nc' -o vorticity/ --vectors u10,v10",
+]
+_FLAGS_OF_A_FILL = ("along", "covariates", "covariates_file", "sample_error", "circular")
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("the fields and their grid").add_argument
+    pairs = 'the components of a vector, or "none"; may be repeated (default: by CF names)'
+    add("--vectors", action="append", type=names, metavar="U,V", help=pairs)
+    add(
+        "--mask",
+        metavar="NAME",
+        help='a variable that is 1 where the field exists, or "observed": wherever it is valid',
+    )
+    add("--mask-file", metavar="FILE", help="take the mask from this file instead of the input")
+    add("--geometry", choices=["plane", "sphere"], help="where the coordinates' names mislead")
+    add("--dims", nargs=2, metavar=("Y", "X"), help="the horizontal dims, if they are not found")
+    add("--periodic", **many("DIM"), help="the dims that wrap; a full circle of longitude does so unasked")
+    # The code that all commands share for reading and summarising looks at these.
+    parser.set_defaults(**dict.fromkeys(_FLAGS_OF_A_FILL))
+
+
+def _notes(ds: xr.Dataset, result: xr.Dataset) -> Iterator[str]:
+    for name, field in result.data_vars.items():
+        if name not in ds.variables:
+            units = f", in {field.attrs['units']}" if "units" in field.attrs else ""
+            yield f"{name}: {field.attrs['long_name']}{units}"
+
+
+def derivatives(options: Namespace) -> int:
+    from kbr_grid.cli.delivery import each_gridded
+    from kbr_grid.cli.inputs import given, method_arguments
+
+    arguments = given(options, ["variables"]) | method_arguments(options)
+    arguments.pop("progress", None)
+    arguments["vectors"] = False if options.vectors == [["none"]] else options.vectors
+    return each_gridded(options, lambda ds: (derivatives_of(ds, **arguments), {}), notes=_notes)
