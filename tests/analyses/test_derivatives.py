@@ -249,4 +249,4 @@ def test_a_stated_ellipsoid_is_used():
     arc = pyproj.Geod(ellps="WGS84").inv(0 * lat, 0 * lat, 0 * lat, lat)[2]
     crs = {"grid_mapping_name": "latitude_longitude", "semi_major_axis": 6378137.0, "inverse_flattening": 298.257223563}
     field = xr.DataArray(arc[:, None] + 0 * lon, {"lat": lat, "lon": lon}, name="arc").assign_coords(crs=((), 0, crs))
-    np.testing.assert_allclose(field.kbr.derivatives()["arc_dy"], 1, rtol=2e-5)
+    np.testing.assert_allclose(field.kbr.derivatives()["arc_dy"], 1, rtol=3e-5)  # h² / 3 at the edges
