@@ -3,25 +3,17 @@
 from __future__ import annotations
 
 import datetime
-import math
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from kbr_grid.adapters.options import Options
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.values.fields import Field
 from kbr_grid.core.errors import Argument, InputError, InputTypeError, InPython
-from kbr_grid.grids.grid import Grid
-from kbr_grid.methods.settings import Settings
-from kbr_grid.methods.temporal.timeline import Timeline
-
-if TYPE_CHECKING:
-    from kbr_grid.pipeline.gridded import Rebuilt
+from kbr_grid.pipeline.problem import Steps
 
 _DAYS_A_YEAR = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
 _USUAL_YEAR = 365.2425
@@ -112,32 +104,12 @@ def _coordinate(obj: xr.Dataset | xr.DataArray, along: Hashable, size: int) -> n
     return dates[0].values if len(dates) == 1 else np.arange(size)
 
 
-def _without_others(rebuilt: Rebuilt) -> Rebuilt:
-    """The result for a field that has no other steps, with the report of one that has."""
-    report = rebuilt.report
-    extra = {"held_out_rmse_alone": report["held_out_rmse"], "uses_other_steps": np.zeros_like(report["samples"])}
-    return replace(rebuilt, report=report | extra)
-
-
-def rebuild_along(
-    obj: xr.Dataset | xr.DataArray,
-    field: Field,
-    options: Options,
-    values: Any,
-    domain: Any,
-    settings: Settings,
-    **known: Any,
-) -> Rebuilt:
-    """As `engine.gridded.rebuild` for the tidy values of a field of `obj`, with the help of the other steps."""
-    from kbr_grid.pipeline.gridded import rebuild
-    from kbr_grid.pipeline.temporal.gridded import rebuild_series
-
-    along, grid = options.along, field.layout.grid
-    if field.variable.sizes.get(along, 1) < 2 or along not in field.slice_dims or not values.size:
-        return _without_others(rebuild(values, domain, grid, settings, field.label, **known))
-    axis = field.slice_dims.index(along)
-    times = times_of(_coordinate(obj, along, values.shape[axis]), along)
-    return rebuild_series(values, domain, grid, settings, field.label, axis, *times, **known)
+def steps_of(obj: xr.Dataset | xr.DataArray, field: Field, along: Hashable | None) -> Steps | None:
+    """Return the steps of a field of `obj`, or None if it has fewer than two along that dim."""
+    if along not in field.slice_dims or field.variable.sizes[along] < 2 or not field.variable.size:
+        return None
+    coordinate = _coordinate(obj, along, field.variable.sizes[along])
+    return Steps(field.slice_dims.index(along), *times_of(coordinate, along))
 
 
 def check_station_along(dims: Sequence[Hashable], along: Hashable | None) -> None:
@@ -152,26 +124,11 @@ def check_station_along(dims: Sequence[Hashable], along: Hashable | None) -> Non
     )
 
 
-def rebuild_stations_along(
-    times: xr.Variable,
-    axis: int,
-    shape: tuple[int, ...],
-    points: np.ndarray,
-    values: np.ndarray,
-    domain: Any,
-    grid: Grid,
-    settings: Settings,
-    chunks: Any,
-    **known: Any,
-) -> Rebuilt:
-    """As `engine.stations.rebuild_from_points`, for slices of this `shape` whose `axis` has these times."""
-    from kbr_grid.pipeline.stations import rebuild_from_points
-    from kbr_grid.pipeline.temporal.stations import rebuild_station_series
-
-    if shape[axis] < 2:
-        return _without_others(rebuild_from_points(points, values, domain, grid, settings, chunks, **known))
-    numbers, cycles = times_of(times.values, times.dims[0])
-    order = np.argsort(numbers)
-    series = np.moveaxis(np.arange(math.prod(shape)).reshape(shape), axis, -1).reshape(-1, shape[axis])[:, order]
-    timeline = Timeline.of(numbers[order], cycles)
-    return rebuild_station_series(points, values, domain, grid, settings, chunks, series, timeline, **known)
+def station_steps(
+    coords: Mapping[Hashable, xr.Variable], slices: Mapping[Hashable, int], along: Hashable | None
+) -> Steps | None:
+    """Return the steps of stations whose slice dims have these sizes, or None if there are fewer than two."""
+    if slices.get(along, 0) < 2:
+        return None
+    labels = coords[along].values if along in coords else np.arange(slices[along])
+    return Steps(list(slices).index(along), *times_of(labels, along))

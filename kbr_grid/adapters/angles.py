@@ -1,135 +1,19 @@
-"""An angle is estimated as its cosine and its sine, and its errors are measured around the circle.
-
-For a wrapped normal error of σ radians about the angle a, with q = exp(-σ²) (Mardia and Jupp, Directional Statistics,
-2000):
-
-    Var(cos) = (1 - q)(1 - q cos 2a) / 2,    Var(sin) = (1 - q)(1 + q cos 2a) / 2.
-
-That turns a sample's error into those of its components. Their sum, V = 1 - q, turns the components' errors back into
-the angle's: σ² = -ln(1 - V), up to that of a direction that is wholly unknown.
-"""
+"""Fields that hold angles: their range, and their tidy values."""
 
 from __future__ import annotations
 
-import math
-import warnings
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from dataclasses import replace
+from typing import Any
 
 from kbr_grid.cf.values.directions import period_of
 from kbr_grid.cf.values.fields import Field, read_after
 from kbr_grid.core import angles
-from kbr_grid.core.errors import Argument, InputWarning
-from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.poles import pole_rows
-from kbr_grid.methods.settings import Settings
-
-if TYPE_CHECKING:
-    from kbr_grid.pipeline.gridded import Rebuilt
-
-_UNIFORM_VARIANCE = math.pi**2 / 3
-"""In radians², of the error of a direction that is drawn at random."""
-_ERRORS = ("held_out_rmse", "held_out_rmse_alone", "noise")
-"""The entries of the report that are in the field's units."""
-_ROUNDING = 1e-6
-"""As a share of the period: by so much may single precision put an angle outside its range."""
-_NEARLY_A_TURN = 5.5
-"""Numbers that span from this up to 2π, within ±2π, are likely radians."""
-
-
-def _range_start(lowest: float, highest: float, period: float, label: str) -> np.float64:
-    """Where the range of some angles starts: at 0 or at -period/2 as is usual, or wherever holds them all."""
-    if not lowest <= highest:
-        return np.float64(0.0)
-    slack = _ROUNDING * period
-    if highest - lowest > period + 2 * slack:
-        message = InputWarning(
-            f"{label} is taken as an angle with a period of {period:g}, but runs from {lowest:g} to {highest:g}. If "
-            "there is a code among the values, such as 999 for a variable wind, mark it as missing. If it is no "
-            "angle, pass ",
-            Argument("circular", False),
-            ".",
-        )
-        warnings.warn(message, stacklevel=2)
-        return np.float64(-period / 2 if lowest < 0 else 0.0)
-    if period == 360 and highest - lowest > _NEARLY_A_TURN and max(-lowest, highest) <= 2 * math.pi + slack:
-        message = InputWarning(
-            f"{label} is taken as degrees, but just fills the range of radians. If it is in radians, give it the units "
-            '"radians", or pass ',
-            Argument("circular", 2 * math.pi),
-            ".",
-        )
-        warnings.warn(message, stacklevel=2)
-    half_turns = math.floor((lowest + slack) / (period / 2))
-    usual = (0.0, -period / 2, half_turns * period / 2)
-    holding = (start for start in usual if start - slack <= lowest and highest <= start + period + slack)
-    return np.float64(next(holding, (lowest + highest - period) / 2))
-
-
-@dataclass(frozen=True, eq=False)
-class Circle:
-    """The range of an angle, from `start` up to `start + period`. For a lazy field, `start` is lazy."""
-
-    period: float
-    start: Any = 0.0
-
-    @classmethod
-    def around(cls, values: Any, period: float, label: str) -> Circle:
-        """The range that these angles are in. They may be lazy, and NaN."""
-        if not values.size:
-            return cls(period)
-        start = partial(_range_start, period=period, label=label)
-        if not is_lazy(values):
-            return cls(period, float(start(np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))))
-        import dask.array as da
-
-        gaps = np.isnan(values)
-        ends = (np.where(gaps, np.inf, values).min(), np.where(gaps, -np.inf, values).max())
-        return cls(period, da.map_blocks(start, *ends, meta=np.empty((), np.float64)))
-
-    @property
-    def radian(self) -> float:
-        """In the angle's units."""
-        return self.period / (2 * math.pi)
-
-    def direction(self, cosine: Any, sine: Any, bounds: tuple[float | None, float | None] = (None, None)) -> Any:
-        """The angle of a vector. `bounds` are the ends of an arc, and an angle outside it goes to the nearer one."""
-        if bounds == (None, None):
-            return angles.direction(cosine, sine, self.period, self.start)
-        low = self.start if bounds[0] is None else bounds[0]
-        high = self.start + self.period if bounds[1] is None else bounds[1]
-        start = np.maximum(low, np.minimum(self.start, high - self.period))
-        angle = angles.direction(cosine, sine, self.period, start)
-        nearer_end = np.where(angle - high < low + self.period - angle, high, low)
-        return np.where(angle > high, nearer_end, angle).astype(angle.dtype)
-
-    def error(self, of_cosine: Any, of_sine: Any) -> Any:
-        """The angle's standard deviation, from those of its components."""
-        variance = np.minimum(of_cosine**2 + of_sine**2, -math.expm1(-_UNIFORM_VARIANCE))
-        return np.sqrt(-np.log1p(-variance)) * self.radian
-
-    def component_errors(self, values: Any, error: Any) -> tuple[Any, Any]:
-        """The standard deviations of the cosine and the sine, from the angle's."""
-        lost = -np.expm1(-((error / self.radian) ** 2))
-        turned = (1 - lost) * np.cos(2 * values / self.radian)
-        return np.sqrt(lost * (1 - turned) / 2), np.sqrt(lost * (1 + turned) / 2)
-
-    def tidy(self, field: Field) -> tuple[Any, Any]:
-        """As `Field.tidy`, but cells that lie on one another are averaged as vectors."""
-        values, domain = field.tidy()
-        if field.layout.lossless and not pole_rows(field.layout.grid):
-            return values, domain
-        parts = angles.components(field.variable.data, self.period)
-        cosine, sine = (replace(field, variable=field.variable.copy(deep=False, data=part)).tidy()[0] for part in parts)
-        return self.direction(cosine, sine), domain
+from kbr_grid.pipeline.circle import Circle
 
 
 def on_circle(field: Field, circular: float | None) -> tuple[Field, Circle | None]:
-    """The field, and its range if it is an angle."""
+    """Return the field, and its range if it is an angle."""
     period = period_of(field.variable, circular, field.name)
     if period is None:
         return field, None
@@ -138,61 +22,10 @@ def on_circle(field: Field, circular: float | None) -> tuple[Field, Circle | Non
 
 
 def tidy_of(field: Field, circle: Circle | None) -> tuple[Any, Any]:
-    """The values and the domain as the engine takes them."""
-    return field.tidy() if circle is None else circle.tidy(field)
-
-
-def _report(cosine: Rebuilt, sine: Rebuilt, circle: Circle) -> dict[str, Any]:
-    """Errors are the angle's. θ is the components' geometric mean, and other choices are the harder one's."""
-    sine_is_harder = sine.report["held_out_rmse"] > cosine.report["held_out_rmse"]
-    report = {}
-    for key, of_cosine in cosine.report.items():
-        of_sine = sine.report[key]
-        if key in _ERRORS:
-            report[key] = circle.error(of_cosine, of_sine)
-        elif key.startswith("covariate_effect_"):
-            # The turn of the slice's mean direction (C, S) is (C dS - S dC) / (C² + S²).
-            cells = np.maximum(np.isfinite(cosine.estimate).sum(axis=(-2, -1)), 1)
-            mean_cosine, mean_sine = (np.nansum(one.estimate, axis=(-2, -1)) / cells for one in (cosine, sine))
-            squared = mean_cosine**2 + mean_sine**2
-            turn = (mean_cosine * of_sine - mean_sine * of_cosine) / np.where(squared > 0, squared, np.nan)
-            report[key] = turn * circle.radian
-        elif key == "theta":
-            report[key] = np.sqrt(of_cosine * of_sine)
-        elif key == "uses_other_steps":
-            report[key] = np.maximum(of_cosine, of_sine)
-        elif key == "relative_noise":
-            report[key] = of_cosine * np.nan
-        else:
-            report[key] = np.where(sine_is_harder, of_sine, of_cosine)
-    return report
-
-
-def rebuild_angles(
-    rebuild: Callable[..., Rebuilt], values: Any, settings: Settings, known: Mapping[str, Any], circle: Circle | None
-) -> Rebuilt:
-    """`rebuild(values, settings, **known)`; for an angle, that of each component, put together again."""
-    if circle is None:
-        return rebuild(values, settings, **known)
-    keywords = [dict(known), dict(known)]
-    if "sample_error" in known:
-        for own, error in zip(keywords, circle.component_errors(values, known["sample_error"]), strict=True):
-            own["sample_error"] = error
-    if progress := known.get("progress"):
-        keywords[0]["progress"] = lambda done, total: progress(done, 2 * total)
-        keywords[1]["progress"] = lambda done, total: progress(total + done, 2 * total)
-    unbounded = replace(settings, bounds=(None, None))
-    parts = angles.components(values, circle.period)
-    cosine, sine = (rebuild(part, unbounded, **own) for part, own in zip(parts, keywords, strict=True))
-
-    changes: dict[str, Any] = {
-        "estimate": circle.direction(cosine.estimate, sine.estimate, settings.bounds),
-        "report": _report(cosine, sine, circle),
-    }
-    if cosine.standard_error is not None:
-        changes["standard_error"] = circle.error(cosine.standard_error, sine.standard_error)
-    if settings.robust:
-        changes["outliers"] = flags = cosine.outliers | sine.outliers
-        of_a_slice = tuple(range(cosine.report["samples"].ndim, flags.ndim))
-        changes["report"]["outliers"] = flags.sum(axis=of_a_slice).astype(np.float64)
-    return replace(cosine, **changes)
+    """Return the tidy values and domain. Cells of an angle that lie on one another are averaged as unit vectors."""
+    values, domain = field.tidy()
+    if circle is None or (field.layout.lossless and not pole_rows(field.layout.grid)):
+        return values, domain
+    parts = angles.components(field.variable.data, circle.period)
+    cosine, sine = (replace(field, variable=field.variable.copy(deep=False, data=part)).tidy()[0] for part in parts)
+    return circle.direction(cosine, sine), domain

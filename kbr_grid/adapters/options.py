@@ -59,6 +59,7 @@ class Options:
 
         degradation = check.checked_degradation(**some("frac", "noise", "seed"))
         settings = check.checked_settings(noise=degradation.noise, seed=degradation.seed, **some(*_SETTINGS))
+        settings = replace(settings, along=arguments.get("along") is not None)
         if settings.method == "paper":
             _refuse_kriging_terms(arguments)
         progress = arguments.get("progress")

@@ -1,4 +1,4 @@
-"""The engine's report, with names, long names and units."""
+"""The report of a `Result` as variables, with names, long names and units."""
 
 from __future__ import annotations
 
@@ -11,17 +11,10 @@ from kbr_grid.adapters.auxiliary import Covariate
 from kbr_grid.cf.grid.layout import Layout
 from kbr_grid.cf.labels.units import is_bare
 from kbr_grid.cf.output import provenance
+from kbr_grid.pipeline.report import LONG_NAMES
 
 EFFECT = "_effect"
 """The ending of the entry that holds a covariate's effect."""
-
-
-def long_names() -> dict[str, str]:
-    """Of every entry that a report may have, but for the covariates' effects."""
-    from kbr_grid.pipeline import temporal
-    from kbr_grid.pipeline.report import OUTLIERS, REPORT
-
-    return REPORT | OUTLIERS | temporal.REPORT
 
 
 def _ratio(units: str, per: str) -> str:
@@ -37,7 +30,7 @@ def labelled_report(
     report: Mapping[str, Any], covariates: Sequence[Covariate], dims: tuple[Hashable, ...], layout: Layout, units: str
 ) -> dict[str, xr.Variable]:
     """The report over the slice dims, for a field in these units. A covariate's effect is `<its name>_effect`."""
-    variables = provenance.report_variables(report, long_names(), dims, layout, units)
+    variables = provenance.report_variables(report, LONG_NAMES, dims, layout, units)
     for number, covariate in enumerate(covariates):
         if (effect := variables.pop(f"covariate_effect_{number}", None)) is not None:
             long_name = f"change of the field for one unit of {covariate.label}"

@@ -8,8 +8,8 @@ import xarray as xr
 
 from kbr_grid.adapters.arguments import Bounds
 from kbr_grid.adapters.containers import giving_reports
+from kbr_grid.adapters.filling import reports_of
 from kbr_grid.adapters.options import Circular, Covariates, Method, Options, SampleError
-from kbr_grid.api.fill import reports_of
 from kbr_grid.cf.grid.layout import Periodic
 from kbr_grid.cf.output.description import describe, passed_through
 from kbr_grid.cf.output.provenance import Gridded, with_history

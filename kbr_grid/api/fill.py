@@ -2,149 +2,24 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Sequence
-from dataclasses import replace
 
 import xarray as xr
 
-from kbr_grid.adapters.along import check_along
-from kbr_grid.adapters.angles import on_circle
 from kbr_grid.adapters.arguments import Bounds
 from kbr_grid.adapters.containers import giving_fields
-from kbr_grid.adapters.degrade import degraded
-from kbr_grid.adapters.gridded import field_report, rebuild_field
+from kbr_grid.adapters.filling import fill_fields, report_datasets
 from kbr_grid.adapters.options import Circular, Covariates, Method, Options, SampleError
 from kbr_grid.cf.grid.layout import Periodic
-from kbr_grid.cf.labels.attributes import text
-from kbr_grid.cf.output import provenance
 from kbr_grid.cf.output.provenance import Gridded
-from kbr_grid.cf.values.fields import Field
-from kbr_grid.cf.values.flags import holds_classes
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
-from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
-
-
-def _check_standard_error(obj: xr.Dataset | xr.DataArray, fields: list[Field]) -> None:
-    if isinstance(obj, xr.DataArray):
-        raise InputError(
-            Argument("standard_error", True),
-            " adds a second variable, so it needs a Dataset.",
-            InPython(f" Call it on .to_dataset({'name=...' if obj.name is None else ''})."),
-        )
-    names = [field.name for field in fields]
-    if both := [name for name in names if f"{name}_standard_error" in names]:
-        raise InputError(
-            f'"{both[0]}_standard_error" is to be rebuilt, and is also the name for the standard error of "{both[0]}". '
-            "Leave it out of ",
-            Argument("variables"),
-            ", or rename it.",
-        )
-
-
-def _warn_of_classes(obj: xr.Dataset | xr.DataArray, field: Field) -> None:
-    if holds_classes(obj.variable if isinstance(obj, xr.DataArray) else obj.variables[field.name]):
-        warning = InputWarning(
-            f"The values of {field.label} are classes or flags, and an estimate between two of them is neither. "
-            "For a variable that is a quantity, delete its flag attributes."
-        )
-        warnings.warn(warning, stacklevel=2)
-
-
-def _is_earlier_theta(obj: xr.Dataset | xr.DataArray, name: Hashable | None, long_name: str) -> bool:
-    """Whether the name for a variable's θ is held by one of ours, as against the user's, such as a polar angle."""
-    wanted = provenance.theta_name(name)
-    earlier = obj.variables.get(wanted) if isinstance(obj, xr.Dataset) else obj.coords.variables.get(wanted)
-    if earlier is None or wanted in obj.dims:
-        return False
-    lost_its_attrs = not earlier.attrs and name is not None and wanted in obj.coords
-    return lost_its_attrs or text(earlier, "long_name") == long_name
-
-
-def _check_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None) -> None:
-    wanted = provenance.theta_name(name)
-    if wanted in obj.dims or wanted in (obj.variables if isinstance(obj, xr.Dataset) else obj.coords):
-        raise InputError(
-            f'The result records θ as "{wanted}", and that name is in use. '
-            f"{'Name the field' if name is None else 'Rename one of the two'} first",
-            InPython(", with .rename()"),
-            ", or pass ",
-            Argument("record", False),
-            ".",
-        )
-
-
-def _filled(
-    obj: Gridded, options: Options, whole_report: bool = False
-) -> tuple[Gridded, list[tuple[Field, dict[str, xr.Variable]]]]:
-    from kbr_grid.pipeline.gridded import REPORT
-
-    settings = options.settings
-    fields = options.fields(obj)
-    check_along(fields, options.along)
-    circular = options.circular_of(fields)
-    if settings.standard_error:
-        _check_standard_error(obj, fields)
-
-    results: dict[Hashable, xr.Variable] = {}
-    thetas = {}
-    stale_thetas = []
-    reports = []
-    for whole in fields:
-        name = whole.name
-        _warn_of_classes(obj, whole)
-        had_theta = _is_earlier_theta(obj, name, REPORT["theta"])
-        if options.record and not had_theta:
-            _check_theta_name(obj, name)
-
-        field, circle = on_circle(whole, circular[name])
-        field = degraded(field, options.degradation, options.along)
-        rebuilt = rebuild_field(obj, field, options, circle)
-        estimate = field.restore(rebuilt.estimate, keep_samples=not settings.denoise)
-        results[name] = result = field.variable.copy(deep=False, data=estimate)
-        if options.record or had_theta:
-            provenance.link_theta(result, name, options.record)
-        if settings.standard_error:
-            results.update([provenance.standard_error_of(result, name, field.restore(rebuilt.standard_error))])
-        if settings.robust and isinstance(obj, xr.Dataset):
-            results.update([provenance.outlier_flags_of(result, name, field.restore_flags(rebuilt.outliers))])
-
-        entries = rebuilt.report if whole_report else {"theta": rebuilt.report["theta"]}
-        report = field_report(obj, field, options, entries)
-        reports.append((field, report))
-        if options.record:
-            thetas[provenance.theta_name(name)] = report["theta"]
-        elif had_theta:
-            stale_thetas.append(provenance.theta_name(name))
-    filled = provenance.assembled(obj, results, thetas, "fill", options.call, options.record)
-    return filled.drop_vars(stale_thetas) if stale_thetas else filled, reports
-
-
-def _as_datasets(
-    obj: xr.Dataset | xr.DataArray, reports: list[tuple[Field, dict[str, xr.Variable]]]
-) -> dict[Field, xr.Dataset]:
-    thetas = {provenance.theta_name(field.name) for field, _ in reports}
-    datasets = {}
-    for field, report in reports:
-        coords = {
-            name: coord
-            for name, coord in obj.coords.variables.items()
-            if set(coord.dims) <= set(field.slice_dims) and name not in thetas and name not in report
-        }
-        datasets[field] = xr.Dataset(report, coords)
-    return datasets
 
 
 def fill_with_report(obj: Gridded, options: Options) -> tuple[Gridded, dict[Hashable, xr.Dataset]]:
-    """The result of `fill`, and for each variable the engine's report over its slice dims. They share one graph."""
-    result, reports = _filled(obj, options, whole_report=True)
-    return result, {field.name: report for field, report in _as_datasets(obj, reports).items()}
-
-
-def reports_of(obj: Gridded, options: Options) -> dict[Field, xr.Dataset]:
-    """Each field that `fill` would rebuild, with the engine's report over its slice dims."""
-    return _as_datasets(obj, _filled(obj, replace(options, record=False), whole_report=True)[1])
+    """Return the result of `fill`, and for each variable the report over its slice dims. They share one graph."""
+    result, reports = fill_fields(obj, options, whole_report=True)
+    return result, {field.name: report for field, report in report_datasets(obj, reports).items()}
 
 
 @giving_fields
@@ -273,4 +148,4 @@ def fill(
     >>> round(float(filled[10, 20]), 2), float(filled["height_theta"])
     (40.0, 2.0)
     """
-    return _filled(obj, Options.of(locals()).with_settings(validate=False))[0]
+    return fill_fields(obj, Options.of(locals()).with_settings(validate=False))[0]

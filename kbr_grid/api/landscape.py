@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.adapters import arguments
-from kbr_grid.adapters.angles import Circle, tidy_of
+from kbr_grid.adapters.angles import tidy_of
 from kbr_grid.adapters.arguments import Bounds
 from kbr_grid.adapters.degrade import degraded
 from kbr_grid.adapters.options import Circular
@@ -23,6 +23,7 @@ from kbr_grid.core import angles, draws, scoring
 from kbr_grid.core.space import Space
 from kbr_grid.grids.grid import Grid
 from kbr_grid.methods.settings import Settings
+from kbr_grid.pipeline.circle import Circle
 from kbr_grid.validation.experiments import cases_of, part, run, slice_of
 
 # θ/d_typ² from the cold end, where the nearest sample decides, to the hot one, where the field is blurred away.

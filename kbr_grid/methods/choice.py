@@ -15,16 +15,6 @@ from kbr_grid.methods.kriging.outliers import find_outliers
 from kbr_grid.methods.model import Model, TrainingSet
 from kbr_grid.methods.settings import Settings
 
-REPORT = {
-    "theta": "temperature of the kernel",
-    "held_out_rmse": "root mean square error on held-out samples",
-    "d_typ": "mean distance from a sample to its five nearest",
-    "noise": "standard deviation of the part of the noise that has one size",
-    "relative_noise": "standard deviation of the part of the noise that grows with the value, as a share of it",
-    "elongation": "length of the kernel over its width",
-    "bearing": "direction of the kernel's length, in degrees from the y axis (north) towards the x axis (east)",
-    "follows_contours": "share of the field where the kernel is drawn out along the local contours",
-}
 TRIAL_SAMPLES = {"auto": 60_000, "paper": 30_000}
 """A field of several tiles is fitted on about this many samples."""
 

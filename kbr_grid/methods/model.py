@@ -86,7 +86,7 @@ class Model(Protocol):
         """Equal for models that can predict together if their samples are in the same places. None if it cannot."""
 
     def report(self) -> dict[str, float]:
-        """What was chosen, by the names of `choice.REPORT`."""
+        """What was chosen, by the names of `pipeline.report.OF_MODEL`."""
 
     def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
         """The estimate from the samples that it was fitted to, or from those `around` the tile of the targets."""

@@ -20,6 +20,8 @@ class Settings:
     standard_error: bool = False
     robust: bool = False
     barrier: bool = False
+    along: bool = False
+    """Whether the steps of a series inform each other. The problem says where they lie."""
     search: Literal["entropy", "gradient"] = "entropy"
     """How the paper's method finds θ."""
     general_path: bool = False

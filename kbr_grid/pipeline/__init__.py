@@ -1,1 +1,1 @@
-"""Internal: tiles, passes and dask graphs."""
+"""Internal: `solve` turns a `Problem` into a `Result`, through stages around one base, on threads or on dask."""

@@ -1,4 +1,4 @@
-"""`robust` on a grid: a pass before the fill finds the outliers of each tile, and the fill takes them for gaps."""
+"""The search for outliers among the samples of a problem, tile by tile on a grid and slice by slice at stations."""
 
 from __future__ import annotations
 
@@ -9,23 +9,26 @@ from typing import Any
 import numpy as np
 
 from kbr_grid.core.samples import Samples, merge
-from kbr_grid.core.threads import threads
+from kbr_grid.core.space import Space
 from kbr_grid.core.tree import build, nearest
 from kbr_grid.grids.paths import Paths
 from kbr_grid.grids.tile_data import TileData
-from kbr_grid.grids.tiles import Tiling, Window
 from kbr_grid.methods import choice
-from kbr_grid.pipeline import steps
+from kbr_grid.methods.settings import Settings
+from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.setup import Setup
+from kbr_grid.pipeline.stations import StationSamples, TiledStations
+from kbr_grid.pipeline.tasks import Executor, Output, Source, Task
+from kbr_grid.pipeline.tiled import TiledField
 
 SPARSE = 1000
 """A tile with fewer samples is judged together with as many more, the nearest in other such tiles."""
 
-Few = list[Samples | None]
+SparseSamples = list[Samples | None]
 """For each slice of a tile, its samples if it is sparse."""
 
 
-def few_samples(own: TileData) -> Few:
+def _samples_if_sparse(own: TileData) -> SparseSamples:
     masks = enumerate(own.seen())
     return [own.samples(seen, [index])[0] if 0 < np.count_nonzero(seen) < SPARSE else None for index, seen in masks]
 
@@ -58,45 +61,61 @@ def _in_slice(
     return rows[found], columns[found]
 
 
-def in_tile(
-    setup: Setup, slices: tuple[int, ...], own: TileData, halo: Sequence[TileData], few: Sequence[Few], domain: Any
+def _in_tile(
+    setup: Setup, pieces: Sequence[TileData], sparse_tiles: Sequence[SparseSamples], domain: np.ndarray | None
 ) -> np.ndarray:
-    """A tile's outliers, as (*slices, rows, columns)."""
-    flags = np.zeros(own.values.shape, bool)
-    allowed = None if domain is None else steps.stacked(domain, slices)
+    """Return the outlier flags of the first piece, as (slices, rows, columns). The other pieces are its halo."""
+    flags = np.zeros(pieces[0].values.shape, bool)
     for index, layer in enumerate(flags):
-        sparse = [samples for tile in few if (samples := tile[index]) is not None]
-        inside = None if allowed is None else allowed[index % len(allowed)]
-        layer[_in_slice(setup, [own, *halo], index, sparse, inside)] = True
-    return flags.reshape(*slices, *flags.shape[1:])
-
-
-def outliers_in_memory(
-    values: np.ndarray, domain: np.ndarray | None, known: Sequence[np.ndarray], tiling: Tiling, setup: Setup
-) -> np.ndarray:
-    """True at the outliers of (..., rows, columns) values."""
-    flags = np.zeros(values.shape, bool)
-    layers = [np.broadcast_to(layer, values.shape) for layer in known]
-    allowed = None if domain is None else np.broadcast_to(domain, values.shape)
-    tiles, halo = tiling.tiles, tiling.halo(0.0)
-    slices = list(np.ndindex(values.shape[:-2]))
-
-    def piece(at: tuple[int, ...], window: Window) -> TileData:
-        grid = tiling.grid.window(*window)
-        given = [layer[at][window] for layer in layers]
-        return steps.piece(setup, window, values[at][window], given, grid.y, grid.x)
-
-    def judge(at: tuple[int, ...], few: Sequence[Few], index: int) -> None:
-        tile = tiles[index]
-        around = [piece(at, window) for _, window in tiling.surroundings(index, halo)]
-        inside = None if allowed is None else allowed[at][tile]
-        flags[at][tile] = in_tile(setup, (), piece(at, tile), around, few, inside)
-
-    with threads(len(slices) * len(tiles)) as each:
-        if len(tiles) == 1:
-            list(each(partial(judge, few=[], index=0), slices))
-        else:
-            for at in slices:
-                few = [few_samples(piece(at, tile)) for tile in tiles]
-                list(each(partial(judge, at, few), range(len(tiles))))
+        sparse = [samples for tile in sparse_tiles if (samples := tile[index]) is not None]
+        inside = None if domain is None else domain[index % len(domain)]
+        layer[_in_slice(setup, pieces, index, sparse, inside)] = True
     return flags
+
+
+def _describe_on_grid(field: TiledField) -> dict[str, Output | Source]:
+    tiles = range(field.setup.tiles if field.setup.tiles > 1 else 0)
+    sparse = {
+        batch: Task(
+            ("sparse_tiles", *batch),
+            list,
+            [Task(("sparse", *batch, k), _samples_if_sparse, field.data(field.values, batch, k)) for k in tiles],
+        )
+        for batch in field.batches
+    }
+    values = field.values_after(list(sparse.values()))
+    flags = {
+        (*batch, *field.places[k]): Task(
+            ("outliers", *batch, k), _in_tile, field.setup, with_halo, sparse[batch], field.domain(batch, k), cost=1
+        )
+        for batch, data in field.data_with_halos(values, field.tiling.halo(0.0)).items()
+        for k, with_halo in enumerate(data)
+    }
+    return {"flags": Output(flags, field.chunks, bool), "values": values}
+
+
+def _among_stations(count: int, space: Space, present: StationSamples | None, paths: Paths | None) -> np.ndarray:
+    flags = np.zeros(count, bool)
+    if present is not None:
+        flags[present.stations[choice.outliers(present.samples, space, paths=paths)]] = True
+    return flags
+
+
+def _describe_at_stations(field: TiledStations) -> dict[str, Output | Source]:
+    search = partial(_among_stations, field.problem.values.shape[-1], field.problem.grid.space)
+    flags = {
+        (*batch, 0): Task(("outliers", *batch), search, field.samples(batch), field.paths(batch), cost=1)
+        for batch in field.batches
+    }
+    return {"flags": Output(flags, field.station_chunks, bool), "values": field.values}
+
+
+def find_outliers(problem: Problem, settings: Settings, executor: Executor) -> tuple[Any, Any]:
+    """Return flags that are true at the outliers, and the values as they were read, in the same chunks."""
+    if problem.on_grid:
+        field = TiledField(problem, settings)
+        arrays = executor.run(_describe_on_grid(field), field.identity(settings))
+    else:
+        stations = TiledStations(problem, settings)
+        arrays = executor.run(_describe_at_stations(stations), stations.identity(settings))
+    return arrays["flags"], arrays["values"]

@@ -18,8 +18,6 @@ class Setup:
     block: int
     """The side of the blocks whose means stand for distant samples: 1 on a grid of one tile."""
     halo: float
-    has_sample_error: bool = False
-    covariates: int = 0
     outlier_warning: OutlierWarning | None = field(default=None, repr=False)
     threads: int = 1
     """The threads that one tile may use: more than one only if there is no other work to share out."""

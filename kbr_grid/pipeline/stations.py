@@ -1,9 +1,10 @@
-"""From stations to the cells of a grid."""
+"""The base of `solve` for samples at stations: fit each slice to all its stations, and predict each tile."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from functools import partial
+from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,174 +13,162 @@ from kbr_grid.core import hilbert
 from kbr_grid.core.draws import is_validation
 from kbr_grid.core.samples import Samples, scattered
 from kbr_grid.core.space import Space
-from kbr_grid.core.threads import threads
 from kbr_grid.core.tree import build
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.paths import Paths
-from kbr_grid.grids.tiles import Tiling, Window, placed
+from kbr_grid.grids.tiles import Tiling, placed
 from kbr_grid.methods import choice
 from kbr_grid.methods.model import Cells, Model, Targets
 from kbr_grid.methods.settings import Settings
 from kbr_grid.pipeline import report
 from kbr_grid.pipeline.estimate import estimate_at
-from kbr_grid.pipeline.gridded import Rebuilt
-from kbr_grid.pipeline.memory import Progress, Tally
 from kbr_grid.pipeline.outlier_warning import OutlierWarning
+from kbr_grid.pipeline.problem import Problem
+from kbr_grid.pipeline.result import ESTIMATE, STANDARD_ERROR, Result
+from kbr_grid.pipeline.tasks import Executor, Index, Output, Source, Task
+from kbr_grid.pipeline.tiled import TiledCells
 
 
-class _Fitted(NamedTuple):
+class StationSamples(NamedTuple):
+    """The stations that have a value in one slice."""
+
+    samples: Samples
+    stations: np.ndarray
+    """The number of each sample's station."""
+    ranks: np.ndarray
+    """The rank of each sample by position, which does not depend on the order of a table's rows."""
+
+
+class StationFit(NamedTuple):
     samples: Samples
     model: Model
-    outliers: np.ndarray
-    """The numbers of the stations that were left out."""
+
+
+def _samples(
+    points: np.ndarray, space: Space, values: np.ndarray, error: np.ndarray | None, covariates: Sequence[np.ndarray]
+) -> StationSamples | None:
+    values = np.asarray(values, np.float64).ravel()
+    present = np.flatnonzero(np.isfinite(values))
+    if not present.size:
+        return None
+    present = present[np.lexsort(points[present].T)]
+    error = None if error is None else np.asarray(error, np.float64).ravel()[present]
+    table = np.array(covariates, np.float64).reshape(len(covariates), len(points)).T
+    samples, ranks = scattered(points[present], values[present], space, error, table[present])
+    return StationSamples(samples, present[ranks], ranks)
+
+
+def _paths(grid: Grid, domain: np.ndarray) -> Paths | None:
+    return Paths.through(domain[0], grid)
+
+
+class TiledStations(TiledCells):
+    """A problem whose samples lie at stations. Each batch is one slice, and its stations are read together."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        super().__init__(problem, Tiling.of(problem.grid, whole=settings.barrier), batch_size=1)
+        self._points = np.asarray(problem.points, np.float64)
+        self.station_chunks = (*self.slice_chunks, (len(self._points),))
+        self.values = Source(problem.values, self.station_chunks)
+        self._error = None if problem.sample_error is None else self._at_stations(problem.sample_error)
+        self._covariates = [self._at_stations(layer) for layer in problem.covariates]
+        self._has_barrier = settings.barrier
+        self._paths: dict[Index, Task] = {}
+
+    def _at_stations(self, layer: Any) -> Source:
+        return Source(np.broadcast_to(layer, (*np.shape(layer)[:-1], len(self._points))), self.station_chunks)
+
+    def samples(self, batch: Index) -> Task:
+        """Return the task for one slice's `StationSamples`, which gives None if the slice has no sample."""
+        error = None if self._error is None else self._error.block(*batch, 0)
+        covariates = [source.block(*batch, 0) for source in self._covariates]
+        function = partial(_samples, self._points, self.problem.grid.space)
+        return Task(None, function, self.values.block(*batch, 0), error, covariates)
+
+    def paths(self, batch: Index) -> Task | None:
+        """Return the task for the paths through a slice's mask, which slices with the same mask share."""
+        block = self.block(self._domain, batch, 0)
+        if not self._has_barrier or block is None:
+            return None
+        task = Task(("paths", *block.position), _paths, self.grid(0), self.domain(batch, 0))
+        return self._paths.setdefault(block.position, task)
 
 
 def _fit(
-    points: np.ndarray,
     settings: Settings,
     space: Space,
-    warning: OutlierWarning | None,
-    values: np.ndarray,
-    sample_error: np.ndarray | None,
-    covariates: np.ndarray,
+    outlier_warning: OutlierWarning | None,
+    empty_warning: report.EmptySliceWarning,
+    present: StationSamples | None,
     paths: Paths | None,
-) -> _Fitted | None:
-    """Fit one slice. The stations are sorted first, so that the order of a table's rows changes nothing."""
-    known = np.flatnonzero(np.isfinite(values))
-    if not known.size or (settings.barrier and paths is None):
+) -> StationFit | None:
+    if present is None:
+        empty_warning.give()
+    if present is None or (settings.barrier and paths is None):
         return None
-    known = known[np.lexsort(points[known].T)]
-    error = None if sample_error is None else sample_error[known]
-    samples, order = scattered(points[known], values[known], space, error, covariates[known])
-    if warning is not None:
-        warning.look_at(samples, samples.values[:, 0])
-    flags = choice.outliers(samples, space, paths=paths) if settings.robust else np.zeros(samples.size, bool)
-    outliers = known[order[flags]]
-    if outliers.size:
-        samples, order = samples.pick(~flags), order[~flags]
-    trial = choice.whole_training_set(samples, space, is_validation(settings.seed, order))
-    return _Fitted(samples, choice.fit(trial._replace(paths=paths), settings), outliers)
+    samples = present.samples
+    if outlier_warning is not None:
+        outlier_warning.look_at(samples, samples.values[:, 0])
+    training = choice.whole_training_set(samples, space, is_validation(settings.seed, present.ranks))
+    return StationFit(samples, choice.fit(training._replace(paths=paths), settings))
 
 
-def _paths(space: Space, y: Any, x: Any, domain: Any) -> Paths | None:
-    return Paths.through(domain, Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), space))
+def _predict(
+    settings: Settings, fit: StationFit | None, grid: Grid, domain: np.ndarray | None, covariates: Sequence[np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Return the layers of one tile of one slice, by name."""
+    layers = {layer.name: np.full(grid.shape, np.nan) for layer in (ESTIMATE, STANDARD_ERROR)}
+    _, rows, columns = hilbert.walk(placed(grid, np.ones(grid.shape, bool) if domain is None else domain[0]))
+    if fit is None or not rows.size:
+        return layers
+    table = np.array([np.reshape(layer, grid.shape)[rows, columns] for layer in covariates], float)
+    targets = Targets(Cells(grid, rows, columns), table.reshape(-1, rows.size).T)
+    estimate = estimate_at(fit.model, targets, settings, partial(build, fit.samples), grid.space)
+    assert isinstance(estimate.targets.where, Cells)
+    _, rows, columns = estimate.targets.where
+    layers[ESTIMATE.name][rows, columns] = estimate.mean[:, 0]
+    if estimate.standard_error is not None:
+        layers[STANDARD_ERROR.name][rows, columns] = estimate.standard_error
+    return layers
 
 
-def _tile(
-    settings: Settings, space: Space, fitted: _Fitted | None, y: Any, x: Any, domain: Any, covariates: Sequence[Any]
-) -> np.ndarray:
-    """The estimate and the standard error on one tile, as (2, rows, columns)."""
-    grid = Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), space)
-    out = np.full((2, *grid.shape), np.nan)
-    _, rows, columns = hilbert.walk(placed(grid, np.broadcast_to(domain, grid.shape)))
-    if fitted is None or not rows.size:
-        return out
-    table = np.array([np.asarray(layer)[rows, columns] for layer in covariates], float).reshape(-1, rows.size).T
-    targets = Targets(Cells(grid, rows, columns), table)
-    found = estimate_at(fitted.model, targets, settings, partial(build, fitted.samples), space)
-    assert isinstance(found.targets.where, Cells)
-    _, rows, columns = found.targets.where
-    out[0, rows, columns] = found.mean[:, 0]
-    if found.standard_error is not None:
-        out[1, rows, columns] = found.standard_error
-    return out
+def _report_row(settings: Settings, covariates: int, fit: StationFit | None) -> np.ndarray:
+    return report.row(fit.model if fit else None, fit.samples.size if fit else 0, settings, covariates)
 
 
-def _row(settings: Settings, covariates: int, fitted: _Fitted | None) -> np.ndarray:
-    return report.row(fitted.model if fitted else None, fitted.samples.size if fitted else 0, settings, covariates)
-
-
-def _flags(stations: int, fitted: _Fitted | None) -> np.ndarray:
-    return np.isin(np.arange(stations), fitted.outliers if fitted else [])
-
-
-def rebuild_from_points(
-    points: np.ndarray,
-    values: np.ndarray,
-    domain: Any,
-    grid: Grid,
-    settings: Settings,
-    chunks: Any = None,
-    *,
-    sample_error: Any = None,
-    covariates: Sequence[Any] = (),
-    target_covariates: Sequence[Any] = (),
-    progress: Progress | None = None,
-) -> Rebuilt:
-    """Estimate (slices, rows, columns) from (n, 2) stations with (slices, n) values. Given chunks, it is lazy.
-
-    `sample_error` and each covariate broadcast to `values`, and each of `target_covariates` to the result.
-    """
-    points = np.asarray(points, np.float64)
-    values = np.asarray(values, np.float64)
-    if not np.isfinite(values).any(axis=1).all():
-        report.warn_of_empty("The table")
-    tiling = Tiling.of(grid, whole=settings.barrier)
-    shape = (len(values), *grid.shape)
-    domain = domain if domain is None or (chunks is not None and is_lazy(domain)) else np.asarray(domain)
-    allowed = np.broadcast_to(True if domain is None else domain, shape)
-    at_stations = [np.broadcast_to(np.asarray(layer, np.float64), values.shape) for layer in covariates]
-    at_cells = [np.broadcast_to(np.asarray(layer) if chunks is None else layer, shape) for layer in target_covariates]
-    errors = None if sample_error is None else np.broadcast_to(np.asarray(sample_error, np.float64), values.shape)
-    names = report.columns(len(covariates))
-    fit = partial(_fit, points, settings, grid.space, OutlierWarning.of(settings, "The table"))
-    tile = partial(_tile, settings, grid.space)
-    row = partial(_row, settings, len(covariates))
-    flagged = partial(_flags, len(points))
-
-    @lru_cache(maxsize=1)
-    def paths(index: int) -> Any:
-        if chunks is None:
-            return _paths(grid.space, grid.y, grid.x, allowed[index])
-        return dask.delayed(_paths)(grid.space, grid.y, grid.x, allowed[index])
-
-    def of_slice(index: int) -> tuple[Any, ...]:
-        table = np.array([layer[index] for layer in at_stations]).reshape(len(at_stations), len(points)).T
-        ways = paths(index if np.ndim(domain) > 2 else 0) if settings.barrier else None
-        return values[index], None if errors is None else errors[index], table, ways
-
-    def of_tile(index: int, window: Window) -> tuple[Any, ...]:
-        part = grid.window(*window)
-        inside = True if domain is None else allowed[index, *window]
-        return part.y, part.x, inside, [layer[index, *window] for layer in at_cells]
-
-    if chunks is None:
-        both: Any = np.empty((2, *shape))
-        parts = [(index, window) for index in range(len(values)) for window in tiling.tiles]
-        tally = Tally(len(values) + len(parts), progress)
-
-        def fitted(index: int) -> _Fitted | None:
-            made = fit(*of_slice(index))
-            tally.add(1)
-            return made
-
-        def finish(part: tuple[int, Window]) -> None:
-            index, window = part
-            both[:, index, *window] = tile(fits[index], *of_tile(index, window))
-            tally.add(1)
-
-        with threads(len(parts)) as each:
-            fits = list(each(fitted, range(len(values))))
-            list(each(finish, parts))
-        table: Any = np.array([row(one) for one in fits]).reshape(len(values), -1)
-        flags: Any = [flagged(one) for one in fits if settings.robust]
-    else:
-        import dask
-        import dask.array as da
-
-        def block(index: int, rows: slice, columns: slice) -> Any:
-            task = dask.delayed(tile)(fits[index], *of_tile(index, Window(rows, columns)))
-            return da.from_delayed(task, (2, rows.stop - rows.start, columns.stop - columns.start), float)
-
-        fits = [dask.delayed(fit)(*of_slice(index)) for index in range(len(values))]
-        slices = [da.block([[block(k, i, j) for j in tiling.columns] for i in tiling.rows]) for k in range(len(fits))]
-        both = da.stack(slices, axis=1).rechunk((1, 1, *chunks), method="tasks")
-        table = da.stack([da.from_delayed(dask.delayed(row)(one), (len(names) - 1,), float) for one in fits])
-        flags = [da.from_delayed(dask.delayed(flagged)(one), (len(points),), bool) for one in fits if settings.robust]
-    columns = [*table.T, np.isfinite(both[0]).sum(axis=(1, 2)).astype(float)]
-    entries = dict(zip(names, columns, strict=True))
-    outliers = np.stack(flags) if flags else None
-    if outliers is not None:
-        entries["outliers"] = outliers.sum(axis=1).astype(float)
-    return Rebuilt(both[0], both[1] if settings.standard_error else None, entries, outliers)
+def estimate_cells(problem: Problem, settings: Settings, executor: Executor) -> Result:
+    """Estimate the cells of the domain in each slice, from that slice's stations alone."""
+    field = TiledStations(problem, settings)
+    empty_warning = report.EmptySliceWarning(problem.label)
+    if not is_lazy(problem.values) and not np.isfinite(problem.values).any(axis=-1).all():
+        empty_warning.give()
+    fit = partial(_fit, settings, problem.grid.space, OutlierWarning.of(settings, problem.label), empty_warning)
+    fits = {
+        batch: Task(("fit", *batch), fit, field.samples(batch), field.paths(batch), cost=1) for batch in field.batches
+    }
+    at_cells = [field.source(layer) for layer in problem.target_covariates]
+    tiles = {
+        (*batch, *place): Task(
+            ("tile", *batch, *place),
+            partial(_predict, settings),
+            fits[batch],
+            field.grid(k),
+            field.domain(batch, k),
+            [field.block(source, batch, k) for source in at_cells],
+            cost=1,
+        )
+        for batch in field.batches
+        for k, place in enumerate(field.places)
+    }
+    layers = [ESTIMATE, STANDARD_ERROR] if settings.standard_error else [ESTIMATE]
+    outputs = {
+        name: Output({index: Task(None, getitem, task, name) for index, task in tiles.items()}, field.chunks, float)
+        for name in (layer.name for layer in layers)
+    }
+    covariates = len(problem.covariates)
+    rows = {batch: Task(None, _report_row, settings, covariates, task) for batch, task in fits.items()}
+    outputs["report"] = report.describe_table(rows, field.slice_chunks, covariates)
+    arrays = executor.run(outputs, field.identity(settings))
+    filled = np.isfinite(arrays[ESTIMATE.name]).sum(axis=(-2, -1)).astype(float)
+    return Result({layer: arrays[layer.name] for layer in layers}, report.entries(arrays["report"], filled, covariates))

@@ -144,7 +144,7 @@ def summarise(setup: Setup, piece: TileData, domain: np.ndarray | None) -> list[
         paths = _paths(piece, domain)
     wanted = piece.wanted(domain, settings.denoise)
     masks = [digest(mask) for mask in seen]
-    alike = not (setup.has_sample_error or setup.covariates)
+    alike = piece.sample_error is None and not piece.covariates
     found = {}
     for slices in groups(masks if alike else range(len(masks))):
         samples, rows, columns = piece.samples(seen[slices[0]], slices)

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.adapters.along import check_along
+from kbr_grid.adapters.gridded import field_report
 from kbr_grid.adapters.options import Options
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.mesh.meshes import Mesh
@@ -124,13 +125,12 @@ def _add(results: Results, source: Source, remapping: Remapping, mask: Mask, cir
     def masked(data: Any) -> Any:
         return data if wanted is None else np.where(wanted, data, data.dtype.type(np.nan))
 
-    made = regridded_quantity(source, remapping, shape, circular)
-    results.add(source, moved(source.field.variable, shape.dims, masked(made.estimate)), remapping)
-    if made.standard_error is not None:
-        results.add_standard_error(source, masked(made.standard_error))
-    if made.outliers is not None and isinstance(source.frame.obj, xr.Dataset):
-        results.add_outlier_flags(source, masked(made.outliers))
-    results.reports[source.name] = made.report
+    result = regridded_quantity(source, remapping, shape, circular).map(lambda _, data: masked(data))
+    results.add(source, moved(source.field.variable, shape.dims, result.estimate), remapping)
+    if isinstance(source.frame.obj, xr.Dataset):
+        for layer, data in result.ancillaries:
+            results.add_ancillary(source, layer, data)
+    results.reports[source.name] = field_report(source.frame.obj, source.field, source.options, result.report)
 
 
 def regridded(

@@ -1,7 +1,7 @@
 """The fill of the source, before it is regridded. Slices that have no gaps do not pay for it.
 
 Whether a lazy slice has gaps is known only when it is read. So where a chunk holds whole slices, its own task looks,
-and calls the engine only if there are some. The numbers are the same either way.
+and calls `solve` only if there are some. The numbers are the same either way.
 """
 
 from __future__ import annotations
@@ -9,44 +9,29 @@ from __future__ import annotations
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from kbr_grid.adapters.angles import Circle
-from kbr_grid.adapters.gridded import field_report, rebuild_field
+from kbr_grid.adapters.gridded import field_problem, solve_with_bar
 from kbr_grid.adapters.options import Options
 from kbr_grid.cf.grid.layout import Layout
-from kbr_grid.cf.labels.attributes import text
-from kbr_grid.cf.output.provenance import report_variables
 from kbr_grid.cf.values.fields import Field
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.poles import pole_rows
+from kbr_grid.pipeline.circle import Circle
+from kbr_grid.pipeline.result import ESTIMATE, OUTLIERS, Layer, Result
 from kbr_grid.regridding.selection import Labelled
 
-ENTRIES = {
-    "theta": "temperature of the kernel",
-    "held_out_rmse": "root mean square error on held-out samples",
-    "samples": "number of samples used",
-    "filled": "number of gaps filled",
-}
-"""The part of the engine's report that every fill here has. To ask the engine for it would load the compiler."""
+ENTRIES = ("theta", "held_out_rmse", "samples", "filled")
+"""The entries of the report that every fill here has, even one that has nothing to fill."""
 # Each slice with gaps gets a fit of its own, so a task takes no more than this many, and all workers have some.
 SLICES_A_TASK = 16
 
 
-class Filled(NamedTuple):
-    """The tidy estimate and its standard error, the report for each slice, and under `robust` the outliers."""
-
-    estimate: Any
-    standard_error: Any
-    report: dict[str, xr.Variable]
-    outliers: Any = None
-
-
 def _with_own_poles(tidy: Any, field: Field, keep_samples: bool) -> Any:
-    """The engine's answer, which has one value for a pole, with the field's own cells along that row again."""
+    """Give a pole's row the field's own cells again, where `solve` has one value for the pole."""
     rows = pole_rows(field.layout.grid)
     if not rows:
         return tidy
@@ -76,34 +61,28 @@ def _only_placed(tidy: Any, grid: Grid) -> Any:
     return tidy if placed is None else np.where(placed, tidy, tidy.dtype.type(np.nan))
 
 
-def _by_engine(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Filled:
+def _solve(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Result:
     settings = options.settings
     if settings.robust and not settings.denoise:
         # `fill` gives outliers back unchanged. Here they would spread into the target's cells, so they become gaps.
-        found = rebuild_field(obj, field, options.with_settings(standard_error=False, validate=False), circle)
+        screening = options.with_settings(standard_error=False, validate=False)
+        screened = solve_with_bar(field_problem(obj, field, screening, circle), screening)
         variable = field.variable
-        kept = np.where(field.restore_flags(found.outliers), variable.dtype.type(np.nan), variable.data)
+        kept = np.where(field.restore_flags(screened.outliers), variable.dtype.type(np.nan), variable.data)
         field = replace(field, variable=variable.copy(deep=False, data=kept))
-        rebuilt = rebuild_field(obj, field, options.with_settings(robust=False), circle)
-        rebuilt = replace(
-            rebuilt, outliers=found.outliers, report=rebuilt.report | {"outliers": found.report["outliers"]}
-        )
-    else:
-        rebuilt = rebuild_field(obj, field, options, circle)
-    report = field_report(obj, field, options, rebuilt.report)
-    outliers = rebuilt.outliers
-    grid = field.layout.grid
-    estimate = _only_placed(_with_own_poles(rebuilt.estimate, field, not settings.denoise), grid)
-    if not settings.standard_error:
-        return Filled(estimate, None, report, outliers)
-    return Filled(estimate, _only_placed(_with_own_poles(rebuilt.standard_error, field, False), grid), report, outliers)
+        result = _solve(obj, field, options.with_settings(robust=False), circle)
+        return result.updated({OUTLIERS: screened.outliers}, outliers=screened.report["outliers"])
+
+    def on_own_cells(layer: Layer, tidy: Any) -> Any:
+        if layer.kind == "flag":
+            return tidy
+        keep_samples = layer.kind == "value" and not settings.denoise
+        return _only_placed(_with_own_poles(tidy, field, keep_samples), field.layout.grid)
+
+    return solve_with_bar(field_problem(obj, field, options, circle), options).map(on_own_cells)
 
 
-def _report(field: Field, entries: dict[str, Any]) -> dict[str, xr.Variable]:
-    return report_variables(entries, ENTRIES, field.slice_dims, field.layout, text(field.variable, "units"))
-
-
-def _engine_type(field: Field) -> np.dtype:
+def _estimate_type(field: Field) -> np.dtype:
     return np.result_type(field.variable.dtype, np.float32)
 
 
@@ -116,7 +95,7 @@ def _counted(seen: np.ndarray, grid: Grid) -> np.ndarray:
     return counts
 
 
-def _without_gaps(field: Field, theta: float | None) -> Filled | None:
+def _without_gaps(field: Field, theta: float | None) -> Result | None:
     """A field in memory as it is, if all its slices have samples and none has a gap."""
     layout = field.layout
     values = _only_placed(layout.tidy(field.variable), layout.grid)
@@ -135,13 +114,13 @@ def _without_gaps(field: Field, theta: float | None) -> Filled | None:
         "samples": samples,
         "filled": np.zeros(samples.shape),
     }
-    return Filled(values.astype(_engine_type(field), copy=False), None, _report(field, entries))
+    return Result({ESTIMATE: values.astype(_estimate_type(field), copy=False)}, entries)
 
 
-def _in_memory(field: Field, options: Options, circle: Circle | None) -> Filled:
+def _in_memory(field: Field, options: Options, circle: Circle | None) -> Result:
     merges_angles = circle is not None and not field.layout.lossless  # as on a column that repeats the first
     filled = None if merges_angles else _without_gaps(field, options.settings.theta)
-    return filled or _by_engine(xr.Dataset(), field, options, circle)
+    return filled or _solve(xr.Dataset(), field, options, circle)
 
 
 @dataclass(frozen=True)
@@ -158,7 +137,7 @@ class _ChunkFill:
         mask = None if inside is None else xr.Variable(self.dims, inside)
         field = Field(self.name, xr.Variable(self.dims, values), self.layout, mask)
         filled = _in_memory(field, self.options, None if self.period is None else Circle(self.period, start))
-        table = np.stack([filled.report[entry].values for entry in ENTRIES], axis=-1)
+        table = np.stack([filled.report[entry] for entry in ENTRIES], axis=-1)
         return filled.estimate, table[..., None, :]
 
 
@@ -172,7 +151,7 @@ def _slices_of_a_task(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[int, ..
     return cut
 
 
-def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Filled:
+def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Result:
     import dask.array as da
 
     dims = (*field.slice_dims, *field.layout.dims)
@@ -194,10 +173,10 @@ def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Fi
     empty = np.empty((0,) * len(dims))
     both = da.map_blocks(fill, values, inside, start, meta=empty.astype(object), token="fill_gaps")
     shape = field.layout.grid.shape
-    estimate = both.map_blocks(itemgetter(0), chunks=(*lead, *shape), meta=empty.astype(_engine_type(field)))
+    estimate = both.map_blocks(itemgetter(0), chunks=(*lead, *shape), meta=empty.astype(_estimate_type(field)))
     table = both.map_blocks(itemgetter(1), chunks=(*lead, 1, len(ENTRIES)), meta=empty)
     entries = {entry: table[..., 0, k].rechunk(given) for k, entry in enumerate(ENTRIES)}
-    return Filled(estimate.rechunk((*given, *shape), method="tasks"), None, _report(field, entries))
+    return Result({ESTIMATE: estimate.rechunk((*given, *shape), method="tasks")}, entries)
 
 
 def _only_fills_gaps(options: Options) -> bool:
@@ -207,7 +186,7 @@ def _only_fills_gaps(options: Options) -> bool:
     return not (is_informed or settings.denoise or settings.standard_error or settings.robust)
 
 
-def filled_source(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Filled:
+def filled_source(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Result:
     """A field of `obj` that is already degraded, with a value in each of its tidy cells inside the mask."""
     variable = field.variable
     if _only_fills_gaps(options) and variable.size:
@@ -215,4 +194,4 @@ def filled_source(obj: Labelled, field: Field, options: Options, circle: Circle 
             return _in_memory(field, options, circle)
         if all(len(variable.chunksizes[dim]) == 1 for dim in field.layout.dims):
             return _chunk_by_chunk(field, options, circle)
-    return _by_engine(obj, field, options, circle)
+    return _solve(obj, field, options, circle)

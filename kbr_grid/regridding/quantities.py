@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,6 +15,7 @@ from kbr_grid.adapters.degrade import degraded
 from kbr_grid.cf.labels.cell_methods import is_sum_over_area
 from kbr_grid.core import angles
 from kbr_grid.core.errors import Argument, InputError, InputWarning
+from kbr_grid.pipeline.result import Layer, Result
 from kbr_grid.regridding.filling import filled_source
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.regridding.sources import Source
@@ -22,15 +23,6 @@ from kbr_grid.remap.apply.values import area_mean, resample
 
 Regrid = Callable[[Any], Any]
 """From a tidy array of the source to one of the target."""
-
-
-class Regridded(NamedTuple):
-    """The values, their standard error and the cells that lie on an outlier, in the result's order; and the report."""
-
-    estimate: Any
-    standard_error: Any
-    outliers: Any
-    report: dict[str, xr.Variable]
 
 
 def _of_totals(mean: Regrid, remapping: Remapping) -> Regrid:
@@ -72,7 +64,7 @@ def _operators(source: Source, remapping: Remapping, shape: xr.Variable, is_angl
     )
 
 
-def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable, circular: float | None) -> Regridded:
+def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable, circular: float | None) -> Result:
     """One variable on the target, in the order of the template `shape`. `circular` is the argument as it applies."""
     obj = source.frame.obj
     options = source.options
@@ -98,15 +90,15 @@ def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable,
             tidy = np.where(near, tidy, tidy.dtype.type(np.nan))
         return remapping.target.layout.restore_data(tidy.astype(field.variable.dtype, copy=False), shape)
 
-    if circle is not None:
-        cosine, sine = angles.components(filled.estimate, circle.period)
-        estimate = circle.direction(of_values(cosine), of_values(sine), settings.bounds)
-    else:
-        estimate = of_values(filled.estimate)
-        if settings.bounds != (None, None):
-            estimate = estimate.clip(*settings.bounds)
-    error = on_target(of_errors(filled.standard_error)) if settings.standard_error else None
-    outliers = None
-    if settings.robust:
-        outliers = on_target(remapping.apply(filled.outliers.astype(np.float32), area_mean, shape))
-    return Regridded(on_target(estimate), error, outliers, filled.report)
+    def regrid_layer(layer: Layer, tidy: Any) -> Any:
+        if layer.kind == "flag":
+            return on_target(remapping.apply(tidy.astype(np.float32), area_mean, shape))
+        if layer.kind == "error":
+            return on_target(of_errors(tidy))
+        if circle is not None:
+            cosine, sine = angles.components(tidy, circle.period)
+            return on_target(circle.direction(of_values(cosine), of_values(sine), settings.bounds))
+        values = of_values(tidy)
+        return on_target(values if settings.bounds == (None, None) else values.clip(*settings.bounds))
+
+    return filled.map(regrid_layer)

@@ -16,13 +16,12 @@ from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.output import provenance
 from kbr_grid.cf.output.on_grid import check_names, fresh_attrs, on_grid
 from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
+from kbr_grid.pipeline.result import Layer
 from kbr_grid.regridding.points import POINT_DIM
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.regridding.selection import Labelled
 from kbr_grid.regridding.sources import Source
 
-_MEAN_OF_ERRORS = "regridded from the source's cells; the error of interpolating between them is not included"
-_ON_OUTLIERS = "1 where the cell lies on such a sample of the source; an estimate took that sample's place"
 # The parts of FESOM's, ICON's and MPAS's meshes that a file may list without positions.
 _OTHER_MESH_DIMS = ("edg_n", "edge", "vertex", "nEdges", "nVertices")
 _METHODS = {"conservative": "mean", "majority": "mode", "nearest": None}
@@ -55,8 +54,10 @@ class Results:
         self.variables[source.name] = variable
         self.origins[source.name] = source
 
-    def _add_ancillary(self, source: Source, wanted: str, ancillary: xr.Variable) -> None:
-        """Beside a variable that was added. A variable of the user's keeps its name."""
+    def add_ancillary(self, source: Source, layer: Layer, data: object) -> None:
+        """Add a layer beside a variable that was added. A variable of the user's keeps its name."""
+        wanted, ancillary = provenance.ancillary_of(layer, self.variables[source.name], source.name, data)
+        ancillary.attrs["comment"] = layer.regridded_comment
         name = wanted
         if wanted in self.selected:
             name = wanted.replace(f"{source.name}_", f"{source.name}_kbr_", 1)
@@ -67,16 +68,6 @@ class Results:
             warnings.warn(InputWarning(message), stacklevel=2)
         self.variables[name] = ancillary
         self.origins[name] = source
-
-    def add_standard_error(self, source: Source, data: object) -> None:
-        name, error = provenance.standard_error_of(self.variables[source.name], source.name, data)
-        error.attrs["comment"] = _MEAN_OF_ERRORS
-        self._add_ancillary(source, name, error)
-
-    def add_outlier_flags(self, source: Source, data: object) -> None:
-        name, flags = provenance.outlier_flags_of(self.variables[source.name], source.name, data)
-        flags.attrs["comment"] = _ON_OUTLIERS
-        self._add_ancillary(source, name, flags)
 
 
 def _rest(obj: Labelled, results: Results) -> xr.Dataset:

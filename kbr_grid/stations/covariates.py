@@ -68,13 +68,6 @@ def target_covariates(covariates: object, target: StationTarget) -> list[Covaria
     return found
 
 
-def stacked(tidy: Any, shape: xr.Variable) -> Any:
-    """A tidy layer as (rows, columns), or as (slices, rows, columns) if it varies over the slices of `shape`."""
-    if math.prod(tidy.shape[:-2]) == 1:
-        return tidy[(0,) * (tidy.ndim - 2)]
-    return np.broadcast_to(tidy, (*shape.shape[:-2], *tidy.shape[-2:])).reshape(-1, *tidy.shape[-2:])
-
-
 def _at_cells(
     covariate: Covariate, target: StationTarget, coords: Mapping[Hashable, xr.Variable], shape: xr.Variable
 ) -> Any:
@@ -85,7 +78,7 @@ def _at_cells(
     variable = on_field(given, labels, shape, target.layout, "covariates", "the result")
     warn_unless_quantity(covariate, _holder(target.frame.obj))
     floats = variable.astype(np.result_type(variable.dtype, np.float32), copy=False)
-    return stacked(target.layout.tidy(floats), shape)
+    return target.layout.tidy(floats)
 
 
 def _read_off(layer: Any, target: StationTarget, points: np.ndarray) -> np.ndarray:
@@ -94,11 +87,13 @@ def _read_off(layer: Any, target: StationTarget, points: np.ndarray) -> np.ndarr
     cells = np.unique(weights.indices)
     weights = weights[:, cells]
     rows, columns = (xr.Variable("cell", index) for index in np.divmod(cells, layer.shape[-1]))
-    layers = xr.Variable(("slice", "row", "column"), layer if layer.ndim == 3 else layer[None])
-    values = layers.isel(row=rows, column=columns).transpose("cell", "slice").values.astype(np.float64)
+    layers = xr.Variable((*(f"slice_{axis}" for axis in range(layer.ndim - 2)), "row", "column"), layer)
+    values = layers.isel(row=rows, column=columns).transpose("cell", ...).values.astype(np.float64)
+    values = values.reshape(cells.size, math.prod(layer.shape[:-2]))
     known = np.isfinite(values)
     total = weights @ known.astype(np.float64)
-    return ((weights @ np.where(known, values, 0.0)) / np.where(total > 0, total, np.nan)).T
+    at_stations = (weights @ np.where(known, values, 0.0)) / np.where(total > 0, total, np.nan)
+    return at_stations.T.reshape(*layer.shape[:-2], len(points))
 
 
 def _warn_of_other_units(covariate: Covariate, column: np.ndarray, read_off: np.ndarray) -> None:
@@ -121,7 +116,7 @@ def _warn_of_other_units(covariate: Covariate, column: np.ndarray, read_off: np.
 
 
 def _at_stations(covariate: Covariate, layer: Any, stations: Stations, target: StationTarget) -> np.ndarray:
-    """As (slices, stations) or (1, stations)."""
+    """Return the covariate at the stations, in a shape that broadcasts to their values."""
     if covariate.name not in stations.covariates:
         read_off = _read_off(layer, target, stations.points)
         if not np.isfinite(read_off).any():
@@ -129,7 +124,7 @@ def _at_stations(covariate: Covariate, layer: Any, stations: Stations, target: S
             warnings.warn(InputWarning(message), stacklevel=2)
         return read_off
     variable = stations.covariates[covariate.name]
-    column = variable.values.reshape(-1, len(stations.points))
+    column = variable.values
     if text(variable, "units") and covariate.units:
         column = column * (ratio_of_differences(text(variable, "units"), covariate.units) or 1.0)
     if not is_lazy(layer):
@@ -144,10 +139,10 @@ def known_at_stations(
     coords: Mapping[Hashable, xr.Variable],
     shape: xr.Variable,
 ) -> dict[str, Any]:
-    """The engine's keywords for the covariates and the sample error, as far as they are given."""
+    """Return the fields of a `Problem` for the covariates and the sample error, as far as they are given."""
     known: dict[str, Any] = {}
     if stations.sample_error is not None:
-        known["sample_error"] = stations.sample_error.values.reshape(-1, len(stations.points))
+        known["sample_error"] = stations.sample_error.values
     if own := target_covariates(covariates, target):
         layers = [_at_cells(one, target, coords, shape) for one in own]
         known["target_covariates"] = tuple(layers)

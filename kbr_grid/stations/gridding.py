@@ -5,17 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from kbr_grid.adapters.along import check_station_along, rebuild_stations_along
-from kbr_grid.adapters.angles import Circle, rebuild_angles
+from kbr_grid.adapters.along import check_station_along, station_steps
 from kbr_grid.adapters.arguments import Degradation
 from kbr_grid.adapters.degrade import factors
+from kbr_grid.adapters.gridded import ancillary_variables, solve_with_bar
 from kbr_grid.adapters.options import Options
-from kbr_grid.adapters.progress import progress_bar
 from kbr_grid.adapters.reports import labelled_report
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.grid.layout import Layout
@@ -29,14 +28,13 @@ from kbr_grid.cf.values.masks import Mask, resolved_mask
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.io.tables.request import Request
 from kbr_grid.io.tables.text.names import listed
-from kbr_grid.methods.settings import Settings
-from kbr_grid.stations.covariates import known_at_stations, stacked, target_covariates
+from kbr_grid.pipeline.circle import Circle
+from kbr_grid.pipeline.problem import Problem
+from kbr_grid.pipeline.result import OUTLIERS, Layer
+from kbr_grid.stations.covariates import known_at_stations, target_covariates
 from kbr_grid.stations.rows import merged_stations
 from kbr_grid.stations.summary import reading_of
 from kbr_grid.stations.target import StationTarget
-
-if TYPE_CHECKING:
-    from kbr_grid.pipeline.gridded import Rebuilt
 
 Chunks: TypeAlias = Literal["auto"] | int | tuple[int, int] | None
 
@@ -52,7 +50,7 @@ class Gridded(NamedTuple):
 
     dataset: xr.Dataset
     reports: dict[Hashable, xr.Dataset]
-    """The engine's report on each variable."""
+    """The report on each variable."""
     reading: dict[str, str]
     """What was taken as the "position", the "geometry", the "time" and the "values", in words."""
 
@@ -93,14 +91,14 @@ def _inside(
     return resolved_mask(mask, xr.Dataset(coords={**coords, **grid_coords(target)}), shape, target.layout, name)
 
 
-def _domain(inside: xr.Variable | None, target: Frame, shape: xr.Variable, barrier: bool) -> Any:
-    """The cells to estimate, as (rows, columns) or (slices, rows, columns).
+def _domain(inside: xr.Variable | None, target: Frame, barrier: bool) -> Any:
+    """Return the tidy cells to estimate.
 
     A lazy mask is applied afterwards, unless the distances depend on it.
     """
     if inside is None or (inside.chunks and not barrier):
         return None
-    return stacked(target.layout.tidy(inside.compute()), shape)
+    return target.layout.tidy(inside.compute())
 
 
 def _restored(tidy: Any, layout: Layout, shape: xr.Variable, inside: xr.Variable | None, dtype: np.dtype) -> Any:
@@ -108,10 +106,14 @@ def _restored(tidy: Any, layout: Layout, shape: xr.Variable, inside: xr.Variable
     return data if inside is None else np.where(inside.data, data, dtype.type(np.nan))
 
 
-def _degraded(values: np.ndarray, how: Degradation, steps: np.ndarray) -> np.ndarray:
-    """One draw for the slices of each step, by each place's rank in (y, x) order."""
-    count = values.shape[-1]
-    return values * factors(steps, np.arange(count), count, how, values.dtype) if how else values
+def _degraded(values: xr.Variable, how: Degradation, along: Hashable | None) -> np.ndarray:
+    """Apply one draw to the slices of each step, by each place's rank in (y, x) order."""
+    if not how:
+        return values.values
+    *slices, count = values.shape
+    steps = np.indices(slices)[values.dims.index(along)].ravel() if along in values.dims[:-1] else np.zeros(1, int)
+    draws = factors(steps, np.arange(count), count, how, values.dtype)
+    return (values.values.reshape(-1, count) * draws).reshape(values.shape)
 
 
 def _flagged_block(outliers: np.ndarray, rows: np.ndarray, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -128,6 +130,7 @@ def _flagged_block(outliers: np.ndarray, rows: np.ndarray, columns: np.ndarray, 
 def _flagged_cells(outliers: Any, points: np.ndarray, target: StationTarget, shape: xr.Variable) -> Any:
     """The tidy cells that hold a station that is an outlier."""
     grid = target.layout.grid
+    outliers = outliers.reshape(-1, len(points))
     own_cells = target.weights_at(points).cover.tocoo()
     cells = np.full((2, len(points)), -1)
     cells[:, own_cells.row] = np.divmod(own_cells.col, grid.shape[1])
@@ -141,39 +144,29 @@ def _flagged_cells(outliers: Any, points: np.ndarray, target: StationTarget, sha
     return da.blockwise(block, "syx", *operands, concatenate=True, meta=np.empty((0, 0, 0), bool))
 
 
-def _rebuilt(
+def station_problem(
     name: Hashable,
+    source: xr.Variable,
     stations: Stations,
-    circle: Circle | None,
     target: StationTarget,
     coords: Mapping[Hashable, xr.Variable],
     shape: xr.Variable,
     inside: xr.Variable | None,
     options: Options,
-) -> Rebuilt:
-    """The engine's estimate of one variable, as (slices, rows, columns)."""
-    from kbr_grid.pipeline.stations import rebuild_from_points
-
-    points = stations.points
-    grid = target.layout.grid
-    domain = _domain(inside, target.frame, shape, options.settings.barrier)
-    chunks = target.layout.tidy(shape).chunks[-2:] if shape.chunks else None
-    axis = shape.dims.index(options.along) if options.along in shape.dims[:-2] else None
-    steps = np.zeros(1, int) if axis is None else np.indices(shape.shape[:-2])[axis].ravel()
-
-    def of_numbers(numbers: np.ndarray, settings: Settings, **known: Any) -> Rebuilt:
-        if axis is not None:
-            times = coords.get(options.along, xr.Variable([options.along], np.arange(shape.shape[axis])))
-            series = (times, axis, shape.shape[:-2])
-            return rebuild_stations_along(*series, points, numbers, domain, grid, settings, chunks, **known)
-        return rebuild_from_points(points, numbers, domain, grid, settings, chunks, **known)
-
-    values = _degraded(stations.values.values.reshape(-1, len(points)), options.degradation, steps)
-    known = known_at_stations(stations, options.covariates, target, coords, shape)
-    with progress_bar(f'"{name}"', False if chunks else options.progress) as progress:
-        if progress:
-            known["progress"] = progress
-        return rebuild_angles(of_numbers, values, options.settings, known, circle)
+) -> Problem:
+    """Return the problem of one variable, whose rows are `source`. `shape` is the template of its result."""
+    slices = dict(zip(shape.dims[:-2], shape.shape[:-2], strict=True))
+    return Problem(
+        _degraded(stations.values, options.degradation, options.along),
+        target.layout.grid,
+        _domain(inside, target.frame, options.settings.barrier),
+        steps=station_steps(coords, slices, options.along),
+        circle=Circle.around(source.values, stations.period, f'"{name}"') if stations.period else None,
+        label="The table",
+        points=stations.points,
+        target_chunks=target.layout.tidy(shape).chunks if shape.chunks else None,
+        **known_at_stations(stations, options.covariates, target, coords, shape),
+    )
 
 
 def _grid_variable(
@@ -185,28 +178,26 @@ def _grid_variable(
     options: Options,
     chunks: Chunks,
 ) -> tuple[dict[Hashable, xr.Variable], dict[str, xr.Variable]]:
-    """One variable on the grid, with its standard error and outliers if they are asked for, and the engine's report."""
+    """One variable on the grid, with its standard error and outliers if they are asked for, and its report."""
     layout = target.layout
     slices = dict(zip(stations.values.dims[:-1], stations.values.shape[:-1], strict=True))
     sizes = slices | {dim: target.frame.obj.sizes[dim] for dim in layout.dims}
     shape = template(sizes, _chunks(sizes, target.frame, chunks))
     inside = _inside(options.mask, target.frame, coords, shape, name)
-    circle = Circle.around(source.values, stations.period, f'"{name}"') if stations.period else None
-    rebuilt = _rebuilt(name, stations, circle, target, coords, shape, inside, options)
+    problem = station_problem(name, source, stations, target, coords, shape, inside, options)
 
-    estimate = moved(source, shape.dims, _restored(rebuilt.estimate, layout, shape, inside, source.dtype))
-    variables = {name: estimate}
-    if options.settings.standard_error:
-        error = _restored(rebuilt.standard_error, layout, shape, inside, source.dtype)
-        variables.update([provenance.standard_error_of(estimate, name, error)])
-    if options.settings.robust:
-        flagged = _flagged_cells(rebuilt.outliers, stations.points, target, shape)
-        own_name, flags = provenance.outlier_flags_of(estimate, name, _restored(flagged, layout, shape, None, _FLAG))
+    def restore(layer: Layer, tidy: Any) -> Any:
+        if layer.kind == "flag":
+            return _restored(_flagged_cells(tidy, stations.points, target, shape), layout, shape, None, _FLAG)
+        return _restored(tidy, layout, shape, inside, source.dtype)
+
+    result = solve_with_bar(problem, options, f'"{name}"').map(restore)
+    estimate = moved(source, shape.dims, result.estimate)
+    variables = {name: estimate} | ancillary_variables(estimate, name, result)
+    if (flags := variables.get(f"{name}_{OUTLIERS.name}")) is not None:
         flags.attrs["long_name"] = f"cells that hold {flags.attrs['long_name']}"
-        variables[own_name] = flags
-    table = {key: column.reshape(tuple(slices.values())) for key, column in rebuilt.report.items()}
     covariates = target_covariates(options.covariates, target)
-    return variables, labelled_report(table, covariates, tuple(slices), layout, text(estimate, "units"))
+    return variables, labelled_report(result.report, covariates, tuple(slices), layout, text(estimate, "units"))
 
 
 def _check_names(groups: Sequence[Observations], rest: xr.Dataset, options: Options) -> None:

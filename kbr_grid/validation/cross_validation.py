@@ -5,19 +5,18 @@ from __future__ import annotations
 import math
 import threading
 import time
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from kbr_grid.adapters.angles import Circle, on_circle, rebuild_angles, tidy_of
+from kbr_grid.adapters.angles import on_circle, tidy_of
 from kbr_grid.adapters.arguments import Bounds
-from kbr_grid.adapters.auxiliary import known_of
 from kbr_grid.adapters.degrade import degraded
-from kbr_grid.adapters.gridded import rebuild_tidy
+from kbr_grid.adapters.gridded import field_problem
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.progress import progress_bar
 from kbr_grid.cf.values.fields import Field
@@ -27,11 +26,10 @@ from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.triangulation import RIVALS, triangulated
+from kbr_grid.pipeline.circle import Circle
+from kbr_grid.pipeline.problem import Problem
 from kbr_grid.validation.experiments import part, run, slice_of
 from kbr_grid.validation.scores import Scores, pooled_scores, score_slice
-
-if TYPE_CHECKING:
-    from kbr_grid.pipeline.gridded import Rebuilt
 
 METHODS = ("auto", "paper", *RIVALS)
 ALONE = "auto-alone"
@@ -79,19 +77,14 @@ class _Rules:
     circle: Circle | None
 
     def _estimate(self, method: str, values: np.ndarray) -> np.ndarray:
-        from kbr_grid.pipeline.gridded import rebuild
+        from kbr_grid.pipeline.solve import solve
 
         if method in RIVALS:
             return rival_estimate(method, values, self.domain, self.grid, self.paper.bounds, self.circle)
         if np.isnan(values).all():
             return values
         settings, known = (self.auto, self.known) if method == "auto" else (self.paper, {})
-
-        def of_numbers(numbers: np.ndarray, settings: Settings, **keywords: Any) -> Any:
-            return rebuild(numbers, self.domain, self.grid, settings, **keywords)
-
-        estimate = rebuild_angles(of_numbers, values, settings, known, self.circle).estimate
-        return estimate if self.circle is None or settings.denoise else np.where(np.isnan(values), estimate, values)
+        return solve(Problem(values, self.grid, self.domain, circle=self.circle, **known), settings).estimate
 
     def estimates(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and the time of each of `METHODS`. The rivals are held to the same `max_distance` as ours."""
@@ -182,14 +175,19 @@ def _held_out(given: Any, domain: Any, seed: int, axis: int | None, lazy: bool) 
     return np.stack([part(one, "held", given.shape[-2:], bool) for one in slices]).reshape(given.shape)
 
 
-def _series(rebuild: Callable[[Any], Rebuilt], given: Any, held: Any) -> _Series:
-    """A lazy series is worked in the graph of `fill`, where its time cannot be told from the other methods'."""
-    trial = None if held is None else rebuild(np.where(held, given.dtype.type(np.nan), given)).estimate
-    if trial is None and not is_lazy(given) and (ALONE, given.dtype) not in _warm:
-        rebuild(given)
+def _series(problem: Problem, settings: Settings, held: Any) -> _Series:
+    """Solve the whole series. A lazy one is worked in the graph of `fill`, where its time cannot be measured."""
+    from kbr_grid.pipeline.solve import solve
+
+    given = problem.values
+    trial = None
+    if held is not None:
+        trial = solve(replace(problem, values=np.where(held, given.dtype.type(np.nan), given)), settings).estimate
+    elif not is_lazy(given) and (ALONE, given.dtype) not in _warm:
+        solve(problem, settings)
         _warm.add((ALONE, given.dtype))
     start = time.perf_counter()
-    estimate = rebuild(given).estimate
+    estimate = solve(problem, settings).estimate
     seconds = np.nan if is_lazy(given) else (time.perf_counter() - start) / math.prod(given.shape[:-2])
     return _Series(estimate, estimate if trial is None else trial, seconds)
 
@@ -204,20 +202,19 @@ def contest(
     whole, circle = on_circle(whole, options.circular)
     field = degraded(whole, options.degradation, options.along)
     grid = field.layout.grid
-    given, domain = tidy_of(field, circle)
-    known = known_of(obj, field, given, options.covariates, options.sample_error)
+    problem = field_problem(obj, field, options, circle)
+    given, domain = problem.values, problem.domain
     layers = {"given": given, "domain": domain, "truth": None}
     if options.degradation:
         layers["truth"] = tidy_of(whole, circle)[0]
     else:
         axis = None if options.along is None else field.slice_dims.index(options.along)
         layers["held"] = _held_out(given, domain, options.settings.seed, axis, lazy)
-    if "sample_error" in known:
-        layers["sample_error"] = known["sample_error"]
+    if problem.sample_error is not None:
+        layers["sample_error"] = problem.sample_error
     series = None
     if options.along is not None:
-        rebuild = partial(rebuild_tidy, obj, field, options, domain=domain, known=known, circle=circle)
-        series = _series(rebuild, given, layers.get("held"))
+        series = _series(problem, options.settings, layers.get("held"))
         layers |= {"along": series.estimate, "trial_along": series.trial}
 
     period = circle.period if circle else None
@@ -228,8 +225,8 @@ def contest(
         for index in indices:
             arrays = {key: slice_of(layer, index) for key, layer in layers.items()}
             arrays |= {"y": grid.y, "x": grid.x, "start": circle.start if circle else None}
-            if "covariates" in known:
-                arrays["covariates"] = [slice_of(layer, index) for layer in known["covariates"]]
+            if problem.covariates:
+                arrays["covariates"] = [slice_of(layer, index) for layer in problem.covariates]
             results.append(run(work, lazy, arrays, seconds_along=series.seconds if series else None))
             if progress:
                 progress(len(results), len(indices))

@@ -9,6 +9,7 @@ from scenes import EAST, NORTH, assert_close, globe, holed, waves
 import kbr_grid
 from kbr_grid.cf.output import provenance
 from kbr_grid.core.errors import InputWarning
+from kbr_grid.pipeline.result import OUTLIERS
 
 pytestmark = pytest.mark.filterwarnings("error::kbr_grid.core.errors.InputWarning", "error::pint.UnitStrippedWarning")
 
@@ -89,7 +90,7 @@ def test_outlier_flags_are_linked_can_be_written_and_replace_nothing(tmp_path):
     ds = xr.Dataset({"height": waves(), "height_outlier": waves() > 0})
     result = waves().variable.copy()
     result.encoding = {"_FillValue": -9999.0, "dtype": "f8", "zlib": True}
-    name, flags = provenance.outlier_flags_of(result, "height", holed(1.0 * (waves() > 0.9)).values)
+    name, flags = provenance.ancillary_of(OUTLIERS, result, "height", holed(1.0 * (waves() > 0.9)).values)
     with pytest.warns(InputWarning, match="height_kbr_outlier"):
         provenance.assembled(ds, {"height": result, name: flags}, {}, "fill", {}).to_netcdf(tmp_path / "out.nc")
     reopened = xr.load_dataset(tmp_path / "out.nc")

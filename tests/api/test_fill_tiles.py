@@ -2,6 +2,7 @@
 
 from itertools import permutations
 
+import dask.array as da
 import numpy as np
 import pytest
 import xarray as xr
@@ -9,7 +10,7 @@ from scenes import assert_close, globe, holed, waves
 
 from kbr_grid.grids import tiles
 from kbr_grid.methods import choice
-from kbr_grid.pipeline import graph, slice_fit, summary
+from kbr_grid.pipeline import slice_fit, summary, tiled
 
 METHODS = pytest.mark.parametrize("arguments", [{"theta": 3.0}, {"method": "paper"}, {}], ids=str)
 
@@ -136,14 +137,14 @@ def test_no_task_holds_a_whole_large_field(arguments, small_tiles, monkeypatch):
 
 def test_the_graph_grows_linearly():
     def tasks(side):
-        return len(xr.DataArray(graph.da.zeros((side, side), chunks=1000), dims=("y", "x")).kbr.fill().data.dask)
+        return len(xr.DataArray(da.zeros((side, side), chunks=1000), dims=("y", "x")).kbr.fill().data.dask)
 
     assert tasks(32_000) < 4.5 * tasks(16_000)
 
 
 def test_reading_a_field_twice_changes_nothing(small_tiles, monkeypatch):
     small_tiles()
-    monkeypatch.setattr(graph, "READ_TWICE", 0)
+    monkeypatch.setattr(tiled, "READ_TWICE", 0)
     xr.testing.assert_identical(cloudy().chunk(50).kbr.fill(theta=3.0).compute(), cloudy().kbr.fill(theta=3.0))
 
 

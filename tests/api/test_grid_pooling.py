@@ -25,13 +25,13 @@ def table():
 def merged(monkeypatch):
     """The stations that `grid` hands to the engine."""
     handed = []
-    rebuilt = gridding._rebuilt
+    rebuilt = gridding.station_problem
 
-    def noting(name, given, *rest):
+    def noting(name, rows, given, *rest):
         handed.append(given)
-        return rebuilt(name, given, *rest)
+        return rebuilt(name, rows, given, *rest)
 
-    monkeypatch.setattr(gridding, "_rebuilt", noting)
+    monkeypatch.setattr(gridding, "station_problem", noting)
 
     def merged(source, *values, **options):
         grid(source, *values, **(options if "like" in options else {"resolution": 1, **options}))

@@ -12,8 +12,8 @@ from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.paths import Paths
 from kbr_grid.grids.poles import gather_poles
 from kbr_grid.methods.settings import Settings
-from kbr_grid.pipeline.gridded import rebuild
-from kbr_grid.pipeline.stations import rebuild_from_points
+from kbr_grid.pipeline.problem import Problem
+from kbr_grid.pipeline.solve import solve
 
 SHAPE = (48, 60)
 ROW, COLUMN = np.indices(SHAPE)
@@ -31,7 +31,7 @@ WALLS = {
 
 
 def fill(values, sea, grid=PLANE, known=None, **settings):
-    return rebuild(values, sea, grid, Settings(barrier=True, **settings), **(known or {}))
+    return solve(Problem(values, grid, sea, **(known or {})), Settings(barrier=True, **settings))
 
 
 def thinned(truth, sea, share=0.15, seed=0):
@@ -84,7 +84,7 @@ def test_a_wall_with_an_open_end_holds_away_from_it():
     truth = np.arctan2(COLUMN - 29, 6 - ROW)
     given = thinned(truth, sea, 0.1)
     beside = sea & (np.abs(COLUMN - 29) < 5) & (ROW > 14)
-    plain = rebuild(given, sea, PLANE, Settings()).estimate
+    plain = solve(Problem(given, PLANE, sea), Settings()).estimate
     assert rms((fill(given, sea).estimate - truth)[beside]) < 0.15 * rms((plain - truth)[beside])
 
 
@@ -114,7 +114,7 @@ def test_islands_do_no_harm_to_a_field_that_ignores_them(gaps):
         clear = ndimage.gaussian_filter(rng.normal(size=SHAPE), 4) > 0
         sea &= (labels := ndimage.label(sea)[0]) == np.bincount(labels[sea]).argmax()
         given = thinned(truth, sea, 0.1, seed) if gaps == "sparse" else np.where(sea & clear, truth, np.nan)
-        both = [rebuild(given, sea, PLANE, Settings(barrier=barrier)).estimate for barrier in (True, False)]
+        both = [solve(Problem(given, PLANE, sea), Settings(barrier=barrier)).estimate for barrier in (True, False)]
         errors.append([rms((estimate - truth)[sea]) for estimate in both])
     with_barrier, without = np.mean(errors, axis=0)
     assert with_barrier < 1.05 * without
@@ -262,7 +262,8 @@ def test_stations_belong_to_the_nearest_cell_of_the_mask(chunks):
     points = np.random.default_rng(3).uniform([-4, -4], [52, 64], (400, 2))
     assert (np.abs(points[:, 1] - 29) < 2).any()  # some are on the wall, and some off the grid
     values = np.sin(points[:, 0] / 7) * np.cos(2 * np.pi * points[:, 1] / 30) + JUMP * (points[:, 1] > 29)
-    done = rebuild_from_points(points, values[None], side != 0, PLANE, Settings(barrier=True), chunks)
+    problem = Problem(values[None], PLANE, side != 0, points=points, target_chunks=chunks and ((1,), *chunks))
+    done = solve(problem, Settings(barrier=True))
     estimate = np.asarray(done.estimate[0])
     assert np.isnan(estimate[side == 0]).all()
     assert np.abs(estimate - WAVES - JUMP * (side > 0))[side != 0].max() < 0.5
@@ -272,5 +273,5 @@ def test_close_stations_on_two_sides_of_a_wall_are_not_merged():
     side = WALLS["straight"]
     points = np.array([[20, 28.99], [20, 29.01], [0, 0], [47, 59], [47, 0], [0, 59]])
     values = JUMP * (points[None, :, 1] > 29)
-    estimate = rebuild_from_points(points, values, side != 0, PLANE, Settings(barrier=True)).estimate[0]
+    estimate = solve(Problem(values, PLANE, side != 0, points=points), Settings(barrier=True)).estimate[0]
     assert np.array_equal(estimate[side != 0], JUMP * (side > 0)[side != 0])

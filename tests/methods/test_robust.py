@@ -10,8 +10,9 @@ from kbr_grid import KineticRegressor
 from kbr_grid.grids import tiles
 from kbr_grid.grids.grid import Grid
 from kbr_grid.methods.settings import Settings
-from kbr_grid.pipeline import graph, gridded
-from kbr_grid.pipeline.stations import rebuild_from_points
+from kbr_grid.pipeline import tiled
+from kbr_grid.pipeline.problem import Problem
+from kbr_grid.pipeline.solve import solve
 
 ROBUST = Settings(robust=True, validate=False)
 Y, X = np.mgrid[:64, :72].astype(float)
@@ -31,7 +32,7 @@ def sea():
 
 
 def flagged(values, **known):
-    return gridded.rebuild(values, None, GRID, ROBUST, **known).outliers
+    return solve(Problem(values, GRID, **known), ROBUST).outliers
 
 
 def rmse(error):
@@ -58,8 +59,8 @@ def contamination(kind):
 def test_contamination_is_found_and_costs_little(kind):
     added = contamination(kind)
     seen = chance(0.6, 2) | (added != 0)
-    result = gridded.rebuild(np.where(seen, sea() + added, np.nan), None, GRID, ROBUST)
-    clean = gridded.rebuild(np.where(seen, sea(), np.nan), None, GRID, Settings(validate=False))
+    result = solve(Problem(np.where(seen, sea() + added, np.nan), GRID), ROBUST)
+    clean = solve(Problem(np.where(seen, sea(), np.nan), GRID), Settings(validate=False))
     assert np.array_equal(result.outliers, added != 0)
     assert rmse((result.estimate - sea())[~seen]) < 1.1 * rmse((clean.estimate - sea())[~seen])
     assert np.array_equal(result.estimate[seen], (sea() + added)[seen])
@@ -71,9 +72,9 @@ def test_contamination_is_found_and_costs_little(kind):
 def test_an_outlier_is_replaced_by_denoise_and_else_has_its_departure_for_an_error():
     added = contamination("pixels")
     bad = added != 0
-    denoised = gridded.rebuild(sea() + added, None, GRID, Settings(robust=True, denoise=True))
+    denoised = solve(Problem(sea() + added, GRID), Settings(robust=True, denoise=True))
     assert np.abs(denoised.estimate - sea()).max() < 0.3
-    kept = gridded.rebuild(sea() + added, None, GRID, Settings(robust=True, standard_error=True))
+    kept = solve(Problem(sea() + added, GRID), Settings(robust=True, standard_error=True))
     np.testing.assert_allclose(kept.standard_error[bad], 5, atol=0.3)
     assert kept.standard_error[~bad].max() < 0.2
 
@@ -135,16 +136,16 @@ def test_tiles_find_the_same_outliers_lazily_and_in_memory(monkeypatch, no_compu
     import dask.array as da
 
     monkeypatch.setattr(tiles, "WHOLE", 1000)
-    monkeypatch.setattr(graph, "READ_TWICE", 1000 if share > 0.5 else 10**9)
+    monkeypatch.setattr(tiled, "READ_TWICE", 1000 if share > 0.5 else 10**9)
     y, x = np.mgrid[:12, :400].astype(float)
     bad = np.zeros((2, *y.shape), bool)
     bad[0, 5, [0, 199]] = bad[1, 6, 200] = True
     monkeypatch.setattr(tiles, "SIDE", 40)
     values = np.where(chance(share, 6, bad.shape) | bad, np.sin(x / 90) + y / 50 + 9 * bad, np.nan).astype("f4")
     grid = Grid(y[:, 0], x[0])
-    eager = gridded.rebuild(values, None, grid, ROBUST)
+    eager = solve(Problem(values, grid), ROBUST)
     with no_compute():
-        lazy = gridded.rebuild(da.from_array(values, (1, 5, 170)), None, grid, ROBUST)
+        lazy = solve(Problem(da.from_array(values, (1, 5, 170)), grid), ROBUST)
     assert lazy.estimate.chunks == lazy.outliers.chunks == ((1, 1), (5, 5, 2), (170, 170, 60))
     estimate, outliers, report = da.compute(lazy.estimate, lazy.outliers, lazy.report)
     assert np.array_equal(eager.outliers, bad)
@@ -175,10 +176,11 @@ def test_stations_are_judged_in_each_slice(chunks):
     table[0, 7] += 4
     table[1, [20, 30]] = -999
     with pytest.warns(UserWarning, match="no sample"):
-        result = rebuild_from_points(points, table, None, GRID, ROBUST, chunks)
+        result = solve(Problem(table, GRID, points=points, target_chunks=chunks and ((1, 1, 1), *chunks)), ROBUST)
+        estimate = np.asarray(result.estimate)
     assert np.argwhere(np.asarray(result.outliers)).tolist() == [[0, 7], [1, 20], [1, 30]]
     assert np.asarray(result.report["outliers"]).tolist() == [1, 2, 0]
-    assert rmse(np.asarray(result.estimate[:2]) - np.sin(Y / 9) * np.cos(X / 7)) < 0.15
+    assert rmse(estimate[:2] - np.sin(Y / 9) * np.cos(X / 7)) < 0.15
 
 
 @pytest.mark.parametrize("dimensions", [1, 2, 3])
@@ -225,7 +227,7 @@ def test_a_lagoon_is_no_outlier_behind_a_barrier_but_a_code_in_it_is():
     values[20, 30] = -999
     values[50, 50] -= 5
     assert flagged(values).sum() == 10
-    found = gridded.rebuild(values, water, GRID, Settings(robust=True, barrier=True)).outliers
+    found = solve(Problem(values, GRID, water), Settings(robust=True, barrier=True)).outliers
     assert np.argwhere(found).tolist() == [[20, 30], [50, 50]]
 
 
@@ -235,7 +237,7 @@ def test_real_rain_cores_are_not_flagged(shared):
     values = np.where(chance(0.25, 0, values.shape), values, np.nan)
     grid = Grid(*map(np.arange, map(float, values.shape[1:])))
     heavy = values > np.nanquantile(values, 0.98)
-    assert not gridded.rebuild(values, None, grid, ROBUST).outliers[heavy].any()
+    assert not solve(Problem(values, grid), ROBUST).outliers[heavy].any()
 
 
 def pointers(call):
@@ -268,7 +270,7 @@ def test_stations_and_the_regressor_warn():
     points, values = network()
     values[9] = -999
     assert len(pointers(lambda: KineticRegressor().fit(points, values))) == 1
-    assert len(pointers(lambda: rebuild_from_points(points, np.stack([values] * 2), None, GRID, Settings()))) == 1
+    assert len(pointers(lambda: solve(Problem(np.stack([values] * 2), GRID, points=points), Settings()))) == 1
 
 
 def test_no_warning_for_features_noise_or_known_errors():

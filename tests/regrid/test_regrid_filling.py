@@ -8,7 +8,7 @@ import xarray as xr
 from kbr_grid import Regridder, fill, regrid
 from kbr_grid.adapters.options import Options
 from kbr_grid.api.regrid import regrid_with_report
-from kbr_grid.pipeline import gridded, steps
+from kbr_grid.pipeline import gridded
 from kbr_grid.regridding import filling
 
 DIRECTION = {"standard_name": "wind_from_direction", "units": "degree"}
@@ -17,9 +17,9 @@ DIRECTION = {"standard_name": "wind_from_direction", "units": "degree"}
 @pytest.fixture
 def engine_calls(monkeypatch):
     """The shape of the values in each call of the engine."""
-    calls, rebuild = [], gridded.rebuild
+    calls, estimate = [], gridded.estimate_cells
     monkeypatch.setattr(
-        gridded, "rebuild", lambda values, *a, **k: calls.append(values.shape) or rebuild(values, *a, **k)
+        gridded, "estimate_cells", lambda problem, *a: calls.append(problem.shape) or estimate(problem, *a)
     )
     return calls
 
@@ -144,8 +144,8 @@ def test_under_robust_outliers_do_not_reach_the_target_and_are_flagged_there(mak
 
 
 def test_a_slice_in_many_chunks_is_summarised_only_if_it_has_gaps(make, monkeypatch):
-    tiles, summarise = [], steps.summarise
-    monkeypatch.setattr(steps, "summarise", lambda *arguments: tiles.append(1) or summarise(*arguments))
+    tiles, summarise = [], gridded.summarise
+    monkeypatch.setattr(gridded, "summarise", lambda *arguments: tiles.append(1) or summarise(*arguments))
     source = make.plane(range(1100), range(1100), lambda y, x: y + x)
     result, reports = regrid_with_report(source.chunk(400), Options.of({"theta": 1.0}), resolution=100)
     np.testing.assert_allclose(result, result["y"] + result["x"])

@@ -102,7 +102,7 @@ def test_a_stack_of_no_slices(make):
 
 
 def test_the_source_does_not_wait_in_memory_for_the_weights(monkeypatch):
-    monkeypatch.setattr("kbr_grid.pipeline.graph.READ_TWICE", 0)
+    monkeypatch.setattr("kbr_grid.pipeline.tiled.READ_TWICE", 0)
     held = []
 
     def count_pieces(key, result, graph, state, worker):

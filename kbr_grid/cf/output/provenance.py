@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Hashable, Mapping
+from copy import deepcopy
 from itertools import count, product
 from typing import Any, TypeVar
 
@@ -15,13 +16,13 @@ from kbr_grid._version import __version__
 from kbr_grid.cf.grid.layout import Layout
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.core.errors import InputWarning
+from kbr_grid.pipeline.result import ANCILLARY_LAYERS, Layer
 
 Gridded = TypeVar("Gridded", xr.Dataset, xr.DataArray)
 
 _DEFAULTS = {"frac": 1.0, "noise": 0.0, "seed": 0, "standard_error": False, "robust": False, "barrier": False}
 _SOURCE = "kbr-grid"
 """The `source` of the variables that we add. A later call may replace those, and no others."""
-_ANCILLARY_ENDINGS = ("standard_error", "outlier")
 _ENCODING_OF_ANY_TYPE = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle", "chunksizes", "chunks")
 
 
@@ -109,39 +110,25 @@ def _ancillary_holder(variable: xr.Variable) -> dict[Any, Any]:
     return variable.encoding if "ancillary_variables" in variable.encoding else variable.attrs
 
 
-def _ancillary(variable: xr.Variable, own_name: str, data: Any, attrs: dict[str, Any]) -> xr.Variable:
-    """A new variable on the cells of `variable`, which is linked to it in place."""
+def ancillary_of(layer: Layer, variable: xr.Variable, name: Hashable, data: Any) -> tuple[str, xr.Variable]:
+    """Return the name and the variable of a layer that accompanies a new variable, which is linked to it in place.
+
+    The data of a flag layer are true or above 0 where the flag is set, and false, 0 or NaN elsewhere.
+    """
+    is_flag = layer.kind == "flag"
+    long_name = layer.long_name.format(text(variable, "long_name") or name)
+    attrs: dict[str, Any] = described(long_name, "" if is_flag else text(variable, "units")) | deepcopy(
+        dict(layer.attrs)
+    )
+    if layer.standard_name_modifier and len(text(variable, "standard_name").split()) == 1:
+        attrs["standard_name"] = f"{text(variable, 'standard_name')} {layer.standard_name_modifier}"
     attrs |= {key: variable.attrs[key] for key in ("grid_mapping", "coordinates") if key in variable.attrs}
     attrs["source"] = _SOURCE
-    encoding = {key: value for key, value in variable.encoding.items() if key != "ancillary_variables"}
+    kept = _ENCODING_OF_ANY_TYPE if is_flag else variable.encoding.keys() - {"ancillary_variables"}
+    encoding = {key: value for key, value in variable.encoding.items() if key in kept}
+    own_name = f"{name}_{layer.name}"
     _ancillary_holder(variable)["ancillary_variables"] = _with_word(text(variable, "ancillary_variables"), own_name)
-    return xr.Variable(variable.dims, data, attrs, encoding)
-
-
-def standard_error_of(variable: xr.Variable, name: Hashable, data: Any) -> tuple[str, xr.Variable]:
-    """The name and variable of a new variable's standard error, which is linked to it in place."""
-    own_name = f"{name}_standard_error"
-    attrs = described(f"standard error of {text(variable, 'long_name') or name}", text(variable, "units"))
-    if len(text(variable, "standard_name").split()) == 1:
-        attrs["standard_name"] = f"{text(variable, 'standard_name')} standard_error"  # CF's modifier, appendix C
-    return own_name, _ancillary(variable, own_name, data, attrs)
-
-
-def outlier_flags_of(variable: xr.Variable, name: Hashable, data: Any) -> tuple[str, xr.Variable]:
-    """The name and CF flag variable of a new variable's outliers, which is linked to it in place.
-
-    `data` is true or 1 at an outlier, and false, 0 or NaN elsewhere.
-    """
-    own_name = f"{name}_outlier"
-    attrs = {
-        "long_name": f"samples of {text(variable, 'long_name') or name} that their neighbours contradict",
-        "standard_name": "quality_flag",
-        "flag_values": np.array([0, 1], np.int8),
-        "flag_meanings": "not_outlier outlier",
-    }
-    flags = _ancillary(variable, own_name, (data > 0).astype(np.int8), attrs)
-    flags.encoding = {key: value for key, value in flags.encoding.items() if key in _ENCODING_OF_ANY_TYPE}
-    return own_name, flags
+    return own_name, xr.Variable(variable.dims, (data > 0).astype(np.int8) if is_flag else data, attrs, encoding)
 
 
 def _is_ours(ds: xr.Dataset, name: Hashable) -> bool:
@@ -158,7 +145,7 @@ def _is_ours(ds: xr.Dataset, name: Hashable) -> bool:
 def _clear_of_the_users(ds: xr.Dataset, variables: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]:
     """The new variables, with another name for each standard error or flag whose name the user has taken."""
     result = dict(variables)
-    for name, ending in product(variables, _ANCILLARY_ENDINGS):
+    for name, ending in product(variables, (layer.name for layer in ANCILLARY_LAYERS)):
         wanted = f"{name}_{ending}"
         if wanted not in variables or wanted not in ds.variables or text(variables[wanted], "source") != _SOURCE:
             continue

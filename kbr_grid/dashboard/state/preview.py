@@ -2,16 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from kbr_grid.adapters.angles import rebuild_angles
 from kbr_grid.core import angles
 from kbr_grid.dashboard.state.stack import Stack
 from kbr_grid.grids.grid import Grid
-from kbr_grid.methods.settings import Settings
-from kbr_grid.pipeline.gridded import Rebuilt, rebuild
 
 
 class Preview:
@@ -47,17 +42,10 @@ class Preview:
     def estimate(self, theta: float, order: int) -> np.ndarray:
         """On the full grid, and constant over each block's gaps."""
         stack = self._stack
-        settings = replace(
-            stack.options.settings, method="paper", theta=theta, order=order, robust=False, barrier=False
-        )
-
-        def of_numbers(numbers: np.ndarray, settings: Settings) -> Rebuilt:
-            return rebuild(numbers, None, self._grid, settings)
-
-        coarse = rebuild_angles(of_numbers, self._means, settings, {}, stack.circle).estimate
+        coarse = stack.paper(self._means, theta, order, self._grid)
         height, width = self._given.shape
         values = coarse.repeat(self._step, 0)[:height].repeat(self._step, 1)[:, :width].copy()
-        if not settings.denoise:
+        if not stack.options.settings.denoise:
             np.copyto(values, self._given, where=~np.isnan(self._given))
         if stack.outside is not None:
             values[stack.outside] = np.nan

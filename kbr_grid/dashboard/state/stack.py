@@ -6,23 +6,22 @@ import math
 import time
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from kbr_grid.adapters.angles import on_circle, tidy_of
-from kbr_grid.adapters.auxiliary import known_of
 from kbr_grid.adapters.degrade import degraded
-from kbr_grid.adapters.gridded import rebuild_tidy
+from kbr_grid.adapters.gridded import field_problem
 from kbr_grid.adapters.options import Options
 from kbr_grid.core import scoring
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.dashboard.data.masks import NO_MASK, Selection
 from kbr_grid.dashboard.data.subject import Subject
 from kbr_grid.dashboard.server.workers import Progress
-
-if TYPE_CHECKING:
-    from kbr_grid.pipeline.gridded import Rebuilt
+from kbr_grid.grids.grid import Grid
+from kbr_grid.pipeline.problem import Problem
+from kbr_grid.pipeline.result import Result
 
 MOST_SERIES_CELLS = 40_000_000
 """The page holds a series of up to this many cells, with its estimate, its trial and its standard error."""
@@ -76,19 +75,25 @@ class Stack:
         (whole,) = self.options.fields(self.data)
         whole, self.circle = on_circle(whole, None)
         self.field = degraded(whole, self.options.degradation, choices.along)
-        self.given, self.domain = tidy_of(self.field, self.circle)
+        self._problem = field_problem(self.data, self.field, self.options, self.circle)
+        self.given, self.domain = self._problem.values, self._problem.domain
         self.truth = tidy_of(whole, self.circle)[0] if choices.is_experiment else self.given
         self.outside = None if whole.inside is None else ~whole.layout.tidy(whole.inside)
-        self._known = known_of(self.data, self.field, self.given, choices.covariates, None)
 
-    def auto(self, values: np.ndarray, standard_error: bool, progress: Progress | None = None) -> Rebuilt:
-        options = self.options.with_settings(standard_error=standard_error)
-        known = self._known | ({"progress": progress} if progress else {})
-        return rebuild_tidy(self.data, self.field, options, values, self.domain, known, self.circle)
+    def auto(self, values: np.ndarray, standard_error: bool, progress: Progress | None = None) -> Result:
+        from kbr_grid.pipeline.solve import solve
 
-    def paper(self, values: np.ndarray, theta: float, order: int) -> np.ndarray:
-        options = self.options.with_settings(method="paper", theta=theta, order=order, robust=False, barrier=False)
-        return rebuild_tidy(self.data, self.field, options, values, self.domain, {}, self.circle).estimate
+        settings = replace(self.options.settings, standard_error=standard_error)
+        return solve(replace(self._problem, values=values), settings, progress)
+
+    def paper(self, values: np.ndarray, theta: float, order: int, grid: Grid | None = None) -> np.ndarray:
+        """Return the paper's estimate from tidy values, which lie on the field's own grid unless another is given."""
+        from kbr_grid.pipeline.solve import solve
+
+        settings = replace(self.options.settings, method="paper", theta=theta, order=order)
+        grid, domain = (self._problem.grid, self.domain) if grid is None else (grid, None)
+        problem = Problem(values, grid, domain, circle=self.circle, label=self.field.label)
+        return solve(problem, replace(settings, robust=False, barrier=False, along=False)).estimate
 
 
 def fits_along(subject: Subject, dim: Hashable) -> bool:
@@ -114,7 +119,7 @@ class Series:
             self.steps = range(count)
         self.choices = replace(choices, position={**choices.position, self.dim: self.steps.start})
         self._stack: Stack | None = None
-        self.rebuilt: Rebuilt | None = None
+        self.rebuilt: Result | None = None
         self.trial: np.ndarray | None = None
         self.seconds = math.nan
         """For each step."""

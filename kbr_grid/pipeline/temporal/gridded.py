@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,22 +14,16 @@ from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.tiles import placed
 from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.temporal.timeline import Timeline
-from kbr_grid.pipeline.gridded import Rebuilt, rebuild
-from kbr_grid.pipeline.memory import Progress
+from kbr_grid.pipeline.problem import Problem
+from kbr_grid.pipeline.result import ESTIMATE, STANDARD_ERROR, Result
+from kbr_grid.pipeline.stages.stage import Solver
+from kbr_grid.pipeline.tasks import Executor
 from kbr_grid.pipeline.temporal.memory import in_memory
 from kbr_grid.pipeline.temporal.plan import Plan
 from kbr_grid.pipeline.temporal.tasks import COLUMNS, Inputs
 
 BACKGROUND_SHARE = 0.4
 """The backgrounds take about this share of the time, as the progress bar has it."""
-_TICKS = 1000
-
-
-def part_of(progress: Progress | None, start: float, stop: float) -> Progress | None:
-    """The progress of one stage, which spans these shares of the whole."""
-    if progress is None:
-        return None
-    return lambda done, total: progress(round(_TICKS * (start + (stop - start) * done / max(total, 1))), _TICKS)
 
 
 def _residual(values: np.ndarray, background: np.ndarray, is_empty: np.ndarray) -> np.ndarray:
@@ -89,7 +83,7 @@ def _void(inputs: Inputs, grid: Grid, settings: Settings, is_empty: Any) -> Any:
     return is_empty if settings.max_distance is not None else is_empty & ~allowed
 
 
-def _in_order(inputs: Inputs, plan: Plan, label: str, progress: Progress | None) -> Rebuilt:
+def _in_order(inputs: Inputs, plan: Plan, label: str, executor: Executor, inner: Solver) -> Result:
     """For ascending steps along the third axis from the end."""
     settings = plan.settings
     layers: Any
@@ -99,28 +93,24 @@ def _in_order(inputs: Inputs, plan: Plan, label: str, progress: Progress | None)
 
         inputs, layers, table = lazily(inputs, plan)
     else:
-        layers, table = in_memory(inputs, plan, part_of(progress, 0, BACKGROUND_SHARE))
+        layers, table = in_memory(inputs, plan, getattr(executor.part(0, BACKGROUND_SHARE), "progress", None))
     values = inputs.values
     verdict = {name: table[..., k] for k, name in enumerate(COLUMNS)}
     is_empty = verdict["is_empty"] > 0
 
-    kriged = rebuild(
-        _cellwise(_residual, values, layers[0], is_empty[..., None, None]),
-        inputs.domain,
-        plan.grid,
+    residual = _cellwise(_residual, values, layers[0], is_empty[..., None, None])
+    kriged = inner(
+        Problem(residual, plan.grid, inputs.domain, inputs.sample_error, tuple(inputs.covariates), label=label),
         replace(settings, bounds=(None, None), validate=False),
-        label,
-        sample_error=inputs.sample_error,
-        covariates=inputs.covariates,
-        progress=part_of(progress, BACKGROUND_SHARE, 1),
+        executor.part(BACKGROUND_SHARE, 1),
     )
     void = _void(inputs, plan.grid, settings, is_empty[..., None, None])
     least = verdict["least"][..., None, None]
     estimate = _cellwise(partial(_estimate, settings), values, layers[0], layers[1], kriged.estimate, least, void)
-    error = None
+    composed = {ESTIMATE: estimate}
     if settings.standard_error:
         parts = (estimate, kriged.standard_error, layers[1], layers[2])
-        error = _cellwise(partial(_standard_error, settings), values, *parts)
+        composed[STANDARD_ERROR] = _cellwise(partial(_standard_error, settings), values, *parts)
 
     report = {name: np.where(is_empty, np.nan, column) for name, column in kriged.report.items()}
     for name in report.keys() & {"samples", "outliers"}:
@@ -129,7 +119,7 @@ def _in_order(inputs: Inputs, plan: Plan, label: str, progress: Progress | None)
     for k in range(len(inputs.covariates)):
         report[f"covariate_effect_{k}"] = report[f"covariate_effect_{k}"] + table[..., len(COLUMNS) + k]
     report |= {name: verdict[name] for name in ("held_out_rmse", "held_out_rmse_alone", "uses_other_steps")}
-    return Rebuilt(estimate, error, report, kriged.outliers)
+    return kriged.updated(composed, **report)
 
 
 def _reordered(array: Any, axis: int, order: np.ndarray) -> Any:
@@ -138,24 +128,10 @@ def _reordered(array: Any, axis: int, order: np.ndarray) -> Any:
     return array[*(slice(None),) * axis, slice(None, None, -1) if (np.diff(order) == -1).all() else order]
 
 
-def rebuild_series(
-    values: Any,
-    domain: Any,
-    grid: Grid,
-    settings: Settings,
-    label: str,
-    axis: int,
-    times: np.ndarray,
-    cycles: tuple[float, ...] = (),
-    *,
-    sample_error: Any = None,
-    covariates: Sequence[Any] = (),
-    progress: Progress | None = None,
-) -> Rebuilt:
-    """As `engine.gridded.rebuild`, where the slices along `axis` are steps at these distinct times, in any order.
-
-    `cycles` are periods that the series might show, in the units of the times.
-    """
+def solve_gridded_series(problem: Problem, settings: Settings, executor: Executor, inner: Solver) -> Result:
+    """Solve a problem on a grid whose slices are the steps of a series."""
+    assert problem.steps is not None
+    values, grid, (axis, times, cycles) = problem.values, problem.grid, problem.steps
     lazy = is_lazy(values)
     order = np.argsort(times, kind="stable")
     last = values.ndim - 3
@@ -168,14 +144,10 @@ def rebuild_series(
         return np.moveaxis(_reordered(layer, axis, order), axis, last)
 
     def restored(array: Any) -> Any:
-        if array is None:
-            return None
-        array = _reordered(np.moveaxis(array, last, axis), axis, np.argsort(order))
-        return array.rechunk(values.chunks[: array.ndim], method="tasks") if lazy else array
+        return _reordered(np.moveaxis(array, last, axis), axis, np.argsort(order))
 
-    if not lazy:
-        grid = Grid(np.asarray(grid.y), np.asarray(grid.x), grid.space)
-    inputs = Inputs(arranged(values), arranged(domain), arranged(sample_error), [arranged(one) for one in covariates])
-    done = _in_order(inputs, Plan(Timeline.of(times[order], cycles), grid, settings), label, progress)
-    report = {name: restored(column) for name, column in done.report.items()}
-    return Rebuilt(restored(done.estimate), restored(done.standard_error), report, restored(done.outliers))
+    layers = map(arranged, (values, problem.domain, problem.sample_error))
+    inputs = Inputs(*layers, [arranged(layer) for layer in problem.covariates])  # type: ignore[call-arg]
+    result = _in_order(inputs, Plan(Timeline.of(times[order], cycles), grid, settings), problem.label, executor, inner)
+    report = {name: restored(column) for name, column in result.report.items()}
+    return result.map(lambda _, array: restored(array)).updated(**report)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial, reduce
-from itertools import product
+from itertools import count, product
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from kbr_grid.core.threads import threads
 from kbr_grid.grids.tiles import Window
 from kbr_grid.methods.temporal.climatology import Climatology, added
 from kbr_grid.methods.temporal.region import Block, RegionDiagnostics, layer_count
-from kbr_grid.pipeline.memory import Progress, Tally
+from kbr_grid.pipeline.tasks import Progress
 from kbr_grid.pipeline.temporal import tasks
 from kbr_grid.pipeline.temporal.plan import Plan
 from kbr_grid.pipeline.temporal.tasks import Inputs
@@ -27,7 +27,7 @@ def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np
     table = np.empty((*values.shape[:-2], len(tasks.COLUMNS) + len(inputs.covariates)))
     whole_grid = Window(*(slice(0, size) for size in plan.grid.shape))
     barrier = inputs.barrier(plan.settings)
-    tally = Tally(len(others) * len(blocks) * len(regions), progress)
+    finished = count(1)
 
     def part(layer: Any, at: tuple[int, ...], block: int, region: int) -> Any:
         if layer is None:
@@ -60,7 +60,8 @@ def in_memory(inputs: Inputs, plan: Plan, progress: Progress | None) -> tuple[np
             part(barrier, at, block, region),
             *tasks.axes_of(plan.grid, *plan.regions[region]),
         )
-        tally.add(1)
+        if progress is not None:
+            progress(next(finished), len(others) * len(blocks) * len(regions))
         return done
 
     with threads(len(blocks) * len(regions)) as each:

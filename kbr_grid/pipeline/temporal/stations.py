@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,8 +19,10 @@ from kbr_grid.methods.temporal import model_selection
 from kbr_grid.methods.temporal.model_selection import Points
 from kbr_grid.methods.temporal.stations import Estimates, Network
 from kbr_grid.methods.temporal.timeline import Timeline
-from kbr_grid.pipeline.gridded import Rebuilt
-from kbr_grid.pipeline.stations import rebuild_from_points
+from kbr_grid.pipeline.problem import Problem
+from kbr_grid.pipeline.result import OUTLIERS, STANDARD_ERROR, Result
+from kbr_grid.pipeline.stages.stage import Solver
+from kbr_grid.pipeline.tasks import Executor
 
 HELD_OUT_SHARE = 0.15
 FEWEST_TRIED = 5
@@ -136,55 +138,40 @@ def _completed(
     return series.with_estimates(estimates, ~seen & is_used[:, None]), table
 
 
-def rebuild_station_series(
-    points: np.ndarray,
-    values: np.ndarray,
-    domain: Any,
-    grid: Grid,
-    settings: Settings,
-    chunks: Any,
-    series: np.ndarray,
-    timeline: Timeline,
-    *,
-    sample_error: Any = None,
-    covariates: Sequence[Any] = (),
-    **known: Any,
-) -> Rebuilt:
-    """As `engine.stations.rebuild_from_points`. Each row of `series` lists the slices of one, in the order of time."""
-    points = np.asarray(points, np.float64)
-    values = np.where(np.isfinite(values), values, np.nan).astype(np.float64)
-    seen = np.isfinite(values)
-    errors = np.zeros(values.shape) + (0 if sample_error is None else sample_error)
+def solve_station_series(problem: Problem, settings: Settings, executor: Executor, inner: Solver) -> Result:
+    """Solve a problem at stations whose slices are the steps of a series."""
+    assert problem.steps is not None
+    axis, times, cycles = problem.steps
+    order = np.argsort(times)
+    timeline = Timeline.of(times[order], cycles)
+    points = np.asarray(problem.points, np.float64)
+    seen = np.isfinite(problem.values)
+    values = np.where(seen, problem.values, np.nan).astype(np.float64)
+    errors = np.zeros(values.shape) + (0 if problem.sample_error is None else problem.sample_error)
     stated = errors[seen & np.isfinite(errors)]
     errors[~np.isfinite(errors)] = np.median(stated) if stated.size else 0
-    layers = np.empty((*values.shape, len(covariates)))
-    for k, layer in enumerate(covariates):
-        layers[:, :, k] = layer
+    layers = np.empty((*values.shape, len(problem.covariates)))
+    for k, layer in enumerate(problem.covariates):
+        layers[..., k] = layer
 
-    table = np.empty((4, len(values)))
-    for slices in series:
-        own = _Series(values[slices], errors[slices], layers[slices])
-        (values[slices], errors[slices], layers[slices]), table[:, slices] = _completed(
-            points, own, timeline, grid, settings
-        )
-    rebuilt = rebuild_from_points(
-        points,
-        values,
-        domain,
-        grid,
-        replace(settings, validate=False),
-        chunks,
-        sample_error=errors if sample_error is not None or errors.any() else None,
-        covariates=list(np.moveaxis(layers, 2, 0)),
-        **known,
-    )
-    report = rebuilt.report | dict(
-        zip(("uses_other_steps", "held_out_rmse", "held_out_rmse_alone"), table, strict=False)
-    )
-    report["samples"] = seen.sum(axis=1).astype(float)
-    outliers = None if rebuilt.outliers is None else rebuilt.outliers & seen
-    if outliers is not None:
-        report["outliers"] = outliers.sum(axis=1).astype(float)
-        report["samples"] = report["samples"] - report["outliers"]
-    error = None if rebuilt.standard_error is None else np.hypot(rebuilt.standard_error, table[3, :, None, None])
-    return Rebuilt(rebuilt.estimate, error, report, outliers)
+    table = np.empty((*problem.slices, 4))
+    arrays = [np.moveaxis(array, axis, len(problem.slices) - 1) for array in (values, errors, layers, table)]
+    for other in np.ndindex(arrays[0].shape[:-2]):
+        series = _Series(*(array[other][order] for array in arrays[:3]))
+        completed, columns = _completed(points, series, timeline, problem.grid, settings)
+        for array, part in zip(arrays, (*completed, columns.T), strict=True):
+            array[other][order] = part
+    sample_error = errors if problem.sample_error is not None or errors.any() else None
+    problem = replace(problem, values=values, sample_error=sample_error, covariates=tuple(np.moveaxis(layers, -1, 0)))
+    result = inner(problem, replace(settings, validate=False), executor)
+    report = {
+        name: table[..., k] for k, name in enumerate(("uses_other_steps", "held_out_rmse", "held_out_rmse_alone"))
+    }
+    result = result.updated(samples=seen.sum(axis=-1).astype(float), **report)
+    if result.outliers is not None:
+        flags = result.outliers & seen
+        count = flags.sum(axis=-1).astype(float)
+        result = result.updated({OUTLIERS: flags}, outliers=count, samples=result.report["samples"] - count)
+    if result.standard_error is not None:
+        result = result.updated({STANDARD_ERROR: np.hypot(result.standard_error, table[..., 3, None, None])})
+    return result
