@@ -1,4 +1,4 @@
-"""Which input goes to which output, and going on when one of many fails."""
+"""Pair each input with its output, choose the results to make, and go on when one of many inputs fails."""
 
 from __future__ import annotations
 
@@ -6,14 +6,18 @@ import contextlib
 import glob
 import os
 from argparse import Namespace
+from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from pathlib import Path
 
 from kbr_grid.cli.cluster import running
+from kbr_grid.cli.freshness import Ledger, State
 from kbr_grid.cli.inputs import side_inputs
 from kbr_grid.cli.messages import explained, say, tell
+from kbr_grid.cli.publishing import Destination
+from kbr_grid.core.errors import InputError
 from kbr_grid.io.formats import existing_path, sniff
-from kbr_grid.io.write.atomic import check_free
+from kbr_grid.io.write.atomic import check_free, check_writable
 from kbr_grid.io.write.leftovers import recover
 
 _NETCDF = (".nc", ".nc4", ".netcdf", ".cdf", ".h5")
@@ -21,6 +25,11 @@ _SUFFIX_OF_FORMAT = {"geotiff": ".tif", "csv": ".csv"}
 _READ_ONLY = (".zip", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".tif", ".tiff", ".csv", ".tsv", ".txt", ".png")
 _NOT_WRITTEN = (*_READ_ONLY, ".xlsx", ".xls", ".parquet", ".json", ".geojson", ".shp", ".gpkg", ".jpg", ".pdf")
 """An output with such an ending is not meant as a folder."""
+_SKIPPED = {
+    State.CURRENT: "skipped as up to date",
+    State.UNRECORDED: "skipped unchecked, with no record to compare (--overwrite replaces)",
+    State.STALE: "stale and kept (--update renews)",
+}
 
 
 def _is_zarr(path: Path) -> bool:
@@ -31,8 +40,8 @@ def _is_glob(word: str) -> bool:
     return any(char in word for char in "*?[") and not Path(word).expanduser().exists()
 
 
-def _expanded(words: list[str]) -> list[Path]:
-    """Each input once. A name that exists is taken as it is, even if it looks like a glob."""
+def _expand_globs(words: list[str]) -> list[Path]:
+    """Expand globs, and list each input once. The name of an existing file is never taken for a glob."""
     paths: dict[Path, Path] = {}
     for word in words:
         matches = sorted(glob.glob(os.path.expanduser(word), recursive=True)) if _is_glob(word) else [word]
@@ -53,8 +62,8 @@ def _result_name(source: Path, form: str | None) -> str:
     return source.name if suffix in _NETCDF else f"{stem}.nc"
 
 
-def _in_folder(sources: list[Path], folder: Path, form: str | None) -> dict[Path, Path]:
-    """Results are named after their inputs. Where names repeat, the folders that tell them apart are kept."""
+def _name_results(sources: list[Path], folder: Path, form: str | None) -> dict[Path, Path]:
+    """Name the results after their inputs. Where names repeat, keep the folders that tell them apart."""
     outputs = {source: folder / _result_name(source, form) for source in sources}
     if len(set(outputs.values())) < len(outputs):
         parents = {source: Path(os.path.abspath(source)).parent for source in sources}
@@ -67,9 +76,9 @@ def _in_folder(sources: list[Path], folder: Path, form: str | None) -> dict[Path
     return outputs
 
 
-def _planned(options: Namespace, suffixes: Collection[str], joins: bool) -> tuple[dict[Path, Path], bool]:
-    """The output of each input, and whether they go into a folder."""
-    sources = _expanded(options.inputs)
+def _plan_outputs(options: Namespace, suffixes: Collection[str], joins: bool) -> tuple[dict[Path, Path], bool]:
+    """Return the output of each input, and whether the outputs go into a folder."""
+    sources = _expand_globs(options.inputs)
     output = Path(options.output).expanduser()
     suffix = output.suffix.lower()
     is_store = suffix == ".zarr" or _is_zarr(output)
@@ -79,12 +88,13 @@ def _planned(options: Namespace, suffixes: Collection[str], joins: bool) -> tupl
         raise ValueError(f'kbr-grid {options.command} does not write {suffix}. End "{output}" in {offered}.')
     is_one = not is_folder and (is_store or suffix in (*_NETCDF, *suffixes) or output.is_file())
     if is_one and len(sources) > 1 and not joins:
-        series = "" if options.command == "grid" else ", or join them into one series with --along time"
+        can_join = options.command in ("fill", "regrid")
+        series = ", or join them into one series with --along time" if can_join else ""
         raise ValueError(
-            f'{len(sources)} inputs give one result each, so "{output}" will not do. Name a folder{series}.'
+            f'{len(sources)} inputs give one result each, but "{output}" is one file. Name a folder{series}.'
         )
     if not is_one:
-        return _in_folder(sources, output, options.format), True
+        return _name_results(sources, output, options.format), True
     form = {".zarr": "zarr", ".tif": "geotiff", ".tiff": "geotiff", ".csv": "csv"}.get(suffix, "netcdf")
     if options.format not in (None, form):
         raise ValueError(f'"{output}" does not suit --format {options.format}. Its ending means {form}.')
@@ -106,25 +116,68 @@ def check_not_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path | None
 
 
 class Batch:
-    """The output of each input, and how far the work has come.
+    """The output of each input, and the progress of the work.
 
-    `suffixes` are those that the command writes beside NetCDF and Zarr. If it `joins`, all inputs may share one output.
+    `suffixes` are the endings that the command writes besides NetCDF and Zarr. With `joins`, all inputs may share one
+    output.
     """
 
     def __init__(self, options: Namespace, suffixes: Collection[str] = (), joins: bool = False) -> None:
+        if options.update and options.record is False:
+            raise InputError(
+                "--update reads the record in each result, which --no-record leaves out. Drop one of them."
+            )
         self.options = options
-        self.outputs, self.is_folder = _planned(options, suffixes, joins)
+        self.outputs, self.is_folder = _plan_outputs(options, suffixes, joins)
         outputs = set(self.outputs.values())
-        check_not_inputs(outputs, [*self.outputs, *side_inputs(options), getattr(options, "weights", None)])
+        weights = getattr(options, "weights", None)
+        check_not_inputs(outputs, [*self.outputs, *side_inputs(options), weights])
         recover(output.resolve() for output in outputs)
-        if not self.is_folder:
-            check_free(outputs.pop(), options.overwrite)
-        self.waiting = {
-            source for source, out in self.outputs.items() if options.overwrite or not (out.is_file() or _is_zarr(out))
-        }
-        self.skipped = len(self.outputs) - len(self.waiting)
+        self.ledger = Ledger(options, self.outputs)
+        self.waiting = set(self.outputs)
         self.written = 0
         self.failed: list[Path] = []
+        self._skipped: Counter[State] = Counter()
+        self._replaceable = set(outputs) if options.overwrite else set()
+        if not options.overwrite:
+            self._review_existing()
+        if self.waiting and not self.is_folder:
+            output = outputs.pop()
+            check_free(output, output in self._replaceable)
+        for folder in {self.outputs[source].parent for source in self.waiting}:
+            check_writable(folder)
+
+    def _review_existing(self) -> None:
+        """Take the inputs whose results are to be kept off the waiting list, and name each stale result."""
+        stale: dict[str, list[Path]] = {}
+        for source in self.outputs if self.is_folder else list(self.outputs)[:1]:
+            output = self.outputs[source]
+            state, reason = self.ledger.judge(source)
+            if state is State.MISSING or (state is State.STALE and self.options.update):
+                if output.exists():
+                    self._replaceable.add(output)
+            elif not (self.is_folder or self.options.update):
+                if state is State.STALE:
+                    raise InputError(
+                        f'"{output}" exists already, and is stale: {reason}. '
+                        "Pass --overwrite or --update to replace it, or choose another name."
+                    )
+            elif state is State.FOREIGN:
+                remedy = "Choose another output, or pass --overwrite to replace it."
+                self.fail([source], InputError(f'"{output}" {reason}. {remedy}'))
+            else:
+                self.waiting -= {source} if self.is_folder else set(self.outputs)
+                self._skipped[state] += 1
+                if state is State.STALE:
+                    stale.setdefault(reason, []).append(output)
+        for reason, outputs in stale.items():
+            count, them = ("1 result is", "it") if len(outputs) == 1 else (f"{len(outputs):,} results are", "them")
+            tell(f"warning: {count} stale, because {reason}. --update renews {them}: {', '.join(map(str, outputs))}")
+
+    def find_destination(self, source: Path) -> Destination:
+        """Return where and how this input's result is written. Call this before the result is computed."""
+        output = self.outputs[source]
+        return Destination(output, output in self._replaceable, self.ledger.make_record(source))
 
     def fail(self, sources: list[Path], error: Exception) -> None:
         """Report an error that ends the work on these inputs, and go on with the others."""
@@ -139,7 +192,7 @@ class Batch:
 
     @contextlib.contextmanager
     def attempt(self, source: Path) -> Iterator[None]:
-        """The block writes this input's result, or fails."""
+        """Count this input as written if the block ends well, and else report the error."""
         try:
             yield
         except Exception as error:
@@ -154,26 +207,27 @@ class Batch:
             with running(self.options):
                 work()
         if self.is_folder:
-            counts = [f"{self.written} written"]
-            if self.skipped:
-                counts.append(f"{self.skipped} skipped as they exist already (--overwrite replaces them)")
+            counts = [f"{self.written:,} written"]
+            counts += [f"{self._skipped[state]:,} {words}" for state, words in _SKIPPED.items() if self._skipped[state]]
             if self.failed:
-                counts.append(f"{len(self.failed)} failed: {', '.join(map(str, self.failed))}")
-            say(f"{len(self.outputs)} {'input' if len(self.outputs) == 1 else 'inputs'}: {', '.join(counts)}")
+                counts.append(f"{len(self.failed):,} failed: {', '.join(map(str, self.failed))}")
+            say(f"{len(self.outputs):,} {'input' if len(self.outputs) == 1 else 'inputs'}: {', '.join(counts)}")
+        elif self._skipped:
+            say(f"{self.options.output}: {_SKIPPED[next(iter(self._skipped))]}")
         return 1 if self.failed else 0
 
-    def run_each(self, job: Callable[[Path, Path], None]) -> int:
-        """Call `job(input, output)` for each input that is waiting, and return the exit code."""
+    def run_each(self, job: Callable[[Path, Destination], None]) -> int:
+        """Call `job(input, destination)` for each input that is waiting, and return the exit code."""
 
         def work() -> None:
-            for source, output in self.outputs.items():
+            for source in self.outputs:
                 if source in self.waiting:
                     with self.attempt(source):
-                        job(source, output)
+                        job(source, self.find_destination(source))
 
         return self.run(work)
 
 
-def run_each(options: Namespace, job: Callable[[Path, Path], None], suffixes: Collection[str] = ()) -> int:
-    """Call `job(input, output)` for what is not done yet, and return the exit code."""
+def run_each(options: Namespace, job: Callable[[Path, Destination], None], suffixes: Collection[str] = ()) -> int:
+    """Call `job(input, destination)` for each result that is to be made, and return the exit code."""
     return Batch(options, suffixes).run_each(job)

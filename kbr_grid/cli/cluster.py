@@ -1,4 +1,4 @@
-"""Where the work runs: threads, a local cluster, or somebody's scheduler."""
+"""Run the work on threads, on a local dask cluster, or on a cluster that is running already."""
 
 from __future__ import annotations
 
@@ -24,15 +24,15 @@ _CONNECT_SECONDS = 10
 
 
 @contextlib.contextmanager
-def _deaf_to_ctrl_c() -> Iterator[None]:
-    """Processes started in here never hear Ctrl-C, and so print no tracebacks. We hear it, and stop them."""
+def _block_interrupts() -> Iterator[None]:
+    """Block Ctrl-C and hang-ups in the processes that this block starts. The command stops them itself, quietly."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
     from multiprocessing import resource_tracker
 
     resource_tracker.ensure_running()  # Starting it would unblock the signal again.
-    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT, signal.SIGHUP])
     try:
         yield
     finally:
@@ -44,7 +44,7 @@ def _start(stack: contextlib.ExitStack, options: Namespace) -> None:
 
     scratch = stack.enter_context(tempfile.TemporaryDirectory(prefix="kbr-grid-", ignore_cleanup_errors=True))
     stack.enter_context(dask.config.set({"temporary-directory": scratch}))
-    with _deaf_to_ctrl_c():
+    with _block_interrupts():
         cluster = LocalCluster(
             n_workers=options.workers,
             threads_per_worker=options.threads or 1,
@@ -73,7 +73,7 @@ def _join(address: str) -> Client:
 
 @contextlib.contextmanager
 def running(options: Namespace) -> Iterator[None]:
-    """Dask computes as the options say within this block."""
+    """Make dask compute where the options say, within this block."""
     with contextlib.ExitStack() as stack:
         if options.scheduler:
             stack.enter_context(_join(options.scheduler))
@@ -87,7 +87,7 @@ def running(options: Namespace) -> Iterator[None]:
 
 
 def threads_at_work() -> int:
-    """How many tasks run at once within `running`."""
+    """Count the tasks that can run at once within `running`."""
     if client := client_in_use():
         return max(sum(client.nthreads().values()), 1)
     return dask.config.get("num_workers", None) or dask.system.CPU_COUNT

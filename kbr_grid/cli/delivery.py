@@ -1,4 +1,4 @@
-"""From each input to its written result and summary."""
+"""Take each input through reading, rebuilding and writing, and print its summary."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ import xarray as xr
 from kbr_grid.cli import hints, summary
 from kbr_grid.cli.batch import Batch
 from kbr_grid.cli.inputs import Grids, grids_of, in_chunks, open_input
+from kbr_grid.cli.publishing import Destination as Destination
 from kbr_grid.cli.publishing import Notes as Notes
 from kbr_grid.cli.publishing import Publication, Work
 from kbr_grid.cli.publishing import Rebuild as Rebuild
@@ -25,7 +26,7 @@ from kbr_grid.io.read.opening import open_dataset
 def deliver(
     make: Callable[[], tuple[xr.Dataset, Reports]],
     source: Path,
-    output: Path,
+    output: Destination,
     options: Namespace,
     writers: Writers | None = None,
 ) -> Reports:
@@ -36,7 +37,7 @@ def deliver(
     return reports
 
 
-def _deliver_gridded(work: Work, options: Namespace, has_others: bool, source: Path, output: Path) -> None:
+def _deliver_gridded(work: Work, options: Namespace, has_others: bool, source: Path, output: Destination) -> None:
     publication = Publication(source, output, options, work.writers, [Stamp.of(source)])
     with open_input(source, options) as opened:
         grids = work.find_grids(opened, options)

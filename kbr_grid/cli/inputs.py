@@ -1,4 +1,4 @@
-"""From flags to the library's arguments, and from a path to a Dataset in chunks that suit the engine."""
+"""Turn flags into the library's arguments, and a path into a Dataset in suitable chunks."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ from kbr_grid.adapters.arguments import checked_degradation, checked_settings
 from kbr_grid.cf.grid.layout import Layout, find_layout
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.values.variables import is_quantity, quantities
+from kbr_grid.io.formats import sniff
 from kbr_grid.io.read.opening import open_dataset
+from kbr_grid.io.read.rasters import holds_plain_integers
 from kbr_grid.io.series.inspection import Grids as Grids
 
 _DEGRADATION = ("frac", "noise", "seed")
@@ -30,33 +32,33 @@ _MOST_CHUNK_CELLS = 16_000_000
 
 
 def given(options: Namespace, names: Iterable[str]) -> dict[str, Any]:
-    """Those of the named options that the user gave."""
+    """Return those of the named options that the user gave."""
     return {name: value for name in names if (value := getattr(options, name, None)) is not None}
 
 
 def side_inputs(options: Namespace) -> list[str]:
-    """The files that are read beside the inputs."""
+    """List the files that are read beside the inputs."""
     return list(given(options, ("like", "mesh", "mask_file", "covariates_file")).values())
 
 
 def uses_paper(options: Namespace) -> bool:
-    """Whether the method is the paper's, as --theta and --order imply."""
+    """Tell whether the method is the paper's, as --theta and --order imply."""
     return checked_settings(**given(options, _NUMERICS)).method == "paper"
 
 
 def named_variables(options: Namespace) -> list[str]:
-    """The names that the flags give for a mask, covariates and errors. None of them is rebuilt."""
+    """List the variables that the flags name as a mask, covariates or errors. None of them is rebuilt."""
     names = [None if options.mask_file else options.mask, *(options.covariates or ()), options.sample_error]
     return [name for name in names if isinstance(name, str)]
 
 
 def _detached(field: xr.DataArray) -> xr.DataArray:
-    """A field of a file that is about to be closed."""
+    """Make a field usable after its file is closed: load a small one, and chunk a large one."""
     return field.load() if field.size <= _MOST_CHUNK_CELLS else field.chunk(dict.fromkeys(field.dims[-2:], _SIDE))
 
 
 def _fields_of(ds: xr.Dataset) -> list[Hashable]:
-    """What a file offers. On a mesh, a field has one dim."""
+    """List a file's fields. If none has two dims, the file is taken to hold a mesh, whose fields have one."""
     return [key for key, field in ds.data_vars.items() if field.ndim >= 2] or [
         key for key, field in ds.data_vars.items() if field.ndim
     ]
@@ -71,7 +73,7 @@ def _mask_from(path: str, name: str | None) -> xr.DataArray:
 
 
 def _covariates_from(path: str, names: list[str] | None) -> list[str | xr.DataArray]:
-    """Each covariate from this file if it has it, and else by its name from the input."""
+    """Read the covariates that this file holds, and leave the others as names of the input's variables."""
     with open_dataset(path) as ds:
         choices = [name for name in _fields_of(ds) if is_quantity(ds, name)] or _fields_of(ds)
         if names is None and len(choices) == 1:
@@ -82,7 +84,7 @@ def _covariates_from(path: str, names: list[str] | None) -> list[str | xr.DataAr
 
 
 def method_arguments(options: Namespace) -> dict[str, Any]:
-    """The arguments that `fill` and its relatives share, checked once before any file of a batch is read."""
+    """Return the arguments that `fill` and its relatives share, checked once before any file of a batch is read."""
     checked_settings(**given(options, _NUMERICS))
     arguments = given(options, (*_NUMERICS, *_DEGRADATION, *_WHERE, *_KNOWLEDGE))
     if options.command != "compare":
@@ -97,8 +99,15 @@ def method_arguments(options: Namespace) -> dict[str, Any]:
 
 
 def open_input(path: Path | str, options: Namespace) -> xr.Dataset:
-    """Lazy, and not yet in chunks."""
-    return open_dataset(path, cache=False, **given(options, ("group", "member", "max_cells")))
+    """Open an input lazily, without dask. A GeoTIFF of whole numbers keeps its type, so that classes stay integers."""
+    arguments = given(options, ("group", "member", "max_cells"))
+    file = Path(path).expanduser()
+    if not (file.is_file() and sniff(file, str(path)) == "GeoTIFF" and holds_plain_integers(file)):
+        return open_dataset(path, cache=False, **arguments)
+    ds = open_dataset(path, cache=False, mask_and_scale=False, **arguments)
+    for key in ("scale_factor", "add_offset"):
+        ds.variables["band_data"].attrs.pop(key, None)
+    return ds
 
 
 def layout_of(lazy: xr.Dataset, name: Hashable, options: Namespace) -> Layout:
@@ -106,7 +115,7 @@ def layout_of(lazy: xr.Dataset, name: Hashable, options: Namespace) -> Layout:
 
 
 def grids_of(ds: xr.Dataset, options: Namespace) -> Grids:
-    """The variables to rebuild, each with its horizontal dims."""
+    """Return the variables to rebuild, each with its horizontal dims."""
     # As one lazy chunk, so that 2-D positions are not read just to learn their dims.
     lazy = ds.chunk()
     names = quantities(lazy, options.variables, dims=options.dims, besides=named_variables(options))
@@ -114,7 +123,7 @@ def grids_of(ds: xr.Dataset, options: Namespace) -> Grids:
 
 
 def chunk_sizes(ds: xr.Dataset, grids: Grids) -> dict[Hashable, int]:
-    """Chunks small enough that memory does not grow with the file, and large enough to keep the graph small."""
+    """Choose chunks small enough that memory does not grow with the file, and large enough to keep the graph small."""
     chunks: dict[Hashable, int] = {}
     for name in sorted(ds.data_vars, key=lambda name: (name not in grids, -ds[name].size)):
         field = ds[name]

@@ -1,4 +1,4 @@
-"""What the command says. The library's messages name arguments; here they come to name flags."""
+"""Print the command's summaries, warnings and errors. Where the library's messages name arguments, name flags."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ def _word(value: object) -> str:
 
 
 def as_flag(argument: Argument) -> str:
-    """An argument as it is typed in a shell: `dims=("j", "i")` is `--dims j i`."""
+    """Spell an argument as it is typed in a shell: `dims=("j", "i")` is `--dims j i`."""
     name = _RENAMED.get(argument.name, argument.name).replace("_", "-")
     value = argument.value
     if value is ... or value is True:
@@ -48,12 +48,12 @@ def _one_line(message: BaseException | str) -> str:
 
 
 def printable(text: str) -> str:
-    """Names from a file must not reach a terminal as control sequences."""
+    """Escape control characters, so that a name from a file cannot steer a terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def explained(error: Exception) -> str:
-    """The cause and the remedy, on one line."""
+    """State an error's cause and remedy on one line."""
     text = _one_line(error)
     if isinstance(error, Worded):
         return text
@@ -70,30 +70,66 @@ def explained(error: Exception) -> str:
     return f"{type(error).__name__}: {text}. Run again with --debug for the traceback."
 
 
+class _Log:
+    """Standard output or standard error, as a stream that never fails.
+
+    The results are still wanted when the reader of a pipe has left, a terminal has closed or a log's disk is full.
+    """
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    @property
+    def encoding(self) -> str:
+        return getattr(getattr(sys, self._name), "encoding", None) or "utf-8"
+
+    def isatty(self) -> bool:
+        stream = getattr(sys, self._name)
+        return stream is not None and not stream.closed and stream.isatty()
+
+    def fileno(self) -> int:
+        return getattr(sys, self._name).fileno()
+
+    def flush(self) -> None:
+        """Do nothing, since `write` flushes."""
+
+    def write(self, text: str) -> None:
+        stream = getattr(sys, self._name)
+        if stream is None or stream.closed:
+            return
+        if "utf" not in self.encoding.lower():
+            text = text.replace("θ", "theta").encode(self.encoding, "backslashreplace").decode(self.encoding)
+        try:
+            stream.write(text)
+            stream.flush()
+        except OSError as error:
+            # Python would try the unwritten text again at exit, and fail with exit code 120.
+            with contextlib.suppress(OSError), open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
+            if self is _OUTPUT and not isinstance(error, BrokenPipeError):
+                tell(f"warning: the summary cannot be printed ({error.strerror}). The results are still written.")
+
+
+_OUTPUT = _Log("stdout")
+_ERRORS = _Log("stderr")
+
+
 def say(line: str = "") -> None:
-    """A line of the result."""
-    encoding = sys.stdout.encoding or "utf-8"
-    line = printable(line)
-    if "utf" not in encoding.lower():
-        line = line.replace("θ", "theta").encode(encoding, "backslashreplace").decode(encoding)
-    try:
-        print(line, flush=True)
-    except BrokenPipeError:
-        # Whoever read the summary, such as `head`, has left. The results are still wanted.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    """Print a line of the summary."""
+    _OUTPUT.write(f"{printable(line)}\n")
 
 
 def say_if_new(topic: str, line: str) -> None:
-    """A line that a batch would repeat for each input. It is said again only when it changes."""
+    """Print a line unless it is the last one printed on this topic, so that a batch does not repeat it."""
     if _last_said.get(topic) != line:
         _last_said[topic] = line
         say(line)
 
 
 def tell(line: str) -> None:
-    """An error or a warning."""
-    start = "\r\x1b[K" if sys.stderr.isatty() else ""
-    print(f"{start}kbr-grid: {printable(line)}", file=sys.stderr, flush=True)
+    """Print an error or a warning."""
+    start = "\r\x1b[K" if _ERRORS.isatty() else ""
+    _ERRORS.write(f"{start}kbr-grid: {printable(line)}\n")
 
 
 @contextlib.contextmanager
@@ -117,12 +153,13 @@ def one_run() -> Iterator[None]:
 
 @contextlib.contextmanager
 def progress_bar(label: str, wanted: bool | None = None) -> Iterator[Progress | None]:
-    """A function of (done, total) that moves a bar, or None. By default there is a bar only on a terminal."""
-    if not (sys.stderr.isatty() if wanted is None else wanted):
+    """Yield a function of (done, total) that moves a bar, or None. By default there is a bar only on a terminal."""
+    if not (_ERRORS.isatty() if wanted is None else wanted):
         yield None
         return
     from tqdm import tqdm
 
     form = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
-    with tqdm(desc=printable(label), total=1000, bar_format=form, leave=False, smoothing=0.05) as bar:
+    style = {"bar_format": form, "leave": False, "smoothing": 0.05, "dynamic_ncols": True}
+    with tqdm(desc=printable(label), total=1000, file=_ERRORS, **style) as bar:
         yield lambda done, total: bar.update(1000 * done // max(total, 1) - bar.n)

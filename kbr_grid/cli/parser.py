@@ -59,7 +59,9 @@ def _add_output(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument
     add("-o", "--output", required=True, metavar="OUT", help="a .nc file, a .zarr store, or a folder for many inputs")
     add("--format", choices=formats, help="of the results in a folder (default: Zarr only for Zarr inputs)")
-    add("--overwrite", action="store_true", help="replace existing outputs; an input is never replaced")
+    replace = parser.add_mutually_exclusive_group().add_argument
+    replace("--update", action="store_true", help="renew the results whose inputs or options have changed")
+    replace("--overwrite", action="store_true", help="replace all existing results; an input is never replaced")
     add("--record", action=argparse.BooleanOptionalAction, help="add the theta coordinate and history (the default)")
 
 

@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import xarray as xr
 
@@ -17,6 +18,7 @@ from kbr_grid.io.changes import Stamp, check_unchanged
 from kbr_grid.io.limits import size_in_words, stored_bytes
 from kbr_grid.io.read.groups import OtherGroups, other_groups
 from kbr_grid.io.series.steps import listed
+from kbr_grid.io.write.record import RECORD_ATTRIBUTE
 from kbr_grid.io.write.writing import Writer, write
 
 Reports = dict[Hashable, xr.Dataset]
@@ -25,7 +27,15 @@ Rebuild = Callable[[xr.Dataset], tuple[xr.Dataset, Reports]]
 Writers = Mapping[str, Writer]
 """The writer for each suffix, such as ".csv", that a command offers beside NetCDF and Zarr."""
 Notes = Callable[[xr.Dataset, xr.Dataset], Iterable[str]]
-"""A command's own lines of the summary, from the input and the result. Both are lazy."""
+"""A function that makes a command's own lines of the summary from the lazy input and the lazy result."""
+
+
+class Destination(NamedTuple):
+    """An output's path, whether a file under that path may be replaced, and the record that the output gets."""
+
+    path: Path
+    overwrite: bool
+    record: str | None
 
 
 @dataclass(frozen=True)
@@ -43,7 +53,7 @@ class Work:
 
 
 def _fitting_groups(others: OtherGroups, ds: xr.Dataset, result: xr.Dataset) -> OtherGroups:
-    """A group shares the root's dims, so one that is on another grid than the result cannot lie beneath it."""
+    """Keep the groups that fit the result. A group shares the root's dims, so one on another grid is left out."""
 
     def fits(key: str, group: xr.Dataset) -> bool:
         for dim in group.sizes.keys() & ds.sizes.keys():
@@ -68,7 +78,7 @@ class Publication:
     """One output. It is published only if the `stamps` of its inputs still hold."""
 
     source: Path | str
-    output: Path
+    output: Destination
     options: Namespace
     writers: Writers
     stamps: Sequence[Stamp]
@@ -86,6 +96,11 @@ class Publication:
     ) -> tuple[Reports, dict[Hashable, xr.Variable]]:
         """Write the result, and return the reports and the small variables in `also`, computed."""
         also = also or {}
+        result = result.copy()
+        # An input that is itself a result brings a record, which does not describe the new result.
+        result.attrs.pop(RECORD_ATTRIBUTE, None)
+        if self.output.record:
+            result.attrs[RECORD_ATTRIBUTE] = self.output.record
         lazy = {name: summary.entries_of(report) for name, report in reports.items()}
         small = [entry.data for report in lazy.values() for entry in report.values()]
         small += [variable.data for variable in also.values()]
@@ -93,11 +108,11 @@ class Publication:
             try:
                 written = write(
                     result,
-                    self.output,
-                    overwrite=self.options.overwrite,
+                    self.output.path,
+                    overwrite=self.output.overwrite,
                     also=small,
                     progress=progress,
-                    writer=self.writers.get(self.output.suffix.lower()),
+                    writer=self.writers.get(self.output.path.suffix.lower()),
                     groups=groups,
                     last_check=self.check_inputs,
                 )
@@ -108,21 +123,23 @@ class Publication:
         values = iter(written)
         computed = {name: report.copy(data={key: next(values) for key in report}) for name, report in lazy.items()}
         seconds = time.perf_counter() - self.started
-        say(f"{self.source} -> {self.output} ({size_in_words(stored_bytes(self.output))}, {seconds:.1f} s)")
+        say(f"{self.source} -> {self.output.path} ({size_in_words(stored_bytes(self.output.path))}, {seconds:.1f} s)")
         for name, report in computed.items():
-            shape = " x ".join(f"{size:,}" for dim, size in result[name].sizes.items() if dim not in report.dims)
+            shape = " x ".join(
+                f"{size:,}" for dim, size in result.variables[name].sizes.items() if dim not in report.dims
+            )
             say(summary.report_line(name, report, None if self.options.command == "fill" else shape))
         return computed, {name: variable.copy(data=next(values)) for name, variable in also.items()}
 
     def publish_with_groups(
         self, ds: xr.Dataset, result: xr.Dataset, reports: Reports, also: Mapping[Hashable, xr.Variable]
     ) -> tuple[Reports, dict[Hashable, xr.Variable]]:
-        """`publish` for the result of the file `ds`, with the rest of that file's structure."""
+        """Publish the result of the file `ds`, together with that file's other groups and its unlimited dims."""
         result = result.copy()
         result.encoding["unlimited_dims"] = ds.encoding.get("unlimited_dims", ())
         with other_groups(ds, Path(self.source), self.options.max_cells) as held:
             others = _fitting_groups(held, ds, result)
-            if self.output.suffix.lower() in self.writers:
+            if self.output.path.suffix.lower() in self.writers:
                 others = OtherGroups(left_out=[*others.left_out, *others.copies])
             published = self.publish(result, reports, also, others.copies)
         if others.copies:

@@ -18,7 +18,7 @@ from kbr_grid.cli.batch import Batch
 from kbr_grid.cli.cluster import threads_at_work
 from kbr_grid.cli.inputs import CHUNK_CELLS, Grids, chunk_sizes, given, in_chunks, named_variables
 from kbr_grid.cli.messages import explained, progress_bar, say_if_new, tell
-from kbr_grid.cli.publishing import Publication, Reports, Work, warn_of_left_out
+from kbr_grid.cli.publishing import Destination, Publication, Reports, Work, warn_of_left_out
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.io.changes import Stamp, check_unchanged
 from kbr_grid.io.series.batched_compute import BatchedCompute
@@ -124,7 +124,7 @@ def _label(series: Series) -> str:
     return f"{len(series.files):,} inputs"
 
 
-def _deliver_as_one(fitting: Fitting, output: Path, work: Work, options: Namespace) -> None:
+def _deliver_as_one(fitting: Fitting, output: Destination, work: Work, options: Namespace) -> None:
     grids = fitting.first.grids
     with _joined(fitting, options) as series:
         publication = Publication(_label(series), output, options, work.writers, [file.stamp for file in series.files])
@@ -176,6 +176,7 @@ class _FileByFile:
         largest = (max(ds[name].size for ds in (series.ds, self.result) if name in ds) for name in grids)
         cells_a_step = sum(largest) // series.ds.sizes[series.dim]
         wanted = [number for number, file in enumerate(series.files) if file.source.path in batch.waiting]
+        self.destinations = {number: batch.find_destination(series.files[number].source.path) for number in wanted}
         self.sets = _instalments(series, wanted, cells_a_step)
         steps = [np.concatenate([series.positions[number] for number in numbers]) for numbers in self.sets]
         self.instalments = BatchedCompute(lazy, series.dim, steps)
@@ -203,7 +204,7 @@ class _FileByFile:
     def _deliver_one(self, number: int, stamps: list[Stamp]) -> None:
         source = self.series.files[number].source
         positions = self.series.positions[number]
-        output = self.batch.outputs[source.path]
+        output = self.destinations[number]
         publication = Publication(source.path, output, self.options, self.work.writers, stamps, self.started)
         part = {name: self.instalments.take(("result", name), positions) for name in self.new}
         lazy = {
@@ -285,9 +286,12 @@ def run_series(batch: Batch, work: Work) -> None:
     if batch.options.along is None:
         _span_the_mask(paths, batch, work)
         return
+    if histories := batch.ledger.histories:
+        needed = {path for source in batch.waiting for path in histories[source]}
+        paths = [path for path in paths if path in needed]
     fitting = _the_one_series(*_survey(paths, work, batch.options))
     if not batch.is_folder:
-        _deliver_as_one(fitting, batch.outputs[paths[0]], work, batch.options)
+        _deliver_as_one(fitting, batch.find_destination(paths[0]), work, batch.options)
         return
     try:
         _deliver_each(fitting, batch, work)

@@ -22,7 +22,8 @@ class InputChangedError(OSError):
         )
 
 
-def _files(path: str) -> Iterator[str]:
+def files_in(path: str) -> Iterator[str]:
+    """Yield the file itself, or every file of a store."""
     if not os.path.isdir(path):
         yield path
         return
@@ -31,10 +32,10 @@ def _files(path: str) -> Iterator[str]:
 
 
 def _state(path: str) -> int | None:
-    """A digest of the size, time and inode of a file, or of every file in a store. None if there is none."""
+    """Hash the size, time and inode of a file, or of every file in a store. Return None if the path is missing."""
     digest = 0
     try:
-        for file in _files(path):
+        for file in files_in(path):
             status = os.stat(file)
             digest ^= hash((file, status.st_size, status.st_mtime_ns, status.st_ino))
     except OSError:
@@ -44,7 +45,7 @@ def _state(path: str) -> int | None:
 
 @dataclass(frozen=True)
 class Stamp:
-    """An input as it was at one moment. It is of use in this process only."""
+    """The state of an input at one moment. Stamps can be compared only within one process."""
 
     path: str
     state: int | None

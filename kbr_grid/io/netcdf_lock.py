@@ -11,7 +11,12 @@ from pathlib import Path
 from typing import Literal
 
 from xarray.backends import CachingFileManager, NetCDF4DataStore
-from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+
+try:
+    from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
+except ImportError:
+    # That name is private. Without it our own threads still take turns, but files opened by xarray itself do not.
+    NETCDF4_PYTHON_LOCK = threading.Lock()  # type: ignore[assignment]
 
 
 class _Reentrant:

@@ -105,7 +105,8 @@ def test_local_workers_and_a_bar_on_a_terminal(stack, tmp_path):
 
 
 STALLED = """
-import sys, time
+import signal, sys, time
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
 from kbr_grid.cli import main
 from kbr_grid.io.write import writing
 def stall(*_):
@@ -116,7 +117,9 @@ sys.exit(main(sys.argv[2:]))
 """
 
 
-@pytest.mark.parametrize(("flags", "sent"), [([], signal.SIGTERM), (["--workers", "2"], signal.SIGINT)])
+@pytest.mark.parametrize(
+    ("flags", "sent"), [([], signal.SIGTERM), ([], signal.SIGHUP), (["--workers", "2"], signal.SIGINT)]
+)
 def test_ctrl_c_leaves_the_earlier_output_and_no_process(stack, tmp_path, flags, sent):
     (tmp_path / "out.nc").write_text("earlier")
     line = ["10", "fill", stack[0], "-o", tmp_path / "out.nc", "--theta", "3", "--overwrite", *flags]

@@ -2,19 +2,27 @@
 
 import asyncio
 import errno
+import fcntl
 import os
 import shutil
 import subprocess
 import sys
+import zlib
+from types import SimpleNamespace
 
+import filelock
+import netCDF4
 import numpy as np
+import psutil
 import pytest
 import xarray as xr
 import zarr
 
 import kbr_grid
 from kbr_grid.io.changes import InputChangedError, Stamp, check_unchanged
+from kbr_grid.io.write import stores
 from kbr_grid.io.write.atomic import whole_or_nothing
+from kbr_grid.io.write.leftovers import recover
 from kbr_grid.io.write.writing import write
 
 VALUES = np.random.default_rng(0).normal(280, 1, size=(40, 20, 30)).astype("float32")
@@ -163,3 +171,68 @@ def test_threads_open_read_and_write_at_once(tmp_path):
         ds.to_netcdf(tmp_path / f"{k}.nc")
     run = subprocess.run([sys.executable, "-c", THREADS, tmp_path], capture_output=True, text=True, timeout=120)
     assert run.returncode == 0, run.stderr
+
+
+def test_a_write_that_does_not_fit_closes_its_file(tmp_path):
+    """Swapping the descriptor's file for one that cannot grow imitates a full disk, for that descriptor alone."""
+    sealed = os.memfd_create("full disk", os.MFD_ALLOW_SEALING)
+    fcntl.fcntl(sealed, fcntl.F_ADD_SEALS, fcntl.F_SEAL_GROW)
+    hidden = tmp_path / "out.partial"
+    file = netCDF4.Dataset(hidden, "w")
+    file.createDimension("x", 100)
+    file.createVariable("t", "f4", "x", zlib=True)[:] = 1
+    (descriptor,) = (held.fd for held in psutil.Process().open_files() if held.path == str(hidden))
+    os.dup2(sealed, descriptor)
+    os.close(sealed)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(psutil.Process, "open_files", lambda _: [SimpleNamespace(path=str(hidden), fd=descriptor)])
+        with pytest.raises(RuntimeError):
+            file.close()
+        stores._abandon(lambda: file.isopen() and file.close(), hidden)
+    assert not file.isopen()
+
+
+@pytest.mark.parametrize("checksum", [f"{zlib.crc32(b'out.zarr'):08x}", "0123abcd"], ids=["ours", "another host's"])
+def test_the_leftovers_of_a_dead_writer_go_whatever_its_host_and_process_id(tmp_path, checksum):
+    stem = tmp_path / f".out.zarr.{checksum}.{os.getpid()}.abc123"
+    write(FIELD, tmp_path / "out.zarr")
+    (tmp_path / "out.zarr").rename(f"{stem}.earlier")
+    os.mkdir(f"{stem}.partial")
+    with filelock.FileLock(f"{stem}.lock"):
+        recover([tmp_path / "out.zarr"])
+        assert len(os.listdir(tmp_path)) == 3
+    recover([tmp_path / "out.zarr"])
+    assert os.listdir(tmp_path) == ["out.zarr"]
+    xr.testing.assert_equal(xr.load_dataset(tmp_path / "out.zarr"), FIELD)
+
+
+def test_a_disk_without_locks_is_written_and_only_old_leftovers_go(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    leftover = tmp_path / ".out.nc.0123abcd.1.abc123.partial"
+    leftover.touch()
+    write(FIELD, tmp_path / "out.nc")
+    assert leftover.exists()
+    monkeypatch.setattr("kbr_grid.io.write.leftovers._ABANDONED_SECONDS", -1)
+    recover([tmp_path / "out.nc"])
+    assert os.listdir(tmp_path) == ["out.nc"]
+
+
+WITHOUT_PRIVATE_NAMES = """
+import sys, xarray as xr, xarray.backends.netCDF4_, zarr
+lock = vars(xarray.backends.netCDF4_).pop("NETCDF4_PYTHON_LOCK")
+sys.modules["zarr.core.sync"] = None
+from kbr_grid.io.write.writing import write
+xarray.backends.netCDF4_.NETCDF4_PYTHON_LOCK = lock
+ds = xr.Dataset({"t": ("x", [1.0])})
+write(ds, "out.nc"), write(ds, "out.zarr")
+write(ds.chunk(), "failed.zarr", progress=lambda *_: 1 / 0)
+"""
+
+
+def test_writing_does_without_the_private_names_of_xarray_and_zarr(tmp_path):
+    run = subprocess.run([sys.executable, "-c", WITHOUT_PRIVATE_NAMES], cwd=tmp_path, capture_output=True, text=True)
+    assert run.stderr.splitlines()[-1].startswith("ZeroDivisionError"), run.stderr
+    assert sorted(os.listdir(tmp_path)) == ["out.nc", "out.zarr"]

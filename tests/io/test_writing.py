@@ -9,6 +9,8 @@ import pytest
 import xarray as xr
 
 import kbr_grid
+from kbr_grid.cli import main
+from kbr_grid.io.write.geotiff import write_geotiff
 from kbr_grid.io.write.writing import write
 
 VALUES = np.random.default_rng(0).normal(size=(3, 20, 30)).astype("float32")
@@ -116,3 +118,61 @@ def test_real_files_keep_their_values(shared, tmp_path, name, source):
     with kbr_grid.open_dataset(shared / source, chunks=-1) as ds:
         write(ds, tmp_path / name)
         xr.testing.assert_equal(xr.open_dataset(tmp_path / name, decode_timedelta=False), ds)
+
+
+def test_zarr_holds_its_chunks_of_zeros(tmp_path):
+    write(FIELD.assign(flag=FIELD.t.astype("int8") * 0).chunk(time=1).assign_coords(level=0), tmp_path / "out.zarr")
+    chunks = sorted(str(path.relative_to(tmp_path / "out.zarr")) for path in tmp_path.glob("out.zarr/[fl]*/[0-9]*"))
+    assert chunks == ["flag/0.0.0", "flag/1.0.0", "flag/2.0.0", "level/0"]
+
+
+@pytest.mark.parametrize(
+    ("named", "written"),
+    [
+        (None, "CF-1.11"),
+        ("CF-1.6, ACDD-1.3", "CF-1.11, ACDD-1.3"),
+        ("COARDS", "CF-1.11 COARDS"),
+        ("CF-1.12", "CF-1.12"),
+        ("CF-1.6 UGRID-1.0", "CF-1.6 UGRID-1.0"),
+    ],
+)
+def test_a_mesh_gets_conventions_that_know_meshes(tmp_path, named, written):
+    ds = xr.Dataset({"mesh": ((), 0, {"cf_role": "mesh_topology"})}, attrs={"Conventions": named} if named else {})
+    write(ds, tmp_path / "out.nc")
+    assert xr.load_dataset(tmp_path / "out.nc").Conventions == written
+
+
+@pytest.mark.parametrize(
+    ("lon", "west", "columns"),
+    [
+        (np.arange(5.0, 360, 10), -180, 36),
+        (np.arange(0.0, 361, 10), -185, 36),
+        (np.arange(-175.0, 180, 10), -180, 36),
+        (np.r_[345.0, 355, 5, 15], -20, 4),
+        (np.arange(295.0, 230, -10), -130, 7),
+        (np.arange(165.0, 200, 10), 160, 4),
+    ],
+)
+def test_a_geotiff_starts_between_180_west_and_east(tmp_path, lon, west, columns):
+    import rasterio
+
+    ds = xr.Dataset({"t": (("lat", "lon"), np.tile(lon % 360, (3, 1)))}, {"lat": [0.0, 10, 20], "lon": lon})
+    write(ds.chunk(lon=3), tmp_path / "out.tif", writer=write_geotiff)
+    with rasterio.open(tmp_path / "out.tif") as image:
+        assert (image.bounds.left, image.width) == (west, columns)
+        np.testing.assert_array_equal(image.read(1)[0], (west + 5 + 10 * np.arange(columns)) % 360)
+
+
+@pytest.mark.parametrize("name", ["out.tif", "out.nc"])
+@pytest.mark.parametrize(("dtype", "top"), [("uint8", 255), ("int32", 2**24 + 1)])
+def test_the_classes_of_a_geotiff_without_nodata_keep_their_type(tmp_path, name, dtype, top):
+    import rasterio
+
+    classes = np.array([[0, 1], [2, top]], dtype)
+    place = rasterio.Affine(10, 0, 5e5, 0, -10, 5e6)
+    with rasterio.open(tmp_path / "in.tif", "w", "GTiff", 4, 4, 1, "EPSG:32633", place, dtype) as image:
+        image.write(classes.repeat(2, 0).repeat(2, 1), 1)
+    flags = ["--resolution", "20", "--scheme", "majority"]
+    assert main(["regrid", str(tmp_path / "in.tif"), "-o", str(tmp_path / name), *flags]) == 0
+    written = kbr_grid.open_dataset(tmp_path / name, mask_and_scale=False).band_data[0].sortby("y", ascending=False)
+    np.testing.assert_array_equal(written.values, classes, strict=True)

@@ -1,4 +1,4 @@
-"""GRIB and GeoTIFF, which come by extras."""
+"""Open GRIB and GeoTIFF files, which need optional packages."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def _check_messages(path: Path, name: str, max_cells: float | None) -> None:
 
 
 def _side_by_side(parts: list[xr.Dataset]) -> xr.Dataset:
-    """One Dataset of fields on different levels, steps or grids: a name that is taken gets the part's number."""
+    """Merge fields on different levels, steps or grids. A name that is already taken gets the part's number."""
     whole = parts[0]
     for number, part in enumerate(parts[1:], start=2):
         taken = [name for name in part.variables if name in whole.variables]
@@ -56,12 +56,12 @@ def _side_by_side(parts: list[xr.Dataset]) -> xr.Dataset:
 
 
 def open_grib(path: Path, name: str, max_cells: float | None, options: dict[str, Any]) -> xr.Dataset:
-    """Every field of a GRIB file, without the index file that cfgrib leaves by default."""
+    """Open every field of a GRIB file, without the index file that cfgrib leaves by default."""
     cfgrib = _extra("cfgrib", "grib", name, "GRIB")
     _check_messages(path, name, max_cells)
     backend = {"indexpath": "", "errors": "raise"} | options.get("backend_kwargs", {})
     options = {key: value for key, value in options.items() if key != "backend_kwargs"}
-    # The filters are the whole process's, so two threads must not change them at once.
+    # Warning filters belong to the whole process, so two threads must not change them at once.
     with NETCDF_LOCK, warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         try:
@@ -83,8 +83,21 @@ def _check_blocks(path: Path, name: str, max_cells: float | None) -> None:
         raise truncated(name, "its last pixels cannot be read") from None
 
 
+def holds_plain_integers(path: Path) -> bool:
+    """Tell whether a GeoTIFF holds integers with no scale, offset or gaps. xarray reads even those as floats."""
+    try:
+        import rasterio
+
+        with warnings.catch_warnings(action="ignore"), rasterio.open(path, driver="GTiff") as image:
+            is_unscaled = set(image.scales) == {1} and set(image.offsets) == {0}
+            has_no_gaps = all(flags == [rasterio.enums.MaskFlags.all_valid] for flags in image.mask_flag_enums)
+            return is_unscaled and has_no_gaps and image.dtypes[0].startswith(("int", "uint"))
+    except (ImportError, OSError):  # Opening the file reports these.
+        return False
+
+
 def open_geotiff(path: Path, name: str, max_cells: float | None, options: dict[str, Any]) -> xr.Dataset:
-    """The bands as "band_data", with the projection in "spatial_ref" and CF attributes on x and y."""
+    """Open the bands as "band_data", with the projection in "spatial_ref" and CF attributes on x and y."""
     _extra("rioxarray", "geotiff", name, "GeoTIFF")
     _check_blocks(path, name, max_cells)
     ds = xr.open_dataset(path, engine="rasterio", cache=False, **options)

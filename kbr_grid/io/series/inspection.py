@@ -15,6 +15,7 @@ import xarray as xr
 
 from kbr_grid.cf.labels.attributes import grid_mappings, text
 from kbr_grid.cf.labels.axes import Labels, quoted
+from kbr_grid.core.errors import InputError
 from kbr_grid.io.changes import Stamp
 from kbr_grid.io.series.reading import Source
 from kbr_grid.io.series.steps import kind_of
@@ -108,8 +109,10 @@ class Contents:
         self.dim = dim
         self.attrs = ds.attrs
         self.steps = ds.sizes.get(dim, 1)
+        if not self.steps:
+            raise InputError(f'The file has no steps: its dim "{dim}" is empty. Download it again, or leave it out.')
         variables = dict(ds.variables) | ({} if times is None else {dim: times})
-        self.time_kind = kind_of(variables[dim]) if dim in variables and self.steps else "absent"
+        self.time_kind = kind_of(variables[dim]) if dim in variables else "absent"
         self.required = [*grids, *(name for name in needed if name in variables)]
         dims = {own for name in grids for own in ds[name].dims}
         placing = [name for name in (*(dims - {dim}), *Labels(ds).positions) if name in variables]

@@ -11,21 +11,24 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.output.provenance import theta_name
 
-# What says how to read the numbers. The rest of an encoding describes how another file stored them.
+# These keys of an encoding say what the numbers mean. The others only describe how the input file stored them.
 _STORED_NUMBERS = ("dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned", "units")
 _MEANING = (
     *(*_STORED_NUMBERS, "calendar"),
     *("grid_mapping", "bounds", "climatology", "cell_measures", "formula_terms", "char_dim_name"),
 )
 _CHUNK_CELLS = 2**20
-# The first version with 64-bit integers and strings, both of which xarray writes.
+# CF 1.9 is the first version with 64-bit integers and strings, both of which xarray writes.
 _CONVENTIONS = "CF-1.9"
+# CF 1.11 is the first version that includes UGRID's meshes.
+_MESH_CF_VERSION = (1, 11)
 
 
 def _attribute(value: Any) -> Any:
-    """A value that NetCDF can hold. Zarr and GeoTIFF attributes may be booleans, None or nested."""
+    """Convert a value to one that NetCDF can hold. Zarr and GeoTIFF attributes may be booleans, None or nested."""
     if isinstance(value, bool | np.bool_):
         return np.int8(value)
     if isinstance(value, str | bytes | int | float | np.number):
@@ -42,8 +45,8 @@ def _attributes(attrs: dict[Any, Any]) -> dict[str, Any]:
     return {re.sub(r"[/\x00-\x1f]", "_", str(key)): _attribute(value) for key, value in attrs.items()}
 
 
-def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
-    """Each dask block must cover whole chunks of the file, or chunks are compressed and written many times."""
+def _chunk_evenly(variable: xr.Variable) -> xr.Variable:
+    """Rechunk so that each dask block covers whole chunks of the file, which are then compressed only once."""
     chunks = variable.chunks or ()
     if all(len(set(sizes[:-1])) <= 1 and sizes[-1] <= sizes[0] for sizes in chunks):
         return variable
@@ -51,7 +54,7 @@ def _evenly_chunked(variable: xr.Variable) -> xr.Variable:
 
 
 def _stored_chunks(variable: xr.Variable) -> tuple[int, ...]:
-    """The dask block, or the whole, divided from the first dim on until it has about a million cells."""
+    """Choose the file's chunk: a dask block, divided from the first dim on until it has about a million cells."""
     chunk = [sizes[0] for sizes in variable.chunks] if variable.chunks else list(variable.shape)
     for axis, size in enumerate(chunk):
         wanted = max(1, _CHUNK_CELLS // math.prod(chunk[axis + 1 :]))
@@ -107,44 +110,70 @@ def _keep_enum(variable: xr.Variable, zarr: bool) -> None:
 
 
 def _holds_only(variable: xr.Variable, fill_value: float | None, members: list[int]) -> bool:
-    """With a fill value, every cell is a member or that. Without one, only the values can tell."""
+    """Tell whether every cell is a member of the enum. Only a variable without a fill value must be read."""
     if fill_value is not None:
         return fill_value in members
     return bool(np.isin(variable.data, members).all())
 
 
 def _named_in_encodings(ds: xr.Dataset) -> set[str]:
-    """Coordinates that are bounds or grid mappings, and so belong in no `coordinates` attribute."""
+    """Return the names of bounds and grid mappings, which belong in no `coordinates` attribute."""
     keys = ("bounds", "climatology", "grid_mapping")
     return {str((v.encoding | v.attrs).get(key)) for v in ds.variables.values() for key in keys}
 
 
-def _coordinates(name: Hashable, ds: xr.Dataset, describing: set[Hashable]) -> str | None:
-    """A variable's own coordinates. xarray would list all that fit, such as another variable's θ or height."""
-    own = ds.variables[name]
-    foreign = {theta_name(other) for other in ds.data_vars if name not in (other, f"{other}_standard_error")}
-    if listed := str(own.encoding.get("coordinates") or "").split():
-        foreign.update(key for v in ds.variables.values() for key in str(v.encoding.get("coordinates")).split())
-        foreign -= set(listed)
-    fitting = [str(key) for key, coord in ds.coords.items() if set(coord.dims) <= set(own.dims)]
-    return " ".join(key for key in fitting if key not in foreign | describing and " " not in key) or None
+def _coordinate_lists(ds: xr.Dataset, describing: set[Hashable]) -> dict[Hashable, str | None]:
+    """Return each variable's `coordinates` attribute.
+
+    xarray would list every coordinate whose dims fit, such as another variable's θ or height.
+    """
+    listed = {name: set(str(v.encoding.get("coordinates") or "").split()) for name, v in ds.variables.items()}
+    listed_anywhere = set().union(*listed.values())
+    theta_owners = {theta_name(name): (name, f"{name}_standard_error") for name in ds.data_vars}
+    candidates = {
+        str(key): set(ds.variables[key].dims) for key in ds.coords if key not in describing and " " not in str(key)
+    }
+
+    def belongs(key: str, name: Hashable) -> bool:
+        if key in listed[name]:
+            return True
+        return name in theta_owners.get(key, (name,)) and not (listed[name] and key in listed_anywhere)
+
+    lists = {}
+    for name in ds.data_vars:
+        dims = set(ds.variables[name].dims)
+        lists[name] = " ".join(key for key in candidates if belongs(key, name) and candidates[key] <= dims) or None
+    return lists
 
 
-def _in_memory(variable: xr.Variable) -> bool:
-    """Text and times are encoded by looking at all their values, unless times bring their own units."""
+def _conventions(ds: xr.Dataset) -> Any:
+    """Return the conventions that the Dataset names, with a version of CF that covers a UGRID mesh if it has one."""
+    named = ds.attrs.get("Conventions", _CONVENTIONS)
+    has_mesh = any(text(variable, "cf_role") == "mesh_topology" for variable in ds.variables.values())
+    if not has_mesh or "UGRID" in str(named):
+        return named
+    version = re.search(r"CF[- ]?(\d+)\.(\d+)", str(named))
+    if version and (int(version[1]), int(version[2])) >= _MESH_CF_VERSION:
+        return named
+    needed = "CF-{}.{}".format(*_MESH_CF_VERSION)
+    return str(named).replace(version[0], needed) if version else f"{needed} {named}".strip()
+
+
+def _needs_loading(variable: xr.Variable) -> bool:
+    """Tell whether a variable must be loaded first, because xarray encodes text and times from all their values."""
     return variable.dtype.kind in "OUST" or (variable.dtype.kind in "mM" and variable.ndim < 3)
 
 
-def _ready(original: xr.Variable, describes: bool, zarr: bool) -> xr.Variable:
+def _prepare_variable(original: xr.Variable, describes: bool, zarr: bool) -> xr.Variable:
     variable = original.to_base_variable()
-    variable = (variable.compute() if _in_memory(variable) else _evenly_chunked(variable)).copy(deep=False)
+    variable = (variable.compute() if _needs_loading(variable) else _chunk_evenly(variable)).copy(deep=False)
     variable.attrs = _attributes(original.attrs)
     variable.encoding = _encoding(variable, describes, zarr)
     _keep_enum(variable, zarr)
     return variable
 
 
-def _assembled(ds: xr.Dataset, variables: dict[Hashable, xr.Variable]) -> xr.Dataset:
+def _assemble(ds: xr.Dataset, variables: dict[Hashable, xr.Variable]) -> xr.Dataset:
     data_vars = {name: variables[name] for name in ds.data_vars}
     ready = xr.Dataset(data_vars, {name: variables[name] for name in ds.coords}, _attributes(ds.attrs))
     unlimited = ds.encoding.get("unlimited_dims") or ()
@@ -153,25 +182,28 @@ def _assembled(ds: xr.Dataset, variables: dict[Hashable, xr.Variable]) -> xr.Dat
     return ready
 
 
-def prepared(ds: xr.Dataset, zarr: bool) -> xr.Dataset:
-    """A shallow copy with the chunks, compression and attributes to write."""
+def prepare_dataset(ds: xr.Dataset, zarr: bool) -> xr.Dataset:
+    """Return a shallow copy with the chunks, compression and attributes to write."""
     describing = {*ds.dims, *_named_in_encodings(ds)}
+    coordinates = _coordinate_lists(ds, describing)
     variables = {}
     for name, original in ds.variables.items():
-        variable = _ready(original, name in describing, zarr)
+        variable = _prepare_variable(original, name in describing, zarr)
         if name in ds.data_vars and "coordinates" not in variable.attrs:
-            variable.encoding["coordinates"] = None if name in describing else _coordinates(name, ds, describing)
+            variable.encoding["coordinates"] = None if name in describing else coordinates[name]
         variables[name] = variable
-    ready = _assembled(ds, variables)
-    ready.attrs.setdefault("Conventions", _CONVENTIONS)
+    ready = _assemble(ds, variables)
+    ready.attrs["Conventions"] = _conventions(ready)
     return ready
 
 
-def prepared_copy(group: xr.Dataset, zarr: bool) -> xr.Dataset:
-    """`prepared` for an undecoded group, which gains no attribute."""
+def prepare_group(group: xr.Dataset, zarr: bool) -> xr.Dataset:
+    """Prepare an undecoded group for copying. It gains no attribute."""
     variables = {}
     for name, original in group.variables.items():
-        is_large = original.size > _CHUNK_CELLS and name not in group.dims and not _in_memory(original)
+        is_large = original.size > _CHUNK_CELLS and name not in group.dims and not _needs_loading(original)
         blocks = dict(zip(original.dims, _stored_chunks(original), strict=True)) if is_large else None
-        variables[name] = _ready(original.chunk(blocks) if blocks else original.compute(), describes=True, zarr=zarr)
-    return _assembled(group, variables)
+        variables[name] = _prepare_variable(
+            original.chunk(blocks) if blocks else original.compute(), describes=True, zarr=zarr
+        )
+    return _assemble(group, variables)

@@ -15,13 +15,15 @@ from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.labels.attributes import decoded, text
 from kbr_grid.cf.labels.axes import NoGridError, quoted
 from kbr_grid.core.errors import InputError
+from kbr_grid.io.write.record import RECORD_ATTRIBUTE
 from kbr_grid.io.write.streaming import FillIn, Region
 
 MOST_BANDS = 65535  # TIFF counts them in 16 bits
 TILE = 256
-# In steps: coordinates this near to even ones are even, as those in single precision are.
+# Coordinates count as evenly spaced within this fraction of a step, which allows for single precision.
 _UNEVENNESS = 0.01
 _TAGS = ("standard_name", "long_name", "units", "flag_values", "flag_masks", "flag_meanings")
+_FILE_TAGS = ("title", "history", RECORD_ATTRIBUTE)
 _REMEDY = "Use --resolution or a regular target, or end the output in .nc."
 
 
@@ -49,7 +51,7 @@ def _frame(ds: xr.Dataset) -> Frame:
 
 
 def _axis(frame: Frame, axis: int) -> tuple[np.ndarray, float, float]:
-    """The order that sorts an axis, where its first cell then starts, and its step."""
+    """Return the order that sorts an axis, the lower edge of its first cell, and its step."""
     layout = frame.layout
     dim = layout.dims[axis]
     values = np.arange(frame.obj.sizes[dim], dtype=np.float64)
@@ -68,8 +70,21 @@ def _axis(frame: Frame, axis: int) -> tuple[np.ndarray, float, float]:
     return order, float(values[0] - step / 2), float(step)
 
 
+def _within_180(columns: np.ndarray, west: float, width: float) -> tuple[np.ndarray, float]:
+    """Move longitudes to between 180°W and 180°E, since a GIS does not wrap them. Return the columns and west edge.
+
+    A full circle is cut at the date line. A region that crosses the date line must run on beyond 180°E.
+    """
+    slack = _UNEVENNESS * width
+    circle = round(360 / width)
+    if columns.size >= circle and abs(circle * width - 360) <= slack:
+        first = math.ceil((-180 - slack - (west + width / 2)) / width)
+        return np.roll(columns[:circle], -first), west + first * width
+    return columns, west - 360 * math.floor((west + width / 2 + 180 + slack) / 360)
+
+
 def _reference_system(frame: Frame) -> tuple[str | None, float]:
-    """The system as WKT or a code, and what turns the coordinates into its units."""
+    """Return the reference system as WKT or a code, and the factor from the coordinates to its units."""
     system = frame.layout.system
     if frame.layout.kind == "geographic":
         return (system.definition if system and system.kind == "geographic" else "") or "EPSG:4326", 1.0
@@ -78,7 +93,7 @@ def _reference_system(frame: Frame) -> tuple[str | None, float]:
 
 
 def _common_type(fields: list[xr.Variable]) -> tuple[np.dtype, float | None]:
-    """The bands' one type and their one value for "no data". Classes that were read as floats become integers again."""
+    """Choose one type and one no-data value for all bands. Classes that were read as floats become integers again."""
 
     def stored(field: xr.Variable) -> tuple[np.dtype, Any]:
         encoding = field.encoding
@@ -96,7 +111,7 @@ def _common_type(fields: list[xr.Variable]) -> tuple[np.dtype, float | None]:
 
 
 class _Bands:
-    """The bands of one variable of this `shape`, from `first` on. Its last two dims are the image's."""
+    """The bands that hold one variable, numbered from `first`. The variable's last two dims are the image's."""
 
     def __init__(self, image: Any, first: int, variable: xr.Variable) -> None:
         self.image = image
@@ -115,10 +130,10 @@ class _Bands:
 
 
 def _band_names(ds: xr.Dataset, name: Hashable, variable: xr.Variable) -> list[str]:
-    """Such as "t2m time=2020-01-01 00:00:00"."""
+    """Name each band of a variable, as in "t2m time=2020-01-01 00:00:00"."""
     labels = [ds.get_index(dim) if dim in ds.indexes else range(ds.sizes[dim]) for dim in variable.dims[:-2]]
     return [
-        " ".join([str(name), *(f"{dim}={own[k]}" for dim, own, k in zip(variable.dims, labels, index, strict=False))])
+        " ".join([str(name), *(f"{dim}={line[k]}" for dim, line, k in zip(variable.dims, labels, index, strict=False))])
         for index in np.ndindex(variable.shape[:-2])
     ]
 
@@ -129,12 +144,14 @@ def _as_slice(order: np.ndarray) -> slice | np.ndarray:
 
 
 def write_geotiff(ds: xr.Dataset, hidden: Path, fill_in: FillIn) -> None:
-    """A `Writer`. Each band has its variable's name, units and attributes, and its slice's coordinates."""
+    """Write a GeoTIFF. Each band has its variable's name, units and attributes, and its slice's coordinates."""
     rasterio = rasterio_module()
     frame = _frame(ds)
     dims = frame.layout.dims
     rows, south, height = _axis(frame, 0)
     columns, west, width = _axis(frame, 1)
+    if frame.layout.kind == "geographic":
+        columns, west = _within_180(columns, west, width)
     order = {dims[0]: _as_slice(rows[::-1]), dims[1]: _as_slice(columns)}
     fields = {
         name: variable.transpose(..., *dims).isel(order)
@@ -170,7 +187,7 @@ def write_geotiff(ds: xr.Dataset, hidden: Path, fill_in: FillIn) -> None:
     # GDAL would put what a TIFF cannot hold into a second file, which would not follow the first to its name.
     with rasterio.Env(GDAL_PAM_ENABLED="NO"):
         with rasterio.open(hidden, "w", **profile) as image:
-            image.update_tags(**{key: str(ds.attrs[key]) for key in ("title", "history") if key in ds.attrs})
+            image.update_tags(**{key: str(ds.attrs[key]) for key in _FILE_TAGS if key in ds.attrs})
             pairs = []
             band = 1
             for name, field in fields.items():

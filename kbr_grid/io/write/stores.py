@@ -6,6 +6,7 @@ import asyncio
 import contextlib
 import os
 import shutil
+import tempfile
 import time
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -19,20 +20,20 @@ from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.io.limits import size_in_words
 from kbr_grid.io.netcdf_lock import NETCDF_LOCK, netcdf_store
 from kbr_grid.io.write.deflating import DeflatedVariable, can_store_chunks
-from kbr_grid.io.write.encoding import prepared, prepared_copy
+from kbr_grid.io.write.encoding import prepare_dataset, prepare_group
 from kbr_grid.io.write.streaming import FillIn, Pairs, Region, Target
 
 # A second attempt to close a file succeeds once there is room, and a third is to spare.
 _CLOSING_ATTEMPTS = 3
 # The longest wait for the chunks that Zarr is still writing after a failure.
 _DRAINING_SECONDS = 10
-# HDF5 compresses less than this in the time that it takes to load h5py.
+# Below this size, loading h5py takes longer than the faster compression saves.
 _LEAST_DEFLATED_BYTES = 4_000_000
 
 
 @contextlib.contextmanager
 def _disk_errors(path: Path) -> Iterator[None]:
-    """The netCDF library reports a full disk as "HDF error"."""
+    """Reword a failure to write, since the netCDF library reports a full disk only as "HDF error"."""
     try:
         yield
     except (OSError, RuntimeError) as error:
@@ -46,7 +47,7 @@ def _disk_errors(path: Path) -> Iterator[None]:
 
 
 class _StoredVariable:
-    """A variable in the file."""
+    """A variable in the output, whose failures to write are reworded."""
 
     def __init__(self, array: Target, path: Path) -> None:
         self.array = array
@@ -58,7 +59,7 @@ class _StoredVariable:
 
 
 class _Defined(NamedTuple):
-    """A variable that is in the file, and its values, which are not yet."""
+    """A variable that is defined in the output, with the values that are still to be written to it."""
 
     group: str
     values: Any
@@ -66,7 +67,7 @@ class _Defined(NamedTuple):
 
 
 class _Collector:
-    """Takes the place of xarray's writer, which would have every worker open the file."""
+    """A replacement for xarray's array writer, which would have every worker open the output."""
 
     def __init__(self, group: str) -> None:
         self.group = group
@@ -87,22 +88,34 @@ def _pairs(defined: list[_Defined], path: Path) -> Pairs:
     return [(one.values, _StoredVariable(one.target, path)) for one in defined]
 
 
-def _abandon(close: Callable[[], object], hidden: Path) -> None:
-    """Close a file that failed, and give its room back.
+def _divert_descriptors(hidden: Path) -> None:
+    """Point this process's open descriptors of a file at a scratch file, which is in memory where possible."""
+    import psutil
 
-    On a full disk HDF5 cannot write what it holds, and so keeps the file open, where deleting it frees nothing.
+    descriptors = [file.fd for file in psutil.Process().open_files() if file.path == str(hidden) and file.fd >= 0]
+    with open(os.memfd_create("abandoned")) if hasattr(os, "memfd_create") else tempfile.TemporaryFile() as scratch:
+        for descriptor in descriptors:
+            os.dup2(scratch.fileno(), descriptor, inheritable=False)
+
+
+def _abandon(close: Callable[[], object], hidden: Path) -> None:
+    """Close a file whose writing failed, and free its room on the disk.
+
+    HDF5 refuses to close a file until it has written its buffers, which it cannot do on a full disk. So the buffers
+    are diverted to a scratch file.
     """
-    for _ in range(_CLOSING_ATTEMPTS):
+    with NETCDF_LOCK:
         with contextlib.suppress(OSError):
-            os.truncate(hidden, 0)
-        with NETCDF_LOCK, contextlib.suppress(OSError, RuntimeError):
-            close()
-    with contextlib.suppress(OSError):
-        os.truncate(hidden, 0)
+            _divert_descriptors(hidden)
+        for _ in range(_CLOSING_ATTEMPTS):
+            with contextlib.suppress(OSError):
+                os.truncate(hidden, 0)
+            with contextlib.suppress(OSError, RuntimeError):
+                close()
 
 
 def _for_deflating(defined: list[_Defined]) -> list[_Defined]:
-    """The variables that we compress ourselves, if that pays. All lazy ones are among them, or none."""
+    """Choose the variables to compress with ISA-L. Lazy variables share one pass, so all of them or none are chosen."""
     chosen = [one for one in defined if is_lazy(one.values) or one.values.nbytes >= _LEAST_DEFLATED_BYTES]
     chosen = [one for one in chosen if one.values.size and (is_lazy(one.values) or one.values.dtype.kind in "fiu")]
     # netCDF respells names that are not ASCII.
@@ -164,23 +177,34 @@ async def _other_tasks_ended() -> None:
         await asyncio.wait(others, timeout=_DRAINING_SECONDS)
 
 
+def _wait_for_zarr() -> None:
+    """Wait for the chunks that Zarr still writes in the background after a failure: they would make the store anew.
+
+    This needs a private name of zarr. Without it, a few chunks may stay behind until the next run removes them.
+    """
+    try:
+        from zarr.core.sync import sync
+    except ImportError:
+        return
+    sync(_other_tasks_ended())
+
+
 def _write_zarr(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillIn, path: Path) -> None:
     import zarr
-    from zarr.core.sync import sync
 
     defined: list[_Defined] = []
     try:
         with _disk_errors(path):
             for key, ds in groups.items():
-                # Format 2 is the one that netCDF, GDAL and older Python environments read too.
-                store = ZarrStore.open_group(hidden, "a", group=key.strip("/") or None, zarr_format=2)
+                # netCDF, GDAL and older Python environments read format 2 too. In that format a missing chunk is
+                # undefined if the array has no fill value, so chunks of zeros must be written.
+                store = ZarrStore.open_group(hidden, "a", group=key.strip("/") or None, zarr_format=2, write_empty=True)
                 defined += _define(ds, store, key)
         # Zarr would go on writing chunks into a store that somebody has deleted.
         structure = list(hidden.rglob(".z*"))
         fill_in(_pairs(defined, path))
     except BaseException:
-        # After one chunk fails, Zarr still writes the others in the background, and would make the store anew.
-        sync(_other_tasks_ended())
+        _wait_for_zarr()
         raise
     if not all(file.exists() for file in structure):
         raise _removed(path)
@@ -193,7 +217,7 @@ def _removed(path: Path) -> OSError:
 
 
 def write_cf(ds: xr.Dataset, hidden: Path, fill_in: FillIn, *, path: Path, groups: Mapping[str, xr.Dataset]) -> None:
-    """The `Writer` of Zarr if `path` ends in .zarr, and else of NetCDF4. `groups` are undecoded, and are copied."""
+    """Write Zarr if `path` ends in .zarr, and else NetCDF4. The undecoded `groups` are copied beside `ds`."""
     zarr = path.suffix.lower() == ".zarr"
-    ready = {"/": prepared(ds, zarr)} | {key: prepared_copy(group, zarr) for key, group in groups.items()}
+    ready = {"/": prepare_dataset(ds, zarr)} | {key: prepare_group(group, zarr) for key, group in groups.items()}
     (_write_zarr if zarr else _write_netcdf)(ready, hidden, fill_in, path)
