@@ -16,6 +16,7 @@ import numpy as np
 from kbr_grid.core.samples import Samples
 from kbr_grid.core.tree import Tree, build
 from kbr_grid.grids.tile_data import HaloSamples
+from kbr_grid.methods.floors import find_floor
 from kbr_grid.methods.kriging import drift
 from kbr_grid.methods.kriging.calibration import NORMAL_95, Calibration, calibrate
 from kbr_grid.methods.kriging.covariance import NARROWEST, STRUCTURES, Covariance, Units
@@ -80,7 +81,9 @@ class KrigingModel:
             self.sites = Sites(trial.samples, build(trial.samples, LEAF), trial.d_typ)
         samples = self.sites.samples
         self.widening = _widening(samples.counts.sum())
-        self.plateaus = Plateaus.of(trial.samples.values[trial.samples.counts == 1, 0], trial.moments)
+        single_values = trial.samples.values[trial.samples.counts == 1, 0]
+        self.plateaus = Plateaus.of(single_values, trial.moments)
+        self.floor = find_floor(single_values, trial.moments.lowest, trial.moments.highest)
         self._variants: dict[bytes, FittedCovariance] = {}
         self.variant = stored
         if stored is not None:
@@ -182,28 +185,35 @@ class KrigingModel:
         units = variant.units
         targets = replace(targets, covariates=targets.covariates[:, variant.used])
         found = krige(search, variant.covariance, targets, standard_error)
-        mean = self.plateaus.applied(found.mean * units.value, search, targets)
-        if self.trial.moments.lowest >= 0:
-            mean = np.maximum(mean, 0.0)
+        mean = np.maximum(self.plateaus.applied(found.mean * units.value, search, targets), self.floor)
         if not standard_error:
             return Prediction(mean[:, None])
         factor = self.calibration_of(variant).factor_at(search.depths(targets.positions) / units.d_typ)
         return Prediction(mean[:, None], self.widening * units.value * np.sqrt(factor * found.variance))
 
+    def samples_for(self, targets: Targets, around: HaloSamples | None = None) -> Samples:
+        """Return the samples that these targets are estimated from: those of the fit, or those around their tile."""
+        if around is None or self.trial.complete:
+            return self.sites.samples
+        cells = targets.where
+        assert isinstance(cells, Cells)
+        return around.close_to(cells.rows, cells.columns) if targets.isolated else around.samples
+
     def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
-        """Samples with no negative value give no negative estimate. A target does without a covariate that it lacks."""
-        mean = np.full((targets.size, 1), self.sites.samples.values[0, 0])
-        spread = np.zeros(targets.size) * self.widening
+        """No estimate is below the field's floor. A target does without a covariate that it lacks."""
         if self.variant is None or not targets.size:
-            return Prediction(mean, spread if standard_error else None)
-        samples = None
-        if around is not None and not self.trial.complete:
-            cells = targets.where
-            assert isinstance(cells, Cells)
-            samples = around.close_to(cells.rows, cells.columns) if targets.isolated else around.samples
+            mean = np.full((targets.size, 1), self.sites.samples.values[0, 0])
+            return Prediction(mean, np.zeros(targets.size) * self.widening if standard_error else None)
+        return self.predict_from(self.samples_for(targets, around), targets, standard_error)
+
+    def predict_from(self, given: Samples, targets: Targets, standard_error: bool) -> Prediction:
+        """Estimate at least one target from some samples of the field, which must not be constant."""
+        assert self.variant is not None
+        samples = None if given is self.sites.samples else given
         known = np.isfinite(targets.covariates)
         if known.all():
             return self._predict(self.variant, samples, targets, standard_error)
+        mean, spread = np.empty((targets.size, 1)), np.empty(targets.size)
         patterns, kinds = np.unique(known, axis=0, return_inverse=True)
         for kind, pattern in enumerate(patterns):
             chosen = np.flatnonzero(kinds.ravel() == kind)

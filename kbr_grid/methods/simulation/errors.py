@@ -1,0 +1,92 @@
+"""Plausible errors of a kriged estimate, by conditioning an unconditional field.
+
+    error = c · (s - s*) + noise · ε        c = √(standard error² - noise²) / √(kriging variance of s*)
+
+s is an unconditional field with the fitted covariance, and s* its estimate from its noisy values at the samples'
+positions (Journel and Huijbregts, Mining Geostatistics, 1978; Chilès and Delfiner, Geostatistics, 2012, ch. 7). ε is
+white noise. The smooth factor c gives the errors the calibrated standard error, which knows the local roughness and
+the covariates. So s sets only how the errors are correlated.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from kbr_grid.core.samples import Samples
+from kbr_grid.core.tree import build
+from kbr_grid.methods.kriging.model import KrigingModel
+from kbr_grid.methods.kriging.neighbourhood.sites import LEAF
+from kbr_grid.methods.kriging.solve.fields import krige_fields
+from kbr_grid.methods.model import Targets
+from kbr_grid.methods.simulation.lattice import BATCH
+from kbr_grid.methods.simulation.noise import PER_HASH, Draw, white_noise
+from kbr_grid.methods.simulation.unconditional import draw_fields, structures_of
+
+
+def _batches(members: range) -> Iterator[range]:
+    """Cover the members with ranges of at most `BATCH`, which start and stop at multiples of `PER_HASH`."""
+    start, stop = members.start - members.start % PER_HASH, members.stop + -members.stop % PER_HASH
+    return (range(first, min(first + BATCH, stop)) for first in range(start, stop, BATCH))
+
+
+def _standardised_errors(
+    model: KrigingModel, samples: Samples, targets: Targets, draw: Draw, members: range
+) -> Iterator[np.ndarray]:
+    """Yield s - s* over its standard deviation as (targets, members), for each batch of members."""
+    assert model.variant is not None
+    units, fitted = model.variant.units, model.variant.covariance
+    covariance = replace(fitted, relative_nugget=0.0, slopes=np.empty(0), slope_variances=np.empty(0))
+    structures = structures_of(covariance, units)
+    known_variance = samples.error_variance.sum(axis=1)
+    if fitted.relative_nugget:
+        known_variance += fitted.relative_nugget * samples.values[:, 0] ** 2 / samples.counts
+        samples = samples._replace(error_variance=known_variance[:, None])
+    sample_noise = np.sqrt(fitted.nugget / samples.counts + known_variance / units.value / units.value)
+    tree = model.sites.tree if samples.positions is model.sites.samples.positions else build(samples, LEAF)
+    for batch in _batches(members):
+        at_samples = white_noise(draw.stream("samples"), batch, samples.positions)
+        at_samples *= sample_noise[:, None]
+        at_samples += draw_fields(structures, units, samples.positions, draw, batch, samples.spread)
+        search = model.search_among(
+            samples._replace(covariates=at_samples),
+            units._replace(covariates=np.ones(len(batch))),
+            covariance.sills.size,
+            tree,
+        )
+        kriged = krige_fields(search, covariance, targets)
+        errors = draw_fields(structures, units, targets.positions, draw, batch) - kriged.estimates
+        errors /= np.sqrt(kriged.variance)[:, None]
+        yield errors
+
+
+def simulate_errors(
+    model: KrigingModel,
+    targets: Targets,
+    standard_error: np.ndarray,
+    noise: np.ndarray | float,
+    draw: Draw,
+    members: range,
+    samples: Samples | None = None,
+) -> np.ndarray:
+    """Return (members, targets) errors with a mean of 0 and this standard deviation, of which `noise` is white.
+
+    The errors are correlated as those of an estimate from `samples` are, which by default are the model's own. They
+    are 0 where the standard error is not known.
+    """
+    out = np.zeros((len(members), targets.size))
+    standard_error = np.nan_to_num(standard_error)
+    if model.variant is None or not standard_error.any():
+        return out
+    noise = np.fmin(noise, standard_error)
+    smooth = np.sqrt(standard_error - noise) * np.sqrt(standard_error + noise)
+    patterns = _standardised_errors(model, model.sites.samples if samples is None else samples, targets, draw, members)
+    for batch, errors in zip(_batches(members), patterns, strict=True):
+        errors *= smooth[:, None]
+        if noise.any():
+            errors += noise[:, None] * white_noise(draw.stream("targets"), batch, targets.positions)
+        first, stop = max(batch.start, members.start), min(batch.stop, members.stop)
+        out[first - members.start : stop - members.start] = errors.T[first - batch.start : stop - batch.start]
+    return out
