@@ -1,4 +1,4 @@
-"""How the loops are compiled."""
+"""The decorators that compile our loops with numba."""
 
 from __future__ import annotations
 
@@ -7,12 +7,40 @@ from functools import partial, wraps
 from typing import Any
 
 import numba
+from numba.core import event
 
+from kbr_grid.core import compilation
 from kbr_grid.core.jit_cache import enable_cache
+
+try:
+    from kbr_grid.core.jit_pipeline import KernelCompiler
+except (ImportError, AttributeError):  # This version of numba lacks an internal name.
+    _PIPELINE = {}
+else:
+    # The short pipeline emits no checks of indices, so it steps aside for NUMBA_BOUNDSCHECK=1.
+    _PIPELINE = {} if numba.config.BOUNDSCHECK else {"pipeline_class": KernelCompiler}  # type: ignore[attr-defined]
+
+KERNELS: list[Any] = []
+"""The compiled functions that Python calls, of all the modules that have been imported."""
+
+
+class _Announcer(event.Listener):
+    """numba sends this event only for a function that is not in the cache."""
+
+    def on_start(self, started: Any) -> None:
+        kernel = started.data["dispatcher"]
+        if kernel in KERNELS:
+            compilation.announce(cached=kernel.stats.cache_path is not None)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 def _uncompiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A loop as plain Python, which says why if it meets one of the processor's vector instructions."""
+    """Return a loop as plain Python, which explains the failure if it meets a vector instruction."""
 
     @wraps(function)
     def plain(*args: Any, **kwargs: Any) -> Any:
@@ -38,20 +66,25 @@ def jit(function: Callable[..., Any] | None = None, **extra: Any) -> Any:
         return _uncompiled(function)
     options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, **extra}
     compiled = numba.njit(**options)(function)
-    enable_cache(compiled)
+    if not options.get("no_cpython_wrapper"):  # A helper is cached as part of each kernel that calls it.
+        enable_cache(compiled)
+        KERNELS.append(compiled)
     return compiled
 
 
 def inner(function: Callable[..., Any]) -> Any:
-    """`jit` for a loop that allocates nothing. Without reference counts it is faster, and threads do not contend."""
-    return jit(function, _nrt=False)
+    """Compile a kernel that allocates nothing. It needs no reference counts, so threads do not contend.
+
+    It compiles much sooner than with `jit`, but LLVM does not vectorise its loops: use `simd` for that.
+    """
+    return jit(function, _nrt=False, **_PIPELINE)
 
 
 def helper(function: Callable[..., Any]) -> Any:
-    """`inner` for a loop that only other loops call. With no way in from Python, it compiles sooner."""
-    return jit(function, _nrt=False, no_cpython_wrapper=True)
+    """Compile a function that allocates nothing, and that only other compiled functions call."""
+    return jit(function, _nrt=False, no_cpython_wrapper=True, **_PIPELINE)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A short `helper`. A call would copy every array's description, which can cost more than the work."""
-    return jit(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    """Compile a short `helper` into its callers. A call would copy every array's descriptor, which can be slow."""
+    return jit(function, _nrt=False, no_cpython_wrapper=True, forceinline=True, **_PIPELINE)

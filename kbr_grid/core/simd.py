@@ -162,7 +162,7 @@ _unary(sqrt, lambda builder, a: _call(builder, "sqrt", a))
 
 
 def _pointer(context: Any, builder: Any, kind: Any, array: Any, row: Any, step: int, width: int) -> Any:
-    data = context.make_array(kind)(context, builder, array).data
+    data = context.data_model_manager[kind].get(builder, array, "data")
     pointer = builder.gep(data, [builder.mul(row, row.type(step))], inbounds=True)
     return builder.bitcast(pointer, context.get_value_type(Lanes(kind.dtype, width)).as_pointer())
 
