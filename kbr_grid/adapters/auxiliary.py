@@ -79,7 +79,7 @@ def _items(covariates: object) -> list[Any]:
 
 def listed_covariates(covariates: object, obj: Labelled) -> list[Covariate]:
     """The argument as a list with no repeats. Names are those of the variables of `obj`."""
-    held = Labels(obj).variables
+    held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     listed: list[Covariate] = []
     for given in _items(covariates):
         name = _own_name(given, obj)

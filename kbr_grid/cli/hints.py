@@ -1,4 +1,4 @@
-"""The summary's pointers to --mask and --along, where a result would likely be better with them."""
+"""Suggest --mask and --along in the summary, where a result would probably be better with them."""
 
 from __future__ import annotations
 
@@ -17,23 +17,24 @@ from kbr_grid.io.series.steps import START_ATTRIBUTE, is_dates
 
 
 def is_observed(options: Namespace) -> bool:
-    """Whether the mask is the cells that hold a sample in any slice."""
+    """Tell whether the mask is the cells that hold a sample in any slice."""
     return options.mask == "observed" and not options.mask_file
 
 
-def slices_of(field: xr.DataArray, horizontal: tuple[Hashable, ...]) -> int:
+def count_slices(field: xr.DataArray, horizontal: tuple[Hashable, ...]) -> int:
     return math.prod(size for dim, size in field.sizes.items() if dim not in horizontal)
 
 
-def only_observed_is_given(options: Namespace) -> bool:
-    """Whether one slice would come back as it went in, since its own samples are all that the mask lets be filled."""
+def keeps_samples(options: Namespace) -> bool:
+    """Tell whether --mask observed would leave a lone slice unchanged, since no option alters its samples."""
     return options.command == "fill" and not (options.denoise or options.noise or options.frac or options.robust)
 
 
 def never_seen(opened: xr.Dataset, ds: xr.Dataset, grids: Grids, options: Namespace) -> dict[Hashable, xr.Variable]:
-    """For each variable that may have any, the cells that are empty in every slice. `ds` is `opened` in chunks.
+    """Find the cells that are empty in every slice, for each variable that may have such cells.
 
-    They are lazy, and share the reading with the result. A first slice without gaps shows that there are none.
+    `ds` is `opened` in chunks. The answer is lazy, so it shares its reading with the result. A variable whose first
+    slice has no gaps is left out.
     """
     never: dict[Hashable, xr.Variable] = {}
     for name, horizontal in () if options.mask or options.mask_file else grids.items():
@@ -63,29 +64,29 @@ def say_mask(
     never: Mapping[Hashable, xr.Variable],
     options: Namespace,
 ) -> None:
-    """Where some cells never have a value they may be land, and have just been filled with sea."""
-    if is_observed(options) and only_observed_is_given(options):
-        if single := [name for name in grids if slices_of(ds[name], grids[name]) == 1]:
+    """Suggest a mask if some cells never have a sample: they may be land that was just filled with sea values."""
+    if is_observed(options) and keeps_samples(options):
+        if single := [name for name in grids if count_slices(ds[name], grids[name]) == 1]:
             say_if_new(
                 "mask",
-                f"  {single[0]}: it has one slice, so --mask observed is its own samples, and leaves every gap empty. "
-                "Give all the files of the series at once, or name a mask.",
+                f'  hint: "{single[0]}" has only one slice, so --mask observed leaves every gap empty. '
+                "Give all the files of the series at once, or name a mask variable.",
             )
         return
     name = next((name for name in _filled(reports) if name in never and never[name].any()), None)
     if name is None:
         return
-    if slices_of(ds[name], grids[name]) == 1:
+    if count_slices(ds[name], grids[name]) == 1:
         hint = (
-            "every gap counted, land too if there is any. Spare it with --mask NAME; with several slices or files, "
-            '--mask observed (mask="observed" in Python) spares the cells that are empty in all.'
+            f'every gap in "{name}" was filled, including any land. To leave land empty, pass --mask NAME, or give '
+            "several slices or files with --mask observed."
         )
     else:
         hint = (
-            f"{int(never[name].sum()):,} cells are empty in every slice of the input. If they are land or lie outside "
-            'the field, leave them empty with --mask observed (mask="observed" in Python) or --mask NAME.'
+            f'{int(never[name].sum()):,} cells are empty in every slice of "{name}", and were filled too. If they are '
+            "land or lie outside the field, leave them empty with --mask observed or --mask NAME."
         )
-    say_if_new("mask", f"  {name}: {hint}")
+    say_if_new("mask", f"  hint: {hint}")
 
 
 def say_along_for_stations(reports: Mapping[Hashable, xr.Dataset], options: Namespace) -> None:
@@ -97,7 +98,7 @@ def say_along_for_stations(reports: Mapping[Hashable, xr.Dataset], options: Name
                 flag = as_flag(Argument("along", str(dim)))
                 method = " It needs --method auto." if uses_paper(options) else ""
                 say_if_new(
-                    "along", f"  Some stations are missing at some times. With {flag} their other times help.{method}"
+                    "along", f"  hint: some stations lack some times. With {flag} their other times fill in.{method}"
                 )
                 return
 
@@ -121,7 +122,7 @@ def say_along(
             method = " It needs --method auto." if uses_paper(options) else ""
             say_if_new(
                 "along",
-                f"  Each step was filled from its own samples. With {flag} the other steps help, which is "
-                f"usually better under clouds.{method}",
+                f"  hint: each step was filled from its own samples only. With {flag} the other steps are used too, "
+                f"which is usually more accurate under clouds.{method}",
             )
             return

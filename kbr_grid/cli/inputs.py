@@ -12,7 +12,7 @@ import xarray as xr
 
 from kbr_grid.adapters.arguments import checked_degradation, checked_settings
 from kbr_grid.cf.grid.layout import Layout, find_layout
-from kbr_grid.cf.labels.axes import quoted
+from kbr_grid.cf.labels.axes import Labels, quoted
 from kbr_grid.cf.values.variables import is_quantity, quantities
 from kbr_grid.io.formats import sniff
 from kbr_grid.io.read.opening import open_dataset
@@ -110,8 +110,8 @@ def open_input(path: Path | str, options: Namespace) -> xr.Dataset:
     return ds
 
 
-def layout_of(lazy: xr.Dataset, name: Hashable, options: Namespace) -> Layout:
-    return find_layout(lazy, name, **given(options, ("dims", "periodic", "geometry")))
+def layout_of(lazy: xr.Dataset, name: Hashable, options: Namespace, labels: Labels | None = None) -> Layout:
+    return find_layout(lazy, name, labels=labels, **given(options, ("dims", "periodic", "geometry")))
 
 
 def grids_of(ds: xr.Dataset, options: Namespace) -> Grids:
@@ -119,7 +119,8 @@ def grids_of(ds: xr.Dataset, options: Namespace) -> Grids:
     # As one lazy chunk, so that 2-D positions are not read just to learn their dims.
     lazy = ds.chunk()
     names = quantities(lazy, options.variables, dims=options.dims, besides=named_variables(options))
-    return {name: layout_of(lazy, name, options).dims for name in names}
+    labels = Labels(lazy)
+    return {name: layout_of(lazy, name, options, labels).dims for name in names}
 
 
 def chunk_sizes(ds: xr.Dataset, grids: Grids) -> dict[Hashable, int]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import xarray as xr
 
 from kbr_grid.cli import summary
-from kbr_grid.cli.inputs import Grids
+from kbr_grid.cli.inputs import Grids, uses_paper
 from kbr_grid.cli.messages import progress_bar, say, say_if_new, tell
 from kbr_grid.io.changes import Stamp, check_unchanged
 from kbr_grid.io.limits import size_in_words, stored_bytes
@@ -70,7 +70,7 @@ def _fitting_groups(others: OtherGroups, ds: xr.Dataset, result: xr.Dataset) -> 
 def warn_of_left_out(paths: Sequence[str], source: Path | str) -> None:
     """Name the groups, and the variables in groups, that a result lacks."""
     if paths:
-        tell(f"warning: the result lacks these parts of {source}: {listed(paths)}. Rebuild a group with --group NAME.")
+        tell(f"warning: the result lacks these parts of {source}: {listed(paths)}. To use a group, pass --group NAME.")
 
 
 @dataclass
@@ -125,10 +125,10 @@ class Publication:
         seconds = time.perf_counter() - self.started
         say(f"{self.source} -> {self.output.path} ({size_in_words(stored_bytes(self.output.path))}, {seconds:.1f} s)")
         for name, report in computed.items():
-            shape = " x ".join(
-                f"{size:,}" for dim, size in result.variables[name].sizes.items() if dim not in report.dims
-            )
-            say(summary.report_line(name, report, None if self.options.command == "fill" else shape))
+            sizes = result.variables[name].sizes
+            shape = " x ".join(f"{sizes[dim]:,}" for dim in sizes if dim not in (*report.dims, "realization"))
+            is_same_grid = self.options.command == "fill"
+            say(summary.report_line(name, report, None if is_same_grid else shape, uses_paper(self.options)))
         return computed, {name: variable.copy(data=next(values)) for name, variable in also.items()}
 
     def publish_with_groups(
@@ -143,6 +143,6 @@ class Publication:
                 others = OtherGroups(left_out=[*others.left_out, *others.copies])
             published = self.publish(result, reports, also, others.copies)
         if others.copies:
-            say_if_new("groups", f"  groups copied as they are: {listed(list(others.copies))}")
+            say_if_new("groups", f"  groups copied unchanged: {listed(list(others.copies))}")
         warn_of_left_out(others.left_out, self.source)
         return published

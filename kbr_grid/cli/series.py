@@ -251,7 +251,7 @@ def _check_has_company(fitting: Fitting, others: list[Fitting], options: Namespa
         np.prod([size for dim, size in first.headers[name].sizes.items() if dim not in horizontal]) * first.steps
         for name, horizontal in first.grids.items()
     ]
-    if len(fitting.files) == 1 and max(slices) == 1 and hints.only_observed_is_given(options):
+    if len(fitting.files) == 1 and max(slices) == 1 and hints.keeps_samples(options):
         other = next((one for one in others if one is not fitting), None)
         why = f' Unlike "{other.files[0].source.path}", it has {other.first.misfit(first)}.' if other else ""
         raise InputError(

@@ -96,8 +96,8 @@ def test_the_summary_and_the_hint(run):
     gaps = cloudy().sst.isnull()
     _, said, errors = run("fill in.nc -o out.nc")
     assert errors == ""
-    assert f"sst: {int(gaps.sum())} cells filled from {int((~gaps).sum()):,} samples in 3 slices; θ " in said
-    assert "held-out error" in said
+    assert f"sst: {int(gaps.sum())} cells filled from {int((~gaps).sum()):,} samples in 3 slices; held-out" in said
+    assert "θ" not in said
     assert f"{int(gaps.all('time').sum())} cells are empty in every slice" in said
     assert "--mask observed" in said
     assert "observed" not in run("fill in.nc -o masked.nc --mask sea")[1]
@@ -195,14 +195,29 @@ def test_the_summary_states_what_was_taken_and_which_method(run):
     for words in ('axes: latitude is "lat"', "geometry: the sphere", 'time: "time" (3 steps', 'values: "sst" in K'):
         assert words in said
     assert "method: auto, local kriging" in said
-    assert "method: paper, the paper's" in run("fill in.nc -o paper.nc --theta 4000")[1]
+    assert "θ" not in said
+    said = run("fill in.nc -o paper.nc --theta 4000")[1]
+    assert ("method: paper, kinetic-based" in said, "θ 4,000 km2" in said) == (True, True)
+
+
+def test_units_of_one_are_not_printed(run):
+    ds = cloudy().rename(lat="y", lon="x")
+    ds.y.attrs = ds.x.attrs = {"units": "1"}
+    ds.to_netcdf("plain.nc")
+    said = run("fill plain.nc -o out.nc --theta 1")[1]
+    assert ("from 0 to 14.5)" in said, "distances in the coordinates' own units" in said) == (True, True)
+
+
+def test_an_input_with_no_steps_is_called_so(run):
+    cloudy().isel(time=slice(0)).to_netcdf("none.nc")
+    assert "sst: nothing was filled, because the input has no steps" in run("fill none.nc -o out.nc")[1]
 
 
 def test_the_summary_has_the_gain_from_other_steps_and_the_outliers():
     entries = {"filled": [5, 9], "samples": [4, 0], "held_out_rmse": [1, 1], "held_out_rmse_alone": [2, np.nan]}
     report = xr.Dataset({key: ("time", values) for key, values in (entries | {"outliers": [3, np.nan]}).items()})
     line = report_line("t", report, None)
-    assert "(RMSE) 1; without the other steps 2; 3 outliers; 1 of 2 slices had no sample and come from" in line
+    assert "(RMSE) 1; without the other steps 2; 3 outliers; slices with no sample, filled from the other" in line
     assert "outlier" not in report_line("t", report.assign(outliers=report.outliers * np.nan), None)
 
 
@@ -225,7 +240,7 @@ def test_other_groups_are_copied_or_named(run):
     cloudy().to_netcdf("in.nc", group="night", mode="a")
     xr.Dataset({"gain": ("channel", [1.5, 2.5])}, attrs={"maker": "us"}).to_netcdf("in.nc", group="sensor", mode="a")
     _, said, errors = run("fill in.nc -o out.nc --theta 4000")
-    assert ("groups copied as they are: /night, /sensor" in said, errors) == (True, "")
+    assert ("groups copied unchanged: /night, /sensor" in said, errors) == (True, "")
     for group in ("night", "sensor"):
         xr.testing.assert_identical(xr.load_dataset("out.nc", group=group), xr.load_dataset("in.nc", group=group))
     assert "/night" in run("regrid in.nc -o coarse.nc --resolution 2 --theta 4000")[2]

@@ -95,17 +95,18 @@ def find_layout(
     periodic: Periodic = None,
     geometry: str | None = None,
     unrotated: bool = False,
+    labels: Labels | None = None,
 ) -> Layout:
     """The layout of a DataArray, of one variable of a Dataset, or of a Dataset's main grid.
 
     With `unrotated`, a rotated-pole grid is described by its 2-D true latitude and longitude, if it has them.
     Raises `NoGridError`, a ValueError, if the horizontal dims cannot be told. Without `geometry`, a label that is
-    not understood gets a warning.
+    not understood gets a warning. A loop over many variables passes `labels`, which take a scan of all variables.
     """
     if geometry not in (None, "plane", "sphere"):
         choice = Argument("geometry", choices=("plane", "sphere"))
         raise InputError(choice, f' must be "plane", "sphere" or None (found from the file); got {geometry!r}.')
-    labels = Labels(obj)
+    labels = labels or Labels(obj)
     field: xr.Variable | None
     if isinstance(obj, xr.DataArray) or variable is not None:
         name = obj.name if isinstance(obj, xr.DataArray) else variable

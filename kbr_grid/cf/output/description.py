@@ -30,7 +30,8 @@ def _positions(labels: Labels, layout: Layout, axis: int) -> str:
         facts.append(f'placed by "{name}"' + (f" in {units}" if units else ""))
     else:
         line = (layout.grid.y, layout.grid.x)[axis]
-        shown_units = "°" if layout.grid.space.sphere else f" {layout.length_units}".rstrip()
+        length_units = "" if layout.length_units in ("", "1") else f" {layout.length_units}"
+        shown_units = "°" if layout.grid.space.sphere else length_units
         facts.append(("" if name == dim else f'"{name}" ') + f"from {line[0]:.7g} to {line[-1]:.7g}{shown_units}")
     return f'"{dim}" ({", ".join(facts)})'
 
@@ -49,7 +50,7 @@ def _geometry(layout: Layout) -> str:
     words = f"the plane of the projection {system.label}" if system and projected else "a plane"
     if wraps := [dim for dim, period in zip(layout.dims, layout.grid.space.period, strict=True) if period]:
         words += f", periodic in {quoted(wraps)}"
-    units = layout.length_units or "the numbers of the coordinates, as they stand"
+    units = "the coordinates' own units" if layout.length_units in ("", "1") else layout.length_units
     return f"{words}; distances in {units}{' of scan angle' if projected and angle_in(units) else ''}"
 
 
@@ -114,9 +115,10 @@ def describe(
     *,
     along: Hashable | None = None,
     circular: float | None = None,
+    labels: Labels | None = None,
 ) -> dict[str, str]:
     """One line each on the "axes", "geometry", "time" and "values" of a Dataset's variable, or of a DataArray."""
-    labels = Labels(obj)
+    labels = labels or Labels(obj)
     field = obj.variable if isinstance(obj, xr.DataArray) else obj.variables[name]
     return {
         "axes": _axes(labels, layout),
