@@ -22,7 +22,8 @@ def is_pint(data: object) -> bool:
 
 def _held(variable: xr.Variable) -> Any:
     """The variable's Quantity, or None. Its public `data` would read all of a variable that is still on disk."""
-    return variable._data if is_pint(variable._data) else None
+    data = variable._data if hasattr(variable, "_data") else variable.data
+    return data if is_pint(data) else None
 
 
 def _spelled(quantity: Any) -> str:
