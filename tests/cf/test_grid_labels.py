@@ -1,7 +1,5 @@
 """A grid's labels are understood, or a warning says what was assumed and how to settle it."""
 
-import sys
-
 import numpy as np
 import pyproj
 import pytest
@@ -134,19 +132,23 @@ def test_the_sphere_unprojects_lengths_and_takes_possible_degrees_at_their_word(
     assert_close(on_sphere(lines(names=("lat", "lon"))).grid.x, np.arange(6), 0)
 
 
-def test_scan_angles_that_cannot_be_placed_are_refused(monkeypatch):
+def test_scan_angles_that_cannot_be_placed_are_refused():
     with pytest.raises(InputError, match="have scan angles"):
         find_layout(scene().drop_vars("crs"), geometry="sphere")
-    monkeypatch.setitem(sys.modules, "pyproj", None)
-    with pytest.raises(InputError, match="pip install pyproj"):
-        find_layout(scene(), geometry="sphere")
 
 
-def test_without_pyproj_the_text_of_a_system_still_tells(monkeypatch):
-    fields = [lines().assign_coords(crs=mapping(code, ["crs_wkt"])) for code in (4326, 32633)]
-    monkeypatch.setitem(sys.modules, "pyproj", None)
-    monkeypatch.setattr(grid_mapping, "_parsed", grid_mapping._parsed.__wrapped__)
-    assert [find_layout(field).kind for field in fields] == ["geographic", "plane"]
+@pytest.mark.parametrize(
+    "definition, kind",
+    [
+        *((text, "geographic") for text in ("WGS84", "WGS 84", "+init=epsg:4326", "+proj=latlong", "EPSG:4326+5773")),
+        ("EPSG:32633", "projected"),
+        ("+proj=ob_tran +o_proj=longlat +o_lat_p=39.25 +lon_0=18 +R=6371229", "rotated"),
+        ("+proj=ob_tran +o_proj=longlat +o_lat_p=39.25 +lon_0=18 +ellps=WGS84 +towgs84=0,0,0", "rotated"),
+        ("my own", "unknown"),
+    ],
+)
+def test_the_kind_of_a_system_in_any_notation(definition, kind):
+    assert grid_mapping.system_of({}, None, (), (), {"crs": definition}).kind == kind
 
 
 def in_radians(attrs=None):

@@ -124,6 +124,7 @@ NAMES = [
     "t21grid",
     "t63grid",
     "tl95grid",
+    "tc10grid",
     "t106grid",
     "zonal_10",
     "lon=-3.5_lat=40",

@@ -1,7 +1,5 @@
 """Curvilinear, projected and rotated grids, on either side."""
 
-import sys
-
 import numpy as np
 import pyproj
 import pytest
@@ -175,7 +173,7 @@ def test_metres_meet_kilometres(make):
     np.testing.assert_allclose(regrid(source, make.plane([1, 1.5], [3, 3.5], units="km")), [[5000, 5500], [6000, 6500]])
 
 
-def test_grids_that_cannot_meet_are_refused(make, monkeypatch):
+def test_grids_that_cannot_meet_are_refused(make):
     globe, metres = make.globe(range(10), range(10)), make.plane(range(10), range(10), units="m")
     for pair in ((globe, metres), (metres, globe)):
         with pytest.raises(ValueError, match="neither 2-D latitude and longitude nor a grid mapping"):
@@ -184,10 +182,6 @@ def test_grids_that_cannot_meet_are_refused(make, monkeypatch):
         regrid(globe, xr.DataArray(np.zeros((4, 4)), dims=("y", "x")))
     plain = make.plane(range(3), range(3))
     np.testing.assert_allclose(regrid(globe, plain, geometry="sphere"), globe[:3, :3])
-    polar = mapped(make, POLAR, np.arange(3.0), sheets=False)
-    monkeypatch.setitem(sys.modules, "pyproj", None)
-    with pytest.raises(ValueError, match="pip install pyproj"):
-        regrid(globe, polar)
 
 
 def test_a_real_projected_file_agrees_with_its_grid_mapping(shared):

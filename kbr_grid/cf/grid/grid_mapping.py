@@ -5,7 +5,6 @@ The system may be a CF grid mapping (CF, section 5.6), or a code or text that a 
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -22,12 +21,6 @@ SystemKind = Literal["geographic", "rotated", "projected", "unknown"]
 _DEFINITIONS = ("crs_wkt", "spatial_ref", "esri_pe_string", "proj4", "proj4text", "proj4_params", "epsg_code")
 _DEFINITIONS_ON_A_FIELD = ("crs", "pyproj_srs", "crs_wkt", "esri_pe_string", "proj4", "proj4string")
 _KINDS: dict[str, SystemKind] = {"latitude_longitude": "geographic", "rotated_latitude_longitude": "rotated"}
-_WELL_KNOWN: dict[SystemKind, str] = {
-    "rotated": r".*(?:ob_tran|pole rotation)",
-    "geographic": r"\s*geog(?:cs|crs)\[|.*proj=(?:lon|lat)|(?:\+init=)?(?:epsg:(?:4326|4269|4258)|ogc:crs84|wgs ?84)$",
-    "projected": r"\s*proj(?:cs|crs)\[|.*\+proj=",
-}
-"""How to tell the kind from the text alone, where pyproj is not installed or does not know."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,29 +43,20 @@ class ReferenceSystem:
         return self.attrs.get("grid_mapping_name") == "geostationary"
 
 
-def _kind_by_text(definition: str) -> SystemKind:
-    kinds = (kind for kind, pattern in _WELL_KNOWN.items() if re.match(pattern, definition.lower(), re.DOTALL))
-    return next(kinds, "unknown")
-
-
 @lru_cache(maxsize=64)
 def _parsed(definition: str) -> tuple[SystemKind, str]:
-    """The kind and the length units of a system given as WKT, a PROJ string or an authority's code."""
-    kind = _kind_by_text(definition)
-    if kind in ("geographic", "rotated"):
-        return kind, ""
-    try:
-        import pyproj
-    except ImportError:
-        return kind, ""
+    """Return the kind and the length units of a system given as WKT, a PROJ string or an authority's code."""
+    import pyproj
+
     try:
         crs = pyproj.CRS.from_user_input(definition.removeprefix("+init="))
     except pyproj.exceptions.CRSError:
-        return kind, ""
+        return "unknown", ""
     if crs.is_geographic:
-        return "geographic", ""
+        horizontal = (crs.sub_crs_list or [crs.source_crs if crs.is_bound else crs])[0]
+        return "rotated" if horizontal.is_derived else "geographic", ""
     if not (crs.is_projected and crs.axis_info):
-        return kind, ""
+        return "unknown", ""
     axis = crs.axis_info[0]
     return "projected", axis.unit_name if metres_in(axis.unit_name) else f"{axis.unit_conversion_factor!r} m"
 

@@ -8,8 +8,6 @@ from kbr_grid.cf.grid.grid_mapping import ReferenceSystem
 from kbr_grid.cf.labels.units import angle_in, metres_in
 from kbr_grid.core.errors import InputError
 
-_REMEDY = "add 2-D latitude and longitude as coordinates."
-
 
 def _metres_per_unit(system: ReferenceSystem, units: str) -> float | None:
     """The length in the projection of one unit of x and y, or None if they state none."""
@@ -29,11 +27,9 @@ class Projection:
     """For coordinates in these `units` on a plane, or with None in rotated degrees. Messages call the grid `label`."""
 
     def __init__(self, system: ReferenceSystem, units: str | None, label: str) -> None:
+        import pyproj
+
         subject = f"The grid mapping {system.label} of {label}"
-        try:
-            import pyproj
-        except ImportError:
-            raise InputError(f'{subject} needs the "proj" extra: pip install pyproj. Or {_REMEDY}') from None
         try:
             metres = None if units is None else _metres_per_unit(system, units)
             attrs = dict(system.attrs)
@@ -46,7 +42,8 @@ class Projection:
             if units not in (None, "", "1") and not metres and self.crs.is_projected:
                 raise ValueError(f'the coordinates are in "{units}", which is no known length')
         except (pyproj.exceptions.ProjError, KeyError, TypeError, ValueError) as error:
-            raise InputError(f"{subject} cannot be used ({error}). Correct it, or {_REMEDY}") from None
+            remedy = "Correct it, or add 2-D latitude and longitude as coordinates."
+            raise InputError(f"{subject} cannot be used ({error}). {remedy}") from None
         self.scale = metres / self.crs.axis_info[0].unit_conversion_factor if metres else 1.0
         """What turns the coordinates into the units of `crs`."""
 

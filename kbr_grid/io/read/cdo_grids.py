@@ -9,17 +9,26 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from kbr_grid.cf.grid.grid_mapping import ReferenceSystem
+from kbr_grid.cf.grid.projections import Projection
 from kbr_grid.cf.grid.targets import LATITUDE, LONGITUDE, check_size
 from kbr_grid.core.errors import InputError
 
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
-_KEY = re.compile(r"^[ \t]*(\w+)[ \t]*=", re.MULTILINE)
+_TOKEN = re.compile(r"""\"(?P<quoted>[^"]*)"|'(?P<single>[^'\n]*)'|[#!].*|(?P<key>\w+)[ \t]*=|(?P<word>[^\s,"#!]+)""")
+"""A description is a namelist: keys, and values that spaces or commas separate, in any number of lines."""
+_SYNONYMS = {"nlon": "xsize", "nlat": "ysize"}
+_REGULAR_TYPES = ("lonlat", "gaussian", "projection")
+_FIRST_POINT = ("longitudeOfFirstGridPointInDegrees", "latitudeOfFirstGridPointInDegrees")
 _HEAD = 65536  # bytes in which a description names its type
 _LARGEST_DESCRIPTION = 200_000_000  # bytes
 _MOST_GAUSSIAN_ROWS = 32000
 _LAYOUT_KEYS = re.compile(
-    r"grid(type|size)|datatype|scanningMode|numLPE|np|nvertex|uuid|[xy](size|first|inc|vals|bounds|\w*name|units)"
+    r"grid(type|size)|datatype|scanningMode|uvRelativeToGrid|numLPE|np|nvertex|uuid"
+    r"|[xy](size|first|last|inc|vals|bounds|\w*name|units)"
 )
+_PLACING_KEYS = re.compile(r"pole|rotat|proj|grid_mapping_name|origin")
+"""Keys that would move the grid, and so must not be ignored."""
 _DECIMALS = 12  # so that 0.1 × 3 can be selected as 0.3
 
 
@@ -66,7 +75,9 @@ def _steps_in(span: float, step: float) -> float:
 def _spectral_grid(truncation: int, points_a_wave: int, name: str) -> xr.Dataset:
     """The Gaussian grid of a spectral truncation: linear, quadratic or cubic for 2, 3 or 4 points a wave."""
     rows = math.ceil((points_a_wave * truncation + 1) / 2)
-    rows, columns = _checked(rows + rows % 2, 2 * (rows + rows % 2), name)
+    rows += rows % 2
+    # A cubic grid has the columns of an octahedral grid's longest row.
+    rows, columns = _checked(rows, 2 * rows + (16 if points_a_wave == 4 else 0), name)
     lat, edges = _gaussian(rows)
     return _with_bounds(_geographic(lat, _even(0, 360 / columns, columns)), "lat", np.stack([edges[:-1], edges[1:]], 1))
 
@@ -92,6 +103,11 @@ def named_grid(name: str) -> xr.Dataset | None:
         return _geographic(_gaussian(rows)[0], _even(0, 360 / columns, columns))
     if match := re.fullmatch(r"t([lc]?)(\d+)grid", word):
         return _spectral_grid(int(match[2]), {"l": 2, "": 3, "c": 4}[match[1]], name)
+    if re.fullmatch(r"hp[zr]?\d+(_\w+)?", word):
+        raise InputError(
+            f'"{name}" is a HEALPix grid, which kbr-grid does not build. As the target, use a file that holds the '
+            "latitude and longitude of each of its cells."
+        )
     if match := re.fullmatch(rf"lon=({_NUMBER})[_/x]lat=({_NUMBER})", word):
         return _geographic(np.array([float(match[2])]), np.array([float(match[1])]))
     return None
@@ -109,16 +125,23 @@ class _Description:
         self.path = path
         if path.stat().st_size > _LARGEST_DESCRIPTION:
             raise self.error("is too large for the description of a regular grid")
-        content = re.sub(r"(?m)#[^\"\n]*$", "", path.read_text(encoding="utf-8", errors="replace"))
-        parts = _KEY.split(content)[1:]
-        grids: list[dict[str, str]] = [{}]
-        for key, value in zip(parts[::2], parts[1::2], strict=True):
-            if key == "gridtype" and "gridtype" in grids[-1]:
-                grids.append({})
-            grids[-1][key] = value.strip().strip('"')
+        grids: list[dict[str, list[str]]] = [{}]
+        values: list[str] = []
+        for token in _TOKEN.finditer(path.read_text(encoding="utf-8", errors="replace")):
+            if token.lastgroup == "key":
+                key = _SYNONYMS.get(token["key"], token["key"])
+                if key == "gridtype" and key in grids[-1]:
+                    grids.append({})
+                values = grids[-1][key] = []
+            elif token.lastgroup is not None:
+                values.append(token[token.lastgroup])
+        entries = [{key: " ".join(values) for key, values in grid.items()} for grid in grids]
+        for grid in entries:
+            if grid.get("gridtype") == "latlon":
+                grid["gridtype"] = "lonlat"
         # `cdo griddes` lists a projected grid twice: by its latitudes and longitudes, and then by its own axes.
-        regular = [grid for grid in grids if grid.get("gridtype") in ("lonlat", "gaussian", "projection")]
-        self.entries = (regular or grids)[0]
+        regular = [grid for grid in entries if grid.get("gridtype") in _REGULAR_TYPES]
+        self.entries = (regular or entries)[0]
 
     def error(self, fault: str) -> InputError:
         return InputError(f'"{self.path}" {fault}. Correct it, or use a NetCDF file on that grid as the target.')
@@ -141,12 +164,15 @@ class _Description:
         if is_gaussian and axis == "y":
             lat = _gaussian(size)[0]
             return lat[::-1] if "yfirst" in self.entries and self.numbers("yfirst", 1)[0] < 0 else lat
+        if f"{axis}last" in self.entries and f"{axis}inc" not in self.entries:
+            first, last = (self.numbers(f"{axis}{end}", 1)[0] for end in ("first", "last"))
+            return _even(first, (last - first) / max(size - 1, 1), size)
         if is_gaussian and "xinc" not in self.entries:
             return _even(self.numbers("xfirst", 1)[0] if "xfirst" in self.entries else 0, 360 / size, size)
         return _even(self.numbers(f"{axis}first", 1)[0], self.numbers(f"{axis}inc", 1)[0] if size > 1 else 0, size)
 
     def mapping(self) -> dict[str, object]:
-        """The attributes of the grid mapping."""
+        """Return the attributes of the grid mapping, which are none for plain latitude and longitude."""
         attrs: dict[str, object] = {}
         for key, value in self.entries.items():
             if key != "grid_mapping" and not _LAYOUT_KEYS.fullmatch(key):
@@ -155,7 +181,29 @@ class _Description:
                 attrs[key] = np.array(words, dtype=np.float64).squeeze()[()] if is_numeric else value
         if "proj_params" in attrs:
             attrs["proj4_params"] = attrs.pop("proj_params")
+        if "xnpole" in attrs or "ynpole" in attrs:
+            if attrs.get("angle", 0) != 0:
+                raise self.error("turns its rotated grid about the pole by an angle, which is not read")
+            return {
+                "grid_mapping_name": "rotated_latitude_longitude",
+                "grid_north_pole_longitude": self.numbers("xnpole", 1)[0],
+                "grid_north_pole_latitude": self.numbers("ynpole", 1)[0],
+            }
+        if self.entries["gridtype"] != "projection":
+            is_plain = attrs.get("grid_mapping_name") == "latitude_longitude"
+            if doubtful := [key for key in attrs if _PLACING_KEYS.search(key.lower()) and not is_plain]:
+                raise self.error(f"has {doubtful[0]}, which is read only with gridtype = projection")
+            return {}
+        if any(key in attrs for key in _FIRST_POINT) and not {"false_easting", "false_northing"} & set(attrs):
+            attrs |= self._false_origin(attrs)
         return attrs
+
+    def _false_origin(self, attrs: dict[str, object]) -> dict[str, object]:
+        """Return the false easting and northing that put x = y = 0 at GRIB's first grid point, as CDO does."""
+        lon, lat = (self.numbers(key, 1) for key in _FIRST_POINT)
+        system = ReferenceSystem(f'in "{self.path}"', "projected", attrs)
+        y, x = Projection(system, self.entries.get("xunits", "m"), "the target").from_earth(lat, lon)
+        return {"false_easting": -float(x[0]), "false_northing": -float(y[0])}
 
 
 def described_grid(path: Path) -> xr.Dataset:
@@ -163,18 +211,20 @@ def described_grid(path: Path) -> xr.Dataset:
     description = _Description(path)
     entries = description.entries
     kind = entries.get("gridtype")
-    if kind not in ("lonlat", "gaussian", "projection"):
+    if "healpix" in (kind, entries.get("grid_mapping_name")):
+        raise description.error("describes a HEALPix grid, whose cell numbers are not decoded")
+    if kind not in _REGULAR_TYPES:
         raise description.error(
             f"describes a grid of the type {kind}, and only lonlat, gaussian and projection are read"
         )
     sizes = _checked(description.numbers("ysize", 1)[0], description.numbers("xsize", 1)[0], str(path))
-    mapping = description.mapping() if kind == "projection" else {}
+    mapping = description.mapping()
     is_rotated = mapping.get("grid_mapping_name") == "rotated_latitude_longitude"
     grid = xr.Dataset()
     for axis, size, word, geographic in zip("yx", sizes, ("latitude", "longitude"), (LATITUDE, LONGITUDE), strict=True):
         name = word[:3]
         attrs = dict(geographic)
-        if kind == "projection":
+        if kind == "projection" or is_rotated:
             name = f"r{name}" if is_rotated else axis
             standard_name = f"grid_{word}" if is_rotated else f"projection_{axis}_coordinate"
             attrs = {"standard_name": standard_name, "units": "degrees" if is_rotated else "m", "axis": axis.upper()}
