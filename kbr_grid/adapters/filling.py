@@ -17,6 +17,7 @@ from kbr_grid.adapters.options import Options
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.output import provenance
 from kbr_grid.cf.output.provenance import Gridded
+from kbr_grid.cf.values.coasts import watch_coasts
 from kbr_grid.cf.values.fields import Field
 from kbr_grid.cf.values.flags import holds_classes
 from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
@@ -94,7 +95,7 @@ def fill_fields(
         if options.record and not had_theta:
             _check_theta_name(obj, name)
 
-        field, circle = on_circle(whole, circular[name])
+        field, circle = on_circle(whole if settings.max_distance else watch_coasts(whole), circular[name])
         field = degraded(field, options.degradation, options.along)
         result = solve_with_bar(field_problem(obj, field, options, circle), options)
         result = result.map(partial(restore_layer, field, options))

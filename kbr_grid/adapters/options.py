@@ -47,6 +47,7 @@ class Options:
     covariates: Covariates = None
     sample_error: SampleError = None
     circular: Circular = None
+    coverage: bool = False
     record: bool = True
     progress: bool | None = None
 
@@ -68,6 +69,7 @@ class Options:
             settings=settings,
             degradation=degradation,
             circular=check.checked_circular(arguments.get("circular")),
+            coverage=check.checked_switch("coverage", arguments.get("coverage", False)),
             record=check.checked_switch("record", arguments.get("record", True)),
             progress=None if progress is None else check.checked_switch("progress", progress),
             **some("variables", "mask", "dims", "periodic", "geometry", "along", "covariates", "sample_error"),
@@ -88,6 +90,7 @@ class Options:
             periodic=self.periodic,
             geometry=self.geometry,
             besides=named_variables(obj, self.covariates, self.sample_error),
+            along=self.along,
         )
 
     def circular_of(self, fields: Sequence[Field]) -> dict[Hashable | None, float | None]:

@@ -64,6 +64,7 @@ def regrid(
     robust: bool = False,
     barrier: bool = False,
     circular: Circular = None,
+    coverage: bool = False,
     record: bool = True,
     progress: bool | None = None,
 ) -> Gridded:
@@ -108,6 +109,9 @@ def regrid(
     standard_error : bool, default False
         Dataset only: add ``<name>_standard_error``, that of the filled source, regridded. It does not include the
         error of interpolating between the source's cells.
+    coverage : bool, default False
+        Dataset and "conservative" only: add ``<name>_coverage``, the share of each target cell that lies on the
+        source, inside the mask. The sum of result × coverage × cell area is the source's total.
     dims, periodic, geometry, circular, record, progress
         As for `fill`. Angles are regridded as unit vectors.
 

@@ -120,6 +120,7 @@ class Regridder:
         robust: bool = False,
         barrier: bool = False,
         circular: Circular = None,
+        coverage: bool = False,
         record: bool = True,
         progress: bool | None = None,
     ) -> Gridded:
@@ -144,19 +145,25 @@ class Regridder:
         where the source ends within the cell. It has the mask's other dims, and a dim "variable" if "observed" gave
         each variable a mask of its own.
         """
-        from kbr_grid.regridding.coverage import coverage_of
+        from kbr_grid.regridding.weights.coverage import coverage_of
 
         return coverage_of(self._fixed)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = True) -> None:
-        """Write the weights as NetCDF in ESMF's layout (S, row, col), which xESMF reads, with the two grids."""
+        """Write the weights as NetCDF in ESMF's layout (S, row, col), with the two grids and checksums.
+
+        ``ncks --map`` and xESMF read the file. Give xESMF ``unmapped_to_nan=True``, or empty cells become 0.
+        """
         from kbr_grid.regridding.weights import files
 
         files.save(self._fixed, path, overwrite)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Regridder:
-        """Read weights that `save`, CDO (``cdo gencon``) or ESMF_RegridWeightGen wrote."""
+        """Read weights that `save`, CDO (``cdo gencon``) or ESMF_RegridWeightGen wrote.
+
+        Another tool's weights are applied as they are, whatever their normalisation.
+        """
         from kbr_grid.regridding.weights import files
 
         return cls._of(files.load(path))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import re
 from argparse import Namespace
 from pathlib import Path
 
@@ -11,11 +10,12 @@ import xarray as xr
 
 from kbr_grid.api.grid import grid_with_report
 from kbr_grid.cli.batch import run_each
-from kbr_grid.cli.delivery import Reports, deliver, open_target
+from kbr_grid.cli.delivery import Destination, Reports, deliver, open_target
 from kbr_grid.cli.flag_values import many, names, number_or_name
 from kbr_grid.cli.hints import say_along_for_stations
 from kbr_grid.cli.inputs import given, method_arguments
 from kbr_grid.cli.messages import say
+from kbr_grid.cli.storable import make_storable
 
 _TABLE = ("x", "y", "time", "pool", "missing", "columns", "delimiter", "decimal", "encoding", "date_format")
 
@@ -39,34 +39,18 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
 
 
-def _storable(result: xr.Dataset, reports: Reports) -> tuple[xr.Dataset, Reports]:
-    """With names that NetCDF takes. A column may be called "%RH", and a coordinate's name may have no space."""
-    renamed = {}
-    for name in result.variables:
-        legal = re.sub(r"[\0-\x1f\x7f]+", " ", str(name)).rstrip()
-        legal = legal if re.match(r"\w|[^\0-\x7f]", legal) else f"var_{legal.lstrip()}"
-        if legal != name:
-            renamed[name] = legal
-    result = result.rename(renamed)
-    for variable in result.variables.values():
-        if links := variable.attrs.get("ancillary_variables"):
-            variable.attrs["ancillary_variables"] = " ".join(renamed.get(name, name) for name in links.split())
-    spaced = [name for name in result.coords if " " in str(name) and name not in result.dims]
-    return result.reset_coords(spaced), {renamed.get(name, name): report for name, report in reports.items()}
-
-
 def grid(options: Namespace) -> int:
     arguments = given(options, ("values", "resolution", *_TABLE)) | method_arguments(options)
     if options.time == "none":
         arguments["time"] = False
 
-    def job(source: Path, output: Path) -> None:
+    def job(source: Path, output: Destination) -> None:
         reading: dict[str, str] = {}
 
         def make() -> tuple[xr.Dataset, Reports]:
             gridded = grid_with_report(source, {"like": like, "chunks": "auto", **arguments})
             reading.update(gridded.reading)
-            return _storable(gridded.dataset, gridded.reports)
+            return make_storable(gridded.dataset, gridded.reports)
 
         reports = deliver(make, source, output, options)
         for topic, line in reading.items():

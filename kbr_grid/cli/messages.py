@@ -9,7 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
-from kbr_grid.core.errors import Argument, Worded
+from kbr_grid.core.errors import Argument, CoastWarning, Worded
 from kbr_grid.io.write.streaming import Progress
 
 _RENAMED = {"variables": "var", "values": "value"}
@@ -147,6 +147,7 @@ def one_run() -> Iterator[None]:
         warnings.showwarning = show
         # These are addressed to programmers, and the command's user can do nothing about them.
         warnings.simplefilter("ignore", FutureWarning)
+        warnings.simplefilter("ignore", CoastWarning)  # The summary says this, with a count of the cells.
         warnings.filterwarnings("ignore", "Sending large graph")
         yield
 

@@ -16,6 +16,7 @@ from kbr_grid.cf.labels.cell_methods import is_flux_or_sum
 from kbr_grid.cf.mesh.conventions import meshes_of
 from kbr_grid.cli.delivery import each_gridded
 from kbr_grid.cli.inputs import Grids, given, layout_of, method_arguments, named_variables
+from kbr_grid.cli.storable import make_storable
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.io.read.opening import open_dataset
 from kbr_grid.io.write.atomic import OutputExistsError
@@ -48,7 +49,7 @@ class Job:
 
     def __init__(self, flags: Namespace) -> None:
         self.flags = flags
-        self.options = Options.of(given(flags, ["variables"]) | method_arguments(flags))
+        self.options = Options.of(given(flags, ["variables", "coverage"]) | method_arguments(flags))
         self.scheme: Scheme = flags.scheme
         self.fixed: FixedWeights | None = None
         self.is_checked = False
@@ -168,7 +169,7 @@ class Job:
         if self.scheme in FOR_CATEGORIES:
             # Nothing was filled, so each line only gives the new size.
             reports = {name: xr.Dataset() for name in self.grids(given_ds, flags)}
-        return result, reports
+        return (result, reports) if Path(flags.output).suffix.lower() in WRITERS else make_storable(result, reports)
 
     def _advice(self, ds: xr.Dataset, result: xr.Dataset) -> Iterator[str]:
         if self.scheme in FOR_CATEGORIES:
@@ -184,7 +185,10 @@ class Job:
         if self.options.variables is None:
             everything = self._selection(ds, categories=True)[1]
             if left_out := [name for name in everything if name not in (*selection, *named_variables(self.flags))]:
-                yield f"not regridded, being no quantity: {_some(left_out)}. --scheme nearest or majority takes those."
+                yield (
+                    f"Skipped as flags, classes, counts or errors: {_some(left_out)}. To regrid them, name them with "
+                    "--var, or use --scheme nearest or majority."
+                )
 
     def notes(self, ds: xr.Dataset, result: xr.Dataset) -> Iterator[str]:
         """Lines for the summary. A batch says each once."""

@@ -39,6 +39,8 @@ def add_target_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("regridding (-o may also end in .tif, or for points in .csv)").add_argument
     scheme = "conservative for rain and fluxes; nearest or majority for classes (default: interpolate or average)"
     add("--scheme", choices=SCHEMES, help=scheme)
+    coverage = "add NAME_coverage, the share of each cell that the source covers, to recover totals with"
+    add("--coverage", action="store_const", const=True, help=coverage)
     add("--weights", action=Weights, metavar="FILE", help="made if absent, else checked and used; cdo gencon's too")
     add("--mesh", metavar="FILE", help="the model's grid file, for input on a mesh that holds no positions")
 

@@ -87,6 +87,10 @@ class InputWarning(Worded, UserWarning):
     """The work goes on, but the user should know something. Raise it by `warnings.warn(InputWarning(...))`."""
 
 
+class CoastWarning(InputWarning):
+    """The land or the sea is being filled. The command and the dashboard say this in their own words instead."""
+
+
 def parts_of(error: BaseException) -> tuple[Part, ...]:
     """An error's message, to be quoted in another's without losing its fields."""
     return error.parts if isinstance(error, Worded) else (str(error),)

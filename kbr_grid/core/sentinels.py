@@ -1,4 +1,4 @@
-"""Values that look like a code for "missing", where no attribute declares one."""
+"""Values that look like a code for "missing" where none is declared. Grids and tables share these codes."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ import numpy as np
 
 # The digits of -999, 99.99, -8888, and of the ends of the integer types, with the decimal point anywhere.
 _USUAL_DIGITS = re.compile(r"9{2,}8?0*|8{3,}|7{4,}|3276[678]|6553[45]|25[45]|12[78]|214748[34]\d*|429496[78]\d*")
+_NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999, 99999999]
+CUSTOMARY_CODES = np.array([*_NINES, 7777, 8888, 32767, 32768, 65535, 2147483647, 2147483648])
+"""Those of the usual codes, with either sign, that are common enough for a table that holds one to be refused."""
 _ALWAYS_SUSPECT = 300
 """From this size up, a single such value is suspect, also beside a constant field. Smaller ones must be repeated."""
 _SMALLEST = 2.5

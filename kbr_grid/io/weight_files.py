@@ -24,7 +24,7 @@ from kbr_grid.remap.operator import compact, rows_of_entries
 
 FORMAT_ATTRIBUTE = "kbr_grid_weights_format"
 FORMAT = 1
-"""The version of what we store beside ESMF's variables."""
+"""The version of what we store beside ESMF's variables. Checksums and corners are optional in it."""
 _GROUPS_ATTRIBUTE = "kbr_grid_groups"
 
 _SCRIP_AS_ESMF = {"remap_matrix": "S", "dst_address": "row", "src_address": "col"}
@@ -36,9 +36,15 @@ for _scrip, _side in (("src", "a"), ("dst", "b")):
         f"{_scrip}_grid_corner_lon": f"xv_{_side}",
         f"{_scrip}_grid_imask": f"mask_{_side}",
     }
+_CORNERS = ("xv_a", "yv_a", "xv_b", "yv_b")
 _DIMS = {"a": "src_grid_dims", "b": "dst_grid_dims"}
 # Degrees that went through radians are rounded to this many decimals, so that 10 can be selected as 10.
 _DECIMALS = 10
+_VALUES_A_CHUNK = 2**16
+
+
+def _damaged(name: str, fault: str) -> InputError:
+    return InputError(f'The weights in "{name}" are damaged: {fault}. Delete the file, and make them again.')
 
 
 @dataclass(frozen=True)
@@ -50,16 +56,18 @@ class WeightFile:
     groups: dict[str, xr.Dataset]
 
     def damaged(self, fault: str) -> InputError:
-        return InputError(f'The weights in "{self.name}" are damaged: {fault}. Make them again.')
+        return _damaged(self.name, fault)
 
     def size(self, side: str) -> int:
         return self.root[f"yc_{side}"].size
 
     def matrix(self) -> csr_array:
-        """S, whose entries keep their order within each row."""
+        """Return S as a sparse matrix, whose entries keep their order within each row."""
         weights, rows, cells = (self.root[name].values.ravel() for name in ("S", "row", "col"))
         if not weights.size == rows.size == cells.size or not np.isfinite(weights).all():
             raise self.damaged("S is not one finite number for each row and col")
+        if weights.size and not weights.any():
+            raise self.damaged("S is all zeros")
         for name, numbers, side in (("row", rows, "b"), ("col", cells, "a")):
             if not ((numbers >= 1) & (numbers <= self.size(side))).all():
                 raise self.damaged(f"{name} names cells that the grid does not have")
@@ -74,7 +82,7 @@ class WeightFile:
         return np.round(np.degrees(values), _DECIMALS) if "rad" in str(variable.attrs.get("units")) else values
 
     def grid(self, side: str) -> xr.Dataset:
-        """One of the two grids, as far as its centres and corners tell."""
+        """Rebuild one of the two grids from its centres and corners."""
         shape = [self.size(side)]
         if _DIMS[side] in self.root:
             shape = [int(size) for size in self.root[_DIMS[side]].values.ravel()[::-1]]
@@ -100,14 +108,19 @@ class WeightFile:
 def check_format(version: object, name: str) -> None:
     if not (isinstance(version, int | np.integer) and 1 <= version <= FORMAT):
         raise InputError(
-            f"{name} has format {version}, and this kbr-grid reads format {FORMAT}. Upgrade kbr-grid, or make the "
-            "weights again."
+            f"{name} has format {version}, and this kbr-grid reads formats up to {FORMAT}. Upgrade kbr-grid, or make "
+            "the weights again."
         )
 
 
-def _loaded(path: Path, group: str) -> xr.Dataset:
-    with open_dataset(path, group=group) as ds:
-        return ds.load()
+def _load_group(path: Path, group: str) -> xr.Dataset:
+    """Read one group, which makes HDF5 verify its checksums. Our own corners are there for other tools only."""
+    try:
+        with open_dataset(path, group=group) as ds:
+            is_ours = FORMAT_ATTRIBUTE in ds.attrs and "S" in ds
+            return ds.drop_vars(_CORNERS if is_ours else (), errors="ignore").load()
+    except RuntimeError as error:  # The netCDF library raises this for a chunk that fails its checksum.
+        raise _damaged(os.fspath(path), f"a part of the file is unreadable or fails its checksum ({error})") from None
 
 
 def read_weights(path: str | os.PathLike[str]) -> WeightFile:
@@ -115,7 +128,7 @@ def read_weights(path: str | os.PathLike[str]) -> WeightFile:
     remedy = "Use a file that Regridder.save, cdo gencon or ESMF_RegridWeightGen wrote."
     if sniff(found) not in ("NetCDF3", "NetCDF4"):
         raise InputError(f'"{path}" is not NetCDF, and so holds no weights. {remedy}')
-    root = _loaded(found, "/")
+    root = _load_group(found, "/")
     root = root.rename({old: new for old, new in _SCRIP_AS_ESMF.items() if old in root.variables})
     if not {"S", "row", "col"} <= set(root.variables):
         raise InputError(f'"{path}" holds no weights: it has neither S, row and col nor remap_matrix. {remedy}')
@@ -132,14 +145,14 @@ def read_weights(path: str | os.PathLike[str]) -> WeightFile:
     groups = {}
     if FORMAT_ATTRIBUTE in root.attrs:
         check_format(root.attrs[FORMAT_ATTRIBUTE], f'"{path}"')
-        groups = {group: _loaded(found, group) for group in str(root.attrs.get(_GROUPS_ATTRIBUTE, "")).split()}
+        groups = {group: _load_group(found, group) for group in str(root.attrs.get(_GROUPS_ATTRIBUTE, "")).split()}
     for group in groups.values():
         group.attrs = {key: value for key, value in group.attrs.items() if key not in root.attrs}
     return WeightFile(os.fspath(path), root, groups)
 
 
 def entries_of(matrix: csr_array) -> dict[str, xr.Variable]:
-    """ESMF's three variables."""
+    """Return ESMF's variables S, row and col."""
     return {
         "S": xr.Variable("n_s", matrix.data),
         "row": xr.Variable("n_s", rows_of_entries(matrix).astype(np.int32) + 1),
@@ -150,16 +163,16 @@ def entries_of(matrix: csr_array) -> dict[str, xr.Variable]:
 def write_weights(
     path: str | os.PathLike[str], root: xr.Dataset, groups: Mapping[str, xr.Dataset], overwrite: bool
 ) -> None:
-    """Whole or not at all. Weights hardly shrink, so they are not compressed."""
+    """Write the file whole or not at all. Weights hardly shrink, so they are not compressed."""
     root = root.assign_attrs({FORMAT_ATTRIBUTE: np.int32(FORMAT), _GROUPS_ATTRIBUTE: " ".join(groups)})
 
     def writer(ds: xr.Dataset, hidden: Path, fill_in: FillIn) -> None:
         store = netcdf_store(hidden, "w")
         try:
             with NETCDF_LOCK:
-                _without_fill_values(ds).dump_to_store(store)
+                _encode(ds).dump_to_store(store)
                 for name, group in groups.items():
-                    _without_fill_values(group).dump_to_store(store.get_child_store(name))
+                    _encode(group).dump_to_store(store.get_child_store(name))
         except RuntimeError as error:
             raise OSError(f'Could not write "{path}" ({error}). If the disk is full, make room.') from error
         finally:
@@ -168,10 +181,16 @@ def write_weights(
     write(root, path, overwrite=overwrite, writer=writer)
 
 
-def _without_fill_values(ds: xr.Dataset) -> xr.Dataset:
-    """ESMF's variables have none, and xarray would give one to every float."""
+def _encode(ds: xr.Dataset) -> xr.Dataset:
+    """Give every array HDF5's Fletcher-32 checksum, and no fill value, as ESMF's variables have none.
+
+    The library renews this checksum when a user edits a variable, so only damage makes it fail.
+    """
     ds = ds.copy()
     for variable in ds.variables.values():
         if variable.dtype.kind == "f" and "_FillValue" not in variable.attrs:
             variable.encoding.setdefault("_FillValue", None)
+        if variable.dtype.kind in "fiu" and variable.ndim and variable.size:
+            rows = max(1, _VALUES_A_CHUNK * variable.shape[0] // variable.size)
+            variable.encoding |= {"fletcher32": True, "chunksizes": (min(rows, variable.shape[0]), *variable.shape[1:])}
     return ds

@@ -5,17 +5,17 @@ from __future__ import annotations
 import numpy as np
 import xarray as xr
 
+from kbr_grid.cf.grid.layout import Layout
+from kbr_grid.cf.labels.cell_methods import is_sum_over_area
 from kbr_grid.regridding.remapping import Remapping
-from kbr_grid.regridding.results import on_target_grid
-from kbr_grid.regridding.weights.fixed import FixedWeights
-from kbr_grid.regridding.weights.masks import ANY_VARIABLE
+from kbr_grid.regridding.sources import Source
 from kbr_grid.remap.apply.values import area_mean
 
-_ATTRS = {"long_name": "share of the cell that the source covers", "units": "1"}
+ATTRS = {"long_name": "share of the cell that the source covers", "units": "1"}
 
 
-def _covered(remapping: Remapping, mask: xr.DataArray | None) -> xr.DataArray:
-    """In tidy order, with the target's dims."""
+def tidy_coverage(remapping: Remapping, mask: xr.DataArray | None) -> xr.DataArray:
+    """Return the coverage in tidy order, with the target's dims. `mask` is on the source, in tidy order too."""
     source = remapping.source
     dims = remapping.target.layout.dims
     covered = None if remapping.areas is None else np.multiply(*remapping.areas.covered)
@@ -29,20 +29,25 @@ def _covered(remapping: Remapping, mask: xr.DataArray | None) -> xr.DataArray:
     return xr.DataArray(share if covered is None else share * covered, mask.coords, (*mask.dims[:-2], *dims))
 
 
-def coverage_of(fixed: FixedWeights) -> xr.DataArray:
-    remapping = fixed.remapping
+def _without_single_slices(mask: xr.Variable, layout: Layout) -> xr.Variable:
+    return mask.isel({dim: 0 for dim in layout.slice_dims(mask) if mask.sizes[dim] == 1})
+
+
+def coverage_of_source(source: Source, remapping: Remapping, target_mask: xr.Variable | None) -> xr.Variable:
+    """Return one variable's coverage on the target. Its other dims are those along which a mask varies."""
+    field = source.field
     layout = remapping.target.layout
-    masks = fixed.source_masks
-    if ANY_VARIABLE in masks or not masks:
-        tidy = _covered(remapping, masks.get(ANY_VARIABLE))
-    else:
-        tidy = xr.concat([_covered(remapping, mask) for mask in masks.values()], "variable")
-        tidy = tidy.assign_coords(variable=list(masks))
-    if (wanted := fixed.target_mask) is not None:
-        tidy = xr.DataArray(wanted.data * tidy.data, wanted.coords, (*wanted.dims[:-2], *layout.dims))
-    variable = xr.Variable(tidy.dims, layout.untidy(tidy.data), dict(_ATTRS))
-    variable = variable.transpose(..., *remapping.target.stored_dims)
-    key = object()
-    coverage = on_target_grid(remapping, {key: variable}, tidy.coords.to_dataset(), as_array=True)[key]
-    coverage.name = "coverage"
+    mask = None
+    if field.inside is not None:
+        inside = _without_single_slices(field.inside, field.layout)
+        mask = xr.DataArray(field.layout.tidy(inside), dims=(*field.layout.slice_dims(inside), *field.layout.dims))
+    tidy = tidy_coverage(remapping, mask)
+    coverage = xr.Variable(tidy.dims, layout.untidy(tidy.data))
+    if target_mask is not None:
+        coverage = coverage * _without_single_slices(target_mask, layout)
+    order = remapping.template(source.frame, field.variable).dims
+    coverage = coverage.transpose(*order, missing_dims="ignore")
+    coverage.attrs = ATTRS | {"comment": f"the total of {source.name} is the sum of value * coverage * cell area"}
+    if is_sum_over_area(field.variable, source.horizontal_names) or remapping.verbatim == "sum":
+        coverage.attrs["comment"] = f"the values of {source.name} already account for this share"
     return coverage

@@ -20,6 +20,7 @@ from kbr_grid.cf.values.fields import checked_object
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.regridding.categories import regridded_categories
+from kbr_grid.regridding.coverage import coverage_of_source
 from kbr_grid.regridding.grids.descriptions import description_of, frame_of
 from kbr_grid.regridding.quantities import regridded_quantity
 from kbr_grid.regridding.remapping import Remapping
@@ -125,11 +126,15 @@ def _add(results: Results, source: Source, remapping: Remapping, mask: Mask, cir
     def masked(data: Any) -> Any:
         return data if wanted is None else np.where(wanted, data, data.dtype.type(np.nan))
 
-    result = regridded_quantity(source, remapping, shape, circular).map(lambda _, data: masked(data))
+    result = regridded_quantity(source, remapping, shape, circular, wanted is not None).map(
+        lambda _, data: masked(data)
+    )
     results.add(source, moved(source.field.variable, shape.dims, result.estimate), remapping)
     if isinstance(source.frame.obj, xr.Dataset):
         for layer, data in result.ancillaries:
             results.add_ancillary(source, layer, data)
+    if source.options.coverage:
+        results.add_coverage(source, coverage_of_source(source, remapping, inside))
     results.reports[source.name] = field_report(source.frame.obj, source.field, source.options, result.report)
 
 
@@ -142,9 +147,9 @@ def regridded(
     """
     checked_object(obj)
     check_arguments(scheme, options)
-    if options.settings.standard_error and isinstance(obj, xr.DataArray):
+    if (options.settings.standard_error or options.coverage) and isinstance(obj, xr.DataArray):
         raise InputError(
-            Argument("standard_error", True),
+            Argument("coverage" if options.coverage else "standard_error", True),
             " adds a second variable, so it needs a Dataset.",
             InPython(" Call .to_dataset() first."),
         )
@@ -161,5 +166,6 @@ def regridded(
     results = Results(list(selection))
     for source, remapping, mask in matched:
         _add(results, source, remapping, mask, circular.get(source.name))
+    call = {**call, "coverage": options.coverage or None}
     result, reports = assembled(obj, results, matched[0][1], options, call)
     return cast(Gridded, result.set_coords(terms) if terms else result), reports

@@ -62,6 +62,7 @@ def _with_own_remedy(error: InputError) -> InputError:
 def table_points(table: pd.DataFrame | Path, source: Frame, geometry: str | None) -> MeshFrame:
     """Every row of a table as a point, with all its columns as coordinates."""
     from kbr_grid.io.tables.targets import placed_table
+    from kbr_grid.io.tables.text.names import variable_names
 
     on_earth = source.layout.grid.space.sphere or bool(source.projection or source.geographic_names)
     try:
@@ -75,7 +76,7 @@ def table_points(table: pd.DataFrame | Path, source: Frame, geometry: str | None
     follows = not placed.units and source.layout.kind == "geographic"
     sphere = geometry == "sphere" or (geometry is None and (placed.units == "degrees" or follows))
     dim = POINT_DIM
-    columns = {str(name).replace("/", "_"): _column(frame.iloc[:, k]) for k, name in enumerate(frame.columns)}
+    columns = {name: _column(frame.iloc[:, k]) for k, name in enumerate(variable_names(list(frame.columns)))}
     levels = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)]
     if len(levels) == 1 and levels[0].name not in (None, *frame.columns, *placed.names):
         dim = str(levels[0].name)
@@ -83,7 +84,7 @@ def table_points(table: pd.DataFrame | Path, source: Frame, geometry: str | None
         levels = [levels[0].rename(dim)]
     columns = {str(level.name): _column(level.to_series()) for level in levels if level.name is not None} | columns
     coords = {name: xr.Variable(dim, values) for name, values in columns.items()}
-    names = tuple(str(name).replace("/", "_") for name in placed.names)
+    names = variable_names(placed.names)
     for k, (name, values) in enumerate(zip(names, (placed.y, placed.x), strict=True)):
         plane = {"units": placed.units} if placed.units else {}
         attrs = {key: value for key, value in (LATITUDE, LONGITUDE)[k].items() if key != "axis"} if sphere else plane

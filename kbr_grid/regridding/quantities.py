@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -13,44 +12,39 @@ import xarray as xr
 from kbr_grid.adapters.angles import on_circle
 from kbr_grid.adapters.degrade import degraded
 from kbr_grid.cf.labels.cell_methods import is_sum_over_area
+from kbr_grid.cf.values.coasts import watch_coasts
+from kbr_grid.cf.values.fields import Field
 from kbr_grid.core import angles
 from kbr_grid.core.errors import Argument, InputError, InputWarning
 from kbr_grid.pipeline.result import Layer, Result
 from kbr_grid.regridding.filling import filled_source
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.regridding.sources import Source
+from kbr_grid.regridding.totals import Regrid, conservative_operator, linear_operator, watch_totals
 from kbr_grid.remap.apply.values import area_mean, resample
-
-Regrid = Callable[[Any], Any]
-"""From a tidy array of the source to one of the target."""
-
-
-def _of_totals(mean: Regrid, remapping: Remapping) -> Regrid:
-    """For totals in cells: each is shared out among the target's cells by area."""
-    areas = remapping.areas
-    assert areas is not None
-    source = np.multiply(*areas.source)
-    per_area = np.divide(1, source, out=np.zeros(source.shape), where=source > 0)
-    covered_area = np.multiply(*areas.covered) * np.multiply(*areas.target)
-
-    def totals(tidy: Any) -> Any:
-        valid_share = mean((~np.isnan(tidy)).astype(np.float64))
-        return (mean(tidy * per_area) * valid_share * covered_area).astype(tidy.dtype)
-
-    return totals
 
 
 def _operators(source: Source, remapping: Remapping, shape: xr.Variable, is_angle: bool) -> tuple[Regrid, Regrid]:
-    """How the values, or an angle's components, are regridded, and how their standard error is."""
-    field = source.field
-    is_total = is_sum_over_area(field.variable, source.horizontal_names)
+    """Return the operator for the values or an angle's components, and the operator for their standard error."""
     if remapping.scheme == "conservative":
-        mean: Regrid = partial(remapping.apply, function=area_mean, shape=shape)
-        both = _of_totals(mean, remapping) if is_total else mean
-        return both, both
-    if is_total:
+        of_values = conservative_operator(source, remapping, shape)
+    elif remapping.verbatim:
+        of_values = linear_operator(remapping, shape)
+    else:
+        return _default_operators(source, remapping, shape, is_angle)
+    # Negative weights would make errors cancel.
+    return of_values, partial(
+        remapping.apply, function=area_mean, shape=shape
+    ) if remapping.verbatim == "mean" else of_values
+
+
+def _default_operators(
+    source: Source, remapping: Remapping, shape: xr.Variable, is_angle: bool
+) -> tuple[Regrid, Regrid]:
+    field = source.field
+    if is_sum_over_area(field.variable, source.horizontal_names):
         warning = InputWarning(
-            f"{field.label} holds the total of each cell, by its cell_methods, and the default scheme does not "
+            f"{field.label} holds the total of each cell, by its labels, and the default scheme does not "
             "add cells up: its values stay totals for cells of the source's size. To keep the sum, pass ",
             Argument("scheme", "conservative"),
             ".",
@@ -64,8 +58,18 @@ def _operators(source: Source, remapping: Remapping, shape: xr.Variable, is_angl
     )
 
 
-def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable, circular: float | None) -> Result:
-    """One variable on the target, in the order of the template `shape`. `circular` is the argument as it applies."""
+def _watched_field(source: Source, remapping: Remapping, has_target_mask: bool) -> Field:
+    """Return the source's field, which warns if filling it without a mask adds to a total or covers the land."""
+    if remapping.scheme == "conservative" and is_sum_over_area(source.field.variable, source.horizontal_names):
+        return watch_totals(source.field)
+    is_limited = has_target_mask or source.options.settings.max_distance is not None
+    return source.field if is_limited else watch_coasts(source.field)
+
+
+def regridded_quantity(
+    source: Source, remapping: Remapping, shape: xr.Variable, circular: float | None, has_target_mask: bool = False
+) -> Result:
+    """Put one variable on the target, in the order of the template `shape`. `circular` is its own period."""
     obj = source.frame.obj
     options = source.options
     settings = options.settings
@@ -76,7 +80,7 @@ def regridded_quantity(source: Source, remapping: Remapping, shape: xr.Variable,
             Argument("mask"),
             ".",
         )
-    field, circle = on_circle(source.field, circular)
+    field, circle = on_circle(_watched_field(source, remapping, has_target_mask), circular)
     field = degraded(field, options.degradation, options.along)
     # `max_distance` is about the target's cells, so it is applied to them and not to the source's.
     filled = filled_source(obj, field, options.with_settings(max_distance=None), circle)

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import call
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -22,7 +22,7 @@ from kbr_grid.cf.output.on_grid import GridMapping, chunks_of, mapping_of, templ
 from kbr_grid.core.errors import InputError, InputWarning, InPython
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
-from kbr_grid.regridding.grids.cell_bounds import cells_on_earth, own_cells
+from kbr_grid.regridding.grids.cell_bounds import cells_on_earth, own_cells, warn_of_gaps
 from kbr_grid.regridding.grids.pairing import paired
 from kbr_grid.regridding.schemes import BY_AREA, Scheme
 from kbr_grid.remap.apply import tiles
@@ -52,12 +52,16 @@ def _cells(frame: Frame, grid: Grid, pair: GridPair) -> Cells:
 
 
 def _by_area(source: Frame, target: Frame, pair: GridPair) -> tuple[Plan, Areas]:
-    ours = _cells(source, pair.source, pair)
-    theirs = _cells(target, pair.target, pair)
-    if isinstance(ours, Boxes) and isinstance(theirs, Boxes):
-        return conservative.separable_conservative(ours, theirs)
-    plan, areas = conservative.sparse_conservative(ours, theirs, pair.source.shape, pair.target.shape)
-    if (twice := int((areas.covered[0] > MOST_COVERED).sum())) > 0:
+    source_cells = _cells(source, pair.source, pair)
+    target_cells = _cells(target, pair.target, pair)
+    plan: Plan
+    if isinstance(source_cells, Boxes) and isinstance(target_cells, Boxes):
+        plan, areas = conservative.separable_conservative(source_cells, target_cells)
+    else:
+        plan, areas = conservative.sparse_conservative(source_cells, target_cells, pair.source.shape, pair.target.shape)
+    warn_of_gaps(source, source_cells, pair.source, areas.source)
+    warn_of_gaps(target, target_cells, pair.target, areas.target)
+    if isinstance(plan, SparsePlan) and (twice := int((areas.covered[0] > MOST_COVERED).sum())) > 0:
         message = (
             f"The cells of {source.label} overlap each other under {twice:,} of the target's cells, where they count "
             "more than once. If that is not meant, as it is between the scans of a swath, check their bounds, or "
@@ -117,6 +121,8 @@ class Remapping:
 
     `find_areas` comes with the schemes that work by area. `mapping` is the grid mapping of a result, and `chunks` are
     those of a lazy target. With `as_they_stand`, the two grids are known to be in the same coordinates.
+    `verbatim` marks another tool's weights that our schemes would alter, and that are applied as they are: "sum" if
+    their rows do not add up to 1, and else "mean".
     """
 
     source: Frame
@@ -127,6 +133,7 @@ class Remapping:
     mapping: GridMapping | None = None
     chunks: dict[Hashable, tuple[int, ...]] | None = None
     as_they_stand: bool = False
+    verbatim: Literal["sum", "mean"] | None = None
 
     @classmethod
     def of(cls, source: Frame, target: Frame, scheme: Scheme, as_they_stand: bool, is_own: bool) -> Remapping:

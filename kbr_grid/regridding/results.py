@@ -58,6 +58,16 @@ class Results:
         """Add a layer beside a variable that was added. A variable of the user's keeps its name."""
         wanted, ancillary = provenance.ancillary_of(layer, self.variables[source.name], source.name, data)
         ancillary.attrs["comment"] = layer.regridded_comment
+        self._add_beside(source, wanted, ancillary)
+
+    def add_coverage(self, source: Source, coverage: xr.Variable) -> None:
+        """Add the covered share of each cell beside a variable that was added."""
+        variable = self.variables[source.name]
+        name = f"{source.name}_coverage"
+        variable.attrs["ancillary_variables"] = f"{text(variable, 'ancillary_variables')} {name}".strip()
+        self._add_beside(source, name, coverage)
+
+    def _add_beside(self, source: Source, wanted: str, ancillary: xr.Variable) -> None:
         name = wanted
         if wanted in self.selected:
             name = wanted.replace(f"{source.name}_", f"{source.name}_kbr_", 1)
@@ -130,9 +140,11 @@ def _on_mesh(
         if dim in taken:
             description = description.drop_indexes(dim, errors="ignore").rename_dims({dim: POINT_DIM})
             dim = POINT_DIM
-        description = description.rename_vars(
-            {name: f"point_{name}" for name in description.variables if name in taken}
-        )
+        for name in [name for name in description.variables if name in taken]:
+            new = f"point_{name}"
+            while new in taken or new in description.variables:
+                new = f"point_{new}"
+            description = description.rename_vars({name: new})
     if as_array:
         description = xr.Dataset(coords={k: v for k, v in description.coords.variables.items() if set(v.dims) <= {dim}})
         for coord in description.variables.values():

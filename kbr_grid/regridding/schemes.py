@@ -53,6 +53,13 @@ def named(scheme: Scheme) -> Part:
 
 def check_arguments(scheme: Scheme, options: Options) -> None:
     """Refuse the arguments that a scheme could only ignore."""
+    if options.coverage and scheme != "conservative":
+        raise InputError(
+            Argument("coverage", True),
+            " gives the areas that a total is recovered with, and only ",
+            named("conservative"),
+            " keeps totals. Pass that too, or leave the first out.",
+        )
     if scheme not in FOR_CATEGORIES:
         return
     for name, idle in _OF_THE_FILL.items():

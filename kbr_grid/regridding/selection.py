@@ -106,7 +106,23 @@ def on_meshes(ds: xr.Dataset, meshes: dict[Hashable, Mesh], options: Options, ca
     return found
 
 
+def refuse_healpix(obj: Labelled) -> None:
+    """Refuse a HEALPix grid that does not list its cells' positions. With those it is a mesh like any other."""
+    variables = (
+        obj.variables.values() if isinstance(obj, xr.Dataset) else [obj.variable, *obj.coords.variables.values()]
+    )
+    keys = ("grid_mapping_name", "grid_name", "GRIB_gridType", "CDI_grid_type")
+    is_healpix = any(text(variable, key).lower() == "healpix" for variable in variables for key in keys)
+    if is_healpix and not Labels(obj).geographic:
+        raise NoGridError(
+            "The grid is HEALPix, whose cell numbers kbr-grid does not decode. Add each cell's latitude and longitude "
+            "as the coordinates lat and lon, for example with astropy-healpix or healpy's pix2ang. It is then "
+            "regridded as a mesh."
+        )
+
+
 def refuse_mesh_without_positions(obj: Labelled) -> None:
+    refuse_healpix(obj)
     dims = [dim for dim in obj.dims if MESH_DIMS.fullmatch(str(dim).lower())]
     has_grid = {"y", "x"} <= {role_of(dim).direction for dim in obj.dims}
     if dims and not (has_grid or Labels(obj).positions or meshes_of(obj)):

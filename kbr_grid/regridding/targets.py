@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -30,12 +29,11 @@ from kbr_grid.cf.labels.axes import Labels
 from kbr_grid.cf.mesh.conventions import MESH_DIMS, meshes_of
 from kbr_grid.cf.mesh.frames import Folding, MeshFrame, described_mesh
 from kbr_grid.cf.mesh.meshes import Mesh
-from kbr_grid.core.errors import Argument, InputError, InputWarning, parts_of
+from kbr_grid.core.errors import Argument, InputError, parts_of
 from kbr_grid.regridding.grids.cell_bounds import own_cells
 from kbr_grid.regridding.points import LABEL, dataset_points, one_point, table_points
 from kbr_grid.regridding.schemes import BY_AREA, Scheme, named
-from kbr_grid.regridding.selection import on_meshes, source_meshes
-from kbr_grid.remap.geometry.cells import FULL_CIRCLE
+from kbr_grid.regridding.selection import on_meshes, refuse_healpix, source_meshes
 from kbr_grid.remap.geometry.outlines import extent_of
 
 Like: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str] | None
@@ -123,6 +121,7 @@ class Target:
         if isinstance(like, pd.DataFrame | Path):
             return table_points(like, source, options.geometry)
         assert like is not None
+        refuse_healpix(like)
         like = one_point(like)
         if (mesh := _listing(like, options)) is None:
             dims = options.dims if options.dims and set(options.dims) <= set(like.dims) else None
@@ -140,13 +139,6 @@ def _at_resolution(source: Frame, steps: tuple[float, float], scheme: Scheme) ->
     layout = source.layout
     sphere = layout.grid.space.sphere
     geometry = "sphere" if sphere else "plane"
-    if sphere and min(steps) > FULL_CIRCLE:
-        warning = InputWarning(
-            Argument("resolution", min(steps)),
-            f" is in degrees, since {source.label} lies on latitude and longitude, and so gives a single cell. "
-            "A degree of latitude is 111 km.",
-        )
-        warnings.warn(warning, stacklevel=2)
     if not layout.grid.curvilinear:
         return Frame.of(at_resolution(source, steps, covering=scheme in BY_AREA), LABEL, layout.dims, geometry=geometry)
     placed = np.isfinite(layout.grid.y)

@@ -207,7 +207,8 @@ def test_files_that_are_edited_damaged_newer_or_no_weights(tmp_path):
     def scaled(name, factor):
         return lambda file: file[name].__setitem__(..., file[name][:] * factor)
 
-    np.testing.assert_allclose(changed(scaled("S", 2))(source)["f"], 2 * regridder(source)["f"])
+    with pytest.warns(UserWarning, match="S in .* fails its checksum"):
+        np.testing.assert_allclose(changed(scaled("S", 2))(source)["f"], 2 * regridder(source)["f"])
     with pytest.raises(ValueError, match="damaged: col names cells"):
         changed(scaled("col", 2))
     with pytest.raises(ValueError, match=r"format 2.*Upgrade"):

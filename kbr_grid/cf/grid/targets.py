@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any, NamedTuple, NoReturn
@@ -12,7 +13,7 @@ import xarray as xr
 
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.labels.attributes import decoded, degrees_in, text
-from kbr_grid.core.errors import Argument, InputError, InputTypeError, InPython, Part
+from kbr_grid.core.errors import Argument, InputError, InputTypeError, InputWarning, InPython, Part
 from kbr_grid.remap.geometry.axis import Axis
 from kbr_grid.remap.geometry.folding import shortest_arc
 from kbr_grid.remap.geometry.spans import source_axis
@@ -28,6 +29,9 @@ LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "d
 _KEPT = ("standard_name", "long_name", "units", "axis", "positive")
 # Points that leave no wider gap in longitude than this go round the globe.
 _GLOBAL_GAP = 20.0
+# A step in degrees is suspect if it is more than this, and also this many times the extent of the data.
+_SUSPECT_DEGREES = 2.5
+_SUSPECT_EXTENTS = 4
 # In steps: a length this near to a whole number of them is one, as with coordinates in single precision.
 _NEARLY_WHOLE = 5e-3
 # In steps: the rounding of double precision, with room to spare.
@@ -107,6 +111,14 @@ def check_fits_in_memory(shape: Sequence[int], *remedy: Part) -> None:
 
 
 def _check_resolution(extent: Sequence[float], steps: tuple[float, float], units: str) -> None:
+    """Refuse a step that gives too many cells, and warn of one that was probably meant in metres or km."""
+    if units == "degrees" and (max(steps) > 360 or min(steps) > max(_SUSPECT_DEGREES, _SUSPECT_EXTENTS * max(extent))):
+        warning = InputWarning(
+            Argument("resolution", max(steps)),
+            " is in degrees, since the positions are latitude and longitude, and so one cell is larger than all of "
+            "the data. A degree of latitude is 111 km.",
+        )
+        warnings.warn(warning, stacklevel=2)
     rows, columns = (max(float(length) / step, 1.0) for length, step in zip(extent, steps, strict=True))
     remedy = ("Pass a larger ", Argument("resolution"), f": it is in {units or 'the units of the coordinates'}.")
     check_size(rows, columns, *remedy)

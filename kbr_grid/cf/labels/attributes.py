@@ -12,6 +12,9 @@ import xarray as xr
 
 from kbr_grid.cf.labels.units import angle_in, compass_of, is_bare, is_count, may_be_angle, metres_in
 from kbr_grid.cf.labels.units import degrees_in as degrees_in
+from kbr_grid.cf.vocabulary import positions
+from kbr_grid.cf.vocabulary.times import is_time_dim_name
+from kbr_grid.cf.vocabulary.words import as_phrase
 
 Direction = Literal["y", "x", "z", "slice", "points", "unknown"]
 Kind = Literal["degrees", "named", "rotated", "projected", "plain"]
@@ -26,8 +29,6 @@ class Role(NamedTuple):
 
 PACKING = ("scale_factor", "add_offset", "_Unsigned", "_FillValue", "missing_value")
 
-_LONGEST_LABEL = 300
-"""Only this many characters of a label are matched against patterns, which bounds the time that takes."""
 _STANDARD_NAMES = {
     "latitude": Role("y", "degrees"),
     "longitude": Role("x", "degrees"),
@@ -41,30 +42,24 @@ _STANDARD_NAMES = {
     "realization": Role("slice"),
 }
 _AXES: dict[str, Direction] = {"y": "y", "lat": "y", "geoy": "y", "x": "x", "lon": "x", "geox": "x", "z": "z"}
-_PREFIX = r"(?:nav_|geo_?|grid_?|g\d_|pixel_?|[xtuv])?"
-_SUFFIX = r"s?(?:_?\d+d?|_[a-z]|_rho|_psi|_grid_[tuvfw]|_?cent(?:er|re)s?|_deg|i?xy|[tuvc])?"
-_STAGGER = r"(?:[cfghqtuv]|_?\d+d?|_[a-z]|_rho|_psi|_stag|_?coord\w*|_?index|_?dim|[tu]_ocean)?"
-_TIME_NAMES = re.compile(r"t|\w*time\w*|date|step|year|season|month|day(?:ofyear)?|hour")
 _LONG_NAMES = re.compile(
     r"(?:(?:geodetic|geographic|true|rotated|pixel|cell|grid|cent(?:er|re)) )*(?P<what>latitude|longitude)s?"
     r"(?: coordinates?| values?| (?:on|in) .*| (?:of|at|for) .*\b(?:pixel|cell|point|grid|cent(?:er|re)|footprint)s?)?"
 )
+_VERTICAL_STANDARD_NAMES = re.compile(
+    r"(?:depth|height|altitude)(?:_\w+)?|(?:air|sea_water)_pressure|model_level_number|(?:atmosphere|ocean)_\w+_coordinate\w*"
+)
+_PRESSURE_UNITS = re.compile(r"[hk]?pa|(?:hecto)?pascals?|[md]b|(?:m|milli|d|deci)?bars?")
 _NAMES = [
-    (re.compile(pattern), role)
-    for pattern, role in (
-        (r"s?rlat[uv]?|grid_latitude", Role("y", "rotated")),
-        (r"s?rlon[uv]?|grid_longitude", Role("x", "rotated")),
-        (rf"{_PREFIX}lat(?:itude)?{_SUFFIX}|gphi[tuvf]", Role("y", "named")),
-        (rf"{_PREFIX}lon(?:g|gitude)?{_SUFFIX}|lng|glam[tuvf]", Role("x", "named")),
-        (rf"n?y{_STAGGER}|n?j|nlat|n?rows?|northing|south_north(?:_stag)?|eta_\w+|grid_yt?", Role("y")),
-        (rf"n?x{_STAGGER}|n?i|nlon|col(?:umn)?s?|width|easting|west_east(?:_stag)?|xi_\w+|grid_xt?", Role("x")),
-        (rf"n?z{_STAGGER}|[zp]?lev(?:el)?|\w+_level|depth\w?|height|alt(?:itude)?|layer|bottom_top\w*", Role("z")),
-        (
-            rf"{_TIME_NAMES.pattern}|frame|number|member|ens(?:emble)?"
-            r"|realization|expver|band|channel|n?bnds|bounds|nv|vertices",
-            Role("slice"),
-        ),
-    )
+    (positions.ROTATED_LATITUDE, Role("y", "rotated")),
+    (positions.ROTATED_LONGITUDE, Role("x", "rotated")),
+    (positions.GRID_LATITUDE, Role("y", "named")),
+    (positions.GRID_LONGITUDE, Role("x", "named")),
+    (positions.GRID_Y, Role("y")),
+    (positions.GRID_X, Role("x")),
+    (positions.GRID_Z, Role("z")),
+    (re.compile(r"frame|number|member|ens(?:emble)?|realization|expver|band|channel"), Role("slice")),
+    (re.compile(r"n?bnds|bounds|nv|vertices"), Role("slice")),
 ]
 
 
@@ -79,11 +74,6 @@ def text(variable: xr.Variable | xr.DataArray, key: str) -> str:
 def label_of(name: Hashable | None) -> str:
     """How a message that starts with a variable refers to it."""
     return "The field" if name is None else f'"{name}"'
-
-
-def words_of(label: str) -> str:
-    """A name or a description as lower-case words, split at underscores, digits and capitals."""
-    return " ".join(re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", label[:_LONGEST_LABEL])).lower()
 
 
 def grid_mappings(variable: xr.Variable | xr.DataArray) -> dict[str, tuple[str, ...]]:
@@ -112,13 +102,28 @@ def keyed_lists(words: str) -> dict[str, tuple[str, ...]]:
 
 def is_time(name: Hashable, variable: xr.Variable | None = None) -> bool:
     """Whether a variable, or a dim that has none, holds dates or durations."""
-    if _TIME_NAMES.fullmatch(str(name).lower()):
+    if is_time_dim_name(name):
         return True
     if variable is None:
         return False
     marks = (text(variable, "axis").lower(), text(variable, "standard_name"))
     dated = " since " in text(variable, "units") or "calendar" in variable.encoding
     return variable.dtype.kind in "mM" or dated or "t" in marks or "time" in marks
+
+
+def is_vertical(name: Hashable, variable: xr.Variable | None = None) -> bool:
+    """Tell whether a variable, or a dim that has none, counts depths, heights, pressures or a model's levels."""
+    if is_time(name, variable):
+        return False
+    if role_of(name, variable).direction == "z" or role_of(name).direction == "z" or positions.is_level_dim_name(name):
+        return True
+    if variable is None:
+        return False
+    return bool(
+        _VERTICAL_STANDARD_NAMES.fullmatch(text(variable, "standard_name"))
+        or _PRESSURE_UNITS.fullmatch(text(variable, "units").lower())
+        or "formula_terms" in variable.attrs
+    )
 
 
 def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role:
@@ -136,11 +141,12 @@ def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role:
 
 @lru_cache(maxsize=4096)
 def _role_by_name(name: str) -> Role:
-    return next((role for pattern, role in _NAMES if pattern.fullmatch(name.lower())), Role())
+    role = next((role for pattern, role in _NAMES if pattern.fullmatch(name.lower())), Role())
+    return Role("slice") if role == Role() and is_time_dim_name(name) else role
 
 
 def _role_by_long_name(long_name: str) -> Role:
-    said = _LONG_NAMES.fullmatch(words_of(long_name))
+    said = _LONG_NAMES.fullmatch(as_phrase(long_name))
     if said is None:
         return Role()
     return Role("y" if said["what"] == "latitude" else "x", "rotated" if "rotated" in said[0] else "named")

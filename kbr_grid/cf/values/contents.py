@@ -9,8 +9,10 @@ from enum import Enum
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.labels.attributes import keyed_lists, text, words_of
+from kbr_grid.cf.labels.attributes import keyed_lists, text
 from kbr_grid.cf.values.flags import has_units, holds_classes
+from kbr_grid.cf.vocabulary.ancillary import COUNT_AFFIXES, is_class_name, is_count_name, is_error_name, is_flag_name
+from kbr_grid.cf.vocabulary.words import as_phrase
 
 
 class Content(Enum):
@@ -29,15 +31,6 @@ ABOUT_MEASUREMENTS = (Content.COUNT, Content.ERROR, Content.ANCILLARY)
 """These are numbers that describe another variable's samples. Where there was no sample, they have no value."""
 
 _BOUNDS = re.compile(r".*_(bnds|bounds|vertices)|(bounds|vertices)_.*")
-_MASK_OR_FLAG = re.compile(
-    r"(.*[_ ])?([a-z]*mask|[a-z]*flags?|lsm|qc|qa|qual)(util|\d*)([_ ].*)?"
-    r"|(.*_)?(quality(_level)?|reliability)|(is_?)?(land|sea|ocean|wet|valid)|land_?sea"
-)
-_CLASS_NAMES = re.compile(
-    r"(.*_)?(type\d?|class(es|ification)?|category|id|code)|land_?(cover|use)|lulc|biome|region|basin|scl"
-    r"|lu_index|i(vg|sl)typ|sc[tb]_dom"  # WRF's
-    r"|slt|tv[lh]|ptype"  # ECMWF's
-)
 _CLASS_UNITS = re.compile(r"class(es)?|categor(y|ies|ical)|enum\w*|\(?code[ _]table.*|bit[ _]?(field|mask|flag)s?")
 _CLASS_STANDARD_NAMES = re.compile(
     r".*(binary_mask|status_flag|quality_flag)|region|(area|soil|cloud)_type|land_cover(_lccs)?|sea_ice_classification"
@@ -48,22 +41,11 @@ _CLASS_STANDARD_NAMES = re.compile(
 _COUNT_STANDARD_NAMES = re.compile(r"(.* )?number_of_(missing_)?observations")
 _ERROR_STANDARD_NAMES = re.compile(r".* (standard_error|detection_minimum)")
 
-# The rest are matched against the words of a name or a long name.
-_COUNTED = r"(?:n?obs|observations?|samples?|pix(?:els?)?|measurements?|stations?|gauges?|retrievals?|soundings?)"
-_COUNT_WORDS = re.compile(
-    rf"(?:.* )?(?:(?:n|num|nb|no|number|count)(?: of(?: \w+){{0,4}})? ?{_COUNTED}|{_COUNTED} (?:counts?|num|number))"
-    r"(?: .*)?|stn"
-)
-_ERROR_NAMES = re.compile(
-    r"(?:.* )?(?:err(?:ors?)?|stderr|unc(?:ert)?|precision|(?:err|error) (?:std|sd|var|variance|estimate))"
-    r"|(?:.* )?uncertaint(?:y|ies)(?: .*)?|(?:sses|err) .*"
-)
 _ERROR_LONG_NAMES = re.compile(
     r"(?!.*\b(?:with|without|corrected|including)\b).*\b(?:uncertaint(?:y|ies)|standard error"
     r"|error (?:standard deviation|variance|estimate)"
     r"|(?:estimated|formal|random|mapping|measurement|analysis) error)\b.*"
 )
-_COUNT_ENDINGS = ("count", "counts", "cnt", "n", "num")
 
 
 def _holds_categories(name: str, variable: xr.Variable) -> bool:
@@ -72,14 +54,14 @@ def _holds_categories(name: str, variable: xr.Variable) -> bool:
     if _CLASS_UNITS.fullmatch(text(variable, "units").lower()):
         # WRF gives the same units to the share of each category, which has a dim of them.
         return not any(str(dim).endswith("_cat") for dim in variable.dims)
-    return not has_units(variable) and bool(_MASK_OR_FLAG.fullmatch(name) or _CLASS_NAMES.fullmatch(name))
+    return not has_units(variable) and (is_flag_name(name) or is_class_name(name))
 
 
 def holds_several_classes(name: str, variable: xr.Variable) -> bool:
     """Whether a variable holds classes, and is not just a mask of two."""
     if np.size(variable.attrs.get("flag_values", ())) == 2 or text(variable, "standard_name").endswith("binary_mask"):
         return False
-    is_mask = _MASK_OR_FLAG.fullmatch(name.lower()) and not holds_classes(variable)
+    is_mask = is_flag_name(name.lower()) and not holds_classes(variable)
     return not is_mask and _holds_categories(name.lower(), variable)
 
 
@@ -92,15 +74,14 @@ def _own_content(name: Hashable, variable: xr.Variable) -> Content:
     if _holds_categories(str(name).lower(), variable):
         return Content.CLASSES
     standard_name = text(variable, "standard_name")
-    long_name = words_of(text(variable, "long_name"))
-    words = words_of(str(name))
-    if _COUNT_STANDARD_NAMES.fullmatch(standard_name) or _COUNT_WORDS.fullmatch(words):
+    long_name = as_phrase(text(variable, "long_name"))
+    if _COUNT_STANDARD_NAMES.fullmatch(standard_name) or is_count_name(str(name)):
         return Content.COUNT
-    if _ERROR_STANDARD_NAMES.fullmatch(standard_name) or _ERROR_NAMES.fullmatch(words):
+    if _ERROR_STANDARD_NAMES.fullmatch(standard_name) or is_error_name(str(name)):
         return Content.ERROR
     if _ERROR_LONG_NAMES.fullmatch(long_name):
         return Content.ERROR
-    counts = _COUNT_WORDS.fullmatch(long_name) and not re.search(r"\b(?:by|with|from)\b.* (?:number|count)", long_name)
+    counts = is_count_name(long_name) and not re.search(r"\b(?:by|with|from)\b.* (?:number|count)", long_name)
     return Content.COUNT if counts else Content.QUANTITY
 
 
@@ -129,7 +110,7 @@ def contents_of(ds: xr.Dataset) -> dict[Hashable, Content]:
     """What each variable holds, by its own labels and by what the others say of it."""
     of_the_grid = _of_the_grid(ds.variables)
     ancillary = _ancillary(ds.variables)
-    counts = {f"{name}_{ending}" for name in ds.data_vars for ending in _COUNT_ENDINGS}
+    counts = {f"{name}_{ending}" for name in ds.data_vars for ending in COUNT_AFFIXES}
     contents = {}
     for name, variable in ds.variables.items():
         content = Content.GRID if name in of_the_grid else _own_content(name, variable)

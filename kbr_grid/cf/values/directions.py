@@ -1,7 +1,4 @@
-"""Which variables are angles that go round: 359° and 1° are close.
-
-The standard names are those of CF's table, version 93, and its aliases.
-"""
+"""Which variables are angles that go round: 359° and 1° are close."""
 
 from __future__ import annotations
 
@@ -12,39 +9,20 @@ from typing import Any
 
 import xarray as xr
 
-from kbr_grid.cf.labels.attributes import text, words_of
+from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.labels.units import angle_in, is_count
+from kbr_grid.cf.vocabulary import directions as names
+from kbr_grid.cf.vocabulary.words import as_phrase, plain_name
 from kbr_grid.core.errors import Argument, InputWarning
 
 _FULL_CIRCLE = 360.0
-_STANDARD_NAMES = re.compile(
-    r"(?!\w*derivative_of_|tendency_of_|probability_)\w+_(?:from|to|slope)_direction(?:_(?:at|due_to)_\w+)?"
-    r"|(?:to_|from_)?direction_of_\w+|\w+_azimuth_angle|angle_of_rotation_from_\w+|phase_of_\w+"
-    r"|platform_(?:course|orientation|yaw(?:_angle|_fore_\w+)?)|(?:deployment_|grid_)?longitude"
-)
-_GRIB_SHORT_NAMES = re.compile(r"(?:\d+)?wdir|dwi|mwd[123]?|mdts|mdww|dirpw|dirsw|swdir|wvdir|dirc|diced")
-"""ecCodes' names for the directions of wind, waves, swell, currents and drifting ice."""
-_BEARING_UNITS = re.compile(r"deg(?:ree)?s?[ _](?:true|t|\(?(?:clockwise[ _])?from[ _](?:true[ _])?n(?:orth)?\)?)")
-_DEGREES_OF_ARC = re.compile(r"(?:deg(?:ree)?s?|°)(?:$|[ _(,]+(?![ckfr]$|cel|cent|kel|fahr|.*(?:-\d|/|per )))")
-
-# What a name or a description may say of a direction.
-_DIRECTION_WORDS = re.compile(
-    r"\b(?:direction|azimuth|bearing|heading|wdir|(?:wind|wave|swell|curr?|current) ?dir|wd|mwd|drct)\b"
-    r"|^(?:slope )?aspect$"
-)
-_WORDS_WITH_ANGULAR_UNITS = re.compile(r"dir\b|\bdir|\b(?:aspect|phase|pha|course|orientation|azi?|dd|dp|strike)\b")
-_NO_DIRECTION = re.compile(
-    r"\b(?:spread\w*|spr|width|std\w*|sd|deviation|variance(?! spectral)|error|err|uncertainty|rmse?|count|flag|qc"
-    r"|probability|frequency|zenith|phase angle"
-    r"|components?|[xyzijuv] direction|in (?:the )?\w+ direction|flow direction)\b"
-)
 _SPREAD_METHODS = re.compile(r"standard_deviation|variance|\brange\b")
 
 
 def _period_in(units: str) -> float | None:
     """A full circle in these units, or None if they are not those of an angle."""
-    if _DEGREES_OF_ARC.match(units.lower()):
+    if names.DEGREES_OF_ARC.match(units.lower()):
         return _FULL_CIRCLE
     degrees = angle_in(units)
     return None if degrees is None else _FULL_CIRCLE / degrees
@@ -52,7 +30,7 @@ def _period_in(units: str) -> float | None:
 
 def _descriptions(variable: xr.Variable, name: Hashable | None) -> list[str]:
     labels = [text(variable, key) for key in ("standard_name", "long_name", "description", "GRIB_name")]
-    return [words_of(label) for label in ("" if name is None else str(name), *labels) if label]
+    return [as_phrase(label) for label in ("" if name is None else str(name), *labels) if label]
 
 
 def stated_period(variable: xr.Variable) -> float | None:
@@ -60,9 +38,9 @@ def stated_period(variable: xr.Variable) -> float | None:
     units = text(variable, "units")
     if _SPREAD_METHODS.search(text(variable, "cell_methods")):
         return None
-    stated = _STANDARD_NAMES.fullmatch(text(variable, "standard_name"))
-    if not stated and not any(_NO_DIRECTION.search(words) for words in _descriptions(variable, None)):
-        stated = _GRIB_SHORT_NAMES.fullmatch(text(variable, "GRIB_shortName")) or _BEARING_UNITS.fullmatch(
+    stated = names.STANDARD_NAMES.fullmatch(text(variable, "standard_name"))
+    if not stated and not any(names.NO_DIRECTION.search(words) for words in _descriptions(variable, None)):
+        stated = names.GRIB_SHORT_NAMES.fullmatch(text(variable, "GRIB_shortName")) or names.BEARING_UNITS.fullmatch(
             units.lower()
         )
     if not stated:
@@ -72,14 +50,14 @@ def stated_period(variable: xr.Variable) -> float | None:
 
 def _looks_like_direction(variable: xr.Variable, name: Hashable | None) -> bool:
     descriptions = _descriptions(variable, name)
-    if any(map(_NO_DIRECTION.search, descriptions)) or _SPREAD_METHODS.search(text(variable, "cell_methods")):
+    if any(map(names.NO_DIRECTION.search, descriptions)) or _SPREAD_METHODS.search(text(variable, "cell_methods")):
         return False
-    if _STANDARD_NAMES.fullmatch(text(variable, "standard_name")):
+    if names.STANDARD_NAMES.fullmatch(text(variable, "standard_name")):
         return True  # in units that are not understood, such as "tens of degrees"
     units = text(variable, "units")
-    if any(map(_DIRECTION_WORDS.search, descriptions)):
+    if any(map(names.DIRECTION_WORDS.search, descriptions)) or names.DIRECTION_CODES.fullmatch(plain_name(name)):
         return is_count(units) or _period_in(units) is not None
-    return any(map(_WORDS_WITH_ANGULAR_UNITS.search, descriptions)) and _period_in(units) is not None
+    return any(map(names.WORDS_WITH_ANGULAR_UNITS.search, descriptions)) and _period_in(units) is not None
 
 
 def is_direction(variable: xr.Variable, name: Hashable | None) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.grid.layout import Layout, Periodic, find_layout
-from kbr_grid.cf.labels.axes import quoted
+from kbr_grid.cf.labels.axes import Labels, quoted
 from kbr_grid.cf.values.gaps import gaps_as_nan
 from kbr_grid.cf.values.masks import Mask, resolved_mask
 from kbr_grid.cf.values.pint_arrays import without_pint
@@ -99,7 +99,7 @@ def read_after(variable: xr.Variable, summary: Any) -> xr.Variable:
 
 
 def _read_apart(variable: xr.Variable) -> xr.Variable:
-    """A large lazy stack by a copy of its tasks, or dask would hold all of it until its last slice is in the mask.
+    """Copy the read tasks of a large lazy stack, so that computing the mask does not keep all of it in memory.
 
     With `read_after`, dask's threads would read every slice before they came to the small tasks that arrange the mask.
     """
@@ -122,6 +122,7 @@ def fields_of(
     periodic: Periodic = None,
     geometry: str | None = None,
     besides: Collection[Hashable] = (),
+    along: Hashable | None = None,
 ) -> list[Field]:
     """The fields to work on. Each has its own layout, so they may be on different grids.
 
@@ -140,11 +141,12 @@ def fields_of(
             Argument("variables", variables), " is for a Dataset, and this is a DataArray. Leave it out."
         )
     fields = []
+    labels = Labels(obj)
     for name, source in sources.items():
-        layout = find_layout(obj, name, dims=dims, periodic=periodic, geometry=geometry)
+        layout = find_layout(obj, name, dims=dims, periodic=periodic, geometry=geometry, labels=labels)
         variable = gaps_as_nan(source, name)
         is_observed = isinstance(mask, str) and mask == "observed"
-        inside = resolved_mask(mask, obj, _read_apart(variable) if is_observed else variable, layout, name)
+        inside = resolved_mask(mask, obj, _read_apart(variable) if is_observed else variable, layout, name, along)
         if inside is not None and not is_observed:
             data = np.where(inside.data, variable.data, variable.dtype.type(np.nan))
             variable = variable.copy(deep=False, data=data)

@@ -9,6 +9,7 @@ import xarray as xr
 
 from kbr_grid.cf.grid.alignment import matched, shaped_like
 from kbr_grid.cf.grid.layout import Layout
+from kbr_grid.cf.labels.attributes import is_vertical
 from kbr_grid.core.errors import InputError, InputTypeError, InPython
 from kbr_grid.grids.ordering import is_lazy
 
@@ -29,10 +30,34 @@ def _booleans(data: np.ndarray) -> np.ndarray:
     return inside
 
 
+def pooled_dims(
+    obj: xr.Dataset | xr.DataArray, field: xr.Variable, layout: Layout, along: Hashable | None = None
+) -> list[Hashable]:
+    """List the dims whose slices share one "observed" mask.
+
+    Each level of a vertical dim has its own sea floor or terrain, and so its own mask, unless the levels are the
+    steps that `along` names.
+    """
+    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+
+    def has_levels(dim: Hashable) -> bool:
+        coords = [name for name in obj.coords if variables[name].dims == (dim,)]
+        if dim in coords:
+            return is_vertical(dim, variables[dim])
+        return is_vertical(dim) or (bool(coords) and all(is_vertical(name, variables[name]) for name in coords))
+
+    return [dim for dim in layout.slice_dims(field) if dim == along or not has_levels(dim)]
+
+
 def resolved_mask(
-    mask: Mask, obj: xr.Dataset | xr.DataArray, field: xr.Variable, layout: Layout, name: Hashable | None = None
+    mask: Mask,
+    obj: xr.Dataset | xr.DataArray,
+    field: xr.Variable,
+    layout: Layout,
+    name: Hashable | None = None,
+    along: Hashable | None = None,
 ) -> xr.Variable | None:
-    """Where `field`, a variable of `obj` with NaN at its gaps, exists; None for everywhere.
+    """Return where `field`, a variable of `obj` with NaN at its gaps, exists, or None if it exists everywhere.
 
     The result has the field's dims in the field's order, with length 1 along the slice dims that it does not vary
     over. It is lazy only if the field is.
@@ -40,7 +65,8 @@ def resolved_mask(
     if mask is None:
         return None
     if isinstance(mask, str) and mask == "observed":
-        inside = field.notnull().any(layout.slice_dims(field)) if field.ndim > 2 else field.notnull()
+        pooled = pooled_dims(obj, field, layout, along)
+        inside = field.notnull().any(pooled) if pooled else field.notnull()
     else:
         inside = matched(mask, obj, field, layout, "mask", "the field" if name is None else f'"{name}"')
     if inside.dtype.kind not in "bfiu":

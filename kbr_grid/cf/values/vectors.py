@@ -10,10 +10,11 @@ from typing import Literal, TypeAlias
 
 import xarray as xr
 
-from kbr_grid.cf.labels.attributes import text, words_of
+from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.labels.units import ratio_of_differences
 from kbr_grid.cf.values.variables import UnknownVariableError
+from kbr_grid.cf.vocabulary.words import as_phrase
 from kbr_grid.core.errors import Argument, InputError, InputTypeError, InputWarning, InPython
 
 Vectors: TypeAlias = Sequence[Hashable] | Sequence[Sequence[Hashable]] | Literal[False] | None
@@ -83,7 +84,7 @@ def _read_stated_frame(variable: xr.Variable) -> bool | None:
 
 def _suggests_grid(variable: xr.Variable) -> bool:
     """Tell whether a description speaks of the grid's axes, as those of WRF and ROMS do."""
-    words = words_of(f"{text(variable, 'long_name')} {text(variable, 'description')}")
+    words = as_phrase(f"{text(variable, 'long_name')} {text(variable, 'description')}")
     return bool(_GRID_WORDS.search(words)) and not _EARTH_WORDS.search(words)
 
 

@@ -9,11 +9,13 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.labels.attributes import text
-from kbr_grid.io.tables.position.names import plain_axis, position_name
-from kbr_grid.io.tables.text.names import name_words, plain_name
+from kbr_grid.cf.vocabulary.ancillary import is_plainly_categorical, kind_of_column
+from kbr_grid.cf.vocabulary.directions import BEARING_UNITS, DEGREE_UNITS, DIRECTION_CODES, SHORT_DIRECTION_CODES
+from kbr_grid.cf.vocabulary.positions import plain_axis, position_name
+from kbr_grid.cf.vocabulary.times import is_calendar_name, is_time_name
+from kbr_grid.cf.vocabulary.words import name_words, plain_name
+from kbr_grid.io.tables.text.names import units_in_name
 
-_TIME = re.compile(r"(valid|obs|observation)?(time|date|datetime|timestamp|datum|zeit|fecha)(utc)?")
-_CALENDAR = re.compile(r"year|month|day|hour|minute|yr|yyyy|doy|dayofyear")
 _IDENTIFIER = re.compile(
     r"(station|stations|site|stn|wmo|object|f|u)?(id|no|nr|number|code|name)"
     r"|station|site|stn|wmo|index|level\d|unnamed\d*|"
@@ -22,32 +24,10 @@ _IDENTIFIER = re.compile(
 )
 _IDENTIFIER_ENDINGS = {"id", "ids", "code", "nr"}
 _NUMBERED = {"cycle", "platform", "mission", "serial", "profile", "cast", "bottle", "sample", "record", "row", "cruise"}
-_FLAG_WORDS = {"qc", "qa", "qf", "qv", "qn", "qartod", "flag", "flags", "qflag", "mflag", "sflag", "attributes"}
-_CLASS_ENDINGS = {"type", "class", "category", "status", "quality"}
-_COUNT = re.compile(
-    r"(n|num|no|number)(of)?(obs|observations|samples|records|reports|values)|(obs|sample)count|rowsize"
-)
-_ERROR_ENDINGS = {"error", "errors", "err", "uncertainty", "unc", "stderr", "precision", "accuracy"}
-_SPREAD_WORDS = {"std", "stdev", "stddev", "sd", "se", "sem", "sigma", "var", "variance"}
-_COUNT_WORDS = {"n", "count", "counts", "cnt", "num", "nobs"}
-_LEVEL = re.compile(r"(sample|ctd|water)?(depth|deph|dep|pres|press|pressure|prs)(m|db|dbar|hpa)?|p?lev(el)?|tiefe|z")
-_DIRECTION_CODES = re.compile(r"dir|d|dd|ddd|ddvec|wd\d+m?|[psw]wd|wdf[125gim]|awdr|cog|course|windrichtung")
-"""As ICOADS, the European weather services, NASA POWER, NDBC, GHCN and ships write it."""
-_COMPASS_UNITS = re.compile(r"(deg(rees?)?|°)[ _]?(t|true)", re.IGNORECASE)
-_DEGREE_UNITS = re.compile(r"deg(rees?)?|°", re.IGNORECASE)
-
-
-def is_time_name(name: Hashable) -> bool:
-    return bool(_TIME.fullmatch(plain_name(name)))
-
-
-def is_level_name(name: Hashable) -> bool:
-    """Whether a column may be the depth or the pressure along a profile. It may as well be a value."""
-    return bool(_LEVEL.fullmatch(plain_name(name)))
 
 
 def is_identifier(name: Hashable) -> bool:
-    words = name_words(name)
+    words = name_words(name) or [""]
     if _IDENTIFIER.fullmatch("".join(words)):
         return True
     is_numbered = len(words) > 1 and words[-1] in ("number", "no", "num") and words[-2] in _NUMBERED
@@ -55,23 +35,23 @@ def is_identifier(name: Hashable) -> bool:
 
 
 def role(name: Hashable) -> str | None:
-    """What a name says that it holds: "latitude", "longitude", "y", "x", "time", "calendar", "label", or nothing."""
+    """Return what a name says it holds: "latitude", "longitude", "y", "x", "time", "calendar", "label", or nothing."""
     if axis := plain_axis(name):
         return axis
     if is_time_name(name):
         return "time"
-    if _CALENDAR.fullmatch(plain_name(name)):
+    if is_calendar_name(name):
         return "calendar"
     return "label" if is_identifier(name) else None
 
 
 def is_coded_direction(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable has a table's short name or units for a direction, and values that suit one."""
+    """Tell whether a variable has a table's short name or units for a direction, and values that suit one."""
     units = text(variable, "units")
-    if units and not _DEGREE_UNITS.fullmatch(units):
-        is_named = bool(_COMPASS_UNITS.fullmatch(units))
+    if units and not DEGREE_UNITS.fullmatch(units.lower()):
+        is_named = bool(BEARING_UNITS.fullmatch(units.lower()))
     else:
-        is_named = bool(_DIRECTION_CODES.fullmatch(plain_name(name)))
+        is_named = any(codes.fullmatch(plain_name(name)) for codes in (DIRECTION_CODES, SHORT_DIRECTION_CODES))
     if not is_named:
         return False
     # Codes for a calm or a changing wind, such as 361 and 990, lie outside the circle.
@@ -82,57 +62,34 @@ def is_coded_direction(name: Hashable, variable: xr.Variable) -> bool:
     return 2 * within.size > values.size and bool(np.abs(within).max() > least_reach)
 
 
-def _is_about_another(words: list[str], markers: set[str], plain_names: Collection[str]) -> bool:
-    """Whether a name is another's with one of these words before or after it. Alone, "SD" may be the snow's depth."""
-    after = words[-1] in markers and "".join(words[:-1]) in plain_names
-    before = words[0] in markers and "".join(words[1:]) in plain_names
-    return len(words) > 1 and (after or before)
-
-
-def _ancillary_kind(name: Hashable, plain_names: Collection[str]) -> str | None:
-    words = name_words(name)
-    plain = "".join(words)
-    if _FLAG_WORDS.intersection(words) or words[0] == "quality":
-        return "a flag"
-    if words[-1] in _CLASS_ENDINGS:
-        return "a class"
-    if _COUNT.fullmatch(plain) or str(name) == "n" or plain == "count":
-        return "a count"
-    if words[-1] in _ERROR_ENDINGS or plain in ("std", "stdev", "stddev") or plain.endswith("standarddeviation"):
-        return "an error"
-    if _is_about_another(words, _COUNT_WORDS, plain_names):
-        return "a count"
-    # The density anomaly is called sigma_t or sigma_theta.
-    is_density = words[0] == "sigma" and words[-1] in ("t", "theta")
-    return (
-        "an error"
-        if _is_about_another(words, _SPREAD_WORDS | {"err", "error"}, plain_names) and not is_density
-        else None
-    )
-
-
 def _other_position(name: Hashable, qualified: Collection[tuple[str, tuple[str, ...]]]) -> bool:
-    """Whether a name such as start_lat has its start_lon, which lat_heat_flux has not."""
-    own = position_name(name)
-    return own is not None and all((axis, own.qualifiers) in qualified for axis in ("latitude", "longitude"))
+    """Tell whether a name such as start_lat has its start_lon, which lat_heat_flux has not."""
+    position = position_name(name)
+    return position is not None and all((axis, position.qualifiers) in qualified for axis in ("latitude", "longitude"))
 
 
-def passed_over(names: Collection[Hashable], all_names: Collection[Hashable]) -> dict[Hashable, str]:
-    """Those of `names` that are not gridded unless they are asked for, each with what it is taken to be.
+def passed_over(
+    names: Collection[Hashable], all_names: Collection[Hashable], measured: Collection[Hashable] = ()
+) -> dict[Hashable, str]:
+    """Map those of `names` that are not gridded unless they are asked for to what each is taken to be.
 
-    Flags, classes, counts and errors describe a quantity. With no quantity beside them, counts and errors are one.
+    Flags, classes, counts and errors describe a quantity. With no quantity beside them, they are gridded themselves,
+    unless they are plainly flags or classes. The names in `measured` have units or fractional values.
     """
     plain_names = {plain_name(name) for name in all_names}
-    qualified = {(own.axis, own.qualifiers) for own in map(position_name, all_names) if own is not None}
+    qualified = {(position.axis, position.qualifiers) for position in map(position_name, all_names) if position}
     kinds = {"time": "a time", "calendar": "a time", "label": "an identifier"}
-    found: dict[Hashable, str] = {}
+    skipped: dict[Hashable, str] = {}
+    fallbacks = set()
     for name in names:
-        if own := role(name):
-            found[name] = kinds.get(own, "a position")
+        if column_role := role(name):
+            skipped[name] = kinds.get(column_role, "a position")
         elif _other_position(name, qualified):
-            found[name] = "a position"
-        elif kind := _ancillary_kind(name, plain_names):
-            found[name] = kind
-    if len(found) == len(names):
-        return {name: kind for name, kind in found.items() if kind not in ("a count", "an error")}
-    return found
+            skipped[name] = "a position"
+        elif kind := kind_of_column(name, plain_names, name in measured or bool(units_in_name(name))):
+            skipped[name] = kind
+            if not is_plainly_categorical(name):
+                fallbacks.add(name)
+    if len(skipped) == len(names):
+        return {name: kind for name, kind in skipped.items() if name not in fallbacks}
+    return skipped

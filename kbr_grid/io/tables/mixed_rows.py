@@ -9,8 +9,9 @@ from collections.abc import Collection, Hashable
 import numpy as np
 
 from kbr_grid.cf.points.observations import Observations
+from kbr_grid.cf.vocabulary.words import plain_name
 from kbr_grid.core.errors import InputWarning
-from kbr_grid.io.tables.text.names import listed, plain_name
+from kbr_grid.io.tables.text.names import listed
 from kbr_grid.io.tables.text.numbers import distinct_text, is_missing
 from kbr_grid.io.tables.text.table import Table
 

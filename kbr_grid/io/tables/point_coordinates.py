@@ -13,10 +13,10 @@ import xarray as xr
 from kbr_grid.cf.labels.attributes import decoded, role_of, text
 from kbr_grid.cf.labels.units import angle_in, degrees_in, metres_in
 from kbr_grid.cf.points.ragged import Ragged
+from kbr_grid.cf.vocabulary.positions import is_level_name, plain_axis
+from kbr_grid.cf.vocabulary.times import is_time_name
 from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
 from kbr_grid.grids.points import may_be_radians
-from kbr_grid.io.tables.columns import is_level_name, is_time_name
-from kbr_grid.io.tables.position.names import plain_axis
 from kbr_grid.io.tables.position.positions import warn_of_unknown_units
 from kbr_grid.io.tables.position.units import is_known_angle, says_angle
 from kbr_grid.io.tables.request import Request

@@ -112,7 +112,9 @@ def _default_values(
     free = [name for name in ds.data_vars if ds.variables[name].ndim and name not in {*asked, *ragged.links}]
     free = [name for name in free if not is_declared_position(name, ds.variables[name])]
     quantities = [name for name in free if is_quantity(ds, name) and not _is_quality(ds.variables[name])]
-    others = dict.fromkeys(set(free) - set(quantities), "no measured quantity") | passed_over(quantities, ds.variables)
+    others = dict.fromkeys(set(free) - set(quantities), "no measured quantity") | passed_over(
+        quantities, ds.variables, quantities
+    )
     located = {name: finder.of(name) for name in quantities if name not in others}
     others |= {name: "no position" for name, coordinates in located.items() if coordinates is None}
     found = {name: at for name, at in located.items() if at is not None and name not in (at.y, at.x)}

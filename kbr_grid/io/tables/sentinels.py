@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 
-from kbr_grid.core.errors import Argument, InputError, InputTypeError
+from kbr_grid.core.errors import Argument, InputError, InputTypeError, InputWarning, Part
+from kbr_grid.core.sentinels import CUSTOMARY_CODES, sentinel_in
 
 Missing: TypeAlias = float | str | Sequence[float | str] | None
 
-_NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999, 99999999]
-_CODES = np.array([*_NINES, 7777, 8888, 32767, 32768, 65535, 2147483647, 2147483648])
 _HUGE = 9.9e19
 """Just under 1e20, the smallest of the customary huge codes."""
 _FLOAT32_PRECISION = 1e-7
@@ -66,7 +66,7 @@ def likely_sentinel(values: np.ndarray) -> float | None:
     if coded.all():
         # Every value is huge, as counts of molecules are.
         return None
-    for code in _CODES:
+    for code in CUSTOMARY_CODES:
         coded |= _matches(sizes, code)
     rest = distinct[~coded]
     commonest = counts[~coded].max(initial=0)
@@ -90,16 +90,11 @@ def without_codes(values: np.ndarray, codes: Codes) -> np.ndarray:
     return values
 
 
-def without_sentinels(values: np.ndarray, name: Hashable, codes: Codes) -> np.ndarray:
-    """`values` as float64 with NaN for the user's codes. Any other likely code is an error."""
-    values = without_codes(np.asarray(values, dtype=np.float64), codes)
-    suspect = None if codes.all_are_real else likely_sentinel(values)
-    if suspect is None:
-        return values
+def _describe_suspect(suspect: float, values: np.ndarray, name: Hashable, codes: Codes) -> tuple[Part, ...]:
     exact = [float(f"{code:.10g}") for code in (*codes.numbers, suspect)]
     # As integers, since a message would round a float such as 2147483647.0.
     wanted = [*codes.words, *(int(code) if code.is_integer() and abs(code) < _HUGE else code for code in exact)]
-    raise InputError(
+    return (
         f'"{name}" holds {suspect:.10g} in {np.sum(values == suspect)} of {values.size} rows, which looks like a code '
         "for a missing value. Pass ",
         Argument("missing", tuple(wanted) if len(wanted) > 1 else wanted[0]),
@@ -107,3 +102,19 @@ def without_sentinels(values: np.ndarray, name: Hashable, codes: Codes) -> np.nd
         Argument("missing", ()),
         " if they are real.",
     )
+
+
+def without_sentinels(values: np.ndarray, name: Hashable, codes: Codes) -> np.ndarray:
+    """Return `values` as float64 with NaN for the user's codes.
+
+    A customary code that the user has not named is an error. A rarer one, such as 255, gets a warning, as on a grid.
+    """
+    values = without_codes(np.asarray(values, dtype=np.float64), codes)
+    finite = values[np.isfinite(values)]
+    if codes.all_are_real or not finite.size:
+        return values
+    if (suspect := likely_sentinel(finite)) is not None:
+        raise InputError(*_describe_suspect(suspect, values, name, codes))
+    if (suspect := sentinel_in(finite, (float(finite.min()), float(finite.max())))) is not None:
+        warnings.warn(InputWarning(*_describe_suspect(suspect, values, name, codes)), stacklevel=2)
+    return values

@@ -11,14 +11,16 @@ import xarray as xr
 
 from kbr_grid.cf.points.observations import SAMPLE_ERROR, Observations
 from kbr_grid.cf.points.pooling import are_profiles, is_time_of_observation
+from kbr_grid.cf.vocabulary.positions import is_level_name
+from kbr_grid.cf.vocabulary.words import name_words, stem_and_brackets
 from kbr_grid.core.errors import Argument, InputError, InputWarning
 from kbr_grid.grids.points import count_distinct, groups_of
-from kbr_grid.io.tables.columns import is_level_name, passed_over
+from kbr_grid.io.tables.columns import passed_over
 from kbr_grid.io.tables.mixed_rows import warn_of_mixed_quantities, warn_of_zero_positions
 from kbr_grid.io.tables.position.positions import Positions, read_positions
 from kbr_grid.io.tables.request import Request, error_numbers, wrong_error_shape
 from kbr_grid.io.tables.sentinels import Codes, without_sentinels
-from kbr_grid.io.tables.text.names import listed, name_words, stem_and_brackets, units_in_name
+from kbr_grid.io.tables.text.names import listed, units_in_name, variable_names
 from kbr_grid.io.tables.text.numbers import is_measure
 from kbr_grid.io.tables.text.table import Table
 from kbr_grid.io.tables.times import TimeColumns, find_time, moments, read_times
@@ -38,13 +40,25 @@ def _holds_numbers(table: Table, name: Hashable, codes: Codes) -> bool:
     return 2 * sum(map(is_measure, filled)) > len(filled)
 
 
+def _measured(table: Table, names: list[Hashable], codes: Codes) -> list[Hashable]:
+    """List the columns whose units or fractional values show that they hold no classes, whatever their names."""
+
+    def has_fractions(name: Hashable) -> bool:
+        numbers = table.numbers_or_none(name, codes.words)
+        return numbers is not None and bool((np.modf(numbers)[0] ** 2 > 0).any())
+
+    return [name for name in passed_over(names, table.names) if table.units.get(name) or has_fractions(name)]
+
+
 def _default_values(
     table: Table, taken: Collection[Hashable], codes: Codes
 ) -> tuple[list[Hashable], dict[Hashable, str]]:
     """The columns of measured numbers, and what each of the others is taken to be."""
     free = [name for name in table.names if name not in taken]
     numeric = [name for name in free if _holds_numbers(table, name, codes)]
-    others = dict.fromkeys(set(free) - set(numeric), "no numbers") | passed_over(numeric, table.names)
+    others = dict.fromkeys(set(free) - set(numeric), "no numbers") | passed_over(
+        numeric, table.names, _measured(table, numeric, codes)
+    )
     values = [name for name in numeric if name not in others]
     if not values:
         raise InputError(
@@ -99,7 +113,9 @@ def _level_column(table: Table, request: Request, taken: Collection[Hashable], v
         if levels is None or not are_profiles(levels, visit):
             continue
         others = [other for other in free if other != name and _holds_numbers(table, other, request.codes)]
-        if request.value_names or len(passed_over(others, table.names)) < len(others):
+        if request.value_names or len(passed_over(others, table.names, _measured(table, others, request.codes))) < len(
+            others
+        ):
             return name
     return None
 
@@ -136,15 +152,6 @@ def _auxiliary(table: Table, column: Hashable, positions: Positions, codes: Code
     if column in positions.names:
         return xr.Variable(_ROW, positions.y if column == positions.names[0] else positions.x)
     return _variable(table, column, codes)
-
-
-def _variable_names(columns: list[Hashable]) -> list[Hashable]:
-    """NetCDF and Zarr read a slash as a group."""
-    names: list[Hashable] = [str(column).replace("/", "_") for column in columns]
-    if len(set(names)) < len(names):
-        clashing = [column for column, name in zip(columns, names, strict=True) if names.count(name) > 1]
-        raise InputError(f"The columns {listed(clashing)} would have the same name in the result. Rename one.")
-    return names
 
 
 def _placed_rows(table: Table, rows: Observations, used: list[Hashable]) -> Observations:
@@ -200,7 +207,7 @@ def observations_in(table: Table, request: Request, index: pd.Index | None = Non
         positions.y,
         positions.x,
         _ROW,
-        {name: _variable(table, column, codes) for name, column in zip(_variable_names(values), values, strict=True)},
+        {name: _variable(table, column, codes) for name, column in zip(variable_names(values), values, strict=True)},
         rest,
         positions.units,
         time,

@@ -5,14 +5,15 @@ from __future__ import annotations
 import re
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from kbr_grid.cf.vocabulary.times import CLOCK_NAMES, LONE_PART_NAMES, PART_SPELLINGS, Part, is_time_name
+from kbr_grid.cf.vocabulary.words import name_words, plain_name, stem_and_brackets
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.grids.points import count_distinct, groups_of
-from kbr_grid.io.tables.columns import is_identifier, is_time_name
+from kbr_grid.io.tables.columns import is_identifier
 from kbr_grid.io.tables.text.dates import (
     cells_as_times,
     digit_format,
@@ -20,27 +21,12 @@ from kbr_grid.io.tables.text.dates import (
     numbers_as_times,
     seconds_of_day,
 )
-from kbr_grid.io.tables.text.names import listed, name_words, plain_name, stem_and_brackets
+from kbr_grid.io.tables.text.names import listed
 from kbr_grid.io.tables.text.numbers import cell_at, distinct_text, factorized, is_missing, is_number
 from kbr_grid.io.tables.text.table import Table
 
-Part = Literal["date", "year", "month", "day", "day of year", "clock", "hour", "minute", "second"]
-
-_SPELLINGS: dict[Part, tuple[str, str]] = {
-    "year": ("year|yr|yyyy|jahr|ano|anio|annee|anno|jaar", "yy|an"),
-    "month": ("month|mon|mnth|monat|mes|mois|mese|maand", "mo|mm|m|mn"),
-    "day": ("day|dy|dayofmonth|tag|dia|jour|giorno|dag", "dd|da|d"),
-    "day of year": ("doy|dayofyear|yday|yearday|jday|julianday|julday", "jd|ddd"),
-    "hour": ("hour|hr|hh|stunde|hora|heure|uur", "h|ora"),
-    "minute": ("minute|minuto", "min|mn|mm|mi|minutes"),
-    "second": ("second", "sec|ss|seconds"),
-}
-"""For each part of a date, its clear names, and those that count only right next to the part before it."""
 _RANGES: dict[Part, tuple[int, int]] = {"month": (1, 12), "day": (1, 31), "minute": (0, 60), "second": (0, 61)}
 _AROUND_A_PART = {"utc", "gmt", "lst", "local", "obs", "observation", "date", "time", "num", "number"}
-_CLOCK_NAMES = re.compile(r"(obs|local|utc|gmt)?(time|zeit|uhrzeit|hhmm|hhmmss|hrmn|utc|gmt|timeofday)(utc|gmt|z|lst)?")
-_LONE_NAMES = re.compile(r"year|month|day|hour|yyyy|jahr|annee|yyyymm|yearmonth|dec(imal)?year")
-"""A column of this name is the time by itself, if there is no date."""
 _SECONDS_IN: dict[Part, int] = {"hour": 3600, "minute": 60, "second": 1}
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _FIRST_SHORT_YEAR = 69
@@ -108,7 +94,7 @@ def _is_in_range(table: Table, name: Hashable, part: Part) -> bool:
 
 def _part_column(table: Table, free: list[Hashable], part: Part, before: Hashable | None) -> Hashable | None:
     """The column of one part of the date. "mm" may also be rain, and "min" a minimum."""
-    clear, unclear = _SPELLINGS[part]
+    clear, unclear = PART_SPELLINGS[part]
     names = {name: "".join(word for word in name_words(name) if word not in _AROUND_A_PART) for name in free}
     for name in free:
         if re.fullmatch(clear, names[name]) and not (part in ("minute", "second") and before is None):
@@ -152,7 +138,7 @@ def _calendar(table: Table, free: list[Hashable]) -> dict[Part, Hashable]:
 def _time_of_day(table: Table, free: list[Hashable], last: Hashable) -> dict[Part, Hashable]:
     """The columns that give the time within a day, whose own last column is `last`."""
     clocks = [name for name in free if _holds_clock(table, name)]
-    named = [name for name in free if _CLOCK_NAMES.fullmatch(plain_name(name)) and not _holds_dates(table, name)]
+    named = [name for name in free if CLOCK_NAMES.fullmatch(plain_name(name)) and not _holds_dates(table, name)]
     hours = _chain(table, free, ("hour", "minute", "second"), last)
     following = [name for name in clocks if table.names.index(name) == table.names.index(last) + 1]
     # A time of day elsewhere, under another name, is rather that of a maximum or of sunrise.
@@ -223,7 +209,7 @@ def find_time(table: Table, taken: Collection[Hashable], place: np.ndarray) -> T
     declared = declared or [name for name in dated if table.frame[name].dtype.kind == "M" and name != "index"]
     calendar = _calendar(table, [name for name in free if name not in dated])
     # A "date" that is not plainly one is still the time, unless it is the day of a month.
-    declared = declared or [name for name in named if not calendar and not _CLOCK_NAMES.fullmatch(plain_name(name))]
+    declared = declared or [name for name in named if not calendar and not CLOCK_NAMES.fullmatch(plain_name(name))]
 
     def with_clock(parts: dict[Part, Hashable], is_declared: bool) -> TimeColumns:
         last = max(parts.values(), key=table.names.index)
@@ -235,7 +221,7 @@ def find_time(table: Table, taken: Collection[Hashable], place: np.ndarray) -> T
         return with_clock({"date": _choose_date(table, declared, place)}, True)
     if calendar:
         return with_clock(calendar, True)
-    lone = [name for name in free if _LONE_NAMES.fullmatch(plain_name(name)) and name not in dated]
+    lone = [name for name in free if LONE_PART_NAMES.fullmatch(plain_name(name)) and name not in dated]
     clocked = [name for name in named if _holds_clock(table, name)]
     if dated and not set(named) - set(clocked):
         varying = [name for name in dated if count_distinct(moments(table, [name]), place).max() > 1]

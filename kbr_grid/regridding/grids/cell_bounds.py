@@ -29,11 +29,48 @@ _OVERLAP = 0.01
 # In cells: a grid mapping that puts the centres this near to the file's latitudes and longitudes is the right one.
 _AGREEING = 0.05
 _CHECKED_CELLS = 50  # a side
+# Polygons leave gaps if they have less than this share of the area that the spacing of their centres gives.
+_SMALLEST_AREA_SHARE = 0.7
 
 
 def _warn_of_unsound(names: list[Hashable], frame: Frame, fault: str) -> None:
     message = f"The bounds {quoted(names)} of {frame.label} {fault}, so its cells are inferred from their centres. "
     warnings.warn(InputWarning(message, "Correct the bounds, or drop them."), stacklevel=2)
+
+
+def _leave_gaps(cells: Cells, grid: Grid, areas: np.ndarray) -> bool:
+    """Tell whether most cells fall short of their neighbours. `areas` are on the unit sphere or in the plane."""
+    if isinstance(cells, Boxes):
+        shares = [(axis.low[1:] - axis.high[:-1]) / np.diff(axis.high) for axis in (cells.y, cells.x) if axis.size > 1]
+        return any(np.median(share) > _OVERLAP for share in shares)
+    if min(grid.shape) < 3:
+        return False
+    rows, columns = (np.arange(1, size - 1, -(-size // _CHECKED_CELLS)) for size in grid.shape)
+    rows = rows[:, None]
+
+    def centres(row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        y, x = (grid.y[row, column], grid.x[row, column]) if grid.curvilinear else (grid.y[row], grid.x[column])
+        y, x = np.broadcast_arrays(y, x)
+        return vectors(y, x, grid.space.sphere)
+
+    along_y = (centres(rows + 1, columns) - centres(rows - 1, columns)) / 2
+    along_x = (centres(rows, columns + 1) - centres(rows, columns - 1)) / 2
+    spanned = np.linalg.norm(np.cross(along_y, along_x), axis=-1)
+    stated = areas[rows, columns]
+    is_judged = (stated > 0) & (spanned > 0)
+    return bool(is_judged.any() and np.median(stated[is_judged] / spanned[is_judged]) < _SMALLEST_AREA_SHARE)
+
+
+def warn_of_gaps(frame: Frame, cells: Cells, grid: Grid, areas: tuple[np.ndarray, np.ndarray]) -> None:
+    """Warn if a grid's cells do not meet, so that a scheme that works by area misses what lies between them."""
+    if isinstance(frame, MeshFrame):
+        return
+    if _leave_gaps(cells, grid, np.empty(0) if isinstance(cells, Boxes) else np.multiply(*areas)):
+        message = (
+            f"The bounds of {frame.label} leave gaps between its cells, as they do after coarsen or thin. What lies in "
+            "the gaps is left out, so totals are not kept. Unless that is meant, drop the bounds or correct them."
+        )
+        warnings.warn(InputWarning(message), stacklevel=2)
 
 
 def _edges_beside(frame: Frame, name: Hashable | None, shape: tuple[int, ...]) -> np.ndarray | None:

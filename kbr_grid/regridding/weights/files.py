@@ -1,4 +1,4 @@
-"""A file of kept weights.
+"""Save and load the weights of a `Regridder`.
 
 | Group | What it holds |
 |---|---|
@@ -12,19 +12,23 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 import zlib
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from kbr_grid._version import __version__
 from kbr_grid.cf.grid.frames import Frame
-from kbr_grid.core.errors import InputError
+from kbr_grid.core.errors import InputError, InputWarning
 from kbr_grid.io.weight_files import entries_of, read_weights, write_weights
 from kbr_grid.regridding.grids.same_grid import stored_positions
+from kbr_grid.regridding.weights.corners import stored_corners
 from kbr_grid.regridding.weights.fixed import FixedWeights, to_stored
-from kbr_grid.regridding.weights.foreign import foreign_weights
+from kbr_grid.regridding.weights.foreign import foreign_weights, with_verbatim_rule
 from kbr_grid.regridding.weights.groups import (
     as_groups,
     from_groups,
@@ -46,12 +50,18 @@ _METHODS = {
 _MOST_CELLS = 2**31 - 1  # ESMF counts in 32 bits
 
 
-def _checksum(root: Mapping[str, xr.Variable]) -> str:
-    return " ".join(f"{zlib.crc32(np.ascontiguousarray(root[name].values).data):08x}" for name in ("S", "row", "col"))
+def _checksum(variables: Mapping[Any, xr.Variable], names: Iterable[Hashable] = ("S", "row", "col")) -> str:
+    return " ".join(f"{zlib.crc32(np.ascontiguousarray(variables[name].values).data):08x}" for name in names)
+
+
+def _groups_checksum(groups: Mapping[str, xr.Dataset]) -> str:
+    """Sum up our own matrices, areas and masks. HDF5's checksum passes a small array that is wholly zeroed."""
+    checked = [groups[name] for name in ("operator", "masks") if name in groups]
+    return " ".join(_checksum(group.variables, sorted(group.data_vars, key=str)) for group in checked)
 
 
 def _plain_mask(mask: xr.DataArray | None) -> np.ndarray | None:
-    """A mask that is the same for all slices, flattened."""
+    """Flatten a mask if it is the same for all slices, and else return None."""
     return None if mask is None or mask.ndim > 2 else mask.values.ravel()
 
 
@@ -60,15 +70,19 @@ def _esmf_grid(frame: Frame, side: str, mask: np.ndarray | None, areas: Factors 
     dim = f"n_{side}"
     units = {"units": "degrees" if positions.space.sphere else frame.layout.length_units}
     inside = np.ones(positions.y.size, bool) if mask is None else to_stored(frame).values(mask)
+    corners = stored_corners(frame, positions)
     prefix = "src" if side == "a" else "dst"
     variables = {
         f"{prefix}_grid_dims": xr.Variable(f"{prefix}_grid_rank", np.array(frame.stored_shape[::-1], np.int32)),
         f"yc_{side}": xr.Variable(dim, positions.y[0], units),
         f"xc_{side}": xr.Variable(dim, positions.x[0], units),
+        f"yv_{side}": xr.Variable((dim, f"nv_{side}"), corners[0], units),
+        f"xv_{side}": xr.Variable((dim, f"nv_{side}"), corners[1], units),
         f"mask_{side}": xr.Variable(dim, inside.astype(np.int32)),
     }
-    if areas is not None:
-        variables[f"area_{side}"] = xr.Variable(dim, in_stored_order(np.multiply(*areas), frame))
+    # ESMF writes zeros for a scheme that does not work by area, and NCO needs the variable.
+    area = np.zeros(inside.size) if areas is None else in_stored_order(np.multiply(*areas), frame)
+    variables[f"area_{side}"] = xr.Variable(dim, area)
     return variables
 
 
@@ -83,7 +97,11 @@ def save(fixed: FixedWeights, path: str | os.PathLike[str], overwrite: bool) -> 
     wanted = _plain_mask(fixed.target_mask)
     plan = remapping.plan
     weights = tiles.whole_weights(plan, ("sharp",) if remapping.scheme or valid is None else KINDS)
-    matrix = masked_matrix(weights, valid, wanted, by_area=remapping.scheme is not None)
+    if remapping.verbatim:
+        weights = tiles.whole_weights(plan)
+        matrix = weights.sharp
+    else:
+        matrix = masked_matrix(weights, valid, wanted, by_area=remapping.scheme is not None)
     covered = (weights.cover @ (np.ones(matrix.shape[1]) if valid is None else valid)) * (
         1 if wanted is None else wanted
     )
@@ -93,32 +111,46 @@ def save(fixed: FixedWeights, path: str | os.PathLike[str], overwrite: bool) -> 
     variables |= _esmf_grid(source, "a", valid, None if areas is None else areas.source)
     variables |= _esmf_grid(target, "b", wanted, None if areas is None else areas.target)
     variables["frac_b"] = xr.Variable("n_b", to_stored(target).values(covered))
+    variables["frac_a"] = xr.Variable("n_a", np.zeros(variables["mask_a"].size))
     if areas is not None:
-        shared = matrix.T @ (covered * np.multiply(*areas.target).ravel())
-        own = np.multiply(*areas.source).ravel()
-        share = np.divide(shared, own, out=np.zeros(own.size), where=own > 0)
+        shared = matrix.T @ ((1 if remapping.verbatim == "sum" else covered) * np.multiply(*areas.target).ravel())
+        source_area = np.multiply(*areas.source).ravel()
+        share = np.divide(shared, source_area, out=np.zeros(source_area.size), where=source_area > 0)
         variables["frac_a"] = xr.Variable("n_a", to_stored(source).values(share))
+    is_all_in_s = isinstance(plan, SparsePlan) and plan.weights.is_single and valid is None and wanted is None
+    groups = as_groups(fixed, not is_all_in_s)
     attrs = {
         "title": "kbr-grid regridding weights",
         "source": f"kbr-grid {__version__}",
         "conventions": "NCAR-CSM",
         "map_method": _METHODS[remapping.scheme],
-        "normalization": "fracarea",
+        "normalization": "destarea" if remapping.verbatim == "sum" else "fracarea",
         "kbr_grid_checksum": _checksum(variables),
+        "kbr_grid_groups_checksum": _groups_checksum(groups),
     }
-    is_all_in_s = isinstance(plan, SparsePlan) and plan.weights.is_single and valid is None and wanted is None
-    write_weights(path, xr.Dataset(variables, attrs=attrs), as_groups(fixed, not is_all_in_s), overwrite)
+    write_weights(path, xr.Dataset(variables, attrs=attrs), groups, overwrite)
 
 
 def load(path: str | os.PathLike[str]) -> FixedWeights:
     file = read_weights(path)
     if not file.groups:
         return foreign_weights(file)
-    # If somebody has edited S, it is S that they mean.
-    is_edited = _checksum(file.root.variables) != file.root.attrs.get("kbr_grid_checksum")  # type: ignore[arg-type]
+    if file.root.attrs.get("kbr_grid_groups_checksum") not in (None, _groups_checksum(file.groups)):
+        raise file.damaged("their matrices, areas or masks fail their checksum")
+    # A user who has edited S means it to replace our own matrices.
+    is_edited = _checksum(file.root.variables) != file.root.attrs.get("kbr_grid_checksum")
     has_matrices = any(str(name).endswith("_sharp") for name in file.groups.get("operator", ()))
     matrix = file.matrix() if is_edited or not has_matrices else None
     try:
-        return from_groups(file.groups, matrix)
+        fixed = from_groups(file.groups, matrix)
     except (KeyError, ValueError) as error:
         raise file.damaged(f"they cannot be read ({error})") from None
+    if is_edited:
+        assert matrix is not None
+        fixed = replace(fixed, remapping=with_verbatim_rule(fixed.remapping, matrix))
+        message = (
+            f'The matrix S in "{file.name}" fails its checksum: it has changed since it was saved, and is applied as '
+            "it now stands. Unless you edited it, the file is damaged: delete it, and make the weights again."
+        )
+        warnings.warn(InputWarning(message), stacklevel=2)
+    return fixed

@@ -1,13 +1,15 @@
-"""Weights that CDO or ESMF made."""
+"""Weights that CDO or ESMF made. The result is S f, as those tools compute it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.sparse import csr_array
 
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.mesh.conventions import meshes_of
@@ -15,11 +17,12 @@ from kbr_grid.cf.mesh.frames import Folding, MeshFrame
 from kbr_grid.io.weight_files import WeightFile
 from kbr_grid.regridding.points import LABEL
 from kbr_grid.regridding.remapping import Remapping
-from kbr_grid.regridding.schemes import BY_AREA, Scheme
+from kbr_grid.regridding.schemes import BY_AREA, FOR_CATEGORIES, Scheme
 from kbr_grid.regridding.weights.fixed import FixedWeights
 from kbr_grid.regridding.weights.groups import (
     in_tidy_order,
     plan_of,
+    rows_sum_to_one,
 )
 from kbr_grid.regridding.weights.masks import ANY_VARIABLE, TIDY_DIMS
 from kbr_grid.remap.apply import tiles
@@ -42,21 +45,35 @@ def _foreign_frame(grid: xr.Dataset, label: str, is_source: bool) -> Frame:
 
 
 def _areas_by_geometry(source: Frame, target: Frame, valid: np.ndarray) -> Areas:
-    """CDO's own are of no use: it calls a target cell wholly covered even where the source ends within it."""
-    own = Remapping.of(source, target, "conservative", as_they_stand=False, is_own=False)
-    assert own.areas is not None
-    unmasked = np.nan_to_num(tiles.apply_plan(valid.astype(np.float64), own.plan, area_mean, 0.0))
-    return Areas(own.areas.source, own.areas.target, (np.multiply(*own.areas.covered) * unmasked, ONE))
+    """Compute the areas anew, since CDO calls a target cell wholly covered even where the source ends within it."""
+    remapping = Remapping.of(source, target, "conservative", as_they_stand=False, is_own=False)
+    areas = remapping.areas
+    assert areas is not None
+    unmasked = np.nan_to_num(tiles.apply_plan(valid.astype(np.float64), remapping.plan, area_mean, 0.0))
+    return Areas(areas.source, areas.target, (np.multiply(*areas.covered) * unmasked, ONE))
+
+
+def with_verbatim_rule(remapping: Remapping, matrix: csr_array) -> Remapping:
+    """Mark weights that our schemes would renormalise or clip, so that they are applied as they are.
+
+    Rows do not sum to 1 under the normalisation "destarea", nor under ESMF's "nearestdtos". Second-order and patch
+    weights have negative entries.
+    """
+    if remapping.scheme in FOR_CATEGORIES:
+        return remapping
+    if not rows_sum_to_one(matrix):
+        return replace(remapping, verbatim="sum")
+    return replace(remapping, verbatim="mean" if (matrix.data < 0).any() else None)
 
 
 def foreign_weights(file: WeightFile) -> FixedWeights:
-    """Weights that another tool made. It has left the masked cells out of them."""
+    """Read the weights of another tool, which has already left the masked cells out of them."""
     source = _foreign_frame(file.grid("a"), "the source", is_source=True)
     target = _foreign_frame(file.grid("b"), LABEL, is_source=False)
     scheme = _scheme_of(file.root.attrs)
     matrix = file.matrix()
     matrix.eliminate_zeros()
-    matrix = normalised(matrix)
+    matrix = normalised(matrix) if scheme == "majority" or rows_sum_to_one(matrix) else matrix
     scheme = None if scheme == "nearest" and np.diff(matrix.indptr).max() > 1 else scheme
     valid = np.ones(source.layout.grid.shape, bool)
     if "mask_a" in file.root:
@@ -66,4 +83,4 @@ def foreign_weights(file: WeightFile) -> FixedWeights:
     )
     areas = partial(_areas_by_geometry, source, target, valid) if scheme in BY_AREA else None
     plan = plan_of(xr.Dataset(), source, target, matrix)
-    return FixedWeights(Remapping(source, target, scheme, plan, areas), masks)
+    return FixedWeights(with_verbatim_rule(Remapping(source, target, scheme, plan, areas), matrix), masks)

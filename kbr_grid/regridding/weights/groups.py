@@ -1,4 +1,4 @@
-"""Kept weights as groups of plain variables, for a file or a pickle.
+"""The weights of a `Regridder` as groups of plain variables, for a file or a pickle.
 
 Cells are counted in their stored order, so that nothing depends on how a later version tidies them.
 """
@@ -32,6 +32,7 @@ from kbr_grid.remap.schemes.conservative import ONE, Areas, Factors
 Groups = dict[str, xr.Dataset]
 _AREAS = ("source", "target", "covered")
 _CELL = "stored_cell"
+_ROW_SUM_TOLERANCE = 1e-6
 
 
 def in_stored_order(tidy: np.ndarray, frame: Frame) -> np.ndarray:
@@ -66,7 +67,7 @@ def _weights_of(name: str, group: xr.Dataset) -> Weights | None:
 def _operator_group(remapping: Remapping, with_matrices: bool) -> xr.Dataset:
     plan = remapping.plan
     variables: dict[str, xr.Variable] = {}
-    attrs: dict[str, Any] = {"as_they_stand": int(remapping.as_they_stand)}
+    attrs: dict[str, Any] = {"as_they_stand": int(remapping.as_they_stand), "verbatim": remapping.verbatim or "no"}
     if isinstance(plan, SeparablePlan):
         variables |= _matrix_variables("y", plan.weights[0]) | _matrix_variables("x", plan.weights[1])
         variables |= {} if plan.circle is None else _matrix_variables("circle", plan.circle)
@@ -100,7 +101,7 @@ def _masks_group(fixed: FixedWeights) -> xr.Dataset:
 
 
 def as_groups(fixed: FixedWeights, with_matrices: bool = True) -> Groups:
-    """All of the weights. Without `with_matrices`, a sparse matrix that S holds already is left out."""
+    """Store all of the weights. Without `with_matrices`, a sparse matrix that S holds already is left out."""
     remapping = fixed.remapping
     operator = _operator_group(remapping, with_matrices)
     operator.attrs |= {"scheme": remapping.scheme or "default", "reading": json.dumps(fixed.reading, default=list)}
@@ -114,7 +115,7 @@ def as_groups(fixed: FixedWeights, with_matrices: bool = True) -> Groups:
 
 
 def plan_of(operator: xr.Dataset, source: Frame, target: Frame, matrix: csr_array | None) -> Plan:
-    """`matrix`, in stored order, takes the place of the group's own."""
+    """Rebuild the plan from the group "operator", or from `matrix` if it is given, which is in stored order."""
     y = _weights_of("y", operator)
     x = _weights_of("x", operator)
     plan: Plan
@@ -131,15 +132,21 @@ def plan_of(operator: xr.Dataset, source: Frame, target: Frame, matrix: csr_arra
     return plan
 
 
+def rows_sum_to_one(matrix: csr_array) -> bool:
+    """Tell whether every row that has entries is a weighted mean, to the rounding of single precision."""
+    return bool((np.abs(matrix.sum(axis=1) - 1)[np.diff(matrix.indptr) > 0] < _ROW_SUM_TOLERANCE).all())
+
+
 def _as_weights(matrix: csr_array) -> Weights:
-    if not (matrix.data < 0).any():
+    """Complete a matrix with the weights that serve beside missing cells and for coverage, which must be means."""
+    if not (matrix.data < 0).any() and rows_sum_to_one(matrix):
         return Weights.single(matrix)
     positive = normalised(csr_array(matrix.maximum(0)))
     return Weights(matrix, positive, positive)
 
 
 def from_groups(groups: Mapping[str, xr.Dataset], matrix: csr_array | None = None) -> FixedWeights:
-    """The inverse of `as_groups`."""
+    """Rebuild the weights that `as_groups` stored. If `matrix` is given, it replaces the stored matrices."""
     operator = groups["operator"]
     source = frame_of(groups["source"], "the source", is_source=True)
     target = frame_of(groups["target"], LABEL, is_source=False)
@@ -153,7 +160,8 @@ def from_groups(groups: Mapping[str, xr.Dataset], matrix: csr_array | None = Non
     areas = partial(ready, Areas(*map(factors, _AREAS))) if scheme in BY_AREA else None
     plan = plan_of(operator, source, target, matrix)
     as_they_stand = bool(operator.attrs["as_they_stand"])
-    remapping = Remapping(source, target, scheme, plan, areas, mapping_of(target), None, as_they_stand)
+    verbatim = None if operator.attrs.get("verbatim", "no") == "no" else operator.attrs["verbatim"]
+    remapping = Remapping(source, target, scheme, plan, areas, mapping_of(target), None, as_they_stand, verbatim)
     masks: dict[str, dict[str, xr.DataArray]] = {"source": {}, "target": {}}
     for stored in groups.get("masks", xr.Dataset()).data_vars.values():
         side = stored.attrs["on"]

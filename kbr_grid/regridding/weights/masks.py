@@ -53,7 +53,7 @@ def _observed(obj: Labelled, frame: Frame, options: Options) -> dict[str, xr.Dat
     """For each quantity on the frame's grid, the cells that are valid in at least one slice."""
     selection = selected(obj, options, categories=False)
     masks = {
-        str(source.name): _tidy_mask(source.field.inside, source.frame, None)
+        str(source.name): _tidy_mask(source.field.inside, source.frame, obj)
         for source in sources_of(obj, selection, options, categories=False)
         if source.field.inside is not None and source.frame.layout.dims == frame.layout.dims
     }

@@ -22,7 +22,7 @@ LEAST_COVER = 0.5 - 1e-9
 
 
 def area_mean(operator: Operator, windows: np.ndarray) -> np.ndarray:
-    """The conservative scheme, from (..., rows, columns) of the source to a tile of the target."""
+    """Apply the conservative scheme, from (..., rows, columns) of the source to a tile of the target."""
     inside = operator.inside
     result = np.full(windows.shape[:-2] + inside.shape, np.nan, dtype=windows.dtype)
     known = None
@@ -40,6 +40,16 @@ def area_mean(operator: Operator, windows: np.ndarray) -> np.ndarray:
     return result
 
 
+def weighted_sum(operator: Operator, windows: np.ndarray) -> np.ndarray:
+    """Apply weights that are not normalised: W (m f). A target cell is NaN only if all its source cells are."""
+    result = np.full(windows.shape[:-2] + operator.inside.shape, np.nan, dtype=windows.dtype)
+    for index in np.ndindex(windows.shape[:-2]):
+        valid = ~np.isnan(windows[index])
+        total = operator.apply("sharp", np.where(valid, windows[index], 0))
+        np.copyto(result[index], total, where=operator.apply("cover", valid) > 0)
+    return result
+
+
 def resample(
     operator: Operator,
     windows: np.ndarray,
@@ -47,7 +57,7 @@ def resample(
     keep_sign: bool = True,
     walled_columns: int | None = None,
 ) -> np.ndarray:
-    """The default scheme, from (..., rows, columns) of the source to a tile of the target.
+    """Apply the default scheme, from (..., rows, columns) of the source to a tile of the target.
 
     If missing cells are a barrier, `walled_columns` is the number of columns of the whole source.
     """
@@ -78,7 +88,7 @@ def resample(
 def _coastal_weights(
     operator: Operator, valid: np.ndarray, walled_columns: int | None
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """The product of a window with the weights that serve beside missing cells."""
+    """Return a function that multiplies a window by the weights that serve beside missing cells."""
     if walled_columns is None:
         return partial(operator.apply, "safe")
     from kbr_grid.remap.apply.barriers import on_one_side

@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from kbr_grid.cf.vocabulary import positions as known
+from kbr_grid.cf.vocabulary.positions import Axis, plain_axis, position_name, position_words
 from kbr_grid.core.errors import Argument, InputError, InputWarning
-from kbr_grid.io.tables.position import names as known
-from kbr_grid.io.tables.position.names import Axis, plain_axis, position_name, position_words
 from kbr_grid.io.tables.text.names import listed
 from kbr_grid.io.tables.text.sexagesimal import SIXTY
 from kbr_grid.io.tables.text.table import Table

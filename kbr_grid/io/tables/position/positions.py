@@ -11,13 +11,14 @@ import numpy as np
 import pandas as pd
 
 from kbr_grid.cf.labels.units import angle_in, metres_in
+from kbr_grid.cf.vocabulary import positions as known
+from kbr_grid.cf.vocabulary.positions import position_name
+from kbr_grid.cf.vocabulary.words import plain_name, stem_and_brackets
 from kbr_grid.core.errors import Argument, InputError, InputWarning
-from kbr_grid.io.tables.position import names as known
 from kbr_grid.io.tables.position.columns import Parts, find_pair, parts_of_angles
-from kbr_grid.io.tables.position.names import position_name
 from kbr_grid.io.tables.position.units import AngleUnits, angle_units, is_known_angle, length_units, says_angle
 from kbr_grid.io.tables.sentinels import Codes, without_sentinels
-from kbr_grid.io.tables.text.names import listed, plain_name, stem_and_brackets
+from kbr_grid.io.tables.text.names import listed
 from kbr_grid.io.tables.text.numbers import cell_at, distinct_text, is_missing, is_number, numbers_and_suffixes
 from kbr_grid.io.tables.text.sexagesimal import SIXTY, is_marked_angle, read_angle
 from kbr_grid.io.tables.text.table import Table

@@ -7,8 +7,8 @@ import re
 from dataclasses import dataclass
 
 from kbr_grid.cf.labels.units import metres_in
-from kbr_grid.io.tables.position import names as known
-from kbr_grid.io.tables.position.names import position_words
+from kbr_grid.cf.vocabulary import positions as known
+from kbr_grid.cf.vocabulary.positions import position_words
 
 _SIGN_WORDS = {"positive", "negative", "pos", "neg", "is", "for", "and", "or", "to", "true"}
 _RANGE_ENDS = {"0", "90", "180", "360"}

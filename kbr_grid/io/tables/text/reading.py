@@ -10,9 +10,9 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from kbr_grid.cf.vocabulary.positions import plain_axis
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.io.formats import existing_path, sniff
-from kbr_grid.io.tables.position.names import plain_axis
 from kbr_grid.io.tables.text.delimited import read_delimited
 from kbr_grid.io.tables.text.numbers import as_text, is_measure, is_missing
 from kbr_grid.io.tables.text.rows import bare_units, is_row_of_units

@@ -16,8 +16,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from kbr_grid.cf.vocabulary.positions import names_position
 from kbr_grid.core.errors import Argument, InputError, Part
-from kbr_grid.io.tables.position.names import names_position
 from kbr_grid.io.tables.text.numbers import is_blank, is_measure, is_missing, is_number, proven_marks
 from kbr_grid.io.tables.text.sexagesimal import is_marked_angle
 from kbr_grid.io.tables.text.table import SAMPLE_CELLS, Table, decimal_marks, told_apart

@@ -11,8 +11,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from kbr_grid.cf.vocabulary.words import plain_name
 from kbr_grid.core.errors import InputError, InputWarning
-from kbr_grid.io.tables.text.names import listed, plain_name
+from kbr_grid.io.tables.text.names import listed
 from kbr_grid.io.tables.text.numbers import cell_at, factorized, is_missing, numbers_and_suffixes, proven_marks
 
 SAMPLE_CELLS = 1000

@@ -11,9 +11,9 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from kbr_grid.cf.vocabulary.positions import names_position
 from kbr_grid.core.errors import InputError, InputWarning, InPython
 from kbr_grid.io.limits import size_in_words
-from kbr_grid.io.tables.position.names import names_position
 from kbr_grid.io.tables.text.names import listed
 from kbr_grid.io.tables.text.numbers import as_text
 from kbr_grid.io.tables.text.rows import SAMPLE_ROWS, Row, Source, count_numbers, table_of
