@@ -24,7 +24,7 @@ _NETCDF = (".nc", ".nc4", ".netcdf", ".cdf", ".h5")
 _SUFFIX_OF_FORMAT = {"geotiff": ".tif", "csv": ".csv"}
 _READ_ONLY = (".zip", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".tif", ".tiff", ".csv", ".tsv", ".txt", ".png")
 _NOT_WRITTEN = (*_READ_ONLY, ".xlsx", ".xls", ".parquet", ".json", ".geojson", ".shp", ".gpkg", ".jpg", ".pdf")
-"""An output with such an ending is not meant as a folder."""
+"""Endings of formats that are not written. An output with one of them is refused, rather than taken for a folder."""
 _SKIPPED = {
     State.CURRENT: "skipped as up to date",
     State.UNRECORDED: "skipped unchecked, with no record to compare (--overwrite replaces)",
@@ -102,7 +102,7 @@ def _plan_outputs(options: Namespace, suffixes: Collection[str], joins: bool) ->
 
 
 def check_not_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path | None]) -> None:
-    """Refuse an output that is an input under any name, lies in a Zarr input, or is a store that holds one."""
+    """Refuse an output that is an input under any name, lies inside a Zarr input, or is a store that holds one."""
 
     def identities(paths: Iterable[Path]) -> set[tuple[int, int]]:
         return {(status.st_dev, status.st_ino) for status in (path.stat() for path in paths if path.exists())}

@@ -1,4 +1,4 @@
-"""How the text after a flag becomes its value."""
+"""Convert the text after a flag into its value."""
 
 from __future__ import annotations
 
@@ -53,5 +53,5 @@ def position(text: str) -> tuple[str, int]:
 
 
 def many(metavar: str = "NAME", kind: Any = names) -> dict[str, Any]:
-    """A flag that takes a list, with commas or by being repeated."""
+    """Return the argparse settings of a flag that takes a list, with commas or by being repeated."""
     return {"action": "extend", "type": kind, "metavar": metavar}

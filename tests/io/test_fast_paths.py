@@ -1,4 +1,4 @@
-"""Our own compression and unpacking give what the libraries' do."""
+"""Our own compression gives the same file contents as that of HDF5."""
 
 import sys
 
@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import kbr_grid
-from kbr_grid.io.read import unpacking
 from kbr_grid.io.write import deflating, encoding, stores
 from kbr_grid.io.write.writing import write
 
@@ -42,7 +40,7 @@ def test_our_chunks_read_as_those_of_hdf5(tmp_path, monkeypatch, chunks, has_isa
     monkeypatch.setattr(encoding, "_CHUNK_CELLS", 500)
     write(ds, tmp_path / "theirs.nc", groups=groups)
     deflated = []
-    monkeypatch.setattr(deflating, "_deflated", lambda chunk, own=deflating._deflated: deflated.append(1) or own(chunk))
+    monkeypatch.setattr(deflating, "_deflate", lambda chunk, own=deflating._deflate: deflated.append(1) or own(chunk))
     monkeypatch.setattr(stores, "_LEAST_DEFLATED_BYTES", 1000)
     if not has_isal:
         monkeypatch.setitem(sys.modules, "isal.isal_zlib", None)
@@ -54,27 +52,3 @@ def test_our_chunks_read_as_those_of_hdf5(tmp_path, monkeypatch, chunks, has_isa
     with netCDF4.Dataset(tmp_path / "ours.nc", "a") as file:
         file["packed"][5, 0, 0] = 1
         assert file["packed"][5].count() == 1
-
-
-@pytest.mark.parametrize(
-    ("kind", "attrs"),
-    [
-        ("i2", {"scale_factor": 0.01, "add_offset": 280.0, "_FillValue": np.int16(-32767)}),
-        (">i2", {"scale_factor": np.float32(0.5), "missing_value": np.int16(-32767)}),
-        ("i1", {"scale_factor": np.float32(0.1), "_Unsigned": "true", "_FillValue": np.int8(-1)}),
-        ("u2", {"_FillValue": np.uint16(0)}),
-    ],
-)
-def test_the_table_gives_the_numbers_of_xarray(tmp_path, monkeypatch, kind, attrs):
-    monkeypatch.setattr(unpacking, "_LEAST_CELLS", 0)
-    with netCDF4.Dataset(tmp_path / "in.nc", "w") as file:
-        file.createDimension("y", 256), file.createDimension("x", 256)
-        endian = "big" if kind[0] == ">" else "native"
-        variable = file.createVariable("t", kind, ("y", "x"), fill_value=attrs.get("_FillValue"), endian=endian)
-        variable[:] = np.arange(65536).reshape(256, 256).astype(kind)
-        variable.setncatts({key: value for key, value in attrs.items() if key != "_FillValue"})
-    expected = xr.load_dataset(tmp_path / "in.nc").t
-    with kbr_grid.open_dataset(tmp_path / "in.nc", cache=False) as ds:
-        for part in ({}, {"y": 3, "x": 200}, {"y": [200, 4], "x": slice(None, None, -3)}):
-            xr.testing.assert_identical(ds.t.isel(part), expected.isel(part))
-        assert ds.t.dtype == expected.dtype

@@ -1,4 +1,4 @@
-"""Zip archives, as the Climate Data Store delivers them."""
+"""Open zip archives, such as those that the Climate Data Store delivers."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ IN_MEMORY_BYTES = 250_000_000
 _READABLE = ("NetCDF3", "NetCDF4", "GRIB", "GeoTIFF")
 
 
-def _members(archive: zipfile.ZipFile, name: str, member: str | None) -> list[zipfile.ZipInfo]:
+def _list_members(archive: zipfile.ZipFile, name: str, member: str | None) -> list[zipfile.ZipInfo]:
     members = []
     for info in archive.infolist():
         parts = PurePosixPath(info.filename.replace("\\", "/")).parts
@@ -53,7 +53,7 @@ def _members(archive: zipfile.ZipFile, name: str, member: str | None) -> list[zi
 
 
 def _check_size(members: list[zipfile.ZipInfo], path: Path, name: str, most_bytes: int) -> None:
-    """The declared sizes can be trusted: zipfile stops inflating a member at its declared size."""
+    """Refuse an archive that is too large. Declared sizes can be trusted, since zipfile stops inflating at them."""
     remedy = "If you trust it, unzip it yourself and open the files."
     if len(members) > MOST_MEMBERS:
         raise ValueError(f'"{name}" has {len(members):,} members, over the limit of {MOST_MEMBERS:,}. {remedy}')
@@ -73,11 +73,11 @@ def _check_size(members: list[zipfile.ZipInfo], path: Path, name: str, most_byte
 
 
 def _unpack(path: Path, folder: Path, name: str, member: str | None, most_bytes: int) -> dict[str, Path]:
-    """The members that hold data. They are stored under numbers, so no name in the archive becomes a path."""
+    """Unpack the members that hold data. They are stored under numbers, so no name in the archive becomes a path."""
     files = {}
     try:
         with zipfile.ZipFile(path) as archive:
-            members = _members(archive, name, member)
+            members = _list_members(archive, name, member)
             _check_size(members, path, name, most_bytes)
             for number, info in enumerate(members):
                 with archive.open(info) as source, (folder / str(number)).open("wb") as target:
@@ -103,7 +103,7 @@ def _same_grid(one: xr.Dataset, other: xr.Dataset) -> bool:
 
 
 def _joined_bytes(datasets: list[xr.Dataset]) -> int:
-    """The size once every member has every other's times, which can be far more than the sum."""
+    """Compute the size after an outer join, which can be far more than the sum of the members' sizes."""
     labels: dict[Hashable, set[Hashable]] = {}
     for ds in datasets:
         for dim, index in ds.indexes.items():
@@ -115,8 +115,8 @@ def _joined_bytes(datasets: list[xr.Dataset]) -> int:
     )
 
 
-def _combined(parts: dict[str, xr.Dataset], name: str) -> xr.Dataset:
-    """Members on one grid, with other variables or other times, as one Dataset."""
+def _combine(parts: dict[str, xr.Dataset], name: str) -> xr.Dataset:
+    """Combine members that share a grid, and differ in their variables or their times, into one Dataset."""
     first, *others = datasets = list(parts.values())
     if not others:
         return first
@@ -145,7 +145,7 @@ def _combined(parts: dict[str, xr.Dataset], name: str) -> xr.Dataset:
 def open_zip(
     path: Path, name: str, member: str | None, open_member: Callable[[Path, str], xr.Dataset], most_bytes: int
 ) -> xr.Dataset:
-    """A small archive is read into memory. A large one stays unpacked until the Dataset is closed or Python ends."""
+    """Open a zip. A small one is read into memory, and a large one stays unpacked until the Dataset is closed."""
     with contextlib.ExitStack() as stack:
         folder = Path(tempfile.mkdtemp(prefix="kbr-grid-"))
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
@@ -154,12 +154,12 @@ def open_zip(
             for inner, file in _unpack(path, folder, name, member, most_bytes).items()
         }
         if sum(ds.nbytes for ds in parts.values()) <= IN_MEMORY_BYTES:
-            return _combined({inner: ds.compute() for inner, ds in parts.items()}, name)
+            return _combine({inner: ds.compute() for inner, ds in parts.items()}, name)
         opened = list(parts.values())
         if len(parts) > 1:
             # Without dask, joining would read the members whole.
-            parts = {inner: ds.chunk(_by_slices(ds)) for inner, ds in parts.items()}
-        ds = _combined(parts, name).copy()
+            parts = {inner: ds.chunk(_slice_chunks(ds)) for inner, ds in parts.items()}
+        ds = _combine(parts, name).copy()
         stack.pop_all()
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     ds.set_close(partial(_release, opened, folder))
@@ -172,6 +172,6 @@ def _release(opened: list[xr.Dataset], folder: Path) -> None:
     shutil.rmtree(folder, ignore_errors=True)
 
 
-def _by_slices(ds: xr.Dataset) -> dict[str, int]:
+def _slice_chunks(ds: xr.Dataset) -> dict[str, int]:
     field = _main_field(ds)
     return {str(dim): 1 for dim in field.dims[:-2]} | {str(dim): 2048 for dim in field.dims[-2:]}

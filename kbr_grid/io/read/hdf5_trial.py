@@ -1,6 +1,6 @@
-"""Try an untrusted NetCDF4 file, as a script in a process of its own: a crafted file can crash the HDF5 library.
+"""Check an untrusted NetCDF4 file in a process of its own, since a crafted file can crash the HDF5 library.
 
-Prints why the file is refused, or nothing. It imports nothing of this package, so that it starts quickly.
+The script prints why the file is refused, or nothing. It imports nothing of this package, so that it starts quickly.
 """
 
 from __future__ import annotations
@@ -14,7 +14,7 @@ MOST_OBJECTS = 10_000
 
 
 def refusal(path: str) -> str | None:
-    """Walk every link without following any that could lead elsewhere."""
+    """Return why the file is refused, or None. Links that could lead outside the file are not followed."""
     import h5py
 
     with h5py.File(path, "r") as file:
@@ -43,7 +43,7 @@ def refusal(path: str) -> str | None:
 
 
 def read_metadata(path: str) -> None:
-    """Read what opening the file will read, so that a crash happens here."""
+    """Read all that opening the file will read, so that any crash happens in this process."""
     import netCDF4
 
     with netCDF4.Dataset(path) as file:
@@ -57,7 +57,7 @@ def read_metadata(path: str) -> None:
 
 
 if __name__ == "__main__":
-    # First, since some of its wheels fail on every file if h5py has loaded its own copy of HDF5 before.
+    # netCDF4 is imported first, since some of its wheels fail if h5py has already loaded its own copy of HDF5.
     import netCDF4  # noqa: F401
 
     if reason := refusal(sys.argv[1]):

@@ -1,4 +1,4 @@
-"""`open_dataset`: one way in for every format."""
+"""Provide `open_dataset`, which opens every supported format."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ _REMEDIES: dict[str | None, tuple[Part, ...]] = {
 def open_file(
     path: Path, name: str, *, group: str | None, max_cells: float | None, options: dict[str, Any]
 ) -> xr.Dataset:
-    """Any format but zip, lazy and without dask. Messages call the file `name`."""
+    """Open any format but zip, lazily and without dask. Messages call the file `name`."""
     from kbr_grid.io import formats
     from kbr_grid.io.read import groups, rasters, repairs, truncation
 
@@ -72,7 +72,7 @@ def open_file_or_zip(
 
 
 class _Backend(BackendEntrypoint):
-    """As a backend, so that xarray gives `chunks` and `cache` their usual meaning."""
+    """Our reader as a backend of xarray, so that `chunks` and `cache` keep their usual meaning."""
 
     open_dataset_parameters = ("filename_or_obj", "drop_variables")
 

@@ -1,4 +1,4 @@
-"""What `open_dataset` changes after xarray has decoded a file. All of it happens as the values are read."""
+"""Repair what xarray's decoding leaves undone: flag values, valid ranges and ERA5's two versions. All is lazy."""
 
 from __future__ import annotations
 
@@ -18,8 +18,8 @@ from kbr_grid.cf.values.variables import quantities
 _FLAG_ATTRS = {"valid_range", "valid_min", "valid_max", "flag_values"}
 
 
-class _Derived(BackendArray):
-    """A function of the same cells of some lazy variables."""
+class _DerivedArray(BackendArray):
+    """A lazy array whose cells are a function of the same cells of some lazy variables."""
 
     def __init__(self, function: Callable[..., np.ndarray], sources: list[xr.Variable], dtype: np.dtype) -> None:
         self.function = function
@@ -34,12 +34,12 @@ class _Derived(BackendArray):
         return self.function(*(source[key].compute() for source in self.sources))
 
 
-def _derived(function: Callable[..., np.ndarray], sources: list[xr.Variable], like: xr.Variable) -> xr.Variable:
-    data = indexing.LazilyIndexedArray(_Derived(function, sources, like.dtype))
+def _derive(function: Callable[..., np.ndarray], sources: list[xr.Variable], like: xr.Variable) -> xr.Variable:
+    data = indexing.LazilyIndexedArray(_DerivedArray(function, sources, like.dtype))
     return xr.Variable(sources[0].dims, data, like.attrs, like.encoding)
 
 
-def _blanked(name: str, block: xr.Variable) -> np.ndarray:
+def _blank_gaps(name: str, block: xr.Variable) -> np.ndarray:
     return gaps_as_nan(block.set_dims(block.dims or ("cell",)), name).values.reshape(block.shape)
 
 
@@ -48,24 +48,24 @@ def _first_valid(final: xr.Variable, preliminary: xr.Variable) -> np.ndarray:
 
 
 def _measurements(ds: xr.Dataset) -> list[Hashable]:
-    """The quantities on a grid, and the counts and error estimates that go with them."""
+    """List the quantities on a grid, and the counts and error estimates that go with them."""
     try:
         names = quantities(ds)
     except ValueError:
-        return []  # without a grid there is no telling what is a quantity; `fill` reports that
-    about = [name for name, content in contents_of(ds).items() if content in ABOUT_MEASUREMENTS]
-    return names + [name for name in about if name in ds.data_vars and name not in names and ds[name].ndim >= 2]
+        return []  # Without a grid, quantities cannot be recognised. `fill` reports the missing grid.
+    ancillary = [name for name, content in contents_of(ds).items() if content in ABOUT_MEASUREMENTS]
+    return names + [name for name in ancillary if name in ds.data_vars and name not in names and ds[name].ndim >= 2]
 
 
 def _hides_default_fill(variable: xr.Variable) -> bool:
-    """Whether netCDF's default fill value was unpacked into a number, which `where` would leave with no sign on it."""
+    """Tell whether netCDF's default fill value was unpacked into a number that looks like a measurement."""
     return variable.dtype.kind == "f" and default_fill_value(variable) is not None
 
 
 def without_flags(ds: xr.Dataset) -> xr.Dataset:
-    """NaN where a quantity holds a flag, lies outside its valid range or was never written.
+    """Put NaN where a quantity holds a flag, lies outside its valid range or was never written.
 
-    Pure flag variables stay as they are.
+    Variables that hold only flags stay as they are.
     """
     flagged = {name for name in ds.data_vars if _FLAG_ATTRS & set(ds.variables[name].attrs)}
     unwritten = {name for name in ds.data_vars if _hides_default_fill(ds.variables[name])}
@@ -76,11 +76,11 @@ def without_flags(ds: xr.Dataset) -> xr.Dataset:
             like = gaps_as_nan(variable[(slice(0, 1),) * variable.ndim].compute(), name)
         elif name in unwritten:
             like = variable.copy(deep=False)
-            if "missing_value" not in like.encoding:  # so that NaN is written back as what it was
+            if "missing_value" not in like.encoding:  # NaN is then written back as the value that it was.
                 like.encoding["_FillValue"] = np.dtype(like.encoding["dtype"]).type(default_fill_value(variable))
         else:
             continue
-        changed[name] = _derived(partial(_blanked, str(name)), [variable], like)
+        changed[name] = _derive(partial(_blank_gaps, str(name)), [variable], like)
     return ds.assign(changed)
 
 
@@ -95,5 +95,5 @@ def without_expver(ds: xr.Dataset) -> xr.Dataset:
     for name, field in ds.data_vars.items():
         if "expver" in field.dims:
             pair = [final.variables[name], preliminary.variables[name]]
-            joined[name] = _derived(_first_valid, pair, pair[0])
+            joined[name] = _derive(_first_valid, pair, pair[0])
     return final.assign(joined)

@@ -1,4 +1,4 @@
-"""The groups of a NetCDF file or a Zarr store as they are stored, and their decoding by xarray."""
+"""Open the groups of a NetCDF file or a Zarr store without decoding them, and have xarray decode one."""
 
 from __future__ import annotations
 
@@ -20,13 +20,12 @@ from kbr_grid.io.changes import InputChangedError
 from kbr_grid.io.limits import FREE_AXIS_CELLS
 from kbr_grid.io.netcdf_lock import NETCDF_LOCK, netcdf_store
 from kbr_grid.io.read.truncation import truncated
-from kbr_grid.io.read.unpacking import unpack_by_table
 
 Groups = dict[str, xr.Dataset]
 """Each group under its path, such as "/" or "/day/quality": undecoded, without indexes, and with nothing read."""
 
 
-class _Checked(BackendArray):
+class _CheckedArray(BackendArray):
     """A stored variable whose file is checked after each read."""
 
     def __init__(self, stored: xr.Variable, check: Callable[[], None]) -> None:
@@ -46,7 +45,10 @@ class _Checked(BackendArray):
 
 
 def _check_not_shorter(path: Path, name: str, inode: int, size: int) -> None:
-    """A file may grow, as under a running model. One that is removed or renamed stays readable while it is open."""
+    """Refuse a file that has shrunk.
+
+    It may grow, as under a running model, and may be removed or renamed while open.
+    """
     with contextlib.suppress(FileNotFoundError):
         status = path.stat()
         if status.st_ino == inode and status.st_size < size:
@@ -59,15 +61,18 @@ def _check_present(folder: Path, name: str) -> None:
 
 
 def _walk(store: NetCDF4DataStore | ZarrStore, key: str = "/") -> Iterator[tuple[str, AbstractDataStore]]:
-    """The store of every group. They share one handle: netCDF can crash when a second one is closed."""
+    """Yield the store of every group. All share one file handle, since netCDF can crash when a second one is closed."""
     yield key, store
     children = store.ds.groups if isinstance(store, NetCDF4DataStore) else store.zarr_group.group_keys()
     for child in list(children):
         yield from _walk(store.get_child_store(child), str(PurePosixPath(key) / child))
 
 
-def unread(variables: dict[Hashable, xr.Variable], attrs: dict[Any, Any], encoding: dict[Any, Any]) -> xr.Dataset:
-    """A Dataset of stored variables. Even without decoding, xarray's own opening reads all text and every axis."""
+def lazy_dataset(variables: dict[Hashable, xr.Variable], attrs: dict[Any, Any], encoding: dict[Any, Any]) -> xr.Dataset:
+    """Make a Dataset of stored variables without reading any.
+
+    xarray's own opening would read all text and every axis.
+    """
     axes = {name: variable for name, variable in variables.items() if variable.dims == (name,)}
     others = {name: variable for name, variable in variables.items() if name not in axes}
     ds = xr.Dataset(others, xr.Coordinates(axes, indexes={}), attrs)
@@ -76,12 +81,12 @@ def unread(variables: dict[Hashable, xr.Variable], attrs: dict[Any, Any], encodi
 
 
 def stored_variables(group: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """The variables of an `unread` Dataset, in the file's order."""
+    """Return the variables of a Dataset from `lazy_dataset`, in the file's order."""
     return {name: group.variables[name] for name in group.encoding["order"]}
 
 
 def _is_ragged(store: NetCDF4DataStore, name: str) -> bool:
-    """Whether each cell holds a list of numbers. xarray gives such a variable the type of one number."""
+    """Tell whether each cell holds a list of numbers. xarray gives such a variable the type of one number."""
     import netCDF4
 
     variable = store.ds.variables[name]
@@ -96,11 +101,11 @@ def _group(store: AbstractDataStore, key: str, path: Path, name: str, status: os
             check = partial(_check_present, path / key.strip("/") / label, name)
         else:
             check = partial(_check_not_shorter, path, name, status.st_ino, status.st_size)
-        data = indexing.LazilyIndexedArray(_Checked(variable, check))
+        data = indexing.LazilyIndexedArray(_CheckedArray(variable, check))
         variables[label] = xr.Variable(variable.dims, data, variable.attrs, variable.encoding)
         if isinstance(store, NetCDF4DataStore) and _is_ragged(store, label):
             variables[label].encoding["ragged"] = True
-    return unread(variables, dict(attrs), store.get_encoding())
+    return lazy_dataset(variables, dict(attrs), store.get_encoding())
 
 
 @contextlib.contextmanager
@@ -116,7 +121,7 @@ def _library_errors(name: str, kind: str) -> Iterator[None]:
 
 
 def open_groups(path: Path, kind: str, name: str) -> tuple[Groups, Callable[[], None]]:
-    """Every group of a file, and the function that closes it."""
+    """Return every group of a file, and the function that closes the file."""
     with NETCDF_LOCK, _library_errors(name, kind), contextlib.ExitStack() as on_failure:
         status = path.stat()
         root = ZarrStore.open_group(path, consolidated=False) if kind == "Zarr" else netcdf_store(path, "r")
@@ -126,8 +131,8 @@ def open_groups(path: Path, kind: str, name: str) -> tuple[Groups, Callable[[], 
     return groups, root.close
 
 
-class _Loaded(AbstractDataStore):
-    """An `unread` Dataset, in the form that xarray decodes."""
+class _GroupStore(AbstractDataStore):
+    """A Dataset from `lazy_dataset`, as a data store that xarray can decode."""
 
     def __init__(self, group: xr.Dataset) -> None:
         self.group = group
@@ -142,14 +147,14 @@ class _Loaded(AbstractDataStore):
         return {key: value for key, value in self.group.encoding.items() if key != "order"}
 
 
-def _undecodable(group: xr.Dataset) -> list[Hashable]:
-    """Times such as "months since 1960", which stay numbers with their units, and their bounds."""
+def _find_undecodable_times(group: xr.Dataset) -> list[Hashable]:
+    """List the times that xarray cannot decode, such as "months since 1960", and their bounds."""
     names = []
     for name, variable in group.variables.items():
         if "since" not in str(variable.attrs.get("units")):
             continue
         try:
-            # The filters are the whole process's, so two threads must not change them at once.
+            # Warning filters belong to the whole process, so two threads must not change them at once.
             with NETCDF_LOCK, warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 times = xr.decode_cf(xr.Dataset({"times": variable.to_base_variable()}), decode_coords=False)
@@ -160,18 +165,17 @@ def _undecodable(group: xr.Dataset) -> list[Hashable]:
     return names
 
 
-def decoded(group: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
-    """A group as `xarray.open_dataset` gives it with these options, except for times that cannot be decoded."""
+def decode_group(group: xr.Dataset, options: dict[str, Any]) -> xr.Dataset:
+    """Decode a group as `xarray.open_dataset` would. Times that cannot be decoded stay numbers with their units."""
     # A wave period in "seconds" is a quantity, not a time.
     defaults: dict[str, Any] = {"decode_timedelta": xr.coders.CFTimedeltaCoder(decode_via_units=False)}
-    if left_raw := _undecodable(group):
+    if left_raw := _find_undecodable_times(group):
         defaults["decode_times"] = dict.fromkeys(left_raw, False)
-    # By its class, since a name would have xarray import every backend that is installed.
+    # The engine is given by its class, since a name would make xarray import every installed backend.
     engine = xr.backends.StoreBackendEntrypoint
-    ds = xr.open_dataset(_Loaded(group), engine=engine, cache=False, **(defaults | options))
+    ds = xr.open_dataset(_GroupStore(group), engine=engine, cache=False, **(defaults | options))
     for name in set(left_raw) & set(ds.variables):
         # xarray lends a time's units to its bounds in order to decode them.
         for key in {"units", "calendar"} - set(group.variables[name].attrs):
             ds.variables[name].attrs.pop(key, None)
-    unpack_by_table(ds, group)
     return ds

@@ -52,7 +52,7 @@ class _Header:
 
 
 def _netcdf3_length(file: BinaryIO, size: int) -> int:
-    """Where the last value ends, by the header."""
+    """Compute from the header where the file's last value ends."""
     header = _Header(file, size)
     records = header.number()
     if records == 256**header.count_bytes - 1:  # Written as a stream: the length is what counts the records.
@@ -83,7 +83,7 @@ def _netcdf3_length(file: BinaryIO, size: int) -> int:
 
 
 def _hdf5_length(file: BinaryIO, start: int) -> int:
-    """The end-of-file address in the superblock."""
+    """Read the end-of-file address from the superblock."""
     file.seek(start)
     block = file.read(128)
     first, width = {0: (24, block[13]), 1: (28, block[13])}.get(block[8], (12, block[9]))
@@ -93,7 +93,7 @@ def _hdf5_length(file: BinaryIO, start: int) -> int:
 
 
 def truncated(name: str, detail: str) -> ValueError:
-    """The error for a file that is not whole."""
+    """Make the error for a file that is not whole."""
     return ValueError(f'"{name}" is truncated or damaged: {detail}. Download or copy it again.')
 
 

@@ -1,7 +1,7 @@
-"""Open a stranger's file so that it cannot make us read another path or a URL.
+"""Open an untrusted file so that it cannot make the server read another path or a URL.
 
-Only NetCDF, plain or zipped, is let in, and it is told by its content. Zarr, reference files, VRT and GeoTIFF can
-all point elsewhere, and never reach the library that would follow them.
+Only NetCDF, plain or zipped, is accepted, and it is recognised by its content. Zarr, reference files, VRT and GeoTIFF
+can all point elsewhere, so they never reach the library that would follow them.
 """
 
 from __future__ import annotations

@@ -1,6 +1,6 @@
-"""Internal: many files as one lazy series, and its result cut into one for each file again.
+"""Internal: read many files as one lazy series, and split its result into one result for each file.
 
-`survey` looks at each file once and sorts them into those that fit together. `joining` makes the Dataset, whose
-blocks `reading` reads with few files open. `instalments` computes the result a few files at a time, and `splitting`
-gives each part its own file's metadata.
+`inspection` opens each file once and groups the files that fit together. `joining` makes the Dataset, whose blocks
+`reading` reads with few files open. `batched_compute` computes the result a few files at a time, and `splitting` gives
+each part the metadata of its own file.
 """

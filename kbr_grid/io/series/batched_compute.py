@@ -3,7 +3,7 @@
 Computing each file's steps apart would repeat all that they share: a summary of the whole series, and the steps
 nearby. Computing all at once would leave the order to dask, which may finish no file until the end.
 
-So every task belongs to the first instalment that needs it. An instalment starts by computing those of its tasks whose
+So every task belongs to the first batch that needs it. A batch starts by computing those of its tasks whose
 results a later one needs too, and holds each result until its last use. The rest of its tasks share nothing with
 later ones, and are handed out as ordinary dask arrays.
 """
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def _compute(graph: dict[Key, Any], keys: list[Key], progress: Progress | None) -> list[Any]:
-    """What stands for each result in a later graph. On a cluster the results stay on the workers."""
+    """Compute these keys, and return a graph node for each result. On a cluster the results stay on the workers."""
     from dask.callbacks import Callback
     from dask.task_spec import DataNode
 
@@ -50,7 +50,10 @@ def _compute(graph: dict[Key, Any], keys: list[Key], progress: Progress | None) 
 
 
 class BatchedCompute:
-    """`steps` lists the positions along `dim` of each instalment. Start each in turn, and `take` its parts."""
+    """Lazy variables that are computed in batches of steps. `steps` lists each batch's positions along `dim`.
+
+    Call `start` for each batch in turn, and then `take` its parts.
+    """
 
     def __init__(self, variables: Mapping[Hashable, xr.Variable], dim: Hashable, steps: Sequence[np.ndarray]) -> None:
         import dask.array as da
@@ -63,29 +66,29 @@ class BatchedCompute:
         self._starts = {
             name: np.cumsum([0, *variable.chunksizes[dim]]) for name, variable in lazy.items() if dim in variable.dims
         }
-        self._wanted = [{key for name in lazy for key in self._blocks(name, own).values()} for own in steps]
+        self._wanted = [{key for name in lazy for key in self._blocks(name, positions).values()} for positions in steps]
         merged = HighLevelGraph.merge(*(variable.data.__dask_graph__() for variable in lazy.values()))
         self._tasks: dict[Key, Any] = dict(da.Array.__dask_optimize__(merged, list(set().union(*self._wanted))))
-        self._needs = {key: tuple(get_dependencies(self._tasks, key)) for key in self._tasks}
+        self._dependencies = {key: tuple(get_dependencies(self._tasks, key)) for key in self._tasks}
         self._held: dict[Key, Any] = {}
         self._owned: list[set[Key]] = []
         self._last_use: dict[Key, int] = {}
         claimed: set[Key] = set()
         for number, wanted in enumerate(self._wanted):
-            owned = self._with_needs(wanted, claimed)
+            owned = self._find_required(wanted, claimed)
             claimed |= owned
             self._owned.append(owned)
-            self._last_use |= dict.fromkeys(wanted | self._needed_by(owned), number)
+            self._last_use |= dict.fromkeys(wanted | self._dependencies_of(owned), number)
 
-    def _touched(self, name: Hashable, positions: np.ndarray) -> np.ndarray:
-        """For each position, its block along the dim."""
+    def _block_numbers(self, name: Hashable, positions: np.ndarray) -> np.ndarray:
+        """Return the number of the block that holds each position along the dim."""
         return np.searchsorted(self._starts[name], positions, side="right") - 1
 
     def _blocks(self, name: Hashable, positions: np.ndarray) -> dict[tuple[int, ...], Key]:
-        """The keys of the blocks that hold these steps, by their index among each other."""
+        """Return the keys of the blocks that hold these steps, indexed from zero along each dim."""
         variable = self._variables[name]
         numbers = [
-            np.unique(self._touched(name, positions)).tolist() if dim == self._dim else range(count)
+            np.unique(self._block_numbers(name, positions)).tolist() if dim == self._dim else range(count)
             for dim, count in zip(variable.dims, variable.data.numblocks, strict=True)
         ]
         return {
@@ -93,40 +96,40 @@ class BatchedCompute:
             for index in np.ndindex(*map(len, numbers))
         }
 
-    def _needed_by(self, keys: Iterable[Key]) -> set[Key]:
-        return {need for key in keys for need in self._needs[key]}
+    def _dependencies_of(self, keys: Iterable[Key]) -> set[Key]:
+        return {need for key in keys for need in self._dependencies[key]}
 
-    def _with_needs(self, keys: Iterable[Key], known: Container[Key]) -> set[Key]:
-        """The tasks that must run to give these keys, if the `known` ones are there."""
-        found: set[Key] = set()
+    def _find_required(self, keys: Iterable[Key], known: Container[Key]) -> set[Key]:
+        """Find the tasks that must run to give these keys, when the `known` keys are available."""
+        required: set[Key] = set()
         waiting = list(keys)
         while waiting:
             key = waiting.pop()
-            if key not in found and key not in known:
-                found.add(key)
-                waiting += self._needs[key]
-        return found
+            if key not in required and key not in known:
+                required.add(key)
+                waiting += self._dependencies[key]
+        return required
 
     def _graph(self, keys: set[Key]) -> dict[Key, Any]:
-        to_run = self._with_needs(keys, self._held)
-        held = (keys | self._needed_by(to_run)) - to_run
+        to_run = self._find_required(keys, self._held)
+        held = (keys | self._dependencies_of(to_run)) - to_run
         return {key: self._tasks[key] for key in to_run} | {key: self._held[key] for key in held}
 
     def start(self, number: int, whole: bool, progress: Progress | None = None) -> None:
-        """Compute what this instalment shares with later ones, or with `whole` all of it."""
+        """Compute the tasks that this batch shares with later ones, or with `whole` all its tasks."""
         self._held = {key: value for key, value in self._held.items() if self._last_use[key] >= number}
         owned = self._owned[number]
         wanted = self._wanted[number]
         keys = {key for key in owned if self._last_use[key] > number or (whole and key in wanted)}
-        now = self._with_needs(keys, self._held)
-        # What is made on the way, and is needed again by the rest of this instalment.
-        keys |= now & (wanted | self._needed_by(owned - now))
+        now = self._find_required(keys, self._held)
+        # Also keep the intermediate results that the rest of this batch needs again.
+        keys |= now & (wanted | self._dependencies_of(owned - now))
         if keys:
             listed = list(keys)
             self._held |= zip(listed, _compute(self._graph(keys), listed, progress), strict=True)
 
     def take(self, name: Hashable, positions: np.ndarray) -> xr.Variable:
-        """A variable at some steps of the instalment that was started last."""
+        """Return a variable at some steps of the batch that was started last."""
         import dask.array as da
 
         variable = self._variables[name]
@@ -140,7 +143,7 @@ class BatchedCompute:
         steps: dict[Hashable, slice | np.ndarray] = {}
         if self._dim in variable.dims:
             starts = self._starts[name]
-            touched = np.unique(self._touched(name, positions))
+            touched = np.unique(self._block_numbers(name, positions))
             chunks[self._dim] = tuple(int(starts[block + 1] - starts[block]) for block in touched)
             present = np.concatenate([np.arange(starts[block], starts[block + 1]) for block in touched])
             local = np.searchsorted(present, positions)

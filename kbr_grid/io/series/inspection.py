@@ -1,4 +1,4 @@
-"""Look at each file once: whether it fits the others, and what differs from file to file.
+"""Open each file once, to find whether it fits the others and what differs from file to file.
 
 Little is kept of a file, so that ten thousand of them cost a few megabytes.
 """
@@ -35,7 +35,7 @@ _SMALL_CELLS = 64
 
 
 def same(one: object, other: object) -> bool:
-    """Whether two attributes are equal, be they text, numbers, NaN or arrays."""
+    """Tell whether two attributes are equal, be they text, numbers, NaN or arrays."""
     if one is other:
         return True
     ours = np.asarray(one, dtype=None if isinstance(one, np.ndarray | np.generic | float) else object)
@@ -55,7 +55,7 @@ def _digest(variable: xr.Variable) -> bytes:
     return digest.digest()
 
 
-def _some_cells(variable: xr.Variable, dim: Hashable) -> np.ndarray:
+def _sample_cells(variable: xr.Variable, dim: Hashable) -> np.ndarray:
     first = variable.isel({dim: 0}, missing_dims="ignore")
     values = first.transpose(*sorted(first.dims, key=str)).values.ravel()
     return values[np.linspace(0, values.size - 1, min(values.size, _COMPARED_CELLS)).astype(int)]
@@ -69,28 +69,28 @@ def _same_cells(ours: np.ndarray, theirs: np.ndarray) -> bool:
 
 
 def _projection(mapping: xr.Variable) -> dict[Any, Any]:
-    """What defines a projection. Its description in words may differ from one version of a product to the next."""
+    """Return the attributes that define a projection, without descriptions that may differ between product versions."""
     numbers = {key: value for key, value in mapping.attrs.items() if not isinstance(value, str)}
     return numbers | {"name": text(mapping, "grid_mapping_name") or text(mapping, "crs_wkt")}
 
 
 @dataclass(frozen=True)
 class _Header:
-    """A variable without its values."""
+    """The description of a variable, without its values."""
 
     sizes: dict[Hashable, int]
-    """Without the series' dim."""
+    """The sizes of all dims except that of the series."""
     is_stepped: bool
     dtype: np.dtype
     attrs: dict[Any, Any]
     packing: dict[str, Any]
     digest: bytes | None
-    """Of a variable that may be the same in every file."""
+    """A hash of the values, for a variable that may be the same in every file."""
 
 
 @dataclass(frozen=True)
 class SeriesFile:
-    """What is kept of one file."""
+    """The facts that are kept about one file."""
 
     source: Source
     stamp: Stamp
@@ -100,7 +100,7 @@ class SeriesFile:
 
 
 class Contents:
-    """One open file, as it is compared with others. `needed` are the variables that the options name."""
+    """The facts by which an open file is compared with others. `needed` are the variables that the options name."""
 
     def __init__(
         self, ds: xr.Dataset, grids: Grids, dim: Hashable, needed: Collection[Hashable], times: xr.Variable | None
@@ -114,19 +114,19 @@ class Contents:
         variables = dict(ds.variables) | ({} if times is None else {dim: times})
         self.time_kind = kind_of(variables[dim]) if dim in variables else "absent"
         self.required = [*grids, *(name for name in needed if name in variables)]
-        dims = {own for name in grids for own in ds[name].dims}
+        dims = {dim_name for name in grids for dim_name in ds[name].dims}
         placing = [name for name in (*(dims - {dim}), *Labels(ds).positions) if name in variables]
         placing = [name for name in placing if dims.issuperset(variables[name].dims)]
-        self.places = {name: _some_cells(variables[name], dim) for name in placing}
+        self.places = {name: _sample_cells(variables[name], dim) for name in placing}
         mappings = [mapping for name in grids for mapping in grid_mappings(ds[name]) if mapping in variables]
         self.projections = [_projection(variables[mapping]) for mapping in dict.fromkeys(mappings)]
-        # Files that fit share these, even if the last digits differ.
+        # Files that fit together share these variables, even if the last digits differ.
         of_the_grid = {*placing, *mappings, *(text(variables[name], "bounds") for name in placing)}
         self.lacks_dim = not any(dim in ds[name].dims for name in grids)
         """Whether the fields are one step each, as beside a scalar time."""
         unread = of_the_grid | (set(grids) if self.lacks_dim else set())
         self.headers = {name: self._header(variable, name not in unread) for name, variable in variables.items()}
-        horizontal = {own for pair in grids.values() for own in pair}
+        horizontal = {dim_name for pair in grids.values() for dim_name in pair}
         self.small = {
             name: variable.to_base_variable().compute()
             for name, variable in variables.items()
@@ -148,7 +148,7 @@ class Contents:
         )
 
     def misfit(self, other: Contents) -> str | None:
-        """Why another file cannot be in one series with this one, said of the other."""
+        """Say what the other file has that keeps it out of a series with this one, or return None if it fits."""
         if set(other.required) != set(self.required):
             return f"other variables: {quoted(other.required)}, and not {quoted(self.required)}"
         for name in self.required:
@@ -172,8 +172,8 @@ def _shape(header: _Header) -> str:
     return " x ".join(f"{size:,} {dim}" for dim, size in header.sizes.items())
 
 
-class Fitting:
-    """Files that fit into one series, and what differs between them."""
+class FileGroup:
+    """A group of files that fit into one series, and the differences between them."""
 
     def __init__(self, first: Contents) -> None:
         self.first = first
@@ -186,10 +186,10 @@ class Fitting:
         """The variables that some files lack, or hold in another shape, type or unit."""
         self.dtypes = {name: header.dtype for name, header in first.headers.items()}
         self.differing_attrs: dict[Hashable | None, set[Hashable]] = {}
-        """For each variable, and under None for the files themselves."""
+        """The attributes that differ, for each variable. The global attributes are under the key None."""
 
     def add(self, contents: Contents, source: Source, stamp: Stamp) -> None:
-        """Take in a file for which `first.misfit` is None."""
+        """Add a file for which `first.misfit` is None."""
         bare = {name: xr.Variable(variable.dims, variable.data) for name, variable in contents.small.items()}
         self.files.append(SeriesFile(source, stamp, contents.steps, bare))
         self.differing_attrs.setdefault(None, set()).update(_differing(self.first.attrs, contents.attrs))

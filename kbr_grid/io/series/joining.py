@@ -1,4 +1,4 @@
-"""One lazy Dataset of files that fit together."""
+"""Join files that fit together into one lazy Dataset."""
 
 from __future__ import annotations
 
@@ -15,11 +15,11 @@ import xarray as xr
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.values.gaps import gaps_as_nan
 from kbr_grid.cf.values.variables import is_quantity
-from kbr_grid.io.series.inspection import PACKING, Fitting, SeriesFile
+from kbr_grid.io.series.inspection import PACKING, FileGroup, SeriesFile
 from kbr_grid.io.series.reading import Reader, Source
 from kbr_grid.io.series.steps import positions_by_time, times_of
 
-# Where files disagree on these, the first file's stand: without them a variable would lose its meaning.
+# Where files disagree on these attributes, the first file's are kept: a variable has no meaning without them.
 _ESSENTIAL = (
     *("Conventions", "units", "standard_name", "long_name", "axis", "flag_values", "flag_masks", "flag_meanings"),
     *("coordinates", "bounds", "grid_mapping", "crs_wkt", "spatial_ref"),
@@ -28,7 +28,7 @@ _ESSENTIAL = (
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """The files in the order of their first steps, and where each one's steps lie along `dim` of `ds`."""
+    """The joined Dataset, its files in the order of their first steps, and the positions of each file's steps."""
 
     ds: xr.Dataset
     dim: Hashable
@@ -36,10 +36,10 @@ class Series:
     positions: list[np.ndarray]
 
 
-def _in_order(fitting: Fitting, by_time: bool) -> tuple[list[SeriesFile], list[np.ndarray]]:
-    files = fitting.files
+def _sort_files(group: FileGroup, by_time: bool) -> tuple[list[SeriesFile], list[np.ndarray]]:
+    files = group.files
     if by_time:
-        times = [file.small[fitting.first.dim].values for file in files]
+        times = [file.small[group.first.dim].values for file in files]
         positions = positions_by_time(times, [file.source.path for file in files])
     else:
         ends = np.cumsum([file.steps for file in files])
@@ -49,7 +49,7 @@ def _in_order(fitting: Fitting, by_time: bool) -> tuple[list[SeriesFile], list[n
 
 
 def _runs(files: list[SeriesFile], positions: list[np.ndarray], most: int) -> Iterator[tuple[Source, slice]]:
-    """The series as runs of up to `most` steps that follow each other in one file."""
+    """Split the series into runs of up to `most` steps that follow each other in one file."""
     order = np.argsort(np.concatenate(positions))
     owners = np.repeat(np.arange(len(files)), [file.steps for file in files])[order]
     steps = np.concatenate([np.arange(file.steps) for file in files])[order]
@@ -58,17 +58,19 @@ def _runs(files: list[SeriesFile], positions: list[np.ndarray], most: int) -> It
         yield files[owners[start]].source, slice(int(steps[start]), int(steps[stop - 1]) + 1)
 
 
-def _lazy(reader: Reader, spans: Mapping[Hashable, list[slice]], dim: Hashable, sources: list[Source]) -> Any:
-    """A dask array with one task for each block. Along `dim`, the spans count the steps of each run's own file."""
+def _make_lazy_array(
+    reader: Reader, spans: Mapping[Hashable, list[slice]], dim: Hashable, sources: list[Source]
+) -> Any:
+    """Make a dask array with one task for each block. Along `dim`, the spans count the steps of each run's file."""
     import dask.array as da
 
     name = f"series-{uuid.uuid4().hex}"
     axis = reader.dims.index(dim)
     tasks = {}
-    for index in np.ndindex(*(len(spans[own]) for own in reader.dims)):
-        region = {own: spans[own][at] for own, at in zip(reader.dims, index, strict=True)}
+    for index in np.ndindex(*(len(spans[dim_name]) for dim_name in reader.dims)):
+        region = {dim_name: spans[dim_name][at] for dim_name, at in zip(reader.dims, index, strict=True)}
         tasks[(name, *index)] = (partial(reader.read, sources[index[axis]], region),)
-    chunks = [tuple(span.stop - span.start for span in spans[own]) for own in reader.dims]
+    chunks = [tuple(span.stop - span.start for span in spans[dim_name]) for dim_name in reader.dims]
     return da.Array(tasks, name, chunks, meta=np.empty((0,) * len(chunks), reader.dtype))
 
 
@@ -76,7 +78,7 @@ def _spans(size: int, most: int) -> list[slice]:
     return [slice(start, min(start + most, size)) for start in range(0, max(size, 1), most)]
 
 
-def _small(
+def _concatenate_small(
     name: Hashable, sizes: Mapping[Hashable, int], dim: Hashable, files: list[SeriesFile], order: np.ndarray
 ) -> np.ndarray:
     parts = [file.small[name].set_dims({**sizes, dim: file.steps}).values for file in files]
@@ -96,35 +98,38 @@ def _share_time_units(variables: Mapping[Hashable, xr.Variable], dim: Hashable) 
     together = xr.Variable("all", np.concatenate([variable.values.ravel() for variable in times]))
     units = xr.coders.CFDatetimeCoder().encode(together).attrs["units"]
     for variable in times:
-        variable.encoding = _unpacked(variable.encoding) | {"units": units}
+        variable.encoding = _without_packing(variable.encoding) | {"units": units}
 
 
-def _unpacked(encoding: Mapping[Any, Any]) -> dict[Any, Any]:
+def _without_packing(encoding: Mapping[Any, Any]) -> dict[Any, Any]:
     return {key: value for key, value in encoding.items() if key not in PACKING}
 
 
 class Joining:
-    """The order of the files, and then their Dataset. With `by_time` they are sorted, and else they stay as listed."""
+    """The order of a group's files, from which their Dataset is made.
 
-    def __init__(self, fitting: Fitting, by_time: bool) -> None:
-        self.fitting = fitting
+    With `by_time` the files are sorted by time, and else they stay in the order given.
+    """
+
+    def __init__(self, group: FileGroup, by_time: bool) -> None:
+        self.group = group
         self.by_time = by_time
-        self.dim = fitting.first.dim
-        self.files, self.positions = _in_order(fitting, by_time)
+        self.dim = group.first.dim
+        self.files, self.positions = _sort_files(group, by_time)
 
     def series(self, first: xr.Dataset, chunks: Mapping[Hashable, int]) -> Series:
-        """`first` is the first file, which must stay open: all that the files share is read from it."""
+        """Make the series. All that the files share is read from the first file, `first`, which must stay open."""
         held = dict(first.variables)
         if self.by_time:
             held[self.dim] = times_of(first, self.dim, self.files[0].source.path)
         runs = list(_runs(self.files, self.positions, chunks.get(self.dim, 1)))
         variables = {}
         for name, variable in held.items():
-            if name in self.fitting.partial:
+            if name in self.group.partial:
                 continue
-            if name in self.fitting.stepped:
+            if name in self.group.stepped:
                 is_measured = name in first.data_vars and is_quantity(first, name)
-                variables[name] = self._stepped(name, variable, is_measured, runs, chunks)
+                variables[name] = self._join_variable(name, variable, is_measured, runs, chunks)
             else:
                 variables[name] = variable.chunk({dim: chunks.get(dim, -1) for dim in variable.dims})
         _share_time_units(variables, self.dim)
@@ -134,7 +139,7 @@ class Joining:
         ds.encoding = dict(first.encoding)
         return Series(ds, self.dim, self.files, self.positions)
 
-    def _stepped(
+    def _join_variable(
         self,
         name: Hashable,
         variable: xr.Variable,
@@ -144,26 +149,28 @@ class Joining:
     ) -> xr.Variable:
         dims = variable.dims if self.dim in variable.dims else (self.dim, *variable.dims)
         sizes = {dim: variable.sizes.get(dim, 1) for dim in dims}
-        is_repacked = name in self.fitting.repacked
+        is_repacked = name in self.group.repacked
         if all(name in file.small for file in self.files):
-            data = _small(name, sizes, self.dim, self.files, np.argsort(np.concatenate(self.positions)))
+            data = _concatenate_small(name, sizes, self.dim, self.files, np.argsort(np.concatenate(self.positions)))
         else:
-            dtype = self.fitting.dtypes[name]
+            dtype = self.group.dtypes[name]
             if marks_gaps := is_repacked and is_measured:
                 variable = gaps_as_nan(variable.chunk(), name)
                 dtype = np.result_type(dtype, variable.dtype)
             spans = {dim: _spans(size, chunks.get(dim) or size or 1) for dim, size in sizes.items()}
             spans[self.dim] = [span for _, span in runs]
-            data = _lazy(Reader(name, dims, dtype, marks_gaps), spans, self.dim, [source for source, _ in runs])
-        encoding = _unpacked(variable.encoding) if is_repacked else variable.encoding
+            data = _make_lazy_array(
+                Reader(name, dims, dtype, marks_gaps), spans, self.dim, [source for source, _ in runs]
+            )
+        encoding = _without_packing(variable.encoding) if is_repacked else variable.encoding
         return xr.Variable(dims, data, variable.attrs, encoding)
 
 
-def as_one_file(series: Series, fitting: Fitting) -> xr.Dataset:
-    """The series without the attributes that hold for its first file only, such as its dates."""
+def as_one_file(series: Series, group: FileGroup) -> xr.Dataset:
+    """Return the series without the attributes that hold only for its first file, such as its dates."""
 
     def shared(attrs: Mapping[Any, Any], name: Hashable | None) -> dict[Any, Any]:
-        differing = fitting.differing_attrs.get(name, ())
+        differing = group.differing_attrs.get(name, ())
         return {key: value for key, value in attrs.items() if key in _ESSENTIAL or key not in differing}
 
     ds = series.ds.copy()

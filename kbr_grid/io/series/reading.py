@@ -19,7 +19,7 @@ import xarray as xr
 from kbr_grid.cf.values.gaps import gaps_as_nan
 from kbr_grid.io.read.opening import open_dataset
 
-# Idle files that stay open, since the next block is often of the same file or the one before.
+# This many idle files stay open, since the next block often comes from the same file or the one before.
 _MOST_IDLE = 2
 
 
@@ -32,9 +32,9 @@ class Source:
     member: str | None = None
     max_cells: float | None = None
     folder: Path = field(default_factory=Path.cwd)
-    """What `path` is relative to: a worker has another working folder."""
+    """The folder that `path` is relative to, since a worker has another working folder."""
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-    """Keeps a worker from using the file as an earlier run opened it."""
+    """A value unique to this run, so that a worker does not reuse a file that an earlier run opened."""
 
     def open(self) -> xr.Dataset:
         path = self.path if self.folder == Path.cwd() else self.folder / self.path
@@ -86,7 +86,7 @@ def _opened(source: Source) -> Iterator[xr.Dataset]:
 
 @dataclass(frozen=True)
 class Reader:
-    """Reads one variable of the series from any of its files."""
+    """A reader of one variable from any file of the series."""
 
     name: Hashable
     dims: tuple[Hashable, ...]
@@ -95,7 +95,7 @@ class Reader:
     """Whether gaps become NaN here, because each file has fill values, flags or a valid range of its own."""
 
     def read(self, source: Source, region: Mapping[Hashable, slice]) -> np.ndarray:
-        """A block. If the file's variable lacks the series' dim, it holds for each of the file's steps."""
+        """Read a block. A variable that lacks the series' dim is repeated for each of the file's steps."""
         try:
             with _opened(source) as ds:
                 block = ds.variables[self.name].isel(region, missing_dims="ignore").compute()

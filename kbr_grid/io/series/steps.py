@@ -1,4 +1,4 @@
-"""The steps that each file of a series holds, and their order."""
+"""Find the times of each file of a series, and put them in order."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _MOST_LISTED = 5
 
 
 def listed(items: Sequence[object], separator: str = ", ") -> str:
-    """The first few, and how many more there are."""
+    """Join the first few items, and say how many more there are."""
     more = f"{separator}and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
     return separator.join(map(str, items[:_MOST_LISTED])) + more
 
@@ -37,32 +37,34 @@ def _stated_start(ds: xr.Dataset) -> xr.Variable | None:
 
 
 def times_of(ds: xr.Dataset, along: Hashable, path: Path) -> xr.Variable:
-    """A file's places along the series, as a variable on the dim `along`."""
-    found = ds.variables.get(along)
-    if found is None and along in ds.dims:
+    """Return a file's times, as a variable on the dim `along`."""
+    coordinate = ds.variables.get(along)
+    if coordinate is None and along in ds.dims:
         dates = [variable for variable in ds.variables.values() if variable.dims == (along,) and is_dates(variable)]
-        found = dates[0] if len(dates) == 1 else None
-    if found is None and ds.sizes.get(along, 1) == 1 and is_time(along):
+        coordinate = dates[0] if len(dates) == 1 else None
+    if coordinate is None and ds.sizes.get(along, 1) == 1 and is_time(along):
         others = [name for name, variable in ds.variables.items() if variable.ndim < 2 and is_dates(variable)]
-        found = None if others else _stated_start(ds)
-    if found is None:
+        coordinate = None if others else _stated_start(ds)
+    if coordinate is None:
         choices = [name for name, variable in ds.variables.items() if variable.ndim < 2 and is_time(name, variable)]
         remedy = Argument("along", choices=tuple(map(str, choices)))
         offer = (" For ", remedy, f", choose from {quoted(choices)}.") if choices else (" Give each file its time.",)
         raise InputError(f'"{path}" has no coordinate "{along}", so its place in the series is unknown.', *offer)
-    if found.dims not in ((), (along,)):
-        remedy = Argument("along", str(found.dims[0]))
-        raise InputError(f'In "{path}", "{along}" is no dim, but lies along {quoted(found.dims)}. Pass ', remedy, ".")
-    if not (found.dtype.kind in "fiumM" or is_dates(found)):
+    if coordinate.dims not in ((), (along,)):
+        remedy = Argument("along", str(coordinate.dims[0]))
+        raise InputError(
+            f'In "{path}", "{along}" is not a dim, but lies along {quoted(coordinate.dims)}. Pass ', remedy, "."
+        )
+    if not (coordinate.dtype.kind in "fiumM" or is_dates(coordinate)):
         raise InputError(f'In "{path}", "{along}" holds neither dates nor numbers. Convert it to dates.')
-    times = xr.Variable((along,), np.atleast_1d(found.values), found.attrs, found.encoding)
+    times = xr.Variable((along,), np.atleast_1d(coordinate.values), coordinate.attrs, coordinate.encoding)
     if not times.size or times.isnull().any():
-        raise InputError(f'In "{path}", "{along}" is empty or has a missing value. Mend it, or leave the file out.')
+        raise InputError(f'In "{path}", "{along}" is empty or has a missing value. Correct it, or leave the file out.')
     return times
 
 
 def kind_of(times: xr.Variable) -> str:
-    """What two files' times must have in common to be compared, in words."""
+    """Describe the calendar or the units, which two files' times must share in order to be compared."""
     if times.dtype.kind == "M":
         return "dates of the standard calendar"
     if times.dtype.kind == "O":
@@ -72,14 +74,14 @@ def kind_of(times: xr.Variable) -> str:
     return f"numbers in {text(times, 'units') or 'no units'}"
 
 
-def _shown(time: object) -> str:
+def _format_time(time: object) -> str:
     return str(pd.Timestamp(time) if isinstance(time, np.datetime64) else time).removesuffix(" 00:00:00")
 
 
 def positions_by_time(times: Sequence[np.ndarray], paths: Sequence[Path]) -> list[np.ndarray]:
-    """For each file, where its steps lie once all are sorted. A time that repeats is an error."""
+    """Return the positions of each file's steps in the sorted series. A time that repeats is an error."""
     joined = np.concatenate(times)
-    owners = np.repeat(np.arange(len(times)), [own.size for own in times])
+    owners = np.repeat(np.arange(len(times)), [file_times.size for file_times in times])
     order = np.argsort(joined, kind="stable")
     repeats = np.flatnonzero(joined[order][1:] == joined[order][:-1])
     if repeats.size:
@@ -87,7 +89,9 @@ def positions_by_time(times: Sequence[np.ndarray], paths: Sequence[Path]) -> lis
         for at in repeats:
             clashes.setdefault((paths[owners[order[at]]], paths[owners[order[at + 1]]]), joined[order[at]])
         places = [
-            f'{_shown(time)} is twice in "{one}"' if one == other else f'{_shown(time)} is in "{one}" and "{other}"'
+            f'{_format_time(time)} is twice in "{one}"'
+            if one == other
+            else f'{_format_time(time)} is in "{one}" and "{other}"'
             for (one, other), time in clashes.items()
         ]
         raise InputError(
@@ -96,4 +100,4 @@ def positions_by_time(times: Sequence[np.ndarray], paths: Sequence[Path]) -> lis
         )
     positions = np.empty(joined.size, np.intp)
     positions[order] = np.arange(joined.size)
-    return np.split(positions, np.cumsum([own.size for own in times])[:-1])
+    return np.split(positions, np.cumsum([file_times.size for file_times in times])[:-1])

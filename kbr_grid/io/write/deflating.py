@@ -1,7 +1,7 @@
-"""Compress the chunks of a NetCDF4 variable ourselves, and hand them to HDF5 as they are to be stored.
+"""Compress the chunks of a NetCDF4 variable with ISA-L, and hand them to HDF5 ready for storage.
 
-The bytes are those of HDF5's own shuffle and deflate filters, so every reader takes them. But ISA-L deflates several
-times as fast as the zlib inside HDF5, to about the size of its level 1.
+The bytes are those of HDF5's own shuffle and deflate filters, so every reader accepts them. ISA-L deflates several
+times as fast as the zlib inside HDF5, to about the size of zlib's level 1.
 """
 
 from __future__ import annotations
@@ -24,26 +24,26 @@ _LEVEL = 1
 _NOT_A_COORDINATE = "_nc4_non_coord_"
 
 
-def _deflated(chunk: np.ndarray) -> bytes:
-    """The first bytes of all values, then the second, and so on, deflated."""
+def _deflate(chunk: np.ndarray) -> bytes:
+    """Shuffle a chunk (the first bytes of all values, then the second, and so on) and deflate it."""
     shuffled = np.ascontiguousarray(chunk.reshape(-1).view(np.uint8).reshape(-1, chunk.itemsize).T)
     try:
         from isal.isal_zlib import compress
-    except ImportError:  # on processors that it does not serve
+    except ImportError:  # ISA-L does not exist for every processor.
         from zlib import compress  # type: ignore[assignment]
     return compress(shuffled, _LEVEL)  # type: ignore[arg-type]
 
 
 @cache
 def can_store_chunks() -> bool:
-    """Whether h5py takes finished chunks. Some pairs of its wheels and netCDF4's mix up their copies of HDF5."""
+    """Tell whether h5py accepts compressed chunks. Some of its wheels clash with netCDF4's copy of HDF5."""
     import h5py
 
     values = np.arange(4, dtype=np.int32)
     try:
         with NETCDF_LOCK, h5py.File(io.BytesIO(), "w") as file:
             trial = file.create_dataset("trial", values.shape, values.dtype, compression="gzip", shuffle=True)
-            trial.id.write_direct_chunk((0,), _deflated(values))
+            trial.id.write_direct_chunk((0,), _deflate(values))
             return np.array_equal(trial[:], values)
     except (OSError, RuntimeError):
         return False
@@ -55,13 +55,13 @@ class DeflatedVariable:
     def __init__(self, group: h5py.Group, name: str, shape: tuple[int, ...]) -> None:
         self._stored = stored = group.get(_NOT_A_COORDINATE + name) or group[name]
         if stored.shape != shape:
-            stored.resize(shape)  # along its unlimited dims
+            stored.resize(shape)  # Unlimited dims start empty.
         self._shape = shape
         self._dtype = stored.dtype
         self._chunk = stored.chunks
         self._fill_value = stored.fillvalue
         is_shuffled = stored.shuffle or stored.dtype.itemsize == 1
-        self._is_ours = stored.compression == "gzip" and is_shuffled and not stored.fletcher32
+        self._has_our_filters = stored.compression == "gzip" and is_shuffled and not stored.fletcher32
 
     def _covers_whole_chunks(self, region: tuple[slice, ...]) -> bool:
         return all(
@@ -71,7 +71,7 @@ class DeflatedVariable:
 
     def __setitem__(self, region: Region, block: np.ndarray) -> None:
         spans = region if isinstance(region, tuple) else tuple(slice(0, size) for size in self._shape)
-        if not (self._is_ours and self._covers_whole_chunks(spans)):
+        if not (self._has_our_filters and self._covers_whole_chunks(spans)):
             with NETCDF_LOCK:
                 self._stored[region] = block
             return
@@ -85,7 +85,7 @@ class DeflatedVariable:
                 # A chunk at the edge is stored whole.
                 padding = [(0, whole - size) for whole, size in zip(self._chunk, part.shape, strict=True)]
                 part = np.pad(part, padding, constant_values=self._fill_value)
-            packed = _deflated(np.ascontiguousarray(part, self._dtype))
+            packed = _deflate(np.ascontiguousarray(part, self._dtype))
             offset = tuple(span.start + at for span, at in zip(spans, corner, strict=True))
             with NETCDF_LOCK:
                 self._stored.id.write_direct_chunk(offset, packed)

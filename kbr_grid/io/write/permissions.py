@@ -13,7 +13,7 @@ _ACCESS_LIST = "system.posix_acl_access"
 
 
 def _mode(earlier: os.stat_result, is_folder: bool) -> int:
-    """The earlier mode, for a file or a folder: whoever may read a folder must also be let into it."""
+    """Adapt the earlier output's mode to a file or a folder. Whoever may read a folder may also enter it."""
     mode = stat.S_IMODE(earlier.st_mode)
     if stat.S_ISDIR(earlier.st_mode) == is_folder:
         return mode
@@ -21,10 +21,10 @@ def _mode(earlier: os.stat_result, is_folder: bool) -> int:
 
 
 def shield(hidden: Path, earlier: Path) -> None:
-    """Before any value is written, close the new output to those who cannot read the earlier one."""
+    """Close the new output to those who cannot read the earlier one, before any value is written."""
     with contextlib.suppress(OSError):
-        own = stat.S_IRWXU if hidden.is_dir() else stat.S_IRUSR | stat.S_IWUSR
-        hidden.chmod(_mode(earlier.stat(), hidden.is_dir()) | own)
+        owner_bits = stat.S_IRWXU if hidden.is_dir() else stat.S_IRUSR | stat.S_IWUSR
+        hidden.chmod(_mode(earlier.stat(), hidden.is_dir()) | owner_bits)
 
 
 def keep_permissions(hidden: Path, earlier: Path) -> None:
@@ -33,7 +33,7 @@ def keep_permissions(hidden: Path, earlier: Path) -> None:
         return
     status = earlier.stat()
     for path in [*hidden.rglob("*"), hidden] if hidden.is_dir() else [hidden]:
-        # Apart, since anybody may set a group of their own, and only root the owner.
+        # The group and the owner are set in two calls, since only root may set the owner.
         for owner, group in ((-1, status.st_gid), (status.st_uid, -1)) if hasattr(os, "chown") else ():
             with contextlib.suppress(OSError):
                 os.chown(path, owner, group)

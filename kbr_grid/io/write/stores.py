@@ -153,8 +153,8 @@ def _write_netcdf(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillI
         with _disk_errors(path), NETCDF_LOCK:
             for key, ds in groups.items():
                 defined += _define(ds, root if key == "/" else root.get_child_store(key), key)
-        if later := _for_deflating(defined):
-            for values, target in _pairs([one for one in defined if not any(one is own for own in later)], path):
+        if deflated := _for_deflating(defined):
+            for values, target in _pairs([one for one in defined if not any(one is other for other in deflated)], path):
                 target[...] = np.asarray(values)
         else:
             fill_in(_pairs(defined, path))
@@ -165,10 +165,10 @@ def _write_netcdf(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillI
             root.close()
         _abandon(lambda: file.isopen() and file.close(), hidden)
         raise
-    if later:
-        _fill_deflated(later, hidden, fill_in, path)
+    if deflated:
+        _fill_deflated(deflated, hidden, fill_in, path)
     if not hidden.exists() or hidden.stat().st_ino != inode:
-        raise _removed(path)
+        raise _deleted_error(path)
 
 
 async def _other_tasks_ended() -> None:
@@ -207,12 +207,12 @@ def _write_zarr(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillIn,
         _wait_for_zarr()
         raise
     if not all(file.exists() for file in structure):
-        raise _removed(path)
+        raise _deleted_error(path)
     with _disk_errors(path):
         zarr.consolidate_metadata(hidden, zarr_format=2)
 
 
-def _removed(path: Path) -> OSError:
+def _deleted_error(path: Path) -> OSError:
     return OSError(f'The hidden copy of "{path}" was deleted while it was being written. Run this again.')
 
 

@@ -23,7 +23,7 @@ Region = tuple[slice, ...] | EllipsisType
 
 
 class Target(Protocol):
-    """What takes an array block by block."""
+    """An object that accepts an array block by block."""
 
     def __setitem__(self, region: Region, block: np.ndarray, /) -> None: ...
 
@@ -31,9 +31,9 @@ class Target(Protocol):
 Pairs = Sequence[tuple[Any, Target]]
 """Arrays, NumPy's or dask's, each with its target."""
 FillIn = Callable[[Pairs], None]
-"""Computes the arrays in one pass, and assigns them to their targets from this process, one block at a time."""
+"""A function that computes the arrays in one pass, and assigns their blocks to the targets from this process."""
 Progress = Callable[[int, int], None]
-"""Takes the cells that are done, and those in all."""
+"""A function that is told how many cells are finished, and how many there are in all."""
 Store = Callable[[np.ndarray], None]
 
 # A worker waits this long for its block to be taken. The limit only matters if the client has vanished.
@@ -63,7 +63,7 @@ def _on_cluster(client: Client, graph: dict[Key, Any], stores: dict[Key, Store])
                 raise ConnectionError("The scheduler cancelled the work or went away. Check it, and run this again.")
             Event(events[future.key], client).set()
             stores[future.key](block)
-            # Both, or a worker's death would have the blocks that are already written computed again.
+            # Both futures are released, or blocks that are already written would be recomputed when a worker dies.
             waiting.pop(future.key).release()
             blocks.pop(future.key).release()
     finally:
@@ -75,7 +75,7 @@ def _on_cluster(client: Client, graph: dict[Key, Any], stores: dict[Key, Store])
 
 
 def client_in_use() -> Client | None:
-    """The dask.distributed client in use, if there is one."""
+    """Return the dask.distributed client in use, if there is one."""
     from dask.base import get_scheduler
 
     owner = getattr(get_scheduler(), "__self__", None)
@@ -83,7 +83,7 @@ def client_in_use() -> Client | None:
 
 
 def compute_here(graph: dict[Key, Any], keys: list[Key]) -> tuple[Any, ...]:
-    """The values of these keys, from threads of this process."""
+    """Compute these keys on threads of this process."""
     import dask.threaded
     from dask.base import get_scheduler
 

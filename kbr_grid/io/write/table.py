@@ -25,13 +25,13 @@ _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
 
 def as_text(value: object) -> str:
-    """Text that a spreadsheet shows and does not run. An apostrophe in front is its mark for that."""
+    """Escape text that a spreadsheet would run as a formula, by a leading apostrophe."""
     words = value.decode(errors="replace") if isinstance(value, bytes) else str(value)
     return f"'{words}" if _FORMULA.match(words) and not _NUMBER.fullmatch(words) else words
 
 
 def _cells(variable: xr.Variable) -> xr.Variable:
-    """A variable's values as they are written. Dates of all rows share one form."""
+    """Format a variable's values for the table. The dates of all rows share one form."""
     values = variable.values
     if values.dtype.kind == "M":
         values = pd.Series(values.ravel()).astype(str).where(~np.isnat(values.ravel()), "").to_numpy(object)
@@ -43,7 +43,7 @@ def _cells(variable: xr.Variable) -> xr.Variable:
 
 
 def _columns(ds: xr.Dataset) -> tuple[list[Hashable], list[Hashable]]:
-    """The table's dims, with the points last, and its columns."""
+    """Return the table's dims, with the points last, and its columns."""
     meshes = meshes_of(ds)
     if not meshes:
         raise InputError(
@@ -64,7 +64,7 @@ def _columns(ds: xr.Dataset) -> tuple[list[Hashable], list[Hashable]]:
 
 
 def write_table(ds: xr.Dataset, hidden: Path, fill_in: FillIn) -> None:
-    """A `Writer`. The columns are the slices' coordinates, the points' own columns, and the variables."""
+    """Write a CSV table whose columns are the slices' coordinates, the points' own columns and the variables."""
     dims, names = _columns(ds)
     shape = [ds.sizes[dim] for dim in dims]
     if math.prod(shape) > MOST_ROWS:

@@ -18,14 +18,14 @@ from kbr_grid.io.write.stores import write_cf
 from kbr_grid.io.write.streaming import FillIn, Pairs, Progress, stream
 
 Writer = Callable[[xr.Dataset, Path, FillIn], None]
-"""Writes a lazy Dataset to a hidden path, which ends in .partial and is renamed once the writer returns.
+"""A function that writes a lazy Dataset to a hidden path, which is renamed once the function returns.
 
 It gets its values by one call of the `FillIn`, or by `in_memory`, so that the summary comes from the same pass.
 """
 
 
 def in_memory(ds: xr.Dataset, fill_in: FillIn) -> xr.Dataset:
-    """`ds` computed, for a `Writer` that needs all values at once."""
+    """Compute `ds`, for a `Writer` that needs all values at once."""
     lazy = {name: variable for name, variable in ds.variables.items() if variable.chunks}
     values = {name: np.empty(variable.shape, variable.dtype) for name, variable in lazy.items()}
     fill_in([(lazy[name].data, values[name]) for name in lazy])
@@ -48,8 +48,9 @@ def write(
 ) -> list[np.ndarray]:
     """Write Zarr if `path` ends in .zarr, else NetCDF4, unless a `writer` of another format is given.
 
-    The small arrays in `also` are computed in the same pass and returned. `progress` gets the cells done and in all.
-    `groups` are undecoded groups to copy, by their paths. If `last_check` raises an error, nothing is published.
+    The small arrays in `also` are computed in the same pass and returned. `progress` is called with the numbers of
+    finished and of all cells. `groups` are undecoded groups to copy, by their paths. If `last_check` raises an error,
+    nothing is published.
     """
     path = Path(path).expanduser()
     results = [np.empty(array.shape, array.dtype) for array in also]
