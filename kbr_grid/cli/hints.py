@@ -10,7 +10,8 @@ import xarray as xr
 
 from kbr_grid.cf.labels.attributes import is_time
 from kbr_grid.cf.values.gaps import gaps_as_nan
-from kbr_grid.cli.inputs import CHUNK_CELLS, Grids, uses_paper
+from kbr_grid.cf.values.masks import pooled_dims
+from kbr_grid.cli.inputs import CHUNK_CELLS, Grids, layout_of, uses_paper
 from kbr_grid.cli.messages import as_flag, say_if_new
 from kbr_grid.core.errors import Argument
 from kbr_grid.io.series.steps import START_ATTRIBUTE, is_dates
@@ -21,8 +22,14 @@ def is_observed(options: Namespace) -> bool:
     return options.mask == "observed" and not options.mask_file
 
 
-def count_slices(field: xr.DataArray, horizontal: tuple[Hashable, ...]) -> int:
-    return math.prod(size for dim, size in field.sizes.items() if dim not in horizontal)
+def count_slices(ds: xr.Dataset, name: Hashable, grids: Grids, options: Namespace) -> int:
+    """Count the slices of a variable that share one observed mask. Each vertical level has a mask of its own."""
+    variable = ds.variables[name]
+    if len(grids[name]) == 2:
+        dims = pooled_dims(ds, variable, layout_of(ds, name, options), options.along)
+    else:
+        dims = [dim for dim in variable.dims if dim not in grids[name]]
+    return math.prod(variable.sizes[dim] for dim in dims)
 
 
 def keeps_samples(options: Namespace) -> bool:
@@ -66,20 +73,20 @@ def say_mask(
 ) -> None:
     """Suggest a mask if some cells never have a sample: they may be land that was just filled with sea values."""
     if is_observed(options) and keeps_samples(options):
-        if single := [name for name in grids if count_slices(ds[name], grids[name]) == 1]:
+        if single := next((name for name in grids if count_slices(ds, name, grids, options) == 1), None):
             say_if_new(
                 "mask",
-                f'  hint: "{single[0]}" has only one slice, so --mask observed leaves every gap empty. '
+                f'  hint: "{single}" has only one step, so --mask observed leaves every gap empty. '
                 "Give all the files of the series at once, or name a mask variable.",
             )
         return
     name = next((name for name in _filled(reports) if name in never and never[name].any()), None)
     if name is None:
         return
-    if count_slices(ds[name], grids[name]) == 1:
+    if count_slices(ds, name, grids, options) == 1:
         hint = (
             f'every gap in "{name}" was filled, including any land. To leave land empty, pass --mask NAME, or give '
-            "several slices or files with --mask observed."
+            "several steps or files with --mask observed."
         )
     else:
         hint = (

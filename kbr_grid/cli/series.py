@@ -248,16 +248,16 @@ def _deliver_each(group: FileGroup, batch: Batch, work: Work) -> None:
 def _refuse_lone_slice(group: FileGroup, others: list[FileGroup], options: Namespace) -> None:
     """Refuse a lone slice under --mask observed, since none of its gaps could be filled."""
     first = group.first
-    slices = [
-        np.prod([size for dim, size in first.headers[name].sizes.items() if dim not in horizontal]) * first.steps
-        for name, horizontal in first.grids.items()
-    ]
-    if len(group.files) == 1 and max(slices) == 1 and hints.keeps_samples(options):
+    if len(group.files) > 1 or not hints.keeps_samples(options):
+        return
+    with group.files[0].source.open() as ds:
+        slices = [hints.count_slices(ds.chunk(), name, first.grids, options) for name in first.grids]
+    if max(slices) == 1:
         other = next((one for one in others if one is not group), None)
         why = f' Unlike "{other.files[0].source.path}", it has {other.first.misfit(first)}.' if other else ""
         raise InputError(
             Argument("mask", "observed"),
-            f' would leave every gap of "{group.files[0].source.path}" empty: it holds one slice, and no other input '
+            f' would leave every gap of "{group.files[0].source.path}" empty: it holds one step, and no other input '
             f"fits it.{why} Name a mask, or leave the flag out.",
         )
 

@@ -273,3 +273,11 @@ def test_the_summary_points_to_along_and_to_the_mask(cli):
     for output in ("e", "e.nc"):
         said = cli(f"fill in/* -o {output} --along time")[1]
         assert ("--along" in said, f"{never} cells are empty in every slice" in said) == (False, True)
+
+
+def test_the_levels_of_one_step_do_not_share_an_observed_mask(cli):
+    levels = cloudy().rename(time="depth").assign_coords(depth=("depth", np.arange(6.0), {"positive": "down"}))
+    levels.to_netcdf("a.nc")
+    levels.isel(lat=slice(9)).to_netcdf("b.nc")
+    assert "leaves every gap empty" in cli("fill a.nc -o out.nc --mask observed --theta 2000")[1]
+    assert 'every gap of "a.nc" empty' in cli("fill a.nc b.nc -o out --mask observed --theta 2000")[2]
