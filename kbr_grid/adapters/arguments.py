@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -125,6 +125,27 @@ def checked_circular(value: Any) -> float | None:
     return period
 
 
+def checked_realizations(value: Any) -> int | None:
+    count = _plain(value)
+    if count is not None and (isinstance(count, bool) or not isinstance(count, Integral) or count < 1):
+        raise InputError(
+            Argument("realizations"),
+            f" is the number of equally likely fields, a positive whole number; got {value!r}. Pass, for example, ",
+            Argument("realizations", 20),
+            ", or leave it out to get the best estimate.",
+        )
+    return None if count is None else int(count)
+
+
+def checked_transform(value: Any) -> Literal["log"] | None:
+    if value is not None and not (isinstance(value, str) and value == "log"):
+        raise InputError(
+            Argument("transform", choices=("log",)),
+            f' must be "log"; got {value!r}. Leave it out to model the values themselves.',
+        )
+    return None if value is None else "log"
+
+
 def one_or_many(name: str, value: Any, check: Callable[[Any], T]) -> tuple[list[T], bool]:
     """The checked values of an argument that may be a list, and whether it was one."""
     value = _plain(value)
@@ -154,6 +175,8 @@ def checked_settings(
     standard_error: Any = False,
     robust: Any = False,
     barrier: Any = False,
+    realizations: Any = None,
+    transform: Any = None,
 ) -> Settings:
     """The arguments that reach the numerics, checked and with their defaults resolved."""
     if method not in (None, "auto", "paper"):
@@ -178,4 +201,6 @@ def checked_settings(
         standard_error=checked_switch("standard_error", standard_error),
         robust=checked_switch("robust", robust),
         barrier=checked_switch("barrier", barrier),
+        realizations=checked_realizations(realizations),
+        transform=checked_transform(transform),
     )

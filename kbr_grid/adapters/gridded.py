@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import xarray as xr
@@ -10,19 +11,25 @@ import xarray as xr
 from kbr_grid.adapters.along import steps_of
 from kbr_grid.adapters.angles import tidy_of
 from kbr_grid.adapters.auxiliary import covariates_of, known_of
+from kbr_grid.adapters.members import as_members, check_members_fit, draws_for, repeated_for_members
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.progress import progress_bar
 from kbr_grid.adapters.reports import labelled_report
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.output import provenance
 from kbr_grid.cf.values.fields import Field
+from kbr_grid.cf.values.signs import is_signed
 from kbr_grid.pipeline.circle import Circle
+from kbr_grid.pipeline.members import Draws
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import Layer, Result
+from kbr_grid.pipeline.result import MEMBERS, Layer, Result
 
 
 def field_problem(obj: xr.Dataset | xr.DataArray, field: Field, options: Options, circle: Circle | None) -> Problem:
     """Return the problem of a field that is already degraded. `obj` holds the variables that the options name."""
+    count = options.settings.realizations
+    check_members_fit(field.variable, count, field.variable.dtype)
+    slices = {dim: field.variable.sizes[dim] for dim in field.slice_dims}
     values, domain = tidy_of(field, circle)
     return Problem(
         values,
@@ -31,6 +38,8 @@ def field_problem(obj: xr.Dataset | xr.DataArray, field: Field, options: Options
         steps=steps_of(obj, field, options.along),
         circle=circle,
         label=field.label,
+        signed=is_signed(field.variable, field.name),
+        draws=draws_for(field.name, slices, obj.coords.variables) if count else Draws(),
         **known_of(obj, field, values, options.covariates, options.sample_error),
     )
 
@@ -47,6 +56,8 @@ def restore_layer(field: Field, options: Options, layer: Layer, tidy: Any) -> An
     """Return one layer of a field's result in the user's own order."""
     if layer.kind == "flag":
         return field.restore_flags(tidy)
+    if layer is MEMBERS:
+        field = replace(field, variable=repeated_for_members(field.variable, len(tidy)))
     return field.restore(tidy, keep_samples=layer.kind == "value" and not options.settings.denoise)
 
 
@@ -55,9 +66,15 @@ def ancillary_variables(estimate: xr.Variable, name: Hashable, result: Result) -
     return dict(provenance.ancillary_of(layer, estimate, name, data) for layer, data in result.ancillaries)
 
 
+def main_variable(estimate: xr.Variable, result: Result) -> xr.Variable:
+    """Return the variable that the user gets: the members if there are any, and otherwise the estimate."""
+    return as_members(estimate, result.layers[MEMBERS]) if MEMBERS in result.layers else estimate
+
+
 def field_report(
     obj: xr.Dataset | xr.DataArray, field: Field, options: Options, report: Mapping[str, Any]
 ) -> dict[str, xr.Variable]:
     """Return entries of a field's report as variables over its slice dims."""
     covariates = covariates_of(field, options.covariates, obj)
-    return labelled_report(report, covariates, field.slice_dims, field.layout, text(field.variable, "units"))
+    units = text(field.variable, "units")
+    return labelled_report(report, covariates, field.slice_dims, field.layout, units, options.settings.transform)

@@ -15,6 +15,7 @@ from kbr_grid.pipeline.report import LONG_NAMES
 
 EFFECT = "_effect"
 """The ending of the entry that holds a covariate's effect."""
+_IN_FIELD_UNITS = ("held_out_rmse", "held_out_rmse_alone", "noise")
 
 
 def _ratio(units: str, per: str) -> str:
@@ -27,13 +28,25 @@ def _ratio(units: str, per: str) -> str:
 
 
 def labelled_report(
-    report: Mapping[str, Any], covariates: Sequence[Covariate], dims: tuple[Hashable, ...], layout: Layout, units: str
+    report: Mapping[str, Any],
+    covariates: Sequence[Covariate],
+    dims: tuple[Hashable, ...],
+    layout: Layout,
+    units: str,
+    transform: str | None = None,
 ) -> dict[str, xr.Variable]:
-    """The report over the slice dims, for a field in these units. A covariate's effect is `<its name>_effect`."""
-    variables = provenance.report_variables(report, LONG_NAMES, dims, layout, units)
+    """The report over the slice dims, for a field in these units. A covariate's effect is `<its name>_effect`.
+
+    Under a `transform`, errors and effects are those of the natural logarithm, and their labels say so.
+    """
+    long_names, field = dict(LONG_NAMES), "the field"
+    if transform:
+        units, field = "1", "the field's natural logarithm"
+        long_names |= {key: f"{LONG_NAMES[key]}, for {field}" for key in _IN_FIELD_UNITS if key in LONG_NAMES}
+    variables = provenance.report_variables(report, long_names, dims, layout, units)
     for number, covariate in enumerate(covariates):
         if (effect := variables.pop(f"covariate_effect_{number}", None)) is not None:
-            long_name = f"change of the field for one unit of {covariate.label}"
+            long_name = f"change of {field} for one unit of {covariate.label}"
             effect.attrs = provenance.described(long_name, _ratio(units, covariate.units))
             variables[covariate.label + EFFECT] = effect
     return variables

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from typing import Literal
 
 import xarray as xr
 
@@ -40,6 +41,7 @@ def explain(
     sample_error: SampleError = None,
     robust: bool = False,
     barrier: bool = False,
+    transform: Literal["log"] | None = None,
     circular: Circular = None,
     record: bool = True,
     progress: bool | None = None,
@@ -56,6 +58,8 @@ def explain(
         As in `fill`: the default, "auto", is local kriging, and "paper" is kinetic-based regularization.
     dims, periodic, geometry, circular, record, progress : optional
         As in `fill`.
+    transform : {"log"}, optional
+        As for `fill`. The errors, the noise and the covariates' effects are then those of the natural logarithm.
     along, covariates, sample_error, robust, barrier : optional
         As in `fill`.
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from typing import Literal
 
 import xarray as xr
 
@@ -46,6 +47,8 @@ def fill(
     sample_error: SampleError = None,
     robust: bool = False,
     barrier: bool = False,
+    realizations: int | None = None,
+    transform: Literal["log"] | None = None,
     circular: Circular = None,
     record: bool = True,
     progress: bool | None = None,
@@ -69,7 +72,7 @@ def fill(
         Multiply the samples by ``1 + noise * e``, with ``e`` normal of standard deviation 1/3, as `sample` does.
         It adds noise, and does not describe the input's: that is `sample_error`.
     seed : int, default 0
-        Picks those draws, and the samples that are held out.
+        Picks those draws, the samples that are held out, and the realizations.
     denoise : bool, optional
         Whether the estimate replaces the measured cells too. By default, only if ``noise > 0``.
     method : {"auto", "paper"}, optional
@@ -112,6 +115,14 @@ def fill(
     barrier : bool, default False
         Measure distances around the cells outside `mask`, so that nothing crosses land. A basin with no sample stays
         empty, with a warning.
+    realizations : int, optional
+        Return this many equally likely fields in place of the estimate, along a new first dim "realization". Each
+        keeps the measured cells unless `denoise`, and has realistic detail in the gaps. Compute anything from each
+        member, and the spread of the answers is its error bar. A member depends on `seed`, but not on the count or
+        the chunks. Standard errors and outlier flags do not gain the dim.
+    transform : {"log"}, optional
+        Model the logarithm of a positive, skewed field such as chlorophyll. The estimate is then the median, and the
+        mean of the members is the mean. Values and standard errors stay in the variable's units.
     circular : float or False, optional
         The period of an angle, such as 360. By default it is found from CF's names of directions; False turns that
         off. Among several variables it holds for those that are angles by their name or units, if any is.
@@ -126,7 +137,7 @@ def fill(
     Dataset, DataArray or DataTree
         Like `obj`, with a line of ``history`` and a coordinate ``<name>_theta`` over the slice dims. Under "auto",
         θ only summarises the covariance, and is no value for `theta`. If `obj` is lazy, so is the result, with the
-        same chunks.
+        same chunks and one member in each.
 
     See Also
     --------
@@ -135,7 +146,7 @@ def fill(
 
     Notes
     -----
-    `along`, `covariates`, `sample_error`, `robust` and `barrier` are terms of the kriging system, and an error under
+    `along`, `covariates`, `sample_error`, `robust`, `barrier` and `realizations` need kriging, and are an error under
     the paper's method.
 
     Examples

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import xarray as xr
 
@@ -76,6 +76,8 @@ def grid(
     sample_error: SampleError = None,
     robust: bool = False,
     barrier: bool = False,
+    realizations: int | None = None,
+    transform: Literal["log"] | None = None,
     circular: Circular = None,
     record: bool = True,
     progress: bool | None = None,
@@ -128,6 +130,10 @@ def grid(
         Stations that their neighbours contradict lose their weight. ``<name>_outlier`` flags the cells that hold one.
     barrier : bool, default False
         Measure distances around the cells outside `mask`.
+    realizations : int, optional
+        Return this many equally likely maps, along a new first dim "realization", as in `fill`.
+    transform : {"log"}, optional
+        Model the logarithm of a positive, skewed quantity, as in `fill`.
     circular : float or False, optional
         The period of an angle, such as 360, as in `fill`.
     record : bool, default True

@@ -85,6 +85,8 @@ def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
         add("--denoise", action=argparse.BooleanOptionalAction, help="replace measured cells too (default: if --noise)")
     if command != "compare":
         add("--standard-error", action="store_const", const=True, help="add NAME_standard_error for each variable")
+        add("--realizations", type=count, metavar="N", help="write N equally likely fields in place of the estimate")
+        add("--transform", choices=["log"], help="model the logarithm of a positive, skewed field")
         add("--method", choices=["auto", "paper"], help="default: auto, or paper if --theta or --order is given")
     add(
         "--theta", type=number, metavar="T", help="the paper's kernel variance: km^2, or the coordinates' units squared"
@@ -102,7 +104,7 @@ def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
     kind, sweep = (numbers, "; F,F,... for a sweep") if command == "compare" else (number, "")
     add("--frac", type=kind, metavar="F", help=f"keep only this fraction of the samples{sweep}")
     add("--noise", type=kind, metavar="S", help="multiply the samples by 1 + S * e, with e normal of deviation 1/3")
-    add("--seed", type=int, metavar="N", help="of these draws and of the held-out samples (default: 0)")
+    add("--seed", type=int, metavar="N", help="of these draws, the held-out samples and the members (default: 0)")
 
 
 def _add_opening(parser: argparse.ArgumentParser) -> None:

@@ -22,6 +22,11 @@ class Settings:
     barrier: bool = False
     along: bool = False
     """Whether the steps of a series inform each other. The problem says where they lie."""
+    realizations: int | None = None
+    transform: Literal["log"] | None = None
+    """Inside the stage that applies it, this says that the values are logarithms."""
+    signed: bool | None = None
+    """Whether the quantity can be negative, or None if only the samples can tell. `solve` takes it from the problem."""
     search: Literal["entropy", "gradient"] = "entropy"
     """How the paper's method finds θ."""
     general_path: bool = False

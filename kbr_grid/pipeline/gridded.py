@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from operator import add, attrgetter
 
@@ -15,13 +16,14 @@ from kbr_grid.grids.tile_data import TileData
 from kbr_grid.methods.settings import Settings
 from kbr_grid.pipeline import gap_count, report
 from kbr_grid.pipeline.gap_count import GapCount
+from kbr_grid.pipeline.members import describe_members, draws_of
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import ESTIMATE, STANDARD_ERROR, Result
+from kbr_grid.pipeline.result import ESTIMATE, MEMBERS, STANDARD_ERROR, Result
 from kbr_grid.pipeline.setup import Setup
 from kbr_grid.pipeline.slice_fit import SliceFit, fit_slice
 from kbr_grid.pipeline.summary import TileSummary, summarise
-from kbr_grid.pipeline.tasks import Executor, Index, Output, Task
-from kbr_grid.pipeline.tile import fill_tile
+from kbr_grid.pipeline.tasks import Executor, Index, Output, Source, Task
+from kbr_grid.pipeline.tile import fill_tile, simulate_tile
 from kbr_grid.pipeline.tiled import TiledField
 
 MAX_ASPECT_RATIO = 30
@@ -83,10 +85,26 @@ def _describe_fits(field: TiledField) -> dict[Index, Task]:
     return fits
 
 
+def _describe_members(field: TiledField, tiles: dict[Index, Task]) -> Output:
+    """Describe the members of each tile, which need all that its estimate needed, and that estimate."""
+    problem, setup = field.problem, field.setup
+    keys = Source(problem.draws.keys(setup.settings.seed, problem.slices)[..., None, None], field.chunks)
+
+    def describe(index: Index, members: range) -> Task:
+        tile = tiles[index]
+        draws = Task(None, partial(draws_of, series=problem.draws.series), keys.block(*index))
+        function = partial(simulate_tile, setup, members)
+        return Task(("members", *index, members.start), function, draws, *tile.arguments, tile, cost=tile.cost)
+
+    assert setup.settings.realizations
+    describers = {index: partial(describe, index) for index in tiles}
+    return describe_members(describers, setup.settings.realizations, field.chunks, problem.values.dtype)
+
+
 def estimate_cells(problem: Problem, settings: Settings, executor: Executor) -> Result:
     """Estimate the cells of the domain in each slice, from that slice's samples alone."""
     _warn_of_flat_cells(problem.grid, problem.label)
-    field = TiledField(problem, settings)
+    field = TiledField(problem, replace(settings, standard_error=True) if settings.realizations else settings)
     setup = field.setup
     fits = _describe_fits(field)
     covariates = len(problem.covariates)
@@ -109,9 +127,12 @@ def estimate_cells(problem: Problem, settings: Settings, executor: Executor) -> 
 
     layers = [ESTIMATE, STANDARD_ERROR] if settings.standard_error else [ESTIMATE]
     outputs = {layer.name: Output(part_of_tiles(layer.name), field.chunks, problem.values.dtype) for layer in layers}
+    if settings.realizations:
+        layers.append(MEMBERS)
+        outputs[MEMBERS.name] = _describe_members(field, tiles)
     one_per_tile = tuple((1,) * len(sizes) for sizes in field.tiling.chunks)
     outputs["filled"] = Output(part_of_tiles("filled"), (*field.slice_chunks, *one_per_tile), float)
     outputs["report"] = report.describe_table(rows, field.slice_chunks, covariates)
-    arrays = executor.run(outputs, field.identity(settings))
+    arrays = executor.run(outputs, (field.identity(settings), problem.draws.series))
     entries = report.entries(arrays["report"], arrays["filled"].sum(axis=(-2, -1)), covariates)
     return Result({layer: arrays[layer.name] for layer in layers}, entries)

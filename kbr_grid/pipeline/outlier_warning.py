@@ -1,4 +1,4 @@
-"""Without `robust`: a glance at the samples, and one warning if gross outliers are among them.
+"""Without `robust`: a glance at the samples, and one warning if they are strongly skewed or have gross outliers.
 
 Samples are in the order of a space-filling curve, so a few steps along it are near in space too. Only the extremes and
 the largest jumps of a bounded subsample are compared with their true neighbours. The limits are so wide that real
@@ -14,6 +14,7 @@ import numpy as np
 
 from kbr_grid.core.errors import Argument, InputWarning
 from kbr_grid.core.samples import Samples
+from kbr_grid.methods.floors import crowds_towards_zero, is_strongly_skewed
 from kbr_grid.methods.kriging.outliers import FEWEST, are_amounts
 from kbr_grid.methods.settings import Settings
 
@@ -97,24 +98,39 @@ def has_gross_outliers(samples: Samples, values: np.ndarray) -> bool:
 class OutlierWarning:
     """Looks at the slices and tiles of one call, until it has warned."""
 
-    def __init__(self, label: str) -> None:
+    def __init__(self, label: str, may_take_logarithm: bool = True) -> None:
         self._label = label
+        self._may_take_logarithm = may_take_logarithm
         self._state: dict[str, object] = {}
 
     @classmethod
     def of(cls, settings: Settings, label: str) -> OutlierWarning | None:
         """None where `robust` is on, or is not to be had."""
-        return cls(label) if settings.method == "auto" and not settings.robust else None
+        return cls(label, not settings.signed) if settings.method == "auto" and not settings.robust else None
+
+    def _diagnose(self, samples: Samples, values: np.ndarray) -> InputWarning | None:
+        logarithm = Argument("transform", "log")
+        if self._may_take_logarithm and is_strongly_skewed(values):
+            return InputWarning(
+                f"{self._label} is positive and strongly skewed, so its few high values dominate the estimate. Pass ",
+                logarithm,
+                " to model its logarithm, as is usual for chlorophyll and other concentrations.",
+            )
+        if not has_gross_outliers(samples, values):
+            return None
+        is_skewed = self._may_take_logarithm and values.min() > 0 and crowds_towards_zero(values)
+        return InputWarning(
+            f"{self._label} has gross outliers: samples far from all their neighbours, which spoil the estimate "
+            "around them. Pass ",
+            Argument("robust", True),
+            " to leave them out.",
+            *((" If they are true peaks, such as blooms, pass ", logarithm, " instead.") if is_skewed else ()),
+        )
 
     def look_at(self, samples: Samples, values: np.ndarray) -> None:
-        if self._state or not has_gross_outliers(samples, values):
-            return
+        """Warn about the samples of one slice, which have these values, unless a warning was already given."""
+        warning = None if self._state else self._diagnose(samples, values)
         turn = object()
-        if self._state.setdefault("warned", turn) is turn:  # one step, so that of several threads only one warns
-            warning = InputWarning(
-                f"{self._label} has gross outliers: samples far from all their neighbours, which spoil the estimate "
-                "around them. Pass ",
-                Argument("robust", True),
-                " to leave them out.",
-            )
+        # Claiming the turn is one step, so that of several threads only one warns.
+        if warning is not None and self._state.setdefault("warned", turn) is turn:
             warnings.warn(warning, stacklevel=1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.pipeline.circle import Circle
+from kbr_grid.pipeline.members import Draws
 from kbr_grid.pipeline.tasks import Chunks
 
 
@@ -43,6 +44,10 @@ class Problem:
     """The range of the values, if they are angles."""
     label: str = "the field"
     """The name of the variable in warnings."""
+    signed: bool | None = None
+    """Whether the quantity can be negative, or None if its labels do not tell."""
+    draws: Draws = field(default_factory=Draws)
+    """The source of the random numbers for `realizations`."""
 
     points: np.ndarray | None = None
     """The (y, x) positions of the stations, in the grid's coordinates."""

@@ -30,6 +30,8 @@ class Layer:
 
 
 ESTIMATE = Layer("estimate", "value")
+MEMBERS = Layer("members", "value")
+"""The realizations, along a new first axis. In what the user gets, they take the place of the estimate."""
 STANDARD_ERROR = Layer(
     "standard_error",
     "error",

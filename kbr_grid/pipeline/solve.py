@@ -7,6 +7,7 @@ which summarises the samples, fits a model to each slice, and predicts each tile
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,11 +16,12 @@ from kbr_grid.pipeline import gridded, stations
 from kbr_grid.pipeline.executors.threads import ThreadExecutor
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.result import Layer, Result
-from kbr_grid.pipeline.stages import along, angles, robust
+from kbr_grid.pipeline.stages import along, angles, logarithm, robust
 from kbr_grid.pipeline.stages.stage import Solver, Stage
 from kbr_grid.pipeline.tasks import Executor, Progress
 
 STAGES: tuple[tuple[Callable[[Problem, Settings], bool], Stage], ...] = (
+    (lambda problem, settings: settings.transform == "log", logarithm.solve_logarithm),
     (lambda problem, settings: problem.circle is not None, angles.solve_components),
     (lambda problem, settings: settings.along, along.solve_series),
     (lambda problem, settings: settings.robust, robust.solve_without_outliers),
@@ -42,6 +44,7 @@ def solve(problem: Problem, settings: Settings, progress: Progress | None = None
     `progress` is told how far work in memory has come. It may raise an exception to stop the work.
     """
     chunks = problem.chunks
+    settings = replace(settings, signed=problem.signed)
     if chunks is None:
         return _solve_from(0, problem.load(), settings, ThreadExecutor(progress))
     from kbr_grid.pipeline.executors.graph import DaskExecutor

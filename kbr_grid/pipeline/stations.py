@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from operator import getitem
 from typing import Any, NamedTuple
@@ -21,11 +22,13 @@ from kbr_grid.grids.tiles import Tiling, placed
 from kbr_grid.methods import choice
 from kbr_grid.methods.model import Cells, Model, Targets
 from kbr_grid.methods.settings import Settings
+from kbr_grid.methods.simulation.keys import Draw
 from kbr_grid.pipeline import report
 from kbr_grid.pipeline.estimate import estimate_at
+from kbr_grid.pipeline.members import describe_members, draw_at_cells, draws_of
 from kbr_grid.pipeline.outlier_warning import OutlierWarning
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import ESTIMATE, STANDARD_ERROR, Result
+from kbr_grid.pipeline.result import ESTIMATE, MEMBERS, STANDARD_ERROR, Result
 from kbr_grid.pipeline.tasks import Executor, Index, Output, Source, Task
 from kbr_grid.pipeline.tiled import TiledCells
 
@@ -114,16 +117,20 @@ def _fit(
     return StationFit(samples, choice.fit(training._replace(paths=paths), settings))
 
 
+def _targets(grid: Grid, wanted: np.ndarray, covariates: Sequence[np.ndarray]) -> Targets:
+    _, rows, columns = hilbert.walk(wanted)
+    table = np.array([np.reshape(layer, grid.shape)[rows, columns] for layer in covariates], float)
+    return Targets(Cells(grid, rows, columns), table.reshape(len(covariates), rows.size).T)
+
+
 def _predict(
     settings: Settings, fit: StationFit | None, grid: Grid, domain: np.ndarray | None, covariates: Sequence[np.ndarray]
 ) -> dict[str, np.ndarray]:
     """Return the layers of one tile of one slice, by name."""
     layers = {layer.name: np.full(grid.shape, np.nan) for layer in (ESTIMATE, STANDARD_ERROR)}
-    _, rows, columns = hilbert.walk(placed(grid, np.ones(grid.shape, bool) if domain is None else domain[0]))
-    if fit is None or not rows.size:
+    targets = _targets(grid, placed(grid, np.ones(grid.shape, bool) if domain is None else domain[0]), covariates)
+    if fit is None or not targets.size:
         return layers
-    table = np.array([np.reshape(layer, grid.shape)[rows, columns] for layer in covariates], float)
-    targets = Targets(Cells(grid, rows, columns), table.reshape(-1, rows.size).T)
     estimate = estimate_at(fit.model, targets, settings, partial(build, fit.samples), grid.space)
     assert isinstance(estimate.targets.where, Cells)
     _, rows, columns = estimate.targets.where
@@ -133,12 +140,50 @@ def _predict(
     return layers
 
 
+def _simulate(
+    settings: Settings,
+    members: range,
+    draws: Sequence[Draw],
+    fit: StationFit | None,
+    grid: Grid,
+    covariates: Sequence[np.ndarray],
+    layers: dict[str, np.ndarray],
+) -> np.ndarray:
+    """Return some members of one tile of one slice, whose `layers` are the result of `_predict`."""
+    out = np.full((len(members), *grid.shape), np.nan)
+    estimate, error = layers[ESTIMATE.name], layers[STANDARD_ERROR.name]
+    targets = _targets(grid, np.isfinite(estimate), covariates)
+    if fit is not None and targets.size:
+        assert isinstance(targets.where, Cells)
+        values = draw_at_cells(fit.model, targets, (estimate, error), settings, draws[0], members)
+        out[:, targets.where.rows, targets.where.columns] = values
+    return out
+
+
+def _describe_members(field: TiledStations, settings: Settings, tiles: dict[Index, Task]) -> Output:
+    problem = field.problem
+    keys = Source(problem.draws.keys(settings.seed, problem.slices)[..., None, None], field.chunks)
+
+    def describe(index: Index, members: range) -> Task:
+        fit, grid, _, covariates = tiles[index].arguments
+        draws = Task(None, partial(draws_of, series=problem.draws.series), keys.block(*index))
+        function = partial(_simulate, settings, members)
+        return Task(("members", *index, members.start), function, draws, fit, grid, covariates, tiles[index], cost=1)
+
+    assert settings.realizations
+    describers = {index: partial(describe, index) for index in tiles}
+    return describe_members(describers, settings.realizations, field.chunks, float)
+
+
 def _report_row(settings: Settings, covariates: int, fit: StationFit | None) -> np.ndarray:
     return report.row(fit.model if fit else None, fit.samples.size if fit else 0, settings, covariates)
 
 
 def estimate_cells(problem: Problem, settings: Settings, executor: Executor) -> Result:
     """Estimate the cells of the domain in each slice, from that slice's stations alone."""
+    layers = [ESTIMATE, STANDARD_ERROR] if settings.standard_error else [ESTIMATE]
+    if settings.realizations:
+        settings = replace(settings, standard_error=True)
     field = TiledStations(problem, settings)
     empty_warning = report.EmptySliceWarning(problem.label)
     if not is_lazy(problem.values) and not np.isfinite(problem.values).any(axis=-1).all():
@@ -161,14 +206,16 @@ def estimate_cells(problem: Problem, settings: Settings, executor: Executor) -> 
         for batch in field.batches
         for k, place in enumerate(field.places)
     }
-    layers = [ESTIMATE, STANDARD_ERROR] if settings.standard_error else [ESTIMATE]
     outputs = {
         name: Output({index: Task(None, getitem, task, name) for index, task in tiles.items()}, field.chunks, float)
         for name in (layer.name for layer in layers)
     }
+    if settings.realizations:
+        layers.append(MEMBERS)
+        outputs[MEMBERS.name] = _describe_members(field, settings, tiles)
     covariates = len(problem.covariates)
     rows = {batch: Task(None, _report_row, settings, covariates, task) for batch, task in fits.items()}
     outputs["report"] = report.describe_table(rows, field.slice_chunks, covariates)
-    arrays = executor.run(outputs, field.identity(settings))
+    arrays = executor.run(outputs, (field.identity(settings), problem.draws.series))
     filled = np.isfinite(arrays[ESTIMATE.name]).sum(axis=(-2, -1)).astype(float)
     return Result({layer: arrays[layer.name] for layer in layers}, report.entries(arrays["report"], filled, covariates))

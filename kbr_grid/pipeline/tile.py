@@ -11,7 +11,9 @@ from kbr_grid.core import hilbert
 from kbr_grid.grids import stencils
 from kbr_grid.grids.tile_data import HaloSamples, TileData
 from kbr_grid.methods.model import Cells, Targets
+from kbr_grid.methods.simulation.keys import Draw
 from kbr_grid.pipeline.estimate import Estimate, estimate_at
+from kbr_grid.pipeline.members import draw_at_cells
 from kbr_grid.pipeline.setup import Setup
 from kbr_grid.pipeline.slice_fit import SliceFit
 from kbr_grid.pipeline.summary import digest, groups
@@ -25,10 +27,10 @@ class Filled(NamedTuple):
     filled: np.ndarray
 
 
-def _together(
+def _targets_and_samples(
     setup: Setup, surveys: Sequence[SliceFit], pieces: Sequence[TileData], slices: list[int], wanted: np.ndarray
-) -> Estimate:
-    """The estimate in slices that share their samples' places, their wanted cells and their weights."""
+) -> tuple[Targets, HaloSamples]:
+    """Return the wanted cells and the samples around them, for slices that share both."""
     own = pieces[0]
     chosen = [surveys[index] for index in slices]
     around = HaloSamples(
@@ -47,8 +49,17 @@ def _together(
         isolated=stencils.are_isolated(wanted, around.seen[0]),
         threads=setup.threads,
     )
-    assert chosen[0].model is not None
-    return estimate_at(chosen[0].model, targets, setup.settings, lambda: around.tree, setup.space, around)
+    return targets, around
+
+
+def _together(
+    setup: Setup, surveys: Sequence[SliceFit], pieces: Sequence[TileData], slices: list[int], wanted: np.ndarray
+) -> Estimate:
+    """Estimate slices that share their samples' places, their wanted cells and their weights."""
+    targets, around = _targets_and_samples(setup, surveys, pieces, slices, wanted)
+    model = surveys[slices[0]].model
+    assert model is not None
+    return estimate_at(model, targets, setup.settings, lambda: around.tree, setup.space, around)
 
 
 def _error_of_samples(own: TileData, index: int, survey: SliceFit, out: np.ndarray) -> None:
@@ -91,3 +102,26 @@ def fill_tile(
                 _error_of_samples(own, index, survey, error[index])
     filled = np.count_nonzero(np.isfinite(estimate) & ~np.isfinite(own.values), axis=(1, 2))
     return Filled(estimate, error, filled)
+
+
+def simulate_tile(
+    setup: Setup,
+    members: range,
+    draws: Sequence[Draw],
+    surveys: Sequence[SliceFit],
+    pieces: Sequence[TileData],
+    domain: np.ndarray | None,
+    filled: Filled,
+) -> np.ndarray:
+    """Return some members of a filled tile, as (members, slices, rows, columns). Each slice has one of the `draws`."""
+    assert filled.standard_error is not None
+    wanted = pieces[0].wanted(domain, setup.settings.denoise) & np.isfinite(filled.estimate)
+    out = np.repeat(filled.estimate[None], len(members), axis=0)
+    for index, (survey, draw) in enumerate(zip(surveys, draws, strict=True)):
+        if survey.model is not None and wanted[index].any():
+            targets, around = _targets_and_samples(setup, surveys, pieces, [index], wanted[index])
+            assert isinstance(targets.where, Cells)
+            layers = filled.estimate[index], filled.standard_error[index]
+            values = draw_at_cells(survey.model, targets, layers, setup.settings, draw, members, around)
+            out[:, index, targets.where.rows, targets.where.columns] = values
+    return out

@@ -65,7 +65,7 @@ def _solve(obj: Labelled, field: Field, options: Options, circle: Circle | None)
     settings = options.settings
     if settings.robust and not settings.denoise:
         # `fill` gives outliers back unchanged. Here they would spread into the target's cells, so they become gaps.
-        screening = options.with_settings(standard_error=False, validate=False)
+        screening = options.with_settings(standard_error=False, validate=False, realizations=None)
         screened = solve_with_bar(field_problem(obj, field, screening, circle), screening)
         variable = field.variable
         kept = np.where(field.restore_flags(screened.outliers), variable.dtype.type(np.nan), variable.data)
@@ -132,10 +132,11 @@ class _ChunkFill:
     layout: Layout
     options: Options
     period: float | None
+    attrs: dict[Any, Any]
 
     def __call__(self, values: np.ndarray, inside: np.ndarray | None, start: float) -> tuple[np.ndarray, np.ndarray]:
         mask = None if inside is None else xr.Variable(self.dims, inside)
-        field = Field(self.name, xr.Variable(self.dims, values), self.layout, mask)
+        field = Field(self.name, xr.Variable(self.dims, values, self.attrs), self.layout, mask)
         filled = _in_memory(field, self.options, None if self.period is None else Circle(self.period, start))
         table = np.stack([filled.report[entry] for entry in ENTRIES], axis=-1)
         return filled.estimate, table[..., None, :]
@@ -168,7 +169,7 @@ def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Re
 
     # Tasks carry only the settings, and none of the objects that the call named.
     plain = Options({}, options.settings, options.degradation, progress=False)
-    fill = _ChunkFill(field.name, dims, field.layout, plain, None if circle is None else circle.period)
+    fill = _ChunkFill(field.name, dims, field.layout, plain, None if circle is None else circle.period, field.variable.attrs)
     start = 0.0 if circle is None else circle.start
     empty = np.empty((0,) * len(dims))
     both = da.map_blocks(fill, values, inside, start, meta=empty.astype(object), token="fill_gaps")
@@ -183,7 +184,8 @@ def _only_fills_gaps(options: Options) -> bool:
     """Whether a slice with no gaps would come back as it is, with nothing else to estimate or to check."""
     settings = options.settings
     is_informed = any(given is not None for given in (options.along, options.covariates, options.sample_error))
-    return not (is_informed or settings.denoise or settings.standard_error or settings.robust)
+    adds_layers = settings.standard_error or settings.robust or settings.realizations
+    return not (is_informed or adds_layers or settings.denoise or settings.transform)
 
 
 def filled_source(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Result:

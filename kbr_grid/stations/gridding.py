@@ -13,7 +13,8 @@ import xarray as xr
 from kbr_grid.adapters.along import check_station_along, station_steps
 from kbr_grid.adapters.arguments import Degradation
 from kbr_grid.adapters.degrade import factors
-from kbr_grid.adapters.gridded import ancillary_variables, solve_with_bar
+from kbr_grid.adapters.gridded import ancillary_variables, main_variable, solve_with_bar
+from kbr_grid.adapters.members import check_members_fit, check_name_is_free, draws_for, member_coords, members_template
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.reports import labelled_report
 from kbr_grid.cf.grid.frames import Frame
@@ -25,12 +26,14 @@ from kbr_grid.cf.output.on_grid import chunks_of, fresh_attrs, grid_coords, mapp
 from kbr_grid.cf.points.observations import Observations, Stations
 from kbr_grid.cf.points.pooling import slice_axes
 from kbr_grid.cf.values.masks import Mask, resolved_mask
+from kbr_grid.cf.values.signs import is_signed
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.io.tables.request import Request
 from kbr_grid.io.tables.text.names import listed
 from kbr_grid.pipeline.circle import Circle
+from kbr_grid.pipeline.members import Draws
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import OUTLIERS, Layer
+from kbr_grid.pipeline.result import MEMBERS, OUTLIERS, Layer
 from kbr_grid.stations.covariates import known_at_stations, target_covariates
 from kbr_grid.stations.rows import merged_stations
 from kbr_grid.stations.summary import reading_of
@@ -55,13 +58,13 @@ class Gridded(NamedTuple):
     """What was taken as the "position", the "geometry", the "time" and the "values", in words."""
 
 
-def _chunks(sizes: dict[Hashable, int], target: Frame, chunks: Chunks) -> dict[Hashable, Any] | None:
+def _chunks(sizes: dict[Hashable, int], target: Frame, chunks: Chunks, members: int) -> dict[Hashable, Any] | None:
     """The chunks of the result, or None if it is held in memory."""
     dims = target.layout.dims
     horizontal: Mapping[Hashable, Any] | None = chunks_of(target)
     if chunks is not None and not isinstance(chunks, str):
         horizontal = dict(zip(dims, np.broadcast_to(chunks, 2).tolist(), strict=True))
-    elif horizontal is None and chunks == "auto" and math.prod(sizes.values()) > LAZY_FROM:
+    elif horizontal is None and chunks == "auto" and members * math.prod(sizes.values()) > LAZY_FROM:
         horizontal = dict.fromkeys(dims, SIDE)
     elif chunks not in (None, "auto"):
         raise InputError(Argument("chunks"), f' must be "auto", a number of cells or (rows, columns); got {chunks!r}.')
@@ -163,6 +166,8 @@ def station_problem(
         steps=station_steps(coords, slices, options.along),
         circle=Circle.around(source.values, stations.period, f'"{name}"') if stations.period else None,
         label="The table",
+        signed=is_signed(source, name),
+        draws=draws_for(name, slices, coords) if options.settings.realizations else Draws(),
         points=stations.points,
         target_chunks=target.layout.tidy(shape).chunks if shape.chunks else None,
         **known_at_stations(stations, options.covariates, target, coords, shape),
@@ -182,22 +187,26 @@ def _grid_variable(
     layout = target.layout
     slices = dict(zip(stations.values.dims[:-1], stations.values.shape[:-1], strict=True))
     sizes = slices | {dim: target.frame.obj.sizes[dim] for dim in layout.dims}
-    shape = template(sizes, _chunks(sizes, target.frame, chunks))
+    count = options.settings.realizations
+    shape = template(sizes, _chunks(sizes, target.frame, chunks, count or 1))
+    check_members_fit(shape, count, np.float64, InPython('Pass chunks="auto" for a lazy result', "Use a lazy result"))
     inside = _inside(options.mask, target.frame, coords, shape, name)
     problem = station_problem(name, source, stations, target, coords, shape, inside, options)
 
     def restore(layer: Layer, tidy: Any) -> Any:
         if layer.kind == "flag":
             return _restored(_flagged_cells(tidy, stations.points, target, shape), layout, shape, None, _FLAG)
-        return _restored(tidy, layout, shape, inside, source.dtype)
+        return _restored(tidy, layout, members_template(shape, len(tidy)) if layer is MEMBERS else shape, inside, source.dtype)
 
     result = solve_with_bar(problem, options, f'"{name}"').map(restore)
     estimate = moved(source, shape.dims, result.estimate)
-    variables = {name: estimate} | ancillary_variables(estimate, name, result)
+    ancillaries = ancillary_variables(estimate, name, result)
+    variables = {name: main_variable(estimate, result)} | ancillaries
     if (flags := variables.get(f"{name}_{OUTLIERS.name}")) is not None:
         flags.attrs["long_name"] = f"cells that hold {flags.attrs['long_name']}"
     covariates = target_covariates(options.covariates, target)
-    return variables, labelled_report(result.report, covariates, tuple(slices), layout, text(estimate, "units"))
+    units, transform = text(estimate, "units"), options.settings.transform
+    return variables, labelled_report(result.report, covariates, tuple(slices), layout, units, transform)
 
 
 def _check_names(groups: Sequence[Observations], rest: xr.Dataset, options: Options) -> None:
@@ -222,6 +231,8 @@ def grid_observations(
     places = [target.places(rows) for rows in groups]
     axes = slice_axes(groups, [place for _, place in places], request.pooling, request.time is not None)
     rest = groups[0].rest.assign_coords({axis.coordinate.dims[0]: axis.coordinate for own in axes for axis in own})
+    check_name_is_free(rest, options.settings.realizations)
+    rest = rest.assign_coords(member_coords(options.settings.realizations))
     _check_names(groups, rest, options)
     sorted_into = [axis.coordinate.dims[0] for own in axes for axis in own]
     shared = [dim for rows in groups for own in rows.variables.values() for dim in own.dims if dim != rows.dim]

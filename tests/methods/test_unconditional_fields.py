@@ -6,7 +6,8 @@ import pytest
 from kbr_grid.core.samples import place
 from kbr_grid.core.space import FLAT, Space
 from kbr_grid.methods.kriging.covariance import Units, stretching
-from kbr_grid.methods.simulation.noise import Draw, white_noise
+from kbr_grid.methods.simulation.keys import Draw
+from kbr_grid.methods.simulation.noise import white_noise
 from kbr_grid.methods.simulation.unconditional import Structure, draw_fields
 
 SPHERE = Space(sphere=True)

@@ -83,7 +83,7 @@ class KrigingModel:
         self.widening = _widening(samples.counts.sum())
         single_values = trial.samples.values[trial.samples.counts == 1, 0]
         self.plateaus = Plateaus.of(single_values, trial.moments)
-        self.floor = find_floor(single_values, trial.moments.lowest, trial.moments.highest)
+        self.floor = find_floor(single_values, trial.moments.lowest, trial.moments.highest, settings.signed)
         self._variants: dict[bytes, FittedCovariance] = {}
         self.variant = stored
         if stored is not None:

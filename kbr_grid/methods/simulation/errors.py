@@ -6,6 +6,10 @@ s is an unconditional field with the fitted covariance, and s* its estimate from
 positions (Journel and Huijbregts, Mining Geostatistics, 1978; Chilès and Delfiner, Geostatistics, 2012, ch. 7). ε is
 white noise. The smooth factor c gives the errors the calibrated standard error, which knows the local roughness and
 the covariates. So s sets only how the errors are correlated.
+
+A field that is modelled by its logarithm or by a power is different. Its local roughness is itself uncertain, and the
+convex way back would turn each overestimate of the error into a false extreme, and raise the mean. Its errors are
+therefore tempered: c is replaced by √c, which is halfway to the variance that the whole field's covariance gives.
 """
 
 from __future__ import annotations
@@ -21,8 +25,8 @@ from kbr_grid.methods.kriging.model import KrigingModel
 from kbr_grid.methods.kriging.neighbourhood.sites import LEAF
 from kbr_grid.methods.kriging.solve.fields import krige_fields
 from kbr_grid.methods.model import Targets
-from kbr_grid.methods.simulation.lattice import BATCH
-from kbr_grid.methods.simulation.noise import PER_HASH, Draw, white_noise
+from kbr_grid.methods.simulation.keys import BATCH, PER_HASH, Draw
+from kbr_grid.methods.simulation.noise import white_noise
 from kbr_grid.methods.simulation.unconditional import draw_fields, structures_of
 
 
@@ -32,10 +36,10 @@ def _batches(members: range) -> Iterator[range]:
     return (range(first, min(first + BATCH, stop)) for first in range(start, stop, BATCH))
 
 
-def _standardised_errors(
+def _kriging_errors(
     model: KrigingModel, samples: Samples, targets: Targets, draw: Draw, members: range
-) -> Iterator[np.ndarray]:
-    """Yield s - s* over its standard deviation as (targets, members), for each batch of members."""
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield, for each batch, s - s* as (targets, members) and its standard deviation, in the model's units."""
     assert model.variant is not None
     units, fitted = model.variant.units, model.variant.covariance
     covariance = replace(fitted, relative_nugget=0.0, slopes=np.empty(0), slope_variances=np.empty(0))
@@ -58,8 +62,7 @@ def _standardised_errors(
         )
         kriged = krige_fields(search, covariance, targets)
         errors = draw_fields(structures, units, targets.positions, draw, batch) - kriged.estimates
-        errors /= np.sqrt(kriged.variance)[:, None]
-        yield errors
+        yield errors, np.sqrt(kriged.variance)
 
 
 def simulate_errors(
@@ -70,11 +73,12 @@ def simulate_errors(
     draw: Draw,
     members: range,
     samples: Samples | None = None,
+    tempered: bool = False,
 ) -> np.ndarray:
     """Return (members, targets) errors with a mean of 0 and this standard deviation, of which `noise` is white.
 
     The errors are correlated as those of an estimate from `samples` are, which by default are the model's own. They
-    are 0 where the standard error is not known.
+    are 0 where the standard error is not known. `tempered` is explained above.
     """
     out = np.zeros((len(members), targets.size))
     standard_error = np.nan_to_num(standard_error)
@@ -82,9 +86,11 @@ def simulate_errors(
         return out
     noise = np.fmin(noise, standard_error)
     smooth = np.sqrt(standard_error - noise) * np.sqrt(standard_error + noise)
-    patterns = _standardised_errors(model, model.sites.samples if samples is None else samples, targets, draw, members)
-    for batch, errors in zip(_batches(members), patterns, strict=True):
-        errors *= smooth[:, None]
+    patterns = _kriging_errors(model, model.sites.samples if samples is None else samples, targets, draw, members)
+    unit = model.variant.units.value
+    for batch, (errors, deviation) in zip(_batches(members), patterns, strict=True):
+        factor = smooth / unit / deviation
+        errors *= unit * (np.sqrt(factor) if tempered else factor)[:, None]
         if noise.any():
             errors += noise[:, None] * white_noise(draw.stream("targets"), batch, targets.positions)
         first, stop = max(batch.start, members.start), min(batch.stop, members.stop)

@@ -25,10 +25,9 @@ from kbr_grid.core.simd import exp2
 from kbr_grid.core.simd import load_half as load
 from kbr_grid.core.simd import store_half as store
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
+from kbr_grid.methods.simulation.keys import BATCH
 from kbr_grid.methods.simulation.noise import GOLDEN, Source, put_normals, scramble
 
-BATCH = 3 * LANES
-"""The loop draws up to this many members at once."""
 CACHE_SIDE = 32
 """The numbers of a square of this many nodes a side are kept, since successive points are near each other."""
 POLAR = 5.0

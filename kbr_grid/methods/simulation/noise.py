@@ -14,7 +14,6 @@ changes from step to step changes few of them.
 
 from __future__ import annotations
 
-import hashlib
 import math
 from functools import cache
 from typing import NamedTuple
@@ -22,30 +21,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.core.jit import inlined, inner
+from kbr_grid.methods.simulation.keys import PER_HASH, Draw
 
-PER_HASH = 4
-"""One 64-bit hash gives the numbers of this many successive members."""
 QUANTILE_BITS = 12
 """A normal number is one of 2 to this power equally likely quantiles, which reach to 3.7 standard deviations."""
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-
-
-class Draw(NamedTuple):
-    """Which random numbers one slice gets."""
-
-    key: int
-    """Equal keys give equal numbers. Make it with `key_of`, from the seed and whatever identifies the slice."""
-    series_key: int = 0
-    """The same for what the steps of a series share."""
-    time: float = 0.0
-    persistent_share: float = 0.0
-    """The share of the variance that is correlated from step to step."""
-    timescale: float = 1.0
-    """The time in which that correlation falls to 1/e, in the units of `time`."""
-
-    def stream(self, *labels: object) -> Draw:
-        """Return an independent draw for the same slice, one for each choice of `labels`."""
-        return self._replace(key=key_of(self.key, *labels), series_key=key_of(self.series_key, *labels))
 
 
 class Source(NamedTuple):
@@ -68,12 +48,6 @@ class Source(NamedTuple):
         return cls(
             draw.key, draw.series_key, *memory, members.start // PER_HASH, len(members) // PER_HASH, _quantiles()
         )
-
-
-def key_of(*labels: object) -> int:
-    """Hash the text of some labels into a 63-bit key, which is the same in every process."""
-    text = "\0".join(map(str, labels))
-    return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest(), "little") >> 1
 
 
 @cache

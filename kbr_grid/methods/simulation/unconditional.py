@@ -15,8 +15,9 @@ import numpy as np
 from kbr_grid.core import simd
 from kbr_grid.core.space import EARTH_RADIUS_KM
 from kbr_grid.methods.kriging.covariance import SHALLOW, Covariance, Units, stretching
-from kbr_grid.methods.simulation.lattice import BATCH, Lattice, add_structure, lattice_points
-from kbr_grid.methods.simulation.noise import Draw, Source
+from kbr_grid.methods.simulation.keys import BATCH, Draw
+from kbr_grid.methods.simulation.lattice import Lattice, add_structure, lattice_points
+from kbr_grid.methods.simulation.noise import Source
 
 LEVEL_OF_OCTAVE = -2
 """The structure of octave k takes the anisotropy of the neighbourhoods of level k plus this, which feel it most."""

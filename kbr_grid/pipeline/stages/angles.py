@@ -50,10 +50,12 @@ def solve_components(problem: Problem, settings: Settings, executor: Executor, i
     circle, values = problem.circle, problem.values
     assert circle is not None
     errors = (None, None) if problem.sample_error is None else circle.component_errors(values, problem.sample_error)
-    unbounded = replace(settings, bounds=(None, None))
+    unbounded = replace(settings, bounds=(None, None), signed=True)
     cosine, sine = (
         inner(
-            replace(problem, values=part, sample_error=error, circle=None), unbounded, executor.part(start, start + 0.5)
+            replace(problem, values=part, sample_error=error, circle=None, draws=problem.draws.stream(start)),
+            unbounded,
+            executor.part(start, start + 0.5),
         )
         for part, error, start in zip(angles.components(values, circle.period), errors, (0.0, 0.5), strict=True)
     )

@@ -10,7 +10,7 @@ import numpy as np
 from kbr_grid.methods.settings import Settings
 from kbr_grid.pipeline.outliers import find_outliers
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import ESTIMATE, OUTLIERS, STANDARD_ERROR, Result
+from kbr_grid.pipeline.result import OUTLIERS, STANDARD_ERROR, Result
 from kbr_grid.pipeline.stages.stage import Solver
 from kbr_grid.pipeline.tasks import Executor
 
@@ -20,7 +20,7 @@ SCREENING_SHARE = 0.3
 
 def _restore_outliers(result: Result, values: Any, flags: Any) -> Result:
     """Put the outliers back into their cells. The standard error of each includes its departure from the estimate."""
-    layers = {ESTIMATE: np.where(flags, values, result.estimate)}
+    layers = {layer: np.where(flags, values, array) for layer, array in result.layers.items() if layer.kind == "value"}
     if (error := result.standard_error) is not None:
         layers[STANDARD_ERROR] = np.where(flags, np.hypot(error, values - result.estimate), error)
     return result.updated(layers)
