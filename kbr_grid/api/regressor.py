@@ -140,9 +140,8 @@ class KineticRegressor:
         self.outliers_ = training.outliers() if settings.robust else np.zeros(len(points), bool)
         if self.outliers_.any():
             training = training.pick(~self.outliers_)
-        self._fitted = Fitted.of(
-            Training(*check.merge_duplicates(*training)), settings, OutlierWarning.of(settings, "y")
-        )
+        warning = OutlierWarning.of(settings, "y", has_transform=False)
+        self._fitted = Fitted.of(Training(*check.merge_duplicates(*training)), settings, warning)
         self.report_ = self._fitted.report()
         if settings.robust:
             self.report_["outliers"] = int(self.outliers_.sum())
@@ -188,6 +187,53 @@ class KineticRegressor:
             return (np.empty(0), np.empty(0)) if return_std else np.empty(0)
         estimate, std = self._fitted.predict(queries, table, bool(return_std))
         return (estimate, std) if return_std else estimate
+
+    def sample_y(
+        self,
+        X: ArrayLike,
+        n_samples: int = 1,
+        random_state: int | np.random.RandomState | np.random.Generator | None = 0,
+        *,
+        covariates: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Draw equally likely sets of values at new points, by conditional simulation. It needs "auto".
+
+        Each set has the mean and the standard deviation of ``predict(X, return_std=True)``, noise included, and its
+        errors are correlated from point to point.
+
+        Parameters
+        ----------
+        X : array_like of shape (m, D)
+            The points.
+        n_samples : int, default 1
+            The number of sets. With an integer `random_state`, a set depends neither on this nor on the other points.
+        random_state : int, RandomState, Generator or None, default 0
+            Selects the draws. None gives new ones at each call.
+        covariates : array_like of shape (m, k) or (m,), optional
+            As for `predict`.
+
+        Returns
+        -------
+        ndarray of shape (m, n_samples)
+        """
+        queries = self._checked_queries(X)
+        table = self._checked_covariates(covariates, len(queries))
+        if isinstance(n_samples, bool) or not isinstance(n_samples, Integral) or n_samples < 1:
+            raise ValueError(f"n_samples must be a positive whole number, such as 20, not {n_samples!r}.")
+        if self._fitted.settings.method == "paper":
+            raise ValueError(
+                "sample_y draws from the kriging's covariance, and the paper's method has none. "
+                'Fit again with method="auto", without theta, order and search.'
+            )
+        if random_state is None:
+            random_state = np.random.default_rng()
+        if isinstance(random_state, np.random.RandomState | np.random.Generator):
+            random_state = int.from_bytes(random_state.bytes(8), "little")
+        if not isinstance(random_state, Integral):
+            raise ValueError(f"random_state must be an integer, a NumPy generator or None, not {random_state!r}.")
+        if not len(queries):
+            return np.empty((0, n_samples))
+        return self._fitted.simulate(queries, table, int(random_state), int(n_samples)).T
 
     def score(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, *, covariates: ArrayLike | None = None

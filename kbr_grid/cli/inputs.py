@@ -21,7 +21,7 @@ from kbr_grid.io.series.inspection import Grids as Grids
 
 _DEGRADATION = ("frac", "noise", "seed")
 _WHERE = ("mask", "dims", "periodic", "geometry")
-_KNOWLEDGE = ("along", "covariates", "sample_error", "robust", "barrier", "circular")
+_KNOWLEDGE = ("along", "covariates", "sample_error", "robust", "barrier", "circular", "realizations", "transform")
 _OUTPUT = ("record", "progress")
 _NUMERICS = ("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error")
 # A chunk holds about this many cells. A larger slice is cut into squares of about the engine's largest tile.

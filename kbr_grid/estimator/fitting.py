@@ -90,6 +90,15 @@ class Fitted:
             error, self.model.noise(estimate)
         )
 
+    def simulate(self, queries: np.ndarray, covariates: np.ndarray, seed: int, count: int) -> np.ndarray:
+        """Return (count, queries) equally likely sets of new readings."""
+        from kbr_grid.methods.simulation.keys import Draw, key_of
+        from kbr_grid.methods.simulation.members import simulate_members
+
+        estimate, error = self.predict(queries, covariates, True)
+        targets = Targets(place(queries, FLAT), covariates, threads=thread_count())
+        return simulate_members(self.model, targets, estimate, error, Draw(key_of(seed)), range(count))
+
     def stored(self) -> dict[str, Any]:
         """Numbers, strings and arrays only."""
         settings = {name: getattr(self.settings, name) for name in STORED_SETTINGS}
