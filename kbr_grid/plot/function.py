@@ -44,6 +44,7 @@ def plot(
     """A HoloViews picture of a result.
 
     - Of `fill`, `regrid` or `grid`, or of any field: its map, and beside it its standard error if it has one.
+    - Of members, from `realizations`: one member, with a slider for them, beside their mean and their spread.
     - Of `compare`: each method's estimate and error; or, if `frac` or `noise` was a list, the scores against it.
     - Of `landscape`: the error against θ, for each order.
 

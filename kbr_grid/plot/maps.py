@@ -13,12 +13,15 @@ import xarray as xr
 from bokeh.models import BasicTicker, CustomJSTickFormatter
 from holoviews.core import Dimensioned
 
+from kbr_grid.adapters.members import REALIZATION
 from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.mesh.conventions import meshes_of
 from kbr_grid.cf.mesh.meshes import Mesh
 from kbr_grid.cf.output.provenance import theta_name
+from kbr_grid.cf.values.directions import period_of
 from kbr_grid.cf.values.variables import NoQuantityError, is_quantity, quantities, with_gaps
+from kbr_grid.core.angles import components, direction
 from kbr_grid.core.errors import InputError
 from kbr_grid.plot import coastlines
 from kbr_grid.plot.canvas import Canvas, canvas_around, canvas_of
@@ -172,16 +175,33 @@ def _standard_error_of(ds: xr.Dataset, name: Hashable) -> Hashable | None:
     return found[-1] if found and ds[found[-1]].dims == ds[name].dims else None
 
 
+def _mean_and_spread(members: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    """Return the members' mean and standard deviation. Those of an angle are taken around the circle."""
+    period = period_of(members.variable, None, members.name)
+    members = with_gaps(members)
+    if period is None:
+        mean = members.mean(REALIZATION, skipna=False)
+        departures = members - mean
+    else:
+        cosine, sine = (part.mean(axis=0) for part in components(members.transpose(REALIZATION, ...).data, period))
+        start = -period / 2 if float(members.isel({REALIZATION: 0}).min()) < 0 else 0.0
+        mean = members.isel({REALIZATION: 0}, drop=True).copy(data=direction(cosine, sine, period, start))
+        departures = (members - mean + period / 2) % period - period / 2
+    spread = ((departures**2).sum(REALIZATION, skipna=False) / (members.sizes[REALIZATION] - 1)) ** 0.5
+    return mean.assign_attrs(members.attrs), spread.assign_attrs(units=units_of(members.variable))
+
+
 def field_maps(
     ds: xr.Dataset, name: Hashable | None, choice: ColourChoice, dims: Sequence[Hashable] | None, geometry: str | None
 ) -> Dimensioned:
-    """A variable's map, and that of its standard error."""
+    """Draw a variable beside its standard error, or one of its members beside their mean and spread."""
     name = _main_variable(ds, dims, geometry) if name is None else name
     if ds[name].dtype.kind not in "bfiu":
         raise InputError(f'"{name}" holds {ds[name].dtype}, which has no colours. Draw a variable of numbers.')
     place = _Place(ds, name, dims, geometry)
     error = _standard_error_of(ds, name)
-    columns = 1 if error is None else 2
+    has_members = ds[name].sizes.get(REALIZATION, 1) > 1
+    columns = 3 if has_members else 1 if error is None else 2
 
     def title(words: str, position: Position) -> str:
         return ", ".join(filter(None, [words, position_words(ds, position)]))
@@ -189,7 +209,12 @@ def field_maps(
     scale = choice.applied(field_scale(name, ds.variables[name], _some_values(place, ds[name])))
     words = long_name_of(name, ds.variables[name])
     panels = [_panel(ds, ds[name], place, scale, partial(title, words if len(words) <= 40 else str(name)), columns)]
-    if error is not None:
+    if has_members:
+        mean, spread = _mean_and_spread(ds[name])
+        panels.append(_panel(ds, mean, place, scale, partial(title, f"mean of {ds.sizes[REALIZATION]}"), columns))
+        scale = error_scale(_some_values(place, spread), signed=False)
+        panels.append(_panel(ds, spread, place, scale, partial(title, "standard deviation"), columns))
+    elif error is not None:
         scale = error_scale(_some_values(place, ds[error]), signed=False)
         panels.append(_panel(ds, ds[error], place, scale, partial(title, "standard error"), columns))
     return side_by_side(panels, columns)
