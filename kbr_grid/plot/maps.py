@@ -19,9 +19,9 @@ from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.mesh.conventions import meshes_of
 from kbr_grid.cf.mesh.meshes import Mesh
 from kbr_grid.cf.output.provenance import theta_name
-from kbr_grid.cf.values.directions import period_of
+from kbr_grid.cf.values.directions import stated_period
 from kbr_grid.cf.values.variables import NoQuantityError, is_quantity, quantities, with_gaps
-from kbr_grid.core.angles import components, direction
+from kbr_grid.core.angles import components, difference, direction, range_start
 from kbr_grid.core.errors import InputError
 from kbr_grid.plot import coastlines
 from kbr_grid.plot.canvas import Canvas, canvas_around, canvas_of
@@ -177,16 +177,16 @@ def _standard_error_of(ds: xr.Dataset, name: Hashable) -> Hashable | None:
 
 def _mean_and_spread(members: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
     """Return the members' mean and standard deviation. Those of an angle are taken around the circle."""
-    period = period_of(members.variable, None, members.name)
+    period = stated_period(members.variable)
     members = with_gaps(members)
     if period is None:
         mean = members.mean(REALIZATION, skipna=False)
         departures = members - mean
     else:
         cosine, sine = (part.mean(axis=0) for part in components(members.transpose(REALIZATION, ...).data, period))
-        start = -period / 2 if float(members.isel({REALIZATION: 0}).min()) < 0 else 0.0
-        mean = members.isel({REALIZATION: 0}, drop=True).copy(data=direction(cosine, sine, period, start))
-        departures = (members - mean + period / 2) % period - period / 2
+        first = members.isel({REALIZATION: 0}, drop=True)
+        mean = first.copy(data=direction(cosine, sine, period, range_start(first.data, period)))
+        departures = difference(members, mean, period)
     spread = ((departures**2).sum(REALIZATION, skipna=False) / (members.sizes[REALIZATION] - 1)) ** 0.5
     return mean.assign_attrs(members.attrs), spread.assign_attrs(units=units_of(members.variable))
 
