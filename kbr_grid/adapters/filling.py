@@ -12,7 +12,15 @@ import xarray as xr
 from kbr_grid.adapters.along import check_along
 from kbr_grid.adapters.angles import on_circle
 from kbr_grid.adapters.degrade import degraded
-from kbr_grid.adapters.gridded import ancillary_variables, field_problem, field_report, restore_layer, solve_with_bar
+from kbr_grid.adapters.gridded import (
+    ancillary_variables,
+    field_problem,
+    field_report,
+    main_variable,
+    restore_layer,
+    solve_with_bar,
+)
+from kbr_grid.adapters.members import check_name_is_free, member_coords
 from kbr_grid.adapters.options import Options
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.output import provenance
@@ -80,6 +88,7 @@ def fill_fields(
     settings = options.settings
     fields = options.fields(obj)
     check_along(fields, options.along)
+    check_name_is_free(obj, settings.realizations)
     circular = options.circular_of(fields)
     if settings.standard_error:
         _check_standard_error(obj, fields)
@@ -104,6 +113,7 @@ def fill_fields(
             provenance.link_theta(estimate, name, options.record)
         if isinstance(obj, xr.Dataset):
             results |= ancillary_variables(estimate, name, result)
+        results[name] = main_variable(estimate, result)
 
         entries = result.report if whole_report else {"theta": result.report["theta"]}
         report = field_report(obj, field, options, entries)
@@ -112,7 +122,8 @@ def fill_fields(
             thetas[provenance.theta_name(name)] = report["theta"]
         elif had_theta:
             stale_thetas.append(provenance.theta_name(name))
-    filled = provenance.assembled(obj, results, thetas, "fill", options.call, options.record)
+    coords = thetas | member_coords(settings.realizations)
+    filled = provenance.assembled(obj, results, coords, "fill", options.call, options.record)
     return filled.drop_vars(stale_thetas) if stale_thetas else filled, reports
 
 

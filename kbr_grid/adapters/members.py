@@ -65,7 +65,7 @@ def check_members_fit(variable: xr.Variable, count: int | None, dtype: Any, reme
 
 
 def _labels(values: np.ndarray) -> list[str]:
-    """Return a text for each value of a coordinate that does not depend on the resolution or the type it is kept in."""
+    """Return a text for each value of a coordinate, whatever the type or the resolution that it is stored in."""
     if values.dtype.kind in "mM":
         values = values.astype(f"{values.dtype.kind}8[ms]").astype(np.int64)
     elif values.dtype.kind in "iuf":
@@ -74,7 +74,9 @@ def _labels(values: np.ndarray) -> list[str]:
 
 
 def _is_date(coordinate: xr.Variable) -> bool:
-    return coordinate.dtype.kind == "M" or (coordinate.dtype == object and hasattr(coordinate.values.item(), "calendar"))
+    return coordinate.dtype.kind == "M" or (
+        coordinate.dtype == object and hasattr(coordinate.values.item(), "calendar")
+    )
 
 
 def draws_for(name: Hashable | None, slices: Mapping[Hashable, int], coords: Mapping[Any, xr.Variable]) -> Draws:

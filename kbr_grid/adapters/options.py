@@ -25,7 +25,10 @@ Covariates: TypeAlias = Hashable | xr.DataArray | xr.Dataset | Sequence[Hashable
 SampleError: TypeAlias = float | Hashable | xr.DataArray | ArrayLike | None
 Circular: TypeAlias = float | Literal[False] | None
 
-_SETTINGS = ("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error", "robust", "barrier")
+_SETTINGS = (
+    *("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error", "robust", "barrier"),
+    *("realizations", "transform"),
+)
 _KRIGING_ONLY = ("along", "covariates", "sample_error", "robust", "barrier")
 _UNRECORDED = ("obj", "table", "chunks", "record", "progress")
 
@@ -61,6 +64,8 @@ class Options:
         degradation = check.checked_degradation(**some("frac", "noise", "seed"))
         settings = check.checked_settings(noise=degradation.noise, seed=degradation.seed, **some(*_SETTINGS))
         settings = replace(settings, along=arguments.get("along") is not None)
+        if settings.along and settings.realizations:
+            raise InputError(Argument("realizations"), " cannot yet be combined with ", Argument("along"), ".")
         if settings.method == "paper":
             _refuse_kriging_terms(arguments)
         progress = arguments.get("progress")
@@ -109,6 +114,17 @@ class Options:
 
 
 def _refuse_kriging_terms(arguments: Mapping[str, Any]) -> None:
+    if arguments.get("realizations") is not None:
+        raise InputError(
+            Argument("realizations"),
+            " draws from the kriging's covariance, and the paper's method has none. Leave it out, or use ",
+            Argument("method", "auto"),
+            " without ",
+            Argument("theta"),
+            " and ",
+            Argument("order"),
+            ".",
+        )
     for name in _KRIGING_ONLY:
         value = arguments.get(name)
         if value is not None and value is not False:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import xarray as xr
 
@@ -63,6 +63,8 @@ def regrid(
     sample_error: SampleError = None,
     robust: bool = False,
     barrier: bool = False,
+    realizations: int | None = None,
+    transform: Literal["log"] | None = None,
     circular: Circular = None,
     coverage: bool = False,
     record: bool = True,
@@ -112,6 +114,11 @@ def regrid(
     coverage : bool, default False
         Dataset and "conservative" only: add ``<name>_coverage``, the share of each target cell that lies on the
         source, inside the mask. The sum of result × coverage × cell area is the source's total.
+    realizations : int, optional
+        Regrid this many equally likely fills of the source, along a new first dim "realization". They differ only by
+        the source's gaps, and by its noise with `denoise`. For detail below the source's cells, use `downscale`.
+    transform : {"log"}, optional
+        As for `fill`. The gaps are filled in the logarithm, and the values themselves are regridded.
     dims, periodic, geometry, circular, record, progress
         As for `fill`. Angles are regridded as unit vectors.
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import xarray as xr
 
@@ -119,6 +119,8 @@ class Regridder:
         sample_error: SampleError = None,
         robust: bool = False,
         barrier: bool = False,
+        realizations: int | None = None,
+        transform: Literal["log"] | None = None,
         circular: Circular = None,
         coverage: bool = False,
         record: bool = True,

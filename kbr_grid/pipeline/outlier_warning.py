@@ -105,8 +105,12 @@ class OutlierWarning:
 
     @classmethod
     def of(cls, settings: Settings, label: str, has_transform: bool = True) -> OutlierWarning | None:
-        """Return None where `robust` is on, or is not to be had. `has_transform` is false if the caller has none."""
-        return cls(label, has_transform and not settings.signed) if settings.method == "auto" and not settings.robust else None
+        """Return None where `robust` is on, or is not to be had. Not every caller has a `transform`."""
+        return (
+            cls(label, has_transform and not settings.signed)
+            if settings.method == "auto" and not settings.robust
+            else None
+        )
 
     def _diagnose(self, samples: Samples, values: np.ndarray) -> InputWarning | None:
         logarithm = Argument("transform", "log")

@@ -10,7 +10,8 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.adapters.along import check_along
-from kbr_grid.adapters.gridded import field_report
+from kbr_grid.adapters.gridded import field_report, main_variable
+from kbr_grid.adapters.members import check_name_is_free, member_coords
 from kbr_grid.adapters.options import Options
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.mesh.meshes import Mesh
@@ -133,6 +134,7 @@ def _add(results: Results, source: Source, remapping: Remapping, mask: Mask, cir
     if isinstance(source.frame.obj, xr.Dataset):
         for layer, data in result.ancillaries:
             results.add_ancillary(source, layer, data)
+    results.variables[source.name] = main_variable(results.variables[source.name], result)
     if source.options.coverage:
         results.add_coverage(source, coverage_of_source(source, remapping, inside))
     results.reports[source.name] = field_report(source.frame.obj, source.field, source.options, result.report)
@@ -147,6 +149,7 @@ def regridded(
     """
     checked_object(obj)
     check_arguments(scheme, options)
+    check_name_is_free(obj, options.settings.realizations)
     if (options.settings.standard_error or options.coverage) and isinstance(obj, xr.DataArray):
         raise InputError(
             Argument("coverage" if options.coverage else "standard_error", True),
@@ -168,4 +171,6 @@ def regridded(
         _add(results, source, remapping, mask, circular.get(source.name))
     call = {**call, "coverage": options.coverage or None}
     result, reports = assembled(obj, results, matched[0][1], options, call)
+    if options.settings.realizations:
+        result = result.assign_coords(member_coords(options.settings.realizations))
     return cast(Gridded, result.set_coords(terms) if terms else result), reports

@@ -169,7 +169,9 @@ def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Re
 
     # Tasks carry only the settings, and none of the objects that the call named.
     plain = Options({}, options.settings, options.degradation, progress=False)
-    fill = _ChunkFill(field.name, dims, field.layout, plain, None if circle is None else circle.period, field.variable.attrs)
+    fill = _ChunkFill(
+        field.name, dims, field.layout, plain, None if circle is None else circle.period, field.variable.attrs
+    )
     start = 0.0 if circle is None else circle.start
     empty = np.empty((0,) * len(dims))
     both = da.map_blocks(fill, values, inside, start, meta=empty.astype(object), token="fill_gaps")

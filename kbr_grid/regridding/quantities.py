@@ -11,12 +11,14 @@ import xarray as xr
 
 from kbr_grid.adapters.angles import on_circle
 from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.members import check_members_fit, members_template
 from kbr_grid.cf.labels.cell_methods import is_sum_over_area
 from kbr_grid.cf.values.coasts import watch_coasts
 from kbr_grid.cf.values.fields import Field
 from kbr_grid.core import angles
 from kbr_grid.core.errors import Argument, InputError, InputWarning
-from kbr_grid.pipeline.result import Layer, Result
+from kbr_grid.grids.ordering import is_lazy
+from kbr_grid.pipeline.result import MEMBERS, Layer, Result
 from kbr_grid.regridding.filling import filled_source
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.regridding.sources import Source
@@ -66,6 +68,18 @@ def _watched_field(source: Source, remapping: Remapping, has_target_mask: bool) 
     return source.field if is_limited else watch_coasts(source.field)
 
 
+def _warn_of_identical_members(filled: Result, label: str) -> None:
+    counts = filled.report["filled"]
+    if not is_lazy(counts) and counts.size and not counts.any():
+        warning = InputWarning(
+            f"{label[0].upper()}{label[1:]} has no gaps, so its members are all alike: regridding adds no detail. For "
+            "equally likely fields on a finer grid, use downscale with ",
+            Argument("realizations"),
+            ".",
+        )
+        warnings.warn(warning, stacklevel=2)
+
+
 def regridded_quantity(
     source: Source, remapping: Remapping, shape: xr.Variable, circular: float | None, has_target_mask: bool = False
 ) -> Result:
@@ -80,29 +94,36 @@ def regridded_quantity(
             Argument("mask"),
             ".",
         )
+    check_members_fit(shape, settings.realizations, source.field.variable.dtype)
     field, circle = on_circle(_watched_field(source, remapping, has_target_mask), circular)
     field = degraded(field, options.degradation, options.along)
     # `max_distance` is about the target's cells, so it is applied to them and not to the source's.
     filled = filled_source(obj, field, options.with_settings(max_distance=None), circle)
-    of_values, of_errors = _operators(source, remapping, shape, is_angle=circle is not None)
+    of_estimate, of_errors = _operators(source, remapping, shape, is_angle=circle is not None)
+    if settings.realizations and not settings.denoise:
+        _warn_of_identical_members(filled, field.label)
     near = None
     if settings.max_distance is not None:
         near = remapping.near_samples(~np.isnan(field.layout.tidy(field.variable)), settings.max_distance, shape)
 
-    def on_target(tidy: Any) -> Any:
+    def on_target(tidy: Any, like: xr.Variable = shape) -> Any:
         if near is not None:
             tidy = np.where(near, tidy, tidy.dtype.type(np.nan))
-        return remapping.target.layout.restore_data(tidy.astype(field.variable.dtype, copy=False), shape)
+        return remapping.target.layout.restore_data(tidy.astype(field.variable.dtype, copy=False), like)
 
     def regrid_layer(layer: Layer, tidy: Any) -> Any:
         if layer.kind == "flag":
             return on_target(remapping.apply(tidy.astype(np.float32), area_mean, shape))
         if layer.kind == "error":
             return on_target(of_errors(tidy))
+        like, of_values = shape, of_estimate
+        if layer is MEMBERS:
+            like = members_template(shape, len(tidy))
+            of_values, _ = _operators(source, remapping, like, is_angle=circle is not None)
         if circle is not None:
             cosine, sine = angles.components(tidy, circle.period)
-            return on_target(circle.direction(of_values(cosine), of_values(sine), settings.bounds))
+            return on_target(circle.direction(of_values(cosine), of_values(sine), settings.bounds), like)
         values = of_values(tidy)
-        return on_target(values if settings.bounds == (None, None) else values.clip(*settings.bounds))
+        return on_target(values if settings.bounds == (None, None) else values.clip(*settings.bounds), like)
 
     return filled.map(regrid_layer)

@@ -33,6 +33,8 @@ _OF_THE_FILL = {
     "sample_error": None,
     "robust": False,
     "barrier": False,
+    "realizations": None,
+    "transform": None,
 }
 
 

@@ -196,7 +196,9 @@ def _grid_variable(
     def restore(layer: Layer, tidy: Any) -> Any:
         if layer.kind == "flag":
             return _restored(_flagged_cells(tidy, stations.points, target, shape), layout, shape, None, _FLAG)
-        return _restored(tidy, layout, members_template(shape, len(tidy)) if layer is MEMBERS else shape, inside, source.dtype)
+        return _restored(
+            tidy, layout, members_template(shape, len(tidy)) if layer is MEMBERS else shape, inside, source.dtype
+        )
 
     result = solve_with_bar(problem, options, f'"{name}"').map(restore)
     estimate = moved(source, shape.dims, result.estimate)

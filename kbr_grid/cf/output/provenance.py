@@ -179,7 +179,10 @@ def assembled(
     else:
         # Built directly, since `assign_coords` would spend longer on aligning than a small fill takes.
         variable = variables[obj.name]
-        merged = xr.Coordinates({**obj.coords.variables, **coords}, indexes=dict(obj.xindexes))
+        new_dims = xr.Coordinates({name: coord for name, coord in coords.items() if coord.dims == (name,)})
+        merged = xr.Coordinates(
+            {**obj.coords.variables, **coords, **new_dims.variables}, indexes={**obj.xindexes, **new_dims.xindexes}
+        )
         result = xr.DataArray(variable.data, merged, variable.dims, attrs=variable.attrs)
         result.name = obj.name
         result.encoding = variable.encoding
