@@ -61,6 +61,13 @@ def test_missing_values(code):
     assert gridded({"lat": LAT, "lon": LON, "t": values}, missing=code)["t"].max() < 32
 
 
+def test_a_spreadsheets_day_numbers_under_the_name_time_get_a_warning():
+    columns = {"lat": np.tile(LAT, 2), "lon": np.tile(LON, 2), "time": np.repeat([45376.25, 45376.75], 12), "t": 1.5}
+    with pytest.warns(UserWarning, match="day numbers of a spreadsheet"):
+        gridded(columns)
+    assert str(gridded(columns, date_format="spreadsheet")["time"].values[0])[:13] == "2024-03-25T06"
+
+
 @pytest.mark.parametrize("resolution", [25, 1000])
 def test_a_resolution_that_was_meant_as_a_length(resolution):
     with pytest.warns(UserWarning, match="is in degrees"):

@@ -80,6 +80,12 @@ def test_filling_the_empty_cells_of_a_total_gets_one_warning(lazy):
     assert coarse(ds, mask="observed")["people"].sum().values == pytest.approx(ds["people"].sum().values, rel=1e-12)
 
 
+def test_a_target_of_coordinates_and_xesmfs_edges_alone():
+    like = xr.Dataset(coords={"y": [1.0, 4], "x": [3.0, 9], "y_b": [0.0, 2, 6], "x_b": [0.0, 6, 12]})
+    result = regrid(plane(f=(np.ones(SHAPE), {"cell_methods": "area: sum"})), like, scheme="conservative")
+    np.testing.assert_allclose(result["f"], [[12, 12], [24, 24]])
+
+
 def test_bounds_that_leave_gaps_get_a_warning():
     ds = plane(f=(random(0),))
     curved = grids.turned((40, 170), 2, 12)[0]

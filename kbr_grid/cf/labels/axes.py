@@ -181,6 +181,8 @@ def _marked(roles: Mapping[Hashable, Role]) -> list[Hashable] | None:
     pair = []
     for direction in ("y", "x"):
         found = [dim for dim, role in roles.items() if role.direction == direction]
+        # xESMF keeps the edges of the cells along "lat" in a dim "lat_b".
+        found = [dim for dim in found if dim not in [f"{other}_b" for other in found]]
         if len(found) > 1:
             found = [dim for dim in found if roles[dim].kind != "plain"]
         if len(found) != 1:

@@ -28,6 +28,8 @@ _DIGIT_FORMS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S
 _LIKELY_YEARS = (1800, 2100)
 _SPREADSHEET_DAYS = (10_000, 80_000)
 """From 1927 to 2119."""
+_RECENT_SPREADSHEET_DAYS = (36_526, 51_136)
+"""From 2000 to 2040. Under a name such as "time", only numbers with fractions in this range are taken for a sign."""
 _SPREADSHEET_ORIGIN = "1899-12-30"
 
 
@@ -162,11 +164,11 @@ def _since(numbers: np.ndarray, units: str) -> np.ndarray | None:
 
 
 def _warn_if_dates(numbers: np.ndarray, name: object) -> None:
-    """Numbers sort the rows as well as dates do, but do not lie as far apart."""
+    """Warn of numbers that look like dates. They sort the rows as dates do, but their intervals may be wrong."""
     known = numbers[np.isfinite(numbers)]
-    is_day_number = (
-        "dat" in str(name).lower() and ((known >= _SPREADSHEET_DAYS[0]) & (known <= _SPREADSHEET_DAYS[1])).all()
-    )
+    is_date = "dat" in str(name).lower()
+    first, last = _SPREADSHEET_DAYS if is_date else _RECENT_SPREADSHEET_DAYS
+    is_day_number = ((known >= first) & (known <= last)).all() and (is_date or (known % 1 > 0).any())
     form = "spreadsheet" if is_day_number else digit_format(numbers)
     if form and known.size:
         meaning = "the day numbers of a spreadsheet" if is_day_number else "years, months and days"
