@@ -72,10 +72,12 @@ nav:
       - Python: reference.md
       - Command: command.md
       - Dashboard: dashboard.md
+      - Accepted inputs: inputs.md
   - Methods and evidence:
       - Method: method.md
       - Accuracy: accuracy.md
       - Speed: speed.md
+      - Regridding: regridding-scores.md
       - The paper, recomputed: paper.md
   - Notebooks:
       - Quick start: notebooks/1_quickstart.md
