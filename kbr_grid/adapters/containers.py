@@ -3,12 +3,17 @@
 from __future__ import annotations
 
 import inspect
+import os
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import pandas as pd
 import xarray as xr
 
+from kbr_grid.cf.labels.axes import NoGridError
+from kbr_grid.cf.mesh.conventions import meshes_of
+from kbr_grid.cf.values.fields import checked_object, fields_of
 from kbr_grid.cf.values.pint_arrays import is_pint, with_pint, without_pint
 from kbr_grid.cf.values.trees import over_groups
 from kbr_grid.cf.values.variables import Variables
@@ -17,6 +22,10 @@ from kbr_grid.core.errors import Argument, InputTypeError
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _NAMING_VARIABLES = ("mask", "covariates", "sample_error")
+_ONLY_FOR_STATIONS = (
+    *("values", "like", "resolution", "x", "y", "time", "pool", "missing"),
+    *("columns", "delimiter", "decimal", "encoding", "date_format"),
+)
 
 
 def _is_labelled(value: object) -> bool:
@@ -45,6 +54,28 @@ def _named_variables(arguments: Mapping[str, Any]) -> set[Hashable]:
     values = [arguments.get(name) for name in _NAMING_VARIABLES]
     items = [item for value in values for item in (value if isinstance(value, list | tuple) else [value])]
     return {item for item in items if isinstance(item, str)}
+
+
+def holds_stations(obj: object, arguments: Mapping[str, Any]) -> bool:
+    """Return whether the input of `compare` or `explain` is a set of stations. Anything else must be gridded."""
+    if isinstance(obj, pd.DataFrame | pd.Series):
+        return True
+    if isinstance(obj, str | os.PathLike):
+        from kbr_grid.io.tables.text.reading import is_table
+
+        if os.path.isfile(os.path.expanduser(obj)) and is_table(obj):
+            return True
+    if any(arguments.get(name) is not None for name in _ONLY_FOR_STATIONS):
+        return True
+    checked_object(obj)
+    assert isinstance(obj, xr.Dataset | xr.DataArray)
+    if arguments.get("dims") is not None or not any(mesh.is_stations for mesh in meshes_of(obj).values()):
+        return False
+    try:
+        fields_of(obj, arguments.get("variables"), geometry=arguments.get("geometry"))
+    except NoGridError:
+        return True
+    return False
 
 
 def check_keywords(function: Callable[..., Any], keywords: Iterable[str]) -> None:

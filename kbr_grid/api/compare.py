@@ -2,24 +2,31 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING, Literal
 
-import numpy as np
+import pandas as pd
 import xarray as xr
 
 from kbr_grid.adapters.along import check_along
 from kbr_grid.adapters.arguments import Bounds, checked_settings
-from kbr_grid.adapters.containers import giving_reports
+from kbr_grid.adapters.containers import giving_reports, holds_stations
 from kbr_grid.adapters.options import Circular, Covariates, Options, SampleError
 from kbr_grid.cf.grid.layout import Periodic
-from kbr_grid.cf.labels.axes import quoted
-from kbr_grid.cf.output.provenance import described, with_history
+from kbr_grid.cf.output.provenance import with_history
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
-from kbr_grid.core.errors import InputError
-from kbr_grid.validation.cross_validation import COLUMNS, METHODS, contest, methods_of
+from kbr_grid.validation.cross_validation import METHODS, check_free_dims, comparison_dataset, contest, methods_of
 from kbr_grid.validation.experiments import cases_of
+
+if TYPE_CHECKING:
+    from kbr_grid.cf.grid.targets import Resolution
+    from kbr_grid.cf.points.pooling import Pool
+    from kbr_grid.io.tables.observations import Scattered
+    from kbr_grid.io.tables.request import Names
+    from kbr_grid.io.tables.sentinels import Missing
 
 __all__ = ["METHODS", "compare"]
 
@@ -33,7 +40,7 @@ def _options(arguments: dict[str, object], frac: float, noise: float) -> Options
 
 @giving_reports
 def compare(
-    obj: xr.Dataset | xr.DataArray,
+    obj: Scattered,
     variables: Variables = None,
     *,
     frac: float | Sequence[float] = 1.0,
@@ -53,9 +60,23 @@ def compare(
     sample_error: SampleError = None,
     robust: bool = False,
     barrier: bool = False,
+    transform: Literal["log"] | None = None,
     circular: Circular = None,
     record: bool = True,
     progress: bool | None = None,
+    values: Names = None,
+    like: xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str] | None = None,
+    resolution: Resolution | None = None,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
+    time: Hashable | None = None,
+    pool: Pool = None,
+    missing: Missing = None,
+    columns: str | Sequence[str] | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_format: str | None = None,
 ) -> xr.Dataset:
     """Score kriging ("auto"), the paper's method ("paper"), Delaunay and Clough-Tocher on the same cells.
 
@@ -63,10 +84,13 @@ def compare(
     Otherwise they are on held-out samples that are shaped like the field's gaps. A cell that any method leaves
     empty is scored for none. Scores are pooled over all slices.
 
+    Stations are scored by tenfold cross-validation: each is estimated from the stations of the other folds. The
+    maps of the result then have the dim ``station``.
+
     Parameters
     ----------
-    obj : Dataset, DataArray or DataTree
-        The field or fields, as in `fill`.
+    obj : Dataset, DataArray, DataTree, DataFrame or path
+        The field or fields, as in `fill`, or stations, as in `grid`.
     variables : str or list of str, optional
         As in `fill`. Several variables must share their dims, and add the dim ``variable``.
     frac, noise : float or list of float
@@ -81,7 +105,7 @@ def compare(
         As in `fill`. They hold for every method.
     along : str, optional
         "auto" uses the other steps along this dim, and the method "auto-alone" is added, which does not.
-    covariates, sample_error, robust, barrier : optional
+    covariates, sample_error, robust, barrier, transform : optional
         As in `fill`. Only "auto" and "auto-alone" use them.
     circular : float or False, optional
         As in `fill`. Every method then works on the cosine and the sine, and errors run the shorter way round.
@@ -89,6 +113,8 @@ def compare(
         False leaves out the line of ``history``.
     progress : bool, optional
         As in `fill`.
+    values, like, resolution, x, y, time, pool, missing, columns, delimiter, decimal, encoding, date_format : optional
+        For stations, as in `grid`. No target is needed, but `like` can supply a mask or covariates.
 
     Returns
     -------
@@ -115,14 +141,17 @@ def compare(
     True
     """
     arguments = dict(locals())
+    if holds_stations(obj, arguments):
+        from kbr_grid.validation.stations import compare_stations
+
+        return compare_stations(obj, arguments)
+    assert isinstance(obj, xr.Dataset | xr.DataArray)
     common = _options(arguments, 1.0, 0.0)
     cases = cases_of(common.fields(obj), frac, noise, seed)
     check_along(cases.fields, along)
     periods = common.circular_of(cases.fields)
     own_dims = cases.fields[0].variable.dims
-    new_names = {"method", "estimator", "estimate", "error", "scored", *COLUMNS, *cases.coords}
-    if clash := [dim for dim in own_dims if dim in new_names]:
-        raise InputError(f"The result of compare needs the name {quoted(clash)}. Rename that dim first.")
+    check_free_dims(own_dims, cases.coords)
 
     shared = {name: arguments[name] for name in ("theta", "order", "denoise", "seed", "max_distance", "bounds")}
     results = []
@@ -131,25 +160,9 @@ def compare(
         paper = checked_settings(method="paper", noise=how.noise, **shared)
         results.append(contest(obj, field, options, paper, cases.lazy))
 
-    def gathered(key: str, own: tuple[Hashable, ...], attrs: dict[str, str]) -> xr.Variable:
-        data = np.stack([result[key] for result in results]).reshape(cases.shape + results[0][key].shape)
-        variable = xr.Variable((*cases.coords, *own), data, attrs)
-        return variable.transpose("method", ...) if "method" in own else variable
-
-    units = dict.fromkeys(("l1", "rmse", "linf"), cases.units) | {"r2": "1", "seconds": "s"}
-    data = {key: gathered(key, ("method",), described(name, units.get(key, ""))) for key, name in COLUMNS.items()}
-    data["estimate"] = gathered("estimate", ("method", *own_dims), described("estimate", cases.units))
-    data["error"] = gathered("error", ("method", *own_dims), described("error on the scored cells", cases.units))
-    data["scored"] = gathered("scored", own_dims, described("cells on which every method is scored", ""))
-    coords = {
-        name: coord.copy(deep=False)
-        for name, coord in obj.coords.variables.items()
-        if set(coord.dims) <= set(own_dims) and name not in new_names
-    }
     scored_on = " and ".join(dict.fromkeys("truth" if how else "held-out samples" for how in cases.degradations))
     attrs = {"scored_on": scored_on}
     if common.record:
         attrs = with_history(attrs, "compare", {name: arguments[name] for name in common.call})
-    methods = list(methods_of(common))
-    labels = {"method": methods, "estimator": ("method", methods)}
-    return xr.Dataset(data, {**labels, **cases.coords, **coords}, attrs).set_xindex("estimator")
+    coords = dict(obj.coords.variables)
+    return comparison_dataset(results, methods_of(common), cases.coords, own_dims, coords, cases.units, attrs)

@@ -2,25 +2,34 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Hashable, Sequence
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
+import pandas as pd
 import xarray as xr
 
 from kbr_grid.adapters.arguments import Bounds
-from kbr_grid.adapters.containers import giving_reports
+from kbr_grid.adapters.containers import giving_reports, holds_stations
 from kbr_grid.adapters.filling import reports_of
 from kbr_grid.adapters.options import Circular, Covariates, Method, Options, SampleError
 from kbr_grid.cf.grid.layout import Periodic
 from kbr_grid.cf.output.description import describe, passed_through
-from kbr_grid.cf.output.provenance import Gridded, with_history
+from kbr_grid.cf.output.provenance import with_history
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
+
+if TYPE_CHECKING:
+    from kbr_grid.cf.grid.targets import Resolution
+    from kbr_grid.cf.points.pooling import Pool
+    from kbr_grid.io.tables.observations import Scattered
+    from kbr_grid.io.tables.request import Names
+    from kbr_grid.io.tables.sentinels import Missing
 
 
 @giving_reports
 def explain(
-    obj: Gridded,
+    obj: Scattered,
     variables: Variables = None,
     *,
     frac: float = 1.0,
@@ -45,13 +54,28 @@ def explain(
     circular: Circular = None,
     record: bool = True,
     progress: bool | None = None,
+    values: Names = None,
+    like: xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str] | None = None,
+    resolution: Resolution | None = None,
+    x: Hashable | None = None,
+    y: Hashable | None = None,
+    time: Hashable | None = None,
+    pool: Pool = None,
+    missing: Missing = None,
+    columns: str | Sequence[str] | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    date_format: str | None = None,
 ) -> xr.Dataset:
     """Say what `fill` chooses for each slice, and its error on held-out samples.
 
+    For stations, say the same of `grid`. ``held_out_rmse`` is then the error of tenfold cross-validation.
+
     Parameters
     ----------
-    obj : Dataset, DataArray or DataTree
-        The field or fields, as in `fill`.
+    obj : Dataset, DataArray, DataTree, DataFrame or path
+        The field or fields, as in `fill`, or stations, as in `grid`.
     variables, frac, noise, seed, denoise, mask, max_distance, bounds : optional
         As in `fill`.
     method, theta, order : optional
@@ -62,6 +86,8 @@ def explain(
         As for `fill`. The errors, the noise and the covariates' effects are then those of the natural logarithm.
     along, covariates, sample_error, robust, barrier : optional
         As in `fill`.
+    values, like, resolution, x, y, time, pool, missing, columns, delimiter, decimal, encoding, date_format : optional
+        For stations, as in `grid`. No target is needed, but `like` can supply a mask or covariates.
 
     Returns
     -------
@@ -87,8 +113,14 @@ def explain(
     >>> bool(report["held_out_rmse"] < 0.05), int(report["samples"] + report["filled"])
     (True, 57600)
     """
-    options = Options.of(locals())
-    reports = reports_of(obj, options)
+    arguments = dict(locals())
+    if holds_stations(obj, arguments):
+        from kbr_grid.validation.stations import explain_stations
+
+        return explain_stations(obj, arguments)
+    assert isinstance(obj, xr.Dataset | xr.DataArray)
+    options = Options.of(arguments)
+    reports = reports_of(obj, options)  # type: ignore[type-var]
     periods = options.circular_of(list(reports))
     entries: dict[str, xr.DataArray] = {}
     attrs: dict[str, str] = {}

@@ -4,43 +4,32 @@ from __future__ import annotations
 
 import os
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
+import pandas as pd
 import xarray as xr
 
 from kbr_grid.adapters.arguments import Bounds
-from kbr_grid.adapters.options import Circular, Covariates, Method, Options, SampleError
-from kbr_grid.cf.grid.targets import Resolution, checked_target
+from kbr_grid.adapters.options import Circular, Covariates, Method, SampleError
+from kbr_grid.cf.grid.targets import Resolution
 from kbr_grid.cf.points.pooling import Pool
 from kbr_grid.cf.values.masks import Mask
-from kbr_grid.cf.values.pint_arrays import with_pint, without_pint
-from kbr_grid.io.read.opening import open_dataset
-from kbr_grid.io.tables.observations import Scattered, as_dataset, read_observations, request_of
+from kbr_grid.cf.values.pint_arrays import with_pint
+from kbr_grid.io.tables.observations import Scattered, as_dataset
 from kbr_grid.io.tables.request import Names
 from kbr_grid.io.tables.sentinels import Missing
-from kbr_grid.stations.covariates import by_name
 from kbr_grid.stations.gridding import Chunks, Gridded, grid_observations
-from kbr_grid.stations.target import frame_of, is_on_earth, station_target
+from kbr_grid.stations.inputs import read_inputs
 
 
 def grid_with_report(table: Scattered, arguments: Mapping[str, Any], validate: bool = True) -> Gridded:
-    """The result of `grid` with these arguments, with the engine's reports and how the table was read.
+    """The result of `grid` with these arguments, with the reports and how the table was read.
 
     Without `validate`, the reports may lack the held-out figures.
     """
-    like = arguments.get("like")
-    like = open_dataset(like) if isinstance(like, str | os.PathLike) else like
-    steps = checked_target(like, arguments.get("resolution"))
-    options = Options.of(arguments).with_settings(validate=validate)
-    options.check_barrier()
-    options = replace(options, covariates=by_name(options.covariates, like))
-    frame = None if like is None else frame_of(without_pint(like), options.geometry)
-    prefer_degrees = options.geometry != "plane" and (frame is None or is_on_earth(frame))
-    request, dialect = request_of({**arguments, "covariates": options.covariates}, prefer_degrees)
-    groups = read_observations(table, request, dialect)
-    target = station_target(groups, frame, steps, options.geometry)
-    return grid_observations(groups, target, request, options, arguments.get("chunks"))
+    inputs = read_inputs(table, arguments)
+    inputs = inputs._replace(options=inputs.options.with_settings(validate=validate))
+    return grid_observations(inputs, arguments.get("chunks"))
 
 
 def grid(
@@ -48,7 +37,7 @@ def grid(
     values: Names = None,
     *,
     resolution: Resolution | None = None,
-    like: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = None,
+    like: xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str] | None = None,
     x: Hashable | None = None,
     y: Hashable | None = None,
     time: Hashable | None = None,
@@ -96,8 +85,9 @@ def grid(
         flags, counts and errors of other columns.
     resolution : float or (dy, dx), optional
         The spacing of a regular grid around the stations, in their own units: degrees for latitude and longitude.
-    like : Dataset, DataArray or path, optional
-        In place of `resolution`: an object or a file on the target grid.
+    like : Dataset, DataArray, DataFrame or path, optional
+        In place of `resolution`: an object or a file on the target grid, or a table or a CSV file of points. The
+        result at points has the dim ``point``, and their columns as coordinates.
     x, y : str, optional
         The columns of the position, if their names do not tell. Names such as ``lat`` and ``lon`` mean degrees.
         Others mean the coordinates of `like`, or a plane.

@@ -5,7 +5,7 @@ from __future__ import annotations
 from argparse import Namespace
 from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -19,10 +19,14 @@ from kbr_grid.cli.batch import check_not_inputs
 from kbr_grid.cli.cluster import running
 from kbr_grid.cli.inputs import grids_of, in_chunks, method_arguments, open_input, side_inputs
 from kbr_grid.cli.messages import progress_bar, say
+from kbr_grid.cli.station_comparison import draw_scatter, is_of_stations, station_scores
 from kbr_grid.core import angles
 from kbr_grid.io.changes import Stamp, check_unchanged
 from kbr_grid.io.write.atomic import check_free, whole_or_nothing
 from kbr_grid.validation.cross_validation import ALONE
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _HEADINGS = {"l1": "L1", "rmse": "RMSE", "linf": "Linf", "r2": "R2", "seconds": "seconds", "empty": "empty"}
 _SWEEPS = ("frac", "noise")
@@ -89,12 +93,30 @@ def _picture_path(options: Namespace) -> Path | None:
     return path
 
 
-def compare(options: Namespace) -> int:
-    """Print a table for each variable, and draw the first."""
+def _say_scores(name: Hashable, scores: xr.Dataset, against: str, units: object) -> None:
+    say(f"{name}: errors against {against}{'' if units in ('', '1') else f', in {units}'}")
+    for line in _lines(scores[list(_HEADINGS)]):
+        say(line)
+
+
+def _save(figure: Figure, path: Path, options: Namespace) -> None:
+    with whole_or_nothing(path, options.overwrite) as partial:
+        figure.savefig(partial, format=path.suffix[1:].lower(), dpi=110)
+    say(f"  picture: {path}")
+
+
+def _compare_stations(options: Namespace, arguments: dict[str, Any], path: Path | None) -> None:
+    for name, result in station_scores(options, arguments):
+        _say_scores(name, result, "held-out stations", result["rmse"].attrs.get("units", ""))
+        if path:
+            _save(draw_scatter(name, result), path, options)
+            path = None
+    say(f"  cross-validation: {result.attrs['cross_validation']}")
+
+
+def _compare_fields(options: Namespace, arguments: dict[str, Any], path: Path | None) -> None:
     from kbr_grid.io.write.streaming import stream
 
-    arguments = method_arguments(options)
-    path = _picture_path(options)
     stamps = [*options.stamps, Stamp.of(options.input)]
     with open_input(options.input, options) as opened, running(options):
         selected = _selected(opened, options.slice or [])
@@ -112,19 +134,20 @@ def compare(options: Namespace) -> int:
                 stream([(lazy[key].chunk().data, done[key].data) for key in lazy], progress)
             check_unchanged(stamps)
             done = done.assign_coords({dim: result[dim].values for dim in ("method", *_SWEEPS) if dim in done.dims})
-            units = "" if ds[name].attrs.get("units", "1") == "1" else f", in {ds[name].attrs['units']}"
-            say(f"{name}: errors against {result.attrs['scored_on']}{units}")
-            for line in _lines(done[list(_HEADINGS)]):
-                say(line)
+            _say_scores(name, done, result.attrs["scored_on"], ds[name].attrs.get("units", ""))
             if path:
                 from kbr_grid.cli.picture import drawn
 
-                figure = drawn(done, selected, name, arguments, result.attrs["scored_on"])
-                with whole_or_nothing(path, options.overwrite) as partial:
-                    figure.savefig(partial, format=path.suffix[1:].lower(), dpi=110)
-                say(f"  picture: {path}")
+                _save(drawn(done, selected, name, arguments, result.attrs["scored_on"]), path, options)
                 path = None
         summary.say_taken(ds, grids, options)
+
+
+def compare(options: Namespace) -> int:
+    """Print a table for each variable, and draw the first."""
+    arguments = method_arguments(options)
+    path = _picture_path(options)
+    (_compare_stations if is_of_stations(options) else _compare_fields)(options, arguments, path)
     for method, meaning in summary.METHODS.items():
         say(f"  {method}: {meaning}")
     if options.along is not None:

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import argparse
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -39,10 +41,18 @@ def add_table_flags(parser: argparse.ArgumentParser) -> None:
     add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
 
 
+def table_arguments(options: Namespace) -> dict[str, Any]:
+    """Return the arguments that the flags of `add_table_flags` stand for."""
+    return given(options, ("values", *_TABLE)) | ({"time": False} if options.time == "none" else {})
+
+
 def grid(options: Namespace) -> int:
-    arguments = given(options, ("values", "resolution", *_TABLE)) | method_arguments(options)
-    if options.time == "none":
-        arguments["time"] = False
+    from kbr_grid.io.tables.text.reading import is_table
+    from kbr_grid.io.write.table import write_table
+
+    arguments = table_arguments(options) | given(options, ["resolution"]) | method_arguments(options)
+    at_points = options.like and is_table(options.like)
+    writers = {".csv": write_table} if at_points else {}
 
     def job(source: Path, output: Destination) -> None:
         reading: dict[str, str] = {}
@@ -52,10 +62,10 @@ def grid(options: Namespace) -> int:
             reading.update(gridded.reading)
             return make_storable(gridded.dataset, gridded.reports)
 
-        reports = deliver(make, source, output, options)
+        reports = deliver(make, source, output, options, writers)
         for topic, line in reading.items():
             say(f"  {topic}: {line}")
         say_along_for_stations(reports, options)
 
-    with open_target(options) as like:
-        return run_each(options, job)
+    with nullcontext(options.like) if at_points else open_target(options) as like:
+        return run_each(options, job, writers)

@@ -83,10 +83,10 @@ def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
     add("--mask-file", metavar="FILE", help="take the mask from this file instead of the input")
     if command != "grid":
         add("--denoise", action=argparse.BooleanOptionalAction, help="replace measured cells too (default: if --noise)")
+    add("--transform", choices=["log"], help="model the logarithm of a positive, skewed field")
     if command != "compare":
         add("--standard-error", action="store_const", const=True, help="add NAME_standard_error for each variable")
         add("--realizations", type=count, metavar="N", help="write N equally likely fields in place of the estimate")
-        add("--transform", choices=["log"], help="model the logarithm of a positive, skewed field")
         add("--method", choices=["auto", "paper"], help="default: auto, or paper if --theta or --order is given")
     add(
         "--theta", type=number, metavar="T", help="the paper's kernel variance: km^2, or the coordinates' units squared"
@@ -166,11 +166,13 @@ def _parser() -> argparse.ArgumentParser:
     _add_cluster(own)
 
     own = command("compare", "IN", "Score kriging (auto), the paper's method and two triangulations on the same cells.")
-    own.add_argument("input", metavar="IN", help=_FORMATS)
+    own.add_argument("input", metavar="IN", help=f"{_FORMATS}; or a table of stations, which are cross-validated")
     own.add_argument("--plot", metavar="FILE.png", help="save a picture of the first slice (.png, .pdf or .svg)")
     own.add_argument("--overwrite", action="store_true", help="replace an existing picture")
     own.add_argument("--slice", action="append", type=position, metavar="DIM=INDEX", help="score only this slice")
+    own.add_argument("--like", metavar="FILE", help="for stations: a grid that holds the mask or the covariates")
     _add_opening(own)
+    add_table_flags(own)
     _add_method(own, "compare")
     _add_cluster(own)
 

@@ -44,6 +44,8 @@ class Problem:
     """The range of the values, if they are angles."""
     label: str = "the field"
     """The name of the variable in warnings."""
+    warns: bool = True
+    """False for a repeated estimate, such as a fold of cross-validation, whose samples need no second warning."""
     signed: bool | None = None
     """Whether the quantity can be negative, or None if its labels do not tell."""
     draws: Draws = field(default_factory=Draws)

@@ -61,8 +61,8 @@ def entries(table: Any, filled: Any, covariates: int) -> dict[str, Any]:
 class EmptySliceWarning:
     """Warns of slices with no sample, once for all the tasks of a call."""
 
-    def __init__(self, label: str) -> None:
-        self._pending = [f"{label} has a slice with no sample. Such slices stay empty."]
+    def __init__(self, label: str, is_wanted: bool = True) -> None:
+        self._pending = [f"{label} has a slice with no sample. Such slices stay empty."] if is_wanted else []
 
     def give(self) -> None:
         try:

@@ -185,10 +185,11 @@ def estimate_cells(problem: Problem, settings: Settings, executor: Executor) -> 
     if settings.realizations:
         settings = replace(settings, standard_error=True)
     field = TiledStations(problem, settings)
-    empty_warning = report.EmptySliceWarning(problem.label)
+    empty_warning = report.EmptySliceWarning(problem.label, problem.warns)
+    outlier_warning = OutlierWarning.of(settings, problem.label) if problem.warns else None
     if not is_lazy(problem.values) and not np.isfinite(problem.values).any(axis=-1).all():
         empty_warning.give()
-    fit = partial(_fit, settings, problem.grid.space, OutlierWarning.of(settings, problem.label), empty_warning)
+    fit = partial(_fit, settings, problem.grid.space, outlier_warning, empty_warning)
     fits = {
         batch: Task(("fit", *batch), fit, field.samples(batch), field.paths(batch), cost=1) for batch in field.batches
     }

@@ -123,7 +123,7 @@ def _with_thetas(rest: xr.Dataset, results: Results, target_dims: Sequence[Hasha
     return rest.assign_coords(thetas)
 
 
-def _on_mesh(
+def on_mesh(
     target: MeshFrame,
     fields: Mapping[Hashable, xr.Variable],
     rest: xr.Dataset,
@@ -177,7 +177,7 @@ def on_target_grid(
 ) -> xr.Dataset:
     """`rest` with the fields and all that describes the target. `names` are those that the fields will have."""
     if isinstance(remapping.target, MeshFrame):
-        return _on_mesh(remapping.target, fields, rest, as_array, names)
+        return on_mesh(remapping.target, fields, rest, as_array, names)
     return on_grid(remapping.target, fields, rest, remapping.mapping, as_array)
 
 

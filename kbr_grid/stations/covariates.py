@@ -14,6 +14,7 @@ from kbr_grid.adapters.auxiliary import Covariate, listed_covariates, warn_unles
 from kbr_grid.cf.grid.alignment import on_field
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.labels.units import ratio_of_differences
+from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.output.on_grid import grid_coords, template
 from kbr_grid.cf.points.observations import Stations
 from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
@@ -117,7 +118,15 @@ def _warn_of_other_units(covariate: Covariate, column: np.ndarray, read_off: np.
 
 def _at_stations(covariate: Covariate, layer: Any, stations: Stations, target: StationTarget) -> np.ndarray:
     """Return the covariate at the stations, in a shape that broadcasts to their values."""
+    at_points = isinstance(target.frame, MeshFrame)
     if covariate.name not in stations.covariates:
+        if at_points:
+            raise InputError(
+                f'The covariate "{covariate.label}" cannot be read off a list of points at the stations. Give the '
+                "table of stations and the points a column each, with the same name, and pass that name as ",
+                Argument("covariates"),
+                ".",
+            )
         read_off = _read_off(layer, target, stations.points)
         if not np.isfinite(read_off).any():
             message = f'"{covariate.label}" has no value on the target at any station, so the estimate does without it.'
@@ -127,7 +136,7 @@ def _at_stations(covariate: Covariate, layer: Any, stations: Stations, target: S
     column = variable.values
     if text(variable, "units") and covariate.units:
         column = column * (ratio_of_differences(text(variable, "units"), covariate.units) or 1.0)
-    if not is_lazy(layer):
+    if not (is_lazy(layer) or at_points):
         _warn_of_other_units(covariate, column, _read_off(layer, target, stations.points))
     return column
 

@@ -21,6 +21,7 @@ from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.grid.layout import Layout
 from kbr_grid.cf.grid.targets import check_fits_in_memory
 from kbr_grid.cf.labels.attributes import text
+from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.output import provenance
 from kbr_grid.cf.output.on_grid import chunks_of, fresh_attrs, grid_coords, mapping_of, moved, on_grid, template
 from kbr_grid.cf.points.observations import Observations, Stations
@@ -28,13 +29,14 @@ from kbr_grid.cf.points.pooling import slice_axes
 from kbr_grid.cf.values.masks import Mask, resolved_mask
 from kbr_grid.cf.values.signs import is_signed
 from kbr_grid.core.errors import Argument, InputError, InPython
-from kbr_grid.io.tables.request import Request
 from kbr_grid.io.tables.text.names import listed
 from kbr_grid.pipeline.circle import Circle
 from kbr_grid.pipeline.members import Draws
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.result import MEMBERS, OUTLIERS, Layer
+from kbr_grid.regridding.results import on_mesh
 from kbr_grid.stations.covariates import known_at_stations, target_covariates
+from kbr_grid.stations.inputs import StationInputs
 from kbr_grid.stations.rows import merged_stations
 from kbr_grid.stations.summary import reading_of
 from kbr_grid.stations.target import StationTarget
@@ -56,6 +58,14 @@ class Gridded(NamedTuple):
     """The report on each variable."""
     reading: dict[str, str]
     """What was taken as the "position", the "geometry", the "time" and the "values", in words."""
+
+
+class StationVariable(NamedTuple):
+    """One variable as its rows were read, and merged into stations."""
+
+    name: Hashable
+    source: xr.Variable
+    stations: Stations
 
 
 def _chunks(sizes: dict[Hashable, int], target: Frame, chunks: Chunks, members: int) -> dict[Hashable, Any] | None:
@@ -134,9 +144,7 @@ def _flagged_cells(outliers: Any, points: np.ndarray, target: StationTarget, sha
     """The tidy cells that hold a station that is an outlier."""
     grid = target.layout.grid
     outliers = outliers.reshape(-1, len(points))
-    own_cells = target.weights_at(points).cover.tocoo()
-    cells = np.full((2, len(points)), -1)
-    cells[:, own_cells.row] = np.divmod(own_cells.col, grid.shape[1])
+    cells = target.cells_of(points)
     if not shape.chunks:
         return _flagged_block(outliers, np.arange(grid.shape[0]), np.arange(grid.shape[1]), cells)
     import dask.array as da
@@ -148,18 +156,21 @@ def _flagged_cells(outliers: Any, points: np.ndarray, target: StationTarget, sha
 
 
 def station_problem(
-    name: Hashable,
-    source: xr.Variable,
-    stations: Stations,
+    variable: StationVariable,
     target: StationTarget,
     coords: Mapping[Hashable, xr.Variable],
-    shape: xr.Variable,
-    inside: xr.Variable | None,
     options: Options,
-) -> Problem:
-    """Return the problem of one variable, whose rows are `source`. `shape` is the template of its result."""
-    slices = dict(zip(shape.dims[:-2], shape.shape[:-2], strict=True))
-    return Problem(
+    chunks: Chunks = None,
+) -> tuple[Problem, xr.Variable, xr.Variable | None]:
+    """Return the problem of one variable, the template of its result, and the mask on that template."""
+    name, source, stations = variable
+    slices = dict(zip(stations.values.dims[:-1], stations.values.shape[:-1], strict=True))
+    sizes = slices | {dim: target.frame.obj.sizes[dim] for dim in target.layout.dims}
+    count = options.settings.realizations
+    shape = template(sizes, _chunks(sizes, target.frame, chunks, count or 1))
+    check_members_fit(shape, count, np.float64, InPython('Pass chunks="auto" for a lazy result', "Use a lazy result"))
+    inside = _inside(options.mask, target.frame, coords, shape, name)
+    problem = Problem(
         _degraded(stations.values, options.degradation, options.along),
         target.layout.grid,
         _domain(inside, target.frame, options.settings.barrier),
@@ -172,26 +183,20 @@ def station_problem(
         target_chunks=target.layout.tidy(shape).chunks if shape.chunks else None,
         **known_at_stations(stations, options.covariates, target, coords, shape),
     )
+    return problem, shape, inside
 
 
 def _grid_variable(
-    name: Hashable,
-    source: xr.Variable,
-    stations: Stations,
+    variable: StationVariable,
     target: StationTarget,
     coords: Mapping[Hashable, xr.Variable],
     options: Options,
     chunks: Chunks,
 ) -> tuple[dict[Hashable, xr.Variable], dict[str, xr.Variable]]:
     """One variable on the grid, with its standard error and outliers if they are asked for, and its report."""
+    name, source, stations = variable
     layout = target.layout
-    slices = dict(zip(stations.values.dims[:-1], stations.values.shape[:-1], strict=True))
-    sizes = slices | {dim: target.frame.obj.sizes[dim] for dim in layout.dims}
-    count = options.settings.realizations
-    shape = template(sizes, _chunks(sizes, target.frame, chunks, count or 1))
-    check_members_fit(shape, count, np.float64, InPython('Pass chunks="auto" for a lazy result', "Use a lazy result"))
-    inside = _inside(options.mask, target.frame, coords, shape, name)
-    problem = station_problem(name, source, stations, target, coords, shape, inside, options)
+    problem, shape, inside = station_problem(variable, target, coords, options, chunks)
 
     def restore(layer: Layer, tidy: Any) -> Any:
         if layer.kind == "flag":
@@ -208,7 +213,7 @@ def _grid_variable(
         flags.attrs["long_name"] = f"cells that hold {flags.attrs['long_name']}"
     covariates = target_covariates(options.covariates, target)
     units, transform = text(estimate, "units"), options.settings.transform
-    return variables, labelled_report(result.report, covariates, tuple(slices), layout, units, transform)
+    return variables, labelled_report(result.report, covariates, shape.dims[:-2], layout, units, transform)
 
 
 def _check_names(groups: Sequence[Observations], rest: xr.Dataset, options: Options) -> None:
@@ -226,36 +231,47 @@ def _check_names(groups: Sequence[Observations], rest: xr.Dataset, options: Opti
         )
 
 
-def grid_observations(
-    groups: Sequence[Observations], target: StationTarget, request: Request, options: Options, chunks: Chunks = None
-) -> Gridded:
-    """The observations on the target's grid."""
+def sort_observations(inputs: StationInputs) -> tuple[xr.Dataset, list[StationVariable], list[int]]:
+    """Return the coordinates of the slices, each variable at its stations, and each group's number of places."""
+    groups, target, request, options = inputs
     places = [target.places(rows) for rows in groups]
     axes = slice_axes(groups, [place for _, place in places], request.pooling, request.time is not None)
     rest = groups[0].rest.assign_coords({axis.coordinate.dims[0]: axis.coordinate for own in axes for axis in own})
     check_name_is_free(rest, options.settings.realizations)
     rest = rest.assign_coords(member_coords(options.settings.realizations))
-    _check_names(groups, rest, options)
     sorted_into = [axis.coordinate.dims[0] for own in axes for axis in own]
     shared = [dim for rows in groups for own in rows.variables.values() for dim in own.dims if dim != rows.dim]
     check_station_along([*sorted_into, *shared], options.along)
-    coords = dict(rest.coords.variables)
+    variables = [
+        StationVariable(name, rows.variables[name], stations)
+        for rows, own_places, own_axes in zip(groups, places, axes, strict=True)
+        for name, stations in merged_stations(rows, own_places, own_axes, request, options)
+    ]
+    return rest, variables, [len(points) for points, _ in places]
 
+
+def grid_observations(inputs: StationInputs, chunks: Chunks = None) -> Gridded:
+    """Estimate the observations on the target."""
+    groups, target, request, options = inputs
+    rest, variables, place_counts = sort_observations(inputs)
+    _check_names(groups, rest, options)
+    coords = dict(rest.coords.variables)
     results: dict[Hashable, xr.Variable] = {}
     thetas = {}
     reports = {}
-    for rows, own_places, own_axes in zip(groups, places, axes, strict=True):
-        for name, stations in merged_stations(rows, own_places, own_axes, request, options):
-            variables, report = _grid_variable(name, rows.variables[name], stations, target, coords, options, chunks)
-            results |= variables
-            thetas[provenance.theta_name(name)] = report["theta"]
-            slice_dims = [dim for dim in report["theta"].dims if dim in coords and dim not in report]
-            reports[name] = xr.Dataset(report, {dim: coords[dim] for dim in slice_dims})
+    for variable in variables:
+        layers, report = _grid_variable(variable, target, coords, options, chunks)
+        results |= layers
+        thetas[provenance.theta_name(variable.name)] = report["theta"]
+        slice_dims = [dim for dim in report["theta"].dims if dim in coords and dim not in report]
+        reports[variable.name] = xr.Dataset(report, {dim: coords[dim] for dim in slice_dims})
 
     rest = rest.assign_coords(thetas if options.record else {})
-    dataset = on_grid(target.frame, results, rest, mapping_of(target.frame))
+    if isinstance(target.frame, MeshFrame):
+        dataset = on_mesh(target.frame, results, rest, False, list(results))
+    else:
+        dataset = on_grid(target.frame, results, rest, mapping_of(target.frame))
     dataset.attrs = {"Conventions": "CF-1.8"} | fresh_attrs(rest.attrs)
     if options.record:
         dataset.attrs = provenance.with_history(dataset.attrs, "grid", options.call)
-    counts = [len(points) for points, _ in places]
-    return Gridded(dataset, reports, reading_of(groups, counts, target, dataset, request, options))
+    return Gridded(dataset, reports, reading_of(groups, place_counts, target, dataset, request, options))

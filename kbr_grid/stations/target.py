@@ -14,6 +14,7 @@ import xarray as xr
 from kbr_grid.cf.grid.frames import Frame, unit_factor
 from kbr_grid.cf.grid.layout import Layout
 from kbr_grid.cf.grid.targets import around_points, check_size
+from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.points.observations import Observations
 from kbr_grid.core.errors import Argument, InputError, InputWarning, Part, parts_of
 from kbr_grid.grids.grid import Grid
@@ -25,6 +26,10 @@ if TYPE_CHECKING:
 
 _CELLS_A_SIDE = 64
 """So many cells along each side tell where a grid lies."""
+_SAME_PLACE = 1e-9
+"""Two positions are the same if they differ by less than this share of the coordinates' size."""
+_DEFAULT_CELLS = 8
+"""A grid that only has to settle the stations' geometry has about this many cells along its longer side."""
 _TINY_SHARE = 1 / 200
 """Stations that span less than this share of a plane grid are likely in km where it is in m."""
 
@@ -52,6 +57,26 @@ class StationTarget:
         grid = self.layout.grid
         places = Grid(points[None, :, 0], points[None, :, 1], grid.space)
         return point_weights(GridPair(grid, places, (None, None), (None, None), same_frame=True))
+
+    def cells_of(self, points: np.ndarray) -> np.ndarray:
+        """Return the row and the column of the tidy cell that holds each place, as (2, places), or -1 if none does.
+
+        In a list of points, a place is held only by a point at exactly its position.
+        """
+        grid = self.layout.grid
+        cells = np.full((2, len(points)), -1)
+        if isinstance(self.frame, MeshFrame):
+            from scipy.spatial import KDTree
+
+            targets = grid.space.embed(grid.points().reshape(-1, 2))
+            placed = np.flatnonzero(np.isfinite(targets).all(axis=1))
+            distances, nearest = KDTree(targets[placed]).query(grid.space.embed(points))
+            held = distances <= _SAME_PLACE * np.abs(targets[placed]).max()
+            cells[:, held] = np.divmod(placed[nearest[held]], grid.shape[1])
+        else:
+            cover = self.weights_at(points).cover.tocoo()
+            cells[:, cover.row] = np.divmod(cover.col, grid.shape[1])
+        return cells
 
 
 def frame_of(like: xr.Dataset | xr.DataArray, geometry: str | None) -> Frame:
@@ -121,12 +146,13 @@ def _in_degrees(rows: Observations, like: Frame | None, geometry: str | None) ->
     return in_degrees
 
 
-def _around(groups: Sequence[Observations], steps: tuple[float, float], in_degrees: bool) -> Frame:
+def _around(groups: Sequence[Observations], steps: tuple[float, float] | None, in_degrees: bool) -> Frame:
     """The regular grid that holds all the stations, in the units of the first."""
     units = "" if groups[0].units == "degrees" else groups[0].units
     factors = [1.0 if in_degrees or not units else unit_factor(rows.units, units) for rows in groups]
     y = np.concatenate([rows.y * factor for rows, factor in zip(groups, factors, strict=True)])
     x = np.concatenate([rows.x * factor for rows, factor in zip(groups, factors, strict=True)])
+    steps = steps or (max(np.ptp(y), np.ptp(x)) / _DEFAULT_CELLS or 1.0,) * 2
     names = groups[0].names
     if names is None or any(rows.names != names for rows in groups):
         names = ("lat", "lon") if in_degrees else ("y", "x")
@@ -173,7 +199,7 @@ def _warn_of_another_projection(rows: Observations, like: Frame) -> None:
 def station_target(
     groups: Sequence[Observations], like: Frame | None, steps: tuple[float, float] | None, geometry: str | None
 ) -> StationTarget:
-    """The grid of `like`, or else one with these `steps` around the observations."""
+    """The grid of `like`, or else one around the observations, with these `steps` if there are any."""
     if geometry not in (None, "plane", "sphere"):
         raise InputError(Argument("geometry"), f' must be "plane", "sphere" or left out; got {geometry!r}.')
     kinds = {_in_degrees(rows, like, geometry) for rows in groups}
@@ -185,7 +211,6 @@ def station_target(
         )
     in_degrees = kinds.pop()
     if like is None:
-        assert steps is not None
         like = _around(groups, steps, in_degrees)
     layout = like.layout
     if in_degrees:

@@ -19,8 +19,11 @@ from kbr_grid.adapters.degrade import degraded
 from kbr_grid.adapters.gridded import field_problem
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.progress import progress_bar
+from kbr_grid.cf.labels.axes import quoted
+from kbr_grid.cf.output.provenance import described
 from kbr_grid.cf.values.fields import Field
 from kbr_grid.core import angles, scoring
+from kbr_grid.core.errors import InputError
 from kbr_grid.core.space import Space
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
@@ -124,11 +127,12 @@ def _compare_slice(
     auto: Settings,
     paper: Settings,
     period: float | None,
+    signed: bool | None,
     seconds_along: float | None,
 ) -> dict[str, Any]:
     """Every method on one tidy slice, scored against the "truth", or on the "held" samples if there is none."""
     given = arrays["given"]
-    known = {key: arrays[key] for key in ("sample_error", "covariates") if key in arrays}
+    known = {key: arrays[key] for key in ("sample_error", "covariates") if key in arrays} | {"signed": signed}
     circle = Circle(period, float(arrays["start"])) if period else None
     rules = _Rules(arrays["domain"], Grid(arrays["y"], arrays["x"], space), auto, paper, known, circle)
     if arrays["truth"] is None:
@@ -154,7 +158,7 @@ def _compare_slice(
     return {"estimate": estimates, "error": errors, "scored": cells, "rows": rows}
 
 
-def _table(slices: Sequence[list[Scores]], period: float | None) -> dict[str, np.ndarray]:
+def pooled_table(slices: Sequence[list[Scores]], period: float | None) -> dict[str, np.ndarray]:
     rows = [
         pooled_scores(parts, period) | {key: sum(one[key] for one in parts) for key in ("seconds", "empty")}
         for parts in zip(*slices, strict=True)
@@ -218,7 +222,9 @@ def contest(
         layers |= {"along": series.estimate, "trial_along": series.trial}
 
     period = circle.period if circle else None
-    work = partial(_compare_slice, space=grid.space, auto=options.settings, paper=paper, period=period)
+    work = partial(
+        _compare_slice, space=grid.space, auto=options.settings, paper=paper, period=period, signed=problem.signed
+    )
     indices = list(np.ndindex(given.shape[:-2]))
     results = []
     with progress_bar(field.label, False if lazy else options.progress) as progress:
@@ -230,7 +236,7 @@ def contest(
             results.append(run(work, lazy, arrays, seconds_along=series.seconds if series else None))
             if progress:
                 progress(len(results), len(indices))
-    table = run(_table, lazy, [result["rows"] for result in results], period=period)
+    table = run(pooled_table, lazy, [result["rows"] for result in results], period=period)
     return _labelled(field, methods_of(options), results, table, given, options.settings.denoise)
 
 
@@ -256,3 +262,48 @@ def _labelled(
         "error": np.stack(errors),
         "scored": field.layout.restore_data(scored, field.variable),
     }
+
+
+def _result_names(sweeps: Mapping[str, Any]) -> set[str]:
+    return {"method", "estimator", "estimate", "error", "scored", *COLUMNS, *sweeps}
+
+
+def check_free_dims(dims: Sequence[Hashable], sweeps: Mapping[str, Any]) -> None:
+    """Refuse a field with a dim whose name the result of `compare` needs."""
+    if clash := [dim for dim in dims if dim in _result_names(sweeps)]:
+        raise InputError(f"The result of compare needs the name {quoted(clash)}. Rename that dim first.")
+
+
+def comparison_dataset(
+    results: Sequence[Mapping[str, Any]],
+    methods: Sequence[str],
+    sweeps: Mapping[str, list[Any]],
+    dims: tuple[Hashable, ...],
+    coords: Mapping[Hashable, xr.Variable],
+    units: str,
+    attrs: Mapping[str, str],
+) -> xr.Dataset:
+    """Assemble the result of `compare` from the results of its cases, whose maps have these `dims`.
+
+    `sweeps` lists the labels of each dim that the cases run through, in their order.
+    """
+    check_free_dims(dims, sweeps)
+
+    def gather(key: str, own_dims: tuple[Hashable, ...], long_name: str, units: str) -> xr.Variable:
+        shape = (*map(len, sweeps.values()), *results[0][key].shape)
+        data = np.stack([result[key] for result in results]).reshape(shape)
+        variable = xr.Variable((*sweeps, *own_dims), data, described(long_name, units))
+        return variable.transpose("method", ...) if "method" in own_dims else variable
+
+    column_units = dict.fromkeys(("l1", "rmse", "linf"), units) | {"r2": "1", "seconds": "s"}
+    data = {key: gather(key, ("method",), name, column_units.get(key, "")) for key, name in COLUMNS.items()}
+    data["estimate"] = gather("estimate", ("method", *dims), "estimate", units)
+    data["error"] = gather("error", ("method", *dims), "error on the scored cells", units)
+    data["scored"] = gather("scored", dims, "cells on which every method is scored", "")
+    kept = {
+        name: coord.copy(deep=False)
+        for name, coord in coords.items()
+        if set(coord.dims) <= set(dims) and name not in _result_names(sweeps)
+    }
+    labels = {"method": list(methods), "estimator": ("method", list(methods))}
+    return xr.Dataset(data, {**labels, **sweeps, **kept}, dict(attrs)).set_xindex("estimator")

@@ -27,9 +27,9 @@ def merged(monkeypatch):
     handed = []
     rebuilt = gridding.station_problem
 
-    def noting(name, rows, given, *rest):
-        handed.append(given)
-        return rebuilt(name, rows, given, *rest)
+    def noting(variable, *rest):
+        handed.append(variable.stations)
+        return rebuilt(variable, *rest)
 
     monkeypatch.setattr(gridding, "station_problem", noting)
 

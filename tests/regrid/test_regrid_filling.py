@@ -53,8 +53,12 @@ def test_nor_does_a_mesh_whose_last_row_is_padded(engine_calls):
     assert regrid(source.isel(ncells=slice(1201)), resolution=10)["f"].count() and not engine_calls
 
 
-def test_the_report_has_the_engines_words():
-    assert filling.ENTRIES.items() <= gridded.REPORT.items()
+def test_a_field_without_gaps_is_reported_in_the_words_of_one_with_gaps(hills):
+    given, truth = hills
+    with_gaps, without = (
+        regrid_with_report(field.rename("t"), Options.of({}), resolution=4)[1]["t"] for field in (given["t"], truth)
+    )
+    assert {name: with_gaps[name].attrs for name in filling.ENTRIES} == {name: without[name].attrs for name in without}
 
 
 def test_only_the_chunks_with_gaps_are_filled_and_as_in_memory(make, engine_calls, no_compute):
