@@ -27,18 +27,18 @@ def _codes(text: str) -> list[float | str]:
 
 
 def add_table_flags(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("reading the table (what is not given is found)").add_argument
+    add = parser.add_argument_group("reading the table (each setting is detected unless it is given)").add_argument
     add("--value", "--values", dest="values", **many("COLUMN"), help="the columns to grid (default: all quantities)")
     add("--x", metavar="COLUMN", help="the column of longitude or x")
     add("--y", metavar="COLUMN", help="the column of latitude or y")
     add("--time", metavar="COLUMN", help='the column of times, or "none" to pool all rows')
     add("--pool", **many("SIZE"), help="one map for each period (6h, day, month) or layer (depth=10, depth=all)")
     add("--columns", type=names, metavar="A,B,C", help="the names of all columns in order, for a file with no header")
-    add("--missing", **many("CODE", _codes), help='what means no value, such as -9999 or x; "none" if all are real')
-    add("--delimiter", metavar="CHAR", help='between fields: a character, "tab" or "space"')
-    add("--decimal", choices=[".", ","], metavar="MARK", help='"." or ","')
-    add("--encoding", metavar="NAME", help="of the text, such as cp1251")
-    add("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
+    add("--missing", **many("CODE", _codes), help='codes for missing values, such as -9999 or x, or "none"')
+    add("--delimiter", metavar="CHAR", help='the field separator: a character, "tab" or "space"')
+    add("--decimal", choices=[".", ","], metavar="MARK", help='the decimal mark: "." or ","')
+    add("--encoding", metavar="NAME", help="the text encoding, such as cp1251")
+    add("--date-format", metavar="FORMAT", help="the format of dates, such as %%d/%%m/%%Y")
 
 
 def table_arguments(options: Namespace) -> dict[str, Any]:

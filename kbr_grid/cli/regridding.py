@@ -22,9 +22,9 @@ def add_target_flags(parser: argparse.ArgumentParser) -> None:
     """The flags of the target, for `grid` and `regrid`. `regrid` also gets those that only it has."""
     target = parser.add_mutually_exclusive_group(required=True)
     add = target.add_argument
-    add("--resolution", type=step, metavar="R", help="the new step, or DY,DX: degrees, or the coordinates' units")
+    add("--resolution", type=step, metavar="R", help="the new grid's step, or DY,DX, in the coordinates' units")
     if not parser.prog.endswith(" regrid"):
-        add("--like", metavar="FILE", help="a file whose grid to take")
+        add("--like", metavar="FILE", help="use the grid of this file")
         return
 
     class Weights(argparse.Action):
@@ -34,14 +34,14 @@ def add_target_flags(parser: argparse.ArgumentParser) -> None:
             options.weights = path
             target.required = False
 
-    like = "a file whose grid or mesh to take, a table of points, or CDO's name or description of a grid"
+    like = "the target: a file with a grid or mesh, a table of points, or CDO's name or description of a grid"
     add("--like", metavar="FILE", help=like)
     add = parser.add_argument_group("regridding (-o may also end in .tif, or for points in .csv)").add_argument
     scheme = "conservative for rain and fluxes; nearest or majority for classes (default: interpolate or average)"
     add("--scheme", choices=SCHEMES, help=scheme)
     coverage = "add NAME_coverage, the share of each cell that the source covers, to recover totals with"
     add("--coverage", action="store_const", const=True, help=coverage)
-    add("--weights", action=Weights, metavar="FILE", help="made if absent, else checked and used; cdo gencon's too")
+    add("--weights", action=Weights, metavar="FILE", help="reuse these weights (also CDO's), or save them here")
     add("--mesh", metavar="FILE", help="the model's grid file, for input on a mesh that holds no positions")
 
 
