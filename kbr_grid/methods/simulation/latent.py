@@ -3,10 +3,10 @@
     value = floor + (y + threshold)^(1 / power) where y > 0, and the floor elsewhere; at most the ceiling
 
 This is the truncated power-normal model (Bárdossy and Plate, 1992). The power is the one that makes the values above
-the floor most like the upper tail of a normal distribution. The threshold stands for the least amount that
-is reported, such as a radar's 0.1 mm/h. A sample on the floor says only that y ≤ 0. It is given the
-mirror image of the wet side: at a distance d from the nearest wet sample, y is minus the mean y of the wet samples at a
-distance d from the nearest dry one. A ceiling is treated in the same way, with a power of 1.
+the floor most like the upper tail of a normal distribution. The threshold stands for the least amount that is reported,
+such as a radar's 0.1 mm/h. A sample on the floor says only that y ≤ 0. It is given a mirror image of the wet side: at a
+distance d from the nearest wet sample, -y is proportional to the mean y of the wet samples at a distance d from the
+nearest dry one. A ceiling is treated in the same way, with a power of 1.
 
 So members have exact zeros, rain areas with ragged edges, and errors that grow with the intensity.
 """
@@ -26,6 +26,9 @@ POWERS = np.linspace(0.3, 1.0, 15)
 """The powers that are tried."""
 DISTANCES = 2.0 ** np.arange(-1, 3.1, 0.5)
 """The distances from a plateau's edge, in units of d_typ, at which the mirror image is known. It is level beyond."""
+MIRROR_DEPTH = 0.4
+"""The mirror image is flattened by this factor. It is smoother than a true latent field, so at its full depth too few
+gaps on the dry side would turn wet. On synthetic and radar rain, the wet fraction is then unbiased."""
 DETECTED = 0.9
 """The threshold lies at this share of the least sample above the floor."""
 QUANTILES = 200
@@ -92,7 +95,7 @@ class LatentTransform(NamedTuple):
                 continue
             chosen = off & single if (off & single).any() else off
             rises = np.abs(transform._raise(values[chosen]) - transform._raise(np.array(level)))
-            depths.append(_tabulate_rise(_distances(samples, chosen, ~off, space) / d_typ, rises))
+            depths.append(MIRROR_DEPTH * _tabulate_rise(_distances(samples, chosen, ~off, space) / d_typ, rises))
         return transform._replace(depths=tuple(depths))
 
     def _raise(self, values: np.ndarray) -> np.ndarray:
