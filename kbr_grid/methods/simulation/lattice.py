@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbr_grid.core import simd
-from kbr_grid.core.jit import inlined, inner
+from kbr_grid.core.jit import helper, inlined, inner
 from kbr_grid.core.simd import HALF as LANES
 from kbr_grid.core.simd import double_half as double
 from kbr_grid.core.simd import exp2
@@ -28,8 +28,9 @@ from kbr_grid.core.space import EARTH_RADIUS_KM, Space
 from kbr_grid.methods.simulation.keys import BATCH
 from kbr_grid.methods.simulation.noise import GOLDEN, Source, put_normals, scramble
 
-CACHE_SIDE = 32
-"""The numbers of a square of this many nodes a side are kept, since successive points are near each other."""
+CACHED_ROWS = 64
+CACHED_BLOCKS = 8
+"""The numbers of this many blocks in each of that many rows are kept, since successive points are near each other."""
 POLAR = 5.0
 """A row is near a pole if its radius is under this many kernel widths."""
 FEWEST_ON_SPHERE = 6
@@ -41,6 +42,10 @@ AVERAGED_OUT = 8.0
 """A structure is left out of a block mean whose positions have this many times its squared width as their variance."""
 _LOG2_E = math.log2(math.e)
 _COLUMN_STRIDE = np.uint64(0xD1B54A32D192ED03)
+# The columns of `lattice_points`. On the sphere, y is the distance from the south pole and x the longitude in radians.
+# Then follow the variance of a block mean's positions along one axis, the root of the distance from the Earth's axis,
+# and the sines and cosines of half the two angles.
+_Y, _X, _VARIANCE, _POINT_ROOT, _SIN_Y, _COS_Y, _SIN_X, _COS_X = range(8)
 
 
 class Lattice(NamedTuple):
@@ -78,110 +83,126 @@ class Lattice(NamedTuple):
         return cls(width, width_y, width_x, shear, reach, row_step, rows, period_x, space.sphere, amplitude)
 
 
-class _Scratch(NamedTuple):
-    exponents: np.ndarray
-    """The base-2 logarithm of the weight of each node near one point, and later that weight."""
-    sites: np.ndarray
-    slots: np.ndarray
-    """Where each of those nodes belongs in the cache."""
-    cached_sites: np.ndarray
-    cached_numbers: np.ndarray
-    cached_rows: np.ndarray
-    """Rows of: the row's index, its radius over the Earth's, its nodes, their step, their shift and log₂ √a."""
+class _Cache(NamedTuple):
+    """The rows and nodes that were used last. Nodes are kept in blocks of `LANES` neighbours in a row."""
+
+    rows: np.ndarray
+    """For each slot, the columns that are named below."""
+    block_names: np.ndarray
+    """The row and the number of the block in each slot."""
+    numbers: np.ndarray
+    """(slots · LANES, BATCH): each node's normal numbers."""
+    half_longitudes: np.ndarray
+    """(2 · slots, LANES): the sine and the cosine of half of each node's longitude. Only polar rows use them."""
+    lanes: np.ndarray
+    """(2, LANES): the numbers 0, 1, 2, ..., and room for one block's weights."""
+
+
+# The columns of `_Cache.rows`. The step between nodes is in radians on the sphere, and the shift is in steps.
+_ROW, _NODES, _STEP, _PER_STEP, _SHIFT, _LOG_WEIGHT, _ROOT_RADIUS, _IS_POLAR, _SINE, _COSINE = range(10)
 
 
 @inlined
-def _describe_row(lattice: Lattice, row: int, site: np.uint64, out: np.ndarray, slot: int) -> None:
-    """Put one row in the cache. The nodes' step is in radians on the sphere."""
-    radius, nodes, step = 1.0, 0, lattice.width_x
+def _row_site(lattice: Lattice, row: int) -> np.uint64:
+    return scramble(np.uint64(row % lattice.rows if lattice.rows else row) * GOLDEN + _COLUMN_STRIDE)
+
+
+@inlined
+def _put_row(lattice: Lattice, row: int, out: np.ndarray, slot: int) -> None:
+    radius, nodes, step, from_pole = 1.0, 0, lattice.width_x, 0.0
     if lattice.sphere:
-        radius = math.sin((row + FIRST_ROW) * lattice.row_step / EARTH_RADIUS_KM)
-        spacing = min(lattice.width_x, lattice.width)
-        nodes = max(math.ceil(2 * math.pi * EARTH_RADIUS_KM * radius / spacing), FEWEST_ON_SPHERE)
+        from_pole = (row + FIRST_ROW) * lattice.row_step / EARTH_RADIUS_KM
+        radius = EARTH_RADIUS_KM * math.sin(from_pole)
+        nodes = max(math.ceil(2 * math.pi * radius / min(lattice.width_x, lattice.width)), FEWEST_ON_SPHERE)
         step = 2 * math.pi / nodes
     elif lattice.period_x:
         nodes = math.ceil(lattice.period_x / step)
         step = lattice.period_x / nodes
-    area = lattice.row_step * step * (EARTH_RADIUS_KM * radius if lattice.sphere else 1.0)
-    out[slot, 0], out[slot, 1], out[slot, 2], out[slot, 3] = row, radius, nodes, step
-    out[slot, 4] = float(site >> np.uint64(11)) * 2.0**-53
-    out[slot, 5] = 0.5 * math.log2(area)
+    out[slot, _ROW], out[slot, _NODES], out[slot, _STEP], out[slot, _PER_STEP] = row, nodes, step, 1 / step
+    out[slot, _SHIFT] = float(_row_site(lattice, row) >> np.uint64(11)) * 2.0**-53
+    out[slot, _LOG_WEIGHT] = 0.5 * math.log2(lattice.row_step * step * radius)
+    out[slot, _ROOT_RADIUS] = math.sqrt(radius)
+    out[slot, _IS_POLAR] = lattice.sphere and radius < POLAR * max(lattice.width_y, lattice.width_x)
+    out[slot, _SINE], out[slot, _COSINE] = math.sin(from_pole / 2), math.cos(from_pole / 2)
 
 
-@inlined
-def _list_nodes(lattice: Lattice, y: float, x: float, point_radius: float, scratch: _Scratch) -> int:
-    """List the nodes within the kernel's reach of one point, and return their number.
-
-    On the sphere, y is the distance from the south pole, x the longitude in radians and `point_radius` the cosine of
-    the latitude.
-    """
-    exponents, rows = scratch.exponents, scratch.cached_rows
-    widest = max(lattice.width_y, lattice.width_x)
-    extent = lattice.reach * (max(lattice.width_y, lattice.width) if lattice.sphere else lattice.width_y)
-    if lattice.sphere and extent > EARTH_RADIUS_KM / 4:
-        extent *= math.pi / 2  # An arc is at most this much longer than its chord.
-    first = math.ceil((y - extent) / lattice.row_step - FIRST_ROW)
-    last = math.floor((y + extent) / lattice.row_step - FIRST_ROW)
-    if lattice.sphere:
-        first, last = max(first, 0), min(last, lattice.rows - 1)
-    count = 0
-    for unwrapped in range(first, last + 1):
-        row = unwrapped if lattice.rows == 0 or 0 <= unwrapped < lattice.rows else unwrapped % lattice.rows
-        row_site = scramble(np.uint64(row) * GOLDEN + _COLUMN_STRIDE)  # Never 0, which marks an empty cache.
-        slot = row & (CACHE_SIDE - 1)
-        if rows[slot, 0] != row:
-            _describe_row(lattice, row, row_site, rows, slot)
-        radius, nodes, step, log_weight = rows[slot, 1], int(rows[slot, 2]), rows[slot, 3], rows[slot, 5]
-        north = (unwrapped + FIRST_ROW) * lattice.row_step - y
-        centre = x / step - rows[slot, 4]
-        scale = EARTH_RADIUS_KM * math.sqrt(radius * point_radius) if lattice.sphere else 1.0
-        polar = lattice.sphere and EARTH_RADIUS_KM * radius < POLAR * widest
-        if polar:
-            across = (2 * EARTH_RADIUS_KM * math.sin(north / (2 * EARTH_RADIUS_KM)) / lattice.width) ** 2
-            pitch = 2 * scale / lattice.width
-        else:
-            across = (north / lattice.width_y) ** 2
-            pitch = scale * step / lattice.width_x
-        if across >= lattice.reach**2 or not (polar or pitch > 0):
-            continue
-        half = math.sqrt(lattice.reach**2 - across) / (pitch + 1e-300)
-        if polar:
-            half = 2 * math.asin(min(half, 1.0)) / step
-        else:
-            centre -= lattice.shear * north / (scale * step)
-        start = math.ceil(centre - half)
-        length = min(math.floor(centre + half) + 1 - start, nodes if lattice.sphere else exponents.size)
-        node = start if nodes == 0 or 0 <= start < nodes else start % nodes
-        for k in range(min(length, exponents.size - count)):
-            along = start + k - centre
-            along = pitch * (math.sin(0.5 * step * along) if polar else along)
-            exponents[np.uint64(count)] = log_weight - _LOG2_E * (across + along * along)
-            scratch.sites[np.uint64(count)] = row_site + np.uint64(node) * _COLUMN_STRIDE
-            scratch.slots[np.uint64(count)] = slot * CACHE_SIDE + (node & (CACHE_SIDE - 1))
-            count += 1
-            node = 0 if node + 1 == nodes and nodes else node + 1
-    return count
+@helper
+def _put_block(lattice: Lattice, source: Source, row: int, block: int, cache: _Cache, slot: int) -> None:
+    rows, row_slot, row_site = cache.rows, row & (CACHED_ROWS - 1), _row_site(lattice, row)
+    nodes = int(rows[row_slot, _NODES])
+    cache.block_names[slot, 0], cache.block_names[slot, 1] = row, block
+    for lane in range(LANES):
+        node = block * LANES + lane
+        site = row_site + np.uint64(node % nodes if nodes else node) * _COLUMN_STRIDE
+        put_normals(source, site, cache.numbers, slot * LANES + lane)
+        if rows[row_slot, _IS_POLAR]:
+            half_longitude = 0.5 * (node + rows[row_slot, _SHIFT]) * rows[row_slot, _STEP]
+            cache.half_longitudes[2 * slot, lane] = math.sin(half_longitude)
+            cache.half_longitudes[2 * slot + 1, lane] = math.cos(half_longitude)
 
 
 @inner
-def _add_structure(lattice: Lattice, source: Source, points: np.ndarray, scratch: _Scratch, out: np.ndarray) -> None:
-    numbers = scratch.cached_numbers
+def _add_structure(lattice: Lattice, source: Source, points: np.ndarray, cache: _Cache, out: np.ndarray) -> None:
+    """Sum the weighted numbers of the nodes within the kernel's reach of each point.
+
+    In each row, minus the kernel's exponent is `across` + (`pitch` · `along`)². `along` counts the nodes from the
+    kernel's centre, or in a polar row it is the sine of half the difference of longitude.
+    """
+    rows, numbers = cache.rows, cache.numbers
+    per_row, per_width_y, per_width_x = 1 / lattice.row_step, 1 / lattice.width_y, 1 / lattice.width_x
+    per_width = 1 / lattice.width
+    extent = lattice.reach * (max(lattice.width_y, lattice.width) if lattice.sphere else lattice.width_y)
+    if lattice.sphere:
+        extent = 2 * EARTH_RADIUS_KM * math.asin(min(extent / (2 * EARTH_RADIUS_KM), 1.0))
     for point in range(len(points)):
-        blur = points[point, 3] / lattice.width**2
+        blur = points[point, _VARIANCE] * per_width**2
         if blur > AVERAGED_OUT:
             continue
-        count = _list_nodes(lattice, points[point, 0], points[point, 1], points[point, 2], scratch)
-        for vector in range((count + LANES - 1) // LANES):
-            store(scratch.exponents, vector, exp2(load(scratch.exponents, vector)))
+        y, x = points[point, _Y], points[point, _X]
+        first_row = math.ceil((y - extent) * per_row - FIRST_ROW)
+        last_row = math.floor((y + extent) * per_row - FIRST_ROW)
+        if lattice.sphere:
+            first_row, last_row = max(first_row, 0), min(last_row, lattice.rows - 1)
         a = b = c = double(0.0)
-        for node in range(count):
-            site, slot, weight = scratch.sites[node], scratch.slots[node], scratch.exponents[node]
-            if scratch.cached_sites[np.uint64(slot)] != site:
-                scratch.cached_sites[np.uint64(slot)] = site
-                put_normals(source, site, numbers, slot)
-            a += load(numbers, 3 * slot) * weight
-            b += load(numbers, 3 * slot + 1) * weight
-            c += load(numbers, 3 * slot + 2) * weight
+        for row in range(first_row, last_row + 1):
+            row_slot = row & (CACHED_ROWS - 1)
+            if rows[row_slot, _ROW] != row:
+                _put_row(lattice, row, rows, row_slot)
+            is_polar, scale = rows[row_slot, _IS_POLAR], rows[row_slot, _ROOT_RADIUS] * points[point, _POINT_ROOT]
+            centre = x * rows[row_slot, _PER_STEP] - rows[row_slot, _SHIFT]
+            if is_polar:
+                sine = rows[row_slot, _SINE] * points[point, _COS_Y] - rows[row_slot, _COSINE] * points[point, _SIN_Y]
+                across, pitch = (2 * EARTH_RADIUS_KM * sine * per_width) ** 2, 2 * scale * per_width
+            else:
+                north = (row + FIRST_ROW) * lattice.row_step - y
+                across, pitch = (north * per_width_y) ** 2, scale * rows[row_slot, _STEP] * per_width_x
+            if across >= lattice.reach**2:
+                continue
+            per_pitch = 1 / (pitch + 1e-300)
+            half = math.sqrt(lattice.reach**2 - across) * per_pitch
+            if is_polar:  # For s up to 1, arcsin s is at most s · (1 + (π/2 - 1) · s²).
+                half = min(half, 1.0)
+                half *= 2 * (1 + (math.pi / 2 - 1) * half * half) * rows[row_slot, _PER_STEP]
+            else:
+                centre -= lattice.shear * north * per_width_x * per_pitch
+            start, stop = math.ceil(centre - half), math.floor(centre + half) + 1
+            if lattice.sphere:
+                stop = min(stop, start + int(rows[row_slot, _NODES]))
+            for block in range(start // LANES, (stop - 1) // LANES + 1):
+                slot = row_slot * CACHED_BLOCKS + (block & (CACHED_BLOCKS - 1))
+                if cache.block_names[slot, 0] != row or cache.block_names[slot, 1] != block:
+                    _put_block(lattice, source, row, block, cache, slot)
+                along = load(cache.lanes, 0) + (block * LANES - centre)
+                if is_polar:
+                    along = load(cache.half_longitudes, 2 * slot) * points[point, _COS_X]
+                    along -= load(cache.half_longitudes, 2 * slot + 1) * points[point, _SIN_X]
+                exponents = rows[row_slot, _LOG_WEIGHT] - _LOG2_E * across - along * along * (_LOG2_E * pitch * pitch)
+                store(cache.lanes, 1, exp2(exponents))
+                for lane in range(max(start - block * LANES, 0), min(stop - block * LANES, LANES)):
+                    weight, node = cache.lanes[1, np.uint64(lane)], 3 * (slot * LANES + lane)
+                    a += load(numbers, node) * weight
+                    b += load(numbers, node + 1) * weight
+                    c += load(numbers, node + 2) * weight
         amplitude = lattice.amplitude / (1 + blur)
         store(out, 3 * point, load(out, 3 * point) + a * amplitude)
         store(out, 3 * point + 1, load(out, 3 * point + 1) + b * amplitude)
@@ -189,31 +210,29 @@ def _add_structure(lattice: Lattice, source: Source, points: np.ndarray, scratch
 
 
 def lattice_points(positions: np.ndarray, spread: np.ndarray | float, space: Space) -> np.ndarray:
-    """Return rows of y, x, the cosine of the latitude, and the variance of a block mean's positions along one axis."""
-    points = np.ones((len(positions), 4))
-    points[:, 3] = spread / 2
-    if space.sphere:
-        ring = np.hypot(positions[:, 0], positions[:, 1])
-        from_south_pole = np.arctan2(ring, -positions[:, 2])
-        points[:, 0] = EARTH_RADIUS_KM * from_south_pole
-        points[:, 1] = np.arctan2(positions[:, 1], positions[:, 0])
-        points[:, 2] = np.sin(from_south_pole)
-    else:
-        points[:, :2] = positions[:, :2]
+    """Prepare Cartesian positions for `add_structure`. `spread` is the mean squared radius of each block mean."""
+    points = np.ones((len(positions), 8))
+    points[:, _VARIANCE] = spread / 2
+    if not space.sphere:
+        points[:, [_Y, _X]] = positions[:, :2]
+        return points
+    radius = np.hypot(positions[:, 0], positions[:, 1])
+    from_pole, longitude = np.arctan2(radius, -positions[:, 2]), np.arctan2(positions[:, 1], positions[:, 0])
+    points[:, _Y], points[:, _X], points[:, _POINT_ROOT] = EARTH_RADIUS_KM * from_pole, longitude, np.sqrt(radius)
+    points[:, _SIN_Y], points[:, _COS_Y] = np.sin(from_pole / 2), np.cos(from_pole / 2)
+    points[:, _SIN_X], points[:, _COS_X] = np.sin(longitude / 2), np.cos(longitude / 2)
     return points
 
 
 def add_structure(lattice: Lattice, source: Source, points: np.ndarray, out: np.ndarray) -> None:
     """Add one structure at the `lattice_points` to `out`, a contiguous array of shape (points, `BATCH`)."""
-    step_x = min(lattice.width_x, lattice.width, lattice.period_x / 2 or np.inf) / 2
-    across = 2 * lattice.reach * max(lattice.width_y, lattice.width_x)
-    most = LANES * math.ceil((across / lattice.row_step + 2) * (across / step_x + FEWEST_ON_SPHERE) / LANES)
-    scratch = _Scratch(
-        exponents=simd.rows(most // LANES, np.float64, LANES).reshape(-1),
-        sites=np.empty(most, np.uint64),
-        slots=np.empty(most, np.int64),
-        cached_sites=np.zeros(CACHE_SIDE**2, np.uint64),
-        cached_numbers=simd.rows(CACHE_SIDE**2, np.float64, BATCH),
-        cached_rows=np.full((CACHE_SIDE, 6), np.nan),
+    slots = CACHED_ROWS * CACHED_BLOCKS
+    cache = _Cache(
+        rows=np.full((CACHED_ROWS, _COSINE + 1), np.nan),
+        block_names=np.full((slots, 2), np.iinfo(np.int64).min),
+        numbers=simd.rows(slots * LANES, np.float64, BATCH),
+        half_longitudes=simd.rows(2 * slots, np.float64, LANES),
+        lanes=simd.rows(2, np.float64, LANES),
     )
-    _add_structure(lattice, source, points, scratch, out)
+    cache.lanes[0] = np.arange(LANES)
+    _add_structure(lattice, source, points, cache, out)
