@@ -126,5 +126,5 @@ def as_members(estimate: xr.Variable, members: Any) -> xr.Variable:
 
 def member_coords(count: int | None) -> dict[str, xr.Variable]:
     """Return CF's coordinate for the members, or nothing if there are none."""
-    attrs = {"standard_name": REALIZATION, "long_name": "number of the equally likely field", "units": "1"}
+    attrs = {"standard_name": REALIZATION, "long_name": "number of the equally likely field"}
     return {REALIZATION: xr.Variable(REALIZATION, np.arange(count, dtype=np.int32), attrs)} if count else {}

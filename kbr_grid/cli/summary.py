@@ -132,6 +132,10 @@ def say_method(reports: Mapping[Hashable, xr.Dataset], options: Namespace) -> No
     notes = [f"{method}, {METHODS[method]}"]
     if method == "paper":
         notes.append("θ is the variance of its kernel")
+    if getattr(options, "transform", None):
+        notes.append("the logarithm was modelled, so the errors above are relative: 0.1 is about 10%")
+    if members := getattr(options, "realizations", None):
+        notes.append(f'the result holds {_count(members, "equally likely field")}, along the dim "realization"')
     denoise = getattr(options, "denoise", False)
     if denoise or (denoise is None and options.noise):
         notes.append("measured cells were replaced by estimates too")
