@@ -7,6 +7,7 @@ from kbr_grid import examples
 from kbr_grid._version import __version__
 from kbr_grid.api.compare import compare
 from kbr_grid.api.derivatives import derivatives
+from kbr_grid.api.downscale import downscale
 from kbr_grid.api.explain import explain
 from kbr_grid.api.fill import fill
 from kbr_grid.api.landscape import landscape
@@ -26,6 +27,7 @@ __all__ = [
     "__version__",
     "compare",
     "derivatives",
+    "downscale",
     "examples",
     "explain",
     "explore",

@@ -11,6 +11,7 @@ import xarray as xr
 from kbr_grid.adapters.containers import check_keywords, giving_fields
 from kbr_grid.api.compare import compare
 from kbr_grid.api.derivatives import derivatives
+from kbr_grid.api.downscale import downscale
 from kbr_grid.api.explain import explain
 from kbr_grid.api.fill import fill
 from kbr_grid.api.landscape import landscape
@@ -42,6 +43,7 @@ class KbrAccessor:
     fill = _method(fill)
     sample = _method(sample)
     regrid = _method(giving_fields(regrid))
+    downscale = _method(downscale)
     derivatives = _method(derivatives)
     landscape = _method(landscape)
     compare = _method(compare)

@@ -10,6 +10,7 @@ from kbr_grid.api.fill import fill_with_report
 from kbr_grid.cli.comparison import compare
 from kbr_grid.cli.delivery import each_gridded
 from kbr_grid.cli.derivatives import derivatives
+from kbr_grid.cli.downscaling import downscale
 from kbr_grid.cli.gridding import grid
 from kbr_grid.cli.inputs import given, method_arguments
 from kbr_grid.cli.regridding import regrid
@@ -30,4 +31,12 @@ def app(options: Namespace) -> int:
     return 0
 
 
-COMMANDS = {"fill": fill, "regrid": regrid, "grid": grid, "derivatives": derivatives, "compare": compare, "app": app}
+COMMANDS = {
+    "fill": fill,
+    "regrid": regrid,
+    "grid": grid,
+    "downscale": downscale,
+    "derivatives": derivatives,
+    "compare": compare,
+    "app": app,
+}

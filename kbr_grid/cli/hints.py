@@ -114,7 +114,7 @@ def say_along(
     ds: xr.Dataset, grids: Grids, reports: Mapping[Hashable, xr.Dataset], options: Namespace, has_others: bool
 ) -> None:
     """Point to --along if gaps were filled in a series, in this file or with the other files of the batch."""
-    if options.along is not None:
+    if options.along is not None or options.command == "downscale":
         return
     for name in (name for name in _filled(reports) if name in grids):
         field = ds[name]

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from kbr_grid._version import __version__
-from kbr_grid.cli import derivatives, regridding
+from kbr_grid.cli import derivatives, downscaling, regridding
 from kbr_grid.cli.flag_values import count, limit, many, number, number_or_name, numbers, period, position
 from kbr_grid.cli.gridding import add_table_flags
 from kbr_grid.cli.regridding import add_target_flags
@@ -25,6 +25,7 @@ _EXAMPLES = {
         "kbr-grid grid gauges.csv -o rain.nc --value rainfall --like elevation.nc",
         "kbr-grid grid bare.csv -o pressure.nc --columns lat,lon,hPa --missing -9999 --resolution 0.25",
     ],
+    "downscale": downscaling.EXAMPLES,
     "derivatives": derivatives.EXAMPLES,
     "compare": [
         "kbr-grid compare field.nc --frac 0.25 --noise 0.35 --plot methods.png",
@@ -167,6 +168,13 @@ def _parser() -> argparse.ArgumentParser:
         (add_table_flags if name == "grid" else _add_opening)(subparser)
         _add_method(subparser, name)
         _add_cluster(subparser)
+
+    subparser = command("downscale", "IN... -o OUT (--like FILE | --resolution R)", downscaling.SUMMARY)
+    subparser.add_argument("inputs", nargs="+", metavar="IN", help=f"{_FORMATS}; globs are accepted")
+    _add_output(subparser, "downscale")
+    downscaling.add_flags(subparser)
+    _add_opening(subparser)
+    _add_cluster(subparser)
 
     subparser = command("derivatives", "IN... -o OUT", derivatives.SUMMARY)
     subparser.add_argument("inputs", nargs="+", metavar="IN", help=f"{_FORMATS}; globs are accepted")

@@ -81,7 +81,7 @@ def report_line(name: Hashable, report: xr.Dataset, shape: str | None, with_thet
     elif filled and not error:
         parts.append("the error was not measured")
     parts += _describe_entry("θ", report.get("theta")) if with_theta else []
-    parts += _describe_effects(report) if is_fitted else []
+    parts += _describe_effects(report) if is_fitted or "theta" not in report else []
     parts += _describe_outliers(report)
     unsampled = report["samples"] == 0
     if bridged := int((unsampled & (report["filled"] > 0)).sum()):

@@ -1,0 +1,1 @@
+"""Internal: from the means over coarse cells to a finer grid. Arrays only."""
