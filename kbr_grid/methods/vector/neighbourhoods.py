@@ -1,0 +1,217 @@
+"""Which readings of a vector field each patch is solved with, and which patches each target takes.
+
+A *reading* is one component at one place. The readings of each component are thinned level by level, to one in each
+cube of side `spacing · 2^level`. A patch takes those with the least
+
+    (distance + patch radius) / 2^(LEVEL_POWER · level),
+
+so it sees every reading nearby and ever fewer farther out, on all the shores of a gap. On the sphere a patch works on
+the stereographic map about its centre, which is conformal, and so keeps rotational and divergent flow apart.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from kbr_grid.core.space import EARTH_RADIUS_KM, Space
+from kbr_grid.core.vectors import tangent_basis
+
+LEVEL_POWER = 0.25
+"""With 0 a patch would take the nearest readings, and with 1 equally many from every level."""
+COARSEST_KM = 2000.0
+"""On the sphere, no patch and no cube of the thinning is larger than this, so that the map stays nearly true."""
+CROWD = 48
+PATCH_SHARE = 1.4
+"""A patch's side is at most `PATCH_SHARE` of the distance from its centre to its `CROWD`-th nearest reading."""
+BLENDED = 3
+"""A target's estimate is a weighted mean of those of this many patches."""
+_ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1, 5**0.5 - 2])
+"""The lattices of cubes are shifted by irrational amounts, so that no cell of a grid lies on a face."""
+
+
+class Readings(NamedTuple):
+    """Single components of vectors. Positions and unit directions are Cartesian, with three columns."""
+
+    positions: np.ndarray
+    directions: np.ndarray
+    values: np.ndarray
+    error_variance: np.ndarray
+
+    def pick(self, chosen: np.ndarray) -> Readings:
+        return Readings(*(column[chosen] for column in self))
+
+
+class Neighbourhoods(NamedTuple):
+    """The readings of some patches, on each patch's own map.
+
+    Each place holds k readings: 2 if the components are measured in the same places, and else 1.
+    """
+
+    offsets: np.ndarray
+    """(patches, 2, places), in units of the spacing."""
+    directions: np.ndarray
+    """(patches, k, 2, places)."""
+    values: np.ndarray
+    """(patches, k · places), less the patch's mean flow."""
+    error_variance: np.ndarray
+    mean_flow: np.ndarray
+    """(patches, 2)."""
+    first_count: int
+    """The readings of the first component come first, and are this many."""
+
+
+class Cover(NamedTuple):
+    """Patches over some targets. Target t gives `weights[t, k]` to the patch `patches[t, k]`."""
+
+    centres: np.ndarray
+    radii: np.ndarray
+    patches: np.ndarray
+    weights: np.ndarray
+
+
+def embed(points: np.ndarray, space: Space) -> tuple[np.ndarray, np.ndarray]:
+    """Convert (y, x) points to Cartesian positions, and to the (n, 2, 3) unit vectors of the x and y directions."""
+    if space.sphere:
+        return space.embed(points), np.stack(tangent_basis(points[:, 0], points[:, 1]), axis=1)
+    positions = np.zeros((len(points), 3))
+    for axis, period in enumerate(space.period):
+        # The second remainder is for a tiny negative number, whose first one rounds to the period itself.
+        positions[:, 1 - axis] = points[:, axis] % period % period if period else points[:, axis]
+    return positions, np.broadcast_to(np.eye(2, 3), (len(points), 2, 3))
+
+
+def build_tree(positions: np.ndarray, space: Space) -> cKDTree:
+    """Build a k-d tree that knows of periodic axes."""
+    box = [*space.period[::-1], 0.0] if any(space.period) else None
+    return cKDTree(positions, boxsize=box, balanced_tree=False, compact_nodes=False)
+
+
+def project(
+    centres: np.ndarray, positions: np.ndarray, directions: np.ndarray, space: Space
+) -> tuple[np.ndarray, np.ndarray]:
+    """Map (patches, n, 3) positions and directions onto the plane about each centre, as (patches, n, 2)."""
+    if not space.sphere:
+        offsets = positions[..., :2] - centres[:, None, :2]
+        for axis, period in enumerate(space.period[::-1]):
+            if period:
+                offsets[..., axis] -= period * np.rint(offsets[..., axis] / period)
+        return offsets, np.ascontiguousarray(directions[..., :2])
+    up = centres / np.linalg.norm(centres, axis=1, keepdims=True)
+    lat, lon = np.arctan2(up[:, 2], np.hypot(up[:, 0], up[:, 1])), np.arctan2(up[:, 1], up[:, 0])
+    basis = np.stack([*tangent_basis(np.degrees(lat), np.degrees(lon)), up], axis=2)
+    local, turned = positions @ basis, directions @ basis
+    half_tangent = local[..., :2] / np.maximum(EARTH_RADIUS_KM + local[..., 2:], 1e-6)
+    return 2 * EARTH_RADIUS_KM * half_tangent, turned[..., :2] - turned[..., 2:] * half_tangent
+
+
+def _group_in_cubes(positions: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return a key of the cube that holds each position, and the squared distance from its middle, in sides."""
+    scaled = positions / side + _ORIGIN
+    cubes = np.floor(scaled)
+    # Integer overflow makes this a hash, whose collisions are too rare to matter.
+    keys = cubes.astype(np.int64) @ np.array([0x2545F4914F6CDD1D, 0x1B03738712FAD5C9, 1])
+    return keys, ((scaled - cubes - 0.5) ** 2).sum(axis=1)
+
+
+def thin(positions: np.ndarray, side: float) -> np.ndarray:
+    """Return the index of the position that is nearest to the middle of each cube of this side."""
+    keys, distances = _group_in_cubes(positions, side)
+    order = np.lexsort((distances, keys))
+    return order[np.flatnonzero(np.diff(keys[order], prepend=keys[order[:1]] - 1))]
+
+
+class _Levels:
+    """The places of one component's readings, with a tree for those whose highest level is each level."""
+
+    def __init__(self, positions: np.ndarray, spacing: float, levels: int, space: Space) -> None:
+        self.members: list[tuple[int, np.ndarray, cKDTree]] = []
+        kept = np.arange(len(positions))
+        for level in range(-1, levels):
+            coarser = thin(positions[kept], spacing * 2.0 ** (level + 1)) if level < levels - 1 else kept[:0]
+            if (last := np.delete(kept, coarser)).size:
+                self.members.append((level, last, build_tree(positions[last], space)))
+            kept = kept[coarser]
+        self.size = len(positions)
+
+    def choose(self, centres: np.ndarray, radii: np.ndarray, count: int) -> np.ndarray:
+        """Choose `count` readings for each patch, or all if there are fewer."""
+        scores, indices = [], []
+        for level, members, tree in self.members:
+            distances, nearest = tree.query(centres, range(1, min(count, members.size) + 1))
+            scores.append((distances + radii[:, None]) * 2.0 ** (-LEVEL_POWER * level))
+            indices.append(members[nearest])
+        count = min(count, self.size)
+        best = np.argpartition(np.hstack(scores), count - 1, axis=1)[:, :count]
+        return np.take_along_axis(np.hstack(indices), best, axis=1)
+
+
+class Search:
+    """The readings of both components, ready to give neighbourhoods. Each component needs at least one."""
+
+    def __init__(self, components: tuple[Readings, Readings], spacing: float, levels: int, space: Space) -> None:
+        self.components = components
+        self.spacing = spacing
+        self.levels = levels
+        self.space = space
+        first, second = (readings.positions for readings in components)
+        self._places = [first] if np.array_equal(first, second) else [first, second]
+        self._thinned = [_Levels(positions, spacing, levels, space) for positions in self._places]
+        self._trees = [build_tree(positions, space) for positions in self._places]
+
+    def gather(self, centres: np.ndarray, radii: np.ndarray, count: int) -> Neighbourhoods:
+        """Gather up to `count` readings of each component for each patch. Offsets are in units of the spacing."""
+        chosen = [levels.choose(centres, radii, count) for levels in self._thinned]
+        parts = self.components[0].pick(chosen[0]), self.components[1].pick(chosen[-1])
+        readings = Readings(*(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True)))
+        offsets, directions = project(centres, readings.positions, readings.directions, self.space)
+        normal = directions.swapaxes(1, 2) @ directions + 1e-9 * np.eye(2)
+        mean_flow = np.linalg.solve(normal, directions.swapaxes(1, 2) @ readings.values[..., None])
+        k = 3 - len(self._places)
+        places = offsets.shape[1] // k
+        return Neighbourhoods(
+            offsets=np.ascontiguousarray(offsets[:, :places].swapaxes(1, 2) / self.spacing),
+            directions=np.ascontiguousarray(directions.reshape(-1, k, places, 2).swapaxes(2, 3)),
+            values=readings.values - (directions @ mean_flow)[..., 0],
+            error_variance=readings.error_variance,
+            mean_flow=mean_flow[..., 0],
+            first_count=chosen[0].shape[1],
+        )
+
+    def measure_depths(self, targets: np.ndarray) -> np.ndarray:
+        """Measure the (targets, 2) distances to the nearest reading of each component, in units of the spacing."""
+        distances = [tree.query(targets)[0] for tree in self._trees]
+        return np.stack([distances[0], distances[-1]], axis=1) / self.spacing
+
+    def measure_reach(self, centres: np.ndarray) -> np.ndarray:
+        """Measure the longest side that a patch may have at each centre."""
+        reach = np.max([tree.query(centres, [min(CROWD, tree.n)])[0][:, 0] for tree in self._trees], axis=0)
+        return np.maximum(PATCH_SHARE * reach, self.spacing)
+
+    def cover(self, targets: np.ndarray) -> Cover:
+        """Cover the targets with patches that are small among dense readings, and large in gaps.
+
+        The weights are those of Franke and Nielson's local Shepard method without its singular factor. They reach 0
+        where a patch gives way to another, so the estimate has no jumps.
+        """
+        centres, radii = [], []
+        side = self.spacing * 2.0 ** (self.levels - 1)
+        remaining = targets
+        while len(remaining):
+            cube = np.unique(_group_in_cubes(remaining, side)[0], return_inverse=True)[1]
+            middles = np.stack([np.bincount(cube, axis) for axis in remaining.T], axis=1) / np.bincount(cube)[:, None]
+            if self.space.sphere:
+                middles *= EARTH_RADIUS_KM / np.linalg.norm(middles, axis=1, keepdims=True)
+            accepted = side <= self.measure_reach(middles)
+            centres.append(middles[accepted])
+            radii.append(np.full(accepted.sum(), side / 2))
+            remaining = remaining[~accepted[cube]]
+            side /= 2**0.5
+        middles = np.concatenate(centres)
+        distances, patches = build_tree(middles, self.space).query(targets, BLENDED + 1)
+        rim = np.minimum(distances[:, -1:], 1e3 * (distances[:, :1] + self.spacing)) * (1 + 1e-9)
+        weights = np.maximum(1 - distances[:, :-1] / rim, 0) ** 2
+        patches = np.minimum(patches[:, :-1], len(middles) - 1)
+        return Cover(middles, np.concatenate(radii), patches, weights / weights.sum(axis=1, keepdims=True))
