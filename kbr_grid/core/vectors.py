@@ -32,3 +32,12 @@ def tangent_basis(lat: Any, lon: Any) -> tuple[Any, Any]:
     east = np.stack([-np.sin(lon), np.cos(lon), 0 * lon], axis=-1)
     north = np.stack([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)], axis=-1)
     return east, north
+
+
+def rotate_errors(u: Any, v: Any, angle: Any) -> tuple[Any, Any]:
+    """Compute the standard errors of rotated components from those of u and v, whose errors are taken as independent."""
+    if angle is None:
+        return u, v
+    dtype = np.result_type(u.dtype, v.dtype, np.float32)
+    cos, sin = np.cos(angle).astype(dtype), np.sin(angle).astype(dtype)
+    return np.hypot(u * cos, v * sin), np.hypot(u * sin, v * cos)

@@ -3,7 +3,8 @@
 The scalar model adapts to local roughness and direction, which this one does not. This one knows how the components
 constrain each other. The fitted covariance tells what that is worth: ρ is the co-kriging variance over the variance of
 each component from its own readings, as a function of the depth in a gap. It is about 0.5 for geostrophic currents,
-and 1 for unrelated components. The weight of the co-kriging rises from 0 at ρ = 1 to 1 at ρ = `FULL_WEIGHT_RATIO`.
+and 1 for unrelated components. The weight of the co-kriging rises linearly as ρ falls from `NO_WEIGHT_RATIO` to
+`FULL_WEIGHT_RATIO`.
 """
 
 from __future__ import annotations
@@ -13,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
+from scipy.spatial import cKDTree
 
 from kbr_grid.core.space import Space
 from kbr_grid.methods.vector.covariance import NARROWEST, Covariance
@@ -23,6 +25,7 @@ from kbr_grid.methods.vector.neighbourhoods import (
     Readings,
     Search,
     build_tree,
+    embed,
     project,
     thin,
 )
@@ -36,7 +39,8 @@ FIT_PATCHES = 16
 PROBES = 64
 """The number of targets at which ρ is computed."""
 MOST_OCTAVES = 13
-FULL_WEIGHT_RATIO = 0.6
+NO_WEIGHT_RATIO = 0.99
+FULL_WEIGHT_RATIO = 0.68
 DEPTHS = 2.0 ** np.arange(-1, 12)
 """ρ is tabulated at these depths, in units of the spacing."""
 UNPROBED = 0.05
@@ -58,16 +62,17 @@ class Targets(NamedTuple):
         return Targets(self.positions[chosen], self.directions[chosen])
 
 
-def measure_spacing(positions: np.ndarray, space: Space) -> float:
+def measure_spacing(tree: cKDTree) -> float:
     """Measure the median distance from a place to its four nearest, or return 0 if there are too few places."""
-    if len(positions) < FEWEST_READINGS:
+    if tree.n < FEWEST_READINGS:
         return 0.0
-    some = positions[:: len(positions) // 1000 + 1]
-    return float(np.median(build_tree(positions, space).query(some, 5)[0][:, 1:].mean(axis=1)))
+    return float(np.median(tree.query(tree.data[:: tree.n // 1000 + 1], 5)[0][:, 1:].mean(axis=1)))
 
 
 def _scale(components: tuple[Readings, Readings], scale: float) -> tuple[Readings, Readings]:
-    first, second = (r._replace(values=r.values / scale, error_variance=r.error_variance / scale**2) for r in components)
+    first, second = (
+        r._replace(values=r.values / scale, error_variance=r.error_variance / scale**2) for r in components
+    )
     return first, second
 
 
@@ -104,6 +109,13 @@ def _tabulate_ratios(search: Search, covariance: Covariance, probes: Targets, de
     return (ratios @ weights + UNPROBED) / (weights.sum(axis=0) + UNPROBED)
 
 
+def _weigh(table: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Look up ρ at some depths, and return the co-kriging's weight and the blend's share of the scalar variance."""
+    ratios = np.interp(np.log(np.maximum(depths, DEPTHS[0])), np.log(DEPTHS), table)
+    weights = np.clip((NO_WEIGHT_RATIO - ratios) / (NO_WEIGHT_RATIO - FULL_WEIGHT_RATIO), 0, 1)
+    return weights, 1 - (1 - ratios) * weights * (2 - weights)
+
+
 def _solve_duals(data: Neighbourhoods, covariance: Covariance) -> np.ndarray:
     """Solve the patches' systems, and return each place's dual weights as a vector: (patches, 2, places)."""
     matrices = add_noise(covariance.among(data.offsets, data.directions), covariance, data.error_variance)
@@ -125,16 +137,27 @@ class VectorModel:
     levels: int
     scale: float
     ratios: np.ndarray
+    mean_weight: float
+    """The mean weight of the co-kriging at the probes."""
 
     @classmethod
     def fit(
-        cls, components: tuple[Readings, Readings], probes: Targets, spacing: float, space: Space, denoise: bool = False
+        cls,
+        components: tuple[Readings, Readings],
+        probes: Targets,
+        space: Space,
+        spacing: float | None = None,
+        denoise: bool = False,
     ) -> VectorModel | None:
-        """Fit the readings around some of the targets. Return None if they are too few, or do not vary."""
-        if min(len(r.values) for r in components) < FEWEST_READINGS or not (spacing and len(probes.positions)):
+        """Fit the readings around some of the targets. Return None if they are too few, or do not vary.
+
+        `spacing` is that of the slice's readings, if these are only some of them.
+        """
+        if min(len(r.values) for r in components) < FEWEST_READINGS:
             return None
+        spacing = spacing or max(measure_spacing(build_tree(r.positions, space)) for r in components)
         scale = float(np.hypot(*(r.values.std() for r in components))) / 2**0.5
-        if not scale > 1e-12 * max(np.abs(r.values).max() for r in components):
+        if not (spacing and scale > 1e-12 * max(np.abs(r.values).max() for r in components)):
             return None
         extent = float(np.sqrt(np.concatenate([r.positions for r in components]).var(axis=0).sum()))
         coarsest = min(extent, COARSEST_KM) if space.sphere else extent
@@ -149,7 +172,14 @@ class VectorModel:
         data = search.gather(probes.positions[chosen], reach[chosen] / 2, FIT_READINGS)
         octaves = int(np.clip(np.log2(4 * extent / spacing / NARROWEST) + 1, 3, MOST_OCTAVES))
         covariance = fit_covariance(data, octaves)
-        return cls(covariance, space, spacing, levels, scale, _tabulate_ratios(search, covariance, probes, denoise))
+        ratios = _tabulate_ratios(search, covariance, probes, denoise)
+        mean_weight = float(_weigh(ratios, search.measure_depths(probes.positions).max(axis=1))[0].mean())
+        return cls(covariance, space, spacing, levels, scale, ratios, mean_weight)
+
+    @property
+    def is_useful(self) -> bool:
+        """Whether the co-kriging has any weight at any depth."""
+        return bool(self.ratios.min() < NO_WEIGHT_RATIO)
 
     @property
     def rotational_share(self) -> float:
@@ -163,18 +193,15 @@ class VectorModel:
 
     def weigh(self, search: Search, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
         """Compute the (targets, 2) weights of the co-kriging, and the blend's variance over that of scalar kriging."""
-        depths = np.log(np.maximum(search.measure_depths(targets.positions), DEPTHS[0]))
-        ratios = np.interp(depths, np.log(DEPTHS), self.ratios)
-        weights = np.minimum((1 - ratios) / (1 - FULL_WEIGHT_RATIO), 1)
-        return weights, 1 - (1 - ratios) * weights * (2 - weights)
+        return _weigh(self.ratios, search.measure_depths(targets.positions))
 
-    def predict(self, search: Search, targets: Targets, neighbours: np.ndarray | None = None) -> np.ndarray:
+    def predict(self, search: Search, targets: Targets, neighbours: np.ndarray) -> np.ndarray:
         """Estimate both components at the targets.
 
-        `neighbours` are the positions of the targets of adjacent tiles. They shape the patches, so that no seam shows.
+        `neighbours` are the (y, x) points of other targets, as in adjacent tiles. They shape the patches, so that no seam shows.
         """
         count = len(targets.positions)
-        cover = search.cover(targets.positions if neighbours is None else np.vstack([targets.positions, neighbours]))
+        cover = search.cover(np.vstack([targets.positions, embed(neighbours, self.space)[0]]))
         order = np.argsort(cover.patches[:count].ravel(), kind="stable")
         used, starts, patch_of = np.unique(cover.patches[:count].ravel()[order], return_index=True, return_inverse=True)
         starts = np.append(starts, order.size)

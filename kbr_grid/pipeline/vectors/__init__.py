@@ -1,0 +1,1 @@
+"""Solving the two components of a vector field together."""
