@@ -7,15 +7,12 @@ angles, as on an equal-area projection, the result is the rotation that fits bot
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from kbr_grid.core.space import Space
 from kbr_grid.core.vectors import tangent_basis
-from kbr_grid.grids.ordering import is_lazy
 
-_HALO = 3
+HALO = 3
 """The direction at an edge is extrapolated from this many cells beside it."""
 _EXTRAPOLATION = ((1,), (2, -1), (3, -3, 1))
 """The weights that continue a sequence from its last one, two or three terms."""
@@ -33,29 +30,20 @@ def _trace_axis(positions: np.ndarray, axis: int) -> np.ndarray:
     if not len(chords):
         return np.zeros_like(positions)
     # A parabola gives the edge the same error as its neighbours, so that derivatives of the angle stay second-order.
-    weights = _EXTRAPOLATION[min(len(chords), _HALO) - 1]
+    weights = _EXTRAPOLATION[min(len(chords), HALO) - 1]
     before, after = (np.tensordot([weights], ends[: len(weights)], 1) for ends in (chords, chords[::-1]))
     chords = np.concatenate([before, chords, after])
     return np.moveaxis(chords[:-1] + chords[1:], 0, axis)
 
 
-def _measure_block(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+def measure_axis_angle(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Measure the angle, in radians anticlockwise from east, of the direction in which the column index grows.
+
+    The positions are 2-D and in degrees. The angle is 0 where a cell has no position.
+    """
     positions = Space(sphere=True).embed(np.stack([lat, lon], axis=-1))
     basis = np.stack(tangent_basis(lat, lon), axis=-2)
     along_x, along_y = (_normalise(np.einsum("...ij,...j", basis, _trace_axis(positions, axis))) for axis in (1, 0))
     # Rows may be stored in either order, so y is taken to point to the left of x.
     left = np.where(along_x[..., 0] * along_y[..., 1] < along_x[..., 1] * along_y[..., 0], -1.0, 1.0)
     return np.arctan2(along_x[..., 1] - left * along_y[..., 0], along_x[..., 0] + left * along_y[..., 1])
-
-
-def measure_axis_angle(lat: Any, lon: Any) -> Any:
-    """Measure the angle, in radians anticlockwise from east, of the direction in which the column index grows.
-
-    The positions are 2-D and in degrees, and the result is lazy if they are. It is 0 where a cell has no position.
-    """
-    if not is_lazy(lat):
-        return _measure_block(lat, lon)
-    import dask.array as da
-
-    depth = tuple(min(_HALO, size) for size in lat.shape)
-    return da.map_overlap(_measure_block, lat, lon, depth=depth, boundary="none", meta=np.empty((0, 0)))

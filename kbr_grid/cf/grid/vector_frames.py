@@ -19,7 +19,8 @@ from kbr_grid.cf.grid.layout import Layout, Periodic, find_layout
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.values.vectors import VectorPair
 from kbr_grid.core.errors import Argument, InputError, InputWarning
-from kbr_grid.grids.axis_angle import measure_axis_angle
+from kbr_grid.grids.axis_angle import HALO, measure_axis_angle
+from kbr_grid.grids.ordering import is_lazy
 
 _LAZY_CHUNK = 1024
 """The side of the blocks in which a projection's positions are computed for a lazy field."""
@@ -63,6 +64,15 @@ def _tidy(layout: Layout, stored: Any) -> Any:
     return layout.columns.tidy(layout.rows.tidy(stored, -2), -1)
 
 
+def _measure_angle(lat: Any, lon: Any) -> Any:
+    if not is_lazy(lat):
+        return measure_axis_angle(lat, lon)
+    import dask.array as da
+
+    depth = tuple(min(HALO, size) for size in lat.shape)
+    return da.map_overlap(measure_axis_angle, lat, lon, depth=depth, boundary="none", meta=np.empty((0, 0)))
+
+
 def _locate_on_earth(frame: Frame, lazy: bool) -> tuple[Any, Any] | None:
     """Find the tidy 2-D latitude and longitude of a rotated or projected grid, if its labels give them."""
     layout = frame.layout
@@ -94,10 +104,10 @@ def x_axis_angle(obj: xr.Dataset | xr.DataArray, layout: Layout, name: Hashable 
     grid = layout.grid
     if layout.kind != "geographic":
         positions = _locate_on_earth(frame, lazy=name is not None and obj[name].chunks is not None)
-        return None if positions is None else measure_axis_angle(*positions)
+        return None if positions is None else _measure_angle(*positions)
     if not grid.curvilinear:
         return None
-    angle = _tidy(layout, measure_axis_angle(layout.untidy(grid.y), layout.untidy(grid.x)))
+    angle = _tidy(layout, _measure_angle(layout.untidy(grid.y), layout.untidy(grid.x)))
     line = obj.indexes.get(layout.dims[1])
     return angle + np.pi if line is not None and len(line) > 1 and line.is_monotonic_decreasing else angle
 

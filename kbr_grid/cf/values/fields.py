@@ -31,6 +31,8 @@ class Field:
     variable: xr.Variable
     layout: Layout
     inside: xr.Variable | None
+    merges_poles: bool = True
+    """False for a component of a vector, which differs from cell to cell along a row on a pole."""
 
     @property
     def label(self) -> str:
@@ -47,7 +49,7 @@ class Field:
         domain = None if self.inside is None else self.layout.tidy(self.inside)
         if domain is not None:
             domain = domain[(0,) * (domain.ndim - 2)] if set(domain.shape[:-2]) == {1} else domain
-        return gather_poles(values, domain, self.layout.grid)
+        return gather_poles(values, domain, self.layout.grid) if self.merges_poles else (values, domain)
 
     def restore(self, tidy: Any, keep_samples: bool = False) -> Any:
         """An answer to `tidy()` in the user's order and type.
@@ -56,7 +58,7 @@ class Field:
         """
         layout = self.layout
         given = self.variable.data
-        data = layout.restore_data(spread_poles(tidy, layout.grid), self.variable)
+        data = layout.restore_data(spread_poles(tidy, layout.grid) if self.merges_poles else tidy, self.variable)
         data = data if data.dtype == given.dtype else data.astype(given.dtype)
         if not layout.lossless or pole_rows(layout.grid):
             if keep_samples:

@@ -22,6 +22,9 @@ Vectors: TypeAlias = Sequence[Hashable] | Sequence[Sequence[Hashable]] | Literal
 GRIB_KEY = "GRIB_uvRelativeToGrid"
 """cfgrib's attribute: 1 for components along the grid's axes. It outweighs the standard name, which never varies."""
 
+DIRECTION_KEY = "component_direction"
+"""Our attribute for a component with no standard name: "eastward", "northward", "grid_x" or "grid_y"."""
+
 DIRECTION = re.compile(r"(?<![a-z])(grid_eastward|grid_northward|eastward|northward|x|y)(?![a-z])")
 """The word of a CF standard name that gives a component's direction."""
 
@@ -57,7 +60,7 @@ class VectorPair:
 
 
 @dataclass(frozen=True)
-class _Component:
+class Component:
     """What a standard name says: the vector, as the name without its direction, and the component's axis."""
 
     vector: str
@@ -65,21 +68,24 @@ class _Component:
     along_grid: bool
 
 
-def _parse_component(variable: xr.Variable) -> _Component | None:
+def parse_component(variable: xr.Variable) -> Component | None:
+    """Read a standard name, and return None unless it is that of a vector's component."""
     name = text(variable, "standard_name").strip()
     directions = DIRECTION.findall(name)
     if len(directions) != 1 or _NOT_A_COMPONENT.search(name):
         return None
     word = directions[0]
-    return _Component(DIRECTION.sub("*", name), word == "x" or "east" in word, word not in ("eastward", "northward"))
+    return Component(DIRECTION.sub("*", name), word == "x" or "east" in word, word not in ("eastward", "northward"))
 
 
-def _read_stated_frame(variable: xr.Variable) -> bool | None:
+def read_stated_frame(variable: xr.Variable) -> bool | None:
     """Tell whether the labels say that a component is along the grid, or return None if they do not say."""
     if GRIB_KEY in variable.attrs:
         return str(variable.attrs[GRIB_KEY]) == "1"
-    component = _parse_component(variable)
-    return None if component is None else component.along_grid
+    if (component := parse_component(variable)) is not None:
+        return component.along_grid
+    direction = text(variable, DIRECTION_KEY)
+    return direction.startswith("grid") if direction else None
 
 
 def _suggests_grid(variable: xr.Variable) -> bool:
@@ -91,7 +97,7 @@ def _suggests_grid(variable: xr.Variable) -> bool:
 def _make_pair(ds: xr.Dataset, x: Hashable, y: Hashable, named: bool) -> VectorPair:
     """Describe two variables as a pair, and refuse them if their labels contradict that."""
     first, second = ds.variables[x], ds.variables[y]
-    components = _parse_component(first), _parse_component(second)
+    components = parse_component(first), parse_component(second)
     if (components[0] and not components[0].is_first) or (components[1] and components[1].is_first):
         raise InputError(
             Argument("vectors"),
@@ -99,7 +105,7 @@ def _make_pair(ds: xr.Dataset, x: Hashable, y: Hashable, named: bool) -> VectorP
             f'standard names "{text(first, "standard_name")}" and "{text(second, "standard_name")}". '
             "Change the order, or correct the names.",
         )
-    frames = {_read_stated_frame(first), _read_stated_frame(second)} - {None}
+    frames = {read_stated_frame(first), read_stated_frame(second)} - {None}
     if len(frames) > 1:
         raise InputError(
             f'Of "{x}" and "{y}", one is labelled as along the grid and the other as eastward or northward. '
@@ -119,7 +125,7 @@ def _make_pair(ds: xr.Dataset, x: Hashable, y: Hashable, named: bool) -> VectorP
     return VectorPair(x, y, along_grid, bool(frames), named)
 
 
-def _are_named_alike(x: Hashable, y: Hashable) -> bool:
+def are_named_alike(x: Hashable, y: Hashable) -> bool:
     """Tell whether two names differ only in their direction, as "u10" and "v10" do."""
     first, second = str(x).lower(), str(y).lower()
     return any(
@@ -132,12 +138,12 @@ def _are_named_alike(x: Hashable, y: Hashable) -> bool:
 def _match_standard_names(ds: xr.Dataset, among: Collection[Hashable]) -> Iterator[tuple[Hashable, Hashable]]:
     groups: dict[tuple[str, bool], tuple[list[Hashable], list[Hashable]]] = {}
     for name in ds.data_vars:
-        component = _parse_component(ds.variables[name])
+        component = parse_component(ds.variables[name])
         if component and not _NONLINEAR_STATISTIC.search(text(ds.variables[name], "cell_methods")):
             groups.setdefault((component.vector, component.along_grid), ([], []))[not component.is_first].append(name)
     for firsts, seconds in groups.values():
         for x in list(firsts):
-            if alike := [y for y in seconds if _are_named_alike(x, y)]:
+            if alike := [y for y in seconds if are_named_alike(x, y)]:
                 firsts.remove(x)
                 seconds.remove(alike[0])
                 yield x, alike[0]
