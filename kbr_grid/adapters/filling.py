@@ -22,6 +22,7 @@ from kbr_grid.adapters.gridded import (
 )
 from kbr_grid.adapters.members import check_name_is_free, member_coords
 from kbr_grid.adapters.options import Options
+from kbr_grid.adapters.vectors import fill_vector_field, find_vector_fields
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.output import provenance
 from kbr_grid.cf.output.provenance import Gridded
@@ -30,6 +31,7 @@ from kbr_grid.cf.values.fields import Field
 from kbr_grid.cf.values.flags import holds_classes
 from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
 from kbr_grid.pipeline.report import LONG_NAMES
+from kbr_grid.pipeline.result import Result
 
 
 def _check_standard_error(obj: xr.Dataset | xr.DataArray, fields: list[Field]) -> None:
@@ -81,6 +83,14 @@ def _check_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None) -> 
         )
 
 
+def _fill_scalar(obj: Gridded, field: Field, options: Options, circular: float | None) -> Result:
+    """Fill one field, and return its result in the user's own order."""
+    field, circle = on_circle(field, circular)
+    field = degraded(field, options.degradation, options.along)
+    result = solve_with_bar(field_problem(obj, field, options, circle), options)
+    return result.map(partial(restore_layer, field, options))
+
+
 def fill_fields(
     obj: Gridded, options: Options, whole_report: bool = False
 ) -> tuple[Gridded, list[tuple[Field, dict[str, xr.Variable]]]]:
@@ -97,17 +107,19 @@ def fill_fields(
     thetas = {}
     stale_thetas = []
     reports = []
-    for whole in fields:
-        name = whole.name
-        _warn_of_classes(obj, whole)
+    fields = fields if settings.max_distance else list(map(watch_coasts, fields))
+    components: dict[Hashable, Result] = {}
+    for vector in find_vector_fields(obj, fields, circular, options):
+        assert isinstance(obj, xr.Dataset)
+        components |= fill_vector_field(obj, vector, options)
+    for field in fields:
+        name = field.name
+        _warn_of_classes(obj, field)
         had_theta = _is_earlier_theta(obj, name, LONG_NAMES["theta"])
         if options.record and not had_theta:
             _check_theta_name(obj, name)
 
-        field, circle = on_circle(whole if settings.max_distance else watch_coasts(whole), circular[name])
-        field = degraded(field, options.degradation, options.along)
-        result = solve_with_bar(field_problem(obj, field, options, circle), options)
-        result = result.map(partial(restore_layer, field, options))
+        result = components.get(name) or _fill_scalar(obj, field, options, circular[name])
         results[name] = estimate = field.variable.copy(deep=False, data=result.estimate)
         if options.record or had_theta:
             provenance.link_theta(estimate, name, options.record)

@@ -17,6 +17,7 @@ from kbr_grid.cf.values.directions import circular_of_each
 from kbr_grid.cf.values.fields import Field, fields_of
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
+from kbr_grid.cf.values.vectors import Vectors, list_pairs
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.methods.settings import Settings
 
@@ -50,6 +51,7 @@ class Options:
     covariates: Covariates = None
     sample_error: SampleError = None
     circular: Circular = None
+    vectors: Vectors = None
     coverage: bool = False
     record: bool = True
     progress: bool | None = None
@@ -74,6 +76,7 @@ class Options:
             settings=settings,
             degradation=degradation,
             circular=check.checked_circular(arguments.get("circular")),
+            vectors=None if arguments.get("vectors") is None else list_pairs(arguments["vectors"]),
             coverage=check.checked_switch("coverage", arguments.get("coverage", False)),
             record=check.checked_switch("record", arguments.get("record", True)),
             progress=None if progress is None else check.checked_switch("progress", progress),

@@ -12,6 +12,7 @@ from kbr_grid.cf.grid.layout import Layout
 from kbr_grid.cf.labels.units import is_bare
 from kbr_grid.cf.output import provenance
 from kbr_grid.pipeline.report import LONG_NAMES
+from kbr_grid.pipeline.vectors.problem import REPORT as OF_VECTORS
 
 EFFECT = "_effect"
 """The ending of the entry that holds a covariate's effect."""
@@ -39,7 +40,7 @@ def labelled_report(
 
     Under a `transform`, errors and effects are those of the natural logarithm, and their labels say so.
     """
-    long_names, field = dict(LONG_NAMES), "the field"
+    long_names, field = LONG_NAMES | OF_VECTORS, "the field"
     if transform:
         units, field = "1", "the field's natural logarithm"
         long_names |= {key: f"{LONG_NAMES[key]}, for {field}" for key in _IN_FIELD_UNITS if key in LONG_NAMES}

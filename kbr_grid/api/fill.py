@@ -15,6 +15,7 @@ from kbr_grid.cf.grid.layout import Periodic
 from kbr_grid.cf.output.provenance import Gridded
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
+from kbr_grid.cf.values.vectors import Vectors
 
 
 def fill_with_report(obj: Gridded, options: Options) -> tuple[Gridded, dict[Hashable, xr.Dataset]]:
@@ -50,6 +51,7 @@ def fill(
     realizations: int | None = None,
     transform: Literal["log"] | None = None,
     circular: Circular = None,
+    vectors: Vectors = None,
     record: bool = True,
     progress: bool | None = None,
 ) -> Gridded:
@@ -126,6 +128,10 @@ def fill(
     circular : float or False, optional
         The period of an angle, such as 360. By default it is found from CF's names of directions; False turns that
         off. Among several variables it holds for those that are angles by their name or units, if any is.
+    vectors : (str, str), list of such pairs, or False, optional
+        The eastward (or x) and northward (or y) components of a wind or a current, which are then filled as one
+        field: across the poles, and under "auto" with each component informing the other. By default pairs are found
+        from CF's standard names; False turns that off. The result's components point as the input's do.
     record : bool, default True
         False leaves out the θ coordinate and the line of ``history``, so that results merge and concatenate freely.
     progress : bool, optional

@@ -35,7 +35,7 @@ def tangent_basis(lat: Any, lon: Any) -> tuple[Any, Any]:
 
 
 def rotate_errors(u: Any, v: Any, angle: Any) -> tuple[Any, Any]:
-    """Compute the standard errors of rotated components from those of u and v, whose errors are taken as independent."""
+    """Compute the standard errors of rotated components from those of u and v, taken as independent."""
     if angle is None:
         return u, v
     dtype = np.result_type(u.dtype, v.dtype, np.float32)

@@ -54,7 +54,7 @@ def _fit(
         fits = [fit_slice(setup, summaries) for summaries in zip(*tiles, strict=True)]
     else:
         fits = [SliceFit(b"", int(samples)) for samples in count.samples]
-    if not all(fit.samples for fit in fits):
+    if not (setup.settings.quiet or all(fit.samples for fit in fits)):
         warning.give()
     return fits
 

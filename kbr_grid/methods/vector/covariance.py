@@ -4,7 +4,8 @@
 
 Each potential is a sum of Gaussian structures of widths σ_k, one for each octave. For a lag h, with p = M h,
 
-    g_k = exp(-h·p / (2 σ_k²)),    D_k = g_k · (M - p pᵀ / σ_k²),    C(h) = Σ_k divergent_k · D_k + rotational_k · J D_k Jᵀ
+    g_k = exp(-h·p / (2 σ_k²)),    D_k = g_k · (M - p pᵀ / σ_k²)
+    C(h) = Σ_k divergent_k · D_k + rotational_k · J D_k Jᵀ
 
 where J is a quarter turn, and M = exp([[a, b], [b, -a]]) a geometric anisotropy (Daley, Atmospheric Data Analysis,
 1991, ch. 5). Lengths are in units of the readings' spacing, and values in units of their standard deviation.

@@ -198,7 +198,8 @@ class VectorModel:
     def predict(self, search: Search, targets: Targets, neighbours: np.ndarray) -> np.ndarray:
         """Estimate both components at the targets.
 
-        `neighbours` are the (y, x) points of other targets, as in adjacent tiles. They shape the patches, so that no seam shows.
+        `neighbours` are the (y, x) points of other targets, as in adjacent tiles. They also shape the patches, so that
+        no seam shows.
         """
         count = len(targets.positions)
         cover = search.cover(np.vstack([targets.positions, embed(neighbours, self.space)[0]]))

@@ -16,10 +16,8 @@ from kbr_grid.methods.settings import Settings
 from kbr_grid.pipeline.tasks import Executor, Index, Output, Reread, Source, Task
 from kbr_grid.pipeline.tiled import TiledField
 from kbr_grid.pipeline.vectors import readings
-from kbr_grid.pipeline.vectors.problem import Results, VectorProblem
+from kbr_grid.pipeline.vectors.problem import REPORT, Results, VectorProblem
 from kbr_grid.pipeline.vectors.readings import Sites, SliceModel, SliceTile, Summary, VectorSetup
-
-REPORT = ("rotational_share", "vector_weight")
 
 
 class Correction(NamedTuple):

@@ -118,7 +118,9 @@ def spread_pole_vectors(pair: VectorProblem, results: Results) -> Results:
 
 def _solve_each(pair: VectorProblem, settings: Settings, executor: Executor, inner: Solver, stream: str) -> Results:
     first, second = (
-        inner(replace(problem, draws=problem.draws.stream(stream, k)), settings, executor.part(k / 2, (k + 1) / 2))
+        inner(
+            replace(problem, draws=problem.draws.stream(f"{stream} {k}")), settings, executor.part(k / 2, (k + 1) / 2)
+        )
         for k, problem in enumerate(pair.components)
     )
     return first, second
@@ -175,7 +177,8 @@ def _solve_in_grid_frame(pair: VectorProblem, settings: Settings, executor: Exec
     halves = _find_halves(pair)
     as_given = None
     if is_lazy(halves) or halves.any():
-        as_given = _solve_each(_restrict(pair, settings, halves), settings, executor.part(0, 0.3), inner, "given")
+        quiet = replace(settings, validate=False, quiet=True)
+        as_given = _solve_each(_restrict(pair, settings, halves), quiet, executor.part(0, 0.3), inner, "given")
         executor = executor.part(0.3, 1)
     rotated = _rotate_problem(pair if as_given is None else _complete(pair, as_given), pair.sample_angle)
     results = _solve_each(rotated, settings, executor, inner, "grid")
@@ -202,7 +205,7 @@ def solve_in_smooth_frames(pair: VectorProblem, settings: Settings, executor: Ex
     polar = polar.with_values(polar.values[0] * taper, polar.values[1] * taper)
     weight = _rise(lat, *CAP_LATITUDES)
     polar = _restrict(polar, settings, np.broadcast_to(weight > 0, first.grid.shape))
-    caps = _solve_each(polar, replace(settings, validate=False), executor.part(0.7, 1), inner, "polar")
+    caps = _solve_each(polar, replace(settings, validate=False, quiet=True), executor.part(0.7, 1), inner, "polar")
     caps = _rotate_results(caps, -_polar_angle(lat, lon, pair.angle))
     weight = np.where(_find_halves(pair), 0, weight)
     return _blend(results[0], caps[0], weight), _blend(results[1], caps[1], weight)

@@ -12,6 +12,12 @@ from kbr_grid.pipeline.result import Result
 
 Results = tuple[Result, Result]
 
+REPORT = {
+    "rotational_share": "share of the variance between nearby samples that is rotational and not divergent",
+    "vector_weight": "mean weight of the co-kriging of both components, beside the kriging of each alone",
+}
+"""The entries that the report on a component gains under `auto`, with their long names."""
+
 
 @dataclass(frozen=True, eq=False)
 class VectorProblem:
