@@ -18,6 +18,7 @@ from kbr_grid.cf.output.description import describe, passed_through
 from kbr_grid.cf.output.provenance import with_history
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
+from kbr_grid.cf.values.vectors import Vectors
 
 if TYPE_CHECKING:
     from kbr_grid.cf.grid.targets import Resolution
@@ -52,6 +53,7 @@ def explain(
     barrier: bool = False,
     transform: Literal["log"] | None = None,
     circular: Circular = None,
+    vectors: Vectors = None,
     record: bool = True,
     progress: bool | None = None,
     values: Names = None,
@@ -80,7 +82,7 @@ def explain(
         As in `fill`.
     method, theta, order : optional
         As in `fill`: the default, "auto", is local kriging, and "paper" is kinetic-based regularization.
-    dims, periodic, geometry, circular, record, progress : optional
+    dims, periodic, geometry, circular, vectors, record, progress : optional
         As in `fill`.
     transform : {"log"}, optional
         As for `fill`. The errors, the noise and the covariates' effects are then those of the natural logarithm.
@@ -99,7 +101,9 @@ def explain(
         - ``samples``, ``filled``, and with `robust` the number of ``outliers``;
         - ``<covariate>_effect``, the change of the field for one unit of each covariate;
         - ``theta``, which under "auto" only summarises the covariance, and ``d_typ``, the samples' typical spacing;
-        - what kriging has fitted, such as ``noise``, ``elongation`` and ``bearing``.
+        - what kriging has fitted, such as ``noise``, ``elongation`` and ``bearing``;
+        - for a vector's components, ``rotational_share`` and ``vector_weight``, the weight of their co-kriging. On
+          a grid, their ``held_out_rmse`` is that of each component alone.
 
         For a Dataset every name starts with its variable's, as in ``sst_theta``. It is lazy if `obj` is.
 

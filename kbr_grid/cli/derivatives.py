@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import xarray as xr
 
 from kbr_grid.api.derivatives import derivatives as derivatives_of
-from kbr_grid.cli.flag_values import many, names
+from kbr_grid.cli.flag_values import VECTORS, many
 
 SUMMARY = "Take gradients, vorticity and divergence of complete fields."
 EXAMPLES = [
@@ -21,8 +21,7 @@ _FLAGS_OF_A_FILL = ("along", "covariates", "covariates_file", "sample_error", "c
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the fields and their grid").add_argument
-    pairs = 'the components of a vector, or "none"; may be repeated (default: by CF names)'
-    add("--vectors", action="append", type=names, metavar="U,V", help=pairs)
+    add("--vectors", **VECTORS)
     add(
         "--mask",
         metavar="NAME",
@@ -49,5 +48,4 @@ def derivatives(options: Namespace) -> int:
 
     arguments = given(options, ["variables"]) | method_arguments(options)
     arguments.pop("progress", None)
-    arguments["vectors"] = False if options.vectors == [["none"]] else options.vectors
     return each_gridded(options, lambda ds: (derivatives_of(ds, **arguments), {}), notes=_notes)

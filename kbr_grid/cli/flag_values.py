@@ -55,3 +55,19 @@ def position(text: str) -> tuple[str, int]:
 def many(metavar: str = "NAME", kind: Any = names) -> dict[str, Any]:
     """Return the argparse settings of a flag that takes a list, with commas or by being repeated."""
     return {"action": "extend", "type": kind, "metavar": metavar}
+
+
+def component_pair(text: str) -> list[str]:
+    pair = names(text)
+    if len(pair) != 2 and pair != ["none"]:
+        raise argparse.ArgumentTypeError(f'give two components, such as u10,v10, or "none", not {text.strip()!r}')
+    return pair
+
+
+VECTORS: dict[str, Any] = {
+    "action": "append",
+    "type": component_pair,
+    "metavar": "U,V",
+    "help": 'the two components of a wind or a current, or "none"; may be repeated (default: by CF standard names)',
+}
+"""The argparse settings of --vectors."""

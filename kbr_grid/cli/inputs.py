@@ -91,6 +91,8 @@ def method_arguments(options: Namespace) -> dict[str, Any]:
         checked_degradation(**given(options, _DEGRADATION))
         arguments |= given(options, _OUTPUT)
     arguments |= {key: tuple(arguments[key]) for key in ("dims", "bounds") if key in arguments}
+    if pairs := getattr(options, "vectors", None):
+        arguments["vectors"] = False if pairs == [["none"]] else [tuple(pair) for pair in pairs]
     if options.mask_file:
         arguments["mask"] = _mask_from(options.mask_file, options.mask)
     if options.covariates_file:

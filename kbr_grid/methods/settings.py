@@ -27,8 +27,6 @@ class Settings:
     """Inside the stage that applies it, this says that the values are logarithms."""
     signed: bool | None = None
     """Whether the quantity can be negative, or None if only the samples can tell. `solve` takes it from the problem."""
-    quiet: bool = False
-    """True for a second solve of the same samples, which gives no warning of outliers or of empty slices."""
     search: Literal["entropy", "gradient"] = "entropy"
     """How the paper's method finds θ."""
     general_path: bool = False

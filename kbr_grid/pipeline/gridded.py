@@ -54,7 +54,7 @@ def _fit(
         fits = [fit_slice(setup, summaries) for summaries in zip(*tiles, strict=True)]
     else:
         fits = [SliceFit(b"", int(samples)) for samples in count.samples]
-    if not (setup.settings.quiet or all(fit.samples for fit in fits)):
+    if not all(fit.samples for fit in fits):
         warning.give()
     return fits
 
@@ -68,7 +68,7 @@ def _describe_fits(field: TiledField) -> dict[Index, Task]:
     setup = field.setup
     counts = gap_count.describe_counts(field)
     values = field.values_after(list(counts.values()))
-    warning = report.EmptySliceWarning(field.problem.label)
+    warning = report.EmptySliceWarning(field.problem.label, field.problem.warns)
     columns = len(field.tiling.columns)
     fits = {}
     for batch in field.batches:

@@ -108,7 +108,7 @@ class OutlierWarning:
         """Return None where `robust` is on, or is not to be had. Not every caller has a `transform`."""
         return (
             cls(label, has_transform and not settings.signed)
-            if settings.method == "auto" and not (settings.robust or settings.quiet)
+            if settings.method == "auto" and not settings.robust
             else None
         )
 

@@ -137,7 +137,7 @@ class TiledField(TiledCells):
             tiles,
             block=tiling.block if tiles > 1 else 1,
             halo=tiling.halo(max(HALO_SIGMAS * math.sqrt(settings.theta or 0.0), settings.max_distance or 0.0)),
-            outlier_warning=OutlierWarning.of(settings, problem.label),
+            outlier_warning=OutlierWarning.of(settings, problem.label) if problem.warns else None,
             threads=thread_count() if is_only_task else 1,
         )
         self.values = Source(problem.values, self.chunks)

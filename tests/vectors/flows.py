@@ -17,9 +17,12 @@ LAMBERT = pyproj.CRS("+proj=lcc +lat_0=70 +lon_0=10 +lat_1=60 +lat_2=75 +R=63710
 
 
 def eddies(shape=(40, 48), kind="rotational", seed=0, width=3.0):
-    """A random flow on a plane that is rotational, divergent, or has unrelated components."""
+    """A random flow in a periodic box that is rotational, divergent, or has unrelated components."""
     rng = np.random.default_rng(seed)
-    first, second = (np.gradient(ndimage.gaussian_filter(rng.normal(size=shape), width, mode="wrap")) for _ in "ab")
+    first, second = (
+        [ndimage.gaussian_filter(noise, width, order, mode="wrap") for order in ((1, 0), (0, 1))]
+        for noise in rng.normal(size=(2, *shape))
+    )
     u, v = {"rotational": (-first[0], first[1]), "divergent": first[::-1], "unrelated": (first[0], second[1])}[kind]
     coords = {"y": np.arange(float(shape[0])), "x": np.arange(float(shape[1]))}
     return xr.Dataset({"u": (("y", "x"), 50 * u), "v": (("y", "x"), 50 * v)}, coords)

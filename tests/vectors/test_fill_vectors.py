@@ -141,7 +141,7 @@ def test_tiles_leave_no_seam(monkeypatch):
 
 
 def test_a_periodic_box_wraps():
-    truth = eddies().isel(x=slice(None))
+    truth = eddies()
     hidden = (truth["x"] < 6) & (truth["y"] > 3) & (truth["y"] < 36)
     given = hide(truth, hidden)
     assert rms(given.kbr.fill(vectors=UV, periodic="x"), truth) < 0.6 * rms(given.kbr.fill(vectors=UV), truth)

@@ -127,11 +127,11 @@ def _solve_each(pair: VectorProblem, settings: Settings, executor: Executor, inn
 
 
 def _restrict(pair: VectorProblem, settings: Settings, cells: Any) -> VectorProblem:
-    """Want only some cells, unless the domain also shapes the estimate."""
-    if settings.barrier or settings.along:
-        return pair
+    """Make a second solve of the same samples, which repeats no warning and wants only some of the cells."""
     domain = pair.first.domain
-    return pair.with_values(*pair.values, domain=cells if domain is None else domain & cells)
+    if not (settings.barrier or settings.along):  # There the domain also shapes the estimate.
+        domain = cells if domain is None else domain & cells
+    return pair.with_values(*pair.values, domain=domain, warns=False)
 
 
 def _blend(base: Result, other: Result, weight: Any) -> Result:
@@ -177,8 +177,8 @@ def _solve_in_grid_frame(pair: VectorProblem, settings: Settings, executor: Exec
     halves = _find_halves(pair)
     as_given = None
     if is_lazy(halves) or halves.any():
-        quiet = replace(settings, validate=False, quiet=True)
-        as_given = _solve_each(_restrict(pair, settings, halves), quiet, executor.part(0, 0.3), inner, "given")
+        unvalidated = replace(settings, validate=False)
+        as_given = _solve_each(_restrict(pair, settings, halves), unvalidated, executor.part(0, 0.3), inner, "given")
         executor = executor.part(0.3, 1)
     rotated = _rotate_problem(pair if as_given is None else _complete(pair, as_given), pair.sample_angle)
     results = _solve_each(rotated, settings, executor, inner, "grid")
@@ -205,7 +205,7 @@ def solve_in_smooth_frames(pair: VectorProblem, settings: Settings, executor: Ex
     polar = polar.with_values(polar.values[0] * taper, polar.values[1] * taper)
     weight = _rise(lat, *CAP_LATITUDES)
     polar = _restrict(polar, settings, np.broadcast_to(weight > 0, first.grid.shape))
-    caps = _solve_each(polar, replace(settings, validate=False, quiet=True), executor.part(0.7, 1), inner, "polar")
+    caps = _solve_each(polar, replace(settings, validate=False), executor.part(0.7, 1), inner, "polar")
     caps = _rotate_results(caps, -_polar_angle(lat, lon, pair.angle))
     weight = np.where(_find_halves(pair), 0, weight)
     return _blend(results[0], caps[0], weight), _blend(results[1], caps[1], weight)
