@@ -107,7 +107,7 @@ def fill_fields(
     thetas = {}
     stale_thetas = []
     reports = []
-    fields = fields if settings.max_distance else list(map(watch_coasts, fields))
+    fields = fields if settings.max_distance else [watch_coasts(field, options.coast_warnings) for field in fields]
     components: dict[Hashable, Result] = {}
     for vector in find_vector_fields(obj, fields, circular, options):
         assert isinstance(obj, xr.Dataset)

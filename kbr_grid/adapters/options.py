@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
 import xarray as xr
@@ -55,6 +55,8 @@ class Options:
     coverage: bool = False
     record: bool = True
     progress: bool | None = None
+    coast_warnings: dict[str, object] = field(default_factory=dict)
+    """Shared by the call's variables, so that only the first whose gaps are the land or the sea warns."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Options:

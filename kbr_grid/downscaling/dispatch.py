@@ -138,7 +138,7 @@ class Downscaling:
         check_members_fit(shape, settings.realizations, field.variable.dtype)
         inside = resolved_on_target(mask, source.misfit, source.frame.obj, target, shape)
         if inside is None:
-            field = watch_totals(field) if is_total else watch_coasts(field)
+            field = watch_totals(field) if is_total else watch_coasts(field, source.options.coast_warnings)
         slices = {dim: field.variable.sizes[dim] for dim in field.slice_dims}
         keys = np.zeros((1,) * len(slices), np.int64)
         if settings.realizations:

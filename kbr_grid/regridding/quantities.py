@@ -65,7 +65,7 @@ def _watched_field(source: Source, remapping: Remapping, has_target_mask: bool) 
     if remapping.scheme == "conservative" and is_sum_over_area(source.field.variable, source.horizontal_names):
         return watch_totals(source.field)
     is_limited = has_target_mask or source.options.settings.max_distance is not None
-    return source.field if is_limited else watch_coasts(source.field)
+    return source.field if is_limited else watch_coasts(source.field, source.options.coast_warnings)
 
 
 def _warn_of_identical_members(filled: Result, label: str) -> None:

@@ -29,10 +29,16 @@ def test_one_warning_when_the_gaps_are_the_land_or_the_sea(iberia, side, chunks)
     clouds = np.random.default_rng(0).random((2, *field.shape)) < 0.4
     field = field.where(land != (side == "land")).expand_dims(time=2).where(~clouds).transpose("lon", ...)
     field = field.chunk(chunks) if chunks else field
+    field = xr.Dataset({"t": field, "s": field})
     for call in (kbr_grid.fill, lambda field, **how: kbr_grid.regrid(field, resolution=1, **how)):
         with pytest.warns(UserWarning, match=f'no sample on the {side}.*mask="observed"') as caught:
             call(field, theta=1e3).compute()
         assert len(caught) == 1
+
+
+def test_a_coarse_global_analysis_warns_although_its_sea_reaches_over_the_coast(shared):
+    with pytest.warns(UserWarning, match="no sample on the land"):
+        coasts.watch_coasts(fields_of(kbr_grid.open_dataset(shared / "oisst_global.nc"))[0], {})
 
 
 def test_no_warning_under_a_mask_a_distance_or_a_cloud(iberia):

@@ -31,7 +31,7 @@ _MAX_RELATIVE_COVER = 0.15
 """The unmeasured side may have this share of the other's density of samples, since coasts differ between products."""
 _MIN_EXPECTED_SAMPLES = 20
 """The unmeasured side must be large enough to hold this many of the lattice's samples, had it been measured."""
-_MIN_COASTAL_COVER = 0.5
+_MIN_COASTAL_COVER = 0.3
 """Along the coast, the measured side must have this share of its overall density of samples."""
 
 
@@ -82,9 +82,12 @@ def _is_unmeasured(side: np.ndarray, other_side: np.ndarray, cover: np.ndarray) 
     if not coast.any():
         return False
     density = cover[other_side].mean()
+    # A coarse grid has values in cells that are mostly on the other side, so cells away from the coast decide.
+    inland = side & ~_beside(other_side)
+    judged = inland if density * inland.sum() >= _MIN_EXPECTED_SAMPLES else side
     return bool(
         density * side.sum() >= _MIN_EXPECTED_SAMPLES
-        and cover[side].mean() < _MAX_RELATIVE_COVER * density
+        and cover[judged].mean() < _MAX_RELATIVE_COVER * density
         and cover[coast].mean() > _MIN_COASTAL_COVER * density
     )
 
@@ -119,10 +122,13 @@ class _CoastCheck:
         return None
 
 
-def watch_coasts(field: Field) -> Field:
-    """Return an unmasked field that warns once, when its values are known, if its gaps are the land or the sea."""
+def watch_coasts(field: Field, state: dict[str, object]) -> Field:
+    """Return an unmasked field that warns, when its values are known, if its gaps are the land or the sea.
+
+    The fields that share a `state` give one warning between them.
+    """
     variable = field.variable
-    if field.inside is not None or not variable.size:
+    if field.inside is not None or not variable.size or state:
         return field
     dims = field.layout.dims
     lattice = []
@@ -136,4 +142,4 @@ def watch_coasts(field: Field) -> Field:
     if not ((surface == _LAND).any() and (surface == _SEA).any()):
         return field
     check = _CoastCheck(field.label, variable.get_axis_num(dims), lattice, surface)
-    return replace(field, variable=watch(variable, check))
+    return replace(field, variable=watch(variable, check, state))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ Check = Callable[[np.ndarray, tuple[int, ...]], InputWarning | None]
 @dataclass(frozen=True)
 class _Watcher:
     check: Check
-    state: dict[str, object] = field(default_factory=dict)
+    state: dict[str, object]
 
     def __call__(self, block: np.ndarray, block_info: Any = None) -> np.ndarray:
         start = (0,) * block.ndim if block_info is None else tuple(low for low, _ in block_info[0]["array-location"])
@@ -30,10 +30,14 @@ class _Watcher:
         return block
 
 
-def watch(variable: xr.Variable, check: Check) -> xr.Variable:
-    """Return the same values, which pass through `check` until it has given one warning."""
+def watch(variable: xr.Variable, check: Check, state: dict[str, object] | None = None) -> xr.Variable:
+    """Return the same values, which pass through `check` until it has given one warning.
+
+    Variables that are watched with the same `state`, an empty dict, give one warning between them.
+    """
+    watcher = _Watcher(check, {} if state is None else state)
     if variable.chunks is None:
-        _Watcher(check)(variable.values)
+        watcher(variable.values)
         return variable
     data: Any = variable.data
-    return variable.copy(deep=False, data=data.map_blocks(_Watcher(check), meta=np.empty((0,) * data.ndim, data.dtype)))
+    return variable.copy(deep=False, data=data.map_blocks(watcher, meta=np.empty((0,) * data.ndim, data.dtype)))
