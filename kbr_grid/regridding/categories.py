@@ -24,20 +24,20 @@ _NO_BOOLEAN = np.int8(-1)
 
 
 def _copying(layout: Layout) -> Layout:
-    """The layout with no mean of repeated columns, which could be a new value."""
+    """Return a layout that copies one of two repeated columns, since their mean could be a value that is no class."""
     columns = layout.columns
     return replace(layout, columns=replace(columns, repeats=[])) if isinstance(columns, Order) else layout
 
 
 def _stated_gaps(variable: xr.Variable) -> list[Any]:
-    """The values that stand for a gap in data that were not decoded."""
+    """Return the values that stand for a gap in data that were not decoded."""
     stated = [np.ravel(variable.attrs[key]) for key in _GAP_KEYS if key in variable.attrs]
     numbers = [value for values in stated if values.dtype.kind in "fiu" for value in values if np.isfinite(value)]
     return [np.array(value).astype(variable.dtype)[()] for value in numbers] if variable.dtype.kind in "fiu" else []
 
 
 def _free_integer(variable: xr.Variable, dtype: np.dtype) -> np.integer:
-    """A fill value for integers that have none: from the end of their range, and none of their classes."""
+    """Choose a fill value for integers that have none, from the end of their range and outside their classes."""
     limits = np.iinfo(dtype)
     # netCDF's own defaults come first: the highest unsigned number, and the lowest signed one but one.
     ends = range(limits.max, limits.max - 256, -1) if dtype.kind == "u" else range(limits.min + 1, limits.min + 256)
@@ -58,7 +58,7 @@ def _refuse_taken(block: np.ndarray, empty: np.integer, label: str) -> np.ndarra
 
 
 def _with_empty(variable: xr.Variable, label: str, may_be_empty: bool) -> tuple[xr.Variable, Any]:
-    """The variable, ready for empty cells if there may be any, and the value that marks them."""
+    """Prepare a variable to hold empty cells if there may be any. Also return the value that marks them."""
     variable = variable.copy(deep=False)
     kind = variable.dtype.kind
     if gaps := _stated_gaps(variable):
@@ -90,12 +90,12 @@ def _may_leave_empty(source: Source, remapping: Remapping, wanted: Any) -> bool:
 
 
 def _has_unplaced(target: Frame) -> bool:
-    """Whether some of its 1-D coordinates are NaN."""
+    """Tell whether some of a grid's 1-D coordinates are NaN."""
     return not target.layout.lossless and bool(target.tidy_numbers().min() < 0)
 
 
 def regridded_categories(source: Source, remapping: Remapping, shape: xr.Variable, wanted: Any) -> xr.Variable:
-    """One variable on the target, in the order of the template `shape`. It is empty where `wanted` is false."""
+    """Put one variable on the target, in the order of the template `shape`. It is empty where `wanted` is false."""
     field = source.field
     layout = _copying(field.layout)
     variable, empty = _with_empty(field.variable, field.label, _may_leave_empty(source, remapping, wanted))

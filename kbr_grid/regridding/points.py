@@ -25,7 +25,7 @@ POINT_DIM = "point"
 
 
 def _column(values: pd.Series) -> np.ndarray:
-    """A table's column in a type that NetCDF can hold."""
+    """Return a table's column in a type that NetCDF can hold."""
     if isinstance(values.dtype, pd.DatetimeTZDtype):
         return values.dt.tz_convert(None).to_numpy()
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biufmM":
@@ -47,7 +47,7 @@ def _points(points: xr.Dataset, mesh: Mesh) -> MeshFrame:
 
 
 def _with_own_remedy(error: InputError) -> InputError:
-    """The table reader's error. Its last sentence may name arguments that only `grid` has."""
+    """Replace the remedy in the table reader's error, since it may name arguments that only `grid` has."""
     if not error.arguments:
         return error
     before = "".join(map(str, error.parts[: error.parts.index(error.arguments[0])]))
@@ -60,7 +60,7 @@ def _with_own_remedy(error: InputError) -> InputError:
 
 
 def table_points(table: pd.DataFrame | Path, source: Frame, geometry: str | None) -> MeshFrame:
-    """Every row of a table as a point, with all its columns as coordinates."""
+    """Make a point of every row of a table, with all its columns as coordinates."""
     from kbr_grid.io.tables.targets import placed_table
     from kbr_grid.io.tables.text.names import variable_names
 
@@ -94,7 +94,10 @@ def table_points(table: pd.DataFrame | Path, source: Frame, geometry: str | None
 
 
 def dataset_points(like: xr.Dataset | xr.DataArray, mesh: Mesh) -> MeshFrame:
-    """Points with all that lies along their dim alone, such as names and heights, as coordinates."""
+    """Make points of a Dataset's positions.
+
+    Variables along their dim, such as names and heights, become coordinates.
+    """
     held = like.variables if isinstance(like, xr.Dataset) else like.coords.variables
     along = {name: variable.to_base_variable() for name, variable in held.items() if variable.dims == (mesh.dim,)}
     if mesh.dim in along and isinstance(like.indexes.get(mesh.dim), pd.MultiIndex):

@@ -41,7 +41,7 @@ SIDE = 2048
 MOST_VALUES_A_CHUNK = 2**24
 # A target cell that is covered more than this many times lies on source cells that overlap each other.
 MOST_COVERED = 1.01
-# The size of a grid's cells is judged on this many on each side of its middle.
+# A grid's cell size is estimated from this many cells on each side of its middle.
 JUDGED_CELLS = 16
 # A target that is only interpolated covers no more source cells than meet at one corner.
 CELLS_AT_A_CORNER = 4
@@ -81,15 +81,15 @@ def _with_a_mesh(source: Frame, target: Frame, pair: GridPair) -> Weights:
     from kbr_grid.remap.schemes import unstructured
 
     has_cells = not target.is_points if isinstance(target, MeshFrame) else min(pair.target.shape) > 1
-    theirs = _cells(target, pair.target, pair) if has_cells else None
+    target_cells = _cells(target, pair.target, pair) if has_cells else None
     if isinstance(source, MeshFrame):
-        return unstructured.from_mesh(pair.source, _cells(source, pair.source, pair), pair.target, theirs)
+        return unstructured.from_mesh(pair.source, _cells(source, pair.source, pair), pair.target, target_cells)
     weights = interpolation.point_weights(pair)
-    if theirs is None or min(pair.source.shape) == 1:
+    if target_cells is None or min(pair.source.shape) == 1:
         return weights
-    ours = _cells(source, pair.source, pair)
-    share = unstructured.averaging_shares(weights.cover, ours, theirs, pair.target)
-    return unstructured.with_averaging(weights, ours, theirs, share)
+    source_cells = _cells(source, pair.source, pair)
+    share = unstructured.averaging_shares(weights.cover, source_cells, target_cells, pair.target)
+    return unstructured.with_averaging(weights, source_cells, target_cells, share)
 
 
 def _default(source: Frame, target: Frame, pair: GridPair) -> Plan:
@@ -101,7 +101,7 @@ def _default(source: Frame, target: Frame, pair: GridPair) -> Plan:
 
 
 def _usual_cell_area(grid: Grid) -> float:
-    """The product of the usual steps along y and x, near the middle of a grid."""
+    """Return the product of the usual steps along y and x, near the middle of a grid."""
     middle = (slice(max(size // 2 - JUDGED_CELLS, 0), size // 2 + JUDGED_CELLS) for size in grid.shape)
     points = grid.space.embed(grid.window(*middle).points())
     steps = [np.linalg.norm(np.diff(points, axis=axis), axis=-1) for axis in (0, 1)]
@@ -111,7 +111,7 @@ def _usual_cell_area(grid: Grid) -> float:
 def _is_coarser(source: Grid, target: Grid) -> bool:
     if source.curvilinear or target.curvilinear:
         return _usual_cell_area(target) > AVERAGING_STARTS**2 * _usual_cell_area(source)
-    steps = ((np.diff(ours), np.diff(theirs)) for ours, theirs in ((source.y, target.y), (source.x, target.x)))
+    steps = ((np.diff(old), np.diff(new)) for old, new in ((source.y, target.y), (source.x, target.x)))
     return any(a.size and b.size and np.median(b) > AVERAGING_STARTS * np.median(a) for a, b in steps)
 
 
@@ -161,7 +161,7 @@ class Remapping:
         )
 
     def with_all_weights(self) -> Remapping:
-        """With every weight made now, and not as each tile is computed."""
+        """Return this remapping with all its weights computed now, instead of tile by tile."""
         plan = self.plan
         if not isinstance(plan, interpolation.SampledPlan):
             return self
@@ -185,22 +185,22 @@ class Remapping:
         return _is_coarser(self.pair.source, self.pair.target)
 
     def _target_dims(self, frame: Frame, variable: xr.Variable) -> dict[Hashable, Hashable]:
-        """The target's dim that takes the place of each of a variable's horizontal ones.
+        """Return the target's dim that takes the place of each of a variable's horizontal ones.
 
         y takes the place of y where the dims' names or coordinates tell which that is. Else the target's order holds.
         """
-        ours = frame.layout.dims
-        theirs = self.target.layout.dims
+        source_dims = frame.layout.dims
+        target_dims = self.target.layout.dims
         is_told = all(
             not each.layout.grid.curvilinear or [role_of(dim).direction for dim in each.layout.dims] == ["y", "x"]
             for each in (frame, self.target)
         )
         if is_told:
-            return dict(zip(ours, theirs, strict=True))
-        return dict(zip((dim for dim in variable.dims if dim in ours), self.target.stored_dims, strict=True))
+            return dict(zip(source_dims, target_dims, strict=True))
+        return dict(zip((dim for dim in variable.dims if dim in source_dims), self.target.stored_dims, strict=True))
 
     def template(self, frame: Frame, variable: xr.Variable) -> xr.Variable:
-        """The result's dims and chunks: the variable's, with the target's horizontal ones in place of its own."""
+        """Make a placeholder with the result's dims and chunks: the variable's, with the target's horizontal dims."""
         target = self.target
         slice_dims = frame.layout.slice_dims(variable)
         if clash := [dim for dim in target.layout.dims if dim in slice_dims]:
@@ -226,17 +226,17 @@ class Remapping:
         room = MOST_VALUES_A_CHUNK // math.prod(max(chunks[dim]) for dim in renamed.values())
         chunks = {dim: along[0] if len(along) == 1 else along for dim, along in chunks.items()}
         for dim in reversed(slice_dims):
-            own = variable.chunksizes[dim]
-            chunks[dim] = own if max(own) <= max(room, 1) else max(room, 1)
-            room //= max(max(own), 1)
+            source_chunks = variable.chunksizes[dim]
+            chunks[dim] = source_chunks if max(source_chunks) <= max(room, 1) else max(room, 1)
+            room //= max(max(source_chunks), 1)
         return template(sizes, chunks)
 
     def apply(self, tidy: Any, function: tiles.Apply, shape: xr.Variable, empty: object = np.nan) -> Any:
-        """A tidy array of the source as a tidy one of the target, with the chunks of the template `shape`."""
+        """Regrid a tidy array of the source to a tidy array of the target, with the chunks of the template `shape`."""
         return self._through(self.plan, tidy, function, shape, empty)
 
     def near_samples(self, seen: Any, max_distance: float, shape: xr.Variable) -> Any:
-        """True for the target's tidy cells that lie within a distance of the source's cells that are `seen`."""
+        """Mark the target's tidy cells that lie within a distance of the source cells that are `seen`."""
         return self._through(NearnessPlan(self.pair, max_distance * self.pair.scale), seen, call, shape, False)
 
     def _through(self, plan: Plan, tidy: Any, function: tiles.Apply, shape: xr.Variable, empty: object) -> Any:
@@ -247,7 +247,7 @@ class Remapping:
 
 
 def _side(chunks: tuple[int, ...], size: int) -> int:
-    """The result's chunk along one axis: the source's own, but not so small that refining multiplies them."""
+    """Choose the result's chunk along one axis. It is the source's, unless refining would make too many chunks."""
     if len(chunks) == 1:
         return min(size, max(chunks[0], SIDE))
     return min(size, max(max(chunks), min(math.ceil(size / len(chunks)), SIDE)))

@@ -38,7 +38,7 @@ class Results:
     reports: dict[Hashable, dict[str, xr.Variable]] = field(default_factory=dict)
 
     def add(self, source: Source, variable: xr.Variable, remapping: Remapping) -> None:
-        """The variable that a source became, whose `cell_methods` are brought up to date."""
+        """Add a regridded variable, and bring its `cell_methods` up to date."""
         horizontal = source.horizontal_names
         is_stated = cell_methods.states_horizontal_method(variable, horizontal)
         if remapping.scheme == "conservative" and cell_methods.is_sum_over_area(variable, horizontal):
@@ -81,7 +81,7 @@ class Results:
 
 
 def _rest(obj: Labelled, results: Results) -> xr.Dataset:
-    """What passes through: all that neither lies on a source's grid nor describes one."""
+    """Collect the variables that pass through, because they neither lie on a source's grid nor describe one."""
     whole = obj.coords.to_dataset() if isinstance(obj, xr.DataArray) else obj
     sources = list(results.origins.values())
     horizontal = {dim for source in sources for dim in source.frame.named_dims}
@@ -100,7 +100,7 @@ def _rest(obj: Labelled, results: Results) -> xr.Dataset:
 
 
 def _with_thetas(rest: xr.Dataset, results: Results, target_dims: Sequence[Hashable], record: bool) -> xr.Dataset:
-    """An earlier θ of ours is replaced, or without `record` left out. Nothing of the user's is."""
+    """Record θ, replacing one from an earlier call, or drop that without `record`. The user's variables are kept."""
     thetas = {provenance.theta_name(name): report["theta"] for name, report in results.reports.items()}
 
     def is_ours(name: str) -> bool:
@@ -130,11 +130,11 @@ def on_mesh(
     as_array: bool,
     names: Sequence[Hashable],
 ) -> xr.Dataset:
-    """`rest` with the fields along the target's one dim, and with all that describes the mesh or the points."""
+    """Add the fields to `rest` along the target's one dim, with all that describes the mesh or the points."""
     description = target.description
     mesh = target.mesh
     dim = mesh.dim
-    taken = {*rest.variables, *rest.dims, *names, *(own for variable in fields.values() for own in variable.dims)}
+    taken = {*rest.variables, *rest.dims, *names, *(other for variable in fields.values() for other in variable.dims)}
     if target.is_points:
         # A table's own time or temperature stays beside the result's, under another name.
         if dim in taken:
@@ -149,8 +149,10 @@ def on_mesh(
         description = xr.Dataset(coords={k: v for k, v in description.coords.variables.items() if set(v.dims) <= {dim}})
         for coord in description.variables.values():
             coord.attrs = {key: value for key, value in coord.attrs.items() if key != "bounds"}
-    clashing = [own for own, size in description.sizes.items() if own != dim and rest.sizes.get(own, size) != size]
-    description = description.rename_dims({own: f"{own}_{description.sizes[own]}" for own in clashing})
+    clashing = [
+        other for other, size in description.sizes.items() if other != dim and rest.sizes.get(other, size) != size
+    ]
+    description = description.rename_dims({other: f"{other}_{description.sizes[other]}" for other in clashing})
     check_names([dim, *description.variables], list(taken))
 
     links = {} if target.mapping not in description.variables else {"grid_mapping": target.mapping}
@@ -163,7 +165,7 @@ def on_mesh(
     flat = {}
     for name, variable in fields.items():
         row = variable.isel({rows: 0})
-        dims = [dim if own == columns else own for own in row.dims]
+        dims = [dim if other == columns else other for other in row.dims]
         flat[name] = xr.Variable(dims, row.data, row.attrs | links, row.encoding)
     return rest.assign_coords(description.coords.variables).assign({**flat, **description.data_vars.variables})
 
@@ -175,7 +177,7 @@ def on_target_grid(
     as_array: bool,
     names: Sequence[Hashable] = (),
 ) -> xr.Dataset:
-    """`rest` with the fields and all that describes the target. `names` are those that the fields will have."""
+    """Add the fields to `rest`, with all that describes the target. `names` are the names that the fields will have."""
     if isinstance(remapping.target, MeshFrame):
         return on_mesh(remapping.target, fields, rest, as_array, names)
     return on_grid(remapping.target, fields, rest, remapping.mapping, as_array)
@@ -184,7 +186,7 @@ def on_target_grid(
 def _link_coordinates(
     result: xr.Dataset, results: Results, rest: xr.Dataset, keys: Mapping[Hashable, Hashable]
 ) -> None:
-    """Each variable lists its own scalar coordinates, such as its height, and no other variable's."""
+    """Make each variable list its own scalar coordinates, such as its height, and no other variable's."""
     describing = {text(held, key) for held in result.variables.values() for key in ("bounds", "grid_mapping")}
     new = [name for name in result.coords if name not in (*rest.variables, *result.dims, *describing)]
     for name, source in results.origins.items():
@@ -192,8 +194,8 @@ def _link_coordinates(
         variable = result.variables[keys[name]]
         ancillary = [word for word in text(given, "ancillary_variables").split() if word in results.variables]
         if ancillary and name == source.name:
-            own = text(variable, "ancillary_variables").split()
-            variable.attrs["ancillary_variables"] = " ".join(dict.fromkeys([*ancillary, *own]))
+            new_links = text(variable, "ancillary_variables").split()
+            variable.attrs["ancillary_variables"] = " ".join(dict.fromkeys([*ancillary, *new_links]))
         if listed := text(given, "coordinates").split():
             names = [word for word in (*listed, provenance.theta_name(source.name)) if word in rest.variables]
             words = [str(word) for word in dict.fromkeys([*names, *new]) if " " not in str(word)]
@@ -202,7 +204,7 @@ def _link_coordinates(
 
 
 def _without_dangling_terms(result: xr.Dataset) -> xr.Dataset:
-    """A vertical coordinate keeps its formula only if all the terms came along."""
+    """Remove a vertical coordinate's formula if some of its terms are not in the result."""
     for name, variable in list(result.variables.items()):
         terms = {term for names in keyed_lists(text(variable, "formula_terms")).values() for term in names}
         if terms - set(result.variables):
@@ -218,7 +220,7 @@ def _without_dangling_terms(result: xr.Dataset) -> xr.Dataset:
 def assembled(
     obj: Labelled, results: Results, remapping: Remapping, options: Options, call: Mapping[str, object]
 ) -> tuple[Labelled, dict[Hashable, xr.Dataset]]:
-    """The result in the form of `obj`, and for each variable that was filled the report on that."""
+    """Assemble the result in the form of `obj`. Also return the report on each variable that was filled."""
     target = remapping.target
     as_array = isinstance(obj, xr.DataArray)
     passing = _rest(obj, results)

@@ -25,13 +25,13 @@ Selection = dict[Hashable, Mesh | None]
 
 
 def named_by(options: Options, obj: Labelled) -> list[Hashable]:
-    """The variables of `obj` that serve as the mask, the covariates and the samples' error."""
+    """Return the variables of `obj` that serve as the mask, the covariates and the samples' error."""
     mask = [options.mask] if isinstance(options.mask, str) else []
     return [*mask, *named_variables(obj, options.covariates, options.sample_error)]
 
 
 def with_terms_as_data(obj: Gridded) -> tuple[Gridded, list[Hashable]]:
-    """Fields that a vertical coordinate's formula names must be regridded too, even if they are coordinates."""
+    """Turn the fields that a vertical coordinate's formula names into data variables, so that they are regridded."""
     if isinstance(obj, xr.DataArray):
         return obj, []
     formulas = [keyed_lists(text(variable, "formula_terms")) for variable in obj.variables.values()]
@@ -49,29 +49,29 @@ def with_terms_as_data(obj: Gridded) -> tuple[Gridded, list[Hashable]]:
 
 def _axes_of(ds: xr.Dataset, names: Sequence[Hashable], dims: Sequence[Hashable] | None) -> dict[Hashable, Axes]:
     labels = Labels(ds)
-    found = {}
+    axes_by_name = {}
     for name in names:
         try:
-            found[name] = labels.axes(label_of(name), ds.variables[name].sizes, ds.variables[name], dims)
+            axes_by_name[name] = labels.axes(label_of(name), ds.variables[name].sizes, ds.variables[name], dims)
         except NoGridError:
             continue
-    return found
+    return axes_by_name
 
 
 def _all_on_grids(ds: xr.Dataset, options: Options) -> list[Hashable]:
-    """Every variable that holds something for each cell of a grid: classes, flags and masks too."""
+    """Return every variable that holds something for each cell of a grid: classes, flags and masks too."""
     contents = contents_of(ds)
     positions = Labels(ds).geographic
     offered = [name for name in ds.data_vars if contents[name] is not Content.GRID and name not in positions]
-    found = _axes_of(ds, offered, options.dims)
-    planar = {name for axes in found.values() for name in axes.planar or ()}
-    any_marked = any(axes.marked for axes in found.values())
-    names = [name for name, axes in found.items() if name not in planar and (axes.marked or not any_marked)]
+    axes_by_name = _axes_of(ds, offered, options.dims)
+    planar = {name for axes in axes_by_name.values() for name in axes.planar or ()}
+    any_marked = any(axes.marked for axes in axes_by_name.values())
+    names = [name for name, axes in axes_by_name.items() if name not in planar and (axes.marked or not any_marked)]
     return names or quantities(ds, dims=options.dims)  # which says what is wrong
 
 
 def source_meshes(obj: Labelled, options: Options) -> dict[Hashable, Mesh]:
-    """The meshes that an object's fields lie on. Stations are none, nor is a list of places beside a grid."""
+    """Find the meshes that an object's fields lie on. Stations, and a list of places beside a grid, do not count."""
     meshes = meshes_of(obj, options.geometry)
     dims = [options.dims] if isinstance(options.dims, str) else list(options.dims or ())
     if len(dims) == 1 and dims[0] in meshes:
@@ -91,19 +91,19 @@ def mesh_of(variable: xr.Variable, meshes: dict[Hashable, Mesh]) -> Mesh | None:
 
 
 def on_meshes(ds: xr.Dataset, meshes: dict[Hashable, Mesh], options: Options, categories: bool) -> Selection:
-    """The variables that lie on the meshes, and that are regridded unless others are asked for."""
+    """Return the variables that lie on the meshes, and that are regridded unless others are asked for."""
     contents = contents_of(ds)
     passing = {name for mesh in meshes.values() for name in mesh.describing}
     passing |= set() if categories else set(named_by(options, ds))
-    found: Selection = {}
+    selection: Selection = {}
     for name, variable in ds.data_vars.variables.items():
         # A mesh's file is full of numbers that count and index its parts.
         is_index = np.dtype(variable.encoding.get("dtype", variable.dtype)).kind in "iu" and not text(variable, "units")
         is_quantity = contents[name] is Content.QUANTITY and (not is_index or "scale_factor" in variable.encoding)
         wanted = contents[name] is not Content.GRID if categories else is_quantity
         if wanted and name not in passing and not is_geometry(name, variable) and (mesh := mesh_of(variable, meshes)):
-            found[name] = mesh
-    return found
+            selection[name] = mesh
+    return selection
 
 
 def refuse_healpix(obj: Labelled) -> None:
@@ -137,7 +137,7 @@ def refuse_mesh_without_positions(obj: Labelled) -> None:
 
 
 def selected(obj: Labelled, options: Options, categories: bool, known: Mesh | None = None) -> Selection:
-    """The variables to regrid. No value is read. `known` is the mesh of data that hold no positions."""
+    """Select the variables to regrid, without reading values. `known` is the mesh of data that hold no positions."""
     checked_object(obj)
     meshes = source_meshes(obj, options) if known is None else {known.dim: known}
     if options.dims is None and not meshes:
@@ -152,8 +152,8 @@ def selected(obj: Labelled, options: Options, categories: bool, known: Mesh | No
         if categories:
             return dict.fromkeys(_all_on_grids(obj, options))
         return dict.fromkeys(quantities(obj, dims=options.dims, besides=named_by(options, obj)))
-    if found := on_meshes(obj, meshes, options, categories):
-        return found
+    if selection := on_meshes(obj, meshes, options, categories):
+        return selection
     raise NoQuantityError(
         f"No variable along {quoted(meshes)} looks like a measured quantity. Name the ones to regrid with ",
         Argument("variables", choices=tuple(map(str, obj.data_vars))),

@@ -53,7 +53,7 @@ class Source:
 
 
 def folded_argument(value: Any, argument: str, obj: Labelled, dims: Sequence[Hashable], folding: Folding) -> Any:
-    """An argument on a mesh's cells, folded. A plain array has the last of `dims`, or only the mesh's."""
+    """Fold an argument that lies on a mesh's cells. A plain array has the last of `dims`, or only the mesh's dim."""
     mesh = folding.mesh
     if isinstance(value, list | tuple) and argument == "covariates":
         return [folded_argument(item, argument, obj, dims, folding) for item in value]
@@ -62,8 +62,8 @@ def folded_argument(value: Any, argument: str, obj: Labelled, dims: Sequence[Has
     if value is None or np.ndim(value) == 0:
         return value
     if not isinstance(value, xr.DataArray):
-        own = (mesh.dim,) if np.ndim(value) == 1 else tuple(dims[-np.ndim(value) :])
-        value = xr.DataArray(value, dims=own if len(own) == np.ndim(value) else None)
+        array_dims = (mesh.dim,) if np.ndim(value) == 1 else tuple(dims[-np.ndim(value) :])
+        value = xr.DataArray(value, dims=array_dims if len(array_dims) == np.ndim(value) else None)
     if set(folding.dims) <= set(value.dims):
         return value
     if value.sizes.get(mesh.dim) != mesh.size:
@@ -78,13 +78,13 @@ def folded_argument(value: Any, argument: str, obj: Labelled, dims: Sequence[Has
     return folding.folded(value)
 
 
-def _as_they_are(obj: Labelled, names: Sequence[Hashable], options: Options) -> list[Field]:
-    """Fields of any type, for the schemes that copy values."""
+def _unconverted_fields(obj: Labelled, names: Sequence[Hashable], options: Options) -> list[Field]:
+    """Make fields that keep their type, for the schemes that copy values."""
     fields = []
     for name in names:
         variable = obj.variable if isinstance(obj, xr.DataArray) else obj.variables[name]
         layout = find_layout(obj, name, dims=options.dims, periodic=options.periodic, geometry=options.geometry)
-        # Gaps stay gaps anyway, and a mask that hid its own land would no longer be one.
+        # These schemes fill nothing, so "observed" has no effect. A mask variable must not be masked by itself.
         is_idle = isinstance(options.mask, str) and options.mask in ("observed", name)
         inside = None if is_idle else resolved_mask(options.mask, obj, variable, layout, name)
         fields.append(Field(name, variable.to_base_variable(), layout, inside))
@@ -93,25 +93,25 @@ def _as_they_are(obj: Labelled, names: Sequence[Hashable], options: Options) -> 
 
 def _fields(obj: Labelled, names: Sequence[Hashable], options: Options, categories: bool) -> list[Field]:
     if categories:
-        return _as_they_are(obj, names, options)
+        return _unconverted_fields(obj, names, options)
     variables = None if isinstance(obj, xr.DataArray) else list(names)
-    # A barrier's mask may be one that kept weights add later.
+    # The barrier is checked later, since its mask may come from a Regridder.
     return replace(options, variables=variables).with_settings(barrier=False).fields(obj)
 
 
 def _masked_fields(
     obj: Labelled, names: Sequence[Hashable], options: Options, categories: bool
 ) -> Iterator[tuple[Field, Options, ValueError | None]]:
-    """Each field with the mask; or without it, and with the reason, if the mask is not on its grid."""
+    """Yield each field with the mask applied. If the mask is not on its grid, yield it unmasked, with the reason."""
     unmasked = replace(options, mask=None)
     try:
-        found = [(field, options, None) for field in _fields(obj, names, options, categories)]
+        masked = [(field, options, None) for field in _fields(obj, names, options, categories)]
     except ValueError as misfit:
         if options.mask is None:
             raise
         yield from ((field, unmasked, misfit) for field in _fields(obj, names, unmasked, categories))
     else:
-        yield from found
+        yield from masked
 
 
 def _with_grids_read(obj: Labelled, names: Sequence[Hashable], options: Options) -> tuple[Labelled, Options]:
@@ -133,8 +133,8 @@ def _with_grids_read(obj: Labelled, names: Sequence[Hashable], options: Options)
 
 def _on_grids(obj: Labelled, names: Sequence[Hashable], options: Options, categories: bool) -> Iterator[Source]:
     obj, options = _with_grids_read(obj, names, options)
-    for field, own, misfit in _masked_fields(obj, names, options, categories):
-        yield Source(field, Frame(obj, field.layout, field.label, field.name), own, misfit)
+    for field, field_options, misfit in _masked_fields(obj, names, options, categories):
+        yield Source(field, Frame(obj, field.layout, field.label, field.name), field_options, misfit)
 
 
 def _on_mesh(
@@ -159,19 +159,19 @@ def _on_mesh(
         unfolded = error
     options = replace(options, dims=folding.dims, geometry=folding.geometry, mask=mask, **arguments)
     description = described_mesh(obj, mesh)
-    for field, own, misfit in _masked_fields(folded, names, options, categories):
+    for field, field_options, misfit in _masked_fields(folded, names, options, categories):
         frame = MeshFrame(folded, field.layout, field.label, field.name, folding=folding, description=description)
-        yield Source(field, frame, own, unfolded or misfit)
+        yield Source(field, frame, field_options, unfolded or misfit)
 
 
 def sources_of(obj: Labelled, selection: Selection, options: Options, categories: bool) -> list[Source]:
-    """The selected variables, in their order."""
-    found: list[Source] = []
+    """Return the selected variables, in their order."""
+    sources: list[Source] = []
     for mesh in dict.fromkeys(selection.values()):
-        names = [name for name, own in selection.items() if own is mesh]
-        found += (
+        names = [name for name, its_mesh in selection.items() if its_mesh is mesh]
+        sources += (
             _on_grids(obj, names, options, categories)
             if mesh is None
             else _on_mesh(obj, mesh, names, options, categories)
         )
-    return sorted(found, key=lambda source: list(selection).index(source.name))
+    return sorted(sources, key=lambda source: list(selection).index(source.name))

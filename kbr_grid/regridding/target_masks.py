@@ -21,7 +21,7 @@ def _neither(misfit: ValueError, error: ValueError) -> InputError:
 
 
 def target_mask(mask: Any, misfit: ValueError, obj: Labelled, target: Frame) -> Mask:
-    """A mask that is not on the source's grid, as an array that may be on the target's."""
+    """Resolve a mask that is not on the source's grid to an array that may be on the target's."""
     holder = target.description if isinstance(target, MeshFrame) else target.obj
     if isinstance(mask, str):
         in_source = mask in (obj.variables if isinstance(obj, xr.Dataset) else obj.coords)
@@ -37,14 +37,14 @@ def target_mask(mask: Any, misfit: ValueError, obj: Labelled, target: Frame) -> 
 
 
 def mask_for_target(mask: Mask, source: Source, target: Frame) -> Mask:
-    """A call's mask if it is not on this source's grid, and else None."""
+    """Return a call's mask if it is not on this source's grid, and else None."""
     return None if source.misfit is None else target_mask(mask, source.misfit, source.frame.obj, target)
 
 
 def resolved_on_target(
     mask: Mask, misfit: ValueError | None, obj: Labelled, target: Frame, shape: xr.Variable
 ) -> xr.Variable | None:
-    """The mask on the target, with the dims of the template `shape`."""
+    """Return the mask on the target, with the dims of the template `shape`."""
     coords = {
         dim: obj.coords[dim].variable for dim in shape.dims if dim in obj.coords and dim not in target.layout.dims
     }

@@ -40,7 +40,7 @@ Like: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[s
 
 
 def opened_target(like: str | os.PathLike[str]) -> xr.Dataset | xr.DataArray | Path:
-    """What a path or a name stands for. A table stays a path, since the source decides which of its columns count."""
+    """Open the target that a path or a name stands for. A table stays a path, since the source decides its columns."""
     from kbr_grid.io.formats import existing_path, sniff
     from kbr_grid.io.read import cdo_grids
     from kbr_grid.io.read.opening import open_dataset
@@ -60,17 +60,20 @@ def opened_target(like: str | os.PathLike[str]) -> xr.Dataset | xr.DataArray | P
 
 
 def main_mesh(obj: xr.Dataset | xr.DataArray, meshes: dict[Hashable, Mesh], options: Options) -> Mesh:
-    """The mesh that most of the model's fields lie on. A grid file's variables do not count against its cells."""
+    """Return the mesh that most of the model's fields lie on.
+
+    A grid file's variables do not count against its cells.
+    """
     if isinstance(obj, xr.DataArray):
         return next(iter(meshes.values()))
-    found = on_meshes(obj, meshes, options, categories=False)
-    in_time = [mesh for name, mesh in found.items() if any(map(is_time, obj.variables[name].dims))]
+    selection = on_meshes(obj, meshes, options, categories=False)
+    in_time = [mesh for name, mesh in selection.items() if any(map(is_time, obj.variables[name].dims))]
     of_cells = [mesh for dim, mesh in meshes.items() if "cell" in str(dim).lower()]
-    return max(meshes.values(), key=(in_time or of_cells or list(found.values())).count)
+    return max(meshes.values(), key=(in_time or of_cells or list(selection.values())).count)
 
 
-def _listing(like: xr.Dataset | xr.DataArray, options: Options) -> Mesh | None:
-    """The mesh or the points of an object that has no grid."""
+def _find_mesh(like: xr.Dataset | xr.DataArray, options: Options) -> Mesh | None:
+    """Find the mesh or the points of an object that has no grid."""
     neutral = replace(options, variables=None, dims=None, mask=None, covariates=None, sample_error=None)
     if meshes := source_meshes(like, neutral):
         return main_mesh(like, meshes, neutral)
@@ -98,7 +101,7 @@ class Target:
         return cls(like, steps)
 
     def frame(self, source: Frame, options: Options, scheme: Scheme) -> Frame:
-        """The target's frame for this source."""
+        """Return the target's frame for this source."""
         if self.steps is not None:
             return _at_resolution(source, self.steps, scheme)
         try:
@@ -123,7 +126,7 @@ class Target:
         assert like is not None
         refuse_healpix(like)
         like = one_point(like)
-        if (mesh := _listing(like, options)) is None:
+        if (mesh := _find_mesh(like, options)) is None:
             dims = options.dims if options.dims and set(options.dims) <= set(like.dims) else None
             return Frame.of(like, LABEL, dims, geometry=options.geometry)
         if not mesh.sphere and not mesh.units and source.layout.kind == "geographic" and options.geometry is None:

@@ -42,12 +42,13 @@ def _warn_of_radians(names: Sequence[Hashable | None]) -> None:
 
 
 def checked_as_degrees(labels: Labels, names: Sequence[Hashable | None], lat: Any, lon: Any) -> Any:
-    """`lat`, after a warning if these positions may not be the degrees that they are taken for."""
+    """Return `lat`, after a warning if the positions may not be in degrees."""
     units = _units(labels, names)
-    for name, own in zip(names, units, strict=True):
-        if not is_count(own) and angle_in(own) is None:
+    for name, unit in zip(names, units, strict=True):
+        if not is_count(unit) and angle_in(unit) is None:
             _warn(
-                f'The units of "{name}", "{own}", are not understood, and are taken as degrees. Correct them, or pass ',
+                f'The units of "{name}", "{unit}", are not understood, and are taken as degrees. '
+                "Correct them, or pass ",
                 _SPHERE,
                 " if they are degrees, or ",
                 _PLANE,
@@ -76,7 +77,7 @@ def warn_of_rival_positions(labels: Labels, axes: Axes, field: xr.Variable | Non
 
 
 def _unused_positions(labels: Labels, axes: Axes, field: xr.Variable | None) -> tuple[Part, ...]:
-    """Why a field that is measured on a plane may have a latitude and longitude that were not found."""
+    """Explain why a field that is treated as planar may have a latitude and longitude that were not found."""
     listed = [] if field is None else labels.listed_by(field)
     if absent := [name for name in listed if name not in labels.variables and role_of(name).kind == "named"]:
         return (f"its coordinates {quoted(absent)} are not there. Add them",)
@@ -97,12 +98,12 @@ def _unused_positions(labels: Labels, axes: Axes, field: xr.Variable | None) -> 
 
 
 def _unread_lines(labels: Labels, axes: Axes, system: ReferenceSystem | None) -> tuple[Part, ...]:
-    """Why 1-D coordinates that are taken as plain numbers may be something else."""
+    """Explain why 1-D coordinates that are treated as plain numbers may be something else."""
     names = [name for name in axes.lines if name is not None]
     units = _units(labels, axes.lines)
     if len(names) == 2 and all(role.kind == "named" for role in axes.roles):
         return (f"{quoted(names)} go beyond the range of latitude and longitude. Correct them if they are meant so",)
-    if any(may_be_angle(own) and not angle_in(own) for own in units):
+    if any(may_be_angle(unit) and not angle_in(unit) for unit in units):
         return (f'the units {quoted(dict.fromkeys(units))} are not understood. Use "degrees_north" and "degrees_east"',)
     if system is None or [role.direction for role in axes.roles] != ["y", "x"] or len(names) < 2:
         return ()
@@ -130,7 +131,7 @@ def warn_of_plane(
     units = _units(labels, axes.lines)
     reason = () if projected else _unused_positions(labels, axes, field) or _unread_lines(labels, axes, system)
     if not reason and _mixed_units(units):
-        y_units, x_units = (f'in "{own}"' if own else "in no units" for own in units)
+        y_units, x_units = (f'in "{unit}"' if unit else "in no units" for unit in units)
         reason = (f"one is {y_units} and the other {x_units}, so a step of 1 counts alike on both. Give them one unit",)
     if reason:
         _warn(
@@ -143,7 +144,7 @@ def warn_of_plane(
 
 
 def warn_of_guessed_section(axes: Axes) -> None:
-    """A vertical dim and a bare, unknown one may be a section, or levels over a list of cells."""
+    """Warn that a vertical dim with an unlabelled dim is read as a section. It may be levels over a mesh."""
     directions = [role.direction for role in axes.roles]
     if not axes.marked and directions == ["z", "unknown"] and axes.lines[1] is None:
         _warn(

@@ -25,17 +25,17 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 # Where a tile lies in its projection, or what it is called, does not change the projection.
 _INCIDENTAL = ("GeoTransform", "long_name", "comment", "coordinates", "units")
-# In cells: a centre may lie this far outside its own bounds, as one on a pole does in single precision.
+# A centre may lie outside its bounds by this share of a cell, as a float32 centre on a pole does.
 _ROUNDING = 1e-4
 
 
 def in_memory(variable: xr.Variable) -> xr.Variable:
-    """A variable of the grid, read. Which chunks of the source each chunk of the target needs depends on them."""
+    """Load a variable that describes the grid. Its values decide which source chunks each target chunk needs."""
     return variable.to_base_variable().compute(scheduler="synchronous")
 
 
 def with_positions_read(obj: Labelled, names: Sequence[Hashable | None]) -> Labelled:
-    """A Dataset or DataArray whose variables of these names are not lazy."""
+    """Return the object with the named variables loaded into memory."""
     held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     lazy = {name: in_memory(held[name]) for name in set(names) if name is not None and held[name].chunks}
     if not lazy:
@@ -72,7 +72,7 @@ class Frame:
         periodic: Periodic = None,
         geometry: str | None = None,
     ) -> Frame:
-        """The frame of an object's main grid, with its positions in memory."""
+        """Build the frame of an object's main grid, with its positions in memory."""
         layout = find_layout(obj, dims=dims, periodic=periodic, geometry=geometry)
         read = with_positions_read(obj, layout.positions)  # type: ignore[type-var]
         if read is not obj or not isinstance(layout.grid.y, np.ndarray):
@@ -106,7 +106,7 @@ class Frame:
 
     @property
     def projection(self) -> dict[str, Any]:
-        """What defines the grid's reference system, or nothing if it names none."""
+        """The attributes that define the grid's reference system. They are empty if it names none."""
         system = self.layout.system
         if self.mapping is None and system is not None and system.definition and not system.attrs:
             return {"crs_wkt": system.definition}
@@ -121,12 +121,12 @@ class Frame:
 
     @property
     def sheets(self) -> tuple[Hashable, Hashable] | None:
-        """`geographic_names`, as `grid` asks for them."""
+        """The names of the 2-D latitude and longitude, as `geographic_names` gives them."""
         return self.geographic_names
 
     @property
     def is_unprojected(self) -> bool:
-        """Whether its 2-D positions were computed from 1-D coordinates in a projection."""
+        """Whether the grid's 2-D positions were computed from 1-D coordinates in a projection."""
         first = self.layout.positions[0]
         return self.layout.grid.curvilinear and first is not None and self.held[first].ndim == 1
 
@@ -143,14 +143,14 @@ class Frame:
         return tuple(self.obj.sizes[dim] for dim in self.stored_dims)
 
     def stored_numbers(self) -> np.ndarray:
-        """For each tidy cell, as (rows, columns), its number as it is stored; -1 if it only pads a mesh."""
+        """Return each tidy cell's index in stored order, as (rows, columns). Cells that only pad a mesh get -1."""
         rows, columns = (order.source for order in (self.layout.rows, self.layout.columns))  # type: ignore[union-attr]
         if self.stored_dims == self.layout.dims:
             return rows[:, None] * self.stored_shape[1] + columns
         return rows[:, None] + columns * self.stored_shape[1]
 
     def tidy_numbers(self) -> np.ndarray:
-        """For each cell as it is stored, flattened, its number in tidy order; -1 if it has no position."""
+        """Return each stored cell's index in tidy order, flattened. Cells without a position get -1."""
         rows, columns = (order.target for order in (self.layout.rows, self.layout.columns))  # type: ignore[union-attr]
         numbers = np.where(
             (rows[:, None] >= 0) & (columns >= 0), rows[:, None] * self.layout.grid.shape[1] + columns, -1
@@ -158,7 +158,7 @@ class Frame:
         return (numbers if self.stored_dims == self.layout.dims else numbers.T).ravel()
 
     def bounds_name(self, axis: int) -> Hashable | None:
-        """The variable with two CF bounds for each cell along a 1-D coordinate."""
+        """Return the variable with two CF bounds for each cell along a 1-D coordinate."""
         name = self.layout.positions[axis]
         if name is None or self.held[name].ndim != 1 or text(self.held[name], "bounds") not in self.held:
             return None
@@ -169,7 +169,7 @@ class Frame:
         return text(line, "bounds") if fits else None
 
     def unit_of(self, axis: int) -> float:
-        """What turns the stored 1-D coordinate along an axis into the grid's units."""
+        """Return the factor that converts the stored 1-D coordinate along an axis to the grid's units."""
         units = text(self.held[self.layout.positions[axis]], "units")
         if self.layout.grid.space.sphere:
             return degrees_in(units)
@@ -177,7 +177,7 @@ class Frame:
         return metres / (metres_in(self.layout.length_units) or metres) if metres_in(units) else 1.0
 
     def offsets(self, axis: int) -> np.ndarray | None:
-        """How far each tidy cell's CF bounds lie from its 1-D coordinate, as (2, cells), if it has sound ones."""
+        """Return the offsets of each tidy cell's CF bounds from its coordinate, as (2, cells), if they are valid."""
         name = self.bounds_name(axis)
         if name is None or self.layout.grid.curvilinear:
             return None
@@ -194,14 +194,14 @@ class Frame:
         return offsets if (offsets[0] <= slack).all() and (offsets[1] >= -slack).all() else None
 
     def projected_by(self) -> Projection | None:
-        """The way between the grid's own coordinates and the Earth, if its grid mapping gives one."""
+        """Return the projection between the grid's coordinates and the Earth, if its grid mapping gives one."""
         layout = self.layout
         if layout.kind not in ("plane", "rotated") or layout.system is None or not self.projection:
             return None
         return Projection(layout.system, layout.length_units if layout.kind == "plane" else None, self.label)
 
     def on_earth(self, other: str) -> Grid:
-        """The grid in true latitude and longitude, to be matched with `other`."""
+        """Return the grid in true latitude and longitude, to be matched with `other`."""
         layout = self.layout
         if layout.kind == "geographic":
             return layout.grid
@@ -233,7 +233,7 @@ class Frame:
 
 
 def unit_factor(units: str, wanted: str) -> float:
-    """What turns lengths in `units` into `wanted`. Coordinates that state no units are taken to have the other's."""
+    """Return the factor from `units` to `wanted`. A coordinate without units is assumed to have the other's."""
     given = metres_in(units)
     needed = metres_in(wanted)
     if given and needed:

@@ -35,7 +35,7 @@ class ReferenceSystem:
 
     @property
     def length_units(self) -> str:
-        """The units of its x and y, or "" if it states none."""
+        """The units of the system's x and y, or "" if it states none."""
         return _parsed(self.definition)[1] if self.definition and self.kind == "projected" else ""
 
     @property
@@ -53,7 +53,7 @@ def _parsed(definition: str) -> tuple[SystemKind, str]:
     except pyproj.exceptions.CRSError:
         return "unknown", ""
     if crs.is_geographic:
-        horizontal = (crs.sub_crs_list or [crs.source_crs if crs.is_bound else crs])[0]
+        horizontal = (crs.sub_crs_list or [(crs.is_bound and crs.source_crs) or crs])[0]
         return "rotated" if horizontal.is_derived else "geographic", ""
     if not (crs.is_projected and crs.axis_info):
         return "unknown", ""
@@ -73,7 +73,7 @@ def _definition(attrs: Mapping[Any, Any], keys: Collection[str]) -> str:
 
 
 def is_grid_mapping(variable: xr.Variable) -> bool:
-    """Whether a variable holds no data, only the attributes of a reference system."""
+    """Tell whether a variable holds no data, only the attributes of a reference system."""
     if "grid_mapping_name" in variable.attrs and "grid_mapping" not in variable.attrs:
         return variable.ndim < 2
     return variable.ndim < 2 and variable.size == 1 and bool(_definition(variable.attrs, _DEFINITIONS))
@@ -90,14 +90,16 @@ def _of_variable(name: Hashable, variable: xr.Variable, stated: bool) -> Referen
     return ReferenceSystem(f'"{name}"', kind, variable.attrs, definition, stated)
 
 
-def _beside(variables: Mapping[Hashable, xr.Variable], dims: Collection[Hashable]) -> list[ReferenceSystem]:
-    """The grid mappings that may be for these dims: those that fields on them name, or else those that none names."""
-    ours: set[Hashable] = set()
+def _find_unlinked_systems(
+    variables: Mapping[Hashable, xr.Variable], dims: Collection[Hashable]
+) -> list[ReferenceSystem]:
+    """Find the grid mappings that fields on these dims name, or else those that no other field names."""
+    on_these_dims: set[Hashable] = set()
     others: set[Hashable] = set()
     for variable in variables.values():
-        (ours if set(dims) <= set(variable.dims) else others).update(grid_mappings(variable))
+        (on_these_dims if set(dims) <= set(variable.dims) else others).update(grid_mappings(variable))
     held = [name for name, variable in variables.items() if is_grid_mapping(variable)]
-    names = [name for name in held if name in ours] or [name for name in held if name not in others]
+    names = [name for name in held if name in on_these_dims] or [name for name in held if name not in others]
     return [_of_variable(name, variables[name], stated=False) for name in names]
 
 
@@ -108,7 +110,7 @@ def system_of(
     positions: Collection[Hashable | None],
     global_attrs: Mapping[Any, Any],
 ) -> ReferenceSystem | None:
-    """The reference system of a field's `positions`, which lie on `dims`, or None if nothing speaks of one.
+    """Find the reference system of a field's `positions`, which lie on `dims`. Return None if there is none.
 
     A field need not name it: xarray's `where` and arithmetic drop the link, and keep the grid mapping itself.
     """
@@ -120,7 +122,7 @@ def system_of(
             return _of_variable(key, variables[key], stated=True)
     if named and not applying:
         return None
-    if beside := _beside(variables, dims):
+    if beside := _find_unlinked_systems(variables, dims):
         if len({system.kind for system in beside}) == 1:
             return beside[0]
         return ReferenceSystem(" or ".join(system.label for system in beside), "unknown", stated=False)

@@ -62,26 +62,26 @@ class Layout:
         return f"{units}2" if units.isalpha() else f"({units})^2"
 
     def slice_dims(self, field: xr.DataArray | xr.Variable) -> tuple[Hashable, ...]:
-        """The field's other dims, in its own order: the leading axes of its tidy form."""
+        """Return the field's other dims, in its own order: the leading axes of its tidy form."""
         return tuple(dim for dim in field.dims if dim not in self.dims)
 
     def tidy(self, field: xr.DataArray | xr.Variable) -> Any:
-        """The data as (..., ny, nx), lazy if it is. This may be a view. Repeated columns are averaged."""
+        """Return the data as (..., ny, nx), lazy if it is. This may be a view. Repeated columns are averaged."""
         axes = field.get_axis_num((*self.slice_dims(field), *self.dims))
         return self.columns.tidy(self.rows.tidy(field.data.transpose(axes), -2), -1)
 
     def untidy(self, array: Any) -> Any:
-        """A tidy array with its rows and columns in the user's order, still as (..., y, x)."""
+        """Put a tidy array's rows and columns in the user's order. Its axes stay (..., y, x)."""
         return self.rows.untidy(self.columns.untidy(array, -1), -2)
 
     def restore_data(self, array: Any, like: xr.DataArray | xr.Variable) -> Any:
-        """A tidy array in the order, and if both are lazy the chunks, of `like`."""
+        """Give a tidy array the order of `like`, and also its chunks if both are lazy."""
         order = (*self.slice_dims(like), *self.dims)
         data = self.untidy(array).transpose([order.index(dim) for dim in like.dims])
         return data.rechunk(like.chunks) if is_lazy(data) and like.chunks else data
 
     def restore(self, array: Any, like: xr.DataArray) -> xr.DataArray:
-        """A tidy array as a DataArray with the name, coordinates and attributes of `like`, but not its encoding."""
+        """Wrap a tidy array with the name, coordinates and attributes of `like`, but not its encoding."""
         result = like.copy(deep=False, data=self.restore_data(array, like))
         result.encoding = {}
         return result
@@ -97,7 +97,7 @@ def find_layout(
     unrotated: bool = False,
     labels: Labels | None = None,
 ) -> Layout:
-    """The layout of a DataArray, of one variable of a Dataset, or of a Dataset's main grid.
+    """Find the layout of a DataArray, of one variable of a Dataset, or of a Dataset's main grid.
 
     With `unrotated`, a rotated-pole grid is described by its 2-D true latitude and longitude, if it has them.
     Raises `NoGridError`, a ValueError, if the horizontal dims cannot be told. Without `geometry`, a label that is
@@ -180,21 +180,21 @@ def _layout(grid: _GridLabels, unrotated: bool) -> Layout:
 
 
 def _main_grid(ds: xr.Dataset, labels: Labels, dims: Sequence[Hashable] | None) -> tuple[xr.Variable | None, Axes]:
-    found = []
+    candidates = []
     for name in ds.data_vars:
         field = ds.variables[name]
         try:
-            found.append((field, labels.axes(label_of(name), field.sizes, field, dims)))
+            candidates.append((field, labels.axes(label_of(name), field.sizes, field, dims)))
         except NoGridError:
             continue
-    if marked := [pair for pair in found if pair[1].marked]:
+    if marked := [pair for pair in candidates if pair[1].marked]:
         return max(marked, key=lambda pair: pair[0].ndim)
     try:
         return None, labels.axes("The dataset", ds.sizes, None, dims)
     except NoGridError:
-        if not found:
+        if not candidates:
             raise
-    return max(found, key=lambda pair: pair[0].ndim)
+    return max(candidates, key=lambda pair: pair[0].ndim)
 
 
 def _periodic_dims(periodic: Periodic, axes: Axes) -> list[Hashable]:
@@ -212,12 +212,12 @@ def _periodic_dims(periodic: Periodic, axes: Axes) -> list[Hashable]:
 
 
 def _line(labels: Labels, name: Hashable | None) -> xr.Variable | None:
-    """A 1-D coordinate as numbers in memory. Times count in their usual step; text gives no position."""
+    """Load a 1-D coordinate as numbers. Times are counted in their usual step, and text gives no position."""
     if name is None:
         return None
     line = decoded(labels.variables[name])
     if line.chunks is not None:
-        # The only thing ever read early: a 1-D coordinate that is not an index. The shape of the work depends on it.
+        # A lazy 1-D coordinate that is not an index is read at once, because the task graph depends on it.
         line = line.compute(scheduler="synchronous")
     if line.dtype.kind in "mM" and line.size > 1:
         elapsed = (line.values - line.values[0]) / np.timedelta64(1, "s")
@@ -226,7 +226,7 @@ def _line(labels: Labels, name: Hashable | None) -> xr.Variable | None:
 
 
 def _system_kind(grid: _GridLabels) -> str:
-    """What the reference system says of the 1-D coordinates, or "" if it says nothing.
+    """Return the kind of coordinates that the reference system implies, or "" if it implies none.
 
     Beside 2-D x and y it speaks of those. One that the field does not name also gives way to names such as "lat", and
     to 2-D latitude and longitude.
@@ -240,7 +240,7 @@ def _system_kind(grid: _GridLabels) -> str:
 
 
 def _kind_of_lines(grid: _GridLabels) -> LineKind:
-    """What the two 1-D coordinates are together."""
+    """Classify the pair of 1-D coordinates, for example as geographic or planar."""
     y, x = grid.lines
     roles = grid.axes.roles
     if y is None or x is None:
@@ -249,7 +249,7 @@ def _kind_of_lines(grid: _GridLabels) -> LineKind:
     system = _system_kind(grid)
     in_range = within_degrees(_in_degrees(y), _in_degrees(x))
     if "projected" in kinds:
-        # Writers call any x a "projection_x_coordinate". Without a length, the reference system knows better.
+        # Some programs call any x a "projection_x_coordinate". Without units of length, the reference system decides.
         is_length = any(metres_in(text(line, "units")) for line in (y, x))
         if is_length or not in_range or system not in ("geographic", "rotated"):
             return "projected"
@@ -302,7 +302,7 @@ def _sphere(grid: _GridLabels, kind: LineKind) -> Layout:
 
 
 def _common_units(y_units: str, x_units: str, system: ReferenceSystem | None) -> tuple[str, float]:
-    """The units of distances, and the factor that brings y to them."""
+    """Return the units of distances, and the factor that brings y to them."""
     if system is not None and system.length_units and is_bare(y_units) and is_bare(x_units):
         y_units = x_units = system.length_units
     if (y_metres := metres_in(y_units)) and (x_metres := metres_in(x_units)):
@@ -313,7 +313,7 @@ def _common_units(y_units: str, x_units: str, system: ReferenceSystem | None) ->
 
 
 def _period(positions: np.ndarray) -> float:
-    """The span and one more step, which is the mean of the two steps at the ends."""
+    """Return an axis's period, which is its span plus the mean of the steps at its two ends."""
     if positions.size < 2:
         return 0.0
     step = (positions[1] - positions[0] + positions[-1] - positions[-2]) / 2
@@ -336,7 +336,7 @@ def _plane(grid: _GridLabels) -> Layout:
 
 
 def _needs_unprojecting(lines: list[xr.Variable | None], system: ReferenceSystem) -> bool:
-    """Whether the lines are surely in a projection. If they could be degrees, geometry="sphere" says that they are."""
+    """Tell whether the 1-D coordinates are certainly projected. If not, geometry="sphere" reads them as degrees."""
     y, x = lines
     if y is None or x is None or system.kind != "projected":
         return False
@@ -344,7 +344,7 @@ def _needs_unprojecting(lines: list[xr.Variable | None], system: ReferenceSystem
 
 
 def _unprojected(grid: _GridLabels, system: ReferenceSystem) -> Layout:
-    """A projected grid on the sphere. Its positions are computed, and keep the names of its 1-D coordinates."""
+    """Put a projected grid on the sphere. The computed positions keep the names of its 1-D coordinates."""
     plane = _plane(replace(grid, wraps=[]))
     projection = Projection(system, plane.length_units, f"the dims {quoted(plane.dims)}")
     lat, lon = projection.to_earth(*np.meshgrid(plane.grid.y, plane.grid.x, indexing="ij"))

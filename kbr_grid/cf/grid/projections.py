@@ -10,7 +10,7 @@ from kbr_grid.core.errors import InputError
 
 
 def _metres_per_unit(system: ReferenceSystem, units: str) -> float | None:
-    """The length in the projection of one unit of x and y, or None if they state none."""
+    """Return the length in the projection of one unit of x and y, or None if they state none."""
     if system.is_geostationary and not metres_in(units):
         # The projection's metres are the scan angle in radians times the satellite's height.
         degrees = angle_in(units)
@@ -53,6 +53,6 @@ class Projection:
         return _finite(lat, lon)
 
     def from_earth(self, lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """y and x, which are NaN where the projection does not reach."""
+        """Project latitude and longitude to y and x, which are NaN where the projection does not reach."""
         x, y = self._transformer.transform(lon, lat, direction="INVERSE")
         return _finite(np.asarray(y) / self.scale, np.asarray(x) / self.scale)

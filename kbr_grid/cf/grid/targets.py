@@ -32,11 +32,11 @@ _GLOBAL_GAP = 20.0
 # A step in degrees is suspect if it is more than this, and also this many times the extent of the data.
 _SUSPECT_DEGREES = 2.5
 _SUSPECT_EXTENTS = 4
-# In steps: a length this near to a whole number of them is one, as with coordinates in single precision.
+# A length within this many steps of a whole number of steps counts as whole, which allows for float32 coordinates.
 _NEARLY_WHOLE = 5e-3
-# In steps: the rounding of double precision, with room to spare.
+# This share of a step allows amply for the rounding of float64.
 _ROUNDING = 1e-6
-# In steps: an edge that misses by less changes no integral in double precision.
+# An edge that is off by less than this share of a step changes no integral in float64.
 _EXACT = 1e-11
 
 
@@ -53,7 +53,7 @@ class EvenAxis(NamedTuple):
 
 
 def checked_target(like: object, resolution: Any) -> tuple[float, float] | None:
-    """The resolution as (dy, dx), or None if the target is `like`, a Dataset or a DataArray."""
+    """Return the resolution as (dy, dx), or None if the target is `like`, a Dataset or a DataArray."""
     steps = checked_resolution(like, resolution)
     if steps is None and not isinstance(like, xr.Dataset | xr.DataArray):
         refuse_target(like, "a Dataset or a DataArray")
@@ -68,7 +68,7 @@ def refuse_target(like: object, expected: str) -> NoReturn:
 
 
 def checked_resolution(like: object, resolution: Any) -> tuple[float, float] | None:
-    """The resolution as (dy, dx), or None if the target is `like`. Exactly one of them must be given."""
+    """Return the resolution as (dy, dx), or None if the target is `like`. Exactly one of them must be given."""
     if (like is None) == (resolution is None):
         raise InputError(
             "Give the target in one way: ",
@@ -128,15 +128,17 @@ def _whole(ratio: float) -> bool:
     return abs(ratio - round(ratio)) < _NEARLY_WHOLE
 
 
-def _along(axis: Axis, step: float, lowest: float) -> EvenAxis:
-    """The new coordinates of a source's axis, whose lowest stored coordinate is `lowest`."""
+def _resample_axis(axis: Axis, step: float, lowest: float) -> EvenAxis:
+    """Choose the new coordinates along a source axis whose lowest stored coordinate is `lowest`."""
     first = float(axis.nodes[0])
     last = float(axis.nodes[-1])
     extent = axis.stop - axis.start
     if axis.closed:
-        own = axis.turn / axis.size
-        by_edges = _whole(lowest / own - 0.5) and _whole(axis.turn / step)
-        return EvenAxis(lowest + (step - own) / 2 if by_edges else lowest, step, max(round(axis.turn / step), 1))
+        source_step = axis.turn / axis.size
+        by_edges = _whole(lowest / source_step - 0.5) and _whole(axis.turn / step)
+        return EvenAxis(
+            lowest + (step - source_step) / 2 if by_edges else lowest, step, max(round(axis.turn / step), 1)
+        )
     between = (last - first) / step
     tiled = _whole(extent / step) and extent > step / 2
     cap_to_cap = axis.latitude and extent == 180 and last - first < 180 and round(between) != axis.size - 1
@@ -149,8 +151,8 @@ def _along(axis: Axis, step: float, lowest: float) -> EvenAxis:
     return EvenAxis(low * step, step, high - low + 1) if high > low else EvenAxis((first + last) / 2, step, 1)
 
 
-def _over_all(axis: Axis, even: EvenAxis) -> EvenAxis:
-    """Coordinates whose cells cover all of a source's axis: these, or those that tile it, or these and some more."""
+def _extend_to_cover(axis: Axis, even: EvenAxis) -> EvenAxis:
+    """Shift or extend the new coordinates, if needed, so that their cells cover the whole source axis."""
     step = even.step
     before = math.ceil((even.first - step / 2 - axis.start) / step - _NEARLY_WHOLE)
     after = math.ceil((axis.stop - even.first - (even.size - 0.5) * step) / step - _NEARLY_WHOLE)
@@ -163,7 +165,7 @@ def _over_all(axis: Axis, even: EvenAxis) -> EvenAxis:
 
 
 def _stored_coordinate(source: Frame, k: int, axis: Axis) -> tuple[np.ndarray, dict[str, Any]]:
-    """A source's 1-D coordinate in its stored order and in the grid's units, and those attrs that a new one keeps."""
+    """Return a source's 1-D coordinate in stored order and the grid's units, and the attrs that a new one keeps."""
     layout = source.layout
     name = layout.positions[k]
     line = xr.Variable(layout.dims[k], axis.nodes) if name is None else source.held[name]
@@ -178,7 +180,7 @@ def _stored_coordinate(source: Frame, k: int, axis: Axis) -> tuple[np.ndarray, d
 
 
 def _lowest(axis: Axis, stored: np.ndarray, sphere: bool) -> float:
-    """The source's lowest coordinate, in its own convention of longitude."""
+    """Return the source's lowest coordinate, in its own convention of longitude."""
     if not sphere:
         return float(axis.nodes[0])
     least = np.nanmin(stored)
@@ -187,7 +189,10 @@ def _lowest(axis: Axis, stored: np.ndarray, sphere: bool) -> float:
 
 
 def _edges(values: np.ndarray, step: float, axis: Axis, covering: bool) -> np.ndarray:
-    """The (cells, 2) bounds of ascending coordinates. To cover the source, the ends reach its seam or its poles."""
+    """Return the (cells, 2) bounds of ascending coordinates.
+
+    To cover the source, the ends reach its seam or its poles.
+    """
     edges = values[:, None] + step * np.array([-0.5, 0.5])
     if covering and axis.closed:
         seam = (values[0] + values[-1] - axis.turn) / 2
@@ -200,7 +205,7 @@ def _edges(values: np.ndarray, step: float, axis: Axis, covering: bool) -> np.nd
 
 
 def at_resolution(source: Frame, steps: tuple[float, float], covering: bool = False) -> xr.Dataset:
-    """A regular grid over a source with 1-D coordinates, with its names, direction and units.
+    """Build a regular grid over a source with 1-D coordinates, keeping its names, direction and units.
 
     With `covering`, its cells cover all of the source's, so that an integral is kept.
     """
@@ -212,8 +217,8 @@ def at_resolution(source: Frame, steps: tuple[float, float], covering: bool = Fa
     for k, (dim, axis, step) in enumerate(zip(layout.dims, axes, steps, strict=True)):
         name = layout.positions[k] or dim
         stored, attrs = _stored_coordinate(source, k, axis)
-        even = _along(axis, step, _lowest(axis, stored, sphere))
-        values = (_over_all(axis, even) if covering else even).values()
+        even = _resample_axis(axis, step, _lowest(axis, stored, sphere))
+        values = (_extend_to_cover(axis, even) if covering else even).values()
         values = values[np.abs(values) <= 90] if covering and axis.latitude else values
         edges = _edges(values, step, axis, covering)
         direction = -1 if stored.size > 1 and np.nanmedian(np.diff(stored)) < 0 else 1
@@ -242,7 +247,7 @@ def around_points(
     names: Sequence[Hashable],
     attrs: Sequence[dict[str, Any]],
 ) -> xr.Dataset:
-    """The smallest grid on multiples of `steps` that holds the points. `attrs` describe its axes on a plane."""
+    """Build the smallest grid on multiples of `steps` that holds the points. `attrs` label planar axes."""
     west = float(x.min())
     width = float(np.ptp(x))
     if sphere:
@@ -262,7 +267,7 @@ def around_points(
 
 
 def with_covering_bounds(grid: xr.Dataset, steps: tuple[float, float], y: np.ndarray, sphere: bool) -> xr.Dataset:
-    """What `around_points` gave, with bounds where its cells would have no size or would stop short of some `y`."""
+    """Add bounds to a grid from `around_points` if its cells would have no size or would not reach every `y`."""
     for k, (name, step) in enumerate(zip(list(grid.coords), steps, strict=True)):
         edges = grid[name].values[:, None] + step * np.array([-0.5, 0.5])
         is_short = k == 0 and (edges[0, 0] > y.min() or edges[-1, 1] < y.max())

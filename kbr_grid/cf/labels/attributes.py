@@ -64,7 +64,7 @@ _NAMES = [
 
 
 def text(variable: xr.Variable | xr.DataArray, key: str) -> str:
-    """A text attribute, wherever xarray has put it, or ""."""
+    """Return a text attribute, wherever xarray has put it, or ""."""
     value = variable.attrs.get(key, variable.encoding.get(key, ""))
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
@@ -72,12 +72,12 @@ def text(variable: xr.Variable | xr.DataArray, key: str) -> str:
 
 
 def label_of(name: Hashable | None) -> str:
-    """How a message that starts with a variable refers to it."""
+    """Return the words by which a message that starts with a variable refers to it."""
     return "The field" if name is None else f'"{name}"'
 
 
 def grid_mappings(variable: xr.Variable | xr.DataArray) -> dict[str, tuple[str, ...]]:
-    """The grid mappings that a variable names, each with the coordinates that it applies to (CF, section 5.6).
+    """Return the grid mappings that a variable names, each with the coordinates that it applies to (CF, section 5.6).
 
     The short form, "crs", names no coordinates. The extended form is "crsOSGB: x y crsWGS84: lat lon".
     """
@@ -88,7 +88,7 @@ def grid_mappings(variable: xr.Variable | xr.DataArray) -> dict[str, tuple[str, 
 
 
 def keyed_lists(words: str) -> dict[str, tuple[str, ...]]:
-    """CF's "key: word word key: word", the form of `grid_mapping`, `cell_measures` and `formula_terms`."""
+    """Parse CF's "key: word word key: word", the form of `grid_mapping`, `cell_measures` and `formula_terms`."""
     lists: dict[str, tuple[str, ...]] = {}
     key = None
     for word in ": ".join(part.strip() for part in words.replace(",", " ").split(":")).split():
@@ -101,7 +101,7 @@ def keyed_lists(words: str) -> dict[str, tuple[str, ...]]:
 
 
 def is_time(name: Hashable, variable: xr.Variable | None = None) -> bool:
-    """Whether a variable, or a dim that has none, holds dates or durations."""
+    """Tell whether a variable, or a dim that has none, holds dates or durations."""
     if is_time_dim_name(name):
         return True
     if variable is None:
@@ -127,7 +127,7 @@ def is_vertical(name: Hashable, variable: xr.Variable | None = None) -> bool:
 
 
 def role_of(name: Hashable, variable: xr.Variable | None = None) -> Role:
-    """The role of a variable, or of a dim that has none."""
+    """Return the role of a variable, or of a dim that has none."""
     if variable is None:
         return _role_by_name(str(name))
     if variable.dtype.kind not in "fiu":
@@ -184,7 +184,7 @@ def _role(name: str, units: str, standard_name: str, long_name: str, axis: str, 
 
 
 def decoded(variable: xr.Variable) -> xr.Variable:
-    """The variable as xarray would have given it with `mask_and_scale=True`. Lazy data stays lazy."""
+    """Decode a variable as xarray does with `mask_and_scale=True`. Lazy data stays lazy."""
     if not any(key in variable.attrs for key in PACKING):
         return variable
     packing: dict[str, Any] = {key: variable.attrs[key] for key in PACKING if key in variable.attrs}

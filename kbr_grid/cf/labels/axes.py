@@ -34,7 +34,7 @@ class ListOfCellsError(NoGridError):
 
 
 def quoted(names: Iterable[Hashable]) -> str:
-    """Names as they would be typed in Python."""
+    """Join names for a message, as they would be typed in Python."""
     return ", ".join(f'"{name}"' if isinstance(name, str) else repr(name) for name in names)
 
 
@@ -72,31 +72,34 @@ class Labels:
 
     @staticmethod
     def listed_by(field: xr.Variable) -> list[str]:
-        """The coordinates that a field names as its own. A path, as in "/geolocation/lat", gives its last part."""
+        """Return the coordinates that a field names as its own.
+
+        A path, as in "/geolocation/lat", gives its last part.
+        """
         words = text(field, "coordinates").replace(",", " ").split()
         words += [name for names in grid_mappings(field).values() for name in names]
         return [word.rsplit("/", 1)[-1] for word in words]
 
     def line(self, dim: Hashable) -> tuple[Hashable | None, Role]:
-        """The 1-D coordinate that best describes a dim, and the dim's role."""
-        own = dim if dim in self.variables and self.variables[dim].dims == (dim,) else None
-        role = self.roles[dim] if own is not None else Role(role_of(dim).direction)
-        if own is not None and "compress" in self.variables[own].attrs:  # CF's compression by gathering
-            return own, Role("points")
+        """Return the 1-D coordinate that best describes a dim, and the dim's role."""
+        coordinate = dim if dim in self.variables and self.variables[dim].dims == (dim,) else None
+        role = self.roles[dim] if coordinate is not None else Role(role_of(dim).direction)
+        if coordinate is not None and "compress" in self.variables[coordinate].attrs:  # CF's compression by gathering
+            return coordinate, Role("points")
         if role.kind != "plain" or role.direction in ("slice", "z"):
-            return own, role
+            return coordinate, role
         beside = [name for name in self.positions if name != dim and self.variables[name].dims == (dim,)]
         if len({self.roles[name].direction for name in beside}) > 1:
-            return own, role if role.direction != "unknown" else Role("points")
-        beside = [name for name in beside if own is None or self.roles[name].kind != "plain"]
-        return (beside[0], self.roles[beside[0]]) if beside else (own, role)
+            return coordinate, role if role.direction != "unknown" else Role("points")
+        beside = [name for name in beside if coordinate is None or self.roles[name].kind != "plain"]
+        return (beside[0], self.roles[beside[0]]) if beside else (coordinate, role)
 
     def is_time(self, dim: Hashable) -> bool:
-        """Whether a dim runs along time."""
+        """Tell whether a dim runs along time."""
         return is_time(dim, self.variables.get(dim))
 
     def sheet_dims(self, name: Hashable) -> tuple[Hashable, ...]:
-        """The dims that a 2-D position spans. It may have more, as WRF's have a time."""
+        """Return the dims that a 2-D position spans. It may have more, as WRF's have a time."""
         variable = self.variables[name]
         dims = list(variable.dims)
         if len(dims) > 2:
@@ -106,11 +109,11 @@ class Labels:
         return tuple(dims[-2:])
 
     def _rank(self, name: Hashable) -> tuple[bool, bool]:
-        """Coordinates come before data variables, and usual names before others, such as WPS's XLAT_M before CLAT."""
+        """Rank a candidate position. Coordinates beat data variables, and usual names beat others (XLAT_M, CLAT)."""
         return name not in self.coords, role_of(name).kind == "plain"
 
     def rivals(self, name: Hashable) -> list[Hashable]:
-        """The other latitudes, or longitudes, that have as good a claim to the same dims."""
+        """List the other latitudes, or longitudes, that fit the same dims equally well."""
         return [
             other
             for other in self.geographic
@@ -122,14 +125,14 @@ class Labels:
         """2-D positions on two of these dims. Those `listed` by the field come first, then coordinates."""
         within = set(dims)
         kinds = ("degrees", "named") if geographic else ("projected", "plain")
-        found = [
+        candidates = [
             name
             for name in self.positions
             if self.roles[name].kind in kinds and len(on := self.sheet_dims(name)) == 2 and within.issuperset(on)
         ]
-        found.sort(key=lambda name: (name not in listed, *self._rank(name), str(name)))
-        for y in (name for name in found if self.roles[name].direction == "y"):
-            for x in (name for name in found if self.roles[name].direction == "x"):
+        candidates.sort(key=lambda name: (name not in listed, *self._rank(name), str(name)))
+        for y in (name for name in candidates if self.roles[name].direction == "y"):
+            for x in (name for name in candidates if self.roles[name].direction == "x"):
                 if set(self.sheet_dims(y)) == set(self.sheet_dims(x)):
                     return y, x
         return None
@@ -137,7 +140,7 @@ class Labels:
     def axes(
         self, label: str, sizes: Mapping[Hashable, int], field: xr.Variable | None, dims: Sequence[Hashable] | None
     ) -> Axes:
-        """The axes of a field with these sizes. `dims` is the user's choice, if any."""
+        """Find the axes of a field with these sizes. `dims` is the user's choice, if any."""
         lines = {dim: self.line(dim) for dim in sizes}
         roles = {dim: role for dim, (_, role) in lines.items()}
         listed = self.listed_by(field) if field is not None else []
@@ -146,8 +149,8 @@ class Labels:
             pair = _given(label, sizes, dims)
         elif sheets := self.sheets(sizes, listed, True) or self.sheets(sizes, listed, False):
             pair = sorted(self.sheet_dims(sheets[0]), key=str)
-        elif found := _marked(roles):
-            pair = found
+        elif marked_dims := _marked(roles):
+            pair = marked_dims
         else:
             _refuse_lists_of_cells(label, roles, field)
             # Sorted by name, so that a transpose does not change which of them is y.
@@ -162,7 +165,7 @@ class Labels:
 
 
 def checked_dims(dims: Sequence[Hashable]) -> Pair:
-    """The user's `dims`, if they are two different names."""
+    """Return the user's `dims`, if they are two different names."""
     if isinstance(dims, str) or not isinstance(dims, Sequence) or len(dims) != 2 or dims[0] == dims[1]:
         raise InputError(
             "dims must name the two horizontal dims, such as ", Argument("dims", ("y", "x")), f"; got {dims!r}."
@@ -180,14 +183,14 @@ def _given(label: str, sizes: Mapping[Hashable, int], dims: Sequence[Hashable]) 
 def _marked(roles: Mapping[Hashable, Role]) -> list[Hashable] | None:
     pair = []
     for direction in ("y", "x"):
-        found = [dim for dim, role in roles.items() if role.direction == direction]
+        candidates = [dim for dim, role in roles.items() if role.direction == direction]
         # xESMF keeps the edges of the cells along "lat" in a dim "lat_b".
-        found = [dim for dim in found if dim not in [f"{other}_b" for other in found]]
-        if len(found) > 1:
-            found = [dim for dim in found if roles[dim].kind != "plain"]
-        if len(found) != 1:
+        candidates = [dim for dim in candidates if dim not in [f"{other}_b" for other in candidates]]
+        if len(candidates) > 1:
+            candidates = [dim for dim in candidates if roles[dim].kind != "plain"]
+        if len(candidates) != 1:
             return None
-        pair += found
+        pair += candidates
     return pair
 
 
@@ -203,7 +206,7 @@ def _is_on_mesh(field: xr.Variable | None) -> bool:
 
 
 def _refuse_lists_of_cells(label: str, roles: Mapping[Hashable, Role], field: xr.Variable | None) -> None:
-    """Cells that follow each other in a list are no neighbours, so no dim of a mesh may be taken for an axis."""
+    """Refuse a dim that lists a mesh's cells. Consecutive cells are not neighbours, so it cannot be an axis."""
     lists = [dim for dim, role in roles.items() if role.direction == "points"]
     if not any(role.direction in ("y", "x") for role in roles.values()):
         unknown = [dim for dim, role in roles.items() if role.direction == "unknown"]
@@ -239,7 +242,7 @@ def _by_elimination(label: str, sizes: Mapping[Hashable, int], roles: Mapping[Ha
         section = [dim for dim in left if roles[dim].direction != "unknown"]
         is_section = sorted(roles[dim].direction for dim in section) in (["x", "z"], ["y", "z"])
         left = section if is_section else [dim for dim in left if roles[dim].direction != "z"]
-    # Degrees against anything else, as in a zonal mean, have no common distance: the user must ask for that.
+    # An axis in degrees and one in other units, as in a zonal mean, have no common distance, so `dims` must name them.
     if len(left) == 2 and not any(roles[dim].kind in _ANGULAR for dim in left):
         return left
     known = [dim for dim, role in roles.items() if role.direction in ("y", "x")]

@@ -34,7 +34,7 @@ _SIDES: dict[Compass, str] = {
     "west": r"w|west(?:ward)?",
 }
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?"
-# One number and one name. pint evaluates arithmetic, so a file's text reaches it only in this form.
+# This matches one number and one name. pint evaluates arithmetic, so a file's text reaches it only in this form.
 _SCALED = re.compile(rf"(?:(?P<power>10(?:\^|\*\*)[+-]?\d{{1,2}})|(?P<factor>{_NUMBER}))?[\s*]*(?P<name>[^\d*^/]+)")
 _DATUM = re.compile(r"\s+(?:\(.*\)|(?:from|above|below|east|north|[am]?[gs]l|amsl)\b.*)", re.IGNORECASE)
 _BARE = re.compile(r"|1|none|unknown|na|n/a|unitless|dimensionless|nondim(?:ensional)?")
@@ -59,7 +59,7 @@ def _registry() -> pint.UnitRegistry:
 
 
 def _factor_and_name(units: str) -> tuple[float, str] | None:
-    """The parts of "100 km" or "0.3048 metre". A datum, as in "km from the radar", is left off."""
+    """Split "100 km" or "0.3048 metre" into a factor and a name. A datum, as in "km from the radar", is dropped."""
     parts = _SCALED.fullmatch(_DATUM.sub("", units.strip())) if len(units) <= _LONGEST else None
     if parts is None:
         return None
@@ -68,7 +68,7 @@ def _factor_and_name(units: str) -> tuple[float, str] | None:
 
 
 def _by_pint(name: str, base: str) -> float | None:
-    """The size of a named unit in `base`, which is "meter" or "radian", or None if it is of another kind."""
+    """Return the size of a named unit in `base`, which is "meter" or "radian", or None if it is of another kind."""
     import pint
 
     name = re.sub(r"[\s-]+", "_", name)
@@ -84,22 +84,22 @@ def _by_pint(name: str, base: str) -> float | None:
 
 
 def is_bare(units: str) -> bool:
-    """Whether these units are absent, or say only that there are none."""
+    """Tell whether these units are absent, or say only that there are none."""
     return bool(_BARE.fullmatch(_squeezed(units)))
 
 
 def is_count(units: str) -> bool:
-    """Whether these units say only that the numbers are bare, or count cells."""
+    """Tell whether these units say only that the numbers are bare, or count cells."""
     return is_bare(units) or bool(_COUNTING.fullmatch(_squeezed(units)))
 
 
 def may_be_angle(units: str) -> bool:
-    """Whether these units speak of degrees or radians, even in a way that is not understood."""
+    """Tell whether these units speak of degrees or radians, even in a way that is not understood."""
     return bool(_HINT_OF_ANGLE.search(units.lower())) and not _TEMPERATURE.fullmatch(_squeezed(units))
 
 
 def compass_of(units: str) -> Compass | None:
-    """The way in which degrees are counted, if the units say so: "degrees_north", "degreesW", "degrees latitude"."""
+    """Return the compass direction that units state, as in "degrees_north", "degreesW" or "degrees latitude"."""
     squeezed = _squeezed(units)
     return next((side for side, word in _SIDES.items() if re.fullmatch(f"{_DEGREES}(?:{word})", squeezed)), None)
 
@@ -119,7 +119,7 @@ def _known_angle(name: str) -> float | None:
 
 @lru_cache(maxsize=1024)
 def metres_in(units: str) -> float | None:
-    """The length of a unit in metres, or None if it is no length that we know."""
+    """Return the length of a unit in metres, or None if it is no length that we know."""
     parts = _factor_and_name(units)
     if parts is None or is_count(units) or _known_angle(parts[1]):
         return None
@@ -130,7 +130,7 @@ def metres_in(units: str) -> float | None:
 
 @lru_cache(maxsize=1024)
 def angle_in(units: str) -> float | None:
-    """The size of a unit in degrees, or None if it is no angle that we know."""
+    """Return the size of a unit in degrees, or None if it is no angle that we know."""
     if compass_of(units):
         return 1.0
     parts = _factor_and_name(units)
@@ -144,7 +144,7 @@ def angle_in(units: str) -> float | None:
 
 
 def _of_a_difference(units: str) -> pint.Unit | None:
-    """The unit of a difference of two values, for a name or a product of powers such as "kg m-2 s-1"."""
+    """Return the unit of a difference of two values, for a name or a product of powers such as "kg m-2 s-1"."""
     import pint
 
     if len(units) > _LONGEST:
@@ -165,7 +165,7 @@ def _of_a_difference(units: str) -> pint.Unit | None:
 
 
 def ratio_of_differences(units: str, wanted: str) -> float | None:
-    """What turns a difference in `units`, such as an error, into `wanted`; None if that is not known."""
+    """Return the factor that converts a difference, such as an error, from `units` to `wanted`, or None."""
     if units == wanted:
         return 1.0
     import pint
@@ -181,7 +181,7 @@ def ratio_of_differences(units: str, wanted: str) -> float | None:
 
 
 def degrees_in(units: str) -> float:
-    """The factor that turns a latitude or longitude in these units into degrees north or east."""
+    """Return the factor that turns a latitude or longitude in these units into degrees north or east."""
     if compass_of(units) in ("south", "west"):
         return -1.0
     return angle_in(units) or 1.0

@@ -36,18 +36,18 @@ _GEOMETRY = re.compile(
 
 
 def is_geometry(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable on a mesh describes the mesh, and so means nothing on another grid."""
+    """Tell whether a variable on a mesh describes the mesh, and so means nothing on another grid."""
     is_size = text(variable, "standard_name") in ("cell_area", "latitude", "longitude")
     return is_size or "cf_role" in variable.attrs or bool(_GEOMETRY.fullmatch(str(name)))
 
 
 def _own_dims(variable: xr.Variable) -> tuple[Hashable, ...]:
-    """Its dims, less a time along which joined files repeat it."""
+    """Return a variable's dims, without a time dim along which concatenated files repeat it."""
     return tuple(dim for dim in variable.dims if variable.ndim == 1 or not is_time(dim))
 
 
 def _spelt_as_longitude(name: Hashable) -> str:
-    """The name of the longitude that goes with a latitude of this name."""
+    """Return the name of the longitude that goes with a latitude of this name."""
     for latitude, longitude in (("latitude", "longitude"), ("lat", "lon"), ("Lat", "Lon"), ("LAT", "LON")):
         if latitude in str(name):
             return str(name).replace(latitude, longitude)
@@ -55,7 +55,7 @@ def _spelt_as_longitude(name: Hashable) -> str:
 
 
 def _pair(held: Held, names: Sequence[Hashable]) -> tuple[Names, bool] | None:
-    """The y and x among some variables on one dim, and whether they are latitude and longitude."""
+    """Find y and x among some variables on one dim, and tell whether they are latitude and longitude."""
     names = [name for name in names if held[name].dtype.kind in "fiu"]
     names.sort(key=lambda name: not text(held[name], "bounds"))
     roles = {name: role_of(name, held[name]) for name in names}
@@ -65,17 +65,17 @@ def _pair(held: Held, names: Sequence[Hashable]) -> tuple[Names, bool] | None:
         twins = [(name, _spelt_as_longitude(name)) for name in y if _spelt_as_longitude(name) in x]
         return next(iter(twins or zip(y, x, strict=False)), None)
 
-    if found := marked(("degrees",)) or marked(("degrees", "named")):
-        return found, True
+    if pair := marked(("degrees",)) or marked(("degrees", "named")):
+        return pair, True
     for name in names:
         if _spelt_as_longitude(name) in names and not metres_in(text(held[name], "units")):
             return (name, _spelt_as_longitude(name)), True
-    found = marked(("projected",)) or marked(("projected", "plain"))
-    return None if found is None else (found, False)
+    pair = marked(("projected",)) or marked(("projected", "plain"))
+    return None if pair is None else (pair, False)
 
 
 def vertices_of(held: Held, positions: Names, dims: Sequence[Hashable]) -> Names | None:
-    """The variables that list the vertices of cells on these dims: the positions' bounds, or else those so named."""
+    """Find the variables with the vertices of cells on these dims, by the positions' bounds or else by name."""
 
     def fits(name: Hashable) -> bool:
         if name not in held or held[name].dtype.kind not in "fiu" or not set(dims) <= set(held[name].dims):
@@ -93,7 +93,7 @@ def vertices_of(held: Held, positions: Names, dims: Sequence[Hashable]) -> Names
 
 
 def _listed(held: Held, topology: xr.Variable, key: str) -> tuple[Names, bool] | None:
-    """The positions that one of UGRID's attributes lists. Unless they say otherwise, x comes first."""
+    """Return the positions that one of UGRID's attributes lists. Unless they say otherwise, x comes first."""
     names = [name for name in text(topology, key).split() if name in held]
     return (_pair(held, names) or ((names[1], names[0]), False)) if len(names) >= 2 else None
 
@@ -113,9 +113,11 @@ def _connectivity(held: Held, topology: xr.Variable, location: str, nodes: Names
 
 def _ugrid(held: Held) -> Iterator[Mesh]:
     for name, topology in held.items():
-        if text(topology, "cf_role") != "mesh_topology" or not (found := _listed(held, topology, "node_coordinates")):
+        if text(topology, "cf_role") != "mesh_topology" or not (
+            node_positions := _listed(held, topology, "node_coordinates")
+        ):
             continue
-        nodes, sphere = found
+        nodes, sphere = node_positions
         faces = _connectivity(held, topology, "face", nodes)
         if faces is None:
             continue
@@ -150,15 +152,15 @@ def _mpas(held: Held, attrs: Mapping[Hashable, object]) -> Iterator[Mesh]:
 
 
 def _plain(held: Held, attrs: Mapping[Hashable, object]) -> Iterator[Mesh]:
-    """Positions along one dim, with any vertices."""
+    """Describe a mesh that has only positions along one dim, and perhaps vertices."""
     along: dict[Hashable, list[Hashable]] = {}
     for name, variable in held.items():
         if variable.ndim == 1:
             along.setdefault(variable.dims[0], []).append(name)
     declared = "featureType" in attrs or any(text(variable, "cf_role").endswith("_id") for variable in held.values())
     for dim, names in along.items():
-        if found := _pair(held, names):
-            positions, sphere = found
+        if pair := _pair(held, names):
+            positions, sphere = pair
             vertices = vertices_of(held, positions, [dim])
             observed = declared or is_time(dim) or bool(_STATION_DIMS.fullmatch(str(dim).lower()))
             is_icon = bool(re.fullmatch("[cev]lat", str(positions[0])))
@@ -168,7 +170,7 @@ def _plain(held: Held, attrs: Mapping[Hashable, object]) -> Iterator[Mesh]:
 
 
 def _with_triangles(held: Held, meshes: dict[Hashable, Mesh]) -> Iterator[Mesh]:
-    """FESOM and FVCOM list each triangle's nodes, counted from 1, and tie the list to them by nothing."""
+    """Attach the triangles of FESOM or FVCOM. Their node lists count from 1, and no attribute links them."""
     for name in (name for name in _FACE_LISTS if name in held and held[name].ndim == 2):
         three, face_dim = sorted(held[name].dims, key=held[name].sizes.__getitem__)
         nodes = [mesh for mesh in meshes.values() if mesh.dim != face_dim and not mesh.states_cells]
@@ -182,7 +184,7 @@ def _with_triangles(held: Held, meshes: dict[Hashable, Mesh]) -> Iterator[Mesh]:
 
 
 def meshes_of(obj: xr.Dataset | xr.DataArray, geometry: str | None = None) -> dict[Hashable, Mesh]:
-    """Each dim of an object that lists cells or points, with its mesh. No value is read."""
+    """Map each dim of an object that lists cells or points to its mesh. No value is read."""
     held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     plain = {mesh.dim: mesh for mesh in _plain(held, obj.attrs)}
     plain |= {mesh.dim: mesh for mesh in _with_triangles(held, plain)}

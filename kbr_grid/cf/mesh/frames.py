@@ -48,7 +48,7 @@ class Folding:
         }
 
     def variable(self, variable: xr.Variable) -> xr.Variable:
-        """A variable with rows and columns in place of the mesh's dim. The padding repeats a value."""
+        """Fold a variable's mesh dim into rows and columns. The padding repeats a value."""
         if self.mesh.dim not in variable.dims:
             return variable
         axis = variable.get_axis_num(self.mesh.dim)
@@ -66,7 +66,7 @@ class Folding:
         return xr.Variable(dims, data, variable.attrs, variable.encoding)
 
     def folded(self, obj: Labelled, names: Iterable[Hashable] = ()) -> Labelled:
-        """A DataArray, or those variables of a Dataset that are named, with what does not lie along the mesh."""
+        """Fold a DataArray, or the named variables of a Dataset. Coordinates that are not on the mesh are kept."""
         dim = self.mesh.dim
         coords = {name: held for name, held in obj.coords.variables.items() if dim not in held.dims}
         coords |= self._positions()
@@ -96,7 +96,7 @@ class MeshFrame(Frame):
 
     @classmethod
     def of_folding(cls, folding: Folding, description: xr.Dataset, label: str, is_points: bool = False) -> MeshFrame:
-        """The frame of a mesh without any field."""
+        """Return the frame of a mesh without any field."""
         obj = folding.folded(description)
         layout = find_layout(obj, dims=folding.dims, geometry=folding.geometry)
         return cls(obj, layout, label, folding=folding, description=description, is_points=is_points)
@@ -124,7 +124,10 @@ class MeshFrame(Frame):
 
 
 def described_mesh(obj: xr.Dataset | xr.DataArray, mesh: Mesh) -> xr.Dataset:
-    """The variables that make up a mesh, with its dim's own coordinate and any grid mapping. Lazy ones stay lazy."""
+    """Return the variables that make up a mesh, with its dim's own coordinate and any grid mapping.
+
+    Lazy ones stay lazy.
+    """
     held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     variables = {name: mesh.variables[name] for name in mesh.describing}
     variables |= {name: variable for name, variable in held.items() if name == mesh.dim or is_grid_mapping(variable)}
@@ -136,5 +139,5 @@ def described_mesh(obj: xr.Dataset | xr.DataArray, mesh: Mesh) -> xr.Dataset:
 
 
 def _without_time(variable: xr.Variable) -> xr.Variable:
-    """Files that were joined repeat the mesh along their time."""
+    """Drop the time dim along which concatenated files repeat a variable of the mesh."""
     return variable.isel({dim: 0 for dim in variable.dims if variable.ndim > 1 and is_time(dim)})

@@ -22,7 +22,7 @@ from kbr_grid.remap.geometry.outlines import in_cyclic_order, lie_around
 Names = tuple[Hashable, Hashable]
 """The variables of y and x."""
 
-# Degrees. Beyond these a latitude or a longitude is a fill value.
+# A latitude or a longitude beyond these many degrees is a fill value.
 LARGEST_LATITUDE = 90.001
 LARGEST_LONGITUDE = 720.0
 # A right angle in radians, with room for single precision.
@@ -30,7 +30,7 @@ _QUARTER_TURN = math.pi / 2 + 1e-6
 
 
 def numbers_of(variable: xr.Variable) -> np.ndarray:
-    """A variable of the grid, in memory and unpacked. Files that were joined repeat it along their time."""
+    """Load and unpack a variable of the grid, dropping any time dim along which concatenated files repeat it."""
     variable = decoded(variable.to_base_variable())
     if variable.ndim > 1:
         variable = variable.isel({dim: 0 for dim in variable.dims if is_time(dim)})
@@ -38,7 +38,7 @@ def numbers_of(variable: xr.Variable) -> np.ndarray:
 
 
 def placed_only(y: np.ndarray, x: np.ndarray, sphere: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Positions that are both NaN where either is missing."""
+    """Set both y and x to NaN wherever either is missing or out of range."""
     if sphere:
         placed = (np.abs(y) <= LARGEST_LATITUDE) & (np.abs(x) <= LARGEST_LONGITUDE)
         y = np.clip(y, -90, 90)
@@ -100,7 +100,7 @@ class Mesh:
 
     @property
     def units(self) -> str:
-        """Those of x and y on a plane."""
+        """The units of x and y on a plane."""
         return "" if self.sphere else text(self.variables[self._placing[1]], "units")
 
     @property
@@ -117,7 +117,7 @@ class Mesh:
         return [name for name in dict.fromkeys(names) if name in self.variables]
 
     def _read(self, names: Names, described_by: Names | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """A pair of positions in degrees, or in the units of x. Bounds that state no units have their centres'."""
+        """Read a pair of positions in degrees, or in the units of x. Bounds without units take their centres'."""
         y, x = (numbers_of(self.variables[name]) for name in names)
         y_units, x_units = (
             text(self.variables[name], "units") or text(self.variables[other], "units")
@@ -132,10 +132,10 @@ class Mesh:
         return placed_only(y * degrees_in(y_units), x * degrees_in(x_units), sphere=True)
 
     def _face_nodes(self, faces: Connectivity) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes as `vectors`, and their numbers for each face."""
+        """Return the nodes as `vectors`, and their numbers for each face."""
         nodes = vectors(*self._read(faces.nodes), self.sphere)
         listed = numbers_of(self.variables[faces.name].transpose(faces.face_dim, ...))
-        # Only a list that counts from 1 can hold the number of nodes.
+        # An index that equals the number of nodes shows that the list counts from 1.
         start = int(np.nanmax(listed) == len(nodes)) if faces.start is None else faces.start
         listed -= start
         exists = listed >= 0
@@ -151,7 +151,7 @@ class Mesh:
 
     @cached_property
     def centres(self) -> tuple[np.ndarray, np.ndarray]:
-        """y and x: in degrees on the sphere, and NaN for a cell that has no position."""
+        """The cells' y and x, in degrees on the sphere. They are NaN for a cell that has no position."""
         if self.positions is not None:
             y, x = self._read(self.positions)
         else:
@@ -167,7 +167,7 @@ class Mesh:
         return y, x
 
     def _stated_cells(self) -> Polygons | None:
-        """The cells as the file gives them, if it does."""
+        """Return the cells as the file gives them, if it does."""
         if self.vertices is not None and (self.faces is None or self.location == "face"):
             flipped = self.variables[self.vertices[0]].dims[-1] == self.dim
             y, x = (numbers.T if flipped else numbers for numbers in self._read(self.vertices, self.positions))

@@ -19,7 +19,7 @@ from kbr_grid.cf.values.gaps import UNWRITTEN_FLOAT, gap_rules
 
 
 def _positions(labels: Labels, layout: Layout, axis: int) -> str:
-    """One horizontal dim, and what places its cells."""
+    """Describe one horizontal dim and the variable that gives its cells' positions."""
     dim = layout.dims[axis]
     name = layout.positions[axis]
     if name is None:
@@ -84,7 +84,7 @@ def _time(labels: Labels, field: xr.Variable, layout: Layout, along: Hashable | 
 
 
 def _gaps(field: xr.Variable) -> list[str]:
-    """What marks a gap besides NaN, in the units of the values."""
+    """Describe what marks a gap besides NaN, in the units of the values."""
     if field.dtype.kind not in "fiu":
         return []
     rules = gap_rules(field)
@@ -117,7 +117,7 @@ def describe(
     circular: float | None = None,
     labels: Labels | None = None,
 ) -> dict[str, str]:
-    """One line each on the "axes", "geometry", "time" and "values" of a Dataset's variable, or of a DataArray."""
+    """Describe the "axes", "geometry", "time" and "values" of a variable, in one line each."""
     labels = labels or Labels(obj)
     field = obj.variable if isinstance(obj, xr.DataArray) else obj.variables[name]
     return {
@@ -129,7 +129,7 @@ def describe(
 
 
 def passed_through(ds: xr.Dataset, rebuilt: Collection[Hashable]) -> str:
-    """The other variables of two or more dims, each with what it was taken for; "" if there is none."""
+    """List the other variables of two or more dims with what each was taken for, or return ""."""
     contents = contents_of(ds)
     positions = Labels(ds).geographic
     left = [name for name in ds.data_vars if name not in rebuilt and name not in positions and ds[name].ndim >= 2]

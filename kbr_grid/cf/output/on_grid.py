@@ -49,7 +49,7 @@ def moved(source: xr.Variable, dims: Sequence[Hashable], data: Any) -> xr.Variab
 
 
 def template(sizes: Mapping[Hashable, int], chunks: Mapping[Hashable, Any] | None) -> xr.Variable:
-    """A variable of the result's shape, and with its chunks if it is to be lazy, that takes no memory."""
+    """Make a placeholder with the result's shape, and its chunks if it is lazy. It takes no memory."""
     shape = tuple(sizes.values())
     if chunks is None:
         return xr.Variable(tuple(sizes), np.broadcast_to(np.float32(0), shape))
@@ -59,14 +59,14 @@ def template(sizes: Mapping[Hashable, int], chunks: Mapping[Hashable, Any] | Non
 
 
 def chunks_of(target: Frame) -> dict[Hashable, tuple[int, ...]] | None:
-    """The chunks of the target's horizontal dims, if it is lazy."""
+    """Return the chunks of the target's horizontal dims, if it is lazy."""
     dims = target.layout.dims
     lazy = (held for held in (*target.fields, *target.held.values()) if held.chunks and set(dims) <= set(held.dims))
     return next(({dim: held.chunksizes[dim] for dim in dims} for held in lazy), None)
 
 
 def grid_coords(target: Frame) -> dict[Hashable, xr.Variable]:
-    """The coordinates along the target's horizontal dims."""
+    """Return the coordinates along the target's horizontal dims."""
     dims = set(target.layout.dims)
     coords = {}
     positions = {*target.layout.positions, *(target.geographic_names or ())}
@@ -86,7 +86,7 @@ def on_grid(
     mapping: GridMapping | None,
     as_array: bool = False,
 ) -> xr.Dataset:
-    """`rest`, which has nothing horizontal, with `fields` and all that describes the target's grid.
+    """Add `fields` and the target's coordinates, bounds and grid mapping to `rest`, which has no horizontal dim.
 
     A DataArray holds no bounds, and its grid mapping only as a coordinate: `as_array` prepares for that.
     """
@@ -113,15 +113,15 @@ def on_grid(
 
 
 def _with_free_dims(bounds: xr.Variable, dims: Sequence[Hashable], taken: Mapping[Hashable, int]) -> xr.Variable:
-    """Bounds whose dim of vertices does not clash with one of another length, such as that of the time's bounds."""
+    """Rename the vertex dim of some bounds if another of that name, such as the time's, has a different length."""
     free = [
         dim if dim in dims or taken.get(dim, size) == size else f"{dim}_{size}" for dim, size in bounds.sizes.items()
     ]
     return xr.Variable(free, bounds.data, bounds.attrs, bounds.encoding)
 
 
-def check_names(theirs: Sequence[Hashable], ours: Sequence[Hashable]) -> None:
-    if clash := [name for name in dict.fromkeys(theirs) if name in ours]:
+def check_names(target_names: Sequence[Hashable], source_names: Sequence[Hashable]) -> None:
+    if clash := [name for name in dict.fromkeys(target_names) if name in source_names]:
         raise InputError(
             f"The target's grid uses the name {quoted(clash)}, which the data has for something else. "
             "Rename one of them first",
@@ -131,7 +131,7 @@ def check_names(theirs: Sequence[Hashable], ours: Sequence[Hashable]) -> None:
 
 
 def mapping_of(frame: Frame, own_grid: bool = True) -> GridMapping | None:
-    """A frame's grid mapping. For another grid in the same projection, it loses what it says of this one."""
+    """Return a frame's grid mapping. If it is for another grid, the attributes specific to this grid are dropped."""
     if frame.mapping is None:
         return None
     variable = frame.held[frame.mapping].copy(deep=False)

@@ -55,21 +55,21 @@ class Observations:
         return [labels for labels in (self.time, self.level) if labels is not None]
 
     def is_placed(self) -> np.ndarray:
-        """Which rows have a position, and a time and a level if the others do."""
+        """Mark the rows that have a position, and also a time and a level if the table has those."""
         is_placed = np.isfinite(self.y) & np.isfinite(self.x)
         for labels in self.slice_labels:
             is_placed &= pd.notna(labels.values)
         return is_placed
 
     def is_measured(self) -> np.ndarray:
-        """Which rows have any value."""
+        """Mark the rows that have at least one value."""
         is_measured = np.zeros(self.y.size, dtype=bool)
         for variable in self.variables.values():
             is_measured |= np.isfinite(_lines(variable, self.dim)).any(axis=0)
         return is_measured
 
     def subset(self, rows: np.ndarray) -> Observations:
-        """Only the rows at which `rows` is true."""
+        """Select the rows at which `rows` is true."""
         chosen = {self.dim: rows}
         return replace(
             self,
@@ -103,7 +103,7 @@ class Stations(NamedTuple):
 
 
 def _lines(variable: xr.Variable, dim: Hashable) -> np.ndarray:
-    """The values as (all other dims, rows)."""
+    """Return the values as (all other dims, rows)."""
     return variable.transpose(..., dim).values.reshape(-1, variable.sizes[dim])
 
 
@@ -132,16 +132,18 @@ class Merger:
             )
 
     def _spread_out(self, merged: Sequence[np.ndarray], like: xr.Variable) -> xr.Variable:
-        """One value for each group and each of `like`'s own slices, as a variable with a slot for every place."""
+        """Scatter one value per group and slice of `like` into a variable that has a slot for every place."""
         dim = self.rows.dim
-        own = {other: size for other, size in like.sizes.items() if other != dim}
+        other_sizes = {other: size for other, size in like.sizes.items() if other != dim}
         slots = np.full((len(merged), math.prod(self.shape)), np.nan)
         slots[:, self.slots] = merged
-        variable = xr.Variable((*own, *self.sizes, dim), slots.reshape(*own.values(), *self.shape), like.attrs)
+        variable = xr.Variable(
+            (*other_sizes, *self.sizes, dim), slots.reshape(*other_sizes.values(), *self.shape), like.attrs
+        )
         return variable.transpose(*self.sizes, ...)
 
     def _beside(self, auxiliary: xr.Variable, variable: xr.Variable) -> np.ndarray:
-        """The lines of an auxiliary variable, one for each line of `variable`."""
+        """Return the lines of an auxiliary variable, one for each line of `variable`."""
         return _lines(auxiliary.set_dims(variable.sizes).transpose(*variable.dims), self.rows.dim).astype(np.float64)
 
     def _mean(self, values: np.ndarray, weights: np.ndarray | None, period: float | None, start: float) -> np.ndarray:
@@ -152,7 +154,7 @@ class Merger:
     def stations(
         self, name: Hashable, period: float | None, sample_error: xr.Variable | None, covariates: Sequence[Hashable]
     ) -> Stations:
-        """One variable's means, with their errors, and the covariates of these names that the rows have."""
+        """Return one variable's means, with their errors, and the covariates of these names that the rows have."""
         variable = self.rows.variables[name]
         lines = _lines(variable, self.rows.dim).astype(np.float64, copy=False)
         start = float(angles.range_start(lines, period)) if period else 0.0
@@ -162,7 +164,9 @@ class Merger:
             pairs = zip(self._beside(sample_error, variable), np.isfinite(lines), strict=True)
             weights, errors = zip(*(points.inverse_variance_weights(*pair, self.group) for pair in pairs), strict=True)
             error = self._spread_out(errors, variable)
-        means = [self._mean(line, own, period, start) for line, own in zip(lines, weights, strict=True)]
+        means = [
+            self._mean(line, line_weights, period, start) for line, line_weights in zip(lines, weights, strict=True)
+        ]
         merged = {}
         for key in covariates:
             if key in self.rows.auxiliary:
@@ -173,7 +177,10 @@ class Merger:
         return Stations(self.places, self._spread_out(means, variable), error, merged, period)
 
     def disagreement(self, name: Hashable, period: float | None, visit: np.ndarray) -> tuple[int, float, int]:
-        """Among rows that share a `visit`: how many visits have different values, the widest gap, and a row of it."""
+        """Compare the rows of each `visit`.
+
+        Return how many visits disagree, the largest difference, and one of its rows.
+        """
         lines = _lines(self.rows.variables[name], self.rows.dim)
         spreads = np.zeros(visit.max() + 1)
         for line in lines:

@@ -40,7 +40,7 @@ _OF_A_STATION = re.compile(
 
 
 def _counted(period: str, units: dict[str, int]) -> int | None:
-    """The length of a period such as "6h", if it is in one of these units."""
+    """Return the length of a period such as "6h", if it is in one of these units."""
     count, unit = re.findall(r"^(\d{0,6})\s*(.*)", period, re.DOTALL)[0]
     for spellings, size in units.items():
         # "MS" is pandas' name for months, and "ms" for milliseconds.
@@ -90,7 +90,7 @@ class Pooling:
 
 
 def _is_thin(places_in_slice: np.ndarray, places: int) -> np.ndarray:
-    """Which slices have too few places for a map. A table of two stations has as many as it can."""
+    """Mark the slices that have too few places for a map. A slice that holds all the table's stations is never thin."""
     return places_in_slice < min(_FEWEST_PLACES, places / 2)
 
 
@@ -101,7 +101,7 @@ def _is_mostly_thin(moment: np.ndarray, place: np.ndarray) -> bool:
 
 
 def is_time_of_observation(name: Hashable, moment: np.ndarray, place: np.ndarray) -> bool:
-    """Whether dates that nothing declares to be the time are it. They may say when each station was set up.
+    """Tell whether a column of dates is the time of observation, and not, say, the day each station opened.
 
     `moment` and `place` number each row's date and place.
     """
@@ -124,7 +124,7 @@ def is_time_of_observation(name: Hashable, moment: np.ndarray, place: np.ndarray
 
 
 def are_profiles(levels: np.ndarray, visit: np.ndarray) -> bool:
-    """Whether most rows share their place and time, which `visit` numbers, with rows at other levels."""
+    """Tell whether most rows share their place and time, which `visit` numbers, with rows at other levels."""
     known = np.isfinite(levels)
     if not known.any():
         return False
@@ -145,7 +145,7 @@ def _midnight(date: datetime.datetime) -> datetime.datetime:
 
 
 def _period_starts(time: xr.DataArray, period: str) -> np.ndarray:
-    """The start of each row's period. Periods shorter than a month are counted from the first day's midnight."""
+    """Return the start of each row's period. Periods shorter than a month are counted from the first day's midnight."""
     times = time.values
     step = _positive(period)
     is_numeric = times.dtype.kind in "fiu"
@@ -173,7 +173,7 @@ def _period_starts(time: xr.DataArray, period: str) -> np.ndarray:
 
 
 def _pooled_labels(rows: Observations, pooling: Pooling) -> list[xr.DataArray]:
-    """Each row's period and layer."""
+    """Return each row's period and layer."""
     labels = []
     if rows.time is not None and pooling.period:
         starts = rows.time.copy(data=_period_starts(rows.time, pooling.period))
@@ -193,7 +193,7 @@ def _pooled_labels(rows: Observations, pooling: Pooling) -> list[xr.DataArray]:
 
 
 def _likely_period(times: np.ndarray) -> str:
-    """A period to suggest: the longest that still gives several maps."""
+    """Suggest the longest pooling period that still gives several maps."""
     if times.dtype.kind in "fiu":
         return f"{np.ptp(times) / 10:.1g}"
     days = pd.Timedelta(times.max() - times.min()) / pd.Timedelta(days=1)
@@ -201,7 +201,7 @@ def _likely_period(times: np.ndarray) -> str:
 
 
 def _are_staggered(times: np.ndarray, places_in_slice: np.ndarray, places: int) -> bool:
-    """Whether the stations report within minutes of each other, and so miss each other's maps."""
+    """Tell whether the stations report within minutes of each other, and so miss each other's maps."""
     if times.dtype.kind != "M" or 2 * np.median(places_in_slice) >= places:
         return False
     return bool(np.median(np.diff(np.unique(times))) < np.timedelta64(1, "h"))
@@ -261,7 +261,7 @@ def _checked_labels(rows: Observations, place: np.ndarray, pooling: Pooling, tim
 def slice_axes(
     groups: Sequence[Observations], places: Sequence[np.ndarray], pooling: Pooling, time_is_named: bool
 ) -> list[list[SliceAxis]]:
-    """For each group of rows, the axes of its slices. `places` number the places of each group's rows.
+    """Return the slice axes of each group of rows. `places` number the places of each group's rows.
 
     Groups whose time or level has the same name share one axis.
     """
@@ -274,7 +274,7 @@ def slice_axes(
         )
     labels = [_checked_labels(*group, pooling, time_is_named) for group in zip(groups, places, strict=True)]
     steps: dict[Hashable, list[np.ndarray]] = {}
-    for label in (label for own in labels for label in own):
+    for label in (label for group_labels in labels for label in group_labels):
         steps.setdefault(label.name, []).append(pd.unique(label.values))
     distinct = {name: np.unique(np.concatenate(parts)) for name, parts in steps.items()}
 
@@ -282,4 +282,4 @@ def slice_axes(
         coordinate = xr.Variable([label.name], distinct[label.name], label.attrs, {"_FillValue": None})
         return SliceAxis(coordinate, np.searchsorted(distinct[label.name], label.values))
 
-    return [[axis(label) for label in own] for own in labels]
+    return [[axis(label) for label in group_labels] for group_labels in labels]

@@ -87,12 +87,15 @@ class Ragged:
 
     @property
     def dims(self) -> set[Hashable]:
-        """Those of the samples and of the features."""
+        """The dims of the samples and of the features."""
         return {*self._by_sample_dim, *(link.feature_dim for link in self._by_sample_dim.values())}
 
     @staticmethod
     def _check_unused(ds: xr.Dataset, name: Hashable, sample_dim: str, link: _Link) -> None:
-        """Samples that no count covers must be empty. Else features were cut away, and all the rest may have slid."""
+        """Refuse values that no row count covers.
+
+        They mean that features were cut away, so the rest may be misaligned.
+        """
         is_unused = link.feature == _UNUSED
         if not is_unused.any():
             return
@@ -106,26 +109,26 @@ class Ragged:
             )
 
     def holds_samples(self, dims: Collection[Hashable]) -> bool:
-        """Whether these dims are those of samples, and not of profiles, stations or tracks."""
+        """Tell whether these dims are those of samples, and not of profiles, stations or tracks."""
         feature_dims = {link.feature_dim for link in self._by_sample_dim.values()}
         return any(dim in self._by_sample_dim and dim not in feature_dims for dim in dims)
 
     def _beside(self, sample_dim: Hashable, other_dim: Hashable) -> np.ndarray | None:
-        """For each sample, its index along another sample dim that has as many in each feature.
+        """Return each sample's index along another sample dim that has as many samples in each feature.
 
         The World Ocean Database gives each variable a sample dim of its own, which skips the casts that lack it.
         """
-        own = self._by_sample_dim.get(sample_dim)
+        link = self._by_sample_dim.get(sample_dim)
         other = self._by_sample_dim.get(other_dim)
-        if own is None or other is None or own.counts is None or other.counts is None:
+        if link is None or other is None or link.counts is None or other.counts is None:
             return None
-        if own.feature_dim != other.feature_dim or ((own.counts != other.counts) & (own.counts > 0)).any():
+        if link.feature_dim != other.feature_dim or ((link.counts != other.counts) & (link.counts > 0)).any():
             return None
-        shift = (np.cumsum(other.counts) - other.counts) - (np.cumsum(own.counts) - own.counts)
-        return np.where(own.feature == _UNUSED, _UNUSED, np.arange(own.feature.size) + shift[own.feature])
+        shift = (np.cumsum(other.counts) - other.counts) - (np.cumsum(link.counts) - link.counts)
+        return np.where(link.feature == _UNUSED, _UNUSED, np.arange(link.feature.size) + shift[link.feature])
 
     def _chain(self, sample_dim: Hashable) -> list[_Link]:
-        """The links from a sample dim up to its profiles, and on to their stations."""
+        """Return the links from a sample dim up to its profiles, and on to their stations."""
         chain: list[_Link] = []
         while sample_dim in self._by_sample_dim and len(chain) < len(self._by_sample_dim):
             chain.append(self._by_sample_dim[sample_dim])
@@ -133,7 +136,7 @@ class Ragged:
         return chain
 
     def _index(self, sample_dim: Hashable, dim: Hashable) -> np.ndarray | None:
-        """For each sample, its index along `dim`; None if that is not linked to the sample dim."""
+        """Return each sample's index along `dim`, or None if `dim` is not linked to the sample dim."""
         index = None
         for link in self._chain(sample_dim):
             index = link.feature if index is None else np.where(index == _UNUSED, _UNUSED, link.feature[index])
@@ -142,25 +145,28 @@ class Ragged:
         return self._beside(sample_dim, dim)
 
     def _target(self, dim: Hashable, dims: Sequence[Hashable]) -> Hashable | None:
-        """The one of `dims` that stands for `dim`."""
+        """Return the one of `dims` that stands for `dim`."""
         if dim in dims:
             return dim
-        for own in dims:
-            if any(link.feature_dim == dim for link in self._chain(own)) or self._beside(own, dim) is not None:
-                return own
+        for candidate in dims:
+            if (
+                any(link.feature_dim == dim for link in self._chain(candidate))
+                or self._beside(candidate, dim) is not None
+            ):
+                return candidate
         return None
 
     def reaches(self, variable: xr.Variable, dims: Sequence[Hashable]) -> bool:
-        """Whether a variable has a value for each element of something on `dims`."""
+        """Tell whether a variable has a value for each element of something on `dims`."""
         targets = [self._target(dim, dims) for dim in variable.dims]
         return None not in targets and len(set(targets)) == len(targets)
 
     def dims_of(self, variable: xr.Variable, dims: Sequence[Hashable]) -> list[Hashable]:
-        """The dims that `spread` gives a variable."""
+        """Return the dims that `spread` gives a variable."""
         return [self._target(dim, dims) for dim in variable.dims]
 
     def spread(self, variable: xr.Variable, dims: Sequence[Hashable]) -> xr.Variable:
-        """A variable of the features on `dims`, with each feature's value at all of its samples."""
+        """Broadcast a variable of the features to `dims`, so that every sample has its feature's value."""
         for dim, target in zip(variable.dims, self.dims_of(variable, dims), strict=True):
             index = None if dim == target else self._index(target, dim)
             if index is not None:

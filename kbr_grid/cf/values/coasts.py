@@ -77,7 +77,7 @@ def _beside(cells: np.ndarray) -> np.ndarray:
 
 
 def _is_unmeasured(side: np.ndarray, other_side: np.ndarray, cover: np.ndarray) -> bool:
-    """`cover` is the share of the slices in which each cell has a sample."""
+    """Tell whether one side of the coast has no data. `cover` is the share of slices in which a cell has a sample."""
     coast = other_side & _beside(side)
     if not coast.any():
         return False

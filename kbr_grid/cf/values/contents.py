@@ -58,7 +58,7 @@ def _holds_categories(name: str, variable: xr.Variable) -> bool:
 
 
 def holds_several_classes(name: str, variable: xr.Variable) -> bool:
-    """Whether a variable holds classes, and is not just a mask of two."""
+    """Tell whether a variable holds classes, and is not just a mask of two."""
     if np.size(variable.attrs.get("flag_values", ())) == 2 or text(variable, "standard_name").endswith("binary_mask"):
         return False
     is_mask = is_flag_name(name.lower()) and not holds_classes(variable)
@@ -66,7 +66,7 @@ def holds_several_classes(name: str, variable: xr.Variable) -> bool:
 
 
 def _own_content(name: Hashable, variable: xr.Variable) -> Content:
-    """As far as the variable itself tells."""
+    """Classify a variable by its own type, name and attributes alone."""
     if variable.dtype.kind not in "fiu" or " since " in text(variable, "units"):
         return Content.NOT_NUMBERS
     if _BOUNDS.fullmatch(str(name).lower()) or text(variable, "cf_role").endswith("_connectivity"):
@@ -86,7 +86,7 @@ def _own_content(name: Hashable, variable: xr.Variable) -> Content:
 
 
 def _of_the_grid(variables: Mapping[Hashable, xr.Variable]) -> set[Hashable]:
-    """The variables that others name as their bounds, positions, cell sizes or projection."""
+    """Return the variables that others name as their bounds, positions, cell sizes or projection."""
     names: set[Hashable] = set()
     for variable in variables.values():
         for key in ("bounds", "climatology", "coordinates", "cell_measures", "grid_mapping"):
@@ -96,18 +96,18 @@ def _of_the_grid(variables: Mapping[Hashable, xr.Variable]) -> set[Hashable]:
 
 
 def _ancillary(variables: Mapping[Hashable, xr.Variable]) -> set[Hashable]:
-    """The variables that others name as ancillary, unless they have a standard name of their own or name them back."""
+    """Find the variables that others name as ancillary, unless they have their own standard name or link back."""
     links = {name: text(variable, "ancillary_variables").split() for name, variable in variables.items()}
-    found: set[Hashable] = set()
+    ancillary: set[Hashable] = set()
     for name, linked in links.items():
         for other in (other for other in linked if other in variables and name not in links[other]):
             if text(variables[other], "standard_name") in ("", text(variables[name], "standard_name")):
-                found.add(other)
-    return found
+                ancillary.add(other)
+    return ancillary
 
 
 def contents_of(ds: xr.Dataset) -> dict[Hashable, Content]:
-    """What each variable holds, by its own labels and by what the others say of it."""
+    """Classify each variable, by its own labels and by what the other variables' attributes say of it."""
     of_the_grid = _of_the_grid(ds.variables)
     ancillary = _ancillary(ds.variables)
     counts = {f"{name}_{ending}" for name in ds.data_vars for ending in COUNT_AFFIXES}

@@ -21,7 +21,7 @@ _SPREAD_METHODS = re.compile(r"standard_deviation|variance|\brange\b")
 
 
 def _period_in(units: str) -> float | None:
-    """A full circle in these units, or None if they are not those of an angle."""
+    """Return a full circle in these units, or None if they are not those of an angle."""
     if names.DEGREES_OF_ARC.match(units.lower()):
         return _FULL_CIRCLE
     degrees = angle_in(units)
@@ -34,7 +34,7 @@ def _descriptions(variable: xr.Variable, name: Hashable | None) -> list[str]:
 
 
 def stated_period(variable: xr.Variable) -> float | None:
-    """The period of a variable whose attributes say that it is a direction, or None."""
+    """Return the period of a variable whose attributes say that it is a direction, or None."""
     units = text(variable, "units")
     if _SPREAD_METHODS.search(text(variable, "cell_methods")):
         return None
@@ -61,14 +61,16 @@ def _looks_like_direction(variable: xr.Variable, name: Hashable | None) -> bool:
 
 
 def is_direction(variable: xr.Variable, name: Hashable | None) -> bool:
-    """Whether a variable is stated to be a direction, or looks like one. A longitude is none."""
+    """Tell whether a variable is stated to be a direction, or looks like one. A longitude is none."""
     if text(variable, "standard_name").endswith("longitude"):
         return False
     return bool(stated_period(variable)) or _looks_like_direction(variable, name)
 
 
 def period_of(variable: xr.Variable, circular: float | None, name: Hashable | None = None) -> float | None:
-    """The period of a variable that is an angle, or None. `circular` is the user's word: False says that it is not.
+    """Return the period of a variable that is an angle, or None.
+
+    `circular` is the user's word: False says that it is not.
 
     A variable that only looks like a direction, by its `name` or its description, gets a warning.
     """
@@ -91,7 +93,7 @@ def period_of(variable: xr.Variable, circular: float | None, name: Hashable | No
 
 
 def circular_of_each(variables: Mapping[Any, xr.Variable], circular: float | None) -> dict[Any, float | None]:
-    """`circular` for each of several variables. Beside an angle, a period is not meant for a speed or a pressure."""
+    """Decide which variables `circular` applies to. Beside an angle, it is not meant for a speed or a pressure."""
     if not circular:
         return dict.fromkeys(variables, circular)
     angles = [

@@ -43,7 +43,7 @@ class Field:
         return self.layout.slice_dims(self.variable)
 
     def tidy(self) -> tuple[Any, Any]:
-        """The values and the domain as the engine takes them."""
+        """Return the values and the domain as the engine takes them."""
         values = self.layout.tidy(self.variable)
         values = values.astype(np.float32) if values.dtype.itemsize < 4 else values
         domain = None if self.inside is None else self.layout.tidy(self.inside)
@@ -52,7 +52,7 @@ class Field:
         return gather_poles(values, domain, self.layout.grid) if self.merges_poles else (values, domain)
 
     def restore(self, tidy: Any, keep_samples: bool = False) -> Any:
-        """An answer to `tidy()` in the user's order and type.
+        """Convert a result in tidy form back to the user's order and type.
 
         With `keep_samples`, measured cells that were merged on the way get their own values back.
         """
@@ -91,7 +91,7 @@ def checked_object(obj: object) -> None:
 
 
 def read_after(variable: xr.Variable, summary: Any) -> xr.Variable:
-    """A large lazy stack is read a second time, or dask would hold all of it until its last slice is in `summary`."""
+    """Read a large lazy stack again after `summary`, so that dask need not keep it in memory until that is done."""
     if variable.chunks is None or variable.size <= _READ_TWICE or summary.size == variable.size:
         return variable
     from kbr_grid.pipeline.rereading import read_again
@@ -126,7 +126,7 @@ def fields_of(
     besides: Collection[Hashable] = (),
     along: Hashable | None = None,
 ) -> list[Field]:
-    """The fields to work on. Each has its own layout, so they may be on different grids.
+    """Return the fields to work on. Each has its own layout, so they may be on different grids.
 
     The variables in `besides`, such as covariates, are left out unless `variables` asks for them.
     """

@@ -19,7 +19,7 @@ _HIGHEST_NEGATIVE_CODE = -90
 
 
 def has_units(variable: xr.Variable) -> bool:
-    """Whether the variable states physical units."""
+    """Tell whether the variable states physical units."""
     return text(variable, "units").lower() not in _NO_UNITS
 
 
@@ -36,7 +36,7 @@ def _lie_aside(flags: np.ndarray) -> bool:
 
 
 def holds_classes(variable: xr.Variable) -> bool:
-    """Whether the variable's type or flag attributes say that all its values are classes or flags."""
+    """Tell whether the variable's type or flag attributes say that all its values are classes or flags."""
     if _is_enum(variable):
         return True
     if not any(key in variable.attrs for key in ("flag_values", "flag_masks", "flag_meanings")):

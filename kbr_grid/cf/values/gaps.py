@@ -20,7 +20,7 @@ from kbr_grid.core.gap_rules import GapRules, Unsigned, blanked
 from kbr_grid.core.lost_packing import Counts
 from kbr_grid.grids.ordering import is_lazy
 
-# These describe the stored numbers. On new numbers they would be wrong, and readers would mask by them.
+# These attributes describe the stored numbers. They would be wrong for estimates, and readers would mask by them.
 _STALE_ATTRS = re.compile(
     r"valid_(?:range|min|max)|actual_(?:range|min|max)|flag_(?:values|masks|meanings)|STATISTICS_\w+"
 )
@@ -42,7 +42,7 @@ _OUT_OF_THE_WAY = 999
 
 
 def default_fill_value(variable: xr.Variable) -> int | None:
-    """The count that netCDF leaves in integers that were never written, if it marks a gap in this variable.
+    """Return the count that netCDF leaves in integers that were never written, if it marks a gap in this variable.
 
     It does unless a `_FillValue` replaces it. Bytes have none, as the NetCDF User's Guide says: they need every value.
     """
@@ -65,7 +65,7 @@ def _other_fill_values(variable: xr.Variable) -> dict[str, np.ndarray]:
 
 
 def _fill_markers(variable: xr.Variable, packing: Packing) -> list[float]:
-    """The fill values that xarray's decoding leaves in place."""
+    """Return the fill values that xarray's decoding leaves in place."""
     markers = [UNWRITTEN_FLOAT]
     if packing.stored.kind == "f" and packing.packed:
         markers.append(UNWRITTEN_FLOAT * packing.scale + packing.offset)
@@ -74,7 +74,7 @@ def _fill_markers(variable: xr.Variable, packing: Packing) -> list[float]:
     for key in ("_FillValue", "missing_value"):
         numbers = stated(variable, key)
         is_text = isinstance(variable.encoding.get(key), str | bytes)
-        # A double such as 1e20 never equals the single that was stored for it, nor 255 the signed byte.
+        # xarray misses a float64 fill value such as 1e20 in float32 data, and 255 in signed bytes.
         rounded = variable.dtype == np.float32 and not packing.packed and (numbers.astype(np.float32) != numbers).any()
         if is_text or rounded or packing.unsigned:
             markers += packing.unpacked(numbers).tolist()
@@ -85,7 +85,7 @@ def _fill_markers(variable: xr.Variable, packing: Packing) -> list[float]:
 
 
 def _with_lost_packing(rules: GapRules, variable: xr.Variable, flags: np.ndarray) -> GapRules:
-    """The rules for floats whose range or flags are integers, and so may be counts of a packing that was lost."""
+    """Adapt the gap rules to floats whose valid range or flags are integers, as after a packing was lost."""
     limits = [limit for limit in stated_limits(variable) if limit.size]
     short_limits = any(limit.dtype.name in _PLAINLY_COUNTS for limit in limits)
     whole_flags = flags.size > 0 and flags.dtype.kind in "iu"
@@ -98,7 +98,7 @@ def _with_lost_packing(rules: GapRules, variable: xr.Variable, flags: np.ndarray
 
 
 def gap_rules(variable: xr.Variable) -> GapRules:
-    """What a decoded variable's attributes and encoding say of its gaps."""
+    """Collect the rules by which a decoded variable's attributes and encoding mark its gaps."""
     packing = Packing.of(variable)
     flags = np.empty(0) if holds_classes(variable) else numbers_in(variable.attrs.get("flag_values"))
     with np.errstate(over="ignore"):
@@ -130,7 +130,7 @@ def _warn_of_unread_attrs(variable: xr.Variable, label: str) -> None:
 
 
 def _float_encoding(encoding: dict[Any, Any], dtype: np.dtype) -> dict[Any, Any]:
-    """An encoding under which any value is written as it is: no packing, and no fill value that data could hit."""
+    """Return an encoding without packing, and without a fill value that an estimate could equal."""
     unpacked = np.dtype(encoding.get("dtype", dtype)) == dtype and not {"scale_factor", "add_offset"} & set(encoding)
     dropped = ("_FillValue", "missing_value", *_LOSSY, *(() if unpacked else _STORED_TYPE))
     result = {key: value for key, value in encoding.items() if key not in dropped}
@@ -141,7 +141,7 @@ def _float_encoding(encoding: dict[Any, Any], dtype: np.dtype) -> dict[Any, Any]
 
 
 def gaps_as_nan(variable: xr.Variable, name: Hashable | None = None) -> xr.Variable:
-    """A float variable with NaN at every gap, and with attrs and encoding that suit any new values.
+    """Convert a variable to floats with NaN at every gap, and with attrs and encoding that suit any new values.
 
     It is lazy if the input is, and may share the input's memory.
     """

@@ -16,7 +16,7 @@ _LIMITS = ("valid_range", "valid_min", "valid_max")
 
 
 def numbers_in(value: object) -> np.ndarray:
-    """An attribute's numbers; none if it is absent or not numeric. Text may be like "0 100" or "[0.f, 100.f]"."""
+    """Parse an attribute's numbers, which are none if it is absent or not numeric. Text may be like "[0.f, 100.f]"."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
     if isinstance(value, str):
@@ -28,7 +28,7 @@ def numbers_in(value: object) -> np.ndarray:
 
 
 def stated(variable: xr.Variable, key: str) -> np.ndarray:
-    """The numbers of an attribute, wherever xarray has put it."""
+    """Return the numbers of an attribute, wherever xarray has put it."""
     return numbers_in(variable.attrs.get(key, variable.encoding.get(key)))
 
 
@@ -38,7 +38,7 @@ def as_unsigned(numbers: np.ndarray) -> np.ndarray:
 
 
 def wraps_round(limits: np.ndarray) -> bool:
-    """Whether a valid range is in order only if it is read as unsigned, as the bytes (0, -6) are (0, 250)."""
+    """Tell whether a valid range is in order only if it is read as unsigned, as the bytes (0, -6) are (0, 250)."""
     return limits.dtype.kind == "i" and limits.size == 2 and bool(limits[1] < 0 <= limits[0])
 
 
@@ -69,7 +69,7 @@ class Packing:
         return np.dtype(f"u{self.stored.itemsize}") if self.unsigned else self.stored
 
     def unpacked(self, numbers: np.ndarray) -> np.ndarray:
-        """An attribute's numbers in the units of the decoded data.
+        """Convert an attribute's numbers to the units of the decoded data.
 
         CF puts them in packed units, and so in the packed type. Floats beside integer data are taken as unpacked,
         unless the packing could not hold them.
@@ -90,7 +90,7 @@ class Packing:
 
 
 def _is_unsigned(variable: xr.Variable, stored: np.dtype, packed: bool) -> bool:
-    """By the attribute `_Unsigned`, or by a valid range that only unsigned counts can fill (CF, section 2.2)."""
+    """Tell whether counts are unsigned, by `_Unsigned` or by a valid range that needs it (CF, section 2.2)."""
     if said := text(variable, "_Unsigned").lower():
         return said == "true"
     both = numbers_in(variable.attrs.get("valid_range"))
@@ -103,7 +103,7 @@ def _is_unsigned(variable: xr.Variable, stored: np.dtype, packed: bool) -> bool:
 
 
 def stated_limits(variable: xr.Variable) -> tuple[np.ndarray, np.ndarray]:
-    """The lower and the upper limit of the valid range as they are stated: each one number of its own type, or none."""
+    """Return the stated limits of the valid range. Each is one number of its own type, or an empty array."""
     both, low, high = (numbers_in(variable.attrs.get(key)) for key in _LIMITS)
     if both.size != 2:
         return low[:1], high[:1]

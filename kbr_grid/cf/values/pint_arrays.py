@@ -16,12 +16,12 @@ Labelled = xr.Dataset | xr.DataArray
 
 
 def is_pint(data: object) -> bool:
-    """Whether this is a pint Quantity, without importing pint."""
+    """Tell whether this is a pint Quantity, without importing pint."""
     return hasattr(type(data), "magnitude") and hasattr(type(data), "units")
 
 
 def _held(variable: xr.Variable) -> Any:
-    """The variable's Quantity, or None. Its public `data` would read all of a variable that is still on disk."""
+    """Return the variable's Quantity, or None. Its public `data` would read all of a variable that is still on disk."""
     data = variable._data if hasattr(variable, "_data") else variable.data
     return data if is_pint(data) else None
 
@@ -41,7 +41,7 @@ def _plain_among(variables: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]
 
 
 def without_pint(obj: Labelled) -> Labelled:
-    """The object with plain numbers, lazy if they are. If it holds no Quantity, it is the same object."""
+    """Strip an object of its pint units, keeping it lazy. An object without any is returned as it is."""
     if coords := _plain_among(obj.coords.variables):
         obj = obj.drop_vars(coords).assign_coords(coords)
     if isinstance(obj, xr.Dataset):
@@ -54,7 +54,7 @@ def without_pint(obj: Labelled) -> Labelled:
 
 
 def _quantified(variable: xr.Variable, given: xr.Variable, difference: bool = False) -> xr.Variable:
-    """`variable` in the pint units of `given`, if it has some. An error of a temperature in °C is a `difference`."""
+    """Attach the pint units of `given` to `variable`. The error of a temperature in °C is a `difference`."""
     quantity = _held(given)
     if quantity is None or text(variable, "units") != _spelled(quantity):
         return variable
@@ -65,7 +65,7 @@ def _quantified(variable: xr.Variable, given: xr.Variable, difference: bool = Fa
 
 
 def _with_pint_coords(result: Labelled, source: Labelled) -> Labelled:
-    """The result with those pint coordinates of `source`, and their indexes, that it has in plain form."""
+    """Restore the pint coordinates of `source`, and their indexes, where the result has them as plain numbers."""
     for name, plain in _plain_among(source.coords.variables).items():
         if name in result.coords and result.coords.variables[name].equals(plain):
             indexes = {name: source.xindexes[name]} if name in source.xindexes else {}
@@ -75,7 +75,7 @@ def _with_pint_coords(result: Labelled, source: Labelled) -> Labelled:
 
 
 def with_pint(result: Labelled, given: Labelled, others: Iterable[Labelled] = ()) -> Labelled:
-    """A result made from `without_pint(given)`, with pint units wherever `given` has them.
+    """Restore pint units on a result made from `without_pint(given)`, wherever `given` has them.
 
     Its coordinates may also come from `others`, such as a target grid.
     """

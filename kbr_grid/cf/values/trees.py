@@ -24,12 +24,12 @@ def _fits(variable: xr.Variable, ds: xr.Dataset) -> bool:
 
 
 def _positions(ds: xr.Dataset, within: xr.Dataset) -> dict[Hashable, xr.Variable]:
-    """The latitudes and longitudes of `ds` that lie on the dims of `within`."""
+    """Return the latitudes and longitudes of `ds` that lie on the dims of `within`."""
     return {name: ds.variables[name] for name in Labels(ds).geographic if _fits(ds.variables[name], within)}
 
 
 def _borrowed(node: xr.DataTree, ds: xr.Dataset, named: Collection[Hashable]) -> dict[Hashable, xr.Variable]:
-    """What a group needs of others, and xarray does not hand down: positions, grid mappings and named variables.
+    """Collect what a group needs from other groups and does not inherit: positions, grid mappings and named variables.
 
     They come from its ancestors (CF, section 2.7). Positions may also be in one other group, as in satellite swaths.
     """
@@ -65,7 +65,7 @@ def _is_marked(ds: xr.Dataset, name: Hashable, dims: Sequence[Hashable] | None) 
 
 
 def _holds_only_tables(ds: xr.Dataset, dims: Sequence[Hashable] | None) -> bool:
-    """Whether its fields could be found only by ruling dims out, as a table of calibrations would be."""
+    """Tell whether a group's variables have no marked horizontal dims, as in a table of calibrations."""
     fields = _possible_fields(ds)
     return bool(fields) and not Labels(ds).geographic and not any(_is_marked(ds, name, dims) for name in fields)
 
@@ -95,7 +95,7 @@ def _warn_of_passed_groups(passed: Iterable[str]) -> None:
 def _chosen(
     groups: dict[str, xr.Dataset], variables: Variables, dims: Sequence[Hashable] | None
 ) -> dict[str, Variables]:
-    """The groups to try, each with its share of `variables`."""
+    """Return the groups to try, each with its share of `variables`."""
     if variables is None:
         marked = any(_is_marked(ds, name, dims) for ds in groups.values() for name in _possible_fields(ds))
         return {
@@ -117,15 +117,15 @@ def over_groups(
     named: Collection[Hashable],
     keep_rest: bool,
 ) -> xr.DataTree:
-    """A tree of the same shape, with `function` of each group that holds a field, or one of `variables`.
+    """Apply `function` to each group that holds a field or one of `variables`, and return a tree of the same shape.
 
     `named` are the variables that other arguments name. With `keep_rest`, the other groups pass through, less what
     lies on a grid that the function has replaced.
     """
     nodes = dict(tree.subtree_with_keys)
-    own = {path: node.to_dataset(inherit=True) for path, node in nodes.items()}
-    borrowed = {path: _borrowed(nodes[path], ds, named) for path, ds in own.items()}
-    groups = {path: ds.assign_coords(borrowed[path]) for path, ds in own.items()}
+    datasets = {path: node.to_dataset(inherit=True) for path, node in nodes.items()}
+    borrowed = {path: _borrowed(nodes[path], ds, named) for path, ds in datasets.items()}
+    groups = {path: ds.assign_coords(borrowed[path]) for path, ds in datasets.items()}
 
     results = {}
     failures = {}
@@ -147,7 +147,7 @@ def over_groups(
         reason = () if likeliest is None else (f' In "{nodes[likeliest].path}": ', *parts_of(failures[likeliest]))
         raise InputError("No group of the tree holds a quantity on a grid.", *reason)
 
-    rest = {path: ds for path, ds in own.items() if path not in results}
+    rest = {path: ds for path, ds in datasets.items() if path not in results}
     if variables is None:
         passed = (path for path, ds in rest.items() if set(_possible_fields(ds)) - set(named))
         _warn_of_passed_groups(nodes[path].path for path in passed)

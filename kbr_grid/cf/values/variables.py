@@ -24,12 +24,15 @@ class NoQuantityError(InputError):
 
 
 def with_gaps(field: xr.DataArray) -> xr.DataArray:
-    """The field as floats with every kind of gap as NaN, lazy if it is. Its attrs and encoding suit new values."""
+    """Return the field as floats with every kind of gap as NaN, lazy if it is.
+
+    Its attrs and encoding suit new values.
+    """
     return replaced(field, gaps_as_nan(field.variable, field.name))
 
 
 def replaced(field: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
-    """The field's name and coordinates around another variable's data, attrs and encoding."""
+    """Combine the field's name and coordinates with another variable's data, attrs and encoding."""
     result = field.copy(deep=False, data=variable.data)
     result.attrs = variable.attrs
     result.encoding = variable.encoding
@@ -37,12 +40,12 @@ def replaced(field: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
 
 
 def is_quantity(ds: xr.Dataset, name: Hashable) -> bool:
-    """Whether a variable holds measured numbers, on a grid or not: no mask, class, count, error, bounds or time."""
+    """Tell whether a variable is a measured quantity, rather than a mask, class, count, error, bound or time."""
     return contents_of(ds)[name] is Content.QUANTITY
 
 
 def listed_names(variables: Variables, choices: Iterable[Hashable]) -> list[Hashable]:
-    """The `variables` argument as a list with no repeats."""
+    """Return the `variables` argument as a list with no repeats."""
     names = list(variables) if isinstance(variables, Iterable) and not isinstance(variables, str) else [variables]
     if not names:
         raise InputError(Argument("variables"), f" is empty. Name some of {quoted(choices)}, or leave it out for all.")
@@ -63,23 +66,23 @@ def _named(ds: xr.Dataset, variables: Variables) -> list[Hashable]:
 def _on_a_grid(
     ds: xr.Dataset, labels: Labels, candidates: list[Hashable], dims: Sequence[Hashable] | None
 ) -> list[Hashable]:
-    """Those of the candidates that are fields. Where some have marked axes, the others are tables or profiles."""
-    found: dict[Hashable, Axes] = {}
+    """Select the candidates that are fields. If some have marked axes, the others are tables or profiles."""
+    axes_by_name: dict[Hashable, Axes] = {}
     failures: dict[Hashable, NoGridError] = {}
     for name in candidates:
         try:
-            found[name] = labels.axes(label_of(name), ds.variables[name].sizes, ds.variables[name], dims)
+            axes_by_name[name] = labels.axes(label_of(name), ds.variables[name].sizes, ds.variables[name], dims)
         except NoGridError as error:
             failures[name] = error
-    positions = {name for axes in found.values() for name in axes.planar or ()}
-    marked = any(axes.marked for axes in found.values())
-    names = [name for name, axes in found.items() if name not in positions and (axes.marked or not marked)]
+    positions = {name for axes in axes_by_name.values() for name in axes.planar or ()}
+    marked = any(axes.marked for axes in axes_by_name.values())
+    names = [name for name, axes in axes_by_name.items() if name not in positions and (axes.marked or not marked)]
     if failures and not marked:
         # A small table must not be taken for the field while the field itself is left out.
         largest = max(failures, key=lambda name: (ds.variables[name].ndim, ds.variables[name].size))
         if all(_is_smaller(ds.variables[name], ds.variables[largest]) for name in names):
             raise failures[largest]
-        # Nor must the tables that describe a mesh, which may be larger than its fields.
+        # The tables that describe a mesh must not be taken for fields either, though they may be larger.
         meshes = [error for error in failures.values() if isinstance(error, ListOfCellsError)]
         if meshes and dims is None:
             raise meshes[0]
@@ -98,7 +101,7 @@ def quantities(
     mask: object = None,
     besides: Collection[Hashable] = (),
 ) -> list[Hashable]:
-    """The names of the variables to rebuild: those asked for, or else every measured quantity on a grid.
+    """Return the names of the variables to rebuild: those asked for, or else every measured quantity on a grid.
 
     A variable that `mask` names, or that is in `besides`, is no quantity. Counts and error estimates are taken only if
     there is nothing that they could describe. It is an error if nothing is left.

@@ -25,7 +25,7 @@ _FAR_FROM_THE_REST = 10.0
 
 
 def warn_of_mixed_quantities(table: Table, unused: Collection[Hashable], rows: Observations) -> None:
-    """A column that names the quantity or its units, and differs between rows, shows that the values are not of one."""
+    """Warn if a column that names the quantity or its units differs between rows, since those do not share a map."""
     for name in unused:
         if table.frame[name].dtype.kind != "O" or not _KIND_OF_VALUE.fullmatch(plain_name(name)):
             continue
@@ -47,7 +47,7 @@ def warn_of_zero_positions(rows: Observations) -> None:
     if rows.units != "degrees" or not at_zero.any() or at_zero.all():
         return
     away = np.maximum(np.abs(rows.y), np.abs((rows.x + 180) % 360 - 180))[~at_zero]
-    # Stations that are all far apart, as on a coarse global grid, are no sign.
+    # If all stations are far apart, as on a coarse global grid, an isolated one at 0°N 0°E is not suspect.
     extent = max(np.ptp(rows.y[~at_zero]), np.ptp(rows.x[~at_zero]))
     if away.min() > max(_FAR_FROM_THE_REST, extent / 2):
         count = int(at_zero.sum())

@@ -31,7 +31,7 @@ def as_dataset(points: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 def read_observations(source: Scattered, request: Request, dialect: Dialect | None = None) -> list[Observations]:
-    """One set of observations for each set of positions: a table has one, and a Dataset may have several."""
+    """Read one set of observations for each set of positions. A table has one, and a Dataset may have several."""
     if isinstance(source, xr.Dataset | xr.DataArray):
         return observations_of_points(as_dataset(without_pint(source)), request)
     if isinstance(source, pd.Series):
@@ -50,7 +50,7 @@ def read_observations(source: Scattered, request: Request, dialect: Dialect | No
 
 
 def request_of(arguments: Mapping[str, Any], prefer_degrees: bool = True) -> tuple[Request, Dialect]:
-    """Those of the arguments of `grid` that say what to read, and how it is written."""
+    """Collect the arguments of `grid` that say what to read and how it is written."""
     names = ("values", "x", "y", "time", "date_format", "covariates", "sample_error")
     request = Request(
         **{name: arguments.get(name) for name in names},
@@ -62,5 +62,5 @@ def request_of(arguments: Mapping[str, Any], prefer_degrees: bool = True) -> tup
 
 
 def from_table(table: Tabular, **arguments: Any) -> Observations:
-    """The observations in a DataFrame or a table's file, read with some arguments of `grid`."""
+    """Read the observations in a DataFrame or a table's file, with some arguments of `grid`."""
     return read_observations(table, *request_of(arguments))[0]

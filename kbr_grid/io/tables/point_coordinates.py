@@ -46,7 +46,7 @@ def known(ds: xr.Dataset, name: Hashable) -> Hashable:
 
 
 def _direction(name: Hashable, variable: xr.Variable) -> str | None:
-    """ "y" or "x" for a position."""
+    """Return "y" or "x" if a variable is a position, and else None."""
     if variable.dtype.kind not in "fiu":
         return None
     direction = role_of(name, variable).direction
@@ -57,19 +57,19 @@ def _direction(name: Hashable, variable: xr.Variable) -> str | None:
 
 
 def position_names(ds: xr.Dataset) -> list[Hashable]:
-    """Every variable that may be a position."""
+    """Return every variable that may be a position."""
     return [name for name, variable in ds.variables.items() if _direction(name, variable)]
 
 
 def is_in_degrees(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a position is a true latitude or longitude, in whatever unit of angle."""
+    """Tell whether a position is a true latitude or longitude, in whatever unit of angle."""
     kind = role_of(name, variable).kind
     is_named = plain_axis(name) in _AXIS_WORDS.values() or bool(_MPAS.fullmatch(str(name)))
     return kind in ("degrees", "named") or (kind == "plain" and is_named and not metres_in(text(variable, "units")))
 
 
 def is_declared_position(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether a variable can only be a position. One named "width" or "i" may as well be a value."""
+    """Tell whether a variable can only be a position. One named "width" or "i" may as well be a value."""
     is_marked = bool(text(variable, "standard_name") or text(variable, "axis"))
     return _direction(name, variable) is not None and (is_marked or is_in_degrees(name, variable))
 
@@ -85,18 +85,18 @@ def holds_dates(variable: xr.Variable) -> bool:
 
 
 def is_declared_time(name: Hashable, variable: xr.Variable) -> bool:
-    """Whether more than its content says that a variable is the time."""
+    """Tell whether a variable is marked or named as the time, rather than merely holding dates."""
     return _is_marked_time(variable) or is_time_name(name) or (variable.dims == (name,) and holds_dates(variable))
 
 
 def is_declared_level(variable: xr.Variable) -> bool:
-    """Whether CF's attributes make a variable a vertical coordinate."""
+    """Tell whether CF's attributes make a variable a vertical coordinate."""
     is_marked = text(variable, "axis").upper() == "Z" or "positive" in variable.attrs
     return is_marked or text(variable, "standard_name") in ("depth", "altitude", "height")
 
 
 def _best(names: Sequence[Hashable], *preferences: Callable[[Hashable], object]) -> list[Hashable]:
-    """Those that meet each preference in turn, as far as any does."""
+    """Narrow the names down by each preference in turn. A preference that no name meets is skipped."""
     for is_preferred in preferences:
         names = [name for name in names if is_preferred(name)] or names
     return list(names)
@@ -122,15 +122,15 @@ class Finder:
         return set(text(self.ds.variables[name], "coordinates").split()).__contains__
 
     def _axis(self, name: Hashable, direction: str, given: Hashable | None, other: Hashable | None) -> list[Hashable]:
-        """The best candidates for one axis. `other` is the other axis, if it is settled."""
+        """Return the best candidates for one axis. `other` is the other axis, if it is settled."""
         variables = self.ds.variables
         if given is not None:
             return self._reaching(name, [given])
-        found = [key for key in self.positions if _direction(key, variables[key]) == direction and key != other]
-        found = self._reaching(name, found)
+        candidates = [key for key in self.positions if _direction(key, variables[key]) == direction and key != other]
+        candidates = self._reaching(name, candidates)
         degrees = self.request.prefer_degrees if other is None else is_in_degrees(other, variables[other])
         return _best(
-            found,
+            candidates,
             lambda key: other is None or variables[key].dims == variables[other].dims,
             lambda key: variables[key].size > 1,
             lambda key: variables[key].dims != (key,) or variables[key].dtype.kind == "f" or variables[key].attrs,
@@ -142,10 +142,10 @@ class Finder:
             plain_axis,
         )
 
-    def _only(self, found: list[Hashable], direction: str) -> Hashable:
-        if len(found) > 1:
-            raise self.no_position(f"{listed(found)} may each be {_AXIS_WORDS[direction]} or {direction}")
-        return found[0]
+    def _only(self, candidates: list[Hashable], direction: str) -> Hashable:
+        if len(candidates) > 1:
+            raise self.no_position(f"{listed(candidates)} may each be {_AXIS_WORDS[direction]} or {direction}")
+        return candidates[0]
 
     def no_position(self, cause: str) -> InputError:
         choices = tuple(map(str, self.ds.variables))
@@ -164,10 +164,10 @@ class Finder:
             return next(iter(self._reaching(name, [given])), None)
         times = [key for key, variable in variables.items() if variable.ndim and is_declared_time(key, variable)]
         times = times or [key for key, variable in variables.items() if variable.ndim and holds_dates(variable)]
-        found = self._reaching(name, [key for key in times if key != name])
-        most_values = max((variables[key].size for key in found), default=0)
-        found = _best(
-            found,
+        candidates = self._reaching(name, [key for key in times if key != name])
+        most_values = max((variables[key].size for key in candidates), default=0)
+        candidates = _best(
+            candidates,
             self._listed_by(name),
             lambda key: _is_marked_time(variables[key]),
             lambda key: variables[key].dims == (key,) or variables[key].size == most_values,
@@ -175,15 +175,15 @@ class Finder:
             lambda key: text(variables[key], "axis"),
             lambda key: key in self.ds.coords,
         )
-        if len(found) > 1 and given is None:
+        if len(candidates) > 1 and given is None:
             raise InputError(
-                f"{listed(found)} may each be the time. Pass ",
-                Argument("time", "NAME", choices=tuple(map(str, found))),
+                f"{listed(candidates)} may each be the time. Pass ",
+                Argument("time", "NAME", choices=tuple(map(str, candidates))),
                 ", or ",
                 Argument("time", False),
                 " to pool all rows.",
             )
-        return found[0] if found else None
+        return candidates[0] if candidates else None
 
     def _level(self, name: Hashable, time: Hashable | None) -> Hashable | None:
         variables = self.ds.variables
@@ -191,18 +191,18 @@ class Finder:
             return next(iter(self._reaching(name, [self.request.pooling.level])), None)
         numeric = [key for key, held in variables.items() if held.ndim and held.dtype.kind in "fiu" and key != time]
         levels = [key for key in numeric if is_declared_level(variables[key]) or is_level_name(key)]
-        found = self._reaching(name, [key for key in levels if key not in self.request.value_names])
-        most_values = max((variables[key].size for key in found), default=0)
-        found = _best(
-            found,
+        candidates = self._reaching(name, [key for key in levels if key not in self.request.value_names])
+        most_values = max((variables[key].size for key in candidates), default=0)
+        candidates = _best(
+            candidates,
             lambda key: is_declared_level(variables[key]),
             lambda key: variables[key].dims == (key,) or variables[key].size == most_values,
             self._listed_by(name),
         )
-        return found[0] if found else None
+        return candidates[0] if candidates else None
 
     def of(self, name: Hashable) -> Coordinates | None:
-        """The coordinates of a variable, or None if it has no position."""
+        """Return the coordinates of a variable, or None if it has no position."""
         request = self.request
         ys = self._axis(name, "y", request.y, request.x)
         if not ys:
@@ -232,30 +232,30 @@ def _position(ds: xr.Dataset, name: Hashable, codes: Codes) -> xr.Variable:
 
 
 def read_point_positions(ds: xr.Dataset, names: Sequence[Hashable], codes: Codes) -> tuple[list[xr.Variable], str, str]:
-    """The y and x of these names in degrees north and east or in one length, their units, and how they were read."""
+    """Read y and x in degrees north and east or in one length. Also return their units and how they were read."""
     y, x = (_position(ds, name, codes) for name in names)
     units = [text(ds.variables[name], "units") for name in names]
     description = " and ".join(f'"{name}"' for name in names)
     if not any(is_in_degrees(name, ds.variables[name]) for name in names):
-        for name, own in zip(names, units, strict=True):
-            if own not in ("", "1") and not metres_in(own) and not says_angle(own):
-                warn_of_unknown_units(name, own, "the coordinates of the grid")
+        for name, unit in zip(names, units, strict=True):
+            if unit not in ("", "1") and not metres_in(unit) and not says_angle(unit):
+                warn_of_unknown_units(name, unit, "the coordinates of the grid")
         y_metres, x_metres = map(metres_in, units)
-        lengths = [own for own in reversed(units) if metres_in(own)]
+        lengths = [unit for unit in reversed(units) if metres_in(unit)]
         return [y * (y_metres / x_metres) if y_metres and x_metres else y, x], next(iter(lengths), ""), description
     if not any(units) and all(_MPAS.fullmatch(str(name)) for name in names) and may_be_radians(y.values, x.values):
         units = ["radians", "radians"]
-    factors = [degrees_in(own) for own in units]
-    for name, own in zip(names, units, strict=True):
-        if own != "1" and not is_known_angle(own) and not angle_in(own):
-            warn_of_unknown_units(name, own, "degrees")
-    if converted := [own for own, factor in zip(units, factors, strict=True) if factor != 1]:
+    factors = [degrees_in(unit) for unit in units]
+    for name, unit in zip(names, units, strict=True):
+        if unit != "1" and not is_known_angle(unit) and not angle_in(unit):
+            warn_of_unknown_units(name, unit, "degrees")
+    if converted := [unit for unit, factor in zip(units, factors, strict=True) if factor != 1]:
         description += f", from {' and '.join(dict.fromkeys(converted))}"
     return [y * factors[0], x * factors[1]], "degrees", description
 
 
 def warn_of_pooled_levels(name: Hashable, level: xr.Variable) -> None:
-    """A glider's or an aircraft's samples lie at many levels, though no place has a profile."""
+    """Warn that samples from many levels go into one map, as those of a glider or an aircraft would."""
     values = np.asarray(level.values, np.float64)
     low, high = np.nanmin(values), np.nanmax(values)
     message = InputWarning(

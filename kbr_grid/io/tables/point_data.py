@@ -64,14 +64,14 @@ def _with_positions_on_the_data(ds: xr.Dataset) -> xr.Dataset:
 
 
 def _without_stacked_indexes(ds: xr.Dataset) -> xr.Dataset:
-    """The levels of a dim that `stack` has made, as plain coordinates."""
+    """Turn the index levels of a dim that `stack` has made into plain coordinates."""
     stacked = [dim for dim, index in ds.indexes.items() if isinstance(index, pd.MultiIndex) and dim in ds.dims]
     return ds.reset_index(stacked) if stacked else ds
 
 
 def _own_values(ds: xr.Dataset, finder: Finder, request: Request) -> dict[Hashable, Coordinates]:
-    """The values that the user has named, with their coordinates."""
-    found = {}
+    """Return the values that the user has named, with their coordinates."""
+    coordinates_by_name = {}
     for name in request.value_names:
         if name not in ds.variables or name in (request.y, request.x) or is_declared_position(name, ds.variables[name]):
             choices = [other for other in ds.data_vars if not is_declared_position(other, ds.variables[other])]
@@ -82,8 +82,8 @@ def _own_values(ds: xr.Dataset, finder: Finder, request: Request) -> dict[Hashab
         coordinates = finder.of(name)
         if coordinates is None:
             raise finder.no_position(f'No variable on the dims of "{name}" is marked as its position')
-        found[name] = coordinates
-    return found
+        coordinates_by_name[name] = coordinates
+    return coordinates_by_name
 
 
 def _unlabelled_dims(ds: xr.Dataset, name: Hashable) -> set[Hashable]:
@@ -91,12 +91,12 @@ def _unlabelled_dims(ds: xr.Dataset, name: Hashable) -> set[Hashable]:
 
 
 def _has_own_sample_dim(ds: xr.Dataset, ragged: Ragged, largest: Hashable) -> bool:
-    """Whether the samples are ragged or padded, and so not on axes that all features share."""
+    """Tell whether the samples are ragged or padded, and so not on axes that all features share."""
     return bool(ragged) or len(_unlabelled_dims(ds, largest)) > 1
 
 
 def _is_of_the_features(ds: xr.Dataset, ragged: Ragged, name: Hashable, largest: Hashable) -> bool:
-    """Whether a variable describes the stations or the tracks, in a file whose samples have a dim of their own."""
+    """Tell whether a variable describes the stations or the tracks, in a file whose samples have a dim of their own."""
     dims = set(ds.variables[name].dims)
     if ragged:
         return not ragged.holds_samples(dims)
@@ -106,7 +106,7 @@ def _is_of_the_features(ds: xr.Dataset, ragged: Ragged, name: Hashable, largest:
 def _default_values(
     ds: xr.Dataset, finder: Finder, request: Request
 ) -> tuple[dict[Hashable, Coordinates], dict[Hashable, str]]:
-    """The measured quantities that have a position, and what each of the other data variables is taken to be."""
+    """Return the measured quantities that have a position, and what each of the other data variables is taken to be."""
     ragged = finder.ragged
     asked = {*request.covariate_names, request.error_name, request.y, request.x, request.time, request.pooling.level}
     free = [name for name in ds.data_vars if ds.variables[name].ndim and name not in {*asked, *ragged.links}]
@@ -117,8 +117,8 @@ def _default_values(
     )
     located = {name: finder.of(name) for name in quantities if name not in others}
     others |= {name: "no position" for name, coordinates in located.items() if coordinates is None}
-    found = {name: at for name, at in located.items() if at is not None and name not in (at.y, at.x)}
-    if not found:
+    coordinates_by_name = {name: at for name, at in located.items() if at is not None and name not in (at.y, at.x)}
+    if not coordinates_by_name:
         if located or not finder.positions:
             raise finder.no_position("No variable is marked as latitude and longitude, or as y and x")
         raise InputError(
@@ -127,18 +127,18 @@ def _default_values(
             f", from {listed(free) or 'none'}.",
         )
     if ragged or "featureType" in ds.attrs:
-        largest = max(found, key=lambda name: ds.variables[name].size)
-        of_features = [name for name in found if _is_of_the_features(ds, ragged, name, largest)]
-        others |= dict.fromkeys(of_features if len(of_features) < len(found) else (), "of the features")
-        levels = [name for name in found if name not in others and is_declared_level(ds.variables[name])]
-        if _has_own_sample_dim(ds, ragged, largest) and set(found) - set(others) - set(levels):
+        largest = max(coordinates_by_name, key=lambda name: ds.variables[name].size)
+        of_features = [name for name in coordinates_by_name if _is_of_the_features(ds, ragged, name, largest)]
+        others |= dict.fromkeys(of_features if len(of_features) < len(coordinates_by_name) else (), "of the features")
+        levels = [name for name in coordinates_by_name if name not in others and is_declared_level(ds.variables[name])]
+        if _has_own_sample_dim(ds, ragged, largest) and set(coordinates_by_name) - set(others) - set(levels):
             others |= dict.fromkeys(levels, "a level")
-    found = {name: coordinates for name, coordinates in found.items() if name not in others}
-    return found, {name: others[name] for name in free if name in others}
+    coordinates_by_name = {name: coordinates for name, coordinates in coordinates_by_name.items() if name not in others}
+    return coordinates_by_name, {name: others[name] for name in free if name in others}
 
 
 def _is_quality(variable: xr.Variable) -> bool:
-    """Some files say only in a variable's long name that it is a flag."""
+    """Tell whether a variable's long name says that it is a quality flag, as some files do and nothing more."""
     words = text(variable, "long_name").lower().split()
     return not text(variable, "units") and bool({"quality", "flag", "flags", "qc"}.intersection(words))
 
@@ -146,7 +146,7 @@ def _is_quality(variable: xr.Variable) -> bool:
 def _row_dims(
     ds: xr.Dataset, ragged: Ragged, name: Hashable, at: Coordinates, request: Request
 ) -> tuple[Hashable, ...]:
-    """The dims of a variable that are flattened into rows."""
+    """Return the dims of a variable that are flattened into rows."""
     dims = ds.variables[name].dims
 
     def dims_of(coordinate: Hashable | None) -> set[Hashable]:
@@ -157,23 +157,23 @@ def _row_dims(
         rows |= dims_of(at.time)
     if request.pooling.level is not None:
         rows |= dims_of(at.level)
-    # Twice, since the time may come to lie along the rows through the level.
-    for own in [dims_of(at.time), dims_of(at.level)] * 2:
-        if own & rows or len(own) > 1:
-            rows |= own
+    # Two passes are needed, since adding the level's dims may bring the time onto the rows.
+    for coordinate_dims in [dims_of(at.time), dims_of(at.level)] * 2:
+        if coordinate_dims & rows or len(coordinate_dims) > 1:
+            rows |= coordinate_dims
     return tuple(dim for dim in dims if dim in rows)
 
 
 def _flattened(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable:
-    """With the dims of `sizes` as one last dim of rows."""
+    """Flatten the dims of `sizes` into one last dim of rows."""
     others = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
     whole = variable.set_dims({**others, **sizes}).transpose(*others, *sizes)
     attrs = {key: value for key, value in variable.attrs.items() if key not in _OF_THE_POINTS}
     return xr.Variable((*others, _ROW), whole.values.reshape(*others.values(), -1), attrs, variable.encoding)
 
 
-def _measured(ds: xr.Dataset, name: Hashable, codes: Codes) -> xr.Variable:
-    """A variable in memory, with NaN for every kind of gap."""
+def _load_values(ds: xr.Dataset, name: Hashable, codes: Codes) -> xr.Variable:
+    """Load a variable, with NaN for every kind of gap."""
     variable = decoded(ds.variables[name].to_base_variable().compute())
     if variable.dtype.kind in "fiu":
         variable = variable.copy(data=without_codes(variable.values, codes))
@@ -182,7 +182,7 @@ def _measured(ds: xr.Dataset, name: Hashable, codes: Codes) -> xr.Variable:
 
 
 def _times(ds: xr.Dataset, name: Hashable, date_format: str | None) -> xr.Variable:
-    """A variable of times, decoded if it is still numbers with CF's units, or text."""
+    """Return a variable of times, decoded if it is still numbers with CF's units, or text."""
     variable = decoded(ds.variables[name].to_base_variable().compute())
     if variable.dtype.kind in "SUTO":
         cells = variable.values.astype(str) if variable.dtype.kind != "O" else variable.values
@@ -194,7 +194,7 @@ def _times(ds: xr.Dataset, name: Hashable, date_format: str | None) -> xr.Variab
 
 
 def _error_array(ds: xr.Dataset, sample_error: object, name: Hashable, at: Coordinates) -> xr.Variable:
-    """A sample error that is given as an array: on named dims, or in the shape of the values or of the positions."""
+    """Read a sample error that is an array with named dims, or with the shape of the values or the positions."""
     errors = error_numbers(sample_error)
     if isinstance(sample_error, xr.DataArray) and set(sample_error.dims) <= set(ds.dims):
         try:
@@ -211,16 +211,16 @@ def _error_array(ds: xr.Dataset, sample_error: object, name: Hashable, at: Coord
 def _auxiliary(
     ds: xr.Dataset, ragged: Ragged, names: list[Hashable], at: Coordinates, request: Request
 ) -> dict[Hashable, xr.Variable]:
-    """The covariates that the Dataset has for these variables, and their sample error."""
+    """Return the covariates that the Dataset has for these variables, and their sample error."""
     dims = ds.variables[names[0]].dims
     covariates = [name for name in request.covariate_names if name in ds.variables]
-    found = {
-        name: _measured(ds, name, request.codes) for name in covariates if ragged.reaches(ds.variables[name], dims)
+    auxiliary = {
+        name: _load_values(ds, name, request.codes) for name in covariates if ragged.reaches(ds.variables[name], dims)
     }
     if request.sample_error is None or not (request.error_name or request.has_error_array):
-        return found
+        return auxiliary
     if request.error_name:
-        error = _measured(ds, known(ds, request.error_name), request.codes)
+        error = _load_values(ds, known(ds, request.error_name), request.codes)
     else:
         error = _error_array(ds, request.sample_error, names[0], at)
     if not ragged.reaches(error, dims):
@@ -231,11 +231,11 @@ def _auxiliary(
             Argument("values"),
             ".",
         )
-    return found | {request.error_name or SAMPLE_ERROR: error}
+    return auxiliary | {request.error_name or SAMPLE_ERROR: error}
 
 
 def _spans_layers(ds: xr.Dataset, level: xr.Variable) -> bool:
-    """Whether the levels are far apart, and are not the heights of stations on the ground."""
+    """Tell whether the levels are far apart, and are not the heights of stations on the ground."""
     is_aloft = text(level, "positive").lower() == "down" or "trajectory" in str(ds.attrs.get("featureType")).lower()
     values = level.values[np.isfinite(level.values)]
     return is_declared_level(level) and is_aloft and values.size > 0 and bool(np.ptp(values) > _ONE_LAYER)
@@ -251,18 +251,18 @@ class _Rows:
         self.sizes = {dim: ds.sizes[dim] for dim in _row_dims(ds, ragged, name, at, request)}
 
     def of(self, variable: xr.Variable) -> xr.Variable:
-        """Any variable that reaches those dims, row by row."""
+        """Return a variable's value in each row. The variable must reach the rows' dims."""
         return _flattened(self.ragged.spread(variable, self.dims), self.sizes)
 
     def hold(self, name: Hashable | None) -> bool:
-        """Whether a coordinate has one value for each row."""
+        """Tell whether a coordinate has one value for each row."""
         return name is not None and set(self.ragged.dims_of(self.ds.variables[name], self.dims)) <= set(self.sizes)
 
 
 def _slicing_time(
     ds: xr.Dataset, name: Hashable, time: xr.Variable, place: np.ndarray, request: Request
 ) -> xr.DataArray | None:
-    """The rows' times, if they are to sort the rows into slices."""
+    """Return the rows' times, if they are to sort the rows into slices."""
     if request.time is False:
         return None
     is_certain = request.time is not None or request.pooling.period or is_declared_time(name, ds.variables[name])
@@ -272,36 +272,36 @@ def _slicing_time(
 
 
 def _slicing_level(rows: _Rows, name: Hashable, visit: np.ndarray, request: Request) -> xr.DataArray | None:
-    """The rows' levels, if they are to sort the rows into slices. `visit` numbers their places and times."""
+    """Return the rows' levels, if they are to sort the rows into slices. `visit` numbers their places and times."""
     ds = rows.ds
-    # A level that is not used must not stop the work with a code of its own.
-    levels = rows.of(_measured(ds, name, replace(request.codes, all_are_real=True)))
+    # A code for a missing value in a level that is not used must not raise an error.
+    levels = rows.of(_load_values(ds, name, replace(request.codes, all_are_real=True)))
     is_of_profiles = "profile" in str(ds.attrs.get("featureType")).lower() and is_declared_level(levels)
     if request.pooling.level is not None or is_of_profiles or are_profiles(levels.values, visit):
-        return xr.DataArray(rows.of(_measured(ds, name, request.codes)), name=name)
+        return xr.DataArray(rows.of(_load_values(ds, name, request.codes)), name=name)
     if _spans_layers(ds, levels):
         warn_of_pooled_levels(name, levels)
     return None
 
 
-def _with_reference_system(found: Observations, ds: xr.Dataset, at: Coordinates) -> Observations:
+def _with_reference_system(observations: Observations, ds: xr.Dataset, at: Coordinates) -> Observations:
     """Plain x and y are degrees, or are in a projection, if a grid mapping says so."""
-    if found.units == "degrees":
-        return found
-    field = ds.variables[next(iter(found.variables))]
+    if observations.units == "degrees":
+        return observations
+    field = ds.variables[next(iter(observations.variables))]
     system = system_of(ds.variables, field, ds.variables[at.y].dims, (at.y, at.x), ds.attrs)
     if system is None:
-        return found
+        return observations
     if system.kind == "geographic":
-        return found if found.units else replace(found, units="degrees")
+        return observations if observations.units else replace(observations, units="degrees")
     held = next(((name, held) for name, held in ds.variables.items() if held.attrs is system.attrs), None)
-    return replace(found, units=found.units or system.length_units, grid_mapping=held)
+    return replace(observations, units=observations.units or system.length_units, grid_mapping=held)
 
 
 def _observations(
     ds: xr.Dataset, ragged: Ragged, names: list[Hashable], at: Coordinates, request: Request
 ) -> Observations:
-    """Variables that have the same dims and the same coordinates, row by row."""
+    """Build the rows of observations for variables that share their dims and coordinates."""
     rows = _Rows(ds, ragged, names[0], at, request)
     positions, units, description = read_point_positions(ds, (at.y, at.x), request.codes)
     y, x = (rows.of(position).values for position in positions)
@@ -315,11 +315,11 @@ def _observations(
     level = _slicing_level(rows, at.level, visit, request) if has_level else None
     if level is not None:
         names = [name for name in names if name != at.level]
-    found = Observations(
+    observations = Observations(
         y,
         x,
         _ROW,
-        {name: rows.of(_measured(ds, name, request.codes)) for name in names},
+        {name: rows.of(_load_values(ds, name, request.codes)) for name in names},
         xr.Dataset(),
         units,
         time,
@@ -328,11 +328,11 @@ def _observations(
         auxiliary={name: rows.of(held) for name, held in _auxiliary(ds, ragged, names, at, request).items()},
         sources={"position": description, "time": "" if at.time is None else f'"{at.time}"'},
     )
-    return _with_reference_system(found, ds, at)
+    return _with_reference_system(observations, ds, at)
 
 
 def _placed_rows(rows: Observations) -> Observations:
-    """Without the rows that have no position, time or level. Padding has no value either, and goes without a word."""
+    """Drop the rows that have no position, time or level. Padding has no value either, so it gets no warning."""
     is_placed = rows.is_placed()
     if not is_placed.any():
         needed = [*(rows.names or ()), *(axis.name for axis in rows.slice_labels)]
@@ -346,7 +346,7 @@ def _placed_rows(rows: Observations) -> Observations:
 
 
 def _rest(ds: xr.Dataset, ragged: Ragged, groups: Collection[Observations]) -> xr.Dataset:
-    """What describes the slices and the whole, without anything that describes the points."""
+    """Keep the variables that describe the slices or the whole Dataset, and drop those that describe the points."""
     gone = {name for name, variable in ds.variables.items() if is_declared_position(name, variable)}
     for rows in groups:
         gone |= {*rows.variables, *(rows.names or ()), *(labels.name for labels in rows.slice_labels)}
@@ -360,17 +360,17 @@ def _rest(ds: xr.Dataset, ragged: Ragged, groups: Collection[Observations]) -> x
 
 
 def observations_of_points(ds: xr.Dataset, request: Request) -> list[Observations]:
-    """One set of observations for each group of variables that share their dims and coordinates."""
+    """Return one set of observations for each group of variables that share their dims and coordinates."""
     ds = _with_positions_on_the_data(_without_stacked_indexes(ds))
     ragged = Ragged(ds)
     finder = Finder(ds, ragged, request)
     others: dict[Hashable, str] = {}
     if request.value_names:
-        found = _own_values(ds, finder, request)
+        coordinates_by_name = _own_values(ds, finder, request)
     else:
-        found, others = _default_values(ds, finder, request)
+        coordinates_by_name, others = _default_values(ds, finder, request)
     members: dict[tuple[Coordinates, tuple[Hashable, ...]], list[Hashable]] = {}
-    for name, coordinates in found.items():
+    for name, coordinates in coordinates_by_name.items():
         members.setdefault((coordinates, ds.variables[name].dims), []).append(name)
     groups = [_observations(ds, ragged, names, at, request) for (at, _), names in members.items()]
     levels = {rows.level.name for rows in groups if rows.level is not None}

@@ -59,7 +59,7 @@ class Request:
 
 
 def error_numbers(sample_error: object) -> np.ndarray:
-    """A sample error that is given as an array, as float64."""
+    """Return a sample error that is given as an array, as float64."""
     try:
         if isinstance(sample_error, pd.Series):
             return sample_error.to_numpy(dtype=np.float64, na_value=np.nan)

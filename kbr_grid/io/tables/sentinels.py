@@ -35,7 +35,7 @@ class Codes:
 
     @classmethod
     def of(cls, missing: Missing) -> Codes:
-        """From the argument `missing`. An empty one says that every value is real."""
+        """Parse the argument `missing`. An empty one says that every value is real."""
         if missing is None:
             return cls()
         numbers = []
@@ -59,7 +59,7 @@ def _matches(values: np.ndarray, code: float) -> np.ndarray:
 
 
 def likely_sentinel(values: np.ndarray) -> float | None:
-    """A customary code that does not fit in with the other values, if there is one."""
+    """Return a customary code that does not fit in with the other values, if there is one."""
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     sizes = np.abs(distinct)
     coded = sizes >= _HUGE
@@ -84,7 +84,7 @@ def likely_sentinel(values: np.ndarray) -> float | None:
 
 
 def without_codes(values: np.ndarray, codes: Codes) -> np.ndarray:
-    """`values` with NaN for the user's codes."""
+    """Replace the user's codes for a missing value by NaN."""
     for code in codes.numbers:
         values = np.where(_matches(values, code), np.nan, values)
     return values
@@ -92,7 +92,7 @@ def without_codes(values: np.ndarray, codes: Codes) -> np.ndarray:
 
 def _describe_suspect(suspect: float, values: np.ndarray, name: Hashable, codes: Codes) -> tuple[Part, ...]:
     exact = [float(f"{code:.10g}") for code in (*codes.numbers, suspect)]
-    # As integers, since a message would round a float such as 2147483647.0.
+    # Whole codes are shown as integers, since a message would round a float such as 2147483647.0.
     wanted = [*codes.words, *(int(code) if code.is_integer() and abs(code) < _HUGE else code for code in exact)]
     return (
         f'"{name}" holds {suspect:.10g} in {np.sum(values == suspect)} of {values.size} rows, which looks like a code '

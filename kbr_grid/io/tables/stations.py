@@ -30,7 +30,7 @@ _TIME_ATTRS = {"standard_name": "time", "axis": "T"}
 
 
 def _holds_numbers(table: Table, name: Hashable, codes: Codes) -> bool:
-    """True also where a few cells are spoilt, so that those are reported and the column is not passed over."""
+    """Tell whether most of a column's cells are numbers. The few that are not are then reported as errors."""
     cells = table.frame[name]
     if cells.dtype.kind in "iuf":
         return bool(cells.notna().any())
@@ -53,7 +53,7 @@ def _measured(table: Table, names: list[Hashable], codes: Codes) -> list[Hashabl
 def _default_values(
     table: Table, taken: Collection[Hashable], codes: Codes
 ) -> tuple[list[Hashable], dict[Hashable, str]]:
-    """The columns of measured numbers, and what each of the others is taken to be."""
+    """Return the columns of measured numbers, and what each of the others is taken to be."""
     free = [name for name in table.names if name not in taken]
     numeric = [name for name in free if _holds_numbers(table, name, codes)]
     others = dict.fromkeys(set(free) - set(numeric), "no numbers") | passed_over(
@@ -83,28 +83,28 @@ def _time_columns(table: Table, request: Request, taken: list[Hashable], place: 
     if request.time is not False:
         return TimeColumns({"date": table.named(request.time)})
     try:
-        # Rows that are pooled over time still have one: it is no value, and it tells profiles from series.
+        # The time column is found even if rows are pooled: it must not be gridded, and it tells profiles from series.
         return find_time(table, taken, place)
     except InputError:
         return None
 
 
-def _time(table: Table, found: TimeColumns, request: Request) -> xr.DataArray:
-    times = read_times(table, found, request.date_format, request.codes.words, bool(request.pooling.period))
-    attrs = _TIME_ATTRS if times.dtype.kind == "M" else {"long_name": str(found.columns[0])}
+def _time(table: Table, time_source: TimeColumns, request: Request) -> xr.DataArray:
+    times = read_times(table, time_source, request.date_format, request.codes.words, bool(request.pooling.period))
+    attrs = _TIME_ATTRS if times.dtype.kind == "M" else {"long_name": str(time_source.columns[0])}
     return xr.DataArray(xr.Variable(_ROW, times, dict(attrs)), name="time")
 
 
-def _single_time(table: Table, found: TimeColumns, request: Request) -> xr.Dataset:
-    """A date that all rows share is a label of the map. It changes no value, so it need not be understood."""
+def _single_time(table: Table, time_source: TimeColumns, request: Request) -> xr.Dataset:
+    """Make a scalar coordinate of a date that all rows share. It changes no value, so an unreadable one is skipped."""
     try:
-        return xr.Dataset(coords={"time": _time(table, found, request).variable[0]})
+        return xr.Dataset(coords={"time": _time(table, time_source, request).variable[0]})
     except InputError:
         return xr.Dataset()
 
 
 def _level_column(table: Table, request: Request, taken: Collection[Hashable], visit: np.ndarray) -> Hashable | None:
-    """The column in which the rows at one place and time differ, if it is named as a depth or a pressure."""
+    """Return the column in which the rows at one place and time differ, if it is named as a depth or a pressure."""
     if request.pooling.level is not None:
         return table.named(request.pooling.level)
     free = [name for name in table.names if name not in taken]
@@ -128,7 +128,7 @@ def _level(table: Table, name: Hashable, codes: Codes) -> xr.DataArray:
 
 
 def _error_by_row(table: Table, sample_error: object, index: pd.Index | None) -> xr.Variable:
-    """An array with an entry for each row. A Series with the labels of a DataFrame follows those, as in pandas."""
+    """Align a sample error that is an array with the rows. A Series follows its labels, as in pandas."""
     if isinstance(sample_error, pd.Series) and index is not None and not sample_error.index.equals(index):
         is_by_label = sample_error.index.is_unique and index.is_unique and index.isin(sample_error.index).all()
         sample_error = sample_error.reindex(index) if is_by_label else sample_error
@@ -141,11 +141,11 @@ def _error_by_row(table: Table, sample_error: object, index: pd.Index | None) ->
 
 
 def _auxiliary_columns(table: Table, request: Request) -> dict[Hashable, Hashable]:
-    """The column of each covariate that the table has, and that of the sample error."""
-    found = {name: table.find(name) for name in request.covariate_names}
+    """Return the column of each covariate that the table has, and that of the sample error."""
+    columns = {name: table.find(name) for name in request.covariate_names}
     if request.error_name is not None:
-        found[request.error_name] = table.named(request.error_name)
-    return {name: column for name, column in found.items() if column is not None}
+        columns[request.error_name] = table.named(request.error_name)
+    return {name: column for name, column in columns.items() if column is not None}
 
 
 def _auxiliary(table: Table, column: Hashable, positions: Positions, codes: Codes) -> xr.Variable:
@@ -155,7 +155,7 @@ def _auxiliary(table: Table, column: Hashable, positions: Positions, codes: Code
 
 
 def _placed_rows(table: Table, rows: Observations, used: list[Hashable]) -> Observations:
-    """Without the rows that have no position, time or level."""
+    """Drop the rows that have no position, time or level, with a warning if they have values."""
     is_placed = rows.is_placed()
     is_measured = rows.is_measured()
     if not (is_placed & is_measured).any():
@@ -173,25 +173,27 @@ def _placed_rows(table: Table, rows: Observations, used: list[Hashable]) -> Obse
 
 
 def observations_in(table: Table, request: Request, index: pd.Index | None = None) -> Observations:
-    """The rows of a table that can be gridded. `index` is that of the DataFrame, if the table was one."""
+    """Return the rows of a table that can be gridded. `index` is that of the DataFrame, if the table was one."""
     codes = request.codes
     positions = read_positions(table, request.y, request.x, codes, request.prefer_degrees)
     values = [table.named(name) for name in request.value_names]
     beside = _auxiliary_columns(table, request)
     place = groups_of(positions.y, positions.x)
 
-    found = _time_columns(table, request, [*positions.columns, *values, *beside.values()], place)
-    time_columns = () if found is None else found.columns
+    time_source = _time_columns(table, request, [*positions.columns, *values, *beside.values()], place)
+    time_columns = () if time_source is None else time_source.columns
     if clash := [name for name in values if name in (*positions.columns, *time_columns)]:
         raise InputError(f"{listed(clash)} holds the position or the time. Name another column as the values.")
     moment = moments(table, time_columns) if time_columns else np.zeros_like(place)
     time = None
     rest = xr.Dataset()
-    if found is not None and request.time is not False:
-        if not found.is_declared and not moment.any():
-            rest = _single_time(table, found, request)
-        elif found.is_declared or request.pooling.period or is_time_of_observation(time_columns[0], moment, place):
-            time = _time(table, found, request)
+    if time_source is not None and request.time is not False:
+        if not time_source.is_declared and not moment.any():
+            rest = _single_time(table, time_source, request)
+        elif (
+            time_source.is_declared or request.pooling.period or is_time_of_observation(time_columns[0], moment, place)
+        ):
+            time = _time(table, time_source, request)
 
     taken = [*positions.columns, *time_columns, *beside.values()]
     level_column = _level_column(table, request, [*taken, *values], groups_of(place, moment))
@@ -213,11 +215,13 @@ def observations_in(table: Table, request: Request, index: pd.Index | None = Non
         time,
         level=None if level_column is None else _level(table, level_column, codes),
         auxiliary=auxiliary,
-        unused=_telling_apart(table, [name for name in table.names if name not in used], groups_of(place, moment)),
+        unused=_find_distinguishing_columns(
+            table, [name for name in table.names if name not in used], groups_of(place, moment)
+        ),
         sources={"position": positions.description, "time": listed(time_columns)},
         passed_over=others,
     )
-    # A column that tells apart the rows at one place is named where those are averaged.
+    # A column that distinguishes repeated rows is reported later, in the warning that they are averaged.
     spoken_for = used | set(rows.unused)
     warn_of_mixed_quantities(table, [name for name in table.names if name not in spoken_for], rows)
     rows = _placed_rows(table, rows, [*positions.names, *time_columns, *values])
@@ -225,8 +229,8 @@ def observations_in(table: Table, request: Request, index: pd.Index | None = Non
     return rows
 
 
-def _telling_apart(table: Table, names: list[Hashable], visit: np.ndarray) -> list[Hashable]:
-    """Those columns in which all rows at one place and time differ. None, if no such rows repeat."""
+def _find_distinguishing_columns(table: Table, names: list[Hashable], visit: np.ndarray) -> list[Hashable]:
+    """List the columns that differ between all rows at one place and time, if there are such repeated rows."""
     counts = np.bincount(visit)
     if counts.max() == 1:
         return []

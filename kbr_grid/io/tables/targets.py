@@ -29,7 +29,7 @@ class PlacedTable:
 def placed_table(
     table: Tabular, *, x: Hashable | None = None, y: Hashable | None = None, prefer_degrees: bool = True
 ) -> PlacedTable:
-    """The positions of a DataFrame or a file's table, with all of its rows and columns kept in their order.
+    """Return the positions of a DataFrame or a file's table, with all of its rows and columns kept in their order.
 
     `prefer_degrees` chooses where the table has both latitude and longitude, and x and y.
     """

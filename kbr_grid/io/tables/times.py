@@ -47,7 +47,7 @@ class TimeColumns:
 
 
 def moments(table: Table, columns: Collection[Hashable]) -> np.ndarray:
-    """A number for each row, which rows share if their cells in these columns are the same."""
+    """Number the rows, so that rows with the same cells in these columns share a number."""
     return groups_of(*(factorized(table.frame[name])[0] for name in columns))
 
 
@@ -76,7 +76,7 @@ def _units(table: Table, name: Hashable) -> str:
 
 
 def _month_numbers(table: Table, name: Hashable) -> np.ndarray | None:
-    """A column of months' English names as numbers, or None if it is not that."""
+    """Return a column of months' English names as numbers, or None if it is not that."""
     if table.frame[name].dtype.kind != "O":
         return None
     texts, index = distinct_text(table.frame[name])
@@ -93,7 +93,7 @@ def _is_in_range(table: Table, name: Hashable, part: Part) -> bool:
 
 
 def _part_column(table: Table, free: list[Hashable], part: Part, before: Hashable | None) -> Hashable | None:
-    """The column of one part of the date. "mm" may also be rain, and "min" a minimum."""
+    """Return the column of one part of the date. "mm" may also be rain, and "min" a minimum."""
     clear, unclear = PART_SPELLINGS[part]
     names = {name: "".join(word for word in name_words(name) if word not in _AROUND_A_PART) for name in free}
     for name in free:
@@ -112,18 +112,18 @@ def _part_column(table: Table, free: list[Hashable], part: Part, before: Hashabl
 def _chain(
     table: Table, free: list[Hashable], parts: tuple[Part, ...], before: Hashable | None
 ) -> dict[Part, Hashable]:
-    """The columns of these parts, as far as each has the one before it."""
-    found: dict[Part, Hashable] = {}
+    """Find the columns of these parts of a date in order, stopping at the first that is missing."""
+    columns: dict[Part, Hashable] = {}
     for part in parts:
-        before = _part_column(table, [name for name in free if name not in found.values()], part, before)
+        before = _part_column(table, [name for name in free if name not in columns.values()], part, before)
         if before is None:
             break
-        found[part] = before
-    return found
+        columns[part] = before
+    return columns
 
 
 def _calendar(table: Table, free: list[Hashable]) -> dict[Part, Hashable]:
-    """The columns of a year with a month, or with a day of the year."""
+    """Return the columns of a year with a month, or with a day of the year."""
     by_month = _chain(table, free, ("year", "month", "day"), None)
     if len(by_month) < 3:
         # In DD, MM, YYYY the day stands next to the month too, and in MM, DD, YYYY the month is two from the year.
@@ -136,7 +136,7 @@ def _calendar(table: Table, free: list[Hashable]) -> dict[Part, Hashable]:
 
 
 def _time_of_day(table: Table, free: list[Hashable], last: Hashable) -> dict[Part, Hashable]:
-    """The columns that give the time within a day, whose own last column is `last`."""
+    """Return the columns that give the time within a day, whose own last column is `last`."""
     clocks = [name for name in free if _holds_clock(table, name)]
     named = [name for name in free if CLOCK_NAMES.fullmatch(plain_name(name)) and not _holds_dates(table, name)]
     hours = _chain(table, free, ("hour", "minute", "second"), last)
@@ -168,10 +168,10 @@ def _ambiguous(names: Collection[Hashable]) -> InputError:
 
 
 def _finest(table: Table, names: list[Hashable]) -> Hashable | None:
-    """The first column from which all the others follow, as a date does from a date with its time."""
+    """Return the first column from which all the others follow, as a date does from a date with its time."""
     groups = [moments(table, [name]) for name in names]
-    for name, own in zip(names, groups, strict=True):
-        if all(count_distinct(other, own).max() == 1 for other in groups):
+    for name, group in zip(names, groups, strict=True):
+        if all(count_distinct(other, group).max() == 1 for other in groups):
             return name
     return None
 
@@ -182,7 +182,7 @@ def _count_filled(table: Table, name: Hashable) -> int:
 
 
 def _choose_date(table: Table, names: list[Hashable], place: np.ndarray) -> Hashable:
-    """One of several columns of dates.
+    """Choose the time of observation among several columns of dates.
 
     One that is mostly empty marks an event, and one that never changes at a place describes the station.
     """
@@ -196,12 +196,12 @@ def _choose_date(table: Table, names: list[Hashable], place: np.ndarray) -> Hash
 
 
 def _named_time(table: Table, name: Hashable) -> bool:
-    """In English, a column "datum" names a geodetic one."""
+    """Tell whether a column is named as the time. "datum" counts only if it holds digits, since it may be geodetic."""
     return is_time_name(name) and (plain_name(name) != "datum" or any(cell[0].isdigit() for cell in table.sample(name)))
 
 
 def find_time(table: Table, taken: Collection[Hashable], place: np.ndarray) -> TimeColumns | None:
-    """The columns of the time, among those that are not `taken`. `place` numbers each row's place."""
+    """Return the columns of the time, among those that are not `taken`. `place` numbers each row's place."""
     free = [name for name in table.names if name not in taken and table.frame[name].dtype.kind != "b"]
     dated = [name for name in free if _holds_dates(table, name)]
     named = [name for name in free if _named_time(table, name)]
@@ -233,7 +233,7 @@ def find_time(table: Table, taken: Collection[Hashable], place: np.ndarray) -> T
 
 
 def _from_calendar(table: Table, parts: Mapping[Part, Hashable], missing: Collection[str]) -> np.ndarray:
-    """Days from their years, months and days. One that the calendar does not have is no time."""
+    """Build dates from years, months and days. A date that the calendar lacks becomes NaT."""
     years = table.numbers(parts["year"], missing)
     if plain_name(parts["year"]) == "yy":
         years = np.where(years >= 100, years, years + np.where(years >= _FIRST_SHORT_YEAR, 1900, 2000))
@@ -253,7 +253,7 @@ def _from_calendar(table: Table, parts: Mapping[Part, Hashable], missing: Collec
 
 
 def _packed_clock(values: np.ndarray, cells: pd.Series) -> np.ndarray:
-    """Seconds from numbers such as 630 for 06:30, or 63015 for 06:30:15."""
+    """Convert numbers such as 630 for 06:30, or 63015 for 06:30:15, to seconds."""
     has_seconds = np.nanmax(values) > 2400 or "ss" in str(cells.name).lower()
     hours, rest = np.divmod(values if has_seconds else values * 100, 10_000)
     minutes, seconds = np.divmod(rest, 100)
@@ -272,7 +272,7 @@ def _not_a_clock(cells: pd.Series, is_wrong: np.ndarray) -> InputError:
 
 
 def _seconds(table: Table, part: Part, name: Hashable, missing: Collection[str]) -> np.ndarray:
-    """What a column adds to the start of the day."""
+    """Return the seconds that a column adds to the start of the day."""
     cells = table.frame[name]
     if cells.dtype.kind == "m":
         return cells.dt.total_seconds().to_numpy()
@@ -293,9 +293,9 @@ def _seconds(table: Table, part: Part, name: Hashable, missing: Collection[str])
 
 
 def _from_one_column(
-    table: Table, found: TimeColumns, date_format: str | None, missing: Collection[str], needs_dates: bool
+    table: Table, time_columns: TimeColumns, date_format: str | None, missing: Collection[str], needs_dates: bool
 ) -> np.ndarray:
-    name = found.parts["date"]
+    name = time_columns.parts["date"]
     cells = table.frame[name]
     numbers = table.numbers_or_none(name, missing)
     # A DataFrame's "2024" and "20240131" are text, and so are ISO 8601 and no numbers.
@@ -304,26 +304,30 @@ def _from_one_column(
         return cells_as_times(cells.where(~cells.isin(list(missing))) if missing else cells, date_format)
     if date_format is None and re.search("epoch|unix", plain_name(name)):
         date_format = _UNIX_TIME.replace("seconds", "milliseconds") if np.nanmax(numbers) > 1e11 else _UNIX_TIME
-    if date_format is None and (needs_dates or not found.is_declared):
+    if date_format is None and (needs_dates or not time_columns.is_declared):
         date_format = digit_format(numbers)
     return numbers_as_times(numbers, cells, date_format, _units(table, name))
 
 
 def read_times(
-    table: Table, found: TimeColumns, date_format: str | None, missing: Collection[str], needs_dates: bool = False
+    table: Table,
+    time_columns: TimeColumns,
+    date_format: str | None,
+    missing: Collection[str],
+    needs_dates: bool = False,
 ) -> np.ndarray:
-    """The time of each row. With `needs_dates`, numbers such as 20240131 are dates without being told."""
-    clock = {part: name for part, name in found.parts.items() if part in ("clock", *_SECONDS_IN)}
-    if "date" in found.parts:
-        days = _from_one_column(table, found, date_format, missing, needs_dates or bool(clock))
+    """Return the time of each row. With `needs_dates`, numbers such as 20240131 are dates without being told."""
+    clock = {part: name for part, name in time_columns.parts.items() if part in ("clock", *_SECONDS_IN)}
+    if "date" in time_columns.parts:
+        days = _from_one_column(table, time_columns, date_format, missing, needs_dates or bool(clock))
     else:
-        days = _from_calendar(table, found.parts, missing)
+        days = _from_calendar(table, time_columns.parts, missing)
     if not clock:
         return days
     if days.dtype.kind != "M":
         raise InputError(
-            f'"{found.parts["date"]}" holds plain numbers, so {listed(clock.values())} cannot be added. Pass their '
-            "format, such as ",
+            f'"{time_columns.parts["date"]}" holds plain numbers, so {listed(clock.values())} cannot be added. '
+            "Pass their format, such as ",
             Argument("date_format", "%Y%m%d"),
             " or ",
             Argument("date_format", "spreadsheet"),

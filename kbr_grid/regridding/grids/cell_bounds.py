@@ -24,9 +24,9 @@ from kbr_grid.remap.geometry.cells import Boxes, Cells, Intervals, Polygons, box
 from kbr_grid.remap.geometry.outlines import in_cyclic_order, lie_around, transformed
 from kbr_grid.remap.geometry.spans import source_axis
 
-# In cells: neighbours' bounds may overlap by this much through rounding.
+# Rounding may make neighbours' bounds overlap, or leave a gap, by this share of a cell.
 _OVERLAP = 0.01
-# In cells: a grid mapping that puts the centres this near to the file's latitudes and longitudes is the right one.
+# A grid mapping is trusted if it reproduces the file's latitudes and longitudes to this share of a cell.
 _AGREEING = 0.05
 _CHECKED_CELLS = 50  # a side
 # Polygons leave gaps if they have less than this share of the area that the spacing of their centres gives.
@@ -74,7 +74,7 @@ def warn_of_gaps(frame: Frame, cells: Cells, grid: Grid, areas: tuple[np.ndarray
 
 
 def _edges_beside(frame: Frame, name: Hashable | None, shape: tuple[int, ...]) -> np.ndarray | None:
-    """The corners in "lat_b" beside "lat", as xESMF has them: one more than there are cells along each dim."""
+    """Return the corners in "lat_b" beside "lat", as xESMF has them: one more than there are cells along each dim."""
     edges = frame.held.get(f"{name}_b")
     if edges is None or edges.shape != tuple(size + 1 for size in shape) or edges.dtype.kind not in "fiu":
         return None
@@ -82,7 +82,7 @@ def _edges_beside(frame: Frame, name: Hashable | None, shape: tuple[int, ...]) -
 
 
 def stated_intervals(frame: Frame, axis: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """The low and high bounds of each tidy cell along a 1-D coordinate, if the file has sound ones."""
+    """Return the low and high bounds of each tidy cell along a 1-D coordinate, if the file has sound ones."""
     layout = frame.layout
     name = layout.positions[axis]
     if name is None:
@@ -110,50 +110,52 @@ def stated_intervals(frame: Frame, axis: int) -> tuple[np.ndarray, np.ndarray] |
 
 
 def _inferred_intervals(grid: Grid, axis: int, frame: Frame) -> Intervals:
-    own = source_axis(grid, axis)
-    if own.stop == own.start:
+    grid_axis = source_axis(grid, axis)
+    if grid_axis.stop == grid_axis.start:
         raise InputError(
             f'{frame.label[0].upper()}{frame.label[1:]} has one cell along "{frame.layout.dims[axis]}", and no bounds, '
             "so that cell has no size. Give its coordinate CF bounds."
         )
-    return Intervals.between(own.edge(np.arange(own.size + 1)), own.turn, own.latitude)
+    return Intervals.between(grid_axis.edge(np.arange(grid_axis.size + 1)), grid_axis.turn, grid_axis.latitude)
 
 
 def _boxes(frame: Frame, grid: Grid) -> Boxes:
-    """`grid` is the frame's own, or the same in other units."""
+    """Build the boxes of a grid with 1-D coordinates. `grid` is the frame's, possibly in other units."""
     axes = []
     for axis in (0, 1):
         stated = stated_intervals(frame, axis)
         if stated is None:
             axes.append(_inferred_intervals(grid, axis, frame))
             continue
-        own = source_axis(grid, axis)
+        grid_axis = source_axis(grid, axis)
         low, high = np.array(stated) * _scale(frame, grid)
-        if own.latitude:
+        if grid_axis.latitude:
             low, high = np.clip([low, high], -90, 90)
-        axes.append(Intervals(low, high, own.turn, own.latitude))
+        axes.append(Intervals(low, high, grid_axis.turn, grid_axis.latitude))
     return Boxes(*axes)
 
 
 def _scale(frame: Frame, grid: Grid) -> float:
-    """The factor from a frame's own coordinates to those of `grid`, which differ in their units at most."""
-    own, other = (np.nanmax(np.abs(each.x)) + np.nanmax(np.abs(each.y)) for each in (frame.layout.grid, grid))
-    return float(other / own) if own else 1.0
+    """Return the factor from a frame's own coordinates to those of `grid`, which differ in their units at most."""
+    frame_size, grid_size = (
+        np.nanmax(np.abs(each.x)) + np.nanmax(np.abs(each.y)) for each in (frame.layout.grid, grid)
+    )
+    return float(grid_size / frame_size) if frame_size else 1.0
 
 
 def _stated_polygons(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid) -> Polygons | None:
-    """The cells that the file gives for the 2-D positions `names`, which `grid` holds in tidy order."""
+    """Return the cells that the file gives for the 2-D positions `names`, which `grid` holds in tidy order."""
     layout = frame.layout
     sphere = grid.space.sphere
     stored_dims = [dim for dim in frame.held[names[0]].dims if dim in layout.dims]
-    found = vertices_of(frame.held, names, layout.dims)
+    vertex_names = vertices_of(frame.held, names, layout.dims)
     lattice = [_edges_beside(frame, name, tuple(frame.obj.sizes[dim] for dim in stored_dims)) for name in names]
     arrays = []
     for k, name in enumerate(names):
         units = text(frame.held[name], "units")
-        if found is not None:
-            units = text(frame.held[found[k]], "units") or units
-            array = numbers_of(frame.held[found[k]].transpose(..., *layout.dims))
+        if vertex_names is not None:
+            units = text(frame.held[vertex_names[k]], "units") or units
+            array = numbers_of(frame.held[vertex_names[k]].transpose(..., *layout.dims))
         elif (edges := lattice[k]) is not None:
             array = np.stack([edges[:-1, :-1], edges[:-1, 1:], edges[1:, 1:], edges[1:, :-1]])
             array = xr.Variable(("vertices", *stored_dims), array).transpose(..., *layout.dims).values
@@ -165,7 +167,7 @@ def _stated_polygons(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid)
     polygons = in_cyclic_order(Polygons.of_vertices(vectors(y, x, sphere), sphere))
     if lie_around(polygons, grid.y.ravel(), grid.x.ravel()):
         return polygons
-    _warn_of_unsound(list(found or (f"{name}_b" for name in names)), frame, "do not lie around their centres")
+    _warn_of_unsound(list(vertex_names or (f"{name}_b" for name in names)), frame, "do not lie around their centres")
     return None
 
 
@@ -188,7 +190,7 @@ def _curvilinear(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid) -> 
 
 
 def own_cells(frame: Frame, grid: Grid | None = None) -> Cells:
-    """A frame's cells in its own coordinates, or in those of `grid`, which is the same in other units."""
+    """Return a frame's cells in its own coordinates, or in those of `grid`, which is the same in other units."""
     grid = grid or frame.layout.grid
     if isinstance(frame, MeshFrame):
         cells = frame.mesh.cells.renumbered(frame.tidy_numbers(), frame.folding.numbers.size)
@@ -203,7 +205,7 @@ def own_cells(frame: Frame, grid: Grid | None = None) -> Cells:
 
 
 def _agreeing_projection(frame: Frame, grid: Grid) -> Projection | None:
-    """The frame's projection, unless it cannot be used or contradicts the file's own latitudes and longitudes."""
+    """Return the frame's projection, unless it is unusable or contradicts the file's latitudes and longitudes."""
     try:
         projection = frame.projected_by()
     except InputError:
@@ -220,7 +222,7 @@ def _agreeing_projection(frame: Frame, grid: Grid) -> Projection | None:
 
 
 def cells_on_earth(frame: Frame, grid: Grid) -> Cells:
-    """A frame's cells on the sphere. `grid` holds their true latitudes and longitudes."""
+    """Return a frame's cells on the sphere. `grid` holds their true latitudes and longitudes."""
     if frame.layout.kind == "geographic":
         return own_cells(frame)
     names = frame.geographic_names

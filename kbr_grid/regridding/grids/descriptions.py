@@ -25,7 +25,7 @@ _KEPT_ENCODING = ("dtype", "_FillValue", "units", "calendar")
 
 
 def _plain(variable: xr.Variable) -> xr.Variable:
-    """In memory, and with nothing of the file that it came from."""
+    """Load a variable, and drop the encoding that ties it to its file."""
     read = in_memory(variable)
     attrs = {**variable.attrs, **{key: variable.encoding[key] for key in ("bounds",) if key in variable.encoding}}
     attrs.pop("coordinates", None)
@@ -35,7 +35,7 @@ def _plain(variable: xr.Variable) -> xr.Variable:
 
 
 def _grid_variables(frame: Frame) -> tuple[dict[Hashable, xr.Variable], dict[Hashable, xr.Variable]]:
-    """A structured grid's coordinates, and its bounds."""
+    """Return a structured grid's coordinates, and its bounds."""
     coords = grid_coords(frame)
     names: list[Hashable] = [name for coord in coords.values() if (name := text(coord, "bounds"))]
     names += [f"{name}_b" for name in coords]
@@ -50,7 +50,7 @@ def _grid_variables(frame: Frame) -> tuple[dict[Hashable, xr.Variable], dict[Has
 
 
 def description_of(frame: Frame, mapping: GridMapping | None = None) -> xr.Dataset:
-    """All that describes a frame's grid. `mapping` takes the place of its own grid mapping."""
+    """Collect all that describes a frame's grid in a Dataset. If `mapping` is given, it replaces the grid mapping."""
     layout = frame.layout
     reading: dict[str, Any] = {"geometry": {"geographic": "sphere", "rotated": None}.get(layout.kind, "plane")}
     if isinstance(frame, MeshFrame):
@@ -79,7 +79,7 @@ def description_of(frame: Frame, mapping: GridMapping | None = None) -> xr.Datas
 
 
 def frame_of(description: xr.Dataset, label: str, is_source: bool) -> Frame:
-    """The inverse of `description_of`."""
+    """Rebuild a frame from the Dataset that `description_of` made."""
     reading = json.loads(description.attrs[_READING])
     geometry = reading["geometry"]
     if "dim" in reading:
@@ -100,13 +100,13 @@ def frame_of(description: xr.Dataset, label: str, is_source: bool) -> Frame:
 
 
 def check_uuid(obj: Labelled, grid: xr.Dataset) -> None:
-    """ICON marks its output and its grid files with the same number."""
-    ours = obj.attrs.get("uuidOfHGrid")
-    theirs = grid.attrs.get("uuidOfHGrid")
-    if ours and theirs and ours != theirs:
+    """Refuse ICON output whose grid identifier differs from that of the grid file."""
+    data_uuid = obj.attrs.get("uuidOfHGrid")
+    grid_uuid = grid.attrs.get("uuidOfHGrid")
+    if data_uuid and grid_uuid and data_uuid != grid_uuid:
         raise InputError(
-            f"The data are on another grid: their uuidOfHGrid is {ours}, and the grid's is {theirs}. Use the grid "
-            "that the model ran on."
+            f"The data are on another grid: their uuidOfHGrid is {data_uuid}, and the grid's is {grid_uuid}. "
+            "Use the grid that the model ran on."
         )
 
 
@@ -117,8 +117,8 @@ def with_dims_of(obj: Labelled, sizes: Mapping[Hashable, int]) -> Labelled:
     """
     renamed: dict[Hashable, Hashable] = {}
     for dim, size in sizes.items():
-        free = [own for own in obj.dims if own not in (*sizes, *renamed) and not is_time(own)]
-        alike = [own for own in free if obj.sizes[own] == size]
+        free = [candidate for candidate in obj.dims if candidate not in (*sizes, *renamed) and not is_time(candidate)]
+        alike = [candidate for candidate in free if obj.sizes[candidate] == size]
         if dim not in obj.dims and len(alike) == 1:
             renamed[alike[0]] = dim
     result = obj.rename(renamed)
@@ -133,7 +133,7 @@ def with_dims_of(obj: Labelled, sizes: Mapping[Hashable, int]) -> Labelled:
 
 
 def meshes_of_file(grid: xr.Dataset, name: str) -> tuple[xr.Dataset, dict[Hashable, int]]:
-    """What a model's grid file says of its meshes, in memory, and the sizes of their dims."""
+    """Load the description of the meshes in a model's grid file. Also return the sizes of their dims."""
     meshes = meshes_of(grid)
     if not meshes:
         raise InputError(f'"{name}" describes no mesh: no dim has a latitude and a longitude. Name the grid file.')

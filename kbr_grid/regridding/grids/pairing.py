@@ -27,8 +27,8 @@ def _same_value(a: Any, b: Any) -> bool:
     return a.tolist() == b.tolist()
 
 
-def same_projection(ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
-    return ours.keys() == theirs.keys() and all(_same_value(ours[key], theirs[key]) for key in ours)
+def same_projection(first: Mapping[str, Any], second: Mapping[str, Any]) -> bool:
+    return first.keys() == second.keys() and all(_same_value(first[key], second[key]) for key in first)
 
 
 def _share_coordinates(source: Frame, target: Frame) -> bool:
@@ -53,38 +53,44 @@ def paired(source: Frame, target: Frame, as_they_stand: bool = False, centres_on
     If only the target's centres count, they are brought into a projected source's coordinates, which needs no memory
     for each of its cells.
     """
-    ours = source.layout
-    theirs = target.layout
-    if theirs.kind == "cells" and not (ours.kind == "cells" and ours.grid.shape == theirs.grid.shape):
+    source_layout = source.layout
+    target_layout = target.layout
+    if target_layout.kind == "cells" and not (
+        source_layout.kind == "cells" and source_layout.grid.shape == target_layout.grid.shape
+    ):
         raise InputError(
-            f"The target's dims {quoted(theirs.dims)} have no coordinates, so its cells have no place. "
+            f"The target's dims {quoted(target_layout.dims)} have no coordinates, so its cells have no place. "
             "Assign them, or pass ",
             Argument("resolution"),
             ".",
         )
     if as_they_stand or _share_coordinates(source, target):
-        factor = unit_factor(theirs.length_units, ours.length_units)
-        y, x = (None if offsets is None else offsets * factor for offsets in _offsets(target, theirs.grid))
-        grid = Grid(theirs.grid.y * factor, theirs.grid.x * factor, ours.grid.space)
-        return GridPair(ours.grid, grid, _offsets(source, ours.grid), (y, x), same_frame=True)
+        factor = unit_factor(target_layout.length_units, source_layout.length_units)
+        y, x = (None if offsets is None else offsets * factor for offsets in _offsets(target, target_layout.grid))
+        grid = Grid(target_layout.grid.y * factor, target_layout.grid.x * factor, source_layout.grid.space)
+        return GridPair(source_layout.grid, grid, _offsets(source, source_layout.grid), (y, x), same_frame=True)
     target_grid = target.on_earth(source.label)
     if (
         centres_only
-        and not (ours.grid.curvilinear or source.geographic_names)
+        and not (source_layout.grid.curvilinear or source.geographic_names)
         and (projection := source.projected_by())
     ):
         points = target_grid.points()
-        grid = Grid(*projection.from_earth(points[..., 0], points[..., 1]), ours.grid.space)
-        return GridPair(ours.grid, grid, _offsets(source, ours.grid), (None, None), same_frame=False)
+        grid = Grid(*projection.from_earth(points[..., 0], points[..., 1]), source_layout.grid.space)
+        return GridPair(source_layout.grid, grid, _offsets(source, source_layout.grid), (None, None), same_frame=False)
     source_grid = source.on_earth(target.label)
     offsets = _offsets(source, source_grid), _offsets(target, target_grid)
-    return GridPair(source_grid, target_grid, *offsets, same_frame=False, scale=_kilometres(ours, source_grid))
+    return GridPair(source_grid, target_grid, *offsets, same_frame=False, scale=_kilometres(source_layout, source_grid))
 
 
 def _kilometres(layout: Layout, on_earth: Grid) -> float:
-    """The length of a grid's own unit of distance."""
+    """Return the length of a grid's own unit of distance."""
     if metres := metres_in(layout.length_units):
         return metres / 1000
     ends = (grid.space.embed(grid.points()) for grid in (on_earth, layout.grid))
-    true, own = (np.linalg.norm(np.diff(points, axis=int(points.shape[1] > 1)), axis=-1) for points in ends)
-    return float(np.nanmedian(true[own > 0] / own[own > 0])) if (own > 0).any() else 1.0
+    true, in_grid_units = (np.linalg.norm(np.diff(points, axis=int(points.shape[1] > 1)), axis=-1) for points in ends)
+    return (
+        float(np.nanmedian(true[in_grid_units > 0] / in_grid_units[in_grid_units > 0]))
+        if (in_grid_units > 0).any()
+        else 1.0
+    )

@@ -25,19 +25,19 @@ def _tolerance(step: float, size: float) -> float:
     return max(_SAME * step, min(_SINGLE_PRECISION * size, _AT_MOST * step) if step else _SINGLE_PRECISION * size)
 
 
-def _same_axis(ours: np.ndarray, theirs: np.ndarray, longitude: bool) -> bool:
-    step = float(np.median(np.diff(ours))) if ours.size > 1 else 0.0
-    miss = (ours - theirs + 180) % 360 - 180 if longitude else ours - theirs
-    return bool(np.abs(miss).max() <= _tolerance(step, 360.0 if longitude else float(np.abs(ours).max())))
+def _same_axis(first: np.ndarray, second: np.ndarray, longitude: bool) -> bool:
+    step = float(np.median(np.diff(first))) if first.size > 1 else 0.0
+    miss = (first - second + 180) % 360 - 180 if longitude else first - second
+    return bool(np.abs(miss).max() <= _tolerance(step, 360.0 if longitude else float(np.abs(first).max())))
 
 
-def _same_points(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """For (n, D) Cartesian points."""
-    placed = np.isfinite(ours).all(axis=1)
-    if ours.shape != theirs.shape or not np.array_equal(placed, np.isfinite(theirs).all(axis=1)):
+def _same_points(first: np.ndarray, second: np.ndarray) -> bool:
+    """Tell whether two (n, D) arrays of Cartesian points agree to within a small share of a cell."""
+    placed = np.isfinite(first).all(axis=1)
+    if first.shape != second.shape or not np.array_equal(placed, np.isfinite(second).all(axis=1)):
         return False
-    step = float(np.ptp(ours[placed], axis=0).max()) / math.sqrt(placed.sum())
-    return bool(np.abs(ours - theirs)[placed].max() <= _tolerance(step, 2 * float(np.abs(ours[placed]).max())))
+    step = float(np.ptp(first[placed], axis=0).max()) / math.sqrt(placed.sum())
+    return bool(np.abs(first - second)[placed].max() <= _tolerance(step, 2 * float(np.abs(first[placed]).max())))
 
 
 def _embedded(grid: Grid) -> np.ndarray:
@@ -46,45 +46,45 @@ def _embedded(grid: Grid) -> np.ndarray:
 
 
 def _in_metres(frame: Frame, other: Frame) -> float:
-    """The factor that makes the coordinates of two frames comparable."""
-    own, others = (metres_in(each.layout.length_units) for each in (frame, other))
-    return own if own and others and not frame.layout.grid.space.sphere else 1.0
+    """Return the factor that makes the coordinates of two frames comparable."""
+    frame_metres, other_metres = (metres_in(each.layout.length_units) for each in (frame, other))
+    return frame_metres if frame_metres and other_metres and not frame.layout.grid.space.sphere else 1.0
 
 
-def _same_place(ours: Frame, theirs: Frame) -> bool:
-    """Whether equal coordinates mean equal places. A DataArray may have left its grid mapping behind."""
-    if ours.layout.kind == "geographic":
+def _same_place(first: Frame, second: Frame) -> bool:
+    """Tell whether equal coordinates mean equal places. A DataArray may have left its grid mapping behind."""
+    if first.layout.kind == "geographic":
         return True
-    if ours.projection and theirs.projection and same_projection(ours.projection, theirs.projection):
+    if first.projection and second.projection and same_projection(first.projection, second.projection):
         return True
-    if not all(frame.projection or frame.geographic_names for frame in (ours, theirs)):
+    if not all(frame.projection or frame.geographic_names for frame in (first, second)):
         return True
-    return _same_points(_embedded(ours.on_earth(theirs.label)), _embedded(theirs.on_earth(ours.label)))
+    return _same_points(_embedded(first.on_earth(second.label)), _embedded(second.on_earth(first.label)))
 
 
-def same_tidy_cells(ours: Frame, theirs: Frame) -> bool:
-    """Whether two frames have the same cells in the same tidy order, however each is stored."""
-    a = ours.layout.grid
-    b = theirs.layout.grid
-    if (ours.layout.kind, a.shape, a.curvilinear) != (theirs.layout.kind, b.shape, b.curvilinear):
+def same_tidy_cells(first: Frame, second: Frame) -> bool:
+    """Tell whether two frames have the same cells in the same tidy order, however each is stored."""
+    a = first.layout.grid
+    b = second.layout.grid
+    if (first.layout.kind, a.shape, a.curvilinear) != (second.layout.kind, b.shape, b.curvilinear):
         return False
-    if isinstance(ours, MeshFrame) != isinstance(theirs, MeshFrame):
+    if isinstance(first, MeshFrame) != isinstance(second, MeshFrame):
         return False
-    our_unit = _in_metres(ours, theirs)
-    their_unit = _in_metres(theirs, ours)
+    first_unit = _in_metres(first, second)
+    second_unit = _in_metres(second, first)
     if a.curvilinear:
-        return _same_points(_embedded(a) * our_unit, _embedded(b) * their_unit) and _same_place(ours, theirs)
-    for axis, (own, other) in enumerate(((a.y, b.y), (a.x, b.x))):
-        pairs = [(own, other)]
-        if (own_bounds := stated_intervals(ours, axis)) and (other_bounds := stated_intervals(theirs, axis)):
-            pairs += zip(own_bounds, other_bounds, strict=True)
-        if not all(_same_axis(p * our_unit, q * their_unit, a.space.sphere and axis == 1) for p, q in pairs):
+        return _same_points(_embedded(a) * first_unit, _embedded(b) * second_unit) and _same_place(first, second)
+    for axis, (first_centres, second_centres) in enumerate(((a.y, b.y), (a.x, b.x))):
+        pairs = [(first_centres, second_centres)]
+        if (first_bounds := stated_intervals(first, axis)) and (second_bounds := stated_intervals(second, axis)):
+            pairs += zip(first_bounds, second_bounds, strict=True)
+        if not all(_same_axis(p * first_unit, q * second_unit, a.space.sphere and axis == 1) for p, q in pairs):
             return False
-    return _same_place(ours, theirs)
+    return _same_place(first, second)
 
 
 def stored_positions(frame: Frame) -> Grid:
-    """The cells in their stored order, as one row: on the Earth if the frame says where, else in its coordinates."""
+    """Return the cell centres in stored order, as one row. They are in degrees if the frame lies on the Earth."""
     try:
         grid = frame.on_earth("the weights")
     except InputError:
@@ -94,10 +94,10 @@ def stored_positions(frame: Frame) -> Grid:
     return Grid(y[None], x[None], grid.space)
 
 
-def same_stored_cells(ours: Frame, theirs: Frame) -> bool:
-    """Whether two frames store the same places in the same order, though they may describe them otherwise."""
-    if math.prod(ours.stored_shape) != math.prod(theirs.stored_shape):
+def same_stored_cells(first: Frame, second: Frame) -> bool:
+    """Tell whether two frames store the same places in the same order, though they may describe them otherwise."""
+    if math.prod(first.stored_shape) != math.prod(second.stored_shape):
         return False
-    if not (ours.layout.grid.curvilinear or theirs.layout.grid.curvilinear):
+    if not (first.layout.grid.curvilinear or second.layout.grid.curvilinear):
         return False
-    return _same_points(_embedded(stored_positions(ours)), _embedded(stored_positions(theirs)))
+    return _same_points(_embedded(stored_positions(first)), _embedded(stored_positions(second)))

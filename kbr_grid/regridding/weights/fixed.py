@@ -43,18 +43,20 @@ from kbr_grid.remap.schemes.conservative import ONE, Areas, Factors
 
 
 def to_stored(frame: Frame) -> Numbering:
-    """From a frame's tidy order to its stored one."""
+    """Return the renumbering from a frame's tidy order to its stored order."""
     return Numbering(frame.tidy_numbers(), frame.stored_numbers().ravel())
 
 
 def _between(old: Frame, new: Frame) -> Numbering:
-    """From the tidy order of one frame to that of another that stores the same cells."""
+    """Return the renumbering from one frame's tidy order to that of another that stores the same cells."""
     if old is new:
         same = np.arange(np.prod(old.layout.grid.shape))
         return Numbering(same, same)
-    ours = to_stored(old)
-    theirs = to_stored(new)
-    return Numbering(np.append(ours.old, -1)[theirs.new], np.append(theirs.old, -1)[ours.new])
+    old_numbering = to_stored(old)
+    new_numbering = to_stored(new)
+    return Numbering(
+        np.append(old_numbering.old, -1)[new_numbering.new], np.append(new_numbering.old, -1)[old_numbering.new]
+    )
 
 
 def _moved(tidy: np.ndarray, numbering: Numbering, frame: Frame) -> np.ndarray:
@@ -86,11 +88,13 @@ class FixedWeights:
         return cls(detached(remapping.with_all_weights()), *masks, reading)
 
     def in_order_of(self, source: Frame, target: Frame) -> FixedWeights:
-        """The same weights between frames that store the same cells, but have another tidy order."""
+        """Renumber the weights for frames that store the same cells in another tidy order."""
         old = self.remapping
-        ours = _between(old.source, source)
-        theirs = _between(old.target, target)
-        weights = tiles.whole_weights(old.plan).each(partial(renumbered, source=ours, target=theirs))
+        source_numbering = _between(old.source, source)
+        target_numbering = _between(old.target, target)
+        weights = tiles.whole_weights(old.plan).each(
+            partial(renumbered, source=source_numbering, target=target_numbering)
+        )
         plan = SparsePlan(weights, source.layout.grid.shape, target.layout.grid.shape)
 
         def factors(given: Factors, numbering: Numbering, frame: Frame) -> Factors:
@@ -102,20 +106,20 @@ class FixedWeights:
         def areas() -> Areas:
             assert old.areas is not None
             return Areas(
-                factors(old.areas.source, ours, source),
-                factors(old.areas.target, theirs, target),
-                factors(old.areas.covered, theirs, target),
+                factors(old.areas.source, source_numbering, source),
+                factors(old.areas.target, target_numbering, target),
+                factors(old.areas.covered, target_numbering, target),
             )
 
         return FixedWeights(
             replace(old, source=source, target=target, plan=plan, find_areas=None if old.find_areas is None else areas),
-            {name: mask(given, ours, source) for name, given in self.source_masks.items()},
-            None if self.target_mask is None else mask(self.target_mask, theirs, target),
+            {name: mask(given, source_numbering, source) for name, given in self.source_masks.items()},
+            None if self.target_mask is None else mask(self.target_mask, target_numbering, target),
             self.reading,
         )
 
     def with_target(self, target: Frame) -> FixedWeights | None:
-        """With the names and labels of a frame on the same cells as the target; None if it is on others."""
+        """Adopt the names and labels of a frame on the target's cells. Return None if it has other cells."""
         old = self.remapping
         if same_tidy_cells(old.target, target):
             fixed = self
@@ -127,7 +131,7 @@ class FixedWeights:
         return replace(fixed, remapping=remapping)
 
     def _for(self, frame: Frame) -> FixedWeights:
-        """The weights in the tidy order of a field's frame."""
+        """Return the weights in the tidy order of a field's frame."""
         for known in (self, *self._reordered):
             if same_tidy_cells(known.remapping.source, frame):
                 return known
@@ -156,7 +160,7 @@ class FixedWeights:
         return masks.get(ANY_VARIABLE, masks.get(str(name)))
 
     def match(self, sources: list[Source], mask: Mask) -> list[tuple[Source, Remapping, Mask]]:
-        """Each source with its weights and masks. A `mask` of the call takes the place of those that are kept."""
+        """Pair each source with its weights and masks. A `mask` of the call replaces the masks that are kept."""
         by_grid: dict[tuple[object, ...], FixedWeights] = {}
         matched: list[tuple[Source, Remapping, Mask]] = []
         for source in sources:
@@ -175,7 +179,7 @@ class FixedWeights:
 
 
 def prepared(obj: Gridded, options: Options, fixed: FixedWeights) -> tuple[Gridded, Options, Mesh | None]:
-    """An object and a call's options as the weights' source was read, and its mesh if it holds no positions."""
+    """Read an object in the way that the weights' source was read. Also return the mesh, if it holds no positions."""
     checked_object(obj)
     source = fixed.remapping.source
     options = replace(
@@ -189,13 +193,17 @@ def prepared(obj: Gridded, options: Options, fixed: FixedWeights) -> tuple[Gridd
     meshes = meshes_of(obj)
     if not (meshes or Labels(obj).geographic):
         return with_dims_of(obj, {source.mesh.dim: source.mesh.size}), options, source.mesh
-    # Of a mesh's several kinds of cells, the weights are for one.
-    own = [dim for dim in meshes if obj.sizes[dim] == source.mesh.size]
-    return obj, replace(options, dims=own) if len(own) == 1 and options.variables is None else options, None
+    # A mesh may have several kinds of cells, and the weights are for one of them.
+    matching_dims = [dim for dim in meshes if obj.sizes[dim] == source.mesh.size]
+    return (
+        obj,
+        replace(options, dims=matching_dims) if len(matching_dims) == 1 and options.variables is None else options,
+        None,
+    )
 
 
 def with_fixed_weights(obj: Gridded, options: Options, fixed: FixedWeights) -> tuple[Gridded, Reports]:
-    """The result of regridding with these weights, and the reports on the fills."""
+    """Regrid with these weights, and return the result with the reports on the fills."""
     obj, options, known = prepared(obj, options, fixed)
     scheme = fixed.remapping.scheme
     mask_name = fixed.reading.get("mask") if options.mask is None else None
@@ -207,7 +215,7 @@ def with_fixed_weights(obj: Gridded, options: Options, fixed: FixedWeights) -> t
 
 
 def described(frame: Frame) -> str:
-    """A grid in a few words."""
+    """Describe a grid in a few words."""
     grid = frame.layout.grid
     y, x = (f"{np.nanmin(values):.6g} to {np.nanmax(values):.6g}" for values in (grid.y, grid.x))
     shape = " × ".join(f"{size:,}" for size in frame.stored_shape)
@@ -217,7 +225,7 @@ def described(frame: Frame) -> str:
 
 
 def main_frame(obj: Labelled, options: Options) -> Frame:
-    """The frame of an object's main grid or mesh. It need hold no field, and no value is read."""
+    """Return the frame of an object's main grid or mesh. It need hold no field, and no value is read."""
     checked_object(obj)
     named = [] if options.variables is None else list(selected(obj, options, categories=True).items())
     meshes = source_meshes(obj, options)

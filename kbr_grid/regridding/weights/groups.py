@@ -46,18 +46,18 @@ def in_tidy_order(stored: np.ndarray, frame: Frame) -> np.ndarray:
 def _matrix_variables(name: str, weights: Weights) -> dict[str, xr.Variable]:
     variables = {}
     for kind, matrix in list(weights._asdict().items())[: 1 if weights.is_single else None]:
-        own = f"{name}_{kind}"
-        variables[own] = xr.Variable(f"n_{own}", matrix.data, {"columns": matrix.shape[1]})
-        variables[f"{own}_cells"] = xr.Variable(f"n_{own}", matrix.indices)
-        variables[f"{own}_starts"] = xr.Variable(f"n_{own}_starts", matrix.indptr)
+        key = f"{name}_{kind}"
+        variables[key] = xr.Variable(f"n_{key}", matrix.data, {"columns": matrix.shape[1]})
+        variables[f"{key}_cells"] = xr.Variable(f"n_{key}", matrix.indices)
+        variables[f"{key}_starts"] = xr.Variable(f"n_{key}_starts", matrix.indptr)
     return variables
 
 
 def _weights_of(name: str, group: xr.Dataset) -> Weights | None:
     matrices = []
-    for own in (f"{name}_{kind}" for kind in Weights._fields if f"{name}_{kind}" in group):
-        data, cells, starts = (group[key].values for key in (own, f"{own}_cells", f"{own}_starts"))
-        matrices.append(csr_array((data, cells, starts), shape=(starts.size - 1, int(group[own].attrs["columns"]))))
+    for prefix in (f"{name}_{kind}" for kind in Weights._fields if f"{name}_{kind}" in group):
+        data, cells, starts = (group[key].values for key in (prefix, f"{prefix}_cells", f"{prefix}_starts"))
+        matrices.append(csr_array((data, cells, starts), shape=(starts.size - 1, int(group[prefix].attrs["columns"]))))
         matrices[-1].check_format(full_check=True)
     if not matrices:
         return None

@@ -25,7 +25,7 @@ ANY_VARIABLE = ""
 
 
 def _tidy_mask(inside: xr.Variable, frame: Frame, labelled: Any) -> xr.DataArray:
-    """A resolved mask as it is kept. Its slice dims have the coordinates of `labelled`."""
+    """Put a resolved mask in the tidy form in which it is kept. Its slice dims get the coordinates of `labelled`."""
     inside = inside.isel({dim: 0 for dim in frame.layout.slice_dims(inside) if inside.sizes[dim] == 1})
     dims = frame.layout.slice_dims(inside)
     coords = {dim: labelled.coords[dim].variable for dim in dims if dim in getattr(labelled, "coords", ())}
@@ -33,7 +33,7 @@ def _tidy_mask(inside: xr.Variable, frame: Frame, labelled: Any) -> xr.DataArray
 
 
 def on_frame(mask: xr.DataArray, frame: Frame) -> xr.DataArray:
-    """The inverse of `_tidy_mask`."""
+    """Put a mask that `_tidy_mask` made back on a frame's dims and order."""
     return xr.DataArray(frame.layout.untidy(mask.data), mask.coords, (*mask.dims[:-2], *frame.layout.dims))
 
 
@@ -50,7 +50,7 @@ def with_mask(source: Source, mask: xr.DataArray, scheme: Scheme) -> Source:
 
 
 def _observed(obj: Labelled, frame: Frame, options: Options) -> dict[str, xr.DataArray]:
-    """For each quantity on the frame's grid, the cells that are valid in at least one slice."""
+    """Map each quantity on the frame's grid to its "observed" mask."""
     selection = selected(obj, options, categories=False)
     masks = {
         str(source.name): _tidy_mask(source.field.inside, source.frame, obj)
@@ -63,7 +63,7 @@ def _observed(obj: Labelled, frame: Frame, options: Options) -> dict[str, xr.Dat
 
 
 def _stand_in(mask: Any, frame: Frame) -> xr.Variable:
-    """A variable on a frame's cells, with the mask's other dims, that takes no memory."""
+    """Make a placeholder on a frame's cells, with the mask's other dims. It takes no memory."""
     sizes = {dim: frame.obj.sizes[dim] for dim in frame.stored_dims}
     if isinstance(mask, xr.DataArray) and set(sizes) <= set(mask.dims):
         sizes = {dim: sizes.get(dim, size) for dim, size in mask.sizes.items()}
@@ -76,7 +76,7 @@ def _stand_in(mask: Any, frame: Frame) -> xr.Variable:
 def kept_masks(
     obj: Labelled, remapping: Remapping, options: Options
 ) -> tuple[dict[str, xr.DataArray], xr.DataArray | None]:
-    """The masks on the source, and that on the target."""
+    """Return the masks on the source, and that on the target."""
     mask: Any = options.mask
     source = remapping.source
     if mask is None or (isinstance(mask, str) and mask == "observed" and remapping.scheme in FOR_CATEGORIES):
@@ -84,14 +84,14 @@ def kept_masks(
     if isinstance(mask, str) and mask == "observed":
         return _observed(obj, source, options), None
     try:
-        own = obj[mask] if isinstance(mask, str) and mask in getattr(obj, "variables", obj.coords) else mask
+        given = obj[mask] if isinstance(mask, str) and mask in getattr(obj, "variables", obj.coords) else mask
         if isinstance(source, MeshFrame):
-            own = folded_argument(own, "mask", obj, source.named_dims, source.folding)
-        inside = resolved_mask(own, source.obj, _stand_in(own, source), source.layout)
+            given = folded_argument(given, "mask", obj, source.named_dims, source.folding)
+        inside = resolved_mask(given, source.obj, _stand_in(given, source), source.layout)
         assert inside is not None
-        return {ANY_VARIABLE: _tidy_mask(inside, source, own if isinstance(own, xr.DataArray) else obj)}, None
+        return {ANY_VARIABLE: _tidy_mask(inside, source, given if isinstance(given, xr.DataArray) else obj)}, None
     except ValueError as misfit:
-        own = target_mask(mask, misfit, obj, remapping.target)
-        wanted = resolved_on_target(own, misfit, xr.Dataset(), remapping.target, _stand_in(own, remapping.target))
+        given = target_mask(mask, misfit, obj, remapping.target)
+        wanted = resolved_on_target(given, misfit, xr.Dataset(), remapping.target, _stand_in(given, remapping.target))
         assert wanted is not None
-        return {}, _tidy_mask(wanted, remapping.target, own)
+        return {}, _tidy_mask(wanted, remapping.target, given)

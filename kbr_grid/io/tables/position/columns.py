@@ -35,7 +35,7 @@ class Parts:
 
 
 def _all_words(table: Table, name: Hashable) -> set[str]:
-    """The words of a column's name and units, but for the numbers that tell repeated names apart."""
+    """Return the words of a column's name and units, but for the numbers that tell repeated names apart."""
     text = f"{name} {table.units.get(name, '')}".replace("(')", " min").replace('(")', " sec")
     return {word for word in position_words(text) if not word.isdecimal()}
 
@@ -51,38 +51,38 @@ def _is_whole(table: Table, name: Hashable) -> bool:
 
 
 def _siblings(table: Table, name: Hashable, words: frozenset[str]) -> list[Hashable]:
-    """The columns that name the same position with one of these words, as lat_min does for lat_deg."""
-    own = position_name(name)
-    if own is None:
+    """Return the columns that name the same position with one of these words, as lat_min does for lat_deg."""
+    position = position_name(name)
+    if position is None:
         return []
     others = ((column, position_name(column)) for column in table.names if column != name)
     return [
         column
         for column, other in others
         if other is not None
-        and other.axis == own.axis
+        and other.axis == position.axis
         and words & _all_words(table, column)
-        and {word for word in other.qualifiers if not word.isdecimal()} - words == set(own.qualifiers)
+        and {word for word in other.qualifiers if not word.isdecimal()} - words == set(position.qualifiers)
     ]
 
 
 def _sixtieth(table: Table, degrees: Hashable, last: Hashable, words: frozenset[str]) -> Hashable | None:
-    """The column of minutes or seconds: named after the degrees, or next in line and named only as such."""
+    """Return the column of minutes or seconds: named after the degrees, or next in line and named only as such."""
     if siblings := _siblings(table, degrees, words):
         return siblings[0]
     following = _next_to(table, last)
     if following is None:
         return None
-    own = _all_words(table, following)
-    is_named = bool(own & words) and own <= words | {"unnamed", "decimal", "dec"}
+    following_words = _all_words(table, following)
+    is_named = bool(following_words & words) and following_words <= words | {"unnamed", "decimal", "dec"}
     # A header that is merged over several columns leaves all but the first unnamed.
-    values = table.numbers_or_none(following) if own == {"unnamed"} else None
+    values = table.numbers_or_none(following) if following_words == {"unnamed"} else None
     is_merged = values is not None and np.isfinite(values).any() and not (np.abs(values) > SIXTY).any()
     return following if is_named or is_merged else None
 
 
 def _sixtieths(table: Table, name: Hashable) -> tuple[Hashable, ...]:
-    """The minutes and seconds of a column of whole degrees. Beside a lat_max, a lat_min is no minutes."""
+    """Return the minutes and seconds of a column of whole degrees. Beside a lat_max, a lat_min is no minutes."""
     if _siblings(table, name, frozenset({"max"})):
         return ()
     minutes = _sixtieth(table, name, name, known.MINUTES | {"m", "mm"})
@@ -100,13 +100,13 @@ def _holds_sides(table: Table, name: Hashable | None, sides: frozenset[str]) -> 
 
 
 def _named_hemisphere(table: Table, name: Hashable, sides: frozenset[str]) -> Hashable | None:
-    """A column of N and S, or of E and W, whose name says that it is the hemisphere."""
-    own = position_name(name)
+    """Return a column of N and S, or of E and W, whose name says that it is the hemisphere."""
+    position = position_name(name)
     for column in table.names:
         words = _all_words(table, column)
         other = position_name(column)
         is_named = (words and words <= sides | known.HEMISPHERE - {"dir", "direction"} | {"or", "indicator"}) or (
-            own is not None and other is not None and other.axis == own.axis
+            position is not None and other is not None and other.axis == position.axis
         )
         if column != name and is_named and _holds_sides(table, column, sides):
             return column
@@ -114,7 +114,7 @@ def _named_hemisphere(table: Table, name: Hashable, sides: frozenset[str]) -> Ha
 
 
 def parts_of_angles(table: Table, names: tuple[Hashable, Hashable]) -> tuple[Parts, Parts]:
-    """All the columns of a latitude and of a longitude."""
+    """Return all the columns of a latitude and of a longitude."""
     lat, lon = (Parts(name, _sixtieths(table, name)) for name in names)
     if bool(lat.sixtieths) != bool(lon.sixtieths):
         # One "min" after a whole longitude is rather a minimum, unless it is named after the longitude.
@@ -136,42 +136,44 @@ def _if_named_after(parts: Parts) -> Parts:
 
 
 def _candidates(table: Table, axis: Axis, plain: bool) -> list[Hashable]:
-    """The columns that are named for an axis: only for that, or else with other words such as "start"."""
+    """Return the columns that are named for an axis: only for that, or else with other words such as "start"."""
     named = ((column, position_name(column)) for column in table.names)
-    found = [
+    candidates = [
         column
         for column, name in named
         if name is not None
         and name.axis == axis
         and not (name.qualifiers if plain else _NO_POSITION.intersection(name.qualifiers))
     ]
-    if len(found) < 2 or axis in ("y", "x") or len(found) > SIXTY:
-        return found
-    split = {column: _sixtieths(table, column) for column in found}
+    if len(candidates) < 2 or axis in ("y", "x") or len(candidates) > SIXTY:
+        return candidates
+    split = {column: _sixtieths(table, column) for column in candidates}
     parts = {part for sixtieths in split.values() for part in sixtieths}
-    found = [
-        column for column in found if column not in parts and not _holds_sides(table, column, _SIDES[0] | _SIDES[1])
+    candidates = [
+        column
+        for column in candidates
+        if column not in parts and not _holds_sides(table, column, _SIDES[0] | _SIDES[1])
     ]
     # Decimal degrees beside the same position in parts, or as text, are the simplest to read.
-    simple = [column for column in found if not split[column] and table.frame[column].dtype.kind != "O"]
-    return simple if len(simple) == 1 else found
+    simple = [column for column in candidates if not split[column] and table.frame[column].dtype.kind != "O"]
+    return simple if len(simple) == 1 else candidates
 
 
 def _partner(table: Table, given: Hashable, axes: tuple[Axis, Axis]) -> list[Hashable]:
-    """The columns of the other axis that are named most like the one that is given."""
-    own = position_name(given)
-    found = [column for axis in axes for column in _candidates(table, axis, plain=False) if column != given]
-    if own is None:
-        return [column for column in found if plain_axis(column)]
-    axis = axes[0] if own.axis in ("latitude", "longitude") else axes[1]
-    names = ((column, position_name(column)) for column in found)
+    """Return the columns of the other axis that are named most like the one that is given."""
+    position = position_name(given)
+    candidates = [column for axis in axes for column in _candidates(table, axis, plain=False) if column != given]
+    if position is None:
+        return [column for column in candidates if plain_axis(column)]
+    axis = axes[0] if position.axis in ("latitude", "longitude") else axes[1]
+    names = ((column, position_name(column)) for column in candidates)
     return [
-        column for column, name in names if name and name.axis == axis and name.qualifiers == own.qualifiers
-    ] or found
+        column for column, name in names if name and name.axis == axis and name.qualifiers == position.qualifiers
+    ] or candidates
 
 
 def _search(table: Table, prefer_degrees: bool) -> tuple[list[Hashable], list[Hashable]]:
-    """The candidates for y and for x, of the first kind of which the table has both."""
+    """Find the candidates for y and x, trying each kind of position until the table has both axes."""
     kinds: list[tuple[Axis, Axis, bool]] = [("latitude", "longitude", True), ("y", "x", True)]
     if not prefer_degrees:
         kinds.reverse()
@@ -184,13 +186,13 @@ def _search(table: Table, prefer_degrees: bool) -> tuple[list[Hashable], list[Ha
     return _candidates(table, "latitude", True) or _candidates(table, "y", True), []
 
 
-def _only(table: Table, found: list[Hashable], axes: str) -> Hashable:
-    if len(found) == 1:
-        return found[0]
-    for name in found:
+def _only(table: Table, candidates: list[Hashable], axes: str) -> Hashable:
+    if len(candidates) == 1:
+        return candidates[0]
+    for name in candidates:
         table.check_single(name)
-    if found:
-        cause = f"More than one column may be {axes}: {listed(found)}"
+    if candidates:
+        cause = f"More than one column may be {axes}: {listed(candidates)}"
     else:
         cause = f"No column is named as {axes}: the table has {listed(table.names)}"
     choices = tuple(map(str, table.names))
@@ -200,7 +202,7 @@ def _only(table: Table, found: list[Hashable], axes: str) -> Hashable:
 
 
 def find_pair(table: Table, y: Hashable | None, x: Hashable | None, prefer_degrees: bool) -> tuple[Hashable, Hashable]:
-    """The columns of y and x: those that are given, and else those that are named so."""
+    """Find the columns of y and x by their names, unless they are given."""
     if y is None and x is None:
         ys, xs = _search(table, prefer_degrees)
     else:

@@ -49,17 +49,17 @@ def warn_of_unknown_units(name: Hashable, units: str, taken_as: str) -> None:
 
 
 def _stated(table: Table, name: Hashable) -> list[str]:
-    """The units that a column has in brackets and in a row of units."""
+    """Return the units that a column has in brackets and in a row of units."""
     return [text for text in (stem_and_brackets(name)[1], table.units.get(name, "")) if text]
 
 
 def _name_words(name: Hashable, partner: Hashable) -> str:
-    """The words of a name that may be units. The s of lat_s is no hemisphere if the partner is lon_s."""
-    own = position_name(name)
+    """Return the words of a name that may be units. The s of lat_s is no hemisphere if the partner is lon_s."""
+    position = position_name(name)
     other = position_name(partner)
     sides = known.NORTH | known.SOUTH | known.EAST | known.WEST
     shared = sides.intersection(other.words) if other else frozenset()
-    return " ".join(word for word in (own.words if own else ()) if word not in shared)
+    return " ".join(word for word in (position.words if position else ()) if word not in shared)
 
 
 def _is_angle(table: Table, name: Hashable) -> bool:
@@ -73,7 +73,7 @@ def _is_angle(table: Table, name: Hashable) -> bool:
 
 
 def _written_angles(table: Table, name: Hashable, is_latitude: bool, codes: Codes) -> tuple[np.ndarray, np.ndarray]:
-    """A column's signed angles, and the side that each cell states, or ""."""
+    """Return a column's signed angles, and the side that each cell states, or ""."""
     cells = table.frame[name]
     texts, index = distinct_text(cells) if cells.dtype.kind == "O" else ([], np.empty(0, int))
     if all(is_number(text) or is_missing(text, codes.words) for text in texts):
@@ -110,8 +110,8 @@ def _check_sixtieths(values: np.ndarray, cells: pd.Series) -> None:
         raise InputError(f"{cell_at(cells, np.abs(values) > SIXTY)}, has over 60 minutes or seconds. Correct it.")
 
 
-def _unpacked(values: np.ndarray, parts: int, cells: pd.Series) -> np.ndarray:
-    """Degrees from DDMM.m or DDMMSS.s."""
+def _unpack_degrees(values: np.ndarray, parts: int, cells: pd.Series) -> np.ndarray:
+    """Convert numbers of the form DDMM.m or DDMMSS.s to degrees."""
     rest = np.abs(values)
     fraction = np.zeros_like(rest)
     for _ in range(parts):
@@ -135,7 +135,7 @@ def _with_sixtieths(table: Table, degrees: np.ndarray, parts: Parts, codes: Code
 
 
 def _reversed(values: np.ndarray, name: Hashable, side: str) -> np.ndarray:
-    """Degrees south or west as degrees north or east."""
+    """Convert degrees south or west to degrees north or east."""
     if (values > 0).any() or not (values < 0).any():
         return -values
     message = InputWarning(
@@ -165,14 +165,14 @@ def _angle_units(table: Table, name: Hashable, partner: Hashable, is_latitude: b
 
 
 def _degrees(table: Table, parts: Parts, partner: Hashable, is_latitude: bool, codes: Codes) -> tuple[np.ndarray, str]:
-    """A latitude in degrees north or a longitude in degrees east, and how it was read."""
+    """Return a latitude in degrees north or a longitude in degrees east, and how it was read."""
     name = parts.degrees
     units = _angle_units(table, name, partner, is_latitude)
     values, sides = _written_angles(table, name, is_latitude, codes)
     values = without_sentinels(values, name, codes)
     notes = []
     if units.packed_parts:
-        values = _unpacked(values, units.packed_parts, table.frame[name])
+        values = _unpack_degrees(values, units.packed_parts, table.frame[name])
         notes.append("with the minutes run into the degrees")
     if units.degrees != 1:
         values = values * units.degrees
@@ -197,22 +197,22 @@ def _degrees(table: Table, parts: Parts, partner: Hashable, is_latitude: bool, c
 
 
 def _lengths(table: Table, name: Hashable, partner: Hashable, codes: Codes) -> tuple[np.ndarray, str]:
-    """A column of x or y, and its unit of length if it states one."""
+    """Return a column of x or y, and its unit of length if it states one."""
     values, suffixes = numbers_and_suffixes(table.frame[name], table.marks.get(name), codes.words)
     values = without_sentinels(values, name, codes)
-    found = [word for word in _name_words(name, partner).split() if word in known.LENGTHS]
+    named_units = [word for word in _name_words(name, partner).split() if word in known.LENGTHS]
     for text in _stated(table, name):
         units = length_units(text)
         if units is None:
             warn_of_unknown_units(name, text, "the coordinates of the grid")
-        found.append(units or "")
-    units = next(filter(None, [*reversed(found), *suffixes]), "")
+        named_units.append(units or "")
+    units = next(filter(None, [*reversed(named_units), *suffixes]), "")
     for suffix, rows in suffixes.items():
-        own = metres_in(suffix)
+        suffix_metres = metres_in(suffix)
         wanted = metres_in(units)
-        if not own or not wanted:
+        if not suffix_metres or not wanted:
             raise InputError(f"{cell_at(table.frame[name], rows)}, is not a length. Correct it.")
-        values = np.where(rows, values * (own / wanted), values)
+        values = np.where(rows, values * (suffix_metres / wanted), values)
     return values, units
 
 
@@ -242,16 +242,16 @@ def _on_plane(table: Table, names: tuple[Hashable, Hashable], codes: Codes) -> P
 
 
 def _from_points(table: Table, name: Hashable) -> Positions:
-    """A column of points as text, POINT (x y), which is also how those of GeoPandas print."""
+    """Parse a column of WKT points, POINT (x y), which is also how GeoPandas prints them."""
     cells = table.frame[name].astype(object)
     points = np.full((len(cells), 2), np.nan)
     systems = set()
     for row, cell in enumerate(cells):
         text = str(cell)
-        found = _POINT.fullmatch(text[:_LONGEST_POINT])
-        if found and is_number(found[2]) and is_number(found[3]):
-            systems.add(found[1])
-            points[row] = float(found[3]), float(found[2])
+        match = _POINT.fullmatch(text[:_LONGEST_POINT])
+        if match and is_number(match[2]) and is_number(match[3]):
+            systems.add(match[1])
+            points[row] = float(match[3]), float(match[2])
         elif not is_missing(text) and text != "POINT EMPTY":
             raise InputError(f"{cell_at(cells, np.arange(len(cells)) == row)}, is not a point. Correct it.")
     crs = getattr(table.frame[name].array, "crs", None)
@@ -269,7 +269,7 @@ def _columns_of_points(table: Table) -> Sequence[Hashable]:
 def read_positions(
     table: Table, y: Hashable | None, x: Hashable | None, codes: Codes, prefer_degrees: bool = True
 ) -> Positions:
-    """The positions in the columns `y` and `x`, which are found if they are None.
+    """Read the positions from the columns `y` and `x`. If those are None, they are found by name.
 
     `prefer_degrees` chooses where a table has both latitude and longitude, and x and y.
     """

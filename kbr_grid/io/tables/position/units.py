@@ -27,12 +27,12 @@ class AngleUnits:
 
 
 def says_angle(text: str) -> bool:
-    """Whether units are those of an angle."""
+    """Tell whether units are those of an angle."""
     return bool(set(position_words(text)) & (known.DEGREES - {"d", "dm", "dec", "decimal"} | known.RADIANS))
 
 
 def _is_reversed(text: str, words: set[str], is_latitude: bool) -> bool:
-    """True for "°W" and "positive west", and false for "E/W" and "negative west"."""
+    """Tell whether an angle counts backwards: true for "°W" and "positive west", false for "negative west"."""
     forward, backward = (known.NORTH, known.SOUTH) if is_latitude else (known.EAST, known.WEST)
     if not words & backward:
         return False
@@ -51,7 +51,7 @@ def _is_reversed(text: str, words: set[str], is_latitude: bool) -> bool:
 
 
 def angle_units(text: str, is_latitude: bool) -> AngleUnits:
-    """What some words say about a latitude or a longitude. Those that say nothing are passed over."""
+    """Read the units of a latitude or a longitude from some words. Irrelevant words are ignored."""
     words = set(position_words(text))
     packed = next(filter(None, map(known.PACKED.fullmatch, sorted(words))), None)
     return AngleUnits(
@@ -62,7 +62,7 @@ def angle_units(text: str, is_latitude: bool) -> AngleUnits:
 
 
 def is_known_angle(text: str) -> bool:
-    """Whether every word of the units of a latitude or a longitude is understood."""
+    """Tell whether every word of the units of a latitude or a longitude is understood."""
     sides = known.NORTH | known.SOUTH | known.EAST | known.WEST
     understood = known.DEGREES | known.RADIANS | known.FILLERS | known.HEMISPHERE | sides | _SIGN_WORDS | _RANGE_ENDS
     words = position_words(text)
@@ -72,7 +72,7 @@ def is_known_angle(text: str) -> bool:
 
 
 def length_units(text: str) -> str | None:
-    """The unit of length in a text such as "m, UTM 32N": "" if it states none, and None if it is not understood."""
+    """Find the unit of length in a text such as "m, UTM 32N". Return "" for none, and None for an unknown one."""
     if metres_in(text):
         return text
     words = [

@@ -38,15 +38,15 @@ def looks_like_date(cell: str) -> bool:
 
 
 def seconds_of_day(cell: str) -> float | None:
-    """A time of day such as 06:30, 6:30:15 PM or 24:00, or None if it is none."""
-    found = _CLOCK.fullmatch(tidy(cell))
-    if found is None:
+    """Convert a time of day such as 06:30, 6:30:15 PM or 24:00 to seconds. Return None for any other text."""
+    match = _CLOCK.fullmatch(tidy(cell))
+    if match is None:
         return None
-    hour, minute, second = (float(part or 0) for part in found.group(1, 2, 3))
+    hour, minute, second = (float(part or 0) for part in match.group(1, 2, 3))
     if hour > 24 or minute >= 60 or second > 60:
         return None
-    if found[4]:
-        hour = hour % 12 + (12 if found[4].lower() == "p" else 0)
+    if match[4]:
+        hour = hour % 12 + (12 if match[4].lower() == "p" else 0)
     return 3600 * hour + 60 * minute + second
 
 
@@ -55,7 +55,7 @@ def _dates(texts: Sequence[str], form: str) -> np.ndarray:
 
 
 def digit_format(numbers: np.ndarray) -> str | None:
-    """The format of numbers such as 20240131 or 2024013106, if all of them are such dates."""
+    """Return the format of numbers such as 20240131 or 2024013106, if all of them are such dates."""
     distinct = np.unique(numbers[np.isfinite(numbers)])
     if not distinct.size or distinct[0] <= 0 or (distinct % 1).any():
         return None
@@ -67,7 +67,7 @@ def digit_format(numbers: np.ndarray) -> str | None:
 
 
 def _date_forms(cell: str) -> list[str]:
-    """The formats that a date might have: two where it starts with a day and a month in either order."""
+    """Return the formats that a date might have: two where it starts with a day and a month in either order."""
     from pandas.tseries.api import guess_datetime_format
 
     short = re.match(r"\d{1,2}([./-])\d{1,2}\1(\d{4}|\d{2})", cell)
@@ -83,7 +83,7 @@ def _date_forms(cell: str) -> list[str]:
         rest = cell[date.end() :]
         clock = (guess_datetime_format("2001-02-03" + rest) or "").removeprefix("%Y-%m-%d")
     if re.search("[ap]m$", rest, re.IGNORECASE):
-        clock = re.sub(r"\d+((:\d+)*)(\s*)[apAP][mM]$", lambda found: _twelve_hour_form(found[1], found[3]), rest)
+        clock = re.sub(r"\d+((:\d+)*)(\s*)[apAP][mM]$", lambda match: _twelve_hour_form(match[1], match[3]), rest)
     year = "%Y" if len(date[2]) == 4 else "%y"
     orders = [("%d", "%m"), ("%m", "%d")] if short else [("%d", "%b")]
     forms = [date[1].join([*order, year]) for order in orders]
@@ -95,7 +95,7 @@ def _twelve_hour_form(sixtieths: str, space: str) -> str:
 
 
 def _with_or_without_clock(texts: Sequence[str], form: str) -> np.ndarray:
-    """A spreadsheet may leave out the seconds, or all of the time at midnight."""
+    """Parse dates whose cells may lack the seconds, or the whole time at midnight, as a spreadsheet's do."""
     dates = _dates(texts, form)
     for shorter in (form.replace(":%S", ""), re.sub(r"[ T,]*%[HI].*", "", form)):
         if shorter != form and np.isnat(dates).any():
@@ -156,7 +156,7 @@ def _from_text(cells: pd.Series, date_format: str | None) -> np.ndarray:
 
 
 def _since(numbers: np.ndarray, units: str) -> np.ndarray | None:
-    """Numbers in CF's units of time, such as "days since 1950-01-01", as dates; None if they cannot be decoded."""
+    """Decode numbers in CF's units of time, such as "days since 1950-01-01". Return None if that fails."""
     try:
         return xr.coders.CFDatetimeCoder().decode(xr.Variable("row", numbers, {"units": units})).values
     except (ValueError, OverflowError):
@@ -182,7 +182,7 @@ def _warn_if_dates(numbers: np.ndarray, name: object) -> None:
 
 
 def numbers_as_times(numbers: np.ndarray, cells: pd.Series, date_format: str | None, units: str = "") -> np.ndarray:
-    """A column of numbers as dates, if `date_format` or its `units` say how. Else they stay numbers."""
+    """Convert a column of numbers to dates if `date_format` or its `units` say how. Otherwise they stay numbers."""
     if date_format == "spreadsheet":
         return pd.to_datetime(numbers, unit="D", origin=_SPREADSHEET_ORIGIN).round("s").to_numpy()
     if date_format and " since " in date_format:
@@ -206,7 +206,10 @@ def numbers_as_times(numbers: np.ndarray, cells: pd.Series, date_format: str | N
 
 
 def cells_as_times(cells: pd.Series, date_format: str | None) -> np.ndarray:
-    """A column that is not of numbers as dates, in UTC where it names a zone. Durations and cftime's dates stay."""
+    """Convert a column that is not numeric to dates, in UTC if it names a zone.
+
+    Durations and cftime's dates are kept.
+    """
     if isinstance(cells.dtype, pd.CategoricalDtype):
         cells = cells.astype(object)
     if isinstance(cells.dtype, pd.PeriodDtype):

@@ -31,7 +31,7 @@ _SPELT_OUT = {"tab": "\t", r"\t": "\t", "space": " "}
 
 
 def _decodes(path: Path, encoding: str) -> bool:
-    """Whether the whole file is text in this encoding. A line over the limit is an error."""
+    """Tell whether the whole file is text in this encoding. A line over the limit is an error."""
     line = 1
     length = 0
     try:
@@ -68,13 +68,13 @@ def _find_encoding(path: Path, given: str | None) -> str:
 
 
 def _lines(file: TextIO) -> Iterator[str]:
-    """The lines from the start, without a byte order mark."""
+    """Iterate over the lines from the start, without a byte order mark."""
     file.seek(0)
     return itertools.chain([file.readline().removeprefix("\ufeff")], file)
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
-    """The rows, each with its line number."""
+    """Split the lines into rows of cells, each with its line number."""
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -88,13 +88,13 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """The first delimiter that gives rows of numbers. Commas come late, as they may be decimal marks."""
+    """Return the first delimiter that gives rows of numbers. Commas come late, as they may be decimal marks."""
     filled = [line for line in lines if re.search(r"\d", line)]
     filled = [line for line in filled if not line.startswith(("#", "//"))] or filled
     sample = filled[-SAMPLE_ROWS:]
     for delimiter in "\t;|, ":
         with contextlib.suppress(csv.Error):
-            # Line by line, since one that is cut short may end inside a quote.
+            # Each line is parsed alone, since a line that is cut short may end inside a quote.
             rows = [cells for line in sample for _, cells in _split([line], delimiter)]
             if 2 * sum(count_numbers(cells, 2) == 2 for cells in rows) >= max(len(sample), 1):
                 return delimiter
@@ -103,7 +103,7 @@ def _find_delimiter(lines: list[str]) -> str:
 
 @contextlib.contextmanager
 def _long_cells() -> Iterator[None]:
-    """The csv module has one limit for the whole process, of 131,072 characters."""
+    """Raise the csv module's limit on a cell for a while. It is 131,072 characters, and holds for the whole process."""
     earlier = csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
     try:
         yield
@@ -114,7 +114,7 @@ def _long_cells() -> Iterator[None]:
 def read_delimited(
     path: Path, columns: str | Sequence[str] | None, delimiter: str | None, decimal: str | None, encoding: str | None
 ) -> Table:
-    """The table in a text file, indexed by line number."""
+    """Read the table in a text file, indexed by line number."""
     with path.open(encoding=_find_encoding(path, encoding)) as file, _long_cells():
         first_lines = [line[:_LOOKED_AT] for line in itertools.islice(_lines(file), HEAD_ROWS)]
         # Excel's own way to state the delimiter.

@@ -18,18 +18,18 @@ _UNITS = re.compile(rf"{_UNIT}(?:\s?[ /.*·]\s?{_UNIT}){{0,4}}", re.IGNORECASE)
 
 
 def is_units(text: str) -> bool:
-    """Whether a text is made of common units, as "m/s" is and "max" is not."""
+    """Tell whether a text is made of common units, as "m/s" is and "max" is not."""
     return bool(_UNITS.fullmatch(text[:LONGEST_NAME]))
 
 
 def units_in_name(name: Hashable) -> str:
-    """The units of a value that its name gives in brackets, or ""."""
+    """Return the units of a value that its name gives in brackets, or ""."""
     brackets = stem_and_brackets(name)[1]
     return brackets if is_units(brackets) else ""
 
 
 def listed(names: Iterable[Hashable]) -> str:
-    """Names in quotes, for a message."""
+    """Join names in quotes, for a message."""
     shown = [f'"{str(name)[:LONGEST_NAME]}"' for name in names]
     more = f" and {len(shown) - _MOST_LISTED:,} more" if len(shown) > _MOST_LISTED else ""
     return ", ".join(shown[:_MOST_LISTED]) + more

@@ -35,7 +35,7 @@ _WITH_SUFFIX = re.compile(r"([+-]?[\d.,' ]*\d)\s*([^\d\s.,].*)")
 
 
 def tidy(cell: str) -> str:
-    """A cell with typographic signs, digits and spaces made plain, and cut short if it is far too long."""
+    """Normalise a cell's typographic signs, digits and spaces, and cut it short if it is far too long."""
     cell = cell.strip()[: LONGEST_NUMBER + 1]
     if not cell.isascii():
         cell = unicodedata.normalize("NFKC", cell.replace("º", "°").replace("˚", "°"))
@@ -47,13 +47,13 @@ def tidy(cell: str) -> str:
 
 
 def is_blank(cell: str) -> bool:
-    """Whether a cell is empty, or says that it is."""
+    """Tell whether a cell is empty, or says that it is."""
     cell = tidy(cell)
     return len(cell) <= LONGEST_NUMBER and bool(_BLANK.fullmatch(cell))
 
 
 def is_missing(cell: str, words: Collection[str] = ()) -> bool:
-    """Whether a cell among numbers stands for no value. `words` are the user's own codes."""
+    """Tell whether a cell among numbers stands for no value. `words` are the user's own codes."""
     cell = cell.strip()
     return cell in words or cell in _WEATHER_SERVICE_BLANKS or is_blank(cell)
 
@@ -63,13 +63,13 @@ def _marks_that_fit(cell: str) -> list[str]:
 
 
 def is_number(cell: str) -> bool:
-    """Whether a cell is a number with either decimal mark."""
+    """Tell whether a cell is a number with either decimal mark."""
     cell = tidy(cell)
     return len(cell) <= LONGEST_NUMBER and bool(_FORMS["."].fullmatch(cell) or _FORMS[","].fullmatch(cell))
 
 
 def number_and_suffix(cell: str) -> tuple[str, str]:
-    """A cell such as "12.5 km" in its two parts. Any other is given back whole, with no suffix."""
+    """Split a cell such as "12.5 km" into its two parts. Any other cell is returned whole, with no suffix."""
     cell = tidy(cell)
     parts = _WITH_SUFFIX.fullmatch(cell)
     if parts is None or is_number(cell) or not is_number(parts[1]):
@@ -78,24 +78,24 @@ def number_and_suffix(cell: str) -> tuple[str, str]:
 
 
 def is_measure(cell: str) -> bool:
-    """Whether a cell is a number, with or without units."""
+    """Tell whether a cell is a number, with or without units."""
     number, suffix = number_and_suffix(cell)
     return is_units(suffix) if suffix else is_number(number)
 
 
 def proven_marks(cells: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells prove: 1,5 proves the comma, while 1,500 and 15 prove nothing."""
+    """Return the decimal marks that these cells prove: 1,5 proves the comma, while 1,500 and 15 prove nothing."""
     fits = (_marks_that_fit(tidy(cell)) for cell in cells if "." in cell or "," in cell)
     return {marks[0] for marks in fits if len(marks) == 1}
 
 
 def as_text(cell: object) -> str:
-    """A cell as text. With a fourth decimal, a float such as 1.125 cannot be taken for a thousand."""
+    """Write a cell as text. A float such as 1.125 gets a fourth decimal, so that it is not read as a thousand."""
     return re.sub(r"(\.\d{3})$", r"\g<1>0", str(cell)) if isinstance(cell, float) else str(cell)
 
 
 def factorized(cells: pd.Series) -> tuple[np.ndarray, pd.Index]:
-    """Each row's index among the different cells, or -1 if it is empty, and those cells. They may be lists."""
+    """Return each row's index among the different cells, or -1 if it is empty, and those cells. They may be lists."""
     try:
         return pd.factorize(cells)
     except TypeError:
@@ -103,13 +103,13 @@ def factorized(cells: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 
 def distinct_text(cells: pd.Series) -> tuple[list[str], np.ndarray]:
-    """The different cells of a column as text, and each row's index among them. An empty cell is ""."""
+    """Return the different cells of a column as text, and each row's index among them. An empty cell is ""."""
     index, distinct = factorized(cells)
     return [*map(as_text, distinct), ""], np.where(index < 0, len(distinct), index)
 
 
 def cell_at(cells: pd.Series, is_meant: np.ndarray) -> str:
-    """The first of some cells and where it is, for a message."""
+    """Quote the first of the marked cells with its column and row, for a message."""
     first = int(np.argmax(is_meant))
     where = cells.index.name or "row"
     return f'{str(cells.iloc[first])[:40]!r} in column "{cells.name}", {where} {cells.index[first]}'
@@ -131,7 +131,7 @@ def _not_a_number(cell: str, place: str, words: Collection[str]) -> InputError:
 
 
 def _decimal_mark(cells: pd.Series, numbers: list[str], index: np.ndarray) -> str:
-    """The mark that a column's own numbers prove."""
+    """Return the mark that a column's own numbers prove."""
     marks = proven_marks(numbers)
     if len(marks) > 1:
         with_comma = np.array([_marks_that_fit(number) == [","] for number in numbers])
@@ -152,7 +152,7 @@ def _decimal_mark(cells: pd.Series, numbers: list[str], index: np.ndarray) -> st
 def numbers_and_suffixes(
     cells: pd.Series, decimal: str | None = None, missing: Collection[str] = ()
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """A column as float64 with NaN for missing cells, and for each unit that its cells state, which rows do.
+    """Parse a column as float64 with NaN for missing cells. Also mark the rows that state each unit.
 
     Without `decimal`, the column must prove its own mark. `missing` are further words for no value.
     """

@@ -35,12 +35,12 @@ class Dialect:
 
 
 def is_table(path: str | os.PathLike[str]) -> bool:
-    """Whether a file is not one of the formats that `open_dataset` reads."""
+    """Tell whether a file is not one of the formats that `open_dataset` reads."""
     return sniff(existing_path(path)) in ("text", _WORKBOOK, None)
 
 
 def _with_index_as_columns(frame: pd.DataFrame, names: list[Hashable]) -> pd.DataFrame:
-    """The columns under these names, after those levels of the index that may be data, with the rows numbered."""
+    """Move the index levels that may hold data in front of the named columns, and number the rows."""
     index = frame.index
     frame = frame.set_axis(pd.Index(names, dtype=object, tupleize_cols=False), axis=1).reset_index(drop=True)
     for level, name in reversed(list(enumerate(index.names))):
@@ -53,7 +53,10 @@ def _with_index_as_columns(frame: pd.DataFrame, names: list[Hashable]) -> pd.Dat
 
 
 def _names_and_units(frame: pd.DataFrame) -> tuple[list[Hashable], list[str]]:
-    """A header of two levels, as `read_csv(header=[0, 1])` gives, has the units in its second."""
+    """Return the columns' names and units.
+
+    A header from `read_csv(header=[0, 1])` has the units in its second level.
+    """
     columns = frame.columns
     if columns.nlevels != 2 or columns.get_level_values(0).has_duplicates:
         return list(columns), [""] * len(columns)
@@ -70,7 +73,7 @@ def _text_samples(frame: pd.DataFrame) -> dict[Hashable, list[str]]:
 
 
 def _starts_with_units(frame: pd.DataFrame) -> bool:
-    """As a file of ERDDAP's does after a plain `read_csv`."""
+    """Tell whether a DataFrame's first row holds units, as it does after a plain `read_csv` of an ERDDAP file."""
     if len(frame) < 2:
         return False
     samples = _text_samples(frame.iloc[1:])
@@ -111,7 +114,7 @@ def _with_odv_stations(table: Table) -> Table:
 
 
 def read_table(table: Tabular, dialect: Dialect | None = None) -> Table:
-    """A DataFrame or a file as a table, with all of its rows and columns."""
+    """Read a DataFrame or a file as a table, with all of its rows and columns."""
     dialect = dialect or Dialect()
     if dialect.decimal not in (None, ".", ","):
         raise InputError(

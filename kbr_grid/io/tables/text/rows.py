@@ -67,21 +67,21 @@ def _is_datum(cell: str) -> bool:
 
 
 def count_numbers(cells: Iterable[str], enough: int = _FEW_CELLS) -> int:
-    """How many cells are numbers or positions, up to `enough`."""
+    """Count the cells that are numbers or positions, up to `enough`."""
     filled = itertools.islice(filter(None, cells), _FEW_CELLS)
     return len(list(itertools.islice(filter(_is_datum, filled), enough)))
 
 
 def _is_comment(cells: list[str]) -> bool:
-    """A station may be called #12, and a spreadsheet writes #N/A."""
+    """Tell whether a row is a comment. A station called #12 and a spreadsheet's #N/A do not start one."""
     first = cells[0]
     if not first.startswith(_COMMENT):
         return False
     return first.startswith(("# ", "% ", "// ")) or count_numbers(cells, 2) < 2
 
 
-def _uncommented(cells: list[str], width: int) -> list[str]:
-    """A header, or a row of units, may be written as a comment."""
+def _strip_comment_mark(cells: list[str], width: int) -> list[str]:
+    """Remove a row's comment mark, since a header or a row of units may be written as a comment."""
     if cells[0] in _COMMENT and len(cells) > width:
         return cells[1:]
     return [re.sub(r"^(#+|//|% )\s*", "", cells[0]), *cells[1:]]
@@ -106,7 +106,7 @@ def _stripped(row: Row, source: Source) -> Row:
 
 
 def _head(rows: Iterator[Row], source: Source) -> list[Row]:
-    """The first rows that hold anything."""
+    """Return the first rows that hold anything."""
     head: list[Row] = []
     cells = 0
     for row in rows:
@@ -120,7 +120,7 @@ def _head(rows: Iterator[Row], source: Source) -> list[Row]:
 
 
 def _find_header(head: list[Row]) -> tuple[list[str] | None, int]:
-    """The header, if there is one, and the index of the first row below it."""
+    """Return the header, if there is one, and the index of the first row below it."""
     rows = [cells for _, cells in head]
     numeric = [cells for cells in rows[-SAMPLE_ROWS:] if count_numbers(cells, 2) == 2] or rows[-1:]
     width = max(statistics.multimode(map(len, numeric)))
@@ -130,7 +130,7 @@ def _find_header(head: list[Row]) -> tuple[list[str] | None, int]:
         if len(cells) >= width and count_numbers(cells, 2) == 2 and (is_blank(cells[0]) or cells[0][0] != "#")
     )
     first_data = next(data, len(rows))
-    titles = [_uncommented(cells, width) for cells in rows[: first_data + _FEW_ROWS]]
+    titles = [_strip_comment_mark(cells, width) for cells in rows[: first_data + _FEW_ROWS]]
 
     naming = [index for index, names in enumerate(titles) if names_position(names)]
     plain = [index for index in naming if not rows[index][0].startswith(_COMMENT)]
@@ -152,26 +152,26 @@ def _find_header(head: list[Row]) -> tuple[list[str] | None, int]:
 
 
 def is_row_of_units(cells: Sequence[str], is_numeric: Sequence[bool]) -> bool:
-    """Whether a row has words, and no data, in the columns that otherwise hold numbers."""
+    """Tell whether a row has words, and no data, in the columns that otherwise hold numbers."""
     stated = [cell for cell, numeric in zip(cells, is_numeric, strict=False) if numeric and not is_blank(cell)]
     words = [cell for cell in stated if cell not in _DIMENSIONLESS]
     return not all(map(is_measure, words)) and not any(is_number(cell) or is_marked_angle(cell) for cell in words)
 
 
 def bare_units(cell: str) -> str:
-    """A cell of a row of units, without brackets around it."""
+    """Return a cell of a row of units, without brackets around it."""
     return "" if is_blank(cell) else re.sub(r"^[(\[](.*)[)\]]$", r"\1", cell.strip())
 
 
 def _numeric_columns(sample: list[list[str]], width: int) -> list[bool]:
-    """Which columns mostly hold numbers, where they hold anything."""
+    """Mark the columns in which most of the filled cells are numbers."""
     rows = [cells for cells in sample if len(cells) >= width][-_FEW_ROWS:]
     columns = ([cells[index] for cells in rows if not is_missing(cells[index])] for index in range(width))
     return [2 * sum(map(_is_datum, cells)) >= len(cells) for cells in columns]
 
 
 def _column_names(header: list[str], sample: list[list[str]]) -> list[str]:
-    """One name for each column, without those at the end that have neither a name nor a cell."""
+    """Return one name for each column, without those at the end that have neither a name nor a cell."""
     # R's write.table numbers the rows, and leaves that column out of the header.
     is_numbered = all(len(cells) == len(header) + 1 and cells[0].isdecimal() for cells in sample)
     if is_numbered and len(sample) > 2 and (np.diff([float(cells[0]) for cells in sample]) == 1).all():
@@ -218,7 +218,7 @@ class _Body:
         return bool(_TOTAL.fullmatch(first)) or not count_numbers(cells, 1)
 
     def _fitted(self, line: int, cells: list[str]) -> list[str]:
-        """The cells of an odd row, one for each column, or none if it is no data."""
+        """Pad or trim an irregular row to one cell for each column. A row that is not data gives no cells."""
         _, cells = _stripped((line, cells), self.source)
         width = len(self.names)
         if not any(cells) or _is_comment(cells) or cells[:width] == self.names:
@@ -260,7 +260,7 @@ def _sample(batches: list[str]) -> list[str]:
 
 
 def _plain_numbers(batch: str, mark: str | None) -> np.ndarray | None:
-    """A batch as float64, if Python itself can read all its cells but the missing ones."""
+    """Return a batch as float64, if Python itself can read all its cells but the missing ones."""
     if "_" in batch or (mark != "." and "." in batch) or _IDENTIFIER.search(f"\0{batch}\0"):
         return None
     cells = (batch.replace(",", ".") if mark == "," else batch).split(_SEPARATOR)
@@ -279,7 +279,7 @@ def _plain_numbers(batch: str, mark: str | None) -> np.ndarray | None:
 
 
 def _text(batches: list[str]) -> np.ndarray:
-    """The cells as objects, of which equal ones share their memory."""
+    """Return the cells as objects, of which equal ones share their memory."""
     shared: dict[str, str] = {}
     parts = []
     for batch in batches:
@@ -289,7 +289,7 @@ def _text(batches: list[str]) -> np.ndarray:
 
 
 def _column(batches: list[str], mark: str | None) -> np.ndarray:
-    """A column as numbers if it is plainly that. Others stay text, and are an error only if they are used."""
+    """Convert a column to numbers if all its cells are. Others stay text, which is an error only if they are used."""
     parts = []
     for batch in batches:
         part = _plain_numbers(batch, mark)
@@ -335,7 +335,7 @@ def _no_rows(source: Source) -> InputError:
 
 
 def table_of(rows: Iterator[Row], source: Source, columns: str | Sequence[str] | None, decimal: str | None) -> Table:
-    """The table in these rows. `columns` names its columns in place of a header."""
+    """Build the table from these rows. `columns` names its columns in place of a header."""
     head = _head(rows, source)
     if not head:
         raise _no_rows(source)
@@ -354,7 +354,7 @@ def table_of(rows: Iterator[Row], source: Source, columns: str | Sequence[str] |
     is_numeric = _numeric_columns(sample, len(names))
     labels, twins = told_apart([name or f"unnamed {index + 1}" for index, name in enumerate(names)])
     units: dict[Hashable, str] = {}
-    first = _uncommented(below[0][1], len(names))
+    first = _strip_comment_mark(below[0][1], len(names))
     if len(first) >= min(len(names), 2) and is_row_of_units(first, is_numeric):
         is_remark = below[0][1][0].startswith(_COMMENT) and len(first) != len(names)
         units = {} if is_remark else dict(zip(labels, map(bare_units, first), strict=False))

@@ -37,21 +37,21 @@ class Angle(NamedTuple):
 
 
 def read_angle(cell: str) -> Angle | None:
-    """The angle in a cell, or None if it is none."""
+    """Parse the angle in a cell, or return None if it holds none."""
     if len(cell) > LONGEST_NUMBER:
         return None
-    found = _ANGLE.fullmatch(_LETTERED_SECONDS.sub(r'\1"', tidy(cell.translate(_QUOTES))))
-    if found is None or (found["before"] and found["after"]):
+    match = _ANGLE.fullmatch(_LETTERED_SECONDS.sub(r'\1"', tidy(cell.translate(_QUOTES))))
+    if match is None or (match["before"] and match["after"]):
         return None
-    parts = [float(part.replace(",", ".")) for part in found.group("degrees", "minutes", "seconds") if part]
+    parts = [float(part.replace(",", ".")) for part in match.group("degrees", "minutes", "seconds") if part]
     if any(part > SIXTY for part in parts[1:]) or not all(part.is_integer() for part in parts[:-1]):
         return None
     size = sum(part / SIXTY**place for place, part in enumerate(parts))
-    side = (found["before"] or found["after"] or "")[:1].upper()
-    return Angle(-size if found["sign"] == "-" else size, side)
+    side = (match["before"] or match["after"] or "")[:1].upper()
+    return Angle(-size if match["sign"] == "-" else size, side)
 
 
 def is_marked_angle(cell: str) -> bool:
-    """Whether a cell can only be an angle, as it has a side or a degree sign. 12:30 might be a time."""
+    """Tell whether a cell can only be an angle, as it has a side or a degree sign. 12:30 might be a time."""
     angle = read_angle(cell)
     return angle is not None and bool(angle.side or "°" in tidy(cell))

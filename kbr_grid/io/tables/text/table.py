@@ -39,18 +39,18 @@ class Table:
         return list(self.frame.columns)
 
     def find(self, name: Hashable) -> Hashable | None:
-        """The column of this name, or else the only one that differs from it in case, punctuation or units."""
+        """Return the column of this name, or else the only one that differs from it in case, punctuation or units."""
         if name in self.names:
             return name
         close = [column for column in self.names if plain_name(column) == plain_name(name)]
         return close[0] if len(close) == 1 else None
 
     def named(self, name: Hashable) -> Hashable:
-        """As `find`, for a column that must be there."""
-        found = self.find(name)
-        if found is None:
+        """Find a column as `find` does, and raise an error if there is none."""
+        column = self.find(name)
+        if column is None:
             raise InputError(f'The table has no column "{name}". Choose from {listed(self.names)}.')
-        return found
+        return column
 
     def check_single(self, name: Hashable) -> None:
         """Refuse a column that cannot be told from another by its name."""
@@ -58,7 +58,7 @@ class Table:
             raise InputError(f'Two columns are named "{self.twins[name]}". Rename one.')
 
     def sample(self, name: Hashable, missing: Collection[str] = ()) -> list[str]:
-        """Some of a column's cells that are not missing, as text."""
+        """Return a sample of a column's cells that are not missing, as text."""
         index, distinct = factorized(self.frame[name])
         texts = np.array([str(cell) for cell in distinct[:SAMPLE_CELLS]], dtype=object)
         # A column that is nearly all "NA" is still judged by its few other cells.
@@ -67,7 +67,7 @@ class Table:
         return list(texts[spread_over(rows[is_filled[rows]])])
 
     def measures(self, name: Hashable, missing: Collection[str] = ()) -> tuple[np.ndarray, str]:
-        """A column as float64 with NaN for missing cells, and the units that its cells state, or ""."""
+        """Return a column as float64 with NaN for missing cells, and the units that its cells state, or ""."""
         if name in self.doubts:
             warnings.warn(InputWarning(self.doubts[name]), stacklevel=2)
         cells = self.frame[name]
@@ -78,11 +78,11 @@ class Table:
         return values, next(iter(suffixes), "")
 
     def numbers(self, name: Hashable, missing: Collection[str] = ()) -> np.ndarray:
-        """A column as float64 with NaN for missing cells."""
+        """Return a column as float64 with NaN for missing cells."""
         return self.measures(name, missing)[0]
 
     def numbers_or_none(self, name: Hashable, missing: Collection[str] = ()) -> np.ndarray | None:
-        """As `numbers`, for a column that may hold something else."""
+        """Parse a column as `numbers` does, or return None if it holds something else."""
         if self.frame[name].dtype.kind in "bmM":
             return None
         try:
@@ -92,26 +92,26 @@ class Table:
 
 
 def spread_over(cells: np.ndarray) -> np.ndarray:
-    """About `SAMPLE_CELLS` of them, from the first to the last."""
+    """Pick about `SAMPLE_CELLS` cells, evenly from the first to the last."""
     return cells[:: max(1, len(cells) // SAMPLE_CELLS)]
 
 
 def told_apart(names: Sequence[Hashable]) -> tuple[list[Hashable], dict[Hashable, Hashable]]:
-    """The names with repeats numbered as pandas does, QF and QF.1, and for each of those the name that it had."""
+    """Number repeated names as pandas does (QF, QF.1), and map each of them to its original name."""
     counts = Counter(names)
     seen: Counter[Hashable] = Counter()
     distinct: list[Hashable] = []
     for name in names:
-        own = name if not seen[name] else f"{name}.{seen[name]}"
-        while seen[name] and own in counts:
-            own = f"{own}_"
-        distinct.append(own)
+        unique = name if not seen[name] else f"{name}.{seen[name]}"
+        while seen[name] and unique in counts:
+            unique = f"{unique}_"
+        distinct.append(unique)
         seen[name] += 1
-    return distinct, {own: name for own, name in zip(distinct, names, strict=True) if counts[name] > 1}
+    return distinct, {unique: name for unique, name in zip(distinct, names, strict=True) if counts[name] > 1}
 
 
 def decimal_marks(samples: Mapping[Hashable, Iterable[str]], usual: str | None) -> dict[Hashable, str | None]:
-    """Each column's decimal mark: the one that its cells prove, or else the other columns', or else the `usual`."""
+    """Choose each column's decimal mark, from its own cells, else from the other columns, else as `usual`."""
     proofs = {name: proven_marks(cells) for name, cells in samples.items()}
     overall = set().union(*proofs.values())
     marks: dict[Hashable, str | None] = {}

@@ -29,7 +29,7 @@ _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, IndexError, TypeError, Valu
 
 
 def _written(value: object, mark: str) -> str:
-    """A cell as a text table would have it, so that both are read by the same rules."""
+    """Write a cell as a text table would hold it, so that both are read by the same rules."""
     if value is None:
         return ""
     if isinstance(value, float):
@@ -41,7 +41,7 @@ def _written(value: object, mark: str) -> str:
 
 
 def _rows(sheet: ReadOnlyWorksheet, mark: str) -> Iterator[Row]:
-    """The rows that hold anything. None is shorter than one above it, as in a text table."""
+    """Iterate over the rows that are not empty. Each is padded to the length of those above it."""
     # Some programs state a wrong size, and openpyxl would believe them.
     sheet.reset_dimensions()
     width = 0
@@ -56,7 +56,7 @@ def _rows(sheet: ReadOnlyWorksheet, mark: str) -> Iterator[Row]:
 
 
 def _choose_sheet(sheets: Sequence[ReadOnlyWorksheet], path: Path) -> ReadOnlyWorksheet:
-    """The first sheet that names a position, or else the first with rows of numbers."""
+    """Return the first sheet that names a position, or else the first with rows of numbers."""
     heads = {sheet: [cells for _, cells in itertools.islice(_rows(sheet, "."), SAMPLE_ROWS)] for sheet in sheets}
     numeric = [sheet for sheet, head in heads.items() if any(count_numbers(cells, 2) == 2 for cells in head)]
     placed = [sheet for sheet in numeric if any(map(names_position, heads[sheet]))]
@@ -84,7 +84,7 @@ def _check_size(path: Path) -> None:
 
 
 def read_workbook(path: Path, columns: str | Sequence[str] | None, decimal: str | None) -> Table:
-    """The table in an .xlsx file, indexed by row number. A formula gives the value that was saved with it."""
+    """Read the table in an .xlsx file, indexed by row number. A formula gives the value that was saved with it."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             raise InputError(f'"{path}" is an old .xls workbook, or has a password. Save it as .xlsx or as CSV.')
@@ -97,7 +97,7 @@ def read_workbook(path: Path, columns: str | Sequence[str] | None, decimal: str 
         try:
             _check_size(path)
             with warnings.catch_warnings():
-                # These are about styles and other things that a table does not need.
+                # openpyxl's warnings concern styles and other things that a table does not need.
                 warnings.filterwarnings("ignore", module="openpyxl")
                 book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
             sheet = _choose_sheet([sheet for sheet in book.worksheets if sheet.sheet_state == "visible"], path)
