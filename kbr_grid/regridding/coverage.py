@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.grid.layout import Layout
-from kbr_grid.cf.labels.cell_methods import is_sum_over_area
+from kbr_grid.cf.labels.cell_methods import averaged_area_type, is_sum_over_area
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.regridding.sources import Source
 from kbr_grid.remap.apply.values import area_mean
@@ -48,6 +48,8 @@ def coverage_of_source(source: Source, remapping: Remapping, target_mask: xr.Var
     order = remapping.template(source.frame, field.variable).dims
     coverage = coverage.transpose(*order, missing_dims="ignore")
     coverage.attrs = ATTRS | {"comment": f"the total of {source.name} is the sum of value * coverage * cell area"}
+    if area_type := averaged_area_type(field.variable, source.horizontal_names):
+        coverage.attrs["comment"] += f" * the area fraction of {area_type[0]} in the covered part"
     if is_sum_over_area(field.variable, source.horizontal_names) or remapping.verbatim == "sum":
         coverage.attrs["comment"] = f"the values of {source.name} already account for this share"
     return coverage
