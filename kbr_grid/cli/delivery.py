@@ -41,7 +41,7 @@ def _deliver_gridded(work: Work, options: Namespace, has_others: bool, source: P
     publication = Publication(source, output, options, work.writers, [Stamp.of(source)])
     with open_input(source, options) as opened:
         grids = work.find_grids(opened, options)
-        ds = in_chunks(opened, grids)
+        ds = in_chunks(opened, grids, getattr(options, "realizations", None))
         result, lazy = work.rebuild(ds)
         unseen = hints.counted(hints.never_seen(opened, ds, grids, options))
         reports, never = publication.publish_with_groups(ds, result, lazy, unseen)

@@ -125,8 +125,12 @@ def grids_of(ds: xr.Dataset, options: Namespace) -> Grids:
     return {name: layout_of(lazy, name, options, labels).dims for name in names}
 
 
-def chunk_sizes(ds: xr.Dataset, grids: Grids) -> dict[Hashable, int]:
-    """Choose chunks small enough that memory does not grow with the file, and large enough to keep the graph small."""
+def chunk_sizes(ds: xr.Dataset, grids: Grids, members: int | None = None) -> dict[Hashable, int]:
+    """Choose chunks small enough that memory does not grow with the file, and large enough to keep the graph small.
+
+    All the `members` of a chunk may be in memory at once, so an ensemble's chunks hold fewer slices.
+    """
+    most_cells = _MOST_CHUNK_CELLS // (members or 1)
     chunks: dict[Hashable, int] = {}
     for name in sorted(ds.data_vars, key=lambda name: (name not in grids, -ds[name].size)):
         field = ds[name]
@@ -138,10 +142,10 @@ def chunk_sizes(ds: xr.Dataset, grids: Grids) -> dict[Hashable, int]:
         cells = math.prod(chunks[dim] for dim in horizontal)
         for dim in reversed([dim for dim in field.dims if dim not in horizontal]):
             stored = field.encoding.get("preferred_chunks", {}).get(dim, 1)
-            wanted = max(CHUNK_CELLS // cells // stored * stored, min(stored, _MOST_CHUNK_CELLS // cells), 1)
+            wanted = max(min(CHUNK_CELLS, most_cells) // cells // stored * stored, min(stored, most_cells // cells), 1)
             cells *= chunks.setdefault(dim, max(min(wanted, field.sizes[dim]), 1))
     return chunks
 
 
-def in_chunks(ds: xr.Dataset, grids: Grids) -> xr.Dataset:
-    return ds.chunk(chunk_sizes(ds, grids))
+def in_chunks(ds: xr.Dataset, grids: Grids, members: int | None = None) -> xr.Dataset:
+    return ds.chunk(chunk_sizes(ds, grids, members))

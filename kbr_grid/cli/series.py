@@ -112,7 +112,7 @@ def _require_one_series(groups: list[FileGroup], errors: dict[Path, Exception]) 
 def _open_series(group: FileGroup, options: Namespace) -> Iterator[Series]:
     joining = Joining(group, by_time=options.along is not None)
     with max(group.files, key=lambda file: file.steps).source.open() as longest:
-        chunks = chunk_sizes(longest, group.first.grids)
+        chunks = chunk_sizes(longest, group.first.grids, getattr(options, "realizations", None))
     try:
         with joining.files[0].source.open() as first:
             yield joining.series(first, chunks)
