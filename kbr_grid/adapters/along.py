@@ -4,28 +4,43 @@ from __future__ import annotations
 
 import datetime
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.values.fields import Field
 from kbr_grid.core.errors import Argument, InputError, InputTypeError, InPython
+from kbr_grid.methods.temporal.timeline import CAUSAL_HISTORY
 from kbr_grid.pipeline.problem import Steps
 
-_DAYS_A_YEAR = {"360_day": 360.0, "noleap": 365.0, "365_day": 365.0, "all_leap": 366.0, "366_day": 366.0}
+_DAYS_A_YEAR = {
+    **dict.fromkeys(("360_day", "360"), 360.0),
+    **dict.fromkeys(("noleap", "365_day", "365"), 365.0),
+    **dict.fromkeys(("all_leap", "366_day", "366"), 366.0),
+    "julian": 365.25,
+}
 _USUAL_YEAR = 365.2425
-_DAY = datetime.timedelta(days=1)
+_SECONDS_A_DAY = 86400.0
+_UNITS_A_DAY = {"day": 1.0, "hour": 24.0, "minute": 1440.0, "second": _SECONDS_A_DAY}
+_UNITS_A_YEAR = {"month": 12.0, "year": 1.0}
+_CLIMATOLOGIES = {"month": 12.0, "dayofyear": 365.0, "doy": 365.0, "weekofyear": 52.0, "week": 52.0, "hour": 24.0}
+"""The names of dims that count through a cycle, as `groupby` makes them, and the length of each cycle."""
+_SEASONS = ("DJF", "MAM", "JJA", "SON")
 
 
 class Times(NamedTuple):
-    """Where the steps lie, as numbers."""
+    """Where the steps lie, as numbers. A step's number never depends on the other steps, as `causal` requires."""
 
     numbers: np.ndarray
     cycles: tuple[float, ...] = ()
-    """For dates, which are counted in days: the year and the day."""
+    """The lengths of the year and the day, as far as they are known."""
+    circle: float = 0.0
+    """For a climatology, the length after which time wraps round. Otherwise 0."""
 
 
 def check_along(fields: Sequence[Field], along: Hashable | None) -> None:
@@ -45,35 +60,61 @@ def check_along(fields: Sequence[Field], along: Hashable | None) -> None:
     )
 
 
-def _as_numbers(labels: np.ndarray) -> Times | None:
-    if labels.dtype.kind in "iu":
-        return Times((labels - labels.min()).astype(np.uint64).astype(np.float64))
-    if labels.dtype.kind == "f":
-        return Times(labels.astype(np.float64))
+def _cycles(unit: str, calendar: str) -> tuple[float, ...]:
+    """Return the lengths of the year and the day in a unit of time."""
+    if unit in _UNITS_A_DAY:
+        return _DAYS_A_YEAR.get(calendar, _USUAL_YEAR) * _UNITS_A_DAY[unit], _UNITS_A_DAY[unit]
+    return (_UNITS_A_YEAR[unit],) if unit in _UNITS_A_YEAR else ()
+
+
+def _counted_times(labels: np.ndarray, coordinate: xr.Variable, along: Hashable) -> Times:
+    """Return the times of numbers. Units such as "months since 1960", or the name of the dim, may tell a cycle."""
+    if labels.dtype.kind in "iu" and np.abs(labels).max() > 2**53:
+        labels = (labels - labels.min()).astype(np.uint64)  # A float could not tell such numbers apart.
+    numbers = labels.astype(np.float64)
+    unit, _, origin = text(coordinate, "units").lower().partition(" since ")
+    cycle = _CLIMATOLOGIES.get(str(along).lower().replace("_", ""))
+    if cycle is None or origin:
+        return Times(numbers, _cycles(unit.strip().removesuffix("s"), text(coordinate, "calendar").lower()))
+    is_leap = cycle > 24 and np.ptp(numbers) == cycle  # Day 366 and week 53 come before the first again.
+    return Times(numbers, (cycle,), cycle + is_leap if np.ptp(numbers) < cycle + is_leap else 0.0)
+
+
+def _as_numbers(labels: np.ndarray, coordinate: xr.Variable, along: Hashable) -> Times | None:
+    """Return the times of labels, or None if they are neither dates nor numbers. Dates are counted in seconds."""
+    if labels.dtype.kind in "iuf":
+        return _counted_times(labels, coordinate, along)
     if labels.dtype.kind in "mM":
-        return Times((labels - labels.min()) / np.timedelta64(1, "D"), (_USUAL_YEAR, 1.0))
+        since_origin = labels - np.zeros((), labels.dtype)
+        return Times(since_origin / np.timedelta64(1, "s"), _cycles("second", ""))
     first = labels[0]
     if isinstance(first, pd.Period):
-        return _as_numbers(pd.PeriodIndex(labels).to_timestamp().to_numpy())
-    if labels.dtype.kind != "O" or isinstance(first, str):
+        return _as_numbers(pd.PeriodIndex(labels).to_timestamp().to_numpy(), coordinate, along)
+    if isinstance(first, str):
+        is_seasonal = set(labels.tolist()) <= set(_SEASONS)
+        return Times(np.array([*map(_SEASONS.index, labels)], float), (4.0,), 4.0) if is_seasonal else None
+    if labels.dtype.kind != "O":
         return None
     try:
-        lags = [label - first for label in labels]
-        if not isinstance(lags[0], datetime.timedelta):
-            return Times(np.array(lags, np.float64))
+        if not isinstance(first - first, datetime.timedelta):
+            return _counted_times(labels.astype(np.float64), coordinate, along)
+        is_duration = isinstance(first, datetime.timedelta)
+        origin: Any = first - first if is_duration else first.replace(year=2000, month=1, day=1)
+        if hasattr(origin, "hour"):
+            origin = origin.replace(hour=0, minute=0, second=0, microsecond=0)
+        seconds = np.array([(label - origin).total_seconds() for label in labels])
     except (TypeError, ValueError):
         return None
-    year = _DAYS_A_YEAR.get(getattr(first, "calendar", ""), _USUAL_YEAR)
-    return Times(np.array([lag / _DAY for lag in lags]), (year, 1.0))
+    return Times(seconds, _cycles("second", getattr(first, "calendar", "")))
 
 
-def times_of(coordinate: Any, along: Hashable) -> Times:
-    """The steps' places from their labels: dates of any calendar, durations or numbers."""
-    labels = np.asarray(coordinate)
+def times_of(coordinate: xr.Variable, along: Hashable) -> Times:
+    """Return the times of the steps from their labels, which are dates of any calendar, durations or numbers."""
+    labels = np.asarray(coordinate.values)
     named = (Argument("along", along), " takes the lags from its coordinate, ")
     if pd.isna(labels).any() or (labels.dtype.kind == "f" and np.isinf(labels).any()):
         raise InputError(*named, "which has a missing value. Drop that step, or give it its time.")
-    times = _as_numbers(labels)
+    times = _as_numbers(labels, coordinate, along)
     if times is None:
         raise InputError(
             *named,
@@ -95,13 +136,13 @@ def times_of(coordinate: Any, along: Hashable) -> Times:
     return times
 
 
-def _coordinate(obj: xr.Dataset | xr.DataArray, along: Hashable, size: int) -> np.ndarray:
-    """The dim's own coordinate; without one, the only dates that lie along it, or else the steps' numbers."""
-    held = obj.coords.variables
-    if along in held and held[along].dims == (along,):
-        return held[along].values
-    dates = [own for own in held.values() if own.dims == (along,) and own.dtype.kind == "M"]
-    return dates[0].values if len(dates) == 1 else np.arange(size)
+def _coordinate(obj: xr.Dataset | xr.DataArray, along: Hashable, size: int) -> xr.Variable:
+    """Return the dim's own coordinate, or else the only dates that lie along it, or else the numbers of the steps."""
+    coords = obj.coords.variables
+    if along in coords and coords[along].dims == (along,):
+        return coords[along]
+    dates = [coord for coord in coords.values() if coord.dims == (along,) and coord.dtype.kind == "M"]
+    return dates[0] if len(dates) == 1 else xr.Variable([along], np.arange(size))
 
 
 def steps_of(obj: xr.Dataset | xr.DataArray, field: Field, along: Hashable | None) -> Steps | None:
@@ -110,6 +151,27 @@ def steps_of(obj: xr.Dataset | xr.DataArray, field: Field, along: Hashable | Non
         return None
     coordinate = _coordinate(obj, along, field.variable.sizes[along])
     return Steps(field.slice_dims.index(along), *times_of(coordinate, along))
+
+
+def observed_so_far(obj: xr.Dataset | xr.DataArray, field: Field, along: Hashable | None) -> Field:
+    """Return the field with `mask="observed"` as `causal` has it: the cells seen in a step or in its history."""
+    steps = steps_of(obj, field, along)
+    if steps is None or field.inside is None:
+        return field
+    pooled = [dim for dim in field.slice_dims if dim != along and field.inside.sizes[dim] == 1]
+    order = np.argsort(steps.times)
+    is_sorted = bool((np.diff(order) > 0).all())
+    seen = field.variable.notnull().to_base_variable()
+    seen = seen.reduce(np.any, pooled, keepdims=True) if pooled else seen
+    seen = seen if is_sorted else seen.isel({along: order})
+    covered = 1
+    while covered < min(CAUSAL_HISTORY + 1, order.size):  # The window of steps doubles each time.
+        shift = min(covered, CAUSAL_HISTORY + 1 - covered)
+        head, tail, earlier = (seen.isel({along: part}) for part in (slice(shift), slice(shift, None), slice(-shift)))
+        seen = xr.Variable.concat([head, tail | earlier], str(along))
+        covered += shift
+    seen = seen if is_sorted else seen.isel({along: np.argsort(order)})
+    return replace(field, inside=seen.chunk({along: field.variable.chunksizes[along]}) if seen.chunks else seen)
 
 
 def check_station_along(dims: Sequence[Hashable], along: Hashable | None) -> None:
@@ -130,5 +192,5 @@ def station_steps(
     """Return the steps of stations whose slice dims have these sizes, or None if there are fewer than two."""
     if slices.get(along, 0) < 2:
         return None
-    labels = coords[along].values if along in coords else np.arange(slices[along])
+    labels = coords[along] if along in coords else xr.Variable([along], np.arange(slices[along]))
     return Steps(list(slices).index(along), *times_of(labels, along))

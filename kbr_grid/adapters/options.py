@@ -10,6 +10,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from kbr_grid.adapters import arguments as check
+from kbr_grid.adapters.along import observed_so_far
 from kbr_grid.adapters.arguments import Degradation
 from kbr_grid.adapters.auxiliary import named_variables
 from kbr_grid.cf.grid.layout import Periodic
@@ -67,7 +68,15 @@ class Options:
 
         degradation = check.checked_degradation(**some("frac", "noise", "seed"))
         settings = check.checked_settings(noise=degradation.noise, seed=degradation.seed, **some(*_SETTINGS))
-        settings = replace(settings, along=arguments.get("along") is not None)
+        causal = check.checked_switch("causal", arguments.get("causal") or False)
+        settings = replace(settings, along=arguments.get("along") is not None, causal=causal)
+        if causal and not settings.along:
+            raise InputError(
+                Argument("causal"),
+                " estimates each step from the earlier steps of a series, so it needs ",
+                Argument("along"),
+                " to name the dim of the steps. Without that, each step is estimated from itself alone anyway.",
+            )
         if settings.along and settings.realizations:
             raise InputError(Argument("realizations"), " cannot yet be combined with ", Argument("along"), ".")
         if settings.method == "paper":
@@ -92,7 +101,7 @@ class Options:
     def fields(self, obj: xr.Dataset | xr.DataArray) -> list[Field]:
         """The fields of `obj` that are to be rebuilt. Unless asked for, its covariates and errors are not."""
         self.check_barrier()
-        return fields_of(
+        fields = fields_of(
             obj,
             self.variables,
             mask=self.mask,
@@ -102,6 +111,9 @@ class Options:
             besides=named_variables(obj, self.covariates, self.sample_error),
             along=self.along,
         )
+        if self.settings.causal and isinstance(self.mask, str) and self.mask == "observed":
+            return [observed_so_far(obj, field, self.along) for field in fields]
+        return fields
 
     def circular_of(self, fields: Sequence[Field]) -> dict[Hashable | None, float | None]:
         """`circular` for each of the fields, by its name."""

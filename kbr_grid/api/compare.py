@@ -56,6 +56,7 @@ def compare(
     periodic: Periodic = None,
     geometry: str | None = None,
     along: Hashable | None = None,
+    causal: bool = False,
     covariates: Covariates = None,
     sample_error: SampleError = None,
     robust: bool = False,
@@ -105,7 +106,7 @@ def compare(
         As in `fill`. They hold for every method.
     along : str, optional
         "auto" uses the other steps along this dim, and the method "auto-alone" is added, which does not.
-    covariates, sample_error, robust, barrier, transform : optional
+    causal, covariates, sample_error, robust, barrier, transform : optional
         As in `fill`. Only "auto" and "auto-alone" use them.
     circular : float or False, optional
         As in `fill`. Every method then works on the cosine and the sine, and errors run the shorter way round.

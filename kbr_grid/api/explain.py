@@ -47,6 +47,7 @@ def explain(
     periodic: Periodic = None,
     geometry: str | None = None,
     along: Hashable | None = None,
+    causal: bool = False,
     covariates: Covariates = None,
     sample_error: SampleError = None,
     robust: bool = False,
@@ -86,7 +87,7 @@ def explain(
         As in `fill`.
     transform : {"log"}, optional
         As for `fill`. The errors, the noise and the covariates' effects are then those of the natural logarithm.
-    along, covariates, sample_error, robust, barrier : optional
+    along, causal, covariates, sample_error, robust, barrier : optional
         As in `fill`.
     values, like, resolution, x, y, time, pool, missing, columns, delimiter, decimal, encoding, date_format : optional
         For stations, as in `grid`. No target is needed, but `like` can supply a mask or covariates.
@@ -97,7 +98,7 @@ def explain(
         Over the slice dims, each with a ``long_name``, and NaN where it does not apply:
 
         - ``held_out_rmse``, and with `along` also ``held_out_rmse_alone``, the same without the other steps,
-          and ``uses_other_steps``;
+          and ``uses_other_steps``. Both errors are NaN if the step's ``gap_depth`` exceeds ``held_out_depth``;
         - ``samples``, ``filled``, and with `robust` the number of ``outliers``;
         - ``<covariate>_effect``, the change of the field for one unit of each covariate;
         - ``theta``, which under "auto" only summarises the covariance, and ``d_typ``, the samples' typical spacing;

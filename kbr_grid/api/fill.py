@@ -44,6 +44,7 @@ def fill(
     geometry: str | None = None,
     standard_error: bool = False,
     along: Hashable | None = None,
+    causal: bool = False,
     covariates: Covariates = None,
     sample_error: SampleError = None,
     robust: bool = False,
@@ -104,6 +105,10 @@ def fill(
         A dim, such as "time", whose other steps, earlier and later, inform each step. Its coordinate gives the
         lags: dates or numbers, uneven or unsorted. A step with no sample is filled too. Other dims stay independent.
         `frac` and `noise` then draw anew for each step.
+    causal : bool, default False
+        With `along`, estimate each step from itself and the 48 steps before it only. Later steps then change no bit of
+        it, so the result can train a forecast or be extended day by day. ``mask="observed"`` then means the cells
+        that were seen in those steps.
     covariates : str, DataArray, Dataset or a list of them, optional
         Fields that are known in the gaps too, such as height. They are on the same grid, with or without the other
         dims. A variable of `obj` that is named here is not itself filled. Where a covariate is missing, the estimate

@@ -61,6 +61,7 @@ def grid(
     encoding: str | None = None,
     date_format: str | None = None,
     along: Hashable | None = None,
+    causal: bool = False,
     covariates: Covariates = None,
     sample_error: SampleError = None,
     robust: bool = False,
@@ -111,6 +112,8 @@ def grid(
     along : str, optional
         A dim of the result, such as "time", whose other steps inform each step: a station that is missing on one day
         is helped by its other days.
+    causal : bool, default False
+        With `along`, use only the 48 steps before each step, as in `fill`.
     covariates : str, DataArray, Dataset or a list of them, optional
         Fields on the target's grid, such as height. A name is a variable of `like`. At the stations it is the table's
         column of that name, if there is one; else the covariate is interpolated there. That column is not gridded.

@@ -59,6 +59,7 @@ def regrid(
     geometry: str | None = None,
     standard_error: bool = False,
     along: Hashable | None = None,
+    causal: bool = False,
     covariates: Covariates = None,
     sample_error: SampleError = None,
     robust: bool = False,
@@ -93,7 +94,7 @@ def regrid(
         "conservative" takes the mean over each target cell's covered part by true overlaps, and keeps integrals: use
         it for rain and fluxes. "nearest" and "majority" copy the nearest value or the one that covers most of the
         cell. They keep the type and fill no gap, so they refuse the arguments of the fill.
-    frac, noise, seed, denoise, method, theta, order, bounds, along, covariates, sample_error
+    frac, noise, seed, denoise, method, theta, order, bounds, along, causal, covariates, sample_error
         As for `fill`. They act on the source's grid; `bounds` holds for the result too.
     robust : bool, default False
         Take the samples that their neighbours contradict for gaps. A Dataset gains ``<name>_outlier``, which flags

@@ -115,6 +115,7 @@ class Regridder:
         bounds: Bounds | None = None,
         standard_error: bool = False,
         along: Hashable | None = None,
+        causal: bool = False,
         covariates: Covariates = None,
         sample_error: SampleError = None,
         robust: bool = False,

@@ -22,6 +22,8 @@ class Settings:
     barrier: bool = False
     along: bool = False
     """Whether the steps of a series inform each other. The problem says where they lie."""
+    causal: bool = False
+    """Whether each step is informed by earlier steps only."""
     realizations: int | None = None
     transform: Literal["log"] | None = None
     """Inside the stage that applies it, this says that the values are logarithms."""

@@ -112,9 +112,9 @@ class OutlierWarning:
             else None
         )
 
-    def _diagnose(self, samples: Samples, values: np.ndarray) -> InputWarning | None:
+    def _diagnose(self, samples: Samples, values: np.ndarray, pooled: np.ndarray) -> InputWarning | None:
         logarithm = Argument("transform", "log")
-        if self._may_take_logarithm and is_strongly_skewed(values):
+        if self._may_take_logarithm and is_strongly_skewed(pooled):
             return InputWarning(
                 f"{self._label} is positive and strongly skewed, so its few high values dominate the estimate. Pass ",
                 logarithm,
@@ -122,7 +122,7 @@ class OutlierWarning:
             )
         if not has_gross_outliers(samples, values):
             return None
-        is_skewed = self._may_take_logarithm and values.min() > 0 and crowds_towards_zero(values)
+        is_skewed = self._may_take_logarithm and pooled.min() > 0 and crowds_towards_zero(pooled)
         return InputWarning(
             f"{self._label} has gross outliers: samples far from all their neighbours, which spoil the estimate "
             "around them. Pass ",
@@ -131,9 +131,12 @@ class OutlierWarning:
             *((" If they are true peaks, such as blooms, pass ", logarithm, " instead.") if is_skewed else ()),
         )
 
-    def look_at(self, samples: Samples, values: np.ndarray) -> None:
-        """Warn about the samples of one slice, which have these values, unless a warning was already given."""
-        warning = None if self._state else self._diagnose(samples, values)
+    def look_at(self, samples: Samples, values: np.ndarray, pooled: np.ndarray | None = None) -> None:
+        """Warn about the samples of one slice, which have these values, unless a warning was already given.
+
+        The skew is judged on the `pooled` values of several slices, if there are any.
+        """
+        warning = None if self._state else self._diagnose(samples, values, values if pooled is None else pooled)
         turn = object()
         # Claiming the turn is one step, so that of several threads only one warns.
         if warning is not None and self._state.setdefault("warned", turn) is turn:

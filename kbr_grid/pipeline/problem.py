@@ -21,6 +21,8 @@ class Steps(NamedTuple):
     times: np.ndarray
     cycles: tuple[float, ...] = ()
     """The periods that the series might show, in the units of the times."""
+    circle: float = 0.0
+    """For a climatology, the length after which time wraps round. Otherwise 0."""
 
 
 @dataclass(frozen=True, eq=False)

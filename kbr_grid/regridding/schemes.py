@@ -29,6 +29,7 @@ _OF_THE_FILL = {
     "bounds": None,
     "standard_error": False,
     "along": None,
+    "causal": False,
     "covariates": None,
     "sample_error": None,
     "robust": False,

@@ -6,11 +6,11 @@ from distributed import Client, LocalCluster
 
 import kbr_grid
 from kbr_grid.cli import main
-from kbr_grid.pipeline.temporal import plan
+from kbr_grid.methods.temporal import timeline
 
 
 def test_two_workers_give_the_numbers_of_one_process(tmp_path, monkeypatch):
-    monkeypatch.setattr(plan, "BLOCK", 2)  # so that there are distant steps, and a climatology
+    monkeypatch.setattr(timeline, "NEAR_STEPS", 2)  # Then there is an archive.
     sea = kbr_grid.examples.cloudy_sea()[["sst"]].isel(time=slice(8)).thin(latitude=4, longitude=4)
     expected = sea.kbr.fill(along="time", mask="observed")["sst"]
     (tmp_path / "daily").mkdir()

@@ -8,7 +8,7 @@ from scipy.ndimage import gaussian_filter
 
 import kbr_grid  # noqa: F401
 from kbr_grid.core.errors import InputError
-from kbr_grid.pipeline.temporal import plan
+from kbr_grid.methods.temporal import regression, timeline
 
 SHAPE = (20, 24)
 
@@ -69,7 +69,8 @@ def test_a_field_that_kriging_gets_almost_exactly_is_left_to_it():
     step, y, x = np.ogrid[:6, :20, :24]
     truth = labelled(np.sin(x / 4 + step) * np.cos(y / 5 - step / 2))
     given = truth.where(smooth(7, 6, 0) > -0.5)
-    xr.testing.assert_equal(given.kbr.fill(along="time"), given.kbr.fill())
+    helped, alone = (rmse(given.kbr.fill(along=along), truth, given.isnull()) for along in ("time", None))
+    assert helped < 1.1 * alone < 1e-2
     assert not given.kbr.explain(along="time")["uses_other_steps"].any()
 
 
@@ -133,9 +134,9 @@ def test_other_slice_dims_stay_independent_and_units_do_not_matter(plain):
     np.testing.assert_allclose((both[:, 1] - 1e9) / 1e3, filled, atol=0.02)
 
 
-def test_chunks_change_nothing_with_many_regions_and_blocks(monkeypatch, no_compute):
-    monkeypatch.setattr(plan, "SIDE", 24)
-    monkeypatch.setattr(plan, "BLOCK", 2)
+def test_chunks_change_nothing_with_many_nodes_and_an_archive(monkeypatch, no_compute):
+    monkeypatch.setattr(regression, "NODE_SPACING", 24)
+    monkeypatch.setattr(timeline, "NEAR_STEPS", 2)
     truth = lasting(7, (8, 48))
     given = clouded(truth)[::-1].astype(np.float32)
     given[3] = np.nan

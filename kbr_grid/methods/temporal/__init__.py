@@ -3,5 +3,5 @@
     z_t(x) = b_t(x) + r_t(x)
 
 The background b_t is a regression of the step on the others, band by band, and the residual r_t is kriged as a single
-field is. `region` is the way in for grids, and `stations` for stations.
+field is. `background` is the way in for grids, and `stations` for stations.
 """

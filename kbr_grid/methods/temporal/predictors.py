@@ -1,263 +1,226 @@
-"""The other steps, with their gaps filled, as predictors of one step.
+"""The predictors of one step, and the step's regression on them.
 
-A step is regressed on the nearest filled steps, and on these made from them and from the climatology of the rest:
-
-- the composite of all, in which each band of a step counts by its coverage²;
-- composites that fade with the lag, less the same mean without regard to coverage. They turn to the next step where
-  the nearest had a gap;
-- the gradients of the step before and the step after, since f(x + d) ≈ f(x) + d · ∇f for features that drift;
-- what the prior's weights would miss of the mean cycle.
-
-A step must not predict itself, not even through another's filled gaps. So the steps are filled one after another, each
-from those before it in that order, and `leave_one_out` finds orders in which each target comes last.
+- The other steps, with their gaps filled. Their prior weights are those of kriging in time.
+- Their composite, in which each band of each step counts by its coverage². A mean of the values themselves would show
+  the edge of every cloud, because the steps differ by smooth offsets. A mean of bands does not.
+- Composites that fade with the lag, less the same means without regard to coverage. These turn to the next step where
+  the nearest had a gap.
+- The gradients of the step before and the step after, since f(x + d) ≈ f(x) + d · ∇f for features that drift a little.
+- The nearest steps, moved along their optical flow.
+- The covariates, and what the prior's weights miss of their change in time.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kbr_grid.core.jit import jit
 from kbr_grid.methods.temporal import regression
-from kbr_grid.methods.temporal.climatology import GRAIN, Climatology
-from kbr_grid.methods.temporal.cycle import Cycle
-from kbr_grid.methods.temporal.lags import Lags
-from kbr_grid.methods.temporal.regression import COEFFICIENT_FACTOR, PRIOR_VALUES, Fit
-from kbr_grid.methods.temporal.steps import Steps
+from kbr_grid.methods.temporal.motion import Motion, follow_motion
+from kbr_grid.methods.temporal.regression import INDEPENDENCE, Fit, Predictor
+from kbr_grid.methods.temporal.steps import CODE_MAX, Bands, Step, decode, spread_cells
+from kbr_grid.methods.temporal.timeline import Clock
+from kbr_grid.methods.temporal.variogram import Prior, krige_in_time
 
 
 class Effort(NamedTuple):
-    steps: int
-    """The number of nearest steps among the predictors."""
+    """How much work goes into a regression."""
+
+    probes: int
+    """The number of cells of each band on which the variogram is measured."""
     values: int
-    """The most values of a band that the regression is fitted to."""
+    """The most values of each band, in each tile of the lattice, that the coefficients are fitted to."""
+    motion: bool
 
 
-FULL = Effort(32, 4000)
-QUICK = Effort(14, 600)
-"""For filling a step that only serves as a predictor."""
-CHAIN = 4
-"""`leave_one_out` halves the targets until there are this many. Halving further costs more than it gains."""
+FULL = Effort(1000, 4000, True)
+QUICK = Effort(250, 600, False)
+"""This suffices to fill a step that only serves as a predictor."""
 FADING = (0.7, 3.0)
 """The lags over which the composites fade, in usual intervals."""
 FAINT = 0.02
 """A step of less weight than this is left out of a fading composite."""
 UNSEEN_WEIGHT = 1e-3
-"""In a composite, a band's weight where the step saw nothing."""
-DOUBT = 0.005
-"""A mean whose weights sum to this leans halfway to its fallback: a wider mean, or no detail."""
+"""The weight in a composite of a band where the step saw nothing."""
+SHRINKAGE_WEIGHT = 0.005
+"""A composite whose weights sum to this leans halfway to its fallback, which is a wider composite or no detail."""
+FADING_PRIOR = 0.7
+"""The prior mean of the coefficient of the composite that fades fastest."""
 
 # The prior standard deviations of the coefficients.
-SPREAD = 0.08
-SPREAD_OF_NEAREST = 0.25
-"""More, for a step at a lag of 1. It falls as 1 / lag."""
-SPREAD_OF_COMPOSITES = 0.3
-SPREAD_OF_DRIFT = 1.0
-"""In cells."""
-FEWEST_FOR_LAGS = 4
-"""With fewer steps that have samples, as in a long outage, the climatology stands in for their variogram."""
-PROBES = 100
-"""The cells of each band that stand for the whole region."""
-_MADE = 1 + len(FADING) + 4 + 1
-"""The most predictors that are made for one step."""
+STEP_DEVIATION = 0.08
+MANY_STEPS = 24
+"""More steps than this share the prior variance that this many would have."""
+NEAR_DEVIATION = 0.25
+"""This is added in quadrature for a step at a lag of 1. It falls as 1 / lag."""
+SHARE_POWER = 0.25
+"""A step's deviation is multiplied by this power of the share of the cells that it saw."""
+COMPOSITE_DEVIATION = 0.3
+DRIFT_DEVIATION = 1.0
+"""This one is in cells."""
+COVARIATE_DEVIATION = 0.3
+_TINY = 1e-30
 
 
-class CompositeState(NamedTuple):
-    """The filled steps that may be used, and the sums of their composite, with the climatology in."""
+class Regression(NamedTuple):
+    """A step as the others predict it: mean + unit · collapse(row). All variances are in unit²."""
 
-    steps: np.ndarray
-    sums: np.ndarray
-    weights: np.ndarray
-
-
-class Background(NamedTuple):
-    field: np.ndarray
+    row: np.ndarray
+    mean: float
+    unit: float
     fit: Fit
-    variances: np.ndarray
-    """(2, levels but the last): those to be expected in a gap, of the residual's bands and of the step's own."""
-    slots: np.ndarray
-    """The predictors' places in the library. Those that were made for this step last until the next is predicted."""
+    prior: Prior
+    motion: Motion | None
 
 
 @jit(fastmath=True)
-def _weighted_sums(bands: np.ndarray, coverage: np.ndarray, steps: np.ndarray, factors: np.ndarray) -> np.ndarray:
-    """Three rows: Σ factor · weight · band, Σ factor · weight and Σ factor · band."""
-    out = np.zeros((3, bands.shape[1]), np.float32)
-    for place, step in enumerate(steps):
-        factor = np.float32(factors[place])
-        for cell in range(bands.shape[1]):
-            weight = factor * (coverage[step, cell] * coverage[step, cell] + np.float32(UNSEEN_WEIGHT))
-            out[0, cell] += weight * bands[step, cell]
-            out[1, cell] += weight
-            out[2, cell] += factor * bands[step, cell]
-    return out
+def _add_to_composites(sums: np.ndarray, row: np.ndarray, codes: np.ndarray, factor: float, fades: np.ndarray) -> None:
+    """Add one step to each composite's Σ fade · weight · band, Σ fade · weight and Σ fade · band."""
+    for composite in range(fades.size):
+        if fades[composite] > 0:
+            fade, scale = np.float32(fades[composite]), np.float32(factor)
+            weighted, total, plain = sums[composite, 0], sums[composite, 1], sums[composite, 2]
+            for cell in range(row.size):
+                root = np.float32(codes[cell]) * np.float32(1 / CODE_MAX)
+                weight = fade * (root * root * root * root + np.float32(UNSEEN_WEIGHT))
+                weighted[cell] += weight * scale * row[cell]
+                total[cell] += weight
+                plain[cell] += fade * scale * row[cell]
 
 
-@jit(fastmath=True)
-def _combined(bands: np.ndarray, slots: np.ndarray, coefficients: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """Σ_j β_k,j · band_k,j, as a row."""
-    out = np.zeros(bands.shape[1], np.float32)
-    start = 0
-    for level, size in enumerate(sizes):
-        total = out[start : start + size]
-        for place, slot in enumerate(slots):
-            coefficient = np.float32(coefficients[level, place])
-            band = bands[slot, start : start + size]
-            for cell in range(size):
-                total[cell] += coefficient * band[cell]
-        start += size
-    return out
+def make_composites(
+    others: Sequence[Step], factors: np.ndarray, lags: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Return the rows of the composite of all and of the fading ones, and a row that is true where any step saw."""
+    fades = np.exp((lags.min() - lags[:, None]) / np.array([np.inf, *(FADING if len(others) > 1 else ())]))
+    fades[fades < FAINT] = 0
+    sums = np.zeros((fades.shape[1], 3, others[0].pyramid.size), np.float32)
+    for step, factor, own_fades in zip(others, factors.tolist(), fades, strict=True):
+        _add_to_composites(sums, step.bands.row, step.codes, factor, own_fades)
+    rows = [sums[0, 0] / (sums[0, 1] + SHRINKAGE_WEIGHT)]
+    for (weighted, total, plain), fade in zip(sums[1:], fades.sum(axis=0)[1:].tolist(), strict=True):
+        rows.append((weighted + SHRINKAGE_WEIGHT * rows[0]) / (total + SHRINKAGE_WEIGHT) - plain / fade)
+    return rows, sums[0, 1] > 1.01 * UNSEEN_WEIGHT * len(others)
 
 
-def _mean(sums: np.ndarray, weights: np.ndarray, fallback: np.ndarray | None = None) -> np.ndarray:
-    if fallback is not None:
-        return (sums + DOUBT * fallback) / (weights + DOUBT)
-    mean = sums / (weights + DOUBT)
-    mean[-1] = sums[-1] / weights[-1]
-    return mean
+def _gradients(others: Sequence[Step], factors: np.ndarray, offsets: np.ndarray) -> Iterator[Predictor]:
+    for side in (offsets < 0, offsets > 0):
+        if side.any():
+            nearest = np.flatnonzero(side)[np.abs(offsets[side]).argmin()]
+            pyramid = others[nearest].pyramid
+            field = pyramid.collapse(others[nearest].bands.row)
+            for axis in np.flatnonzero(np.array(field.shape) > 1).tolist():
+                yield Predictor(pyramid.bands(np.gradient(field, axis=axis)), factors[nearest], 0.0, DRIFT_DEVIATION)
 
 
-class TemporalPredictors:
-    """Its slots hold the filled steps, then the predictors made for one step, then that step."""
+def _probe(fields: Sequence[Bands], cells: np.ndarray, reference: float, unit: float) -> np.ndarray:
+    """Return (fields, cells + 1): the bands at some cells of the row, and last the departure of the mean."""
+    table = np.empty((len(fields), cells.size + 1))
+    for line, field in zip(table, fields, strict=True):
+        line[:-1] = field.row[cells] * (field.scale / unit)
+        line[-1] = (field.mean - reference) / unit
+    return table
 
-    def __init__(self, steps: Steps, bands: np.ndarray, distant: Climatology) -> None:
-        """`bands` are the steps' `bands_alone`, and `distant` holds none of them."""
-        self.steps = steps
-        self.lags = Lags(steps, bands)
-        self.pyramid = pyramid = steps.pyramid
-        self.first_made = len(steps.values)
-        self.fields = np.empty((self.first_made + _MADE + 1, *pyramid.shapes[0]), np.float32)
-        self.bands = np.empty((self.first_made + _MADE, pyramid.size), np.float32)
 
-        weights = np.array([own.weights for own in distant.values()], np.float32).reshape(-1, pyramid.size)
-        sums = np.empty_like(weights)
-        for row, own in enumerate(distant.values()):
-            sums[row] = own.sums / steps.scale
-            sums[row, -1] = (own.sums[-1] - steps.offset * float(own.weights[-1])) / steps.scale
-        self.nothing = CompositeState(np.empty(0, np.intp), sums.sum(axis=0), weights.sum(axis=0))
-        """With no step but the distant ones."""
-        ever = steps.coverage.sum(axis=0) + self.nothing.weights
-        self.probes = [part.start + regression.some_cells(ever[part], PROBES) for part in pyramid.parts[:-1]]
-        self.distant = float(weights[:, -1].sum() / (steps.shares.max() ** 2 or 1.0))
-        self.cycle: Cycle | None = None
-        if not distant:
-            return
-        overall = _mean(self.nothing.sums, self.nothing.weights)
-        probes = [*self.probes, np.array([pyramid.size - 1])]
-        if np.count_nonzero(steps.shares) < FEWEST_FOR_LAGS:
-            self.lags.lean_on_climate(*self._climate_variances(distant, overall, probes))
-        if steps.timeline.periods:
-            bins = np.array([_mean(*own, overall) - overall for own in zip(sums, weights, strict=True)])
-            self.cycle = Cycle(steps, bands - overall, list(distant), bins, weights[:, -1].astype(np.float64), probes)
+def _unit(fields: Sequence[Bands]) -> float:
+    """Return a size by which all these fields can be divided, so that they are of order 1 or less."""
+    return max(field.scale for field in fields) or float(np.ptp([field.mean for field in fields])) or 1.0
 
-    def _climate_variances(
-        self, distant: Climatology, overall: np.ndarray, probes: list[np.ndarray]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """For each level: the mean square of the distant steps' mean, and their variance within the bins."""
-        scatter = sum(own.squares - own.sums**2 / np.maximum(own.weights, 1 / GRAIN) for own in distant.values())
-        scatter = np.maximum(scatter, 0) / self.steps.scale / self.steps.scale
-        lasting = [np.mean(overall[cells] ** 2) for cells in probes]
-        changing = [scatter[cells].sum() / self.nothing.weights[cells].sum() for cells in probes]
-        return np.array(lasting, np.float64), np.nan_to_num(changing)
 
-    def _store(self, slot: int, stack: np.ndarray) -> None:
-        self.fields[slot : slot + len(stack)] = stack
-        self.bands[slot : slot + len(stack)] = self.pyramid.bands(stack)
+def _slope_in_time(values: np.ndarray, covariate: np.ndarray, weights: np.ndarray) -> float:
+    """Regress the changes of one band from step to step on a covariate's, and shrink the slope by its uncertainty."""
+    change, cause, weight = np.diff(values, axis=0), np.diff(covariate, axis=0), weights[1:] * weights[:-1]
+    squares = float((weight * cause**2).sum())
+    if squares < 1e-12:
+        return 0.0
+    slope = float((weight * cause * change).sum()) / squares
+    freedom = weight.sum() / weight.max() * (INDEPENDENCE if values.shape[1] > 1 else 1) - 1
+    variance = float((weight * (change - slope * cause) ** 2).sum()) / squares / freedom if freedom > 0.5 else np.inf
+    return slope * max(1 - variance / (slope**2 + _TINY), 0)
 
-    def _fading(self, known: np.ndarray, lags: np.ndarray, composite: np.ndarray) -> Iterator[np.ndarray]:
-        for fading in FADING:
-            factors = np.exp((lags.min() - lags) / fading)
-            near = factors > FAINT
-            sums, weights, plain = _weighted_sums(self.bands, self.steps.coverage, known[near], factors[near])
-            yield self.pyramid.collapsed(_mean(sums, weights, composite) - plain / float(factors[near].sum()))
 
-    def _gradients(self, known: np.ndarray, target: int) -> Iterator[np.ndarray]:
-        for nearest in (*np.sort(known[known < target])[-1:], *np.sort(known[known > target])[:1]):
-            field = self.fields[nearest]
-            yield from (np.gradient(field, axis=axis) for axis in (0, 1) if field.shape[axis] > 1)
+def regress_step(
+    target: Step, others: Sequence[Step], clock: Clock, effort: Effort = FULL, standard_error: bool = False
+) -> Regression:
+    """Regress a step on some others, which are in the order of time and all have samples."""
+    pyramid = target.pyramid
+    offsets = clock.offsets(np.array([step.time for step in others]), target.time)
+    fields = [step.bands for step in others]
+    shares = np.array([step.share for step in others])
+    shares /= shares.max()
+    unit = _unit([*fields, target.bands] if target.share else fields)
+    factors = np.array([field.scale for field in fields]) / unit
+    reference = float(np.average([field.mean for field in fields], weights=shares**2))
 
-    def _mean_products(self, slots: np.ndarray) -> np.ndarray:
-        """For each level but the last, over cells that are ever seen."""
-        some = [self.bands[slots[:, None], cells].astype(np.float64) for cells in self.probes]
-        return np.array([bands @ bands.T / max(bands.shape[1], 1) for bands in some])
+    composites, seen = make_composites(others, factors, np.abs(offsets))
+    probes = [part.start + spread_cells(seen[part] | ~seen[part].any(), effort.probes) for part in pyramid.parts[:-1]]
+    cells, cuts = np.concatenate(probes), np.cumsum([level.size for level in probes])
+    bands = np.split(_probe(fields, cells, reference, unit), cuts, axis=1)
+    coverage = np.column_stack([decode(np.array([step.codes[cells] for step in others])), shares])
+    weights = np.split(coverage**2, cuts, axis=1)
 
-    def background(self, target: int, known: CompositeState, coverage: np.ndarray, effort: Effort = FULL) -> Background:
-        """Of a step that is not among the known, fitted to those of its samples that `coverage` counts."""
-        pyramid = self.pyramid
-        times = self.steps.timeline.times
-        lags = np.abs(times[known.steps] - times[target])
-        order = np.argsort(lags, kind="stable")[: effort.steps]
-        nearest = known.steps[order]
-        prior = self.lags.prior(target, nearest, known.steps, self.distant)
+    effects = []  # The covariates' change in time is taken off before the variogram is measured.
+    for covariate in zip(*(step.covariates for step in (*others, target)), strict=True):
+        if np.isfinite([field.mean for field in covariate]).all():
+            size = _unit(covariate)
+            tables = np.split(_probe(covariate, cells, covariate[-1].mean, size)[:-1], cuts, axis=1)
+            slopes = np.array([_slope_in_time(*level) for level in zip(bands, tables, weights, strict=True)])
+            bands = [band - slope * table for band, slope, table in zip(bands, slopes, tables, strict=True)]
+            effects.append((covariate, size, slopes))
+    prior = krige_in_time(offsets, shares, bands, weights, clock)
+    mean = reference + unit * float(prior.weights[-1] @ bands[-1][:, 0])
 
-        composite = _mean(known.sums, known.weights)
-        made = [(pyramid.collapsed(composite), 0.0, SPREAD_OF_COMPOSITES)]
-        if nearest.size > 1:
-            made += [(field, 0.0, SPREAD_OF_COMPOSITES) for field in self._fading(known.steps, lags, composite)]
-        made += [(field, 0.0, SPREAD_OF_DRIFT) for field in self._gradients(known.steps, target)]
-        if self.cycle is not None:
-            missed = self.cycle.missed(target, nearest, known.steps, prior.weights)
-            bands = _combined(self.cycle.bins, np.arange(missed.shape[1]), missed, pyramid.sizes)
-            made.append((pyramid.collapsed(bands), 1.0, SPREAD_OF_COMPOSITES))
-        fields, means, spreads = zip(*made, strict=True)
-        self._store(self.first_made, np.array(fields))
+    motion = follow_motion(others, offsets, factors, prior, probes) if effort.motion else None
+    unmoved = np.ones(len(bands)) if motion is None else 1 - motion.share
+    common = STEP_DEVIATION * np.sqrt(min(MANY_STEPS / len(others), 1))
+    deviations = np.hypot(common, NEAR_DEVIATION / np.maximum(np.abs(offsets), 1)) * shares**SHARE_POWER
+    columns = zip(fields, factors, prior.weights.T * unmoved, deviations, strict=True)
+    predictors = [Predictor(field.row, factor, weight, deviation) for field, factor, weight, deviation in columns]
+    predictors += [
+        Predictor(row, 1.0, FADING_PRIOR * unmoved * (k == 1), COMPOSITE_DEVIATION) for k, row in enumerate(composites)
+    ]
+    if target.share:
+        predictors += _gradients(others, factors, offsets)
+    for covariate, size, slopes in effects:
+        predictors.append(Predictor(covariate[-1].row, covariate[-1].scale / size, 0.0, COVARIATE_DEVIATION))
+        if slopes[:-1].any():
+            terms = [Predictor(field.row, field.scale / size, 0.0, 0.0) for field in covariate]
+            signed = np.column_stack([-prior.weights * unmoved[:, None], unmoved])
+            missed = regression.combine(pyramid, terms, signed[:, None, None])
+            predictors.append(Predictor(missed, 1.0, slopes, COVARIATE_DEVIATION))
+    variance = prior.error_variance
+    if motion is not None:
+        predictors += motion.predictors
+        variance = unmoved * variance + motion.share * motion.error_variance
 
-        slots = np.concatenate([nearest, self.first_made + np.arange(len(made))])
-        of_steps = np.hypot(SPREAD, SPREAD_OF_NEAREST / np.maximum(lags[order], 1))
-        spread = np.concatenate([of_steps, spreads])
-        start = np.zeros((len(pyramid.parts), slots.size))
-        start[:, nearest.size : nearest.size + len(made)] = means
-        start[:, : nearest.size + 1] = prior.weights
+    own = Predictor(target.bands.row, target.bands.scale / unit, 0.0, 0.0)
+    fit = regression.regress(
+        pyramid,
+        own,
+        target.coverage(),
+        predictors,
+        variance,
+        prior.band_variance,
+        probes,
+        effort.values,
+        standard_error,
+    )
+    row = regression.combine(pyramid, predictors, fit.coefficients)
+    row[-1] = 0
+    return Regression(row, mean, unit, fit, prior, motion)
 
-        self.fields[-1] = self.steps.values[target]
-        chosen = np.append(slots, len(self.fields) - 1)
-        sums, counts = regression.products(pyramid, self.fields, chosen, coverage, effort.values)
-        whole = self._mean_products(slots)
-        fit = regression.fitted(sums, counts, start, spread, prior.variance, whole)
-        helped = fit.variance[:-1] + COEFFICIENT_FACTOR * (fit.covariance[:-1] * whole).sum(axis=(1, 2))
-        alone = (sums[:, -1, -1] + PRIOR_VALUES * self.lags.variance[:-1]) / (counts + PRIOR_VALUES)
-        field = pyramid.collapsed(_combined(self.bands, slots, fit.coefficients, pyramid.sizes))
-        return Background(field, fit, np.array([helped, alone]), slots)
 
-    def _joined(self, known: CompositeState, step: int) -> CompositeState:
-        sums, weights, _ = _weighted_sums(self.bands, self.steps.coverage, np.array([step]), np.ones(1))
-        return CompositeState(np.append(known.steps, step), known.sums + sums, known.weights + weights)
-
-    def _fill(self, step: int, known: CompositeState) -> None:
-        field = self.steps.values[step]
-        coverage = self.steps.coverage[step]
-        if coverage.min() < 1:
-            background = self.background(step, known, coverage, QUICK).field if known.weights[-1] else np.float32(0)
-            field = background + self.pyramid.filled(field - background, coverage)
-        self._store(step, field[None])
-
-    def with_steps(self, known: CompositeState, steps: Iterable[int]) -> CompositeState:
-        """Fill these steps in turn, each from the known ones and from those before it. Empty ones are passed over."""
-        for step in steps:
-            if self.steps.shares[step]:
-                self._fill(step, known)
-                known = self._joined(known, step)
-        return known
-
-    def leave_one_out(self, known: CompositeState, targets: range) -> Iterator[tuple[int, CompositeState]]:
-        """Each target, with all the other steps filled without it.
-
-        One half is filled, and serves the targets of the other half, and then the reverse. That takes n log n fills.
-        """
-        if len(targets) > CHAIN:
-            middle = len(targets) // 2
-            early, late = targets[:middle], targets[middle:]
-            yield from self.leave_one_out(self.with_steps(known, reversed(late)), early)
-            yield from self.leave_one_out(self.with_steps(known, early), late)
-            return
-        # The later targets are filled backwards once, and the earlier ones forwards as their turn passes.
-        later = self.with_steps(known, reversed(targets[1:])).steps[known.steps.size :]
-        for target in targets:
-            others = known
-            for step in later[later > target]:
-                others = self._joined(others, step)
-            yield target, others
-            if target != targets[-1]:
-                known = self.with_steps(known, [target])
+def complete_step(step: Step, others: Sequence[Step], clock: Clock) -> Step:
+    """Fill a step's gaps anew with the help of some other steps, so that it is a better predictor."""
+    others = sorted((other for other in others if other.share), key=lambda other: other.time)
+    if not others or step.share in (0, 1):
+        return step
+    pyramid = step.pyramid
+    fitted = regress_step(step, others, clock, QUICK)
+    background = pyramid.collapse(fitted.row)
+    residual = pyramid.collapse(step.bands.row) * (step.bands.scale / fitted.unit) - background
+    field = background + pyramid.fill(residual, step.coverage())
+    return step._replace(bands=Bands.of(pyramid, field, step.bands.mean, fitted.unit))

@@ -4,93 +4,84 @@ The Laplacian pyramid (Burt and Adelson, 1983) halves a field again and again wi
 
     m_0 = z,    m_{k+1} = reduce(m_k),    band_k = m_k - expand(m_{k+1}).
 
-The last level is one cell, the mean, and is its own band. With gaps, m_k = reduce^k(seen · z) / coverage_k, where
-coverage_k = reduce^k(seen). Distances are counted in cells. Arrays are float32, and stacks are (fields, rows, columns).
+The last level is one cell, the mean, and is its own band. With gaps, m_k = reduce^k(weight · z) / coverage_k, where
+coverage_k = reduce^k(weight). Distances are counted in cells. All the levels of a field are kept end to end in one
+float32 array, which is called a row.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
 
-from kbr_grid.core.jit import inlined, jit
+from kbr_grid.core.jit import jit
 
 SWEEPS = 4
-"""The relaxation sweeps at each level of `Pyramid.filled`."""
+"""The number of relaxation sweeps at each level of `Pyramid.fill`."""
 STIFFNESS = 2.0
 """The weight of the squared curvature beside the squared slope, in cells²."""
 
-_QUARTER = np.float32(0.25)
-_EIGHTH = np.float32(0.125)
 _THREE = np.float32(3.0)
 _TINY = np.float32(1e-30)
 
 
 @jit(fastmath=True)
-def _reduce(stack: np.ndarray, chosen: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """reduce(weights · stack[chosen]). The edges are repeated."""
-    _, height, width = stack.shape
-    out = np.empty((chosen.size, (height + 1) // 2, (width + 1) // 2), np.float32)
-    line = np.empty(width + 3, np.float32)
-    for place, field in enumerate(chosen):
-        for i in range(out.shape[1]):
-            a = max(2 * i - 1, 0)
-            b = 2 * i
-            c = min(2 * i + 1, height - 1)
-            d = min(2 * i + 2, height - 1)
+def _reduce_levels(row: np.ndarray, coverage: np.ndarray, layout: np.ndarray) -> None:
+    """Compute every m_k from m_0 in place, repeating the edges. `layout` has each level's start, height and width."""
+    line = np.empty(layout[0, 2] + 3, np.float32)
+    for level in range(len(layout) - 1):
+        start, height, width = layout[level, 0], layout[level, 1], layout[level, 2]
+        half = layout[level + 1, 2]
+        for i in range(layout[level + 1, 1]):
             for j in range(width):
-                outer = stack[field, a, j] * weights[a, j] + stack[field, d, j] * weights[d, j]
-                middle = stack[field, b, j] * weights[b, j] + stack[field, c, j] * weights[c, j]
-                line[j + 1] = (outer + _THREE * middle) * _EIGHTH
+                line[j + 1] = 0
+            for tap in range(4):
+                first = start + min(max(2 * i - 1 + tap, 0), height - 1) * width
+                values, weights = row[first : first + width], coverage[first : first + width]
+                factor = np.float32(3 / 64 if 0 < tap < 3 else 1 / 64)
+                for j in range(width):
+                    line[j + 1] += factor * values[j] * weights[j]
             line[0] = line[1]
-            line[width + 1] = line[width]
-            line[width + 2] = line[width]
-            for j in range(out.shape[2]):
-                middle = line[2 * j + 1] + line[2 * j + 2]
-                out[place, i, j] = (line[2 * j] + line[2 * j + 3] + _THREE * middle) * _EIGHTH
-    return out
-
-
-@inlined
-def _second_parent(index: int, size: int) -> int:
-    """The coarse cell that has a quarter of the weight at this fine one."""
-    return min(max(index // 2 + 2 * (index % 2) - 1, 0), size - 1)
+            line[width + 1] = line[width + 2] = line[width]
+            first = layout[level + 1, 0] + i * half
+            values, weights = row[first : first + half], coverage[first : first + half]
+            for j in range(half):
+                total = line[2 * j] + line[2 * j + 3] + _THREE * (line[2 * j + 1] + line[2 * j + 2])
+                values[j] = total / (weights[j] + _TINY)
 
 
 @jit(fastmath=True)
-def _plus_expanded(fine: np.ndarray, coarse: np.ndarray, sign: float) -> np.ndarray:
-    """fine + sign · expand(coarse), where `expand` interpolates linearly."""
-    count, height, width = fine.shape
-    half = coarse.shape[2]
-    out = np.empty((count, height, width), np.float32)
-    line = np.empty(half + 2, np.float32)
-    wide = np.empty(2 * half, np.float32)
-    scale = np.float32(sign) * _QUARTER * _QUARTER
-    for field in range(count):
-        for i in range(height):
-            near = i // 2
-            far = _second_parent(i, coarse.shape[1])
+def _add_expanded(row: np.ndarray, layout: np.ndarray, levels: np.ndarray, sign: float) -> None:
+    """Add sign · expand(the next coarser level) to each of these levels in turn. `expand` interpolates linearly."""
+    line = np.empty(layout[1, 2] + 2, np.float32)
+    scale = np.float32(sign / 16)
+    for level in levels:
+        width = layout[level, 2]
+        start, height, half = layout[level + 1, 0], layout[level + 1, 1], layout[level + 1, 2]
+        for i in range(layout[level, 1]):
+            near = row[start + i // 2 * half :]
+            far = row[start + min(max(i // 2 + 2 * (i % 2) - 1, 0), height - 1) * half :]
             for j in range(half):
-                line[j + 1] = (_THREE * coarse[field, near, j] + coarse[field, far, j]) * scale
+                line[j + 1] = (_THREE * near[j] + far[j]) * scale
             line[0] = line[1]
             line[half + 1] = line[half]
-            for j in range(half):
-                wide[2 * j] = _THREE * line[j + 1] + line[j]
-                wide[2 * j + 1] = _THREE * line[j + 1] + line[j + 2]
-            for j in range(width):
-                out[field, i, j] = fine[field, i, j] + wide[j]
-    return out
+            fine = row[layout[level, 0] + i * width :]
+            for j in range(width // 2):
+                fine[2 * j] += _THREE * line[j + 1] + line[j]
+                fine[2 * j + 1] += _THREE * line[j + 1] + line[j + 2]
+            if width % 2:
+                fine[width - 1] += _THREE * line[half] + line[half - 1]
 
 
 @jit(fastmath=True)
 def _relax(field: np.ndarray, samples: np.ndarray, hold: np.ndarray) -> None:
-    """Damped Jacobi sweeps towards a spline in tension, (L + STIFFNESS · L²) u = 0, held to the samples by `hold`."""
+    """Make damped Jacobi sweeps towards a spline in tension, (L + STIFFNESS · L²) u = 0, held to the samples."""
     height, width = field.shape
     padded = np.empty((height + 2, width + 2), np.float32)
     source = np.empty((height, width), np.float32)
-    step = np.float32(1.8 / (8 + 64 * STIFFNESS))  # the operator's largest eigenvalue is the divisor
+    step = np.float32(1.8 / (8 + 64 * STIFFNESS))  # The divisor is the operator's largest eigenvalue.
     for half_sweep in range(2 * SWEEPS):
         given = source if half_sweep % 2 else field
         for i in range(height + 2):
@@ -110,102 +101,84 @@ def _relax(field: np.ndarray, samples: np.ndarray, hold: np.ndarray) -> None:
                     source[i, j] = field[i, j] + np.float32(STIFFNESS) * bend
 
 
-@jit(fastmath=True)
-def _band_at(fine: np.ndarray, chosen: np.ndarray, coarse: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """(fields, cells): fine[chosen] - expand(coarse) at some flat cells."""
-    width = fine.shape[2]
-    _, half_height, half = coarse.shape
-    parents = np.empty((cells.size, 4), np.uint32)
-    for place, cell in enumerate(cells):
-        i = cell // width
-        j = cell % width
-        far_row = _second_parent(i, half_height)
-        far_column = _second_parent(j, half)
-        parents[place, 0] = i // 2 * half + j // 2
-        parents[place, 1] = i // 2 * half + far_column
-        parents[place, 2] = far_row * half + j // 2
-        parents[place, 3] = far_row * half + far_column
-    out = np.empty((chosen.size, cells.size), np.float32)
-    for row, field in enumerate(chosen):
-        own = fine[field].ravel()
-        wide = coarse[row].ravel()
-        for place in range(cells.size):
-            sides = wide[parents[place, 1]] + wide[parents[place, 2]]
-            expanded = _THREE * (_THREE * wide[parents[place, 0]] + sides) + wide[parents[place, 3]]
-            out[row, place] = own[np.uint32(cells[place])] - expanded * (_QUARTER * _QUARTER)
-    return out
-
-
 class Pyramid:
-    """The levels of one shape of field. All the levels of a field are kept end to end, in a row of `size` numbers."""
+    """The levels of one shape of field. `pyramid_of` shares one instance among all the steps."""
 
     def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shapes = [(shape[0], shape[1])]
+        self.shape = (shape[0], shape[1])
+        self.shapes = [self.shape]
         while len(self.shapes) < 2 or self.shapes[-1] != (1, 1):
             height, width = self.shapes[-1]
             self.shapes.append(((height + 1) // 2, (width + 1) // 2))
         self.sizes = np.prod(self.shapes, axis=1)
         self.parts = [slice(*pair) for pair in pairwise([0, *np.cumsum(self.sizes).tolist()])]
         self.size = int(self.sizes.sum())
-        self._ones = [np.ones(shape, np.float32) for shape in self.shapes]
+        self.layout = np.array([(part.start, *shape) for part, shape in zip(self.parts, self.shapes, strict=True)])
+        self._ones = np.ones(self.size, np.float32)
+        self._upwards = np.arange(len(self.shapes) - 1)
+        self._downwards = self._upwards[::-1].copy()
 
-    def levels(self, row: np.ndarray) -> list[np.ndarray]:
-        """Views of one row, each as a stack of one field."""
-        return [row[part].reshape(1, *shape) for part, shape in zip(self.parts, self.shapes, strict=True)]
+    def level(self, row: np.ndarray, level: int) -> np.ndarray:
+        """Return a 2-D view of one level of a row."""
+        return row[self.parts[level]].reshape(self.shapes[level])
 
-    def _means(self, stack: np.ndarray) -> list[np.ndarray]:
-        levels = [np.ascontiguousarray(stack, np.float32)]
-        for ones in self._ones[:-1]:
-            levels.append(_reduce(levels[-1], np.arange(len(stack)), ones))
-        return levels
+    def means(self, field: np.ndarray, coverage: np.ndarray | None = None) -> np.ndarray:
+        """Return the row of the m_k of a field. Of a field of weights, that is its coverage."""
+        row = np.empty(self.size, np.float32)
+        row[self.parts[0]] = field.ravel()
+        _reduce_levels(row, self._ones if coverage is None else coverage, self.layout)
+        return row
 
-    def means(self, stack: np.ndarray) -> np.ndarray:
-        """The rows of m_k of complete fields. For masks, this is their coverage."""
-        return _rows(self._means(stack))
+    def bands(self, field: np.ndarray) -> np.ndarray:
+        """Return the row of the bands of a complete field."""
+        row = self.means(field)
+        _add_expanded(row, self.layout, self._upwards, -1.0)
+        return row
 
-    def bands(self, stack: np.ndarray) -> np.ndarray:
-        """The rows of the bands of complete fields."""
-        levels = self._means(stack)
-        return _rows([*(_plus_expanded(fine, coarse, -1.0) for fine, coarse in pairwise(levels)), levels[-1]])
+    def accumulate(self, bands: np.ndarray) -> np.ndarray:
+        """Return the row of the m_k that has these bands."""
+        row = bands.astype(np.float32)
+        _add_expanded(row, self.layout, self._downwards, 1.0)
+        return row
 
-    def collapsed(self, row: np.ndarray) -> np.ndarray:
-        """One field from its bands."""
-        *finer, stack = self.levels(row.astype(np.float32, copy=False))
-        for band in reversed(finer):
-            stack = _plus_expanded(band, stack, 1.0)
-        return stack[0]
+    def collapse(self, bands: np.ndarray) -> np.ndarray:
+        """Return the field that has these bands."""
+        return self.level(self.accumulate(bands), 0)
 
-    def _means_where_seen(self, stack: np.ndarray, chosen: np.ndarray, coverage: np.ndarray) -> list[np.ndarray]:
-        levels = [stack]
-        for fine, coarse in pairwise(self.levels(coverage)):
-            sums = _reduce(levels[-1], chosen, fine[0])
-            sums /= np.maximum(coarse, _TINY)
-            levels.append(sums)
-            chosen = np.arange(chosen.size)
-        return levels
+    def bands_under_gaps(self, bands: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+        """Return the bands that a complete field would show if it were seen only as far as `coverage` says."""
+        row = self.accumulate(bands)
+        _reduce_levels(row, coverage, self.layout)
+        _add_expanded(row, self.layout, self._upwards, -1.0)
+        return row
 
-    def bands_where_seen(
-        self, stack: np.ndarray, chosen: np.ndarray, coverage: np.ndarray, cells: list[np.ndarray]
-    ) -> Iterator[np.ndarray]:
-        """For each level but the last, (fields, cells): the band of `stack[chosen]`, all under the same gaps."""
-        for (fine, coarse), own in zip(pairwise(self._means_where_seen(stack, chosen, coverage)), cells, strict=True):
-            yield _band_at(fine, chosen, coarse, own)
-            chosen = np.arange(chosen.size)
+    def expand(self, field: np.ndarray, level: int, to: int = 0) -> np.ndarray:
+        """Interpolate a field from one level to a finer one."""
+        layout = self.layout[to:] - [self.parts[to].start, 0, 0]
+        row = np.zeros(self.size - self.parts[to].start, np.float32)
+        row[layout[level - to, 0] :][: field.size] = field.ravel()
+        if level > to:
+            _add_expanded(row, layout, np.arange(level - to)[::-1].copy(), 1.0)
+        return row[: self.sizes[to]].reshape(self.shapes[to])
 
-    def filled(self, field: np.ndarray, coverage: np.ndarray) -> np.ndarray:
-        """A field with its gaps filled from coarse to fine: pull-push (Gortler et al., 1996), with relaxation.
+    def fill(self, field: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+        """Fill the gaps of a field from coarse to fine, by pull-push (Gortler et al., 1996) with relaxation.
 
         The numbers in the gaps are not used, but must be finite.
         """
-        *finer, stack = self._means_where_seen(field[None], np.arange(1), coverage)
-        covered = self.levels(coverage)
-        for level, samples in reversed(list(enumerate(finer))):
-            hold = np.minimum(covered[level] * np.float32(2.0**level), 1)
-            stack = _plus_expanded(np.zeros_like(samples), stack, 1.0)
-            stack += hold * (samples - stack)
-            _relax(stack[0], samples[0], hold[0])
-        return stack[0]
+        means = self.means(field, coverage)
+        row = np.zeros(self.size, np.float32)
+        row[-1] = means[-1]
+        for level in self._downwards.tolist():
+            _add_expanded(row, self.layout, self._upwards[level : level + 1], 1.0)
+            filled, samples = self.level(row, level), self.level(means, level)
+            hold = np.minimum(self.level(coverage, level) * np.float32(2.0**level), 1)
+            filled += hold * (samples - filled)
+            _relax(filled, samples, hold)
+        return self.level(row, 0)
 
 
-def _rows(levels: list[np.ndarray]) -> np.ndarray:
-    return np.concatenate([level.reshape(len(level), level.shape[1] * level.shape[2]) for level in levels], axis=1)
+@lru_cache(maxsize=8)
+def pyramid_of(shape: tuple[int, ...]) -> Pyramid:
+    """Return the pyramid for fields of this shape."""
+    return Pyramid(shape)

@@ -1,167 +1,269 @@
-"""The regression of one step on some complete fields, with coefficients for each band.
+"""The regression of one step on some complete fields, with coefficients that vary by band and smoothly in space.
 
-    band_k(z) = Σ_j β_k,j · band_k(p_j) + e_k,    Var e_k = σ_k²
+    band_k(z) = Σ_j β_k,j(x) · band_k(p_j) + e_k,    Var e_k = σ_k²(x)
     β_k = prior_k + δ_k,    δ_0 ~ N(0, P),    δ_k = δ_{k-1} + N(0, CHANGE² · P)
 
 The bands of the step and of the predictors are taken under the step's own gaps, so that the gaps distort both alike.
 A fine band has thousands of values and a coarse one a handful, yet the coarse ones decide the middle of a cloud. So a
 Kalman filter (Kalman, 1960) carries the coefficients from each band to the next.
+
+The coefficients are fitted at the nodes of a coarse lattice, each to the samples around it with Gaussian weights
+(geographically weighted regression; Brunsdon et al., 1996), and are interpolated linearly between the nodes.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.core.jit import helper, jit
+from kbr_grid.core.jit import jit
 from kbr_grid.methods.temporal.pyramid import Pyramid
+from kbr_grid.methods.temporal.steps import spread_cells
 
+NODE_SPACING = 128
+"""The nodes of the lattice are at most this many cells apart."""
+KERNEL_WIDTH = 0.6
+"""The standard deviation of a node's Gaussian weights, as a share of `NODE_SPACING`."""
+KERNEL_CELLS = 2.0
+"""In a coarse band the weights are widened by this many of the band's own cells."""
 CHANGE = 0.7
-"""The change of the coefficients from one band to the next, as a share of their prior spread."""
+"""The change of the coefficients from one band to the next, as a share of their prior standard deviation."""
 COMMON_GAIN = 0.3
 """The prior standard deviation of a factor on all the prior's weights together."""
 INDEPENDENCE = 0.4
 """The share of a band's values that count as independent."""
 RIM_LIMIT = 4.0
 """A value at a gap's rim says much about its inside, so it counts in full, however little of its cell was seen. But a
-band's values count as at most this many times their coverage: a few samples are no evidence on a wide band."""
+band's values count as at most this many times their coverage, since a few samples are no evidence on a wide band."""
 PRIOR_VALUES = 2.0
 """The prior's σ² counts as this many values."""
 ANCHOR_VALUES = 2.0
-"""And its weights count as this many, spread over the whole region. So a few samples cannot upset a wide band."""
+"""The prior's weights count as this many values spread over the whole field, so a few samples cannot upset a band."""
 COEFFICIENT_FACTOR = 3.5
 """In a gap, the coefficients add this many times the variance that the filter gives them."""
 ROUNDING = 1e-9
 """σ² is at least this share of what the predictors could add, which keeps the systems well conditioned."""
+FIRST_UNCERTAIN_LEVEL = 2
+"""Finer bands have so many values that their coefficients are as good as known."""
 _TINY = 1e-14
 
 
+class Predictor(NamedTuple):
+    """A complete field, with the prior of its coefficients."""
+
+    row: np.ndarray
+    factor: float
+    """The row times this factor is in the units of the regression."""
+    mean: np.ndarray | float
+    """The prior mean of the coefficient, for each level or for all."""
+    deviation: float
+    """The prior standard deviation of the coefficient."""
+
+
 class Fit(NamedTuple):
+    """The posterior of the regression. The first axis is the level, and the next two are the lattice's."""
+
     coefficients: np.ndarray
-    """(levels, predictors)."""
-    covariance: np.ndarray
-    """(levels, predictors, predictors): of the coefficients."""
     variance: np.ndarray
     """σ_k²."""
+    gap_variance: np.ndarray
+    """σ_k² and the mean variance that the coefficients' errors add in a gap."""
+    target_variance: np.ndarray
+    """The mean square of the step's own band, which σ_k² would be with no predictor."""
+    coefficient_variance: np.ndarray
+    """A row of pᵀ Cov[β] p, the variance that the coefficients' errors add. It is empty unless asked for."""
 
 
-def some_cells(coverage: np.ndarray, most: int) -> np.ndarray:
-    cells = np.flatnonzero(coverage > 0)
-    return cells if cells.size <= most else cells[np.arange(most) * cells.size // most]
+def lattice_shape(pyramid: Pyramid) -> tuple[int, int]:
+    """Return the number of nodes along each axis. Each node is the centre of one tile of the field."""
+    return -(-pyramid.shape[0] // NODE_SPACING), -(-pyramid.shape[1] // NODE_SPACING)
 
 
-def products(
-    pyramid: Pyramid, fields: np.ndarray, chosen: np.ndarray, coverage: np.ndarray, most: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """For each level but the last: the sums of products of the bands of `fields[chosen]`, and the number of values.
+def interpolation(cells: int, nodes: int) -> np.ndarray:
+    """Return the (cells, nodes) matrix that interpolates linearly from the nodes to the cells along one axis."""
+    places = np.clip((np.arange(cells) + 0.5) * nodes / cells - 0.5, 0, nodes - 1)
+    return np.maximum(1 - np.abs(places[:, None] - np.arange(nodes)), 0).astype(np.float32)
 
-    Both are scaled to independent values. At most `most` values of each band are used.
-    """
-    covered = [coverage[part] for part in pyramid.parts[:-1]]
-    cells = [some_cells(own, most) for own in covered]
-    sums = np.empty((len(cells), chosen.size, chosen.size))
-    counts = np.empty(len(cells))
-    for level, band in enumerate(pyramid.bands_where_seen(fields, chosen, coverage, cells)):
-        own = covered[level][cells[level]]
-        weights = np.ones(own.size) if level else own.astype(np.float64)
-        weights *= INDEPENDENCE * min(1, RIM_LIMIT * own.sum() / max(weights.sum(), _TINY))
-        weighted = band * np.sqrt(weights, dtype=np.float64)
-        sums[level] = weighted @ weighted.T
-        counts[level] = weights.sum()
-    return sums, counts
+
+def interpolate(pyramid: Pyramid, at_nodes: np.ndarray) -> np.ndarray:
+    """Interpolate (levels, node rows, node columns) to a row."""
+    _, down, across = at_nodes.shape
+    levels = zip(pyramid.shapes, at_nodes.astype(np.float32), strict=True)
+    return np.concatenate(
+        [(interpolation(h, down) @ own @ interpolation(w, across).T).ravel() for (h, w), own in levels]
+    )
 
 
 @jit(fastmath=True)
-def _invert(matrix: np.ndarray) -> None:
-    """A positive definite matrix in place, by the sweep operator (Goodnight, 1979)."""
-    count = len(matrix)
-    row = np.empty(count)
-    for k in range(count):
-        pivot = 1 / max(matrix[k, k], _TINY)
-        matrix[k, k] = 1
-        for j in range(count):
-            row[j] = matrix[k, j] * pivot
-        for i in range(count):
-            factor = matrix[i, k]
-            matrix[i, k] = 0
-            for j in range(count):
-                matrix[i, j] -= factor * row[j]
-        for j in range(count):
-            matrix[k, j] = row[j]
+def _add_weighted(total: np.ndarray, row: np.ndarray, at_nodes: np.ndarray, layout: np.ndarray) -> None:
+    """Add interpolate(at_nodes) · row to the total."""
+    _, down, across = at_nodes.shape
+    for level in range(len(layout)):
+        height, width = layout[level, 1], layout[level, 2]
+        for i in range(height):
+            place = min(max((i + 0.5) * down / height - 0.5, 0.0), down - 1.0)
+            above = int(place)
+            upper, lower = at_nodes[level, above], at_nodes[level, min(above + 1, down - 1)]
+            start = 0
+            left = upper[0] + (place - above) * (lower[0] - upper[0])
+            for node in range(across + 1):  # The cells from `start` to `stop` lie between this node and the one before.
+                last = min(node, across - 1)
+                right = upper[last] + (place - above) * (lower[last] - upper[last])
+                centre = (node + 0.5) * width / across - 0.5
+                stop = min(int(centre + 1), width)
+                slope = np.float32((right - left) * across / width)
+                first = np.float32(right + slope * (start - centre))
+                offset = layout[level, 0] + i * width
+                sums, band = total[offset + start : offset + stop], row[offset + start : offset + stop]
+                for j in range(stop - start):
+                    sums[j] += (first + slope * np.float32(j)) * band[j]
+                start, left = stop, right
 
 
-@helper
-def _squares(sums: np.ndarray, prior: np.ndarray, departure: np.ndarray) -> float:
-    """The sum of the squared residuals with the coefficients prior + departure."""
-    total = sums[-1, -1]
-    for i in range(prior.size):
-        across = -2 * sums[i, -1]
-        for j in range(prior.size):
-            across += sums[i, j] * (prior[j] + departure[j])
-        total += (prior[i] + departure[i]) * across
-    return max(total, 0.0)
+def combine(pyramid: Pyramid, predictors: Sequence[Predictor], coefficients: np.ndarray) -> np.ndarray:
+    """Return the row of Σ_j β_k,j(x) · band_k(p_j)."""
+    total = np.zeros(pyramid.size, np.float32)
+    for predictor, at_nodes in zip(predictors, np.moveaxis(coefficients, -1, 0), strict=True):
+        _add_weighted(total, predictor.row, np.ascontiguousarray(at_nodes * predictor.factor), pyramid.layout)
+    return total
 
 
-@jit
+def _kernel(pyramid: Pyramid, level: int) -> np.ndarray:
+    """Return the (nodes, tiles) weights of each tile's samples at each node."""
+    width = np.hypot(KERNEL_WIDTH * NODE_SPACING, KERNEL_CELLS * 2.0**level)
+    factors = []
+    for cells, nodes in zip(pyramid.shape, lattice_shape(pyramid), strict=True):
+        centres = np.arange(nodes) * cells / nodes
+        factors.append(np.exp(-0.5 * ((centres[:, None] - centres) / width) ** 2))
+    return (factors[0][:, None, :, None] * factors[1][None, :, None]).reshape(len(factors[0]) * len(factors[1]), -1)
+
+
+def _tiles(pyramid: Pyramid, level: int, cells: np.ndarray) -> np.ndarray:
+    """Return the number of the tile that holds each of these cells of a level."""
+    (height, width), (down, across) = pyramid.shapes[level], lattice_shape(pyramid)
+    rows, columns = np.divmod(cells, width)
+    return (2 * rows + 1) * down // (2 * height) * across + (2 * columns + 1) * across // (2 * width)
+
+
+def _products(
+    pyramid: Pyramid, level: int, cells: np.ndarray, table: np.ndarray, coverage: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each node's sums of products of the rows of `table`, and its number of independent values."""
+    weights = np.ones(cells.size) if level else coverage.astype(np.float64)
+    nodes = int(np.prod(lattice_shape(pyramid)))
+    tiles = _tiles(pyramid, level, cells)
+    counts = np.bincount(tiles, weights, nodes)
+    factors = INDEPENDENCE * np.minimum(1, RIM_LIMIT * np.bincount(tiles, coverage, nodes) / (counts + _TINY))
+    table = table * np.sqrt(weights * factors[tiles])
+    if nodes == 1:
+        return (table @ table.T)[None], counts * factors
+    sums = np.zeros((nodes, len(table), len(table)))
+    for tile in np.flatnonzero(counts):
+        own = table[:, tiles == tile]
+        sums[tile] = own @ own.T
+    kernel = _kernel(pyramid, level)
+    return np.tensordot(kernel, sums, 1), kernel @ (counts * factors)
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[:, :, None])[:, :, 0]
+
+
 def _update(
     sums: np.ndarray,
-    values: float,
-    whole: np.ndarray,
+    counts: np.ndarray,
+    overall: np.ndarray,
     prior_variance: float,
     prior: np.ndarray,
     departure: np.ndarray,
     covariance: np.ndarray,
-) -> float:
-    """One band's step of the filter, on δ and its covariance in place. It gives σ²."""
-    count = prior.size
-    least = _TINY
-    for i in range(count):
-        least += ROUNDING * covariance[i, i] * (sums[i, i] + whole[i, i])
-    precision = covariance.copy()
-    _invert(precision)
-    before = np.zeros(count)
-    slope = np.empty(count)
-    for i in range(count):
-        slope[i] = sums[i, -1]
-        for j in range(count):
-            before[i] += precision[i, j] * departure[j]
-            slope[i] -= sums[i, j] * prior[j]
-            precision[i, j] += ANCHOR_VALUES * whole[i, j] / (prior_variance + least)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Make one band's step of the filter at all the nodes, and return δ, its covariance and σ²."""
+    gram, cross, total = sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1]
 
-    unexplained = _squares(sums, prior, departure)
-    for _ in range(2):  # σ² and the coefficients in turn, as in expectation-maximisation
-        noise = (unexplained + PRIOR_VALUES * prior_variance) / (values + PRIOR_VALUES) + least
-        for i in range(count):
-            for j in range(count):
-                covariance[i, j] = precision[i, j] + sums[i, j] / noise
-        _invert(covariance)
-        unexplained = 0.0
-        for i in range(count):
-            departure[i] = 0
-            for j in range(count):
-                departure[i] += covariance[i, j] * (before[j] + slope[j] / noise)
-                unexplained += covariance[i, j] * sums[i, j]
-        unexplained = max(unexplained, 0.0) + _squares(sums, prior, departure)
-    return (unexplained + PRIOR_VALUES * prior_variance) / (values + PRIOR_VALUES)
+    def squares(coefficients: np.ndarray) -> np.ndarray:
+        return np.maximum(total + (coefficients * (_times(gram, coefficients) - 2 * cross)).sum(axis=1), 0)
+
+    least = _TINY + ROUNDING * (covariance * (gram + overall)).trace(axis1=1, axis2=2)
+    precision = np.linalg.inv(covariance)
+    before = _times(precision, departure)
+    slope = cross - gram @ prior
+    precision += ANCHOR_VALUES * overall / (prior_variance + least[:, None, None])
+    unexplained = squares(prior + departure)
+    for _ in range(2):  # σ² and the coefficients are estimated in turn, as in expectation-maximisation.
+        noise = (unexplained + PRIOR_VALUES * prior_variance) / (counts + PRIOR_VALUES) + least
+        covariance = np.linalg.inv(precision + gram / noise[:, None, None])
+        departure = _times(covariance, before + slope / noise[:, None])
+        unexplained = np.maximum((covariance * gram).sum(axis=(1, 2)), 0) + squares(prior + departure)
+    return departure, covariance, (unexplained + PRIOR_VALUES * prior_variance) / (counts + PRIOR_VALUES)
 
 
-def fitted(
-    sums: np.ndarray, counts: np.ndarray, prior: np.ndarray, spread: np.ndarray, variance: np.ndarray, whole: np.ndarray
+def _coefficient_variance(
+    pyramid: Pyramid, level: int, predictors: Sequence[Predictor], covariance: np.ndarray
+) -> np.ndarray:
+    """Return pᵀ Cov[β] p on one level, with the nodes' covariances interpolated."""
+    (height, width), (down, across) = pyramid.shapes[level], lattice_shape(pyramid)
+    bands = np.array([pyramid.level(one.row, level) * np.float32(one.factor) for one in predictors])
+    by_row, by_column = interpolation(height, down), interpolation(width, across)
+    variance = np.zeros((height, width))
+    for node, (i, j) in enumerate(np.ndindex(down, across)):
+        rows, columns = np.flatnonzero(by_row[:, i])[:, None], np.flatnonzero(by_column[:, j])
+        near = bands[:, rows, columns].astype(np.float64)
+        weights = by_row[rows, i] * by_column[columns, j]
+        variance[rows, columns] += weights * (np.tensordot(covariance[node], near, 1) * near).sum(axis=0)
+    return variance.ravel()
+
+
+def regress(
+    pyramid: Pyramid,
+    target: Predictor,
+    coverage: np.ndarray,
+    predictors: Sequence[Predictor],
+    prior_variance: np.ndarray,
+    band_variance: np.ndarray,
+    probes: Sequence[np.ndarray],
+    values_per_tile: int,
+    standard_error: bool = False,
 ) -> Fit:
-    """From `products` whose last field is the step.
+    """Fit the coefficients to the target where `coverage` has it.
 
-    `spread` and `variance` are the prior's √diag P and σ_k². `whole` has the mean products of the predictors' bands.
+    `band_variance` is the usual mean square of each band, and `probes` are cells that stand for each level.
     """
-    levels, count = prior.shape
-    fit = Fit(prior.copy(), np.zeros((levels, count, count)), variance.copy())
-    departure = np.zeros(count)
-    fresh = np.diag(spread**2) + COMMON_GAIN**2 * prior[:, :, None] * prior[:, None]
-    fresh[1:] *= CHANGE**2
-    for level in range(levels - 1):
-        covariance = fit.covariance[level]
-        np.add(fresh[level], fit.covariance[level - 1] if level else 0, out=covariance)
-        evidence = (sums[level], counts[level], whole[level], variance[level])
-        fit.variance[level] = _update(*evidence, prior[level], departure, covariance)
-        fit.coefficients[level] += departure
-    return fit
+    levels, lattice = len(pyramid.parts), lattice_shape(pyramid)
+    nodes = lattice[0] * lattice[1]
+    prior = np.array([np.broadcast_to(one.mean, levels) for one in predictors]).T
+    coefficients = np.repeat(prior[:, None], nodes, axis=1)
+    variance = np.repeat(prior_variance[:, None], nodes, axis=1)
+    in_gaps, alone = variance.copy(), variance.copy()
+    uncertain = np.zeros(pyramid.size if standard_error else 0, np.float32)
+    if coverage[-1]:
+        parts = pyramid.parts[:-1]
+        cells = [spread_cells(coverage[part] > 0, values_per_tile * nodes) for part in parts]
+        chosen = np.concatenate([part.start + own for part, own in zip(parts, cells, strict=True)])
+        probed = np.concatenate(probes)
+        factors = np.array([one.factor for one in (*predictors, target)])[:, None]
+        table = np.array([pyramid.bands_under_gaps(one.row, coverage)[chosen] for one in (*predictors, target)])
+        tables = np.split(table, np.cumsum([own.size for own in cells]), axis=1)
+        everywhere = np.array([one.row[probed] for one in predictors]) * factors[:-1]
+        overalls = np.split(everywhere, np.cumsum([own.size for own in probes]), axis=1)
+
+        departure, covariance = np.zeros((nodes, len(predictors))), np.zeros((nodes, 1, 1))
+        independent = np.diag([one.deviation**2 for one in predictors])
+        for level, part in enumerate(parts):
+            change = (independent + COMMON_GAIN**2 * np.outer(prior[level], prior[level])) * (CHANGE**2 if level else 1)
+            sums, counts = _products(
+                pyramid, level, cells[level], tables[level] * factors, coverage[part][cells[level]]
+            )
+            overall = overalls[level] @ overalls[level].T / max(probes[level].size, 1)
+            departure, covariance, variance[level] = _update(
+                sums, counts, overall, prior_variance[level], prior[level], departure, covariance + change
+            )
+            coefficients[level] += departure
+            in_gaps[level] = variance[level] + COEFFICIENT_FACTOR * (covariance * overall).sum(axis=(1, 2))
+            alone[level] = (sums[:, -1, -1] + PRIOR_VALUES * band_variance[level]) / (counts + PRIOR_VALUES)
+            if standard_error and level >= FIRST_UNCERTAIN_LEVEL:
+                uncertain[part] = _coefficient_variance(pyramid, level, predictors, covariance)
+    variance, in_gaps, alone = (array.reshape(levels, *lattice) for array in (variance, in_gaps, alone))
+    return Fit(coefficients.reshape(levels, *lattice, -1), variance, in_gaps, alone, uncertain)

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.methods.temporal.lags import correlations, fitted_sills
-from kbr_grid.methods.temporal.screening import outlying_from
-from kbr_grid.methods.temporal.timeline import Timeline
+from kbr_grid.methods.temporal.screening import outlier_limit
+from kbr_grid.methods.temporal.timeline import Clock
+from kbr_grid.methods.temporal.variogram import correlations, fit_sills
 
 NEIGHBOURS = 12
 PRIOR_STEPS = 15.0
@@ -60,9 +60,10 @@ def _levels(values: np.ndarray) -> np.ndarray:
 class _Records:
     """Simple kriging in time of some records with a mean of 0, which share one correlation."""
 
-    def __init__(self, table: np.ndarray, timeline: Timeline) -> None:
+    def __init__(self, table: np.ndarray, times: np.ndarray, clock: Clock) -> None:
         self.table = table
-        self.timeline = timeline
+        self.times = times
+        self.clock = clock
         counts = np.isfinite(table).sum(axis=0)
         pooled = _mean(table**2) + _TINY
         self.variances = (counts * _mean(table**2, axis=0) + PRIOR_READINGS * pooled) / (counts + PRIOR_READINGS)
@@ -70,22 +71,22 @@ class _Records:
         lags, pairs, sums = [], [], []
         for apart in range(1, min(VARIOGRAM_LAGS + 1, len(table))):
             squares = (scaled[apart:] - scaled[:-apart]) ** 2 / 2
-            lags.append(timeline.times[apart:] - timeline.times[:-apart])
+            lags.append(np.abs(clock.offsets(times[apart:], times[:-apart])))
             pairs.append(np.isfinite(squares).sum(axis=1))
             sums.append(np.nansum(squares, axis=1))
         met = np.concatenate(pairs) > 0
-        self.sills = np.zeros(len(correlations(np.zeros(1), timeline.periods)))
+        self.sills = np.zeros(len(correlations(np.zeros(1), clock)))
         self.sills[0] = 1
         if met.any():
             met_lags, counts, totals = (np.concatenate(part)[met] for part in (lags, pairs, sums))
-            self.sills = fitted_sills(met_lags, counts, totals, timeline.periods)
+            self.sills = fit_sills(met_lags, counts[None].astype(float), totals[None], clock)[0]
 
-    def _covariance(self, lags: np.ndarray) -> np.ndarray:
-        return np.tensordot(self.sills, correlations(np.abs(lags), self.timeline.periods), 1)
+    def _covariance(self, times: np.ndarray, origins: np.ndarray) -> np.ndarray:
+        return np.tensordot(self.sills, correlations(self.clock.offsets(times, origins), self.clock), 1)
 
     def at(self, record: int, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The estimate and its variance at some steps, each without the record's own reading there."""
-        own, times = self.table[:, record], self.timeline.times
+        own, times = self.table[:, record], self.times
         present = np.flatnonzero(np.isfinite(own))
         if not present.size:
             return np.zeros(steps.size), np.full(steps.size, self.variances[record])
@@ -95,8 +96,8 @@ class _Records:
         usable = (places >= 0) & (places < present.size)
         near = present[np.clip(places, 0, present.size - 1)]
         sill = self.sills.sum() + _TINY
-        system = self._covariance(times[near][:, :, None] - times[near][:, None])
-        towards = self._covariance(times[near] - times[steps, None])
+        system = self._covariance(times[near][:, :, None], times[near][:, None])
+        towards = self._covariance(times[near], times[steps, None])
         weights = _solved(system + 1e-4 * sill * np.eye(2 * NEAR_STEPS), towards, usable)
         left = np.clip(sill - (weights * towards).sum(axis=1), 0, 1)
         return (weights * own[near]).sum(axis=1), left * self.variances[record]
@@ -111,7 +112,7 @@ def _solved(systems: np.ndarray, sides: np.ndarray, usable: np.ndarray) -> np.nd
 class Network:
     """Some stations' readings, as (steps, stations) with NaN where one is missing, and their Cartesian positions."""
 
-    def __init__(self, positions: np.ndarray, values: np.ndarray, timeline: Timeline) -> None:
+    def __init__(self, positions: np.ndarray, values: np.ndarray, times: np.ndarray, clock: Clock) -> None:
         from scipy.spatial import KDTree
 
         self.positions = positions
@@ -131,10 +132,10 @@ class Network:
         for station in range(len(positions)):
             steps = np.flatnonzero(np.isfinite(values[:, station]))
             self.residuals[steps, station] = self.departures[steps, station] - self._from_neighbours(station, steps)[0]
-        self._of_residuals = _Records(self.residuals, timeline)
-        self._of_anomalies = _Records(self.departures - self.means, timeline)
+        self._of_residuals = _Records(self.residuals, times, clock)
+        self._of_anomalies = _Records(self.departures - self.means, times, clock)
         self._mean_level = float(_mean(self.levels))
-        self._of_levels = _Records(self.levels[:, None] - self._mean_level, timeline)
+        self._of_levels = _Records(self.levels[:, None] - self._mean_level, times, clock)
 
     def _power_law(self, distances: np.ndarray) -> np.ndarray:
         """The slope and intercept of log Var(z_i - z_j) against the log distance."""
@@ -198,7 +199,7 @@ class Network:
     def suspects(self) -> np.ndarray:
         """The readings that are far from what the neighbours suggest."""
         sizes = np.abs(self.residuals)
-        return sizes > outlying_from(sizes)
+        return sizes > outlier_limit(sizes)
 
     def estimates(self, wanted: np.ndarray) -> Estimates:
         """Where `wanted`. Readings that are wanted are not used for one another."""

@@ -1,4 +1,4 @@
-"""When the steps of a series lie, and where in its yearly or daily cycle."""
+"""When the steps of a series lie, and which of them each step is estimated from."""
 
 from __future__ import annotations
 
@@ -6,37 +6,81 @@ from typing import NamedTuple
 
 import numpy as np
 
-BINS = 12
-"""The number of means that stand for the distant steps: months of the year, or pairs of hours."""
-FEWEST_CYCLES = 1.5
-"""A cycle counts if the series spans this many."""
-FEWEST_PHASES = 1.9
-"""And if it has more than this many steps in each."""
+CAUSAL_HISTORY = 48
+"""Under `causal`, a step depends on itself and on this many steps before it, and on nothing else."""
+NEAR_STEPS = 12
+"""Otherwise a step is regressed on this many steps on each side, and on the archive."""
+FILLING_STEPS = 4
+"""The gaps of a step that serves as a predictor are filled from this many steps on one side of it."""
+LONGEST_NEAR_PERIOD = 48
+"""If a cycle takes at most this many steps, the steps one period away count as near."""
+FEWEST_PHASES = 1.5
+"""A cycle counts if it is longer than this many usual intervals,"""
+LEAST_SPAN = 0.25
+"""and if the steps span this share of it."""
 
 
-class Timeline(NamedTuple):
-    times: np.ndarray
-    """Ascending, in units of the usual interval."""
-    places: np.ndarray
-    """Among the bins, from 0 up to `BINS`: the phase in the cycle. Without a cycle, all share one bin."""
-    periods: tuple[float, ...]
-    """The cycles that count, in the same units as the times. The first is that of the bins."""
+class Clock(NamedTuple):
+    """What turns the times of steps into lags."""
+
+    interval: float
+    """The usual interval between steps, which is the unit of the lags."""
+    periods: tuple[float, ...] = ()
+    """The cycles that count, in usual intervals."""
+    circle: float = 0.0
+    """For a climatology, the length after which time wraps round, in the units of the times. Otherwise 0."""
 
     @classmethod
-    def of(cls, times: np.ndarray, cycles: tuple[float, ...] = ()) -> Timeline:
-        """From ascending times, and the periods that they might show, the weightiest first."""
-        interval = float(np.median(np.diff(times))) if times.size > 1 else 1.0
-        times = (times - times[0]) / interval
-        periods = tuple(
-            cycle / interval for cycle in cycles if FEWEST_PHASES < cycle / interval <= times[-1] / FEWEST_CYCLES
-        )
-        places = times / periods[0] % 1 * BINS if periods else np.zeros(times.size)
-        return cls(times, places, periods)
+    def of(cls, times: np.ndarray, cycles: tuple[float, ...] = (), circle: float = 0.0) -> Clock:
+        """Make the clock of some ascending times, which might show cycles of these lengths."""
+        apart = min(2, times.size - 1)  # Two intervals at a time, since day and night passes alternate.
+        interval = float(np.median(times[apart:] - times[:-apart])) / apart if apart else 1.0
+        span = float(times[-1] - times[0])
+        periods = tuple(cycle / interval for cycle in cycles if FEWEST_PHASES * interval < cycle <= span / LEAST_SPAN)
+        return cls(interval, periods, circle)
 
-    def part(self, steps: slice) -> Timeline:
-        return Timeline(self.times[steps], self.places[steps], self.periods)
+    def offsets(self, times: np.ndarray, origin: np.ndarray | float) -> np.ndarray:
+        """Return the signed lags from the origin to the times. On a circle they go the short way round."""
+        away = times - origin
+        if self.circle:
+            away = away - self.circle * np.rint(away / self.circle)
+        return away / self.interval
 
-    def shares(self) -> np.ndarray:
-        """(steps, BINS): each step's share in the two bins on either side of it."""
-        away = np.abs(self.places[:, None] - np.arange(BINS))
-        return np.maximum(1 - np.minimum(away, BINS - away), 0)
+
+class Timeline:
+    """The ascending times of a series. Its methods take and give the indices of steps."""
+
+    def __init__(self, times: np.ndarray, cycles: tuple[float, ...], circle: float, causal: bool) -> None:
+        self.times = times
+        self.cycles = cycles
+        self.causal = causal
+        self.whole_clock = Clock.of(times, cycles, 0.0 if causal else circle)
+
+    @property
+    def needs_archive(self) -> bool:
+        """Whether some steps are beyond the near steps of others, and may be used."""
+        return not self.causal and self.times.size > 2 * NEAR_STEPS + 1
+
+    def clock(self, step: int, history: int) -> Clock:
+        """Return the clock for a step. Under `causal` it is made from that step and `history` steps before it."""
+        if not self.causal:
+            return self.whole_clock
+        return Clock.of(self.times[max(step - history, 0) : step + 1], self.cycles)
+
+    def near_steps(self, step: int) -> list[int]:
+        """Return the other steps that a step is regressed on, besides those of the archive."""
+        count, clock = self.times.size, self.whole_clock
+        if self.causal:
+            return list(range(max(step - CAUSAL_HISTORY + FILLING_STEPS, 0), step))
+        first = step - NEAR_STEPS if clock.circle else min(max(step - NEAR_STEPS, 0), count - 2 * NEAR_STEPS - 1)
+        near = {other % count for other in range(first, first + 2 * NEAR_STEPS + 1)}
+        for period in clock.periods:
+            if period <= LONGEST_NEAR_PERIOD:
+                same_phase = self.times[step] + (np.array([-period, period]) - 0.5) * clock.interval
+                near |= set(np.searchsorted(self.times, same_phase).tolist()) - {0, count}
+        return sorted(near - {step})
+
+
+def filling_steps(step: int, side: int, count: int) -> list[int]:
+    """Return the steps that fill a predictor's gaps: those before it if `side` is -1, and those after it if 1."""
+    return [other for other in range(step + side, step + side * (FILLING_STEPS + 1), side) if 0 <= other < count]

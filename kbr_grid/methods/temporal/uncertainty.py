@@ -1,4 +1,4 @@
-"""The variance of a background that the kriging of the residual cannot know of.
+"""The variance of a background's error that the kriging of the residual cannot know of.
 
 Kriging learns the residual's size at the step's own samples. Three things are added, in each band that those samples
 leave uncovered:
@@ -6,57 +6,90 @@ leave uncovered:
 - pᵀ Cov[β] p, since the coefficients were fitted to the same samples;
 - the excess of U_k(x) = 1 / (1 / variance_k + Σ_s coverage_s,k(x)² / (2 γ_k(lag_s))) over its mean at the samples. It
   is what the other steps leave open, and is large where none that is near in time saw the cell;
-- σ_k² itself, if the samples are too few for kriging to learn it.
+- σ_k² itself, if the samples are too few for kriging to learn it. It is scaled by how much the nearest steps differ
+  from each other around each cell.
 
 With `denoise`, the noise that the background takes from the other steps is added too. Kriging takes it for the step's
 own, and of the finest band's σ² it is the share s / (1 + s), where s is the sum of the squared weights on those steps.
 
 The bands' errors are neither normal nor independent, so the factors on the three were set by the coverage of ±1.96
-standard errors on some thirty cloudy series.
+standard errors on real cloudy series.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 
-from kbr_grid.methods.temporal.predictors import Background, CompositeState, TemporalPredictors
-from kbr_grid.methods.temporal.regression import COEFFICIENT_FACTOR
+from kbr_grid.methods.temporal.predictors import Regression
+from kbr_grid.methods.temporal.regression import COEFFICIENT_FACTOR, interpolate
+from kbr_grid.methods.temporal.steps import Step, decode
 
 UNSEEN_FACTOR = 0.7
 UNLEARNT_FACTOR = 1.8
 FEW_SAMPLES = 10
-"""With this many, the third term is halved."""
-FIRST_UNCERTAIN_LEVEL = 2
-"""Finer bands have so many values that their coefficients are as good as known."""
+"""With this many samples, the third term is halved."""
 WELL_SEEN = 0.25
 """For a step with no sample, this quantile of U stands for its mean at the samples."""
+SUPPORTING_STEPS = 16
+"""U is summed over this many steps, those with the least γ."""
+ACTIVITY_STEPS = 4
+ACTIVITY_LEVEL = 3
+"""The local size of the change is measured among that many nearest steps, and smoothed on this level."""
+LEAST_ACTIVITY = 0.4
+"""Where those steps do not differ at all, σ_k² is multiplied by this."""
 _TINY = 1e-20
 
 
+def _activity(others: Sequence[Step], offsets: np.ndarray, unit: float) -> np.ndarray | float:
+    """Return a smooth field with a mean of about 1, which is large where the nearest steps differ much."""
+    pyramid = others[0].pyramid
+    nearest = [others[k] for k in np.sort(np.argsort(np.abs(offsets), kind="stable")[:ACTIVITY_STEPS])]
+    sums = np.zeros((2, *pyramid.shape), np.float32)
+    for first, second in pairwise(nearest):
+        change = second.bands.row * (second.bands.scale / unit) - first.bands.row * (first.bands.scale / unit)
+        weights = decode(pyramid.level(first.codes, 0)) * decode(pyramid.level(second.codes, 0))
+        sums += weights * pyramid.collapse(change) ** 2, weights
+    if sums[0].sum() < _TINY:
+        return 1.0
+    level = min(ACTIVITY_LEVEL, len(pyramid.shapes) - 1)
+    squares, weights = (pyramid.level(pyramid.means(field), level) for field in sums)
+    ratio = (squares * (sums[1].sum() / sums[0].sum()) + 0.3) / (weights + 0.3)
+    return LEAST_ACTIVITY + (1 - LEAST_ACTIVITY) * pyramid.expand(ratio, level)
+
+
 def added_variance(
-    library: TemporalPredictors, target: int, known: CompositeState, background: Background, denoise: bool
+    target: Step, others: Sequence[Step], offsets: np.ndarray, fitted: Regression, denoise: bool
 ) -> np.ndarray:
-    """A field, in the library's units squared."""
-    pyramid, lags, fit = library.pyramid, library.lags, background.fit
-    coverage = library.steps.coverage
-    own = coverage[target]
-    unlearnt = UNLEARNT_FACTOR * fit.variance / (1 + (own[pyramid.parts[0]].sum() / FEW_SAMPLES) ** 2)
-    precisions = 1 / (2 * np.maximum(lags.variogram(target, known.steps), 0) + _TINY)
-    added = np.zeros(pyramid.size)
+    """Return the variance as a field, in the regression's unit squared."""
+    pyramid, fit, prior = target.pyramid, fitted.fit, fitted.prior
+    coverage = target.coverage()
+    added = COEFFICIENT_FACTOR * fit.coefficient_variance
+    uncovered = np.ones(pyramid.size, np.float32)
     for level, part in enumerate(pyramid.parts[:-1]):
-        support = precisions[level].astype(np.float32) @ coverage[known.steps, part] ** 2
-        support = support + library.nothing.weights[part] / (2 * lags.covariance[level, target, target] + _TINY)
-        left_open = 1 / (1 / (lags.variance[level] + _TINY) + support)
-        usual = np.average(left_open, weights=own[part]) if own[-1] else np.quantile(left_open, WELL_SEEN)
-        added[part] = UNSEEN_FACTOR * np.maximum(left_open - usual, 0) + unlearnt[level]
-        if level >= FIRST_UNCERTAIN_LEVEL and own[-1]:
-            bands = library.bands[background.slots, part]
-            added[part] += COEFFICIENT_FACTOR * (fit.covariance[level] @ bands * bands).sum(axis=0)
-        added[part] *= 1 - np.minimum(own[part] * 2.0**level, 1)
-    added[-1] = unlearnt[-1]
+        variance, variogram = float(prior.band_variance[level]) + _TINY, prior.variogram[level]
+        support = np.ones(pyramid.sizes[level], np.float32)
+        for k in np.argsort(variogram, kind="stable")[:SUPPORTING_STEPS]:
+            support += float(variance / (2 * variogram[k] + 1e-6 * variance)) * decode(others[k].codes[part]) ** 2
+        left_open = variance / support
+        usual = np.average(left_open, weights=coverage[part]) if target.share else np.quantile(left_open, WELL_SEEN)
+        added[part] += UNSEEN_FACTOR * np.maximum(left_open - usual, 0)
+        uncovered[part] -= np.minimum(coverage[part] * 2.0**level, 1)
+    total = pyramid.collapse(added * uncovered)
+
+    unlearnt = UNLEARNT_FACTOR / (1 + (target.share * pyramid.sizes[0] / FEW_SAMPLES) ** 2)
+    if unlearnt > 1e-3:
+        bands = interpolate(pyramid, fit.variance) * uncovered
+        bands[-1] = 0
+        total += unlearnt * (
+            pyramid.collapse(bands) * _activity(others, offsets, fitted.unit) + fit.variance[-1].mean()
+        )
     if denoise:
-        steps = np.count_nonzero(background.slots < library.first_made)
-        weights = fit.coefficients[0, :steps] + fit.coefficients[0, steps] / max(steps, 1)  # the composite comes next
-        squares = weights @ weights
-        added[-1] += fit.variance[0] * squares / (1 + squares)
-    return np.maximum(pyramid.collapsed(added), 0)
+        weights = fit.coefficients[0, ..., : len(others)] + fit.coefficients[0, ..., len(others), None] / len(others)
+        squares = (weights**2).sum(axis=-1)
+        noise = np.zeros_like(fit.variance)
+        noise[0] = fit.variance[0] * squares / (1 + squares)
+        total += pyramid.level(interpolate(pyramid, noise), 0)
+    return np.maximum(total, 0)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from kbr_grid.methods.settings import Settings
+from kbr_grid.pipeline import temporal
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.result import Result
 from kbr_grid.pipeline.stages.stage import Solver
@@ -15,10 +16,10 @@ def solve_series(problem: Problem, settings: Settings, executor: Executor, inner
     """Solve a series. A variable that has no other steps is solved alone, and gets the same entries in its report."""
     if problem.steps is None:
         result = inner(problem, settings, executor)
-        report = result.report
-        return result.updated(
-            held_out_rmse_alone=report["held_out_rmse"], uses_other_steps=np.zeros_like(report["samples"])
-        )
+        zeros = np.zeros_like(result.report["samples"])
+        entries = dict.fromkeys(temporal.REPORT, zeros + np.nan) if problem.on_grid else {}
+        entries |= {"held_out_rmse_alone": result.report["held_out_rmse"], "uses_other_steps": zeros}
+        return result.updated(**entries)
     from kbr_grid.pipeline.temporal.gridded import solve_gridded_series
     from kbr_grid.pipeline.temporal.stations import solve_station_series
 

@@ -1,153 +1,274 @@
-"""From a series of tidy slices with gaps to its estimate: the background, and the kriging of what it leaves."""
+"""The tasks that solve a series on a grid. Each works on one whole step, so no region or chunk can leave a seam.
+
+    prepare  fill a step from its own samples
+    fill     fill it again from a few prepared steps on one side of it; there is one task for each side
+    step     regress a step on the filled steps around it and on the archive, and krige what that leaves
+
+A step must not predict itself through the filled gaps of another. So it takes the earlier steps as they were filled
+from their past, and the later ones as they were filled from their future. A series with an archive is read twice.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from kbr_grid.core.threads import at_most_threads, thread_count
 from kbr_grid.grids.grid import Grid
-from kbr_grid.grids.ordering import is_lazy
-from kbr_grid.grids.tiles import placed
+from kbr_grid.grids.tile_data import TileData
+from kbr_grid.grids.tiles import Window
 from kbr_grid.methods.settings import Settings
-from kbr_grid.methods.temporal.timeline import Timeline
+from kbr_grid.methods.temporal.archive import Archive, Candidate, build_archive, phases_of, select
+from kbr_grid.methods.temporal.frames import Frame, find_frames, wrapping_axes
+from kbr_grid.methods.temporal.predictors import complete_step
+from kbr_grid.methods.temporal.steps import SUBSAMPLE, Samples, Step, prepare_step
+from kbr_grid.methods.temporal.timeline import CAUSAL_HISTORY, FILLING_STEPS, Clock, Timeline, filling_steps
+from kbr_grid.pipeline import report, temporal
+from kbr_grid.pipeline.outlier_warning import OutlierWarning
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import ESTIMATE, STANDARD_ERROR, Result
+from kbr_grid.pipeline.result import ESTIMATE, OUTLIERS, STANDARD_ERROR, Layer, Result
 from kbr_grid.pipeline.stages.stage import Solver
-from kbr_grid.pipeline.tasks import Executor
-from kbr_grid.pipeline.temporal.memory import in_memory
-from kbr_grid.pipeline.temporal.plan import Plan
-from kbr_grid.pipeline.temporal.tasks import COLUMNS, Inputs
+from kbr_grid.pipeline.tasks import Block, Executor, Index, Output, Reread, Source, Task
+from kbr_grid.pipeline.temporal.held_out import held_out_errors
+from kbr_grid.pipeline.temporal.step import Context, solve_step
 
-BACKGROUND_SHARE = 0.4
-"""The backgrounds take about this share of the time, as the progress bar has it."""
-
-
-def _residual(values: np.ndarray, background: np.ndarray, is_empty: np.ndarray) -> np.ndarray:
-    """A step with no sample has a residual of 0 everywhere, which leaves nothing to krige."""
-    return np.where(is_empty, values.dtype.type(0), values - background)
+STEP_COST = 10
+"""A step weighs this many times as much as each of its other tasks in the progress bar."""
 
 
-def _estimate(
+def _slice(block: Any) -> Any:
+    """Return a block of one step as (rows, columns)."""
+    return None if block is None else np.asarray(block).reshape(np.shape(block)[-2:])
+
+
+def _samples(time: float, values: Any, sample_error: Any, covariates: Sequence[Any]) -> Samples:
+    return Samples(time, _slice(values), _slice(sample_error), [_slice(block) for block in covariates])
+
+
+def _frames(shape: tuple[int, int], wraps: tuple[bool, bool], barrier: bool, domain: Any) -> list[Frame]:
+    return find_frames(np.ones(shape, bool) if domain is None else _slice(domain), wraps, barrier)
+
+
+def _select(
+    number: int, phase: int, frames: list[Frame], samples: Samples, chosen: list[list[Candidate]] | None
+) -> list[list[Candidate]]:
+    """Offer one more step to the archive of each frame."""
+    selections = []
+    for frame, earlier in zip(frames, chosen or [[]] * len(frames), strict=True):
+        own = samples.within(frame)
+        selections.append(select([*earlier, Candidate(number, phase, float(np.isfinite(own.values).mean()), own)]))
+    return selections
+
+
+def _archives(clock: Clock, robust: bool, chosen: list[list[Candidate]]) -> list[Archive]:
+    return [build_archive(candidates, clock, robust) for candidates in chosen]
+
+
+def _prepare(robust: bool, frames: list[Frame], samples: Samples, _after: object) -> list[Step]:
+    return [prepare_step(samples.within(frame), robust) for frame in frames]
+
+
+def _fill(clock: Clock, own: list[Step], others: list[list[Step]]) -> list[Step]:
+    return [complete_step(step, [other[k] for other in others], clock) for k, step in enumerate(own)]
+
+
+def _layers(settings: Settings) -> list[Layer]:
+    return [ESTIMATE, *[STANDARD_ERROR] * settings.standard_error, *[OUTLIERS] * settings.robust]
+
+
+def _entries(problem: Problem, settings: Settings) -> list[str]:
+    """Return the names in the report, in order."""
+    effects = [f"covariate_effect_{k}" for k in range(len(problem.covariates))]
+    return [*report.OF_MODEL, *effects, "samples", "filled", *["outliers"] * settings.robust, *temporal.REPORT]
+
+
+class _Warnings:
+    """The warnings about the samples, given once for the whole series. The residuals' own would mislead."""
+
+    def __init__(self, problem: Problem, settings: Settings) -> None:
+        self.outliers = OutlierWarning.of(settings, problem.label) if problem.warns else None
+        self.empty = report.EmptySliceWarning(problem.label, problem.warns)
+
+    def look_at(self, problem: Problem, result: Result, others: Sequence[Step]) -> None:
+        """Look at one step and at its result. Whether the field is skewed is judged with the other steps."""
+        error = None if problem.sample_error is None else problem.sample_error[None]
+        window = Window(*(slice(0, size) for size in problem.grid.shape))
+        step = TileData(window, problem.values[None], problem.grid, error)
+        seen = step.seen(0)
+        if not seen.any() and np.isnan(result.estimate).all():
+            self.empty.give()
+        elif seen.any() and self.outliers is not None and np.isfinite(result.report.get("theta", np.nan)):
+            samples, _, _ = step.samples(seen, [0])
+            pooled = np.concatenate(
+                [samples.values[:, 0][:: samples.size // SUBSAMPLE + 1], *(one.subsample for one in others)]
+            )
+            self.outliers.look_at(samples, samples.values[:, 0], pooled)
+
+
+def _step(
+    template: Problem,
     settings: Settings,
-    values: np.ndarray,
-    background: np.ndarray,
-    dropped: np.ndarray,
-    residual: np.ndarray,
-    least: np.ndarray,
-    is_void: np.ndarray,
-) -> np.ndarray:
-    estimate = np.maximum(background + (1 - dropped) * residual, least.astype(values.dtype))
-    if settings.bounds != (None, None):
-        np.clip(estimate, *settings.bounds, out=estimate)
-    if not settings.denoise:
-        np.copyto(estimate, values, where=np.isfinite(values))
-    np.copyto(estimate, np.nan, where=is_void)
-    return estimate
-
-
-def _standard_error(
-    settings: Settings,
-    values: np.ndarray,
-    estimate: np.ndarray,
-    kriged: np.ndarray,
-    dropped: np.ndarray,
-    added: np.ndarray,
-) -> np.ndarray:
-    kept = (1 - dropped) * kriged
-    error = np.hypot(np.where(added > 0, np.nan_to_num(kept), kept), added)  # kriging tells no error from one sample
-    if not settings.denoise:
-        np.copyto(error, kriged, where=np.isfinite(values))
-    np.copyto(error, np.nan, where=np.isnan(estimate))
-    return error
-
-
-def _cellwise(function: Callable[..., np.ndarray], first: Any, *others: Any) -> Any:
-    """`function` of arrays that broadcast to the first, in its chunks and with its type."""
-    if not is_lazy(first):
-        return function(first, *others)
-    import dask.array as da
-
-    from kbr_grid.pipeline.temporal.graph import chunked
-
-    others = tuple(chunked(layer, first.chunks) for layer in others)
-    return da.map_blocks(function, first, *others, chunks=first.chunks, meta=np.empty((0,) * first.ndim, first.dtype))
-
-
-def _void(inputs: Inputs, grid: Grid, settings: Settings, is_empty: Any) -> Any:
-    """The cells of the empty steps that stay empty."""
-    allowed = placed(grid, np.ones((1, 1), bool) if inputs.domain is None else inputs.domain)
-    return is_empty if settings.max_distance is not None else is_empty & ~allowed
-
-
-def _in_order(inputs: Inputs, plan: Plan, label: str, executor: Executor, inner: Solver) -> Result:
-    """For ascending steps along the third axis from the end."""
-    settings = plan.settings
-    layers: Any
-    table: Any
-    if is_lazy(inputs.values):
-        from kbr_grid.pipeline.temporal.graph import lazily
-
-        inputs, layers, table = lazily(inputs, plan)
-    else:
-        layers, table = in_memory(inputs, plan, getattr(executor.part(0, BACKGROUND_SHARE), "progress", None))
-    values = inputs.values
-    verdict = {name: table[..., k] for k, name in enumerate(COLUMNS)}
-    is_empty = verdict["is_empty"] > 0
-
-    residual = _cellwise(_residual, values, layers[0], is_empty[..., None, None])
-    kriged = inner(
-        Problem(residual, plan.grid, inputs.domain, inputs.sample_error, tuple(inputs.covariates), label=label),
-        replace(settings, bounds=(None, None), validate=False),
-        executor.part(BACKGROUND_SHARE, 1),
+    inner: Solver,
+    warnings: _Warnings,
+    steps: int,
+    clock: Clock,
+    frames: list[Frame],
+    archives: list[Archive] | None,
+    near: list[list[Step]],
+    samples: Samples,
+    domain: Any,
+    y: np.ndarray,
+    x: np.ndarray,
+) -> dict[str, np.ndarray]:
+    """Solve one of so many steps, and return its layers and its row of the report by name."""
+    others = [[step[k] for step in near] for k in range(len(frames))]
+    for own, archive in zip(others, archives or [], strict=False):
+        times = {step.time for step in own}
+        own += [step for step in archive.predictors_for(samples.time) if step.time not in times]
+    context = Context(samples.time, clock, frames, others, inner)
+    problem = replace(
+        template,
+        values=samples.values,
+        grid=Grid(np.asarray(y, np.float64), np.asarray(x, np.float64), template.grid.space),
+        domain=_slice(domain),
+        sample_error=samples.sample_error,
+        covariates=tuple(samples.covariates),
     )
-    void = _void(inputs, plan.grid, settings, is_empty[..., None, None])
-    least = verdict["least"][..., None, None]
-    estimate = _cellwise(partial(_estimate, settings), values, layers[0], layers[1], kriged.estimate, least, void)
-    composed = {ESTIMATE: estimate}
-    if settings.standard_error:
-        parts = (estimate, kriged.standard_error, layers[1], layers[2])
-        composed[STANDARD_ERROR] = _cellwise(partial(_standard_error, settings), values, *parts)
-
-    report = {name: np.where(is_empty, np.nan, column) for name, column in kriged.report.items()}
-    for name in report.keys() & {"samples", "outliers"}:
-        report[name] = np.where(is_empty, 0.0, report[name])
-    report["filled"] = np.where(is_empty, np.isfinite(estimate).sum(axis=(-2, -1)), report["filled"])
-    for k in range(len(inputs.covariates)):
-        report[f"covariate_effect_{k}"] = report[f"covariate_effect_{k}"] + table[..., len(COLUMNS) + k]
-    report |= {name: verdict[name] for name in ("held_out_rmse", "held_out_rmse_alone", "uses_other_steps")}
-    return kriged.updated(composed, **report)
+    with at_most_threads(thread_count() // steps):  # The other cores are busy with the other steps.
+        result = solve_step(problem, settings, context)
+        warnings.look_at(problem, result, others[0])
+        entries = {**result.report, "held_out_rmse": np.nan}
+        if settings.validate:
+            trusted = problem.values if result.outliers is None else np.where(result.outliers, np.nan, problem.values)
+            entries |= held_out_errors(replace(problem, values=trusted), settings, context)
+    row = np.array([entries.get(name, np.nan) for name in _entries(problem, settings)], float)
+    return {layer.name: array for layer, array in result.layers.items()} | {"report": row}
 
 
-def _reordered(array: Any, axis: int, order: np.ndarray) -> Any:
-    if array.shape[axis] == 1 or (np.diff(order) == 1).all():
-        return array
-    return array[*(slice(None),) * axis, slice(None, None, -1) if (np.diff(order) == -1).all() else order]
+class _Series:
+    """Describes the tasks of a problem. `other` is an index along the slice axes besides that of the steps."""
+
+    def __init__(self, problem: Problem, settings: Settings, inner: Solver) -> None:
+        assert problem.steps is not None
+        self.settings = settings
+        self.axis, times, cycles, circle = problem.steps
+        self.order = np.argsort(times, kind="stable").tolist()
+        self.timeline = Timeline(times[self.order], cycles, circle, settings.causal)
+        grid = problem.grid
+        self.chunks = (*((1,) * size for size in problem.slices), *((size,) for size in grid.shape))
+        self.values, self.domain, self.error, *self.covariates = (
+            None if layer is None else Source(np.broadcast_to(layer, (*np.shape(layer)[:-2], *grid.shape)), self.chunks)
+            for layer in (problem.values, problem.domain, problem.sample_error, *problem.covariates)
+        )
+        self.axes = [Source(one, self.chunks[-2:]).block(0, 0) if grid.curvilinear else one for one in (grid.y, grid.x)]
+        self.find_frames = partial(_frames, grid.shape, wrapping_axes(grid), settings.barrier)
+        no_cells = Grid(np.empty(0), np.empty(0), grid.space)
+        template = replace(
+            problem, values=None, grid=no_cells, domain=None, sample_error=None, covariates=(), steps=None, warns=False
+        )
+        self.solve = partial(
+            _step, template, settings, inner, _Warnings(problem, settings), int(np.prod(problem.slices))
+        )
+
+    def index(self, other: Index, step: int) -> Index:
+        """Return the index of a step's block. Steps are counted in the order of time."""
+        return (*other[: self.axis], self.order[step], *other[self.axis :], 0, 0)
+
+    def _block(self, source: Source | None, other: Index, step: int) -> Block | None:
+        return None if source is None else source.block(*self.index(other, step))
+
+    def _samples(self, sources: Sequence[Source | None], other: Index, step: int) -> Task:
+        values, error, *covariates = (self._block(source, other, step) for source in sources)
+        return Task(None, _samples, float(self.timeline.times[step]), values, error, covariates)
+
+    def _describe_archive(self, other: Index, frames: Task) -> Task:
+        timeline, chosen = self.timeline, None
+        for step, phase in enumerate(phases_of(timeline.times, timeline.whole_clock).tolist()):
+            samples = self._samples([self.values, self.error, *self.covariates], other, step)
+            chosen = Task(("select", *other, step), _select, step, phase, frames, samples, chosen)
+        return Task(("archive", *other), partial(_archives, timeline.whole_clock, self.settings.robust), chosen)
+
+    def describe(self, others: Sequence[Index]) -> dict[Index, Task]:
+        """Return the last task of each step of each series, by the index of its block."""
+        is_static = self.domain is not None and self.domain.array.shape[self.axis] == 1
+        frames = {
+            other: Task(("frames", *other), self.find_frames, self._block(self.domain if is_static else None, other, 0))
+            for other in others
+        }
+        sources, archives = [self.values, self.error, *self.covariates], {}
+        if self.timeline.needs_archive:
+            archives = {other: self._describe_archive(other, frames[other]) for other in others}
+            sources = [None if source is None else Reread(source, list(archives.values())) for source in sources]
+        return {
+            self.index(other, step): task
+            for other in others
+            for step, task in enumerate(
+                self._describe_steps(other, frames[other], archives.get(other), partial(self._samples, sources, other))
+            )
+        }
+
+    def _describe_steps(
+        self, other: Index, frames: Task, archive: Task | None, samples: Callable[[int], Task]
+    ) -> list[Task]:
+        timeline, count = self.timeline, len(self.order)
+        # Waiting for the archive keeps idle threads from preparing the whole series in the meantime.
+        prepared = [
+            Task(("prepare", *other, step), _prepare, self.settings.robust, frames, samples(step), archive, cost=1)
+            for step in range(count)
+        ]
+
+        @cache
+        def filled(step: int, side: int) -> Task:
+            around = [prepared[k] for k in filling_steps(step, side, count)]
+            fill = partial(_fill, timeline.clock(step, FILLING_STEPS))
+            return Task(("fill", *other, step, side), fill, prepared[step], around, cost=1)
+
+        return [
+            Task(
+                ("step", *other, step),
+                partial(self.solve, timeline.clock(step, CAUSAL_HISTORY)),
+                frames,
+                archive,
+                [filled(near, -1 if near < step else 1) for near in timeline.near_steps(step)],
+                samples(step),
+                self._block(self.domain, other, step),
+                *self.axes,
+                cost=STEP_COST,
+            )
+            for step in range(count)
+        ]
 
 
 def solve_gridded_series(problem: Problem, settings: Settings, executor: Executor, inner: Solver) -> Result:
-    """Solve a problem on a grid whose slices are the steps of a series."""
-    assert problem.steps is not None
-    values, grid, (axis, times, cycles) = problem.values, problem.grid, problem.steps
-    lazy = is_lazy(values)
-    order = np.argsort(times, kind="stable")
-    last = values.ndim - 3
+    """Solve a problem on a grid whose slices are the steps of one or more series."""
+    series = _Series(problem, settings, inner)
+    steps = series.describe(list(np.ndindex(*np.delete(problem.slices, series.axis))))
 
-    def arranged(layer: Any) -> Any:
-        if layer is None:
-            return None
-        layer = layer if lazy and is_lazy(layer) else np.asarray(layer)
-        layer = np.broadcast_to(layer, (1,) * (values.ndim - max(layer.ndim, 2)) + layer.shape[:-2] + grid.shape)
-        return np.moveaxis(_reordered(layer, axis, order), axis, last)
+    def output(name: str, dtype: Any) -> Output:
+        return Output(
+            {index: Task(None, itemgetter(name), task) for index, task in steps.items()}, series.chunks, dtype
+        )
 
-    def restored(array: Any) -> Any:
-        return _reordered(np.moveaxis(array, last, axis), axis, np.argsort(order))
-
-    layers = map(arranged, (values, problem.domain, problem.sample_error))
-    inputs = Inputs(*layers, [arranged(layer) for layer in problem.covariates])  # type: ignore[call-arg]
-    result = _in_order(inputs, Plan(Timeline.of(times[order], cycles), grid, settings), problem.label, executor, inner)
-    report = {name: restored(column) for name, column in result.report.items()}
-    return result.map(lambda _, array: restored(array)).updated(**report)
+    layers, names = _layers(settings), _entries(problem, settings)
+    outputs = {one.name: output(one.name, bool if one.kind == "flag" else problem.values.dtype) for one in layers}
+    outputs["report"] = output("report", float)._replace(chunks=(*series.chunks[:-2], (1,), (len(names),)))
+    grid = problem.grid
+    optional = (problem.domain is None, problem.sample_error is None, len(problem.covariates))
+    axes = None if grid.curvilinear else (grid.y, grid.x)
+    identity = (
+        axes,
+        repr(grid.space),
+        tuple(problem.steps or ()),
+        optional,
+        repr(settings),
+        problem.label,
+        problem.warns,
+    )
+    arrays = executor.run(outputs, (*identity, repr(problem.draws)))
+    entries = {name: arrays["report"][..., 0, k] for k, name in enumerate(names)}
+    return Result({layer: arrays[layer.name] for layer in layers}, entries)

@@ -1,0 +1,144 @@
+"""The variogram in time of each spatial band, and kriging in time with it.
+
+    γ_k(h) = ½ · mean[(band_s,k - band_r,k)²] over the pairs of steps at lag h  ≈  Σ_i sill_k,i · (1 - ρ_i(h))
+
+The ρ_i are a nugget, exponential, Matérn 3/2 and Gaussian correlations of several ranges, and cosines for the known
+cycles. The sills are fitted by weighted non-negative least squares (Cressie, 1985), so the sum is a valid model.
+Lags are counted in usual intervals between steps.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.methods.temporal.timeline import Clock
+
+EXPONENTIAL_RANGES = (1, 3, 9, 27)
+MATERN_RANGES = (1, 3, 9)
+GAUSSIAN_RANGES = (3, 6)
+CYCLES_OF_MEMORY = (3, np.inf)
+"""The cosines are damped over this many periods."""
+HARMONICS = (1, 2)
+CLASSES_PER_OCTAVE = 6
+PHASE_CLASSES = 12
+"""Pairs are pooled in classes of the logarithm of their lag, and of their difference in phase."""
+JITTER = 1e-4
+"""This share of γ(1) is added to the variance of each step, to keep the kriging system well conditioned."""
+UNKNOWN_MEAN = 1e4
+"""The prior variance of the series' mean, relative to the variance about it. It makes the weights sum to 1."""
+LEAST_SHARE = 0.1
+"""A step that saw the share s of the cells has the noise variance γ(1) · (1 - s) / (s + LEAST_SHARE)."""
+_TINY = 1e-12
+
+
+def correlations(lags: np.ndarray, clock: Clock) -> np.ndarray:
+    """Return the ρ_i along a new first axis. On a circle of time they are taken along the chord, to stay valid."""
+    lags = np.abs(lags)
+    distinct, inverse = np.unique(lags, return_inverse=True)
+    turn = clock.circle / clock.interval
+    chords = np.abs(np.sin(np.pi * distinct / turn)) * turn / np.pi if turn else distinct
+    rows = [distinct == 0]
+    rows += [np.exp(-chords / size) for size in EXPONENTIAL_RANGES]
+    rows += [(1 + chords / size) * np.exp(-chords / size) for size in MATERN_RANGES]
+    rows += [np.exp(-((chords / size) ** 2)) for size in GAUSSIAN_RANGES]
+    for period in clock.periods:
+        for memory in CYCLES_OF_MEMORY:
+            damping = np.exp(-((chords / (memory * period)) ** 2))
+            rows += [damping * np.cos(2 * np.pi * harmonic * distinct / period) for harmonic in HARMONICS]
+    return np.array(rows, float)[:, inverse.reshape(lags.shape)]
+
+
+def fit_sills(lags: np.ndarray, counts: np.ndarray, sums: np.ndarray, clock: Clock) -> np.ndarray:
+    """Fit one row of sills to each row of `counts` and `sums`. A row with no pair gives NaN.
+
+    For each pair of steps, `counts` has its weight and `sums` its weighted sum of half squared differences.
+    """
+    from scipy.optimize import nnls
+
+    keys = np.rint(CLASSES_PER_OCTAVE * np.log2(lags))
+    for period in clock.periods:
+        keys = keys * PHASE_CLASSES + np.rint(PHASE_CLASSES * np.abs((lags / period + 0.5) % 1 - 0.5))
+    order = np.argsort(keys, kind="stable")
+    starts = np.flatnonzero(np.diff(keys[order], prepend=-np.inf))
+    lags, counts, sums = lags[order], counts[:, order], sums[:, order]
+    columns = np.vstack([1 - correlations(lags, clock), lags])
+    totals = np.add.reduceat(counts, starts, axis=1)
+    pooled = np.add.reduceat(counts[:, None] * columns, starts, axis=2) / (totals[:, None] + _TINY)
+    variograms = np.add.reduceat(sums, starts, axis=1) / (totals + _TINY)
+    count = len(columns) - 1
+    sills = np.full((len(counts), count), np.nan)
+    for row, (total, means, variogram) in enumerate(zip(totals, pooled, variograms, strict=True)):
+        if total.sum() <= _TINY:
+            continue
+        size = float(total @ variogram / total.sum()) + _TINY**2
+        # Cressie's weights are 1 / γ. A long lag at which γ happens to be small must not outweigh the short ones.
+        envelope = np.maximum.accumulate(variogram * (total > 0.1 * total.mean()))
+        weights = np.sqrt(total / total.sum()) / (means[-1] + _TINY) / (np.maximum(envelope, variogram) / size + 1e-3)
+        # Where the lags cannot tell the shapes apart, a slight ridge shares the sill among them.
+        ridge = 1e-3 * np.linalg.norm(weights * (variogram / size + 1e-3)) * np.eye(count)
+        design = np.concatenate([means[:-1].T * weights[:, None], ridge])
+        sills[row] = size * nnls(design, np.append(variogram / size * weights, np.zeros(count)), maxiter=100 * count)[0]
+    return sills
+
+
+class Prior(NamedTuple):
+    """What kriging in time says of a step before its samples are looked at. Each array runs over the levels first."""
+
+    weights: np.ndarray
+    """The weights on the other steps."""
+    error_variance: np.ndarray
+    """The variance of the error with those weights."""
+    band_variance: np.ndarray
+    """The mean square of a step's band."""
+    variogram: np.ndarray
+    """γ between the step and each of the others."""
+    persistence: np.ndarray
+    """The correlation at lag 1 of the part of a band that changes."""
+
+
+def krige_in_time(
+    offsets: np.ndarray, shares: np.ndarray, bands: Sequence[np.ndarray], weights: Sequence[np.ndarray], clock: Clock
+) -> Prior:
+    """Krige a step from the others, which lie at these offsets from it and have seen these shares of the cells.
+
+    For each level, `bands` and `weights` are (steps, some cells). The last level is the steps' means.
+    """
+    times = np.append(offsets, 0.0)
+    lags = np.abs(clock.offsets(times[:, None] * clock.interval, times * clock.interval))
+    first, second = np.triu_indices(offsets.size, 1)
+    counts, sums = np.empty((2, len(bands), first.size))
+    variance = np.empty(len(bands))
+    for level, (band, weight) in enumerate(zip(bands, weights, strict=True)):
+        weighted = weight * band
+        squares = weighted * band
+        variance[level] = squares.sum() / max(weight.sum(), _TINY)
+        one_sided = squares @ weight.T
+        sums[level] = np.maximum((one_sided + one_sided.T) / 2 - weighted @ weighted.T, 0)[first, second]
+        counts[level] = (weight @ weight.T)[first, second]
+    shapes = correlations(lags, clock)
+    sills = np.full((len(bands), len(shapes)), np.nan)
+    if first.size:
+        sills = fit_sills(lags[first, second], counts, sums, clock)
+    else:
+        variance[-1] = variance[:-1].sum()
+    unpaired = np.isnan(sills[:, 0])  # If no two steps overlap, nothing tells how much of a band persists.
+    sills[unpaired] = 0
+    sills[unpaired, 0] = variance[unpaired] / 2
+
+    covariance = np.tensordot(sills, shapes, 1)
+    persistent = np.maximum(variance - sills.sum(axis=1), 0)
+    persistent[-1] = UNKNOWN_MEAN * sills[-1].sum() + _TINY
+    variogram = np.maximum(covariance[:, -1:, -1] - covariance[:, -1, :-1], 0)
+    one_step = sills @ (1 - correlations(np.ones(1), clock)[:, 0])
+    covariance += persistent[:, None, None]
+    noise = one_step[:, None] * (JITTER + (1 - shares) / (shares + LEAST_SHARE)) + _TINY * (
+        covariance[:, :1, 0] + _TINY
+    )
+    system = covariance[:, :-1, :-1] + noise[:, :, None] * np.eye(offsets.size)
+    solution = np.linalg.solve(system, covariance[:, :-1, -1:])[:, :, 0]
+    error = np.maximum(covariance[:, -1, -1] - (solution * covariance[:, -1, :-1]).sum(axis=1), 0)
+    solution[-1] /= solution[-1].sum()
+    return Prior(solution, error, variance, variogram, np.clip(1 - one_step / (sills.sum(axis=1) + _TINY**2), -1, 1))

@@ -1,0 +1,71 @@
+"""The wide scales of a step's residual, by simple kriging of its block means.
+
+Ordinary kriging carries the samples' mean residual to any distance. That is right if the whole step is warmer than its
+background, and wrong if a few samples in one corner happen to be. The variances σ_k² of the residual's bands tell the
+two apart. They make the covariance
+
+    C(d) = Σ_k σ_k² · exp(-d² / (2 · 4^k)),
+
+in which the last term, that of the step's mean, is constant. Bands that are finer than the blocks count as noise.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbr_grid.methods.temporal.pyramid import Pyramid
+
+MOST_BLOCKS = 300
+"""The blocks are the cells of the finest level that has at most this many."""
+_TINY = 1e-30
+
+
+class WideResidual(NamedTuple):
+    """Fields on the cells of the step."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    unexplained: np.ndarray
+    """The variance as a share of what it would be with no sample."""
+
+
+def krige_wide_residual(
+    pyramid: Pyramid, residual: np.ndarray, weights: np.ndarray, variances: np.ndarray
+) -> WideResidual:
+    """Krige a residual that is known where its weights are positive, and whose bands have these variances."""
+    from scipy.linalg import solve_triangular
+
+    level = int(np.argmax(pyramid.sizes <= MOST_BLOCKS))
+    shape = pyramid.shapes[level]
+    rows, columns = np.nonzero(weights)
+    blocks, weight = (rows >> level) * shape[1] + (columns >> level), weights[rows, columns].astype(np.float64)
+    counts = np.bincount(blocks, weight)
+    occupied = np.flatnonzero(counts)
+    counts = counts[occupied]
+    y, x, means = (
+        np.bincount(blocks, weight * column)[occupied] / counts for column in (rows, columns, residual[rows, columns])
+    )
+
+    first = max(level - 1, 0)
+    total = float(variances[first:].sum()) + _TINY
+
+    def covariance(from_y: np.ndarray, from_x: np.ndarray) -> np.ndarray:
+        squares = (from_y[:, None] - y) ** 2 + (from_x[:, None] - x) ** 2
+        summed = np.full(squares.shape, variances[-1])
+        correlation = np.exp(-0.5 * squares / 4.0 ** (len(variances) - 2))
+        for variance in variances[first:-1][::-1]:
+            summed += variance * correlation
+            correlation = np.maximum(correlation, 1e-30) ** 2
+            correlation *= correlation
+        return summed
+
+    noise = 1e-6 * total / np.minimum(counts, 1)
+    for fine in range(first):
+        noise += variances[fine] / np.maximum(counts / 4.0 ** (fine + 1), np.minimum(counts, 1))
+    factor = np.linalg.cholesky(covariance(y, x) + np.diag(noise))
+    centres = (np.indices(shape).reshape(2, -1) + 0.5) * 2**level - 0.5
+    solved = solve_triangular(factor, np.column_stack([covariance(*centres).T, means]), lower=True, check_finite=False)
+    unexplained = pyramid.expand(np.clip(1 - (solved[:, :-1] ** 2).sum(axis=0) / total, 0, 1), level)
+    return WideResidual(pyramid.expand(solved[:, -1] @ solved[:, :-1], level), unexplained * total, unexplained)
