@@ -121,7 +121,8 @@ def find_layout(
                 " If it came from .sel with a slice, give the slice's ends in the coordinate's own order and range."
             ),
         )
-    system = system_of(labels.variables, field, axes.dims, (*axes.lines, *(axes.planar or ())), obj.attrs)
+    candidates = labels.mapping_variables if isinstance(obj, xr.Dataset) else labels.variables
+    system = system_of(candidates, field, axes.dims, (*axes.lines, *(axes.planar or ())), obj.attrs)
     grid = _GridLabels(
         labels=labels,
         field=field,

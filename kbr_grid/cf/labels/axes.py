@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import xarray as xr
 
@@ -69,6 +70,13 @@ class Labels:
             if role.direction in ("y", "x") and (name in self.coords or role.kind != "plain")
         ]
         self.geographic = [name for name in self.positions if self.roles[name].kind in ("degrees", "named")]
+
+    @cached_property
+    def mapping_variables(self) -> dict[Hashable, xr.Variable]:
+        """The variables that may be a grid mapping, or that name one. Most fields of a large Dataset are neither."""
+        links = {name: grid_mappings(variable) for name, variable in self.variables.items()}
+        named = {path.rsplit("/", 1)[-1] for paths in links.values() for path in paths}
+        return {name: held for name, held in self.variables.items() if held.ndim < 2 or links[name] or name in named}
 
     @staticmethod
     def listed_by(field: xr.Variable) -> list[str]:

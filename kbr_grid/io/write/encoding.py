@@ -192,7 +192,12 @@ def prepare_dataset(ds: xr.Dataset, zarr: bool) -> xr.Dataset:
         if name in ds.data_vars and "coordinates" not in variable.attrs:
             variable.encoding["coordinates"] = None if name in describing else coordinates[name]
         variables[name] = variable
-    ready = _assemble(ds, variables)
+    # xarray would compare every coordinate with every variable. Each θ is already listed where it belongs.
+    listed = {key for keys in coordinates.values() for key in (keys or "").split()}
+    thetas = [key for key in map(theta_name, ds.data_vars) if key in listed]
+    for key in thetas:
+        variables[key].encoding["coordinates"] = None
+    ready = _assemble(ds.reset_coords(thetas), variables)
     ready.attrs["Conventions"] = _conventions(ready)
     return ready
 
