@@ -6,15 +6,17 @@ The members of a tile are drawn in batches, which share each patch's factorisati
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from kbr_grid.grids.tile_data import HaloSamples
-from kbr_grid.methods.model import Cells, Model, Targets
 from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.simulation.keys import BATCH, PER_HASH, Draw, key_of
 from kbr_grid.pipeline.tasks import Chunks, Index, Output, Task
+
+if TYPE_CHECKING:  # These load numba, which importing the package must not.
+    from kbr_grid.grids.tile_data import HaloSamples
+    from kbr_grid.methods.model import Model, Targets
 
 BATCH_VALUES = 5_000_000
 """A task draws about this many values at most, which bounds its memory."""
@@ -84,6 +86,7 @@ def draw_at_cells(
     around: HaloSamples | None = None,
 ) -> np.ndarray:
     """Return (members, targets) values within the bounds. `layers` are the tile's estimate and standard error."""
+    from kbr_grid.methods.model import Cells
     from kbr_grid.methods.simulation.members import simulate_members
 
     cells = targets.where

@@ -36,6 +36,11 @@ def _batches(members: range) -> Iterator[range]:
     return (range(first, min(first + BATCH, stop)) for first in range(start, stop, BATCH))
 
 
+def level_off(deviation: np.ndarray, limit: float) -> np.ndarray:
+    """Return standard deviations that approach a limit smoothly, and are hardly changed below half of it."""
+    return deviation / (1 + (deviation / limit) ** 4) ** 0.25
+
+
 def _kriging_errors(
     model: KrigingModel, samples: Samples, targets: Targets, draw: Draw, members: range
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -74,11 +79,13 @@ def simulate_errors(
     members: range,
     samples: Samples | None = None,
     tempered: bool = False,
+    limit: float = np.inf,
 ) -> np.ndarray:
     """Return (members, targets) errors with a mean of 0 and this standard deviation, of which `noise` is white.
 
     The errors are correlated as those of an estimate from `samples` are, which by default are the model's own. They
-    are 0 where the standard error is not known. `tempered` is explained above.
+    are 0 where the standard error is not known. `tempered` is explained above. The standard deviation of the
+    correlated part levels off at `limit`.
     """
     out = np.zeros((len(members), targets.size))
     standard_error = np.nan_to_num(standard_error)
@@ -89,8 +96,8 @@ def simulate_errors(
     patterns = _kriging_errors(model, model.sites.samples if samples is None else samples, targets, draw, members)
     unit = model.variant.units.value
     for batch, (errors, deviation) in zip(_batches(members), patterns, strict=True):
-        factor = smooth / unit / deviation
-        errors *= unit * (np.sqrt(factor) if tempered else factor)[:, None]
+        wanted = unit * np.sqrt(smooth / unit * deviation) if tempered else smooth
+        errors *= (level_off(wanted, limit) / deviation)[:, None]
         if noise.any():
             errors += noise[:, None] * white_noise(draw.stream("targets"), batch, targets.positions)
         first, stop = max(batch.start, members.start), min(batch.stop, members.stop)
