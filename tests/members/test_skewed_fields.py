@@ -55,6 +55,12 @@ def test_the_members_mean_is_unbiased_where_the_median_is_too_low():
     assert float(members.min()) > 0
 
 
+def test_the_members_mean_does_not_explode_in_a_wide_gap():
+    given = np.exp(1.3 * gaussian(5, width=4)).where(BLOOMS.x < 24)
+    members = np.log(given.kbr.fill(transform="log", realizations=24))
+    assert float(members[..., -10:].var("realization").mean()) < 1.15 * float(np.log(given).var())
+
+
 def test_samples_without_a_logarithm_are_counted():
     given = BLOOMS.copy()
     given[0, :3], given[1, :2], given[5, 5] = 0, -1, np.nan

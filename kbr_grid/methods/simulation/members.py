@@ -20,10 +20,6 @@ from kbr_grid.methods.simulation.errors import simulate_errors
 from kbr_grid.methods.simulation.keys import Draw
 from kbr_grid.methods.simulation.latent import LatentTransform
 
-LOGARITHM_SPREAD = 1.3
-"""The spread of a logarithm levels off at this many times the standard deviation of its samples. The fitted variogram
-has no sill, so deep in a wide gap the members' mean would otherwise be several times too high."""
-
 _latent_fits: WeakKeyDictionary[KrigingModel, tuple[LatentTransform, KrigingModel]] = WeakKeyDictionary()
 """Kept while a model lives, so that its tiles and its batches of members share one fit."""
 
@@ -83,7 +79,9 @@ def simulate_members(
         return _simulate_with_plateau(model, targets, draw, members, around)
     noise = 0.0 if model.settings.denoise else model.noise(mean)
     samples, tempered = model.samples_for(targets, around), model.settings.transform is not None
-    limit = LOGARITHM_SPREAD * model.trial.moments.scale if tempered else np.inf
+    # The fitted variogram has no sill. Deep in a wide gap, a logarithm's spread would pass that of its own samples,
+    # and the members' mean would be several times too high.
+    limit = model.trial.moments.scale if tempered else np.inf
     out = simulate_errors(model, targets, standard_error, noise, draw, members, samples, tempered, limit)
     out += mean
     return np.maximum(out, model.floor, out=out)
