@@ -28,8 +28,11 @@ REFILLED = 2
 """This many nearest steps are filled once more, from both sides, before a step is regressed on them."""
 REFILLING_STEPS = 16
 """Each is filled from this many of the others."""
-GAINS = (0.05, 0.25)
-"""The factor on the background grows from 0 to 1 as its expected gain goes through this range. Less may be chance."""
+CHANCE_GAINS = (1.0, 5.0)
+"""The factor on the background grows from 0 to 1 as its expected gain goes through this range, in units of
+1 / √(samples in the clearest step). Unrelated steps show such gains by chance."""
+DEPTHS = 1000
+"""The expected gain is averaged over this many wanted cells."""
 RIM_DEPTH = 4.0
 """w stays near 1 up to about this depth in a gap, in cells, so that the estimate joins the samples smoothly."""
 WIDE_FACTOR = 1.5
@@ -75,10 +78,12 @@ def _expected_gain(fitted: Regression, depths: np.ndarray) -> float:
 
     The step's own samples tell that, and so does the variogram in time if they are few. The greater share counts.
     """
-    hidden = min(int(np.log2(max(depths.mean(), 1))) + 2, len(fitted.fit.variance) - 1)
     fit, prior = fitted.fit, fitted.prior
-    pairs = ((fit.gap_variance, fit.target_variance), (prior.error_variance, prior.band_variance))
-    sums = [(helped[:hidden].sum(), alone[:hidden].sum()) for helped, alone in pairs]
+    some = depths[:: depths.size // DEPTHS + 1]
+    hidden = np.minimum(some / 2.0 ** np.arange(len(fit.variance) - 1)[:, None], 1).mean(axis=1)
+    of_samples = fit.gap_variance.mean(axis=(1, 2)), fit.target_variance.mean(axis=(1, 2))
+    pairs = (of_samples, (prior.error_variance, prior.band_variance))
+    sums = [(hidden @ helped[:-1], hidden @ alone[:-1]) for helped, alone in pairs]
     return max(float(1 - helped / alone) if alone > helped else 0.0 for helped, alone in sums)
 
 
@@ -112,7 +117,9 @@ def make_background(
         depths = depth[wanted] if wanted.any() else np.ones(1)
         scaled = np.where(seen, (values.astype(np.float64) - fitted.mean) / fitted.unit, 0)
         gain = _expected_gain(fitted, depths)
-        factor = float(np.interp(gain, GAINS, (0, 1))) * background_factor(scaled, field, seen, depths)
+        samples = max(step.share for step in (*others, target)) * seen.size
+        factor = float(np.interp(gain * np.sqrt(samples), CHANCE_GAINS, (0, 1)))
+        factor *= background_factor(scaled, field, seen, depths)
         field *= factor
         wide, wide_variance, unexplained = krige_wide_residual(pyramid, scaled - field, sample_weights, variances)
         weight = 1 - factor * unexplained * depth**2 / (depth**2 + RIM_DEPTH**2)
