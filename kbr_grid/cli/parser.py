@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 
 from kbr_grid._version import __version__
 from kbr_grid.cli import derivatives, downscaling, regridding
-from kbr_grid.cli.flag_values import count, limit, many, number, number_or_name, numbers, period, position
+from kbr_grid.cli.flag_values import count, limit, many, number, number_or_name, numbers, period, position, step
 from kbr_grid.cli.gridding import add_table_flags
 from kbr_grid.cli.regridding import add_target_flags
 
@@ -188,6 +188,7 @@ def _parser() -> argparse.ArgumentParser:
     subparser.add_argument("--plot", metavar="FILE.png", help="save a picture of the first slice (.png, .pdf or .svg)")
     subparser.add_argument("--overwrite", action="store_true", help="replace an existing picture")
     subparser.add_argument("--slice", action="append", type=position, metavar="DIM=INDEX", help="score only this slice")
+    subparser.add_argument("--resolution", type=step, metavar="R", help="for stations: as in grid; changes no score")
     subparser.add_argument("--like", metavar="FILE", help="for stations: a grid that holds the mask or the covariates")
     _add_opening(subparser)
     add_table_flags(subparser)

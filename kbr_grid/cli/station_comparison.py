@@ -22,7 +22,7 @@ def is_of_stations(options: Namespace) -> bool:
     """Return whether the input is a table, or a file of point data."""
     from kbr_grid.io.tables.text.reading import is_table
 
-    if is_table(options.input) or table_arguments(options) or options.like:
+    if is_table(options.input) or table_arguments(options) or options.like or options.resolution:
         return True
     with open_input(options.input, options) as ds:
         return holds_stations(ds, given(options, ("variables", "dims", "geometry")))
@@ -34,7 +34,7 @@ def station_scores(options: Namespace, arguments: dict[str, Any]) -> Iterator[tu
 
     if options.slice:
         raise ValueError("--slice is for gridded fields. For stations, select the rows of the table instead.")
-    arguments = arguments | table_arguments(options) | given(options, ("variables", "like", "progress"))
+    arguments = arguments | table_arguments(options) | given(options, ("variables", "like", "resolution", "progress"))
     defaults = compare.__wrapped__.__kwdefaults__  # type: ignore[attr-defined]
     for name, result in compare_each_variable(options.input, {"variables": None, **defaults, **arguments}):
         yield str(name), result
