@@ -56,7 +56,8 @@ def _placed(grid: Grid) -> np.ndarray | None:
     return np.isfinite(grid.y) if grid.curvilinear and not np.isfinite(grid.y).all() else None
 
 
-def _only_placed(tidy: Any, grid: Grid) -> Any:
+def only_placed(tidy: Any, grid: Grid) -> Any:
+    """Empty the cells that have no position."""
     placed = _placed(grid)
     return tidy if placed is None else np.where(placed, tidy, tidy.dtype.type(np.nan))
 
@@ -77,7 +78,7 @@ def _solve(obj: Labelled, field: Field, options: Options, circle: Circle | None)
         if layer.kind == "flag":
             return tidy
         keep_samples = layer.kind == "value" and not settings.denoise
-        return _only_placed(_with_own_poles(tidy, field, keep_samples), field.layout.grid)
+        return only_placed(_with_own_poles(tidy, field, keep_samples), field.layout.grid)
 
     return solve_with_bar(field_problem(obj, field, options, circle), options).map(on_own_cells)
 
@@ -95,10 +96,10 @@ def _counted(seen: np.ndarray, grid: Grid) -> np.ndarray:
     return counts
 
 
-def _without_gaps(field: Field, theta: float | None) -> Result | None:
+def without_gaps(field: Field, theta: float | None) -> Result | None:
     """A field in memory as it is, if all its slices have samples and none has a gap."""
     layout = field.layout
-    values = _only_placed(layout.tidy(field.variable), layout.grid)
+    values = only_placed(layout.tidy(field.variable), layout.grid)
     missing = np.isnan(values)
     gaps = missing
     for wanted in (_placed(layout.grid), None if field.inside is None else layout.tidy(field.inside)):
@@ -119,7 +120,7 @@ def _without_gaps(field: Field, theta: float | None) -> Result | None:
 
 def _in_memory(field: Field, options: Options, circle: Circle | None) -> Result:
     merges_angles = circle is not None and not field.layout.lossless  # as on a column that repeats the first
-    filled = None if merges_angles else _without_gaps(field, options.settings.theta)
+    filled = None if merges_angles else without_gaps(field, options.settings.theta)
     return filled or _solve(xr.Dataset(), field, options, circle)
 
 
@@ -152,21 +153,29 @@ def _slices_of_a_task(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[int, ..
     return cut
 
 
-def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Result:
+def in_task_chunks(field: Field, options: Options) -> tuple[Any, Any]:
+    """Return the lazy values and mask as (*slices, y, x), with one chunk for each task."""
     import dask.array as da
 
     dims = (*field.slice_dims, *field.layout.dims)
     values: Any = field.variable.transpose(*dims).data
-    given = values.chunks[:-2]
     # With a given θ nothing is fitted, and slices that are filled together share their weights.
-    lead = given if options.settings.theta is not None else _slices_of_a_task(given)
+    lead = values.chunks[:-2] if options.settings.theta is not None else _slices_of_a_task(values.chunks[:-2])
     values = values.rechunk((*lead, -1, -1), method="tasks")
-    inside = None
-    if field.inside is not None:
-        inside = da.asarray(field.inside.transpose(*dims).data)
-        chunks = tuple(along if size > 1 else 1 for along, size in zip(values.chunks, inside.shape, strict=True))
-        inside = inside.rechunk(chunks, method="tasks")
+    if field.inside is None:
+        return values, None
+    inside = da.asarray(field.inside.transpose(*dims).data)
+    chunks = tuple(along if size > 1 else 1 for along, size in zip(values.chunks, inside.shape, strict=True))
+    return values, inside.rechunk(chunks, method="tasks")
 
+
+def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Result:
+    import dask.array as da
+
+    dims = (*field.slice_dims, *field.layout.dims)
+    given = tuple(field.variable.chunksizes[dim] for dim in field.slice_dims)
+    values, inside = in_task_chunks(field, options)
+    lead = values.chunks[:-2]
     # Tasks carry only the settings, and none of the objects that the call named.
     plain = Options({}, options.settings, options.degradation, progress=False)
     fill = _ChunkFill(
@@ -182,7 +191,7 @@ def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Re
     return Result({ESTIMATE: estimate.rechunk((*given, *shape), method="tasks")}, entries)
 
 
-def _only_fills_gaps(options: Options) -> bool:
+def only_fills_gaps(options: Options) -> bool:
     """Whether a slice with no gaps would come back as it is, with nothing else to estimate or to check."""
     settings = options.settings
     is_informed = any(given is not None for given in (options.along, options.covariates, options.sample_error))
@@ -193,7 +202,7 @@ def _only_fills_gaps(options: Options) -> bool:
 def filled_source(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Result:
     """A field of `obj` that is already degraded, with a value in each of its tidy cells inside the mask."""
     variable = field.variable
-    if _only_fills_gaps(options) and variable.size:
+    if only_fills_gaps(options) and variable.size:
         if not variable.chunks:
             return _in_memory(field, options, circle)
         if all(len(variable.chunksizes[dim]) == 1 for dim in field.layout.dims):

@@ -14,7 +14,8 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.grid import curvilinear
-from kbr_grid.cf.grid.frames import Frame
+from kbr_grid.cf.grid.frames import Frame, in_memory
+from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.grid.layout import Layout, Periodic, find_layout
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.values.vectors import VectorPair
@@ -77,7 +78,7 @@ def _locate_on_earth(frame: Frame, lazy: bool) -> tuple[Any, Any] | None:
     """Find the tidy 2-D latitude and longitude of a rotated or projected grid, if its labels give them."""
     layout = frame.layout
     if frame.geographic_names and layout.positions != frame.geographic_names:
-        sheets = {name: frame.held[name] for name in frame.geographic_names}
+        sheets = {name: frame.held[name] if lazy else in_memory(frame.held[name]) for name in frame.geographic_names}
         lat, lon = curvilinear.positions(sheets, layout.dims, sphere=True, lazy=lazy)
         return _tidy(layout, lat), _tidy(layout, lon)
     if layout.system is None or layout.system.kind == "geographic" or layout.grid.curvilinear:
@@ -100,16 +101,29 @@ def x_axis_angle(obj: xr.Dataset | xr.DataArray, layout: Layout, name: Hashable 
     a grid that is not placed on the Earth. On a curvilinear grid, x is the direction in which the columns are stored,
     or in which their 1-D coordinate grows.
     """
-    frame = Frame(obj, layout, "the grid", name)
-    grid = layout.grid
+    return frame_axis_angle(Frame(obj, layout, "the grid", name), lazy=name is not None and bool(obj[name].chunks))
+
+
+def frame_axis_angle(frame: Frame, lazy: bool = False) -> Any:
+    """Compute `x_axis_angle` for a frame. A mesh or a list of points has no axes, so it gives None."""
+    layout, grid = frame.layout, frame.layout.grid
+    if isinstance(frame, MeshFrame):
+        return None
     if layout.kind != "geographic":
-        positions = _locate_on_earth(frame, lazy=name is not None and obj[name].chunks is not None)
+        positions = _locate_on_earth(frame, lazy)
         return None if positions is None else _measure_angle(*positions)
     if not grid.curvilinear:
         return None
     angle = _tidy(layout, _measure_angle(layout.untidy(grid.y), layout.untidy(grid.x)))
-    line = obj.indexes.get(layout.dims[1])
+    line = frame.obj.indexes.get(layout.dims[1])
     return angle + np.pi if line is not None and len(line) > 1 and line.is_monotonic_decreasing else angle
+
+
+def angle_to_components(layout: Layout, pair: VectorPair, axis_angle: Any) -> Any:
+    """Turn the angle of a grid's x axis into that from the layout's frame to the pair's, or None if there is none."""
+    if axis_angle is None or pair.along_grid != (layout.kind == "geographic"):
+        return None
+    return axis_angle if pair.along_grid else -axis_angle
 
 
 def warn_of_assumed_frame(pair: VectorPair) -> None:
@@ -130,13 +144,9 @@ def component_angle(ds: xr.Dataset, layout: Layout, pair: VectorPair) -> Any:
 
     `rotate(u, v, angle)` gives the components in the layout's frame. A frame that had to be assumed gets a warning.
     """
-    in_layout_frame = pair.along_grid != (layout.kind == "geographic")
-    if in_layout_frame and pair.stated:
+    if pair.stated and pair.along_grid != (layout.kind == "geographic"):
         return None
     angle = x_axis_angle(ds, layout, pair.x)
-    if angle is None:
-        return None
-    warn_of_assumed_frame(pair)
-    if in_layout_frame:
-        return None
-    return angle if pair.along_grid else -angle
+    if angle is not None:
+        warn_of_assumed_frame(pair)
+    return angle_to_components(layout, pair, angle)

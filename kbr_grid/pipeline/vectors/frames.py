@@ -2,7 +2,7 @@
 
 Components along a curvilinear grid jump at its folds, and eastward and northward ones are singular at a pole. So the
 components are solved in the grid's own frame, and towards the poles also on the axes of the polar stereographic map,
-which lie at ±longitude to east. The two estimates are blended between `CAP_LATITUDES`.
+and the two estimates are blended as `polar_caps` says.
 
 A vector can be rotated only if both its components are known. A cell that has one is first completed by solving the
 other in the frame in which it was given.
@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from kbr_grid.core.vectors import rotate, rotate_errors
-from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.polar_caps import cap_weight, cell_positions, polar_angle, reaches_a_cap
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.poles import gather_poles, pole_rows, spread_poles
 from kbr_grid.methods.settings import Settings
@@ -25,25 +25,8 @@ from kbr_grid.pipeline.stages.stage import Solver
 from kbr_grid.pipeline.tasks import Executor
 from kbr_grid.pipeline.vectors.problem import Results, VectorProblem
 
-CAP_LATITUDES = (65.0, 75.0)
-"""The weight of the polar frame rises from 0 to 1 between these latitudes."""
 TAPER_LATITUDE = 20.0
 """The frames of the two caps disagree at the equator, so their samples fade to 0 from this latitude towards it."""
-
-
-def _rise(lat: Any, start: float, stop: float) -> Any:
-    """Rise smoothly from 0 to 1 between two latitudes, in both hemispheres."""
-    share = np.clip((np.abs(np.nan_to_num(lat)) - start) / (stop - start), 0, 1)
-    return share * share * (3 - 2 * share)
-
-
-def _cell_positions(grid: Grid) -> tuple[Any, Any]:
-    return (grid.y, grid.x) if grid.curvilinear else (grid.y[:, None], grid.x[None])
-
-
-def _polar_angle(lat: Any, lon: Any, angle: Any) -> Any:
-    """Compute the angle from the axes of the nearer pole's stereographic map to components that lie at `angle`."""
-    return np.nan_to_num(np.sign(lat) * np.radians(lon)) + (0.0 if angle is None else angle)
 
 
 def _rotate_results(results: Results, angle: Any) -> Results:
@@ -73,7 +56,7 @@ def _rotate_problem(pair: VectorProblem, angle: Any) -> VectorProblem:
 def _turn_pole_rows(pair: VectorProblem, x: Any, y: Any, sign: int, turn: Any = rotate) -> tuple[Any, Any]:
     """Rotate each cell on a pole into the frame of its row's first cell, or with a `sign` of -1 back."""
     grid = pair.first.grid
-    angle = _polar_angle(*_cell_positions(grid), pair.angle)
+    angle = polar_angle(*cell_positions(grid), pair.angle)
     rows = pole_rows(grid)
     south, north = int(0 in rows), int(grid.y[-1] == 90 and grid.y.size > (0 in rows))
     pieces = []
@@ -188,24 +171,20 @@ def _solve_in_grid_frame(pair: VectorProblem, settings: Settings, executor: Exec
     return _blend(results[0], as_given[0], halves), _blend(results[1], as_given[1], halves)
 
 
-def _reaches_a_cap(grid: Grid) -> bool:
-    return grid.space.sphere and (is_lazy(grid.y) or bool((np.abs(grid.y) > CAP_LATITUDES[0]).any()))
-
-
 def solve_in_smooth_frames(pair: VectorProblem, settings: Settings, executor: Executor, inner: Solver) -> Results:
     """Solve each component from its own samples. The results are in the frame of `pair.angle`."""
     first = pair.first
-    if not _reaches_a_cap(first.grid):
+    if not reaches_a_cap(first.grid):
         return _solve_in_grid_frame(pair, settings, executor, inner)
     results = _solve_in_grid_frame(pair, settings, executor.part(0, 0.7), inner)
-    lat, lon = _cell_positions(first.grid)
+    lat, lon = cell_positions(first.grid)
     sample_lat, sample_lon = (lat, lon) if first.points is None else first.points.T
-    taper = _rise(sample_lat, 0, TAPER_LATITUDE).astype(first.values.dtype)
-    polar = _rotate_problem(_complete(pair, results), _polar_angle(sample_lat, sample_lon, pair.sample_angle))
+    taper = cap_weight(sample_lat, (0, TAPER_LATITUDE)).astype(first.values.dtype)
+    polar = _rotate_problem(_complete(pair, results), polar_angle(sample_lat, sample_lon, pair.sample_angle))
     polar = polar.with_values(polar.values[0] * taper, polar.values[1] * taper)
-    weight = _rise(lat, *CAP_LATITUDES)
+    weight = cap_weight(lat)
     polar = _restrict(polar, settings, np.broadcast_to(weight > 0, first.grid.shape))
     caps = _solve_each(polar, replace(settings, validate=False), executor.part(0.7, 1), inner, "polar")
-    caps = _rotate_results(caps, -_polar_angle(lat, lon, pair.angle))
+    caps = _rotate_results(caps, -polar_angle(lat, lon, pair.angle))
     weight = np.where(_find_halves(pair), 0, weight)
     return _blend(results[0], caps[0], weight), _blend(results[1], caps[1], weight)

@@ -1,0 +1,1 @@
+"""Regridding the two components of a vector field together."""
