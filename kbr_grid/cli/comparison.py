@@ -14,6 +14,7 @@ from kbr_grid.api.compare import compare as scores_of
 from kbr_grid.api.sample import sample
 from kbr_grid.cf.values.directions import circular_of_each, period_of
 from kbr_grid.cf.values.variables import with_gaps
+from kbr_grid.cf.values.vectors import find_pairs
 from kbr_grid.cli import summary
 from kbr_grid.cli.batch import check_not_inputs
 from kbr_grid.cli.cluster import running
@@ -105,27 +106,38 @@ def _save(figure: Figure, path: Path, options: Namespace) -> None:
     say(f"  picture: {path}")
 
 
-def _compare_stations(options: Namespace, arguments: dict[str, Any], path: Path | None) -> None:
+def _compare_stations(options: Namespace, arguments: dict[str, Any], path: Path | None) -> set[str]:
+    """Print the tables, and return the methods in them."""
     for name, result in station_scores(options, arguments):
         _say_scores(name, result, "held-out stations", result["rmse"].attrs.get("units", ""))
         if path:
             _save(draw_scatter(name, result), path, options)
             path = None
     say(f"  cross-validation: {result.attrs['cross_validation']}")
+    return set(result["method"].values)
 
 
-def _compare_fields(options: Namespace, arguments: dict[str, Any], path: Path | None) -> None:
+def _compare_fields(options: Namespace, arguments: dict[str, Any], path: Path | None) -> set[str]:
+    """Print the tables, and return the methods in them."""
     from kbr_grid.io.write.streaming import stream
 
+    methods: set[str] = set()
     stamps = [*options.stamps, Stamp.of(options.input)]
     with open_input(options.input, options) as opened, running(options):
         selected = _selected(opened, options.slice or [])
         grids = grids_of(selected, options)
         ds = in_chunks(selected, grids)
         circular = circular_of_each({name: ds.variables[name] for name in grids}, options.circular)
+        pairs = [
+            pair
+            for pair in find_pairs(ds, arguments.get("vectors"), grids)
+            if pair.named or grids[pair.x] == grids[pair.y]
+        ]
         for name, dims in grids.items():
             arguments["circular"] = circular[name]
+            arguments["vectors"] = next((pair.names for pair in pairs if name in pair.names), False)
             result = scores_of(ds, [name], **arguments)
+            methods |= set(result["method"].values)
             lazy = xr.Dataset({key: result[key].variable for key in _HEADINGS})
             if path:
                 lazy = lazy.assign(_maps(ds, name, result, dims, arguments))
@@ -141,15 +153,17 @@ def _compare_fields(options: Namespace, arguments: dict[str, Any], path: Path | 
                 _save(drawn(done, selected, name, arguments, result.attrs["scored_on"]), path, options)
                 path = None
         summary.say_taken(ds, grids, options)
+    return methods
 
 
 def compare(options: Namespace) -> int:
     """Print a table for each variable, and draw the first."""
     arguments = method_arguments(options)
     path = _picture_path(options)
-    (_compare_stations if is_of_stations(options) else _compare_fields)(options, arguments, path)
+    methods = (_compare_stations if is_of_stations(options) else _compare_fields)(options, arguments, path)
     for method, meaning in summary.METHODS.items():
         say(f"  {method}: {meaning}")
-    if options.along is not None:
-        say(f"  {ALONE}: auto on each step by itself, without the other steps")
+    if ALONE in methods:
+        alone = "step by itself, without the other steps" if options.along else "component of a vector by itself"
+        say(f"  {ALONE}: auto on each {alone}")
     return 0

@@ -10,7 +10,18 @@ from typing import Any, NoReturn
 
 from kbr_grid._version import __version__
 from kbr_grid.cli import derivatives, downscaling, regridding
-from kbr_grid.cli.flag_values import count, limit, many, number, number_or_name, numbers, period, position, step
+from kbr_grid.cli.flag_values import (
+    VECTORS,
+    count,
+    limit,
+    many,
+    number,
+    number_or_name,
+    numbers,
+    period,
+    position,
+    step,
+)
 from kbr_grid.cli.gridding import add_table_flags
 from kbr_grid.cli.regridding import add_target_flags
 
@@ -102,6 +113,8 @@ def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
         metavar="PERIOD",
         help='treat the values as angles with this period, such as 360, or "none" (default: by CF standard names)',
     )
+    if command != "downscale":
+        add("--vectors", **VECTORS)
     _add_knowledge(parser, command)
     add = parser.add_argument_group("testing the method on a complete field").add_argument
     kind, sweep = (numbers, "; give F,F,... to try several") if command == "compare" else (number, "")

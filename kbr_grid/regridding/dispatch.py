@@ -17,6 +17,7 @@ from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.mesh.meshes import Mesh
 from kbr_grid.cf.output.on_grid import moved
 from kbr_grid.cf.output.provenance import Gridded
+from kbr_grid.cf.output.vector_labels import label_direction
 from kbr_grid.cf.values.fields import checked_object
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.core.errors import Argument, InputError, InPython
@@ -31,6 +32,7 @@ from kbr_grid.regridding.selection import selected, with_terms_as_data
 from kbr_grid.regridding.sources import Source, sources_of
 from kbr_grid.regridding.target_masks import mask_for_target, resolved_on_target
 from kbr_grid.regridding.targets import Target
+from kbr_grid.regridding.vectors.pairs import Component, regrid_pairs
 
 Reports = dict[Hashable, xr.Dataset]
 Match = Callable[[list[Source]], list[tuple[Source, Remapping, Mask]]]
@@ -115,29 +117,42 @@ def _as_lazy_as(source: Source, remapping: Remapping) -> Source:
     return replace(source, field=replace(field, variable=field.variable.chunk(), inside=inside))
 
 
-def _add(results: Results, source: Source, remapping: Remapping, mask: Mask, circular: float | None) -> None:
-    source = _as_lazy_as(source, remapping)
+def _add(
+    results: Results,
+    source: Source,
+    remapping: Remapping,
+    mask: Mask,
+    circular: float | None,
+    component: Component | None,
+) -> None:
+    """Add one variable on the target. If it is a `component` of a vector, it has been regridded with the other."""
+    source = source if component is None else component.source
     shape = remapping.template(source.frame, source.field.variable)
     inside = resolved_on_target(mask, source.misfit, source.frame.obj, remapping.target, shape)
     wanted = None if inside is None else inside.data
-    if remapping.scheme in FOR_CATEGORIES:
+    if remapping.scheme in FOR_CATEGORIES and component is None:
         results.add(source, regridded_categories(source, remapping, shape, wanted), remapping)
         return
 
     def masked(data: Any) -> Any:
         return data if wanted is None else np.where(wanted, data, data.dtype.type(np.nan))
 
-    result = regridded_quantity(source, remapping, shape, circular, wanted is not None).map(
-        lambda _, data: masked(data)
+    result = (
+        component.result if component else regridded_quantity(source, remapping, shape, circular, wanted is not None)
     )
-    results.add(source, moved(source.field.variable, shape.dims, result.estimate), remapping)
+    result = result.map(lambda _, data: masked(data))
+    estimate = moved(source.field.variable, shape.dims, result.estimate)
+    if component and component.along_grid is not None:
+        label_direction(estimate, component.number, component.along_grid)
+    results.add(source, estimate, remapping)
     if isinstance(source.frame.obj, xr.Dataset):
         for layer, data in result.ancillaries:
             results.add_ancillary(source, layer, data)
     results.variables[source.name] = main_variable(results.variables[source.name], result)
     if source.options.coverage:
         results.add_coverage(source, coverage_of_source(source, remapping, inside))
-    results.reports[source.name] = field_report(source.frame.obj, source.field, source.options, result.report)
+    if result.report:
+        results.reports[source.name] = field_report(source.frame.obj, source.field, source.options, result.report)
 
 
 def regridded(
@@ -165,10 +180,11 @@ def regridded(
     fields = [source.field for source in sources]
     check_along(fields, options.along)
     circular = {} if categories else options.circular_of(fields)
-    matched = match(sources)
+    matched = [(_as_lazy_as(source, remapping), remapping, mask) for source, remapping, mask in match(sources)]
+    components = regrid_pairs(obj, matched, circular, options)
     results = Results(list(selection))
     for source, remapping, mask in matched:
-        _add(results, source, remapping, mask, circular.get(source.name))
+        _add(results, source, remapping, mask, circular.get(source.name), components.get(source.name))
     call = {**call, "coverage": options.coverage or None}
     result, reports = assembled(obj, results, matched[0][1], options, call)
     if options.settings.realizations:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -26,14 +28,14 @@ from kbr_grid.regridding.totals import Regrid, conservative_operator, linear_ope
 from kbr_grid.remap.apply.values import area_mean, resample
 
 
-def _operators(source: Source, remapping: Remapping, shape: xr.Variable, is_angle: bool) -> tuple[Regrid, Regrid]:
-    """Return the operator for the values or an angle's components, and the operator for their standard error."""
+def operators_of(source: Source, remapping: Remapping, shape: xr.Variable, is_signed: bool) -> tuple[Regrid, Regrid]:
+    """Return the operator for the values and that for their standard error. Components are `is_signed`."""
     if remapping.scheme == "conservative":
         of_values = conservative_operator(source, remapping, shape)
     elif remapping.verbatim:
         of_values = linear_operator(remapping, shape)
     else:
-        return _default_operators(source, remapping, shape, is_angle)
+        return _default_operators(source, remapping, shape, is_signed)
     # Negative weights would make errors cancel.
     return of_values, partial(
         remapping.apply, function=area_mean, shape=shape
@@ -41,7 +43,7 @@ def _operators(source: Source, remapping: Remapping, shape: xr.Variable, is_angl
 
 
 def _default_operators(
-    source: Source, remapping: Remapping, shape: xr.Variable, is_angle: bool
+    source: Source, remapping: Remapping, shape: xr.Variable, is_signed: bool
 ) -> tuple[Regrid, Regrid]:
     field = source.field
     if is_sum_over_area(field.variable, source.horizontal_names):
@@ -55,13 +57,23 @@ def _default_operators(
     walled_columns = field.layout.grid.shape[1] if source.options.settings.barrier else None
     weighted = partial(resample, walled_columns=walled_columns)
     return (
-        partial(remapping.apply, function=partial(weighted, keep_sign=not is_angle), shape=shape),
+        partial(remapping.apply, function=partial(weighted, keep_sign=not is_signed), shape=shape),
         partial(remapping.apply, function=partial(weighted, kind="safe"), shape=shape),
     )
 
 
-def _watched_field(source: Source, remapping: Remapping, has_target_mask: bool) -> Field:
-    """Return the source's field, which warns if filling it without a mask adds to a total or covers the land."""
+def checked_field(source: Source, remapping: Remapping, has_target_mask: bool) -> Field:
+    """Check the source's field, and return it so that it warns if a fill adds to a total or covers the land."""
+    settings = source.options.settings
+    shape = remapping.template(source.frame, source.field.variable)
+    if settings.barrier and source.field.inside is None:
+        raise InputError(
+            Argument("barrier"),
+            " measures distances around the cells outside a mask on the source's grid. Pass one as ",
+            Argument("mask"),
+            ".",
+        )
+    check_members_fit(shape, settings.realizations, source.field.variable.dtype)
     if remapping.scheme == "conservative" and is_sum_over_area(source.field.variable, source.horizontal_names):
         return watch_totals(source.field)
     is_limited = has_target_mask or source.options.settings.max_distance is not None
@@ -80,6 +92,21 @@ def _warn_of_identical_members(filled: Result, label: str) -> None:
         warnings.warn(warning, stacklevel=2)
 
 
+def restorer_of(source: Source, remapping: Remapping, shape: xr.Variable) -> Callable[..., Any]:
+    """Return the function that applies `max_distance` to a tidy result, and puts it in the order of a template."""
+    field, max_distance = source.field, source.options.settings.max_distance
+    near = None
+    if max_distance is not None:
+        near = remapping.near_samples(~np.isnan(field.layout.tidy(field.variable)), max_distance, shape)
+
+    def restore(tidy: Any, like: xr.Variable = shape) -> Any:
+        if near is not None:
+            tidy = np.where(near, tidy, tidy.dtype.type(np.nan))
+        return remapping.target.layout.restore_data(tidy.astype(field.variable.dtype, copy=False), like)
+
+    return restore
+
+
 def regridded_quantity(
     source: Source, remapping: Remapping, shape: xr.Variable, circular: float | None, has_target_mask: bool = False
 ) -> Result:
@@ -87,29 +114,14 @@ def regridded_quantity(
     obj = source.frame.obj
     options = source.options
     settings = options.settings
-    if settings.barrier and source.field.inside is None:
-        raise InputError(
-            Argument("barrier"),
-            " measures distances around the cells outside a mask on the source's grid. Pass one as ",
-            Argument("mask"),
-            ".",
-        )
-    check_members_fit(shape, settings.realizations, source.field.variable.dtype)
-    field, circle = on_circle(_watched_field(source, remapping, has_target_mask), circular)
+    field, circle = on_circle(checked_field(source, remapping, has_target_mask), circular)
     field = degraded(field, options.degradation, options.along)
     # `max_distance` is about the target's cells, so it is applied to them and not to the source's.
     filled = filled_source(obj, field, options.with_settings(max_distance=None), circle)
-    of_estimate, of_errors = _operators(source, remapping, shape, is_angle=circle is not None)
+    of_estimate, of_errors = operators_of(source, remapping, shape, is_signed=circle is not None)
     if settings.realizations and not settings.denoise:
         _warn_of_identical_members(filled, field.label)
-    near = None
-    if settings.max_distance is not None:
-        near = remapping.near_samples(~np.isnan(field.layout.tidy(field.variable)), settings.max_distance, shape)
-
-    def on_target(tidy: Any, like: xr.Variable = shape) -> Any:
-        if near is not None:
-            tidy = np.where(near, tidy, tidy.dtype.type(np.nan))
-        return remapping.target.layout.restore_data(tidy.astype(field.variable.dtype, copy=False), like)
+    on_target = restorer_of(replace(source, field=field), remapping, shape)
 
     def regrid_layer(layer: Layer, tidy: Any) -> Any:
         if layer.kind == "flag":
@@ -119,7 +131,7 @@ def regridded_quantity(
         like, of_values = shape, of_estimate
         if layer is MEMBERS:
             like = members_template(shape, len(tidy))
-            of_values, _ = _operators(source, remapping, like, is_angle=circle is not None)
+            of_values, _ = operators_of(source, remapping, like, is_signed=circle is not None)
         if circle is not None:
             cosine, sine = angles.components(tidy, circle.period)
             return on_target(circle.direction(of_values(cosine), of_values(sine), settings.bounds), like)

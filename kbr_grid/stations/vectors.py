@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,7 +41,8 @@ def _measure_axes_at(points: np.ndarray, target: StationTarget, pair: VectorPair
     step = _STEP * max(np.ptp(grid.y) / grid.shape[0], np.ptp(grid.x) / grid.shape[1])
     # Each station is the middle of a small grid of its own, and these are stacked as rows.
     y, x = np.broadcast_arrays(
-        (points[:, :1] + step * np.arange(-1, 2)).reshape(-1, 1), points[:, 1:].repeat(3, axis=0) + step * np.arange(-1, 2)
+        (points[:, :1] + step * np.arange(-1, 2)).reshape(-1, 1),
+        points[:, 1:].repeat(3, axis=0) + step * np.arange(-1, 2),
     )
     return measure_axis_angle(*projection.to_earth(y, x))[1::3, 1]
 
@@ -63,9 +65,10 @@ def _orient(pair: VectorPair, points: np.ndarray, target: StationTarget) -> Stat
 
 
 def find_station_pairs(
-    variables: dict[Any, tuple[xr.Variable, Stations]], target: StationTarget, options: Options
+    listed: Sequence[tuple[Hashable, xr.Variable, Stations]], target: StationTarget, options: Options
 ) -> list[StationPair]:
-    """Find the pairs among the variables being gridded, each of which is given as its rows and its stations."""
+    """Find the pairs among the variables being gridded, each given as its name, its rows and its stations."""
+    variables = {name: (rows, stations) for name, rows, stations in listed}
     labels = xr.Dataset({name: xr.Variable((), 0, rows.attrs) for name, (rows, _) in variables.items()})
     pairs = select_pairs(labels, {name: stations.period for name, (_, stations) in variables.items()}, options)
     for pair in pairs:

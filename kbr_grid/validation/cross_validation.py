@@ -19,6 +19,7 @@ from kbr_grid.adapters.degrade import degraded
 from kbr_grid.adapters.gridded import field_problem
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.progress import progress_bar
+from kbr_grid.adapters.vectors import VectorField
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.output.provenance import described
 from kbr_grid.cf.values.fields import Field
@@ -33,10 +34,11 @@ from kbr_grid.pipeline.circle import Circle
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.validation.experiments import part, run, slice_of
 from kbr_grid.validation.scores import Scores, pooled_scores, score_slice
+from kbr_grid.validation.vectors import ComponentProblem, component_problems
 
 METHODS = ("auto", "paper", *RIVALS)
 ALONE = "auto-alone"
-"""With `along`, this is "auto" on each step by itself."""
+"""With `along` or named `vectors`, this is "auto" on each step and each component by itself."""
 COLUMNS = {
     "l1": "mean absolute error",
     "rmse": "root mean square error",
@@ -52,7 +54,7 @@ _warm: set[Hashable] = set()
 
 def methods_of(options: Options) -> tuple[str, ...]:
     """The methods that are compared, in the order of the result."""
-    return METHODS if options.along is None else (METHODS[0], ALONE, *METHODS[1:])
+    return METHODS if options.along is None and not options.vectors else (METHODS[0], ALONE, *METHODS[1:])
 
 
 def rival_estimate(
@@ -113,7 +115,7 @@ class _Rules:
 
 
 class _Series(NamedTuple):
-    """The estimate by `along`, from all samples and from those that are not held out, and its time for each slice."""
+    """The estimate of all slices at once, from all samples and from those not held out, and its time for each slice."""
 
     estimate: Any
     trial: Any
@@ -128,7 +130,8 @@ def _compare_slice(
     paper: Settings,
     period: float | None,
     signed: bool | None,
-    seconds_along: float | None,
+    methods: Sequence[str],
+    seconds_at_once: Mapping[str, float],
 ) -> dict[str, Any]:
     """Every method on one tidy slice, scored against the "truth", or on the "held" samples if there is none."""
     given = arrays["given"]
@@ -146,10 +149,11 @@ def _compare_slice(
         rules.warm_up(given)
         estimates, seconds = rules.estimates(given)
         trials = estimates
-    if seconds_along is not None:
-        estimates = np.concatenate([arrays["along"][None], estimates])
-        trials = np.concatenate([arrays["trial_along"][None], trials])
-        seconds = np.append(seconds_along, seconds)
+    order = [METHODS.index("auto" if method == ALONE else method) for method in methods]
+    estimates, trials, seconds = estimates[order], trials[order], seconds[order]
+    for method, took in seconds_at_once.items():
+        row = methods.index(method)
+        estimates[row], trials[row], seconds[row] = arrays[method], arrays[f"trial_{method}"], took
 
     cells, errors, scores = score_slice(trials, truth, cells, period)
     wanted = np.isfinite(rules.grid.points()).all(axis=-1) & (True if rules.domain is None else rules.domain)
@@ -179,47 +183,68 @@ def _held_out(given: Any, domain: Any, seed: int, axis: int | None, lazy: bool) 
     return np.stack([part(one, "held", given.shape[-2:], bool) for one in slices]).reshape(given.shape)
 
 
-def _series(problem: Problem, settings: Settings, held: Any) -> _Series:
-    """Solve the whole series. A lazy one is worked in the graph of `fill`, where its time cannot be measured."""
+def _series(problem: Problem | ComponentProblem, settings: Settings, held: Any) -> _Series:
+    """Solve all slices at once. Lazy ones are worked in the graph of `fill`, where their time cannot be measured."""
     from kbr_grid.pipeline.solve import solve
 
-    given = problem.values
+    def estimate_without(hidden: Any) -> Any:
+        if isinstance(problem, ComponentProblem):
+            return (problem if hidden is None else problem.hide(hidden)).solve(settings).estimate
+        values = given if hidden is None else np.where(hidden, given.dtype.type(np.nan), given)
+        return solve(replace(problem, values=values), settings).estimate
+
+    given = (problem.own if isinstance(problem, ComponentProblem) else problem).values
+    kind = (type(problem), settings.method, given.dtype)
     trial = None
     if held is not None:
-        trial = solve(replace(problem, values=np.where(held, given.dtype.type(np.nan), given)), settings).estimate
-    elif not is_lazy(given) and (ALONE, given.dtype) not in _warm:
-        solve(problem, settings)
-        _warm.add((ALONE, given.dtype))
+        trial = estimate_without(held)
+    elif not is_lazy(given) and kind not in _warm:
+        estimate_without(None)
+        _warm.add(kind)
     start = time.perf_counter()
-    estimate = solve(problem, settings).estimate
+    estimate = estimate_without(None)
     seconds = np.nan if is_lazy(given) else (time.perf_counter() - start) / math.prod(given.shape[:-2])
     return _Series(estimate, estimate if trial is None else trial, seconds)
 
 
 def contest(
-    obj: xr.Dataset | xr.DataArray, whole: Field, options: Options, paper: Settings, lazy: bool
+    obj: xr.Dataset | xr.DataArray,
+    whole: Field,
+    options: Options,
+    paper: Settings,
+    lazy: bool,
+    vector: VectorField | None = None,
 ) -> dict[str, Any]:
     """`COLUMNS` over the methods; and the estimates, their errors and the scored cells, in the user's order.
 
-    `options` are those of "auto", with `circular` as it holds for this field.
+    `options` are those of "auto", with `circular` as it holds for this field. If the field is a component of
+    `vector`, "auto" and "paper" fill that pair.
     """
-    whole, circle = on_circle(whole, options.circular)
-    field = degraded(whole, options.degradation, options.along)
+    at_once: dict[str, tuple[Problem | ComponentProblem, Settings]] = {}
+    if vector is None:
+        whole, circle = on_circle(whole, options.circular)
+        field = degraded(whole, options.degradation, options.along)
+        problem, truth = field_problem(obj, field, options, circle), tidy_of(whole, circle)[0]
+        if options.along is not None:
+            at_once["auto"] = problem, options.settings
+    else:
+        assert isinstance(obj, xr.Dataset)
+        component, truth, field = component_problems(obj, vector, vector.pair.names.index(whole.name), options)
+        problem, circle = component.own, None
+        at_once = {"auto": (component, options.settings), "paper": (component.without_knowledge(), paper)}
     grid = field.layout.grid
-    problem = field_problem(obj, field, options, circle)
     given, domain = problem.values, problem.domain
     layers = {"given": given, "domain": domain, "truth": None}
     if options.degradation:
-        layers["truth"] = tidy_of(whole, circle)[0]
+        layers["truth"] = truth
     else:
         axis = None if options.along is None else field.slice_dims.index(options.along)
         layers["held"] = _held_out(given, domain, options.settings.seed, axis, lazy)
     if problem.sample_error is not None:
         layers["sample_error"] = problem.sample_error
-    series = None
-    if options.along is not None:
-        series = _series(problem, options.settings, layers.get("held"))
-        layers |= {"along": series.estimate, "trial_along": series.trial}
+    seconds = {}
+    for method, entrant in at_once.items():
+        layers[method], layers[f"trial_{method}"], seconds[method] = _series(*entrant, layers.get("held"))
 
     period = circle.period if circle else None
     work = partial(
@@ -233,7 +258,7 @@ def contest(
             arrays |= {"y": grid.y, "x": grid.x, "start": circle.start if circle else None}
             if problem.covariates:
                 arrays["covariates"] = [slice_of(layer, index) for layer in problem.covariates]
-            results.append(run(work, lazy, arrays, seconds_along=series.seconds if series else None))
+            results.append(run(work, lazy, arrays, methods=methods_of(options), seconds_at_once=seconds))
             if progress:
                 progress(len(results), len(indices))
     table = run(pooled_table, lazy, [result["rows"] for result in results], period=period)

@@ -20,6 +20,7 @@ from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.triangulation import RIVALS
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.validation.cross_validation import rival_estimate
+from kbr_grid.validation.vectors import ComponentProblem
 
 FOLDS = 10
 DESCRIPTION = f"the stations are split into {FOLDS} folds, and each fold is estimated from the others"
@@ -42,7 +43,17 @@ def at_own_stations(problem: Problem, stations: Any = slice(None)) -> Problem:
     return replace(problem, grid=Grid(y[None], x[None], problem.grid.space), domain=None, target_covariates=covariates)
 
 
-def _estimate_fold(method: str, problem: Problem, settings: Settings, fold: np.ndarray, cells: Any) -> np.ndarray:
+def component_at_stations(component: ComponentProblem, stations: Any = slice(None)) -> ComponentProblem:
+    """Do as `at_own_stations` for a pair. The result's components point as the measured ones do."""
+    pair = component.pair
+    first, second = (at_own_stations(one, stations) for one in pair.components)
+    angle = None if pair.station_angle is None else pair.station_angle[None, stations]
+    return component._replace(pair=replace(pair, components=(first, second), angle=angle))
+
+
+def _estimate_fold(
+    method: str, problem: Problem, settings: Settings, fold: np.ndarray, cells: Any, component: ComponentProblem | None
+) -> np.ndarray:
     """Return the estimate at the stations of one fold, as (*slices, stations of the fold)."""
     from kbr_grid.pipeline.solve import solve
 
@@ -54,6 +65,10 @@ def _estimate_fold(method: str, problem: Problem, settings: Settings, fold: np.n
             row = rival_estimate(method, problem.values[index][None], wanted, grid, settings.bounds, problem.circle)
             estimate[index] = row[0, fold]
         return estimate
+    if component is not None and not settings.barrier:
+        training = component.hide(np.isin(np.arange(problem.values.shape[-1]), fold))
+        training = training._replace(pair=training.pair.with_values(*training.pair.values, warns=False))
+        return component_at_stations(training, fold).solve(settings).estimate[..., 0, :]
     if not settings.barrier:
         return solve(at_own_stations(problem, fold), settings).estimate[..., 0, :]
     # Paths around a barrier exist only on the target's grid, so each station is read from the cell that holds it.
@@ -69,11 +84,12 @@ def cross_validate(
     folds: list[np.ndarray],
     cells: Any,
     advance: Callable[[], object],
+    component: ComponentProblem | None = None,
 ) -> tuple[np.ndarray, float]:
     """Return each station's estimate from the other folds, as (*slices, stations), and the seconds that all took.
 
     `cells` holds the row and the column of each station on the problem's grid, and is needed only under `barrier`.
-    `advance` is called after each fold.
+    `advance` is called after each fold. If the problem is a `component` of a vector, both are held out and solved.
     """
     problem = replace(problem, warns=False)
     settings = replace(settings, validate=False)
@@ -83,7 +99,9 @@ def cross_validate(
         training = np.array(problem.values, np.float64)
         training[..., fold] = np.nan
         start = time.perf_counter()
-        estimate[..., fold] = _estimate_fold(method, replace(problem, values=training), settings, fold, cells)
+        estimate[..., fold] = _estimate_fold(
+            method, replace(problem, values=training), settings, fold, cells, component
+        )
         seconds.append(time.perf_counter() - start)
         advance()
     # The median leaves out the time that the first fold spends on loading compiled code.

@@ -24,13 +24,23 @@ from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.io.tables.text.names import listed
 from kbr_grid.methods.triangulation import RIVALS
 from kbr_grid.pipeline.problem import Problem
+from kbr_grid.pipeline.vectors.problem import VectorProblem
 from kbr_grid.stations.covariates import target_covariates
 from kbr_grid.stations.gridding import StationVariable, sort_observations, station_problem
 from kbr_grid.stations.inputs import StationInputs, read_inputs
 from kbr_grid.stations.summary import reading_of
+from kbr_grid.stations.vectors import find_station_pairs
 from kbr_grid.validation.cross_validation import ALONE, comparison_dataset, methods_of, pooled_table
 from kbr_grid.validation.scores import score_slice
-from kbr_grid.validation.station_folds import DESCRIPTION, at_own_stations, cross_validate, deal_folds, rmse_of_slices
+from kbr_grid.validation.station_folds import (
+    DESCRIPTION,
+    at_own_stations,
+    component_at_stations,
+    cross_validate,
+    deal_folds,
+    rmse_of_slices,
+)
+from kbr_grid.validation.vectors import ComponentProblem
 
 STATION_DIM = "station"
 _ONLY_FOR_GRIDS = ("dims", "periodic", "denoise")
@@ -47,6 +57,8 @@ class _Case(NamedTuple):
     folds: list[np.ndarray]
     cells: np.ndarray | None
     """Under `barrier`: the row and the column of each station on the target."""
+    component: ComponentProblem | None = None
+    """The pair that the variable belongs to, if any."""
 
 
 def _read(table: Any, arguments: Mapping[str, Any]) -> StationInputs:
@@ -77,7 +89,7 @@ def _covariate_columns(variable: StationVariable, covariates: object) -> dict[Ha
     return {name: columns[name] for name in names}
 
 
-def _case(
+def _scalar_case(
     inputs: StationInputs, variable: StationVariable, coords: Mapping[Hashable, xr.Variable], options: Options
 ) -> _Case:
     target = inputs.target
@@ -96,6 +108,24 @@ def _case(
     return _Case(problem, measured, covariates, folds, cells)
 
 
+def _case(
+    inputs: StationInputs,
+    variable: StationVariable,
+    variables: list[StationVariable],
+    coords: Mapping[Hashable, xr.Variable],
+    options: Options,
+) -> _Case:
+    """Prepare one of the table's `variables`, together with the other component if it is part of a vector."""
+    case = _scalar_case(inputs, variable, coords, options)
+    by_name = {one.name: one for one in variables}
+    for pair, angle, station_angle, _ in find_station_pairs(variables, inputs.target, options):
+        if variable.name in pair.names:
+            first, second = (_scalar_case(inputs, by_name[name], coords, options).problem for name in pair.names)
+            problem = VectorProblem((first, second), angle, station_angle)
+            return case._replace(component=ComponentProblem(problem, pair.names.index(variable.name)))
+    return case
+
+
 @contextmanager
 def _fold_counter(name: Hashable, folds: int, options: Options) -> Iterator[Callable[[], object]]:
     """Yield a function that moves the progress bar on by one of this many folds."""
@@ -109,10 +139,13 @@ def _compare_case(name: Hashable, case: _Case, options: Options, arguments: Mapp
     paper = checked_settings(method="paper", **{key: arguments[key] for key in _SHARED_WITH_PAPER})
     plain = replace(case.problem, covariates=(), target_covariates=(), sample_error=None)
     entrants = {"auto": (case.problem, options.settings), ALONE: (case.problem, replace(options.settings, along=False))}
+    components = {"auto": case.component, "paper": case.component and case.component.without_knowledge()}
     methods = methods_of(options)
     with _fold_counter(name, len(methods) * len(case.folds), options) as advance:
         runs = [
-            cross_validate(method, *entrants.get(method, (plain, paper)), case.folds, case.cells, advance)
+            cross_validate(
+                method, *entrants.get(method, (plain, paper)), case.folds, case.cells, advance, components.get(method)
+            )
             for method in methods
         ]
     estimates = np.stack([estimate for estimate, _ in runs])
@@ -151,7 +184,7 @@ def compare_stations(table: Any, arguments: Mapping[str, Any]) -> xr.Dataset:
     """Return the result of `compare` for a table of stations."""
     inputs = _read_for_comparison(table, arguments)
     rest, variables, _ = sort_observations(inputs)
-    return _compare(inputs, rest, variables, arguments)
+    return _compare(inputs, rest, variables, variables, arguments)
 
 
 def compare_each_variable(table: Any, arguments: Mapping[str, Any]) -> Iterator[tuple[Hashable, xr.Dataset]]:
@@ -159,12 +192,17 @@ def compare_each_variable(table: Any, arguments: Mapping[str, Any]) -> Iterator[
     inputs = _read_for_comparison(table, arguments)
     rest, variables, _ = sort_observations(inputs)
     for variable in variables:
-        yield variable.name, _compare(inputs, rest, [variable], arguments)
+        yield variable.name, _compare(inputs, rest, [variable], variables, arguments)
 
 
 def _compare(
-    inputs: StationInputs, rest: xr.Dataset, variables: list[StationVariable], arguments: Mapping[str, Any]
+    inputs: StationInputs,
+    rest: xr.Dataset,
+    variables: list[StationVariable],
+    all_variables: list[StationVariable],
+    arguments: Mapping[str, Any],
 ) -> xr.Dataset:
+    """Score some of the variables of a table."""
     names = [variable.name for variable in variables]
     if len({(one.stations.values.dims, one.stations.points.tobytes()) for one in variables}) > 1:
         raise InputError(
@@ -177,7 +215,9 @@ def _compare(
     results = []
     for variable, frac, noise in product(variables, fracs, noises):
         options = replace(inputs.options, degradation=Degradation(frac, noise, inputs.options.settings.seed))
-        results.append(_compare_case(variable.name, _case(inputs, variable, coords, options), options, arguments))
+        results.append(
+            _compare_case(variable.name, _case(inputs, variable, all_variables, coords, options), options, arguments)
+        )
     stations = variables[0].stations
     units = {text(variable.source, "units") for variable in variables}
     attrs = {"scored_on": "held-out samples", "cross_validation": DESCRIPTION}
@@ -203,10 +243,14 @@ def explain_stations(table: Any, arguments: Mapping[str, Any]) -> xr.Dataset:
     coords = dict(rest.coords.variables)
     entries: dict[str, xr.Variable] = {}
     for variable in variables:
-        case = _case(inputs, variable, coords, options)
+        case = _case(inputs, variable, variables, coords, options)
         on_target = has_target and len(case.problem.target_covariates) == len(case.problem.covariates)
         problem = case.problem if on_target else at_own_stations(case.problem)
-        report = dict(solve_with_bar(problem, options, f'"{variable.name}"').report)
+        if case.component is None:
+            report = dict(solve_with_bar(problem, options, f'"{variable.name}"').report)
+        else:
+            component = case.component if on_target else component_at_stations(case.component)
+            report = dict(component.solve(options.settings).report)
         if not on_target:
             report["filled"] = np.full(problem.slices, np.nan)
         runs = {"held_out_rmse": options.settings}
@@ -214,7 +258,15 @@ def explain_stations(table: Any, arguments: Mapping[str, Any]) -> xr.Dataset:
             runs["held_out_rmse_alone"] = replace(options.settings, along=False)
         with _fold_counter(variable.name, len(runs) * len(case.folds), options) as advance:
             for key, settings in runs.items():
-                estimate, _ = cross_validate(settings.method, case.problem, settings, case.folds, case.cells, advance)
+                estimate, _ = cross_validate(
+                    settings.method,
+                    case.problem,
+                    settings,
+                    case.folds,
+                    case.cells,
+                    advance,
+                    case.component if key == "held_out_rmse" else None,
+                )
                 report[key] = rmse_of_slices(estimate, case.problem, case.measured, settings)
         dims, units = variable.stations.values.dims[:-1], text(variable.source, "units")
         labelled = labelled_report(

@@ -15,14 +15,16 @@ import xarray as xr
 
 from kbr_grid.cf.grid import curvilinear
 from kbr_grid.cf.grid.frames import Frame, in_memory
-from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.grid.layout import Layout, Periodic, find_layout
 from kbr_grid.cf.labels.axes import quoted
+from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.values.vectors import VectorPair
 from kbr_grid.core.errors import Argument, InputError, InputWarning
 from kbr_grid.grids.axis_angle import HALO, measure_axis_angle
 from kbr_grid.grids.ordering import is_lazy
 
+NEGLIGIBLE_ANGLE = 1e-3
+"""Axes within this many radians of east and north count as those, as on a Mercator grid."""
 _LAZY_CHUNK = 1024
 """The side of the blocks in which a projection's positions are computed for a lazy field."""
 
@@ -101,14 +103,17 @@ def x_axis_angle(obj: xr.Dataset | xr.DataArray, layout: Layout, name: Hashable 
     a grid that is not placed on the Earth. On a curvilinear grid, x is the direction in which the columns are stored,
     or in which their 1-D coordinate grows.
     """
-    return frame_axis_angle(Frame(obj, layout, "the grid", name), lazy=name is not None and bool(obj[name].chunks))
+    return _measure_frame(Frame(obj, layout, "the grid", name), lazy=name is not None and bool(obj[name].chunks))
 
 
-def frame_axis_angle(frame: Frame, lazy: bool = False) -> Any:
-    """Compute `x_axis_angle` for a frame. A mesh or a list of points has no axes, so it gives None."""
+def frame_axis_angle(frame: Frame) -> np.ndarray | None:
+    """Compute `x_axis_angle` in memory. It is also None for axes that point east anyway, for a mesh and for points."""
+    angle = None if isinstance(frame, MeshFrame) else _measure_frame(frame, lazy=False)
+    return angle if angle is not None and np.nanmax(np.abs(angle), initial=0) > NEGLIGIBLE_ANGLE else None
+
+
+def _measure_frame(frame: Frame, lazy: bool) -> Any:
     layout, grid = frame.layout, frame.layout.grid
-    if isinstance(frame, MeshFrame):
-        return None
     if layout.kind != "geographic":
         positions = _locate_on_earth(frame, lazy)
         return None if positions is None else _measure_angle(*positions)

@@ -16,8 +16,8 @@ from typing import Any
 import numpy as np
 
 from kbr_grid.core.vectors import rotate, rotate_errors
-from kbr_grid.grids.polar_caps import cap_weight, cell_positions, polar_angle, reaches_a_cap
 from kbr_grid.grids.ordering import is_lazy
+from kbr_grid.grids.polar_caps import cap_weight, cell_positions, polar_angle, reaches_a_cap
 from kbr_grid.grids.poles import gather_poles, pole_rows, spread_poles
 from kbr_grid.methods.settings import Settings
 from kbr_grid.pipeline.result import ESTIMATE, MEMBERS, Layer, Result

@@ -77,7 +77,11 @@ def _share_cells(sources: Sequence[Source]) -> bool:
 
 
 def _combine(
-    sources: Sequence[Source], rotations: Sequence[Rotation], operators: Sequence[Regrid], parts: Sequence[Any], kind: str
+    sources: Sequence[Source],
+    rotations: Sequence[Rotation],
+    operators: Sequence[Regrid],
+    parts: Sequence[Any],
+    kind: str,
 ) -> tuple[Any, Any]:
     """Regrid both components' values or errors, each through its own grid's rotation and operator."""
     x, y = parts
@@ -99,7 +103,8 @@ def _fill(pair: VectorPair, sources: list[Source]) -> tuple[list[Source], Sequen
     if not _share_cells(sources):
         sources = [replace(one, field=degraded(one.field, options.degradation, options.along)) for one in sources]
         return sources, [
-            filled_source(one.frame.obj, one.field, one.options.with_settings(max_distance=None), None) for one in sources
+            filled_source(one.frame.obj, one.field, one.options.with_settings(max_distance=None), None)
+            for one in sources
         ]
     vector = VectorField.of(obj, pair, first.field, second.field).degrade(options)
     angle = angle_to_components(first.field.layout, pair, frame_axis_angle(first.frame))
@@ -147,7 +152,9 @@ def _regrid_nearest(sources: list[Source], rotations: Sequence[Rotation]) -> tup
     operators = [partial(_copy_nearest, sources[k], rotations[k].remapping) for k in (0, 1)]
     parts = [source.field.layout.tidy(source.field.variable) for source in sources]
     results = []
-    for source, rotation, part in zip(sources, rotations, _combine(sources, rotations, operators, parts, "value"), strict=True):
+    for source, rotation, part in zip(
+        sources, rotations, _combine(sources, rotations, operators, parts, "value"), strict=True
+    ):
         remapping, variable = rotation.remapping, source.field.variable
         shape = remapping.template(source.frame, variable)
         results.append(Result({ESTIMATE: remapping.target.layout.restore_data(part.astype(variable.dtype), shape)}, {}))
@@ -159,7 +166,10 @@ def _regrid_pair(pair: VectorPair, first: Matched, second: Matched) -> list[Comp
     scheme = first[1].scheme
     sources = _align_slices(pair, first[0], second[0])
     rotation = Rotation.of(sources[0], first[1], pair)
-    rotations = [rotation, rotation if _share_cells(sources) else Rotation.of(sources[1], second[1], replace(pair, stated=True))]
+    rotations = [
+        rotation,
+        rotation if _share_cells(sources) else Rotation.of(sources[1], second[1], replace(pair, stated=True)),
+    ]
     if scheme not in ("nearest", "majority"):
         sources, results = _regrid_quantities(pair, sources, rotations, first[2] is not None)
     elif not rotation.turns:

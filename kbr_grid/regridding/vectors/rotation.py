@@ -11,8 +11,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from kbr_grid.cf.grid.vector_frames import frame_axis_angle, warn_of_assumed_frame
 from kbr_grid.cf.values.vectors import VectorPair
 from kbr_grid.core.vectors import rotate, rotate_errors
