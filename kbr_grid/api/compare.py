@@ -18,8 +18,10 @@ from kbr_grid.cf.grid.layout import Periodic
 from kbr_grid.cf.output.provenance import with_history
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
+from kbr_grid.cf.values.vectors import Vectors
 from kbr_grid.validation.cross_validation import METHODS, check_free_dims, comparison_dataset, contest, methods_of
 from kbr_grid.validation.experiments import cases_of
+from kbr_grid.validation.vectors import find_scored_vectors
 
 if TYPE_CHECKING:
     from kbr_grid.cf.grid.targets import Resolution
@@ -63,6 +65,7 @@ def compare(
     barrier: bool = False,
     transform: Literal["log"] | None = None,
     circular: Circular = None,
+    vectors: Vectors = None,
     record: bool = True,
     progress: bool | None = None,
     values: Names = None,
@@ -110,6 +113,9 @@ def compare(
         As in `fill`. Only "auto" and "auto-alone" use them.
     circular : float or False, optional
         As in `fill`. Every method then works on the cosine and the sine, and errors run the shorter way round.
+    vectors : (str, str), list of such pairs, or False, optional
+        As in `fill`. "auto" and "paper" fill each pair together, and each component is scored. Naming the pairs adds
+        the method "auto-alone", which fills each component by itself.
     record : bool, default True
         False leaves out the line of ``history``.
     progress : bool, optional
@@ -151,6 +157,7 @@ def compare(
     cases = cases_of(common.fields(obj), frac, noise, seed)
     check_along(cases.fields, along)
     periods = common.circular_of(cases.fields)
+    pairs = find_scored_vectors(obj, list(cases.fields), periods, common)
     own_dims = cases.fields[0].variable.dims
     check_free_dims(own_dims, cases.coords)
 
@@ -159,7 +166,7 @@ def compare(
     for field, how in cases:
         options = replace(_options(arguments, how.frac, how.noise), circular=periods[field.name])
         paper = checked_settings(method="paper", noise=how.noise, **shared)
-        results.append(contest(obj, field, options, paper, cases.lazy))
+        results.append(contest(obj, field, options, paper, cases.lazy, pairs.get(field.name)))
 
     scored_on = " and ".join(dict.fromkeys("truth" if how else "held-out samples" for how in cases.degradations))
     attrs = {"scored_on": scored_on}

@@ -15,6 +15,7 @@ from kbr_grid.cf.grid.targets import Resolution
 from kbr_grid.cf.points.pooling import Pool
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.pint_arrays import with_pint
+from kbr_grid.cf.values.vectors import Vectors
 from kbr_grid.io.tables.observations import Scattered, as_dataset
 from kbr_grid.io.tables.request import Names
 from kbr_grid.io.tables.sentinels import Missing
@@ -69,6 +70,7 @@ def grid(
     realizations: int | None = None,
     transform: Literal["log"] | None = None,
     circular: Circular = None,
+    vectors: Vectors = None,
     record: bool = True,
     progress: bool | None = None,
 ) -> xr.Dataset:
@@ -129,6 +131,9 @@ def grid(
         Model the logarithm of a positive, skewed quantity, as in `fill`.
     circular : float or False, optional
         The period of an angle, such as 360, as in `fill`.
+    vectors : (str, str), list of such pairs, or False, optional
+        The columns that hold the eastward and northward components of a wind or a current, as in `fill`. On a rotated,
+        projected or curvilinear target the result's components lie along that grid's axes, and are labelled so.
     record : bool, default True
         False leaves out the coordinates ``<name>_theta`` and the line of ``history``.
     progress : bool, optional

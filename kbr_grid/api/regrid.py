@@ -16,6 +16,7 @@ from kbr_grid.cf.output.provenance import Gridded
 from kbr_grid.cf.values.fields import checked_object
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
+from kbr_grid.cf.values.vectors import Vectors
 from kbr_grid.regridding.schemes import Scheme, checked_scheme
 
 if TYPE_CHECKING:
@@ -67,6 +68,7 @@ def regrid(
     realizations: int | None = None,
     transform: Literal["log"] | None = None,
     circular: Circular = None,
+    vectors: Vectors = None,
     coverage: bool = False,
     record: bool = True,
     progress: bool | None = None,
@@ -120,6 +122,9 @@ def regrid(
         the source's gaps, and by its noise with `denoise`. For detail below the source's cells, use `downscale`.
     transform : {"log"}, optional
         As for `fill`. The gaps are filled in the logarithm, and the values themselves are regridded.
+    vectors : (str, str), list of such pairs, or False, optional
+        As for `fill`. The components are rotated onto the target's own axes, and are labelled so: east and north on
+        latitude and longitude, or else along x and y. They may be staggered. False regrids each as a scalar.
     dims, periodic, geometry, circular, record, progress
         As for `fill`. Angles are regridded as unit vectors.
 

@@ -17,6 +17,7 @@ from kbr_grid.cf.output.provenance import Gridded
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.pint_arrays import without_pint
 from kbr_grid.cf.values.variables import Variables
+from kbr_grid.cf.values.vectors import Vectors
 from kbr_grid.regridding.schemes import Scheme, checked_scheme
 
 if TYPE_CHECKING:
@@ -123,6 +124,7 @@ class Regridder:
         realizations: int | None = None,
         transform: Literal["log"] | None = None,
         circular: Circular = None,
+        vectors: Vectors = None,
         coverage: bool = False,
         record: bool = True,
         progress: bool | None = None,

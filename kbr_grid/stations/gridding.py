@@ -17,6 +17,7 @@ from kbr_grid.adapters.gridded import ancillary_variables, main_variable, solve_
 from kbr_grid.adapters.members import check_members_fit, check_name_is_free, draws_for, member_coords, members_template
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.reports import labelled_report
+from kbr_grid.adapters.vectors import solve_vectors_with_bar
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.grid.layout import Layout
 from kbr_grid.cf.grid.targets import check_fits_in_memory
@@ -24,6 +25,7 @@ from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.output import provenance
 from kbr_grid.cf.output.on_grid import chunks_of, fresh_attrs, grid_coords, mapping_of, moved, on_grid, template
+from kbr_grid.cf.output.vector_labels import label_direction
 from kbr_grid.cf.points.observations import Observations, Stations
 from kbr_grid.cf.points.pooling import slice_axes
 from kbr_grid.cf.values.masks import Mask, resolved_mask
@@ -33,13 +35,15 @@ from kbr_grid.io.tables.text.names import listed
 from kbr_grid.pipeline.circle import Circle
 from kbr_grid.pipeline.members import Draws
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import MEMBERS, OUTLIERS, Layer
+from kbr_grid.pipeline.result import MEMBERS, OUTLIERS, Layer, Result
+from kbr_grid.pipeline.vectors.problem import VectorProblem
 from kbr_grid.regridding.results import on_mesh
 from kbr_grid.stations.covariates import known_at_stations, target_covariates
 from kbr_grid.stations.inputs import StationInputs
 from kbr_grid.stations.rows import merged_stations
 from kbr_grid.stations.summary import reading_of
 from kbr_grid.stations.target import StationTarget
+from kbr_grid.stations.vectors import find_station_pairs
 
 Chunks: TypeAlias = Literal["auto"] | int | tuple[int, int] | None
 
@@ -186,12 +190,38 @@ def station_problem(
     return problem, shape, inside
 
 
+class _Component(NamedTuple):
+    """The tidy result of one component of a vector, and the frame for its labels, or None if they stay as they are."""
+
+    result: Result
+    number: int
+    along_grid: bool | None
+
+
+def _solve_pairs(
+    variables: Sequence[StationVariable],
+    target: StationTarget,
+    coords: Mapping[Hashable, xr.Variable],
+    options: Options,
+    chunks: Chunks,
+) -> dict[Hashable, _Component]:
+    """Solve every pair among the variables, and return its components by name."""
+    by_name = {variable.name: variable for variable in variables}
+    components = {}
+    for pair, angle, station_angle, along_grid in find_station_pairs(variables, target, options):
+        first, second = (station_problem(by_name[name], target, coords, options, chunks)[0] for name in pair.names)
+        results = solve_vectors_with_bar(VectorProblem((first, second), angle, station_angle), options, pair.label)
+        components |= {name: _Component(results[k], k, along_grid) for k, name in enumerate(pair.names)}
+    return components
+
+
 def _grid_variable(
     variable: StationVariable,
     target: StationTarget,
     coords: Mapping[Hashable, xr.Variable],
     options: Options,
     chunks: Chunks,
+    component: _Component | None,
 ) -> tuple[dict[Hashable, xr.Variable], dict[str, xr.Variable]]:
     """One variable on the grid, with its standard error and outliers if they are asked for, and its report."""
     name, source, stations = variable
@@ -205,8 +235,10 @@ def _grid_variable(
             tidy, layout, members_template(shape, len(tidy)) if layer is MEMBERS else shape, inside, source.dtype
         )
 
-    result = solve_with_bar(problem, options, f'"{name}"').map(restore)
+    result = (component.result if component else solve_with_bar(problem, options, f'"{name}"')).map(restore)
     estimate = moved(source, shape.dims, result.estimate)
+    if component and component.along_grid is not None:
+        label_direction(estimate, component.number, component.along_grid)
     ancillaries = ancillary_variables(estimate, name, result)
     variables = {name: main_variable(estimate, result)} | ancillaries
     if (flags := variables.get(f"{name}_{OUTLIERS.name}")) is not None:
@@ -259,8 +291,9 @@ def grid_observations(inputs: StationInputs, chunks: Chunks = None) -> Gridded:
     results: dict[Hashable, xr.Variable] = {}
     thetas = {}
     reports = {}
+    components = _solve_pairs(variables, target, coords, options, chunks)
     for variable in variables:
-        layers, report = _grid_variable(variable, target, coords, options, chunks)
+        layers, report = _grid_variable(variable, target, coords, options, chunks, components.get(variable.name))
         results |= layers
         thetas[provenance.theta_name(variable.name)] = report["theta"]
         slice_dims = [dim for dim in report["theta"].dims if dim in coords and dim not in report]

@@ -56,8 +56,9 @@ def _orient(pair: VectorPair, points: np.ndarray, target: StationTarget) -> Stat
         return StationPair(pair, None, None if pair.along_grid else -_measure_axes_at(points, target, pair), True)
     if pair.along_grid and pair.stated:
         raise InputError(
-            f"The components {pair.label} are labelled as along a grid's axes, and stations at latitudes and longitudes "
-            "have no such axes. Rotate them to east and north and label them so, or pass ",
+            f"The components {pair.label} are labelled as along a grid's axes, and stations at latitudes and "
+            "longitudes have no such axes. Rotate them to east and north and label them so, "
+            "or pass ",
             Argument("vectors", False),
             ".",
         )

@@ -38,7 +38,7 @@ class _TiledVectors(TiledField):
         samples = [*pair.values, *errors]
         if not first.on_grid:
             self._at_stations = [np.broadcast_to(one, (*np.shape(one)[:-1], len(first.values.T))) for one in samples]
-            empty = np.full_like(like, np.nan, np.float32)
+            empty = np.full_like(like, np.nan, dtype=np.float32)
             samples = [empty, np.float32(np.nan), np.float32(0), np.float32(0)]
         angle = np.float64(0) if pair.angle is None else pair.angle
         domain = np.True_ if first.domain is None else first.domain
