@@ -141,9 +141,9 @@ def test_stations_in_the_coordinates_of_a_projection():
 def test_compare_scores_the_pair_beside_its_components():
     truth = eddies((30, 32))
     scores = truth.kbr.compare("u", vectors=UV, frac=0.1)
-    assert scores["rmse"].sel(method="auto").item() < 0.8 * scores["rmse"].sel(method="auto-alone").item()
+    assert scores["rmse"].sel(estimator="auto").item() < 0.8 * scores["rmse"].sel(estimator="auto-alone").item()
     filled = truth.kbr.fill(vectors=UV, frac=0.1)
-    np.testing.assert_allclose(scores["estimate"].sel(method="auto"), filled["u"])
+    np.testing.assert_allclose(scores["estimate"].sel(estimator="auto"), filled["u"])
 
 
 def test_stations_are_cross_validated_as_vectors():
