@@ -17,7 +17,7 @@ FOR_CATEGORIES = ("nearest", "majority")
 BY_AREA = ("conservative", "majority")
 """These need the overlaps of cells."""
 
-# The arguments of the fill, with the values at which they ask for nothing.
+# These are the arguments of the fill, each with the value at which it has no effect.
 _OF_THE_FILL = {
     "frac": 1.0,
     "noise": 0.0,
@@ -50,7 +50,7 @@ def checked_scheme(scheme: object) -> Scheme:
 
 
 def named(scheme: Scheme) -> Part:
-    """How a message refers to a scheme."""
+    """Return the words by which a message refers to a scheme."""
     return "the default scheme" if scheme is None else Argument("scheme", scheme)
 
 

@@ -42,7 +42,7 @@ def _shown(value: Any) -> str:
 
 
 def with_history(attrs: Mapping[Any, Any], function: str, arguments: Mapping[str, Any]) -> dict[Any, Any]:
-    """The attrs with one more line of history: the call, less its defaults, and the version.
+    """Append a line of history to the attrs, with the call, less its defaults, and the version.
 
     The line has no date, so that the same call gives an identical result.
     """
@@ -58,19 +58,19 @@ def with_history(attrs: Mapping[Any, Any], function: str, arguments: Mapping[str
 
 
 def theta_name(name: Hashable | None) -> str:
-    """The name of the coordinate that holds a variable's θ."""
+    """Return the name of the coordinate that holds a variable's θ."""
     return "theta" if name is None else f"{name}_theta"
 
 
 def described(long_name: str, units: str) -> dict[str, str]:
-    """Attrs with a long name, and with units if they are known."""
+    """Build attrs with a long name, and with units if they are known."""
     return {"long_name": long_name, "units": units} if units else {"long_name": long_name}
 
 
 def report_variables(
     report: Mapping[str, Any], long_names: Mapping[str, str], dims: tuple[Hashable, ...], layout: Layout, units: str
 ) -> dict[str, xr.Variable]:
-    """The engine's report over the slice dims, for a field in these units."""
+    """Return the engine's report over the slice dims, for a field in these units."""
     known = {
         "theta": layout.theta_units,
         "d_typ": "1" if layout.length_units == "cells" else layout.length_units,
@@ -142,8 +142,8 @@ def _is_ours(ds: xr.Dataset, name: Hashable) -> bool:
     return bool(recorded) and text(variable, "long_name").startswith("standard error of ")
 
 
-def _clear_of_the_users(ds: xr.Dataset, variables: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]:
-    """The new variables, with another name for each standard error or flag whose name the user has taken."""
+def _avoid_name_clashes(ds: xr.Dataset, variables: Mapping[Any, xr.Variable]) -> dict[Any, xr.Variable]:
+    """Rename each new standard error or flag whose name one of the user's variables already has."""
     result = dict(variables)
     for name, ending in product(variables, (layer.name for layer in ANCILLARY_LAYERS)):
         wanted = f"{name}_{ending}"
@@ -170,12 +170,13 @@ def assembled(
     arguments: Mapping[str, Any],
     record: bool = True,
 ) -> Gridded:
-    """A copy of `obj` with these variables (a DataArray's own, under its name), coordinates and a line of history.
+    """Return a copy of `obj` with these variables (a DataArray's own, under its name), coordinates and a line of
+    history.
 
     A standard error or an outlier flag never replaces a variable of the user's. Without `record` there is no history.
     """
     if isinstance(obj, xr.Dataset):
-        result = obj.assign({**_clear_of_the_users(obj, variables), **coords}).set_coords(list(coords))
+        result = obj.assign({**_avoid_name_clashes(obj, variables), **coords}).set_coords(list(coords))
     else:
         # Built directly, since `assign_coords` would spend longer on aligning than a small fill takes.
         variable = variables[obj.name]
