@@ -54,6 +54,7 @@ nav:
       - Rebuild a C3S anomaly: how-to/c3s-anomaly.md
       - Grid stations with height: how-to/stations-with-height.md
       - Regrid rain conservatively: how-to/conservative-rain.md
+      - Downscale temperature with height: how-to/downscale-temperature.md
       - Run on a cluster: how-to/cluster.md
       - Judge a fill: how-to/trust.md
       - Come from another tool: how-to/from-other-tools.md
@@ -65,6 +66,7 @@ nav:
       - Barriers: barriers.md
       - Stations: stations.md
       - Regridding: regridding.md
+      - Downscaling: downscaling.md
       - Derivatives: derivatives.md
       - Errors and scores: scores.md
       - Files: files.md

@@ -55,6 +55,13 @@ def conservative_rain(names, printed):
     assert after == pytest.approx(before, abs=2e-9)
 
 
+def downscale_temperature(names, printed):
+    assert_same_values("from_command.nc", "fine.nc", "t2m")
+    interpolated, downscaled, _, covered = numbers(printed[0])
+    assert downscaled < interpolated / 4
+    assert 90 <= covered <= 98
+
+
 def cluster(names, printed):
     assert_same_values("by_workers.nc", "by_threads.nc", "sst")
     np.testing.assert_allclose(names["filled"]["sst"], xr.load_dataset("by_threads.nc")["sst"], atol=1e-3)
@@ -98,7 +105,7 @@ def scores(names, printed):
 CLAIMS = {
     check.__name__.replace("_", "-"): check
     for check in (
-        *(cloudy_series, c3s_anomaly, stations_with_height, conservative_rain, cluster, trust),
+        *(cloudy_series, c3s_anomaly, stations_with_height, conservative_rain, downscale_temperature, cluster, trust),
         *(barriers, covariates, derivatives, outliers, scores),
     )
 }
