@@ -280,3 +280,26 @@ def test_no_warning_for_features_noise_or_known_errors():
     added = contamination("pixels")
     error = labelled(added).copy(data=np.abs(added))
     assert not pointers(lambda: labelled(sea() + added).kbr.fill(sample_error=error))
+
+
+@pytest.mark.parametrize(("west", "east", "barrier"), [(18, 12, True), (18, 12, False), (40, 5, True)])
+def test_the_stations_of_a_second_bay_are_kept_but_not_a_faulty_one_among_them(west, east, barrier):
+    rng = np.random.default_rng(0)
+    water = (abs(X - 35.5) > 1) | (Y > 50)
+    sides = ((X < 35, west), (X > 36, east))
+    cells = np.concatenate([rng.choice(np.flatnonzero(side), count, replace=False) for side, count in sides])
+    salinity = np.full(Y.shape, np.nan)
+    salinity.flat[cells] = (np.where(X < 36, 10, 20) + sea() / 5).flat[cells]
+    settings = Settings(robust=True, barrier=barrier, validate=False)
+    assert not solve(Problem(salinity, GRID, water), settings).outliers.any()
+    salinity.flat[cells[-1]] += 80
+    assert np.flatnonzero(solve(Problem(salinity, GRID, water), settings).outliers).tolist() == [cells[-1]]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_scattered_stations_with_the_same_fault_do_not_confirm_each_other(seed):
+    cells = np.random.default_rng(seed).choice(Y.size, 26, replace=False)
+    stations = np.full(Y.shape, np.nan)
+    stations.flat[cells] = sea().flat[cells]
+    stations.flat[cells[:4]] -= 273.15
+    assert set(np.flatnonzero(flagged(stations))) == set(cells[:4])

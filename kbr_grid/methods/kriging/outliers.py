@@ -6,9 +6,10 @@ unless it lies well outside the range of its nearest trusted samples, and
     |value - estimate| > 6 · √(scale² + its known error²)
 
 where the scale is the largest of the kriging's standard error there, the field's root mean square leave-one-out error,
-and for amounts such as rain the usual such error at a like value. Filaments, peaks and rain cores are cleared by their
-shape. Cleared samples are trusted in the next round, so a feature comes back from its flanks inwards. This is a forward
-search (Atkinson and Riani, Robust Diagnostic Regression Analysis, 2000) with leave-one-out residuals.
+and for amounts such as rain the usual such error at a like value. Rain cores are cleared by their size, and
+filaments, peaks and bays by their shape (`outlier_groups`). Cleared samples are trusted in the next round, so a feature
+comes back from its flanks inwards. This is a forward search (Atkinson and Riani, Robust Diagnostic Regression Analysis,
+2000) with leave-one-out residuals.
 """
 
 from __future__ import annotations
@@ -20,14 +21,15 @@ import numpy as np
 from kbr_grid.core.neighbours import ExclusionZones
 from kbr_grid.core.samples import Moments, Samples
 from kbr_grid.core.space import Space
-from kbr_grid.core.tree import Tree, build
+from kbr_grid.core.tree import build
 from kbr_grid.grids.paths import Paths
 from kbr_grid.methods.kriging import drift
 from kbr_grid.methods.kriging.barriers import BarrierModel
 from kbr_grid.methods.kriging.fit.fitting import evenly
 from kbr_grid.methods.kriging.model import KrigingModel
 from kbr_grid.methods.kriging.neighbourhood.sites import SAME_SITE
-from kbr_grid.methods.kriging.outlier_screen import ROUNDING, neighbours, suspects
+from kbr_grid.methods.kriging.outlier_groups import find_features, find_region_cores
+from kbr_grid.methods.kriging.outlier_screen import ROUNDING, suspects
 from kbr_grid.methods.kriging.solve.predict import krige
 from kbr_grid.methods.model import Targets, TrainingSet
 from kbr_grid.methods.settings import Settings
@@ -48,15 +50,6 @@ PROBES = 600
 """The number of trusted samples that are left out in turn, to measure the usual error."""
 ALIKE = 21
 """The usual error at a value is that of this many samples, the nearest in value."""
-ADJACENT = 8
-STEEPEST = 4.0
-"""A suspect is joined to those of its 8 nearest samples whose departures are within this factor of its own."""
-LARGEST_CLUMP = 20
-"""More joined suspects than this are a feature of the field, such as a filament."""
-SMALLEST_PEAK = 5
-TAPER = 1.4
-FALLING = 0.7
-"""Fewer are a peak if the largest departure is that many times the median, and they fall away with this correlation."""
 SKEWED = 0.5
 SOME = 0.05
 """Values are amounts if their standard deviation is that share of their mean, and under this share are negative."""
@@ -126,16 +119,6 @@ def _heavy_rain(values: np.ndarray) -> float:
     return float(np.quantile(values[wet], 0.9, method="lower"))
 
 
-def _middles_of_basins(values: np.ndarray, doubted: np.ndarray, basins: np.ndarray) -> np.ndarray:
-    """The middle half, by value, of each basin that has only suspects. They stand out only from other basins."""
-    found = np.zeros(values.size, bool)
-    for basin in np.setdiff1d(basins[doubted], basins[~doubted]):
-        members = np.flatnonzero(basins == basin)
-        quarter = (members.size + 1) // 4
-        found[members[np.argsort(values[members])[quarter : members.size - quarter]]] = True
-    return found
-
-
 def are_amounts(values: np.ndarray) -> bool:
     """Whether the field is like rain or a concentration, with errors and peaks that grow with the value."""
     return bool(np.mean(values < 0) < SOME and values.std() > SKEWED * values.mean() > 0)
@@ -172,33 +155,6 @@ def _usual_at(wanted: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.
     return np.median(errors[order][first[:, None] + np.arange(size)], axis=1)
 
 
-def _is_peak(places: np.ndarray, sizes: np.ndarray) -> bool:
-    distances = np.linalg.norm(places - places[sizes.argmax()], axis=1)
-    if sizes.max() < TAPER * np.median(sizes) or not distances.any():
-        return False
-    return bool(np.corrcoef(distances, sizes)[0, 1] < -FALLING)
-
-
-def _in_features(tree: Tree, space: Space, chosen: np.ndarray, departures: np.ndarray) -> np.ndarray:
-    """Which of some samples form a filament or a peak with others of them."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    index = np.full(tree.counts.size, -1)
-    index[chosen] = np.arange(chosen.size)
-    adjacent = index[neighbours(tree, tree.centres[chosen], space, ADJACENT + 1)]
-    ratios = departures[adjacent] / departures[:, None]
-    linked = (adjacent >= 0) & (ratios > 1 / STEEPEST) & (ratios < STEEPEST)
-    links = coo_array((linked[linked], (np.nonzero(linked)[0], adjacent[linked])), shape=(chosen.size,) * 2)
-    groups = connected_components(links, directed=False)[1]
-    found = np.zeros(chosen.size, bool)
-    for group in np.flatnonzero(np.bincount(groups) >= SMALLEST_PEAK):
-        members = np.flatnonzero(groups == group)
-        places = tree.centres[chosen[members]]
-        found[members] = members.size > LARGEST_CLUMP or _is_peak(places, np.abs(departures[members]))
-    return found
-
-
 def _are_cores(values: np.ndarray, checked: _Checked, relative_error: float, heavy: float) -> np.ndarray:
     """The high amounts that a field of this roughness may have of itself."""
     highest_neighbour = values - checked.beyond
@@ -225,8 +181,7 @@ def find_outliers(samples: Samples, space: Space, dimensions: int = 2, paths: Pa
     heavy = _heavy_rain(values)
     if heavy and doubted[values > 0].mean() > SHOWERY:
         doubted &= (values < 0) | (values > HEAVY_SHOWER * heavy)
-    if paths is not None:
-        doubted &= ~_middles_of_basins(values, doubted, paths.basins[paths.nearest_cells(samples.positions)])
+    doubted &= ~find_region_cores(samples, tree, space, doubted, paths)
     if not doubted.any() or np.count_nonzero(~doubted) < FEWEST // 2:
         return np.zeros(samples.size, bool)
     judge = _Judge(samples, ~doubted, space, dimensions, paths)
@@ -262,7 +217,7 @@ def find_outliers(samples: Samples, space: Space, dimensions: int = 2, paths: Pa
         kept = _contradicted(checked, scale, samples.size)
         if kept.any():
             far = np.flatnonzero(np.abs(checked.departure) > LIKELY * scale)
-            kept[far] &= ~_in_features(tree, space, chosen[far], checked.departure[far])
+            kept[far] &= ~find_features(tree, space, chosen[far], checked.departure[far])
         record(chosen[~kept], checked.departure[~kept])
         weights[chosen[~kept]] = 1
         doubted[chosen[~kept]] = False
