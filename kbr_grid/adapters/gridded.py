@@ -15,6 +15,7 @@ from kbr_grid.adapters.members import as_members, check_members_fit, draws_for, 
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.progress import progress_bar
 from kbr_grid.adapters.reports import labelled_report
+from kbr_grid.adapters.unused_covariates import watch_covariates
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.output import provenance
 from kbr_grid.cf.values.fields import Field
@@ -49,7 +50,8 @@ def solve_with_bar(problem: Problem, options: Options, label: str | None = None)
     from kbr_grid.pipeline.solve import solve
 
     with progress_bar(label or problem.label, options.progress if problem.chunks is None else False) as progress:
-        return solve(problem, options.settings, progress)
+        result = solve(problem, options.settings, progress)
+    return watch_covariates(result, problem, options.covariates) if problem.covariates else result
 
 
 def restore_layer(field: Field, options: Options, layer: Layer, tidy: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Literal, Self, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kbr_grid.adapters.unused_covariates import warn_of_unused
 from kbr_grid.estimator import input_checks as check
 from kbr_grid.estimator.input_checks import as_points, as_values, column_names, scikit_learn_class
 from kbr_grid.estimator.pickle_versions import FORMAT_VERSION, migrated
@@ -143,6 +144,9 @@ class KineticRegressor:
         warning = OutlierWarning.of(settings, "y", has_transform=False)
         self._fitted = Fitted.of(Training(*check.merge_duplicates(*training)), settings, warning)
         self.report_ = self._fitted.report()
+        names = column_names(covariates)
+        columns = [f"column {k}" for k in range(training.covariates.shape[1])]
+        warn_of_unused(self.report_, columns if names is None else list(names), "the fit")
         if settings.robust:
             self.report_["outliers"] = int(self.outliers_.sum())
         self.theta_ = float(self.report_.pop("theta"))

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from kbr_grid.core.sentinels import blank_huge_codes
+
 
 def scikit_learn_class(name: str, otherwise: type) -> Any:
     """scikit-learn's exception or warning of that name if the caller has loaded scikit-learn, and so may catch it."""
@@ -79,7 +81,7 @@ def as_covariates(data: Any, count: int) -> np.ndarray:
     table = table[:, None] if table.ndim == 1 else table
     if table.ndim != 2 or len(table) != count:
         raise ValueError(f"covariates must have shape ({count}, k), not {table.shape}. Pass one row for each row of X.")
-    return np.where(np.isfinite(table), table, np.nan)
+    return blank_huge_codes(np.where(np.isfinite(table), table, np.nan), "A covariate")
 
 
 def as_sample_error(data: Any, count: int) -> np.ndarray | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.labels.units import ratio_of_differences
 from kbr_grid.cf.values.gaps import gaps_as_nan
 from kbr_grid.core.errors import Argument, InputError, InputTypeError, InputWarning, InPython, Part
+from kbr_grid.core.sentinels import blank_huge_codes
 from kbr_grid.grids.matching import matching_order
 from kbr_grid.grids.ordering import is_lazy
 
@@ -198,8 +200,15 @@ def on_field(
     variable = matched(given, obj, field, layout, argument, label)
     if variable.dtype.kind not in "bfiu":
         raise InputTypeError(f"{argument} holds {variable.dtype}, and must hold real numbers.")
+    name = given if isinstance(given, str) else getattr(given, "name", None) or argument
     if variable.dtype.kind != "b":
-        variable = gaps_as_nan(variable, given if isinstance(given, str) else getattr(given, "name", None) or argument)
+        variable = gaps_as_nan(variable, name)
+    if argument == "covariates":
+        blank = partial(blank_huge_codes, label=f'The covariate "{name}"')
+        data: Any = variable.data
+        variable = variable.copy(
+            deep=False, data=data.map_blocks(blank, meta=data._meta) if is_lazy(data) else blank(data)
+        )
     if argument == "sample_error":
         variable = error_in_units_of(variable, field, label)
     return shaped_like(variable, field, layout)
