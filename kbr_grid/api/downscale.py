@@ -13,6 +13,7 @@ from kbr_grid.cf.grid.targets import Resolution
 from kbr_grid.cf.output.provenance import Gridded
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
+from kbr_grid.cf.values.vectors import Vectors
 
 if TYPE_CHECKING:
     from kbr_grid.regridding.targets import Like
@@ -26,6 +27,7 @@ def downscale(
     *,
     resolution: Resolution | None = None,
     covariates: Covariates = None,
+    vectors: Vectors = None,
     mask: Mask = None,
     bounds: Bounds | None = None,
     standard_error: bool = False,
@@ -57,6 +59,9 @@ def downscale(
     covariates : str, DataArray, Dataset or a list of them, optional
         Variables of `like`, or fields on its grid. They may vary along the source's other dims, such as time. Where
         one has no value, the estimate does without it.
+    vectors : (str, str), list of such pairs, or False, optional
+        The components of vector fields, by default found by CF's standard names. Each is downscaled by itself, and
+        the pair is rotated to the target's axes, as by `regrid`.
     mask : DataArray, array or str, optional
         True where the field exists. On the target's grid, the source's values are means over the cells inside it. On
         the source's grid, other cells are neither used nor filled; "observed" is every cell that is valid in any slice.

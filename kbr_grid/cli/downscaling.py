@@ -8,7 +8,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from kbr_grid.cli.flag_values import count, limit, many, step
+from kbr_grid.cli.flag_values import VECTORS, count, limit, many, step
 
 SUMMARY = "Put coarse fields on a finer grid, with the detail of covariates, and keep their means."
 EXAMPLES = [
@@ -24,6 +24,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("downscaling (-o may also end in .tif)").add_argument
     add("--covariates", **many(), help="variables of the --like file whose detail the field follows, such as height")
     add("--covariates-file", metavar="FILE", help="take the covariates from this file on the target's grid")
+    add("--vectors", **VECTORS)
     add("--bounds", nargs=2, type=limit, metavar=("LOW", "HIGH"), help='limits for the result; either may be "none"')
     add("--standard-error", action="store_const", const=True, help="add NAME_standard_error for each variable")
     add("--realizations", type=count, metavar="N", help="write N equally likely fields in place of the estimate")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,6 +17,7 @@ from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.output.provenance import described, theta_name
 from kbr_grid.cf.values.directions import stated_period
 from kbr_grid.cf.values.fields import Field
+from kbr_grid.cf.values.masks import pooled_dims
 from kbr_grid.cf.values.vectors import VectorPair
 from kbr_grid.core.errors import Argument, InputError, InputWarning, InPython
 from kbr_grid.core.vectors import rotate
@@ -27,6 +29,8 @@ from kbr_grid.remap.apply.tiles import apply_plan
 
 MASK_SLICES = 8
 """Without a mask, this many slices tell land from gaps. More would make one step of a lazy archive costly."""
+_FILLED = re.compile(r"kbr_grid\.downscale\(.*$")
+"""The last line of the history of a downscaled field, which has no θ to show that it was filled."""
 _LINKS = ("grid_mapping", "coordinates")
 _VECTOR_NAMES = {
     "wind": ("atmosphere_upward_relative_vorticity", "divergence_of_wind"),
@@ -52,14 +56,14 @@ def gap_warning() -> GapWarning:
 def _domain(field: Field, ds: xr.Dataset) -> xr.Variable:
     """Return where a field exists, so that NaN there is a gap and NaN elsewhere is land."""
     variable = field.variable
+    history = ds.attrs.get("history") or variable.attrs.get("history")
     if field.inside is not None:
         return field.inside
-    if theta_name(field.name) in ds.coords:
+    if theta_name(field.name) in ds.coords or _FILLED.search(str(history)):
         return variable.notnull()  # The field has been filled, and what is still missing is meant to be.
-    dims = [dim for dim in field.slice_dims if variable.sizes[dim] > 1]
+    dims = [dim for dim in pooled_dims(ds, variable, field.layout) if variable.sizes[dim] > 1]
     if not dims:
         return xr.Variable((), True)
-    # Levels have coasts of their own, so only the first of the other dims, which is usually time, is compared.
     steps = np.unique(np.linspace(0, variable.sizes[dims[0]] - 1, MASK_SLICES).round().astype(int))
     return variable.isel({dims[0]: steps}).notnull().any(dims[0])
 

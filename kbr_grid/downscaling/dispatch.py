@@ -36,6 +36,7 @@ from kbr_grid.downscaling.covariates import list_on_target, tidy_covariates
 from kbr_grid.downscaling.refinement import refine
 from kbr_grid.downscaling.slices import REPORT_ENTRIES, Downscaler
 from kbr_grid.downscaling.stacks import Stack, draw_stack, estimate_stack, slice_chunks
+from kbr_grid.downscaling.vectors import turn_to_shared_frame
 from kbr_grid.methods.downscaling.model import Refinement
 from kbr_grid.pipeline.result import STANDARD_ERROR
 from kbr_grid.regridding.dispatch import Reports, ToTarget
@@ -53,6 +54,11 @@ _ERROR = replace(
     regridded_comment="of the detail below the source's cells and of its filled gaps; its own values count as exact",
 )
 _REGRID = InPython(".kbr.regrid()", "kbr-grid regrid")
+_NEEDS_A_GRID = (
+    "Downscaling needs a target with rows and columns, and this is a mesh or a list of points. Use ",
+    _REGRID,
+    ".",
+)
 
 
 def _select(obj: Gridded, options: Options, covariates: object) -> Selection:
@@ -73,7 +79,7 @@ def _select(obj: Gridded, options: Options, covariates: object) -> Selection:
 
 def _check_supported(source: Source, remapping: Remapping) -> None:
     if isinstance(remapping.target, MeshFrame):
-        raise InputError("Downscaling needs a target with rows and columns, and this is a mesh. Use ", _REGRID, ".")
+        raise InputError(*_NEEDS_A_GRID)
     if stated_period(source.field.variable):
         raise InputError(
             f"{source.field.label} is a direction, which has no mean over a cell to keep. Downscale the components of "
@@ -184,11 +190,20 @@ class Downscaling:
                 InPython(" Call .to_dataset() first."),
             )
         selection = self.selection(obj)
-        matched = self._match(sources_of(obj, selection, options, categories=False))
+        sources = sources_of(obj, selection, options, categories=False)
+        try:
+            matched = self._match(sources)
+        except InputError as error:
+            if Argument("scheme", "conservative") in error.arguments:  # It has refused a list of points.
+                raise InputError(*_NEEDS_A_GRID) from None
+            raise
+        matched, rotations = turn_to_shared_frame(obj, matched, options)
         results = Results(list(selection))
         reports: dict[Hashable, xr.Dataset] = {
             source.name: xr.Dataset(self._add(results, source, remapping, mask)) for source, remapping, mask in matched
         }
+        for rotation in rotations:
+            rotation.turn_onto_target(results.variables)
         result = assembled(obj, results, matched[0][1], replace(options, record=False), call)[0]
         result = result.assign_coords(member_coords(options.settings.realizations))
         if options.record:

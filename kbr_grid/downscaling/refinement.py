@@ -138,7 +138,7 @@ def refine(remapping: Remapping) -> tuple[Window, Refinement]:
         warnings.warn(InputWarning(message), stacklevel=2)
 
     *indices, closed = _locate(remapping)
-    window = _needed(touched.any(axis=1), closed[0]), _needed(touched.any(axis=0), closed[1])
+    window = _needed(touched.sum(axis=1), closed[0]), _needed(touched.sum(axis=0), closed[1])
     for k, (cells, size) in enumerate(zip(window, touched.shape, strict=True)):
         shifted = (indices[k] - cells[0] + 0.5) % size - 0.5 if closed[k] else indices[k] - cells[0]
         indices[k] = shifted.clip(-1, cells.size)

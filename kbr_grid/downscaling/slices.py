@@ -23,6 +23,8 @@ from kbr_grid.remap.operator import Window
 
 REPORT_ENTRIES = ("samples", "filled")
 """A slice's report holds these counts of the source's cells, and then each covariate's global slope."""
+FULL_SHARES = (1.0, 100.0)
+"""A field with a floor whose highest cells lie at one of these is a share, such as that of sea ice."""
 NOTABLE_MISS = 1e-5
 """A mean that is missed by more than this share of the largest one gets a warning."""
 
@@ -97,16 +99,22 @@ class Downscaler:
         return result.map(restore)
 
     def _bounds(self, samples: np.ndarray) -> tuple[float, float]:
-        """Return the user's bounds, with a floor at zero for a quantity that cannot be negative."""
+        """Return the user's bounds, with a floor for a quantity that cannot be negative, and a ceiling for a share."""
         low, high = self.settings.bounds
-        if count := np.count_nonzero(samples.clip(low, high) != samples) if (low, high) != (None, None) else 0:
+        if count := np.count_nonzero(samples < (-np.inf if low is None else low)) + np.count_nonzero(
+            samples > (np.inf if high is None else high)
+        ):
             message = f"{count:,} cells of {self.label} lie outside "
             warning = InputWarning(message, Argument("bounds"), ", and were moved onto them, so their means change.")
             warnings.warn(warning, stacklevel=2)
         if low is None:
             has_floor = np.isfinite(find_floor(samples, samples.min(), samples.max(), self.settings.signed))
             low = 0.0 if has_floor and (high is None or high > 0) else -np.inf
-        return low, np.inf if high is None else high
+        if high is None:
+            full = [share for share in FULL_SHARES if np.isclose(samples.max(), share, rtol=1e-6)]
+            is_share = low == 0 and full and np.count_nonzero(samples == samples.max()) > 1
+            high = samples.max() if is_share else np.inf
+        return low, high
 
     def _fit(self, given: Slice, count: int) -> tuple[DownscaledSlice, Result] | None:
         """Return a slice's model and its filled source, or None if it has nothing to downscale."""

@@ -22,6 +22,7 @@ from kbr_grid.cf.values.fields import checked_object
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.regridding.categories import regridded_categories
+from kbr_grid.regridding.covariates import watch_covariates
 from kbr_grid.regridding.coverage import coverage_of_source
 from kbr_grid.regridding.grids.descriptions import description_of, frame_of
 from kbr_grid.regridding.quantities import regridded_quantity
@@ -181,6 +182,7 @@ def regridded(
     check_along(fields, options.along)
     circular = {} if categories else options.circular_of(fields)
     matched = [(_as_lazy_as(source, remapping), remapping, mask) for source, remapping, mask in match(sources)]
+    matched = [(watch_covariates(source, remapping.target), remapping, mask) for source, remapping, mask in matched]
     components = regrid_pairs(obj, matched, circular, options)
     results = Results(list(selection))
     for source, remapping, mask in matched:

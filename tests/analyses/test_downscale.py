@@ -273,3 +273,39 @@ def test_the_command_in_a_batch(plane, tmp_path, monkeypatch, capsys):
     expected = (coarse + 1).kbr.downscale(plane, covariates="height", standard_error=True)
     xr.testing.assert_equal(xr.load_dataset("fine/b.nc"), expected)
     assert "effect of height -0.006" in capsys.readouterr().out
+
+
+def test_a_share_stays_under_its_ceiling(rain):
+    fine = blocks(rain.clip(0, 5) / 5).rename("ice_fraction").kbr.downscale(rain)
+    assert (fine.min(), fine.max()) == (0, 1)
+
+
+def test_a_flow_across_the_pole_is_rotated_to_the_axes_of_a_polar_target():
+    lat, lon = np.arange(61.0, 90, 2), np.arange(0, 360, 15.0)
+    east, north = -10 * np.sin(np.radians(lon)), -10 * np.cos(np.radians(lon)) * np.sin(np.radians(lat))[:, None]
+    wind = xr.Dataset(
+        {
+            "u": (("lat", "lon"), east + 0 * north, {"standard_name": "eastward_wind"}),
+            "v": (("lat", "lon"), north, {"standard_name": "northward_wind"}),
+        },
+        {"lat": lat, "lon": lon},
+    )
+    line = (np.arange(-6e5, 6e5, 2e4), {"units": "m"})
+    like = xr.Dataset({"crs": ((), 0, pyproj.CRS(3995).to_cf())}, {"y": ("y", *line), "x": ("x", *line)})
+    fine = wind.kbr.downscale(like, standard_error=True)
+    np.testing.assert_allclose(fine["u"], 0, atol=0.1)
+    np.testing.assert_allclose(fine["v"], -10, atol=0.1)
+    assert fine["u"].attrs["standard_name"] == "x_wind"
+    assert fine["u_standard_error"].max() < 0.1
+
+
+def test_points_are_refused(plane):
+    with pytest.raises(ValueError, match="needs a target with rows and columns"):
+        blocks(plane).kbr.downscale(plane.to_dataframe().reset_index()[:5])
+
+
+def test_the_coast_of_a_result_is_no_gap_to_derivatives(plane):
+    land = plane["x"] > 17
+    with warnings.catch_warnings(action="error"):
+        slopes = blocks(plane["t"].where(land)).kbr.downscale(plane, mask=land).kbr.derivatives()
+    assert (slopes["t_gradient"].notnull() == land).all()

@@ -66,3 +66,17 @@ def test_a_covariate_that_is_truly_huge_is_used(ds):
     with warnings.catch_warnings(action="error"):
         column_density = ROUTES["fill"](ds.assign(height=1e13 * ds["height"]), 40)
     np.testing.assert_allclose(column_density, ROUTES["fill"](ds, 40), atol=0.01)
+
+
+def test_regrid_points_to_downscale(ds):
+    coarse, terrain = ds.coarsen(y=3, x=3).mean(), ds[["height"]]
+    for covariates in ("height", terrain, ds["height"], ds["height"].values):
+        with pytest.raises(ValueError, match=r"lies on the target's grid.*downscale"):
+            coarse[["t"]].kbr.regrid(terrain, covariates=covariates)
+    with pytest.warns(UserWarning, match=r"the target's is not used.*downscale"):
+        coarse.kbr.regrid(terrain, covariates="height")
+    for source, mask in ((coarse, None), (coarse.chunk(), coarse["x"] > 3)):
+        with pytest.warns(UserWarning, match=r"no effect.*no gaps.*downscale"):
+            source.kbr.regrid(resolution=1, covariates="height", mask=mask).compute()
+    with warnings.catch_warnings(action="error"):
+        coarse.assign(t=coarse["t"].where(coarse["x"] != 4)).kbr.regrid(resolution=1, covariates="height")

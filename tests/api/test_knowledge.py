@@ -47,9 +47,10 @@ def test_a_covariate_gives_the_same_in_every_form(land, cloudy, no_compute):
         height.values,
         land[["height"]],
         {"h": height},
-        [height, 0 * height],
     ):
         assert_close(cloudy["t"].kbr.fill(covariates=form), named, 1e-6)
+    with pytest.warns(UserWarning, match='"height_2" has no effect'):
+        assert_close(cloudy["t"].kbr.fill(covariates=[height, 0 * height]), named, 1e-6)
     with no_compute():
         lazy = cloudy.chunk(lat=10).kbr.fill(covariates="height")
     assert_close(lazy["t"], named, 1e-6)

@@ -100,7 +100,7 @@ def test_a_covariate_on_a_mesh():
 
 def test_a_covariate_on_the_targets_grid_is_refused(hills):
     ds, _ = hills
-    with pytest.raises(ValueError, match="covariates is on another grid"):
+    with pytest.raises(ValueError, match=r"lies on the target's grid.*downscale"):
         regrid(ds["t"], ds["height"][::2, ::2], covariates=ds["height"][::2, ::2])
 
 

@@ -47,12 +47,13 @@ class Slopes(NamedTuple):
 def detail_of(values: np.ndarray, known: np.ndarray, closed: Closed) -> np.ndarray:
     """Return the second differences along y and x added up. Each counts only where its three cells are `known`."""
     marked = np.where(known, values, np.nan)
-    return sum(
+    along_y, along_x = (
         np.nan_to_num(
             ndimage.correlate1d(marked, [-1.0, 2, -1], axis, mode="wrap" if wraps else "constant", cval=np.nan)
         )
         for axis, wraps in enumerate(closed)
     )
+    return along_y + along_x
 
 
 def _global_slopes(

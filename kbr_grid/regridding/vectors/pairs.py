@@ -187,7 +187,7 @@ def _regrid_pair(pair: VectorPair, first: Matched, second: Matched) -> list[Comp
     return [Component(sources[k], results[k], k, rotation.along_grid) for k in (0, 1)]
 
 
-def _warn_of_lone_component(source: Source, remapping: Remapping) -> None:
+def warn_of_lone_component(source: Source, remapping: Remapping) -> None:
     """Warn of a component along the source's axes that cannot be rotated, because it comes without the other."""
     variable = source.field.variable
     if parse_component(variable) is None or not read_stated_frame(variable):
@@ -210,6 +210,6 @@ def regrid_pairs(
     pairs = select_pairs(obj, {name: periods.get(name) for name in by_name}, options)
     if options.vectors is None:
         for name in by_name.keys() - {name for pair in pairs for name in pair.names}:
-            _warn_of_lone_component(*by_name[name][:2])
+            warn_of_lone_component(*by_name[name][:2])
     components = (one for pair in pairs for one in _regrid_pair(pair, by_name[pair.x], by_name[pair.y]))
     return {component.source.name: component for component in components}
