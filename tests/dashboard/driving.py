@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import random
 import shutil
 import socket
 import subprocess
@@ -13,6 +14,7 @@ from playwright.sync_api import expect, sync_playwright
 
 ROOT = Path(__file__).resolve().parents[2]
 PATIENCE_MS = 180_000  # the first run compiles
+PORTS = range(5600, 5700)
 MODEL = "(name) => Bokeh.documents.map((one) => one.get_model_by_name(name)).find(Boolean)"
 
 
@@ -29,12 +31,18 @@ def chromium():
         browser.close()
 
 
+def free_port():
+    for port in random.sample(PORTS, len(PORTS)):
+        with contextlib.suppress(OSError), socket.socket() as probe:
+            probe.bind(("127.0.0.1", port))
+            return port
+    raise OSError(f"No port in {PORTS} is free.")
+
+
 @contextlib.contextmanager
 def served(arguments, folder):
     """Run `python ARGUMENTS --port N` with `folder` for its log and temporary files. Gives the process and port."""
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
+    port = free_port()
     command, log = [sys.executable, *arguments, "--port", str(port)], Path(folder) / "server.log"
     env = {**os.environ, "TMPDIR": str(folder)}
     with log.open("w") as output, subprocess.Popen(command, cwd=ROOT, env=env, stdout=output, stderr=output) as process:
