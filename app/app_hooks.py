@@ -8,8 +8,7 @@ from typing import Any
 
 from panel.command.serve import Serve
 
-from kbr_grid.dashboard.launch import origins
-from kbr_grid.dashboard.server.warming import warm_up_all
+from kbr_grid.dashboard.launch import origins, prepare_server
 
 _customize = Serve.customize_kwargs
 
@@ -22,7 +21,7 @@ def _on_localhost(self: Serve, args: Namespace, options: dict[str, Any]) -> dict
 
 
 def on_server_loaded(_: object) -> None:
-    warm_up_all()
+    prepare_server()
 
 
 Serve.customize_kwargs = _on_localhost  # type: ignore[method-assign, assignment]

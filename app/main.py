@@ -1,5 +1,5 @@
 """The dashboard, for `panel serve app`."""
 
-from kbr_grid.dashboard.page import TITLE, Page
+from kbr_grid.dashboard.page import TITLE, load_page
 
-Page().servable(title=TITLE)
+load_page().servable(title=TITLE)

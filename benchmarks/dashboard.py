@@ -5,7 +5,8 @@
 All figures are taken inside the browser. A rate counts the images drawn while the mouse sweeps the slider to and fro.
 The first drag starts as soon as a new server shows its first scores, while its other work goes on. The rest are taken
 once that is done. The latency runs from a mouse move on the slider to the first animation frame after the new image
-has been drawn. The server and the browser share this machine, and the kernels are compiled beforehand.
+has been drawn. The first paint is counted from the first request to a new server.
+The server and the browser share this machine, and the kernels are compiled beforehand.
 """
 
 import argparse
@@ -38,19 +39,19 @@ WATCH = """() => {
 
 
 def latencies(page: Any, drag_to: Any, moves: int) -> list[float]:
-    """Milliseconds for single moves all over the track."""
-    found = []
+    """Measure the milliseconds to the new image, for single moves all over the track."""
+    times = []
     for number in range(moves):
         page.evaluate("moves.length = images.length = 0")
         drag_to(0.02 + 0.96 * (number * 0.381966 % 1))
         page.wait_for_function("images.length > 0", polling=50)
-        found.append(page.evaluate("images[0] - moves[0]"))
+        times.append(page.evaluate("images[0] - moves[0]"))
         page.wait_for_timeout(250)
-    return found
+    return times
 
 
 def rate(page: Any, drag_to: Any, seconds: float) -> float:
-    """Images a second while the mouse crosses the track every two seconds."""
+    """Count the images a second while the mouse crosses the track every two seconds."""
     page.evaluate("moves.length = images.length = 0")
     start = time.perf_counter()
     while (elapsed := time.perf_counter() - start) < seconds:
@@ -83,10 +84,12 @@ def main() -> None:
         chromium() as browser,
     ):
         visitor = Visitor(browser, port, wait=bool(options.file))
+        first_paint = visitor.page.evaluate("performance.getEntriesByName('first-contentful-paint')[0].startTime")
         if options.file:
             visitor.upload(options.file)
             visitor.sees("code", options.file.name)
-            visitor.sees(".scores", "against the truth", "held-out samples")
+            visitor.click("Compare methods")
+        visitor.sees(".scores", "against the truth", "held-out samples")
         visitor.page.evaluate(WATCH)
         drag_to = visitor.grab_slider()
         first = rate(visitor.page, drag_to, options.seconds)
@@ -96,11 +99,11 @@ def main() -> None:
         visitor.page.mouse.up()
         if options.picture:
             save_picture(visitor, options.picture)
-    print("| Field | Median latency | 90th percentile | Images a second | In the first drag |")
-    print("|---|---|---|---|---|")
+    print("| Field | Median latency | 90th percentile | Images a second | In the first drag | First paint |")
+    print("|---|---|---|---|---|---|")
     name = options.file.name if options.file else "convection, 240 × 240"
     latency = f"{statistics.median(times):.0f} ms | {times[len(times) * 9 // 10]:.0f} ms"
-    print(f"| {name} | {latency} | {images:.1f} | {first:.1f} |")
+    print(f"| {name} | {latency} | {images:.1f} | {first:.1f} | {first_paint:.0f} ms |")
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The two ways in: a server, and a notebook."""
+"""Start the dashboard, as a server or in a notebook."""
 
 from __future__ import annotations
 
@@ -12,6 +12,10 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     import xarray as xr
     from panel.viewable import Viewer
+
+SWITCH_SECONDS = 0.001
+"""How long a thread may wait for the interpreter lock. Each frame of a drag takes that lock dozens of times, so with
+Python's default of 5 ms any background work halves the frame rate."""
 
 
 def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = None) -> Viewer:
@@ -43,16 +47,25 @@ def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = No
 
     prepare_notebook()
     page = Page(data, code_for(data, sys._getframe(1)) if isinstance(data, xr.Dataset | xr.DataArray) else "")
-    if page.state.subject is None and page.state.message and not page.state.library.asked:
+    if page.state.subject is None and page.state.message and not page.state.catalog.asked:
         page.close()
         raise ValueError(page.state.message)
     return page
 
 
 def origins(address: str, port: int) -> list[str]:
-    """The names under which a browser may reach a server on this address. Pages from elsewhere cannot connect."""
+    """List the origins from which a browser may connect to a server on this address."""
     names = [socket.gethostname(), socket.getfqdn()] if address in ("", "0.0.0.0", "::") else [address]
     return [f"{name}:{port}" for name in dict.fromkeys(["localhost", "127.0.0.1", *names]) if ":" not in name]
+
+
+def prepare_server() -> None:
+    """Do the slow work of a first visit before the server starts to listen."""
+    import kbr_grid.dashboard.page  # noqa: F401
+    from kbr_grid.dashboard.server.warming import warm_up_all
+
+    sys.setswitchinterval(SWITCH_SECONDS)
+    warm_up_all()
 
 
 def serve(
@@ -63,21 +76,20 @@ def serve(
 
     from kbr_grid.dashboard.data.sources import given_source
     from kbr_grid.dashboard.messages import questions_in
-    from kbr_grid.dashboard.page import TITLE, Page
-    from kbr_grid.dashboard.server.warming import warm_up_all
-    from kbr_grid.dashboard.state.library import subject_of
+    from kbr_grid.dashboard.page import TITLE, load_page
+    from kbr_grid.dashboard.state.catalog import open_subject
 
     if path is not None:
         try:
-            subject_of(given_source(path)).opened.ds.close()
+            open_subject(given_source(path)).opened.ds.close()
         except ValueError as error:
-            if not questions_in(error):  # the page asks those
+            if not questions_in(error):  # The page asks the visitor for the arguments that such an error names.
                 raise
-    warm_up_all()
+    prepare_server()
     if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # an orderly exit deletes the uploads
+        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # An orderly exit deletes the uploads.
     pn.serve(
-        lambda: Page(path),
+        lambda: load_page(path),
         port=port,
         address=address,
         websocket_origin=origins(address, port) if port else None,

@@ -44,3 +44,19 @@ def cloudy_file(cloudy, tmp_path_factory):
 @pytest.fixture(scope="session")
 def small():
     return kbr_grid.examples.convection().thin(5)
+
+
+@pytest.fixture(scope="session")
+def mountains(tmp_path_factory):
+    """Synthetic stations and their terrain, as two files in one folder, with the true temperature on the terrain."""
+    folder, rng = tmp_path_factory.mktemp("mountains"), np.random.default_rng(0)
+    lat, lon = np.linspace(37, 39.95, 60), np.linspace(-109, -105.05, 80)
+    coords = {"lat": ("lat", lat, {"units": "degrees_north"}), "lon": ("lon", lon, {"units": "degrees_east"})}
+    height = 2000 + 800 * np.sin(11 * lat[:, None]) * np.cos(9 * lon)
+    terrain = xr.Dataset({"elevation": (("lat", "lon"), height, {"units": "m"})}, coords)
+    truth = (30 - 0.0065 * terrain["elevation"] - (terrain["lat"] - 37)).drop_attrs(deep=False).rename("tmax")
+    table = terrain.assign(tmax=truth).to_dataframe().reset_index().sample(80, random_state=0)
+    table["tmax"] += rng.normal(0, 0.1, len(table))
+    table.to_csv(folder / "stations.csv", index=False)
+    terrain.to_netcdf(folder / "terrain.nc")
+    return folder, truth

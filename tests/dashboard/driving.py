@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from http.client import HTTPConnection
 from pathlib import Path
 
 from playwright.sync_api import expect, sync_playwright
@@ -41,7 +42,10 @@ def free_port():
 
 @contextlib.contextmanager
 def served(arguments, folder):
-    """Run `python ARGUMENTS --port N` with `folder` for its log and temporary files. Gives the process and port."""
+    """Run `python ARGUMENTS --port N` with `folder` for its log and temporary files, and yield the process and port.
+
+    A traceback in the log fails the test.
+    """
     port = free_port()
     command, log = [sys.executable, *arguments, "--port", str(port)], Path(folder) / "server.log"
     env = {**os.environ, "TMPDIR": str(folder)}
@@ -49,18 +53,26 @@ def served(arguments, folder):
         try:
             while True:
                 assert process.poll() is None, log.read_text()
-                with contextlib.suppress(OSError), socket.create_connection(("127.0.0.1", port)):
+                with contextlib.suppress(OSError), contextlib.closing(HTTPConnection("127.0.0.1", port)) as connection:
+                    connection.request("HEAD", "/static/js/bokeh.min.js")
+                    connection.getresponse()
                     break
                 time.sleep(0.2)
             yield process, port
         finally:
             process.terminate()
+    assert_no_traceback(folder)
+
+
+def assert_no_traceback(folder):
+    log = (Path(folder) / "server.log").read_text()
+    assert "Traceback" not in log and " ERROR" not in log, log
 
 
 class Visitor:
     """One browser window on the dashboard. It notes console errors, and refuses and notes requests to other hosts."""
 
-    def __init__(self, browser, port, size=(1366, 768), wait=True, **options):
+    def __init__(self, browser, port, size=(1366, 768), wait=True, query="", **options):
         self.problems, address = [], f"http://localhost:{port}/"
         self.context = browser.new_context(viewport={"width": size[0], "height": size[1]}, **options)
         self.context.set_default_timeout(PATIENCE_MS)
@@ -68,8 +80,8 @@ class Visitor:
         self.page = page = self.context.new_page()
         page.on("console", lambda message: message.type == "error" and self.problems.append(message.text))
         page.on("pageerror", lambda error: self.problems.append(error.stack or str(error)))
-        page.goto(address)
-        self.sees(".scores", "against the truth", "held-out samples")
+        page.goto(address + query)
+        self.sees("code", "result = ")
         if wait:
             self.idle()
 
@@ -83,10 +95,25 @@ class Visitor:
         expect(found[0].or_(found[-1]).first).to_be_visible(timeout=PATIENCE_MS)
 
     def idle(self):
-        """Wait until the page has said "Ready" twice in a row."""
-        for _ in range(2):
-            self.page.wait_for_timeout(400)
-            self.sees(".status", "Ready")
+        """Wait until every map on show is drawn and the page says "Ready"."""
+        drawn = f"""() => [0, 1, 2, 3, 4, 5].map((n) => ({MODEL})(`plot ${{n}}`))
+            .every((plot) => !plot.visible || !plot.title.text.endsWith("…"))"""
+        self.page.wait_for_function(drawn, polling=200)
+        self.sees(".status", "Ready")
+
+    def until(self, condition):
+        deadline = time.monotonic() + PATIENCE_MS / 1000
+        while not condition():
+            assert time.monotonic() < deadline, self.page.locator("[role=alert]").all_inner_texts()
+            self.page.wait_for_timeout(200)
+
+    def title(self, number):
+        return self.model(f"plot {number}", "m.title.text")
+
+    def type(self, label, text):
+        box = self.page.get_by_role("textbox", name=label, exact=True)
+        box.fill(text)
+        box.press("Enter")
 
     def text(self, selector):
         return self.page.locator(selector).first.inner_text()
@@ -117,10 +144,10 @@ class Visitor:
         self.page.get_by_role("button", name=name, exact=True).click()
 
     def upload(self, *paths):
-        self.page.locator("input[type=file]").set_input_files(paths)
+        self.page.locator("input[type=file]").first.set_input_files(paths)
 
     def saves(self, button):
-        """The download that a button starts."""
+        """Click a button, and return the download that it starts."""
         with self.page.expect_download() as download:
             self.click(button)
         return download.value

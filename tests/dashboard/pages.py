@@ -3,15 +3,41 @@
 import html
 import re
 
+import numpy as np
 import xarray as xr
+
+import kbr_grid
+from kbr_grid.dashboard.state.controls import COMPARISON
+
+BEFORE, AFTER, STANDARD_ERROR = range(3)
+
+
+def compare(data):
+    """Open the page on some data, and go to the comparison of methods."""
+    page = kbr_grid.explore(data)
+    page.state.mode = COMPARISON
+    page.state.settle()
+    return page
+
+
+def type_into(widget, text, page):
+    widget.value = text
+    return page.state.settle()
 
 
 def image(page, number):
     return page.maps.maps[number].data.data["image"][0]
 
 
+def total(field):
+    """Sum a field over a regular grid of latitude and longitude, with each cell's true area."""
+    height, width = (abs(float(field[name][1] - field[name][0])) for name in ("lat", "lon"))
+    band = np.sin(np.radians(field["lat"] + height / 2)) - np.sin(np.radians(field["lat"] - height / 2))
+    return float((field * band * width).sum())
+
+
 def line(page):
-    return html.unescape(re.sub("</?code>|<wbr>", "", page.take_away.code.content))
+    return html.unescape(re.sub("</?code[^>]*>|<wbr>", "", page.downloads.code.content))
 
 
 def run_line(page, **names):
@@ -30,13 +56,13 @@ def saved_by(page, button):
 
 
 def download(page):
-    name, content = saved_by(page, page.take_away.download)
+    name, content = saved_by(page, page.downloads.download)
     return name, xr.load_dataset(content, engine="netcdf4")
 
 
-def send(page, files, size=None):
+def send(page, files, size=None, uploader=None):
     """What the browser's side of the uploader does with files, given by their names."""
-    receive = page.sidebar.uploader._handle_msg
+    receive = (uploader or page.sidebar.uploader)._handle_msg
     receive({"number": 1, "files": [[name, size or len(content)] for name, content in files.items()]})
     for content in files.values():
         for start in range(0, len(content), 10_000):

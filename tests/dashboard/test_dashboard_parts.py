@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from kbr_grid.core.space import Space
-from kbr_grid.dashboard.look import markup, number
 from kbr_grid.dashboard.server.workers import Task, Workers
+from kbr_grid.dashboard.widgets import markup, number
 from kbr_grid.grids.grid import Grid
 from kbr_grid.plot import coastlines
 from kbr_grid.plot.canvas import canvas_of

@@ -2,12 +2,13 @@
 
 import re
 import threading
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import xarray as xr
-from pages import download, image, run_line, saved_by
+from pages import compare, download, image, run_line, saved_by
 
 import kbr_grid
 from kbr_grid.dashboard.data import sources, subject
@@ -22,7 +23,7 @@ from kbr_grid.plot import coastlines
 
 
 def test_it_opens_rebuilt_at_the_minimum_of_the_held_out_curve(small):
-    page = kbr_grid.explore(small)
+    page = compare(small)
     state = page.state
     expected = small["temperature"].kbr.landscape(frac=0.25)
     for order in range(3):
@@ -37,7 +38,7 @@ def test_it_opens_rebuilt_at_the_minimum_of_the_held_out_curve(small):
 
 @pytest.mark.parametrize("real_gaps", [False, True])
 def test_the_scores_are_those_of_compare_and_the_landscape_passes_through_them(small, cloudy, real_gaps):
-    page = kbr_grid.explore(cloudy.isel(time=0) if real_gaps else small)
+    page = compare(cloudy.isel(time=0) if real_gaps else small)
     state = page.state
     arguments = {"max_distance": 60.0, "bounds": (None, 17.0)} if real_gaps else {}
     state.param.update(max_distance=arguments.get("max_distance"), high=17.0 if real_gaps else None)
@@ -64,17 +65,17 @@ def test_the_scores_are_those_of_compare_and_the_landscape_passes_through_them(s
 
 def test_where_the_triangulations_leave_much_empty_our_error_on_all_is_given(cloudy):
     corner = cloudy["sst"][0].where((cloudy["lat"] < 40) | (cloudy["lon"] < 0)).sel(lon=slice(-1.9, None))
-    state = kbr_grid.explore(corner).state
+    state = compare(corner).state
     board, case = state.scoreboard(), state.case
     assert board.count < 0.9 * board.offered and set(board.rmse_on_all) == {"auto", "paper"}
-    errors = (state.estimates["auto"].trial - case.given)[case.held]
+    errors = (state.estimates["auto"].validation - case.given)[case.held]
     assert board.rmse_on_all["auto"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-5)
 
 
 def test_auto_does_not_wait_for_the_triangulations(small, monkeypatch):
     monkeypatch.setattr(case.Case, "rival", lambda *_: may_go_on.wait(60))
     may_go_on = threading.Event()
-    state = State(sources.given_source(small))
+    state = State(replace(sources.given_source(small), is_example=True))
     while "auto" not in state.estimates and state.workers.wait():
         state.deliver()
     assert "delaunay" not in state.estimates and not state.message
@@ -83,13 +84,12 @@ def test_auto_does_not_wait_for_the_triangulations(small, monkeypatch):
 
 
 def test_the_last_theta_wins_and_best_goes_back(small):
-    page = kbr_grid.explore(small["temperature"])
+    page = compare(small["temperature"])
     best = page.state.theta
     for position in np.linspace(page.theta.slider.start, -2, 50):
         page.theta.slider.value = position
     page.state.settle()
     assert page.state.theta == 0.01
-    page.take_away.result = "experiment paper"
     np.testing.assert_array_equal(image(page, 2), run_line(page)["temperature"])
     assert "% more." in page.scores.text.content
     page.theta.best.clicks += 1
@@ -99,8 +99,8 @@ def test_the_last_theta_wins_and_best_goes_back(small):
 
 
 def test_the_colour_scale_holds_still_and_diverges_for_errors(cloudy):
-    page = kbr_grid.explore(cloudy.isel(time=[0, 2]))
-    colours = page.maps.colours
+    page = compare(cloudy.isel(time=[0, 2]))
+    colours = page.maps.maps[0].colours
     for view in page.maps.param.view.objects:
         page.maps.view = view
         before = colours.low, colours.high
@@ -111,16 +111,16 @@ def test_the_colour_scale_holds_still_and_diverges_for_errors(cloudy):
 
 
 def test_an_anomaly_gets_a_diverging_scale_and_coastlines():
-    page = kbr_grid.explore(kbr_grid.examples.temperature_anomaly().thin(5))
-    assert page.maps.colours.low == -page.maps.colours.high
-    assert np.isfinite(page.maps.coast.data["x"]).sum() > 1000
+    page = compare(kbr_grid.examples.temperature_anomaly().thin(5))
+    assert page.maps.maps[0].colours.low == -page.maps.maps[0].colours.high
+    assert np.isfinite(page.maps.shared.coast.data["x"]).sum() > 1000
 
 
 def test_a_large_field_is_previewed_without_scores_and_then_sharpened(small, monkeypatch):
     monkeypatch.setattr(case, "LIVE_CELLS", 1000)
     monkeypatch.setattr(case, "PREVIEW_CELLS", 600)
     monkeypatch.setattr("kbr_grid.dashboard.state.session.REST_SECONDS", 3600)
-    page = kbr_grid.explore(small)
+    page = compare(small)
     state = page.state
     state.theta = 0.003
     while state.estimates["paper"].theta != 0.003 and state.workers.wait():
@@ -129,22 +129,20 @@ def test_a_large_field_is_previewed_without_scores_and_then_sharpened(small, mon
     assert preview.shape == (24, 24) and "paper" not in state.scoreboard().rows
     page.theta.slider.param.trigger("value_throttled")
     state.settle()
-    page.take_away.result = "experiment paper"
     np.testing.assert_array_equal(image(page, 2), run_line(page)["temperature"])
     assert np.abs(preview - image(page, 2).reshape(24, 2, 24, 2).mean(axis=(1, 3))).mean() < 0.02
 
 
 def test_a_huge_grid_is_thinned_and_says_so(small, monkeypatch):
     monkeypatch.setattr(subject, "MAX_CELLS", 600)
-    page = kbr_grid.explore(small)
-    assert "one row and column in 2" in page.notices.content
-    page.take_away.result = "experiment paper"
+    page = compare(small)
+    assert "one row and column in 2" in page.alerts.notices.content
     np.testing.assert_array_equal(image(page, 2), run_line(page)["temperature"])
 
 
 @pytest.mark.parametrize("sphere", [False, True])
 def test_the_kernel_is_a_shifted_gaussian_that_balances_on_the_clicked_cell(small, cloudy, sphere):
-    page = kbr_grid.explore(cloudy.isel(time=0) if sphere else small)
+    page = compare(cloudy.isel(time=0) if sphere else small)
     state = page.state
     state.param.update(frac=0.25, order=1)
     state.theta = state.settle().case.d_typ ** 2 / 2
@@ -164,7 +162,7 @@ def test_the_kernel_is_a_shifted_gaussian_that_balances_on_the_clicked_cell(smal
 def test_sweeps_run_only_when_their_tab_is_open(small, monkeypatch):
     monkeypatch.setitem(case.SWEEPS, "frac", (0.1, 0.5))
     monkeypatch.setitem(case.SWEEPS, "noise", (0.3,))
-    page = kbr_grid.explore(small)
+    page = compare(small)
     assert page.state.sweeps == ()
     page.tabs.active = 1
     page.state.settle()
@@ -177,12 +175,12 @@ def test_land_is_left_empty_or_pointed_out(cloudy):
     coords = {"lat": ("lat", lat, {"units": "degrees_north"}), "lon": ("lon", lon, {"units": "degrees_east"})}
     points = np.stack(np.meshgrid(lat, lon, indexing="ij"), axis=-1)
     land = coastlines.is_land(points.reshape(-1, 2), (0, 360, -90, 90)).reshape(lat.size, lon.size)
-    page = kbr_grid.explore(xr.DataArray(np.where(land, np.nan, 28 - points[..., 0] ** 2 / 150), coords, name="sst"))
-    assert page.state.mask == OBSERVED and "The land has next to no samples" in page.notices.content
+    page = compare(xr.DataArray(np.where(land, np.nan, 28 - points[..., 0] ** 2 / 150), coords, name="sst"))
+    assert page.state.mask == OBSERVED and "The land has next to no samples" in page.alerts.notices.content
     np.testing.assert_array_equal(run_line(page)["sst"].isnull(), land)
     page.state.mask = NO_MASK
     page.state.settle()
-    assert "is being filled too" in page.notices.content
+    assert "is being filled too" in page.alerts.notices.content
 
 
 @pytest.mark.parametrize("opener", [str, xr.load_dataset])
@@ -191,14 +189,14 @@ def test_a_variables_own_flag_for_land_is_its_mask(cloudy, tmp_path, opener):
     counts.attrs = {"units": "degC", "scale_factor": np.float32(0.2), "valid_range": np.array([0, 250], "i2")}
     counts.attrs |= {"flag_values": np.array([254, 255], "i2"), "flag_meanings": "no_observations land_mass"}
     counts.to_dataset(name="sst").to_netcdf(tmp_path / "flags.nc")
-    page = kbr_grid.explore(opener(tmp_path / "flags.nc"))
+    page = compare(opener(tmp_path / "flags.nc"))
     assert not page.state.message and page.state.mask == "not land_mass (flag 255)"
     for result in (run_line(page), download(page)[1]):
         np.testing.assert_array_equal(result["sst"][1].notnull(), cloudy["mask"] == 1)
 
 
 def test_an_empty_slice_gets_a_message_and_the_next_one_works(cloudy):
-    state = kbr_grid.explore(cloudy.where(cloudy["time"] != cloudy["time"][1]).assign(mask=cloudy["mask"])).state
+    state = compare(cloudy.where(cloudy["time"] != cloudy["time"][1]).assign(mask=cloudy["mask"])).state
     state.param.update(along=None, theta=500.0)
     state.position = {"time": 1}
     assert "fewer than two samples" in state.settle().message and not state.estimates
@@ -209,24 +207,24 @@ def test_an_empty_slice_gets_a_message_and_the_next_one_works(cloudy):
 def test_another_variable_and_another_dataset(cloudy, small, monkeypatch):
     monkeypatch.setattr(sources, "cached_anomalies", lambda: [(2016, (1991, 2020))])
     monkeypatch.setattr(sources, "c3s_anomaly", lambda year, baseline: small)
-    page = kbr_grid.explore(cloudy)
+    page = compare(cloudy)
     assert page.state.param.variable.objects == ["sst", "salinity"] and page.state.mask == "mask == 1"
     page.state.param.update(mask=OBSERVED, position={"time": 2}, along=None, low=0.0)
     page.state.settle().variable = "salinity"
     assert 35 < np.nanmin(page.state.settle().estimates["paper"].values) < 36
     assert page.state.case.choices == Choices(OBSERVED, {"time": 2}) and page.sidebar.steppers[0].slider.value == 2
-    page.state.library.title = "C3S anomaly 2016 (1991–2020)"
+    page.state.catalog.title = "C3S anomaly 2016 (1991–2020)"
     assert page.state.settle().variable == "temperature" and not page.state.message
-    assert "c3s_anomaly(year=2016, baseline=(1991, 2020))" in page.take_away.code.content
+    assert "c3s_anomaly(year=2016, baseline=(1991, 2020))" in page.downloads.code.content
 
 
 def test_odd_names_stay_data_in_the_python_line(cloudy):
     name = 'a"); 1/0 # <b>'
     odd = cloudy.rename(sst=name, time="lambda", mask="it's a mask")
-    page = kbr_grid.explore(odd)
-    page.take_away.param.update(result="paper", all_slices=False)
+    page = compare(odd)
+    page.state.all_slices = False
     np.testing.assert_array_equal(image(page, 2), run_line(page)[name].sortby("lat"))
-    assert re.fullmatch(r"[\w-]+\.nc", page.take_away.request.file_name)
+    assert re.fullmatch(r"[\w-]+\.nc", page.state.request.file_name)
 
 
 def test_the_verdict_names_the_best_of_all():
@@ -238,20 +236,24 @@ def test_the_verdict_names_the_best_of_all():
 
 
 def test_one_map_is_enlarged_recoloured_and_saved(small):
-    page = kbr_grid.explore(small)
+    page = compare(small)
     maps = page.maps
     maps.enlarged = "auto (kriging)"
     assert [one.plot.visible for one in maps.maps] == [True] + 5 * [False]
     np.testing.assert_array_equal(image(page, 0), page.state.estimates["auto"].values)
-    maps.bar.param.update(cmap="gray", low=-1, high=0.5)
-    assert (maps.colours.low, maps.colours.high, maps.colours.palette[0]) == (-1, 0.5, "#000000")
-    assert f"max {image(page, 0).max():.2f}"[:7] in maps.bar.text.content and "min " not in maps.bar.text.content
+    maps.colour_controls.param.update(cmap="gray", clim_low=-1, clim_high=0.5)
+    assert (maps.maps[0].colours.low, maps.maps[0].colours.high, maps.maps[0].colours.palette[0]) == (
+        -1,
+        0.5,
+        "#000000",
+    )
+    assert f"max {image(page, 0).max():.2f}"[:7] in maps.bars[0].content and "min " not in maps.bars[0].content
     name, content = saved_by(page, maps.save)
-    assert name == "EXPERIMENT_temperature_values.png" and content.startswith(b"\x89PNG")
+    assert name == "EXPERIMENT_convection_temperature_values.png" and content.startswith(b"\x89PNG")
 
 
 def test_a_series_is_played_to_its_end_and_shown_at_the_cell(cloudy):
-    page = kbr_grid.explore(cloudy)
+    page = compare(cloudy)
     state, shown = page.state, []
     state.along = None
     state.settle().param.watch(lambda _: shown.append((state.position["time"], len(state.estimates))), "case")
@@ -272,13 +274,13 @@ def test_a_series_is_played_to_its_end_and_shown_at_the_cell(cloudy):
 
 def test_a_warning_about_the_input_is_on_the_page(small):
     angles = (360 * small["temperature"]).rename("wind_direction").assign_attrs(units="degrees").thin(2)
-    assert "looks like a direction" in kbr_grid.explore(angles).notices.content
+    assert "looks like a direction" in kbr_grid.explore(angles).alerts.notices.content
 
 
 def test_a_direction_is_scored_around_the_circle(small):
     angles = ((40 * small["temperature"] - 20) % 360).thin(2)
     angles.attrs = {"standard_name": "wind_from_direction", "units": "degree"}
-    page = kbr_grid.explore(angles)
+    page = compare(angles)
     rmse = page.state.scoreboard().rows["paper"]["rmse"]
     assert rmse == pytest.approx(float(angles.kbr.compare(frac=0.25, theta=page.state.theta)["rmse"][1]), rel=1e-4)
     assert rmse < 5 and page.landscape.minimum.data["y"][0] == pytest.approx(rmse, rel=0.02)

@@ -1,20 +1,26 @@
 import io
 import tempfile
+import threading
 import zipfile
 
 import numpy as np
 import pandas as pd
 import pytest
-from pages import download, run_line, send
+import xarray as xr
+from pages import compare, download, image, run_line, send
 
 import kbr_grid
+from kbr_grid.core.errors import Argument, InputError
+from kbr_grid.dashboard.messages import message_of
 from kbr_grid.dashboard.server import upload
+from kbr_grid.dashboard.state.controls import COMPARISON, RESULT
+from kbr_grid.dashboard.state.export import Request
 
 
 @pytest.fixture
 def page(cloudy, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    page = kbr_grid.explore(cloudy.isel(time=0).thin(lat=2, lon=2))
+    page = compare(cloudy.isel(time=0).thin(lat=2, lon=2))
     yield page
     page.close()
 
@@ -26,9 +32,9 @@ def stored(folder):
 def test_an_upload_opens_replaces_the_last_and_goes_with_its_visitor(page, cloudy_file, tmp_path):
     for name in ("first.nc", "../second.nc"):
         state = send(page, {name: cloudy_file.read_bytes()})
-        assert state.library.title == f"{name} (uploaded)" and state.case.given.shape == (32, 48)
+        assert state.catalog.title == f"{name} (uploaded)" and state.subject.grid.shape == (32, 48)
         assert [path.name for folder in stored(tmp_path) for path in folder.iterdir()] == ["upload-0"]
-    assert "first.nc (uploaded)" not in state.library.param.title.objects
+    assert "first.nc (uploaded)" not in state.catalog.param.title.objects
     page.close()
     assert not list(tmp_path.iterdir())
 
@@ -67,23 +73,23 @@ def test_a_zip_of_two_grids_asks_which_member(page, cloudy):
     assert page.question.inputs["member"].options == ["", "fine.nc", "coarse.nc"]
     page.question.inputs["member"].value = "coarse.nc"
     page.question.open.clicks += 1
-    assert state.settle().case.given.shape == (8, 48) and not page.question.inputs
-    assert "member=&quot;coarse.nc&quot;" in page.take_away.code.content
+    assert state.settle().subject.grid.shape == (8, 48) and not page.question.inputs
+    assert "member=&quot;coarse.nc&quot;" in page.downloads.code.content
 
 
 def test_a_title_that_is_not_on_offer_opens_nothing(page, cloudy_file):
     before = page.state.subject
-    page.state.library.title = str(cloudy_file)
+    page.state.catalog.title = str(cloudy_file)
     assert page.state.settle().subject is before
 
 
 def test_two_visitors_share_nothing(page, cloudy, cloudy_file):
-    other = kbr_grid.explore(cloudy.isel(time=0).thin(lat=2, lon=2))
+    other = compare(cloudy.isel(time=0).thin(lat=2, lon=2))
     before = other.state.estimates["paper"].values.copy()
     send(page, {"private.nc": cloudy_file.read_bytes()}).param.update(variable="salinity", order=0)
     page.state.settle()
-    assert not any("private" in title for title in other.state.library.param.title.objects)
-    assert not type(other.state.library).param.title.objects and not type(other.state).param.variable.objects
+    assert not any("private" in title for title in other.state.catalog.param.title.objects)
+    assert not type(other.state.catalog).param.title.objects and not type(other.state).param.variable.objects
     assert (other.state.variable, other.state.order) == ("sst", 2)
     np.testing.assert_array_equal(other.state.settle().estimates["paper"].values, before)
 
@@ -101,8 +107,9 @@ def test_daily_files_are_one_series_in_order_of_time(page, cloudy, tmp_path, mon
         one = stored_as(cloudy[["sst"]].isel(time=day)).assign(mask=cloudy["mask"])
         one.to_netcdf(f"{name}.nc", engine="scipy")
     state = send(page, {path.name: path.read_bytes() for path in sorted(tmp_path.glob("*.nc"))})
-    assert state.library.title == "a.nc and 2 more (uploaded)" and state.along == "time"
-    page.take_away.result = "paper"
+    assert state.catalog.title == "a.nc and 2 more (uploaded)" and state.along == "time"
+    state.mode = COMPARISON
+    state.settle()
     expected = cloudy["sst"].kbr.fill(mask=cloudy["mask"], theta=state.theta)
     for result in (download(page)[1], run_line(page)):
         np.testing.assert_array_equal(result["time"], cloudy["time"])
@@ -116,6 +123,8 @@ def test_files_that_are_no_series_are_named(page, cloudy):
     first = file(cloudy.isel(time=[0]))
     shifted = cloudy.isel(time=[1]).assign_coords(lon=cloudy["lon"] + 1)
     assert '"b.nc" has a different grid' in send(page, {"a.nc": first, "b.nc": file(shifted)}).message
+    last = file(cloudy.isel(time=[2]))
+    assert send(page, {"odd.nc": file(shifted), "a.nc": first, "c.nc": last}).message.endswith('Leave out "odd.nc".')
     assert 'is in "a.nc" and "b.nc"' in send(page, {"a.nc": first, "b.nc": first}).message
 
 
@@ -127,9 +136,10 @@ def test_a_table_is_asked_about_shown_and_gridded_from_its_true_positions(page, 
     assert state.message.startswith('"t.csv" has no header') and "kbr-grid-upload" not in state.message
     page.question.inputs["columns"].value = "lat, lon, %RH"
     page.question.open.clicks += 1
+    state.settle().mode = COMPARISON
     case = state.settle().case
     np.testing.assert_allclose(case.given[case.seen], case.points @ [2, 1], atol=0.08)
-    page.take_away.resolution = 0.5
+    state.param.update(mode=RESULT, resolution=0.5)
     expected = kbr_grid.grid("t.csv", resolution=0.5, columns=["lat", "lon", "t"])["t"]
     np.testing.assert_allclose(download(page)[1]["RH"], expected, rtol=1e-6)
     np.testing.assert_allclose(run_line(page)["%RH"], expected, rtol=1e-6)
@@ -141,4 +151,51 @@ def test_grib_opens(page, tmp_path):
     values = 280 + np.arange(eccodes.codes_get(message, "numberOfPoints")) % 7.0
     eccodes.codes_set_values(message, values)
     state = send(page, {"t.grib": eccodes.codes_get_message(message)})
-    assert not state.message and state.case.truth.sum() == pytest.approx(values.sum())
+    assert not state.message and image(page, 0).sum() == pytest.approx(values.sum())
+
+
+def test_unclear_dims_are_asked_for_and_reach_the_line(page, cloudy, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    bare = xr.Dataset({"v": (("a", "b", "c"), cloudy["sst"].values[:2])})
+    bare.to_netcdf("bare.nc")
+    state = send(page, {"bare.nc": (tmp_path / "bare.nc").read_bytes()})
+    assert "dims" in state.message and "use Python" not in state.message
+    page.question.inputs["dims"].value = "b, c"
+    page.question.open.clicks += 1
+    assert not state.settle().message
+    expected = bare.kbr.fill(dims=("b", "c"))["v"]
+    for result in (download(page)[1], run_line(page)):
+        np.testing.assert_allclose(result["v"], expected, rtol=1e-6)
+
+
+def test_a_message_says_where_to_set_an_argument_that_the_page_lacks():
+    error = InputError("Pass ", Argument("periodic"), " or ", Argument("mask"), ".")
+    assert message_of(error) == "Pass periodic or mask. To set periodic, use Python or the command kbr-grid."
+
+
+def test_a_download_outlives_the_drop_of_another_file(page, cloudy, cloudy_file, tmp_path, monkeypatch):
+    send(page, {"first.nc": cloudy_file.read_bytes()})
+    may_go_on, saved, netcdf = threading.Event(), [], Request.netcdf
+    monkeypatch.setattr(Request, "netcdf", lambda *arguments: may_go_on.wait(120) and netcdf(*arguments))
+    page.saver.send = lambda name, content: saved.append((name, xr.load_dataset(content, engine="netcdf4")))
+    page.downloads.download.clicks += 1
+    settle = page.state.settle
+    monkeypatch.setattr(page.state, "settle", lambda: settle(but=("download",)))
+    state = send(page, {"second.nc": bytes(cloudy.isel(time=0).to_netcdf(engine="scipy"))})
+    assert state.catalog.title.startswith("second.nc") and len(stored(tmp_path)) == 2
+    may_go_on.set()
+    settle()
+    assert saved[0][0] == "first_sst_auto.nc" and (saved[0][1]["sst"].notnull() == cloudy["mask"]).all()
+    assert len(stored(tmp_path)) == 1
+
+
+def test_a_refusal_outlasts_play_and_the_next_file_starts_afresh(page, cloudy_file):
+    state = send(page, {"series.nc": cloudy_file.read_bytes()})
+    state.param.update(along=None, resolution=1.0, scheme="conservative")
+    send(page, {"bad.nc": b"\1\2"})
+    for mode in (COMPARISON, RESULT):
+        state.param.update(mode=mode, position={"time": 0})
+        state.settle().playing = "time"
+        assert "bad.nc" in state.settle().message and state.position == {"time": 2} and state.playing is None
+    send(page, {"next.nc": cloudy_file.read_bytes()})
+    assert (state.scheme, state.resolution, state.message) == (None, None, "")

@@ -1,12 +1,12 @@
-"""Open the files that were named or uploaded: one field file, a table of stations, or several files as one."""
+"""Open named or uploaded files: a gridded file, a table of stations, a series, or data with a target grid."""
 
 from __future__ import annotations
 
 import contextlib
 import subprocess
 import sys
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,20 +14,23 @@ from typing import Any
 import xarray as xr
 
 from kbr_grid.core.errors import InputError, parts_of
-from kbr_grid.dashboard.data.joining import joined
+from kbr_grid.dashboard.data.joining import join_files
 from kbr_grid.dashboard.data.opened import Opened
 from kbr_grid.dashboard.data.python_text import call, literal
-from kbr_grid.dashboard.data.stations import opened_stations
+from kbr_grid.dashboard.data.stations import open_stations
+from kbr_grid.dashboard.data.targets import attach_target, find_target, make_target
 from kbr_grid.io.formats import existing_path, sniff
 from kbr_grid.io.limits import FREE_CELLS
 from kbr_grid.io.read.opening import open_dataset
 from kbr_grid.io.read.truncation import truncated
 from kbr_grid.io.read.untrusted import open_upload
 
-OF_OPENING = ("member", "group")
+OPENING_ARGUMENTS = ("member", "group")
 """The arguments of `open_dataset` that a visitor may be asked for."""
+GRID_ARGUMENTS = ("dims", "geometry", "variables")
+"""The arguments of `fill` that a visitor may be asked for, if a file's labels are unclear."""
 MOST_TABLE_BYTES = 200_000_000
-"""Of an upload: a table is read whole, and takes several times its size."""
+"""The limit for an uploaded table, which is read whole and takes several times its size in memory."""
 
 _TABLES = ("text", "an Excel workbook")
 _NETCDF = ("NetCDF3", "NetCDF4")
@@ -43,15 +46,15 @@ with open(sys.argv[1], "rb") as file:
 
 @dataclass(frozen=True)
 class File:
-    """An upload is a stranger's: it has a `name` to show in place of its path, and must not lead to other files."""
+    """A file to open. An upload is untrusted: its `name` is shown instead of its path, and it may not link to files."""
 
     path: Path
     name: str
     is_upload: bool
 
 
-def _uploaded_grib(file: File) -> xr.Dataset:
-    """GRIB cannot point to another file, but a damaged message can crash its decoder: another process tries first."""
+def _open_uploaded_grib(file: File) -> xr.Dataset:
+    """Open an uploaded GRIB file. A damaged message can crash the decoder, so a subprocess decodes it first."""
     try:
         import eccodes  # noqa: F401
     except (ImportError, RuntimeError):
@@ -63,23 +66,30 @@ def _uploaded_grib(file: File) -> xr.Dataset:
     raise truncated(file.name, "its GRIB messages cannot be decoded")
 
 
-def _stored(file: File, part: Mapping[str, Any]) -> Opened:
+def grid_arguments(answers: Mapping[str, Any]) -> dict[str, Any]:
+    """Select the answers that say how to read a grid."""
+    return {key: value for key, value in answers.items() if key in GRID_ARGUMENTS}
+
+
+def _open_stored(file: File, part: Mapping[str, Any]) -> Opened:
     arguments = {**part, "mask_and_scale": False, "decode_times": False}
     return Opened(open_dataset(file.path, **arguments), call("kbr_grid.open_dataset", file.name, arguments))
 
 
-def _one(file: File, answers: Mapping[str, Any]) -> Opened:
+def _open_by_format(file: File, answers: Mapping[str, Any]) -> Opened:
     kind = sniff(existing_path(file.path), file.name)
-    part = {key: value for key, value in answers.items() if key in OF_OPENING}
-    of_table = {key: value for key, value in answers.items() if key not in OF_OPENING}
+    part = {key: value for key, value in answers.items() if key in OPENING_ARGUMENTS}
+    table_arguments = {
+        key: value for key, value in answers.items() if key not in (*OPENING_ARGUMENTS, "dims", "variables")
+    }
     if kind in _TABLES:
         if file.is_upload and file.path.stat().st_size > MOST_TABLE_BYTES:
             raise InputError(f'"{file.name}" is a table of over {MOST_TABLE_BYTES / 1e6:.0f} MB. Use: kbr-grid grid')
-        return opened_stations(file.path, literal(file.name), of_table)
+        return open_stations(file.path, literal(file.name), table_arguments)
     if not file.is_upload:
         ds = open_dataset(file.name, **part)
     elif kind == "GRIB":
-        ds = _uploaded_grib(file)
+        ds = _open_uploaded_grib(file)
     elif kind in (*_NETCDF, "zip"):
         ds = open_upload(file.path, name=file.name, **part)
     else:
@@ -88,14 +98,15 @@ def _one(file: File, answers: Mapping[str, Any]) -> Opened:
     code = call("kbr_grid.open_dataset", file.name, part)
     if str(ds.attrs.get("featureType", "grid")).lower() not in ("grid", "swath", ""):
         with ds:
-            return opened_stations(ds.load(), code, of_table)
-    return Opened(ds, code, stored=partial(_stored, file, part) if kind in _NETCDF else None)
+            return open_stations(ds.load(), code, table_arguments)
+    stored = partial(_open_stored, file, part) if kind in _NETCDF else None
+    return Opened(ds, code, stored=stored, arguments=grid_arguments(answers))
 
 
-def _opened(file: File, answers: Mapping[str, Any]) -> Opened:
-    """Every refusal names the file, and an upload's shows no path of the server."""
+def _open_file(file: File, answers: Mapping[str, Any]) -> Opened:
+    """Open one file. An error about an upload gives the file's name, and no path on the server."""
     try:
-        return _one(file, answers)
+        return _open_by_format(file, answers)
     except ValueError as error:
         if not file.is_upload:
             raise
@@ -105,18 +116,40 @@ def _opened(file: File, answers: Mapping[str, Any]) -> Opened:
 
 
 def open_files(files: Sequence[File], answers: Mapping[str, Any]) -> Opened:
-    """`answers` are the arguments that an earlier try asked for."""
+    """Open files as one dataset. `answers` holds the arguments that an earlier attempt asked for."""
     if len(files) == 1:
-        return _opened(files[0], answers)
+        return _open_file(files[0], answers)
     with contextlib.ExitStack() as stack:
         parts = {}
         for file in files:
             if file.name in parts:
                 raise InputError(f'Two of the files are named "{file.name}". Rename one.')
-            parts[file.name] = opened = _opened(file, answers)
+            parts[file.name] = opened = _open_file(file, answers)
             stack.callback(opened.ds.close)
-            if opened.stations:
-                raise InputError(f'"{file.name}" holds stations, which open one file at a time. Choose it alone.')
-        whole = joined(parts, {key: value for key, value in answers.items() if key in OF_OPENING})
+        target_name = find_target(parts)
+        target = None if target_name is None else make_target(target_name, parts.pop(target_name))
+        tables = [name for name, opened in parts.items() if opened.stations]
+        if tables and len(parts) > 1:
+            raise InputError(
+                f'"{tables[0]}" holds stations. Drop it alone, or with one file that holds the terrain or the grid.'
+            )
+        part = {key: value for key, value in answers.items() if key in OPENING_ARGUMENTS}
+        whole = join_files(parts, part) if len(parts) > 1 else next(iter(parts.values()))
+        whole = replace(whole, ds=whole.ds.copy(), arguments={} if tables else grid_arguments(answers))
+        whole = attach_target(whole, target) if target else whole
+        whole.ds.set_close(stack.pop_all().close)
+        return whole
+
+
+def open_with_target(
+    open_data: Callable[[Mapping[str, Any]], Opened], file: File, answers: Mapping[str, Any]
+) -> Opened:
+    """Open a dataset, and a file that was added later as its target grid."""
+    with contextlib.ExitStack() as stack:
+        data = open_data(answers)
+        stack.callback(data.ds.close)
+        grid = _open_file(file, {})
+        stack.callback(grid.ds.close)
+        whole = attach_target(replace(data, ds=data.ds.copy()), make_target(file.name, grid))
         whole.ds.set_close(stack.pop_all().close)
         return whole

@@ -1,4 +1,4 @@
-"""Several files as one dataset: the steps of a series, or different variables on one grid."""
+"""Join several files into one dataset: the steps of a series, or different variables on one grid."""
 
 from __future__ import annotations
 
@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.cf.labels.attributes import is_time
-from kbr_grid.cf.values.variables import quantities
+from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.core.errors import InputError
 from kbr_grid.dashboard.data.opened import Opened
 from kbr_grid.dashboard.data.python_text import keywords, literal
@@ -23,54 +22,68 @@ IN_MEMORY_BYTES = 250_000_000
 _AS_THE_FIRST: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "override"}
 
 
-def _each(names: list[str], part: Mapping[str, Any]) -> str:
+def _code_for_files(names: list[str], part: Mapping[str, Any]) -> str:
     return f"[kbr_grid.open_dataset({', '.join(['name', *keywords(part)])}) for name in {literal(names)}]"
 
 
-def _time_name(ds: xr.Dataset, name: Hashable) -> Hashable:
+def _find_time(ds: xr.Dataset, name: Hashable) -> Hashable:
     dims = [dim for dim in ds[name].dims if is_time(dim, ds.variables.get(dim))]
     scalars = [key for key, value in ds.variables.items() if value.size == 1 and value.dtype.kind in "MO"]
     scalars = [key for key in scalars if is_time(key, ds.variables[key])]
     return next(iter(dims), "time" if "time" in ds.variables or not scalars else scalars[0])
 
 
-def _merged(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
+def _merge(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
     try:
         ds = xr.merge([one.ds for one in parts.values()], compat="no_conflicts", join="exact")
     except ValueError:
         raise InputError(
             "The files hold different variables, and their grids or times differ too. Choose the files of one "
-            "series, or different variables on one grid."
+            "series, different variables on one grid, or a field and one finer grid."
         ) from None
-    return Opened(ds, f'xr.merge({_each(list(parts), part)}, compat="no_conflicts", join="exact")')
+    return Opened(ds, f'xr.merge({_code_for_files(list(parts), part)}, compat="no_conflicts", join="exact")')
 
 
-def joined(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
-    """The files, by their names, in order of time. `part` is the member or group that was opened of each."""
+def _check_one_series(contents: Mapping[str, Contents]) -> None:
+    """Refuse files that do not fit together, and name those that differ from the majority."""
+    groups: list[list[str]] = []
+    for name, content in contents.items():
+        if group := next((group for group in groups if not contents[group[0]].misfit(content)), None):
+            group.append(name)
+        else:
+            groups.append([name])
+    if len(groups) > 1:
+        majority, odd, *others = sorted(groups, key=len, reverse=True)
+        reason = contents[majority[0]].misfit(contents[odd[0]])
+        strays = [name for group in (odd, *others) for name in group]
+        remedy = f"Leave out {quoted(strays)}" if len(majority) > len(odd) else "Drop the files of one series only"
+        raise InputError(f'The files are not one series. Unlike "{majority[0]}", "{odd[0]}" has {reason}. {remedy}.')
+
+
+def join_files(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
+    """Join files, given by name, in order of time. `part` is the zip member or the group that was opened in each."""
     datasets = {name: one.ds for name, one in parts.items()}
-    fields = {name: quantities(ds) for name, ds in datasets.items()}
+    fields = {name: one.find_variables() for name, one in parts.items()}
     if sum(map(len, fields.values())) == len({key for keys in fields.values() for key in keys}):
-        return _merged(parts, part)
+        return _merge(parts, part)
 
     leading = next(iter(datasets))
-    dim = _time_name(datasets[leading], fields[leading][0])
+    dim = _find_time(datasets[leading], fields[leading][0])
     times = {name: times_of(ds, dim, Path(name)) for name, ds in datasets.items()}
     contents = {
-        name: Contents(ds, {key: find_layout(ds, key).dims for key in fields[name]}, dim, (), times[name])
+        name: Contents(ds, {key: parts[name].find_layout(key).dims for key in fields[name]}, dim, (), times[name])
         for name, ds in datasets.items()
     }
-    for name, own in contents.items():
-        if reason := contents[leading].misfit(own):
-            raise InputError(f'The files are not one series. Unlike "{leading}", "{name}" has {reason}. Leave it out.')
-    positions = positions_by_time([own.values for own in times.values()], [Path(name) for name in times])
-    names = [name for _, name in sorted(zip((own.min() for own in positions), datasets, strict=True))]
+    _check_one_series(contents)
+    positions = positions_by_time([time.values for time in times.values()], [Path(name) for name in times])
+    names = [name for _, name in sorted(zip((places.min() for places in positions), datasets, strict=True))]
 
     first = datasets[names[0]]
     stepped = [
         key
         for key in first.data_vars
         if key != dim and all(key in ds for ds in datasets.values())
-        if key in fields[leading] or len({own.headers[key].digest for own in contents.values()}) > 1
+        if key in fields[leading] or len({content.headers[key].digest for content in contents.values()}) > 1
     ]
     ordered = [datasets[name] for name in names]
     if sum(ds.nbytes for ds in ordered) > IN_MEMORY_BYTES:
@@ -79,7 +92,7 @@ def joined(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
         ds = xr.concat(ordered, dim, data_vars=stepped, **_AS_THE_FIRST)
     except ValueError as error:
         raise InputError(f"The files cannot be joined: {error}. Leave out those that differ.") from None
-    arguments = [_each(names, part), literal(dim), *keywords({"data_vars": stepped, **_AS_THE_FIRST})]
+    arguments = [_code_for_files(names, part), literal(dim), *keywords({"data_vars": stepped, **_AS_THE_FIRST})]
     code = f"xr.concat({', '.join(arguments)})"
 
     if dim not in ds.indexes:  # the files state their times in an attribute, or in another variable

@@ -29,24 +29,24 @@ class MaskChoice:
     variable: xr.DataArray
     test: Callable[[xr.DataArray], xr.DataArray]
     test_code: str
-    """With {} for the variable."""
+    """Python for the test, with {} in place of the variable."""
     code: str = ""
     is_boolean: bool = False
-    """Whether the variable's name will do as the mask."""
+    """Whether the variable's name can be passed as the mask."""
 
-    def _own(self, selection: Selection) -> Selection:
+    def _applicable(self, selection: Selection) -> Selection:
         return {dim: index for dim, index in selection.items() if dim in self.variable.dims}
 
     def of(self, selection: Selection) -> xr.DataArray:
-        """The mask for a selection of the dataset. This reads the file."""
-        return self.test(self.variable.isel(self._own(selection)).compute())
+        """Read the mask for a selection of the dataset."""
+        return self.test(self.variable.isel(self._applicable(selection)).compute())
 
     def python(self, data: str, selection: Selection) -> str:
-        """The same in Python, where `data` is the whole dataset."""
+        """Write the mask as Python, where `data` is the code for the whole dataset."""
         if self.is_boolean:
             return literal(self.variable.name)
         variable = self.code or f"{data}[{literal(self.variable.name)}]"
-        return self.test_code.format(variable + isel(self._own(selection)))
+        return self.test_code.format(variable + isel(self._applicable(selection)))
 
 
 def _meanings(variable: xr.Variable, key: str) -> list[tuple[Any, str]]:
@@ -60,21 +60,21 @@ def _is_land(meaning: str) -> bool:
 
 
 def _equal(variable: xr.DataArray, value: float, is_boolean: bool) -> MaskChoice:
-    return MaskChoice(variable, lambda found: found == value, f"{{}} == {value!r}", is_boolean=is_boolean)
+    return MaskChoice(variable, lambda values: values == value, f"{{}} == {value!r}", is_boolean=is_boolean)
 
 
 def _unequal(variable: xr.DataArray, value: float, code: str = "") -> MaskChoice:
-    return MaskChoice(variable, lambda found: found != value, f"{{}} != {value!r}", code)
+    return MaskChoice(variable, lambda values: values != value, f"{{}} != {value!r}", code)
 
 
 def _bit_unset(variable: xr.DataArray, bit: int) -> MaskChoice:
-    return MaskChoice(variable, lambda found: found // bit % 2 == 0, f"{{}} // {bit} % 2 == 0")
+    return MaskChoice(variable, lambda values: values // bit % 2 == 0, f"{{}} // {bit} % 2 == 0")
 
 
 def of_other_variables(
     ds: xr.Dataset, first: xr.Dataset, name: Hashable, layout: Layout
 ) -> Iterator[tuple[str, MaskChoice]]:
-    """By their labels. `first` is one slice of `ds`, in memory."""
+    """Yield the masks that other variables offer, with their labels. `first` is one slice of `ds`, in memory."""
     for other, candidate in first.variables.items():
         if other in (name, *layout.positions) or set(candidate.dims) != set(layout.dims):
             continue
@@ -97,7 +97,7 @@ def of_other_variables(
 
 
 def of_own_flags(opened: Opened, name: Hashable, layout: Layout) -> Iterator[tuple[str, MaskChoice]]:
-    """Where the variable itself does not hold its flag for land, as a satellite's product does. Land does not move."""
+    """Yield a mask for each land flag among the variable's own values, as in satellite products, from slice 0."""
     holder = opened.stored() if opened.stored else opened
     try:
         if name not in holder.ds or not set(layout.dims) <= set(holder.ds[name].dims):
@@ -107,7 +107,7 @@ def of_own_flags(opened: Opened, name: Hashable, layout: Layout) -> Iterator[tup
         for flag, meaning in _meanings(field.variable, "flag_values"):
             if not _is_land(meaning):
                 continue
-            # The attributes go, or a scale factor among them would be applied to the mask.
+            # The attributes are dropped, or a scale factor among them would be applied to the mask.
             first = field.isel(start).compute().reset_coords(drop=True).drop_attrs(deep=False)
             packing = Packing.of(field.variable)
             is_unpacked = packing.packed and not opened.stored

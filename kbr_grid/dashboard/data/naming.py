@@ -1,4 +1,4 @@
-"""Python that gives the object that was passed to `explore`, so that the page's line runs as it is copied."""
+"""Find a Python expression for the object that was passed to `explore`, so that the copied line runs as it is."""
 
 from __future__ import annotations
 
@@ -15,21 +15,21 @@ _numbers = itertools.count(1)
 
 
 def given(number: int) -> object:
-    """The data that a page of this process was opened with. Its Python line calls this if the data has no name."""
+    """Return the data that a page of this process was opened with. The line of Python calls this for unnamed data."""
     if number not in _given:
         raise KeyError("That dashboard was made in another Python process, or is gone. Put your own data here.")
     return _given[number]
 
 
 def _selects(node: ast.expr) -> bool:
-    """Whether an expression only picks from a named object, as `ds["sst"].isel(time=0)` does, and can be repeated."""
+    """Tell whether an expression only selects from a named object, as `ds["sst"].isel(time=0)` does."""
     calls = [inner.func for inner in ast.walk(node) if isinstance(inner, ast.Call)]
     names = [getattr(function, "attr", getattr(function, "id", "")) for function in calls]
     return isinstance(node, ast.Attribute | ast.Subscript | ast.Call) and set(names) <= {"sel", "isel", "slice"}
 
 
 def _argument(frame: FrameType) -> str | None:
-    """The source of the one argument of the call that a frame is making."""
+    """Return the source code of the first argument of the `explore` call that a frame is making."""
     at = inspect.getframeinfo(frame, context=0).positions
     with contextlib.suppress(SyntaxError, ValueError):
         for node in ast.walk(ast.parse("".join(linecache.getlines(frame.f_code.co_filename)))):
@@ -40,7 +40,7 @@ def _argument(frame: FrameType) -> str | None:
 
 
 def code_for(data: object, caller: FrameType | None) -> str:
-    """Its name among the caller's globals; or the selection that the caller wrote; or else a call of `given`."""
+    """Return the data's name among the caller's globals, the selection that the caller wrote, or a call of `given`."""
     if caller is not None:
         for name, value in caller.f_globals.items():
             if value is data and name.isidentifier() and not name.startswith("_"):

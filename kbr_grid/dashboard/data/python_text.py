@@ -1,4 +1,4 @@
-"""Values as Python source, for the line that the page offers. A file's words stay data in it."""
+"""Write values as Python source for the line that the page offers. Text from a file is always quoted."""
 
 from __future__ import annotations
 
@@ -9,7 +9,15 @@ from collections.abc import Hashable, Mapping
 _ISEL_KEYWORDS = ("self", "indexers", "drop", "missing_dims")
 
 
+class Code(str):
+    """Python source, which `literal` leaves as it is."""
+
+
 def literal(value: object) -> str:
+    if isinstance(value, Code):
+        return value
+    if isinstance(value, tuple) and len(value) > 1:
+        return f"({', '.join(map(literal, value))})"
     if isinstance(value, list):
         return f"[{', '.join(map(literal, value))}]"
     return json.dumps(value, ensure_ascii=False) if isinstance(value, str) and value.isprintable() else repr(value)
@@ -24,7 +32,7 @@ def call(function: str, first: object, arguments: Mapping[str, object]) -> str:
 
 
 def isel(indexers: Mapping[Hashable, int | slice]) -> str:
-    """The call of `.isel`, or nothing if there is nothing to select."""
+    """Write the call of `.isel`, or nothing if there is nothing to select."""
     if not indexers:
         return ""
     are_names = all(isinstance(dim, str) and dim.isascii() and dim.isidentifier() for dim in indexers)

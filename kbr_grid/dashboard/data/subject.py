@@ -1,4 +1,4 @@
-"""One variable of a dataset, with all that stays the same from slice to slice: its map, masks and colour scale."""
+"""One variable of a dataset, with everything that is the same for all its slices: its map, masks and colours."""
 
 from __future__ import annotations
 
@@ -12,18 +12,22 @@ import xarray as xr
 
 from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.cf.labels.attributes import is_time
-from kbr_grid.cf.values.variables import quantities, with_gaps
+from kbr_grid.cf.values.masks import pooled_dims
+from kbr_grid.cf.values.variables import with_gaps
+from kbr_grid.cf.values.vectors import are_named_alike, find_pairs
 from kbr_grid.dashboard.data import masks
+from kbr_grid.dashboard.data.map_grid import MapGrid, Point
 from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED, Selection
 from kbr_grid.dashboard.data.opened import FILE_LOCK, Opened
 from kbr_grid.dashboard.data.sources import Source
 from kbr_grid.plot import coastlines
-from kbr_grid.plot.canvas import canvas_of
 from kbr_grid.plot.colours import CYCLIC, field_scale
 from kbr_grid.plot.wording import in_degrees, long_name_of, units_of
 
-MAX_CELLS = 4_000_000  # in one slice; the page thins a larger grid
-GLANCED_SLICES = 8
+MAX_CELLS = 4_000_000
+"""The page thins a grid that has more cells than this in one slice."""
+SAMPLED_SLICES = 8
+"""The colours and the first settings are chosen from this many slices."""
 READ_UNASKED_CELLS = 200_000_000
 """The mask "observed" reads every slice, so it is chosen for the visitor only up to this size."""
 ALONG_UNASKED_CELLS = 5_000_000
@@ -37,47 +41,66 @@ _ZEROS = 0.01
 
 
 class Subject:
-    """Building one reads a few slices, so it is done off the page's thread."""
+    """The variable on show. Making a Subject reads a few slices, so it is done on a worker thread."""
 
     def __init__(self, source: Source, opened: Opened, name: Hashable | None = None) -> None:
         self.source = source
         self.opened = opened
         ds = opened.ds
-        self.variables = list(ds.data_vars) if opened.stations else quantities(ds)
+        self.variables = opened.find_variables()
         self.name = self.variables[0] if name is None else name
         field = ds.variables[self.name]
         self.long_name = long_name_of(self.name, field)
         self.units = units_of(field)
         with FILE_LOCK:
-            layout = find_layout(ds, self.name)
+            layout = opened.find_layout(self.name)
             self.step = math.ceil(math.sqrt(math.prod(layout.grid.shape) / MAX_CELLS))
             self.thinning = {dim: slice(None, None, self.step) for dim in layout.dims if self.step > 1}
             self.sizes = {dim: field.sizes[dim] for dim in layout.slice_dims(field)}
             if not all(self.sizes.values()):
                 raise ValueError(f'"{self.name}" holds no slice: one of its dims is empty.')
-            self.layout = find_layout(ds.isel(self.thinning), self.name) if self.thinning else layout
+            self.pooled_dims = pooled_dims(ds, field, layout)
+            if self.thinning:
+                layout = find_layout(ds.isel(self.thinning), self.name, **opened.layout_arguments)
+            self.layout = layout
             self.grid = self.layout.grid
-            self.canvas = canvas_of(self.grid)
-            glance = self._glance()
-            self._start = self._position(self._glanced[np.argmax((~np.isnan(glance)).sum(axis=(1, 2)) > 1)])
+            sample = self._read_sample()
+            self._start = self._position(self._sampled_slices[np.argmax((~np.isnan(sample)).sum(axis=(1, 2)) > 1)])
             first = self.read(self._start)
-            self.coast = coastlines.of_layout(first, self.layout, self.canvas)
+            self.map = MapGrid.of(first, self.layout)
+            self.canvas = self.map.canvas
             self.masks = dict(masks.of_own_flags(opened, self.name, self.layout))
             self.masks |= dict(masks.of_other_variables(ds, first, self.name, self.layout))
-            self.scale = field_scale(self.name, field, glance)
-            gaps = np.isnan(glance)
+            self.scale = field_scale(self.name, field, sample)
+            gaps = np.isnan(sample)
+            self.is_positive = bool((sample[~gaps] > 0).all()) and self.scale.cmap != CYCLIC
             self.gaps_stay = len(gaps) > 1 and gaps.all(axis=0).mean() > _MOSTLY * gaps.mean()
             self.gaps_move = bool((gaps != gaps[0]).any())
-            self.unmeasured = self._unmeasured(gaps)
-            self.first_choices = self._first_choices(first, glance)
+            self.unmeasured = self._find_unmeasured(gaps)
+            self.first_choices = self._first_choices(first, sample)
 
     @property
     def covariates(self) -> list[Hashable]:
-        """The other quantities that are known on this one's cells."""
+        """The other quantities that are known on this variable's cells. For stations, those of the terrain."""
         ds = self.opened.ds
         dims = set(ds[self.name].dims)
-        others = [] if self.opened.stations else [name for name in self.variables if name != self.name]
+        if self.opened.stations:
+            return self.opened.target.covariates if self.opened.target else []
+        others = [name for name in self.variables if name != self.name]
         return [name for name in others if set(self.layout.dims) <= set(ds[name].dims) <= dims]
+
+    @cached_property
+    def _stated_pairs(self) -> list[tuple[Hashable, Hashable]]:
+        return [pair.names for pair in find_pairs(self.opened.ds, among=self.variables) if self.name in pair.names]
+
+    @cached_property
+    def pairs(self) -> list[tuple[Hashable, Hashable]]:
+        """The vectors that this variable may be a component of, by standard names or by names such as u10 and v10."""
+        ds = self.opened.ds
+        others = [name for name in self.variables if ds[name].dims == ds[self.name].dims]
+        both_orders = [pair for name in others for pair in ((self.name, name), (name, self.name))]
+        pairs = [*self._stated_pairs, *(pair for pair in both_orders if are_named_alike(*pair))]
+        return [pair for pair in dict.fromkeys(pairs) if set(pair) <= set(others)]
 
     @property
     def step_dims(self) -> list[Hashable]:
@@ -88,27 +111,27 @@ class Subject:
     def _is_time(self, dim: Hashable) -> bool:
         return is_time(dim, self.opened.ds.variables.get(dim))
 
-    def with_only(self, covariate: Hashable | None = None) -> xr.Dataset:
-        """The dataset without its other fields. Masks, positions, bounds and the like stay."""
+    def with_only(self, *kept: Hashable | None) -> xr.Dataset:
+        """Drop the dataset's other fields, except those `kept`. Masks, positions, bounds and the like stay."""
         ds = self.opened.ds
-        others = [name for name in self.variables if name not in (self.name, covariate)]
+        others = [name for name in self.variables if name not in (self.name, *kept)]
         for name, variable in ds.data_vars.items():
             if math.prod(size for dim, size in variable.sizes.items() if dim not in ds[self.name].dims) > 8:
                 others.append(name)
         return ds.drop_vars(others)
 
-    def read(self, selection: Selection, covariate: Hashable | None = None) -> xr.Dataset:
-        """Some slices on the page's grid, in memory."""
+    def read(self, selection: Selection, *kept: Hashable | None) -> xr.Dataset:
+        """Read some slices of this variable, and of those `kept`, on the page's grid."""
         with FILE_LOCK:
-            return self.with_only(covariate).isel({**selection, **self.thinning}).compute()
+            return self.with_only(*kept).isel({**selection, **self.thinning}).compute()
 
     def _position(self, flat: int) -> dict[Hashable, int]:
         return dict(zip(self.sizes, map(int, np.unravel_index(flat, tuple(self.sizes.values()))), strict=True))
 
     @property
-    def _glanced(self) -> np.ndarray:
-        """The slices that the colours and the first choices go by. The page opens on the first that has samples."""
-        return np.unique(np.linspace(0, math.prod(self.sizes.values()) - 1, GLANCED_SLICES).astype(int))
+    def _sampled_slices(self) -> np.ndarray:
+        """The flat indices of the sampled slices. The page opens on the first of them that has data."""
+        return np.unique(np.linspace(0, math.prod(self.sizes.values()) - 1, SAMPLED_SLICES).astype(int))
 
     def _slice(self, flat: int, thinned: bool = True) -> xr.DataArray:
         position = self._position(flat)
@@ -120,30 +143,32 @@ class Subject:
     def _stride(self) -> int:
         return max(1, math.isqrt(math.prod(self.grid.shape) // 60_000))
 
-    def _glance(self) -> np.ndarray:
-        """Some tidy cells of some slices, spread over the whole stack."""
+    def _read_sample(self) -> np.ndarray:
+        """Read a subset of the tidy cells of a few slices, spread over the whole variable."""
         return np.stack(
-            [self.layout.tidy(self._slice(flat))[:: self._stride, :: self._stride] for flat in self._glanced]
+            [self.layout.tidy(self._slice(flat))[:: self._stride, :: self._stride] for flat in self._sampled_slices]
         )
 
     @cached_property
     def observed(self) -> xr.DataArray:
-        """What `mask="observed"` means for the whole stack, on the full grid, read one slice at a time."""
+        """The cells that have a sample in any slice of their level, on the full grid. It reads one slice at a time."""
         first = self._slice(0, thinned=False)
-        seen = ~np.isnan(first.values)
-        for flat in range(1, math.prod(self.sizes.values())):
-            seen |= ~np.isnan(self._slice(flat, thinned=False).values)
-        return xr.DataArray(seen, dims=first.dims)
+        levels = {dim: size for dim, size in self.sizes.items() if dim not in self.pooled_dims}
+        seen = np.zeros((*levels.values(), *first.shape), bool)
+        for flat in range(math.prod(self.sizes.values())):
+            level = tuple(self._position(flat)[dim] for dim in levels)
+            seen[level] |= ~np.isnan(self._slice(flat, thinned=False).values)
+        return xr.DataArray(seen, dims=(*levels, *first.dims))
 
     def mask(self, label: str, selection: Selection) -> xr.DataArray | None:
-        """The mask with this label, for a selection of the full dataset."""
-        if label in self.masks:
-            with FILE_LOCK:
+        """Read the mask with this label, for a selection of the full dataset."""
+        with FILE_LOCK:  # Taking this before the lock of `cached_property` keeps two workers from a deadlock.
+            if label in self.masks:
                 return self.masks[label].of(selection)
-        return self.observed.isel(selection, missing_dims="ignore") if label == OBSERVED else None
+            return self.observed.isel(selection, missing_dims="ignore") if label == OBSERVED else None
 
-    def _unmeasured(self, gaps: np.ndarray) -> tuple[str, float] | None:
-        """("land" or "sea", its share of the gaps), if the grid has much of it and next to no sample there."""
+    def _find_unmeasured(self, gaps: np.ndarray) -> tuple[str, float] | None:
+        """Return "land" or "sea" with its share of the gaps, if the grid has much of it and almost no sample there."""
         if self.layout.kind != "geographic" or self.opened.stations or not gaps.any():
             return None
         points = self.grid.points()[:: self._stride, :: self._stride].reshape(-1, 2)
@@ -159,7 +184,7 @@ class Subject:
         return None
 
     def _first_mask(self, seen: xr.DataArray) -> tuple[str, xr.DataArray | None]:
-        """The mask that the samples lie in; or "observed", if the gaps hold land or sea and that keeps it empty."""
+        """Choose the mask that the samples lie in, or "observed" if that keeps unmeasured land or sea empty."""
         start: Selection = {**self._start, **self.thinning}
         for label, choice in self.masks.items():
             inside = choice.of(start)
@@ -172,23 +197,33 @@ class Subject:
                 return OBSERVED, self.mask(OBSERVED, start)
         return NO_MASK, None
 
-    def _first_choices(self, first: xr.Dataset, glance: np.ndarray) -> dict[str, Any]:
-        """The paper's experiment if there is no real gap; and else what fills the gaps best."""
+    def _find_moving_gap(self, sample: np.ndarray) -> Point:
+        """Choose the first cell to show through time: one near the middle that has both samples and gaps."""
+        gaps = np.isnan(sample)
+        cells = np.argwhere(gaps.any(axis=0) & ~gaps.all(axis=0)) * self._stride
+        row, column = cells[np.argmin(np.linalg.norm(cells - np.median(cells, axis=0), axis=1))]
+        return self.map.point_of(int(row * self.grid.shape[1] + column))
+
+    def _first_choices(self, first: xr.Dataset, sample: np.ndarray) -> dict[str, Any]:
+        """Choose the settings that fill the gaps best. A field without gaps is compared in the paper's experiment."""
         seen = with_gaps(first[self.name]).notnull()
         label, inside = self._first_mask(seen)
         self.is_complete = not self.gaps_move and bool((seen if inside is None else seen | ~inside).all())
         times = [dim for dim in self.step_dims if self._is_time(dim) and self.sizes[dim] >= _FEWEST_STEPS]
         is_quick = math.prod(self.sizes.values()) * seen.size <= ALONG_UNASKED_CELLS
-        measured = glance[~np.isnan(glance)]
+        measured = sample[~np.isnan(sample)]
         is_amount = measured.size and measured.min() == 0 and np.mean(measured == 0) > _ZEROS
+        along = times[0] if times and self.gaps_move and is_quick and not self.opened.stations else None
         return {
             "position": self._start,
             "mask": label,
             "frac": 0.25 if self.is_complete else 1.0,
             "noise": self.source.noise if self.is_complete else 0.0,
-            "along": times[0] if times and self.gaps_move and is_quick and not self.opened.stations else None,
+            "along": along,
+            "point": None if along is None else self._find_moving_gap(sample),
             "low": 0.0 if is_amount and self.scale.cmap != CYCLIC else None,
             "high": None,
+            "vectors": next((pair for pair in self._stated_pairs if pair in self.pairs), None),
         }
 
     @property

@@ -1,6 +1,7 @@
 // The page's top line: the help for the control under the pointer or in focus, and what Python is doing.
 // It also gives each control that has help its name and description for a screen reader, which Bokeh does not.
 const PATIENCE_MS = 6000
+const ADDRESS_DELAY_MS = 150 // Browsers limit how often the address may be replaced.
 const CONTROLS = "input, select, button, [role=slider]"
 
 const set = (element, name, value) => element.getAttribute(name) === String(value) || element.setAttribute(name, value)
@@ -17,10 +18,7 @@ function describe(view) {
   }
   for (const control of controls) {
     set(control, "aria-description", help)
-    if (control.classList.contains("bk-spin-btn")) {
-      set(control, "aria-hidden", true) // the arrow keys do the same
-      set(control, "tabindex", -1)
-    } else if (!isGroup && (!buttons.length || name)) set(control, "aria-label", name)
+    if (!isGroup && (!buttons.length || name)) set(control, "aria-label", name)
   }
   if (isGroup || typeof view.model.active === "boolean")
     for (const button of buttons) set(button, "aria-pressed", button.classList.contains("bk-active"))
@@ -34,8 +32,8 @@ function describe(view) {
 }
 
 export function render({model, el, view}) {
-  el.innerHTML = '<div class="bar"><b>kbr-grid</b><div class="help"></div><div role="status"></div></div>'
-  const [, help, status] = el.firstChild.children
+  el.innerHTML = '<div class="bar"><div class="help"></div><div role="status"></div></div>'
+  const [help, status] = el.firstChild.children
   let lost = false
   let waiting = null
   let touched = Date.now()
@@ -58,9 +56,23 @@ export function render({model, el, view}) {
     model.send_msg({})
   }
 
+  let addressTimer = null
+  const writeAddress = () => {
+    clearTimeout(addressTimer)
+    const url = `${location.pathname}${model.query ? "?" : ""}${model.query}`
+    if (model.served) addressTimer = setTimeout(() => history.replaceState(null, "", url), ADDRESS_DELAY_MS)
+  }
+  model.on("query", writeAddress)
+  writeAddress()
+  if (model.cookie) document.cookie = `${model.cookie}; path=/; SameSite=Lax`
+
   const page = () => view.root.el
   const helped = () => [...view.owner.all_views()].filter((one) => one.model.tags?.[0] === "help" && one.shadow_el)
-  const describeAll = () => helped().forEach(describe)
+  const describeAll = () => {
+    helped().forEach(describe)
+    // Bokeh makes each canvas a Tab stop, where no key does anything. The group of maps takes the keys instead.
+    for (const one of view.owner.all_views()) if (one.events_el && one.root === view.root) set(one.events_el, "tabindex", -1)
+  }
   const explain = (event) => {
     const path = event.composedPath()
     if (!path.includes(page())) return
@@ -85,9 +97,10 @@ export function render({model, el, view}) {
   const timers = []
   model.on("after_render", () => {
     if (timers.length) return
+    document.getElementById("kbr-loading")?.remove()
     for (const [name, listener] of Object.entries(listeners)) window.addEventListener(name, listener, true)
-    page().setAttribute("data-lm-suppress-shortcuts", "true") // or JupyterLab takes the keys for its own commands
-    timers.push(setTimeout(ask, 0), setInterval(ask, 2000), setInterval(describeAll, 700))
+    page().setAttribute("data-lm-suppress-shortcuts", "true") // Otherwise JupyterLab takes the keys.
+    timers.push(setTimeout(ask, 0), setTimeout(describeAll, 0), setInterval(ask, 2000), setInterval(describeAll, 700))
   })
   model.on("remove", () => {
     for (const [name, listener] of Object.entries(listeners)) window.removeEventListener(name, listener, true)

@@ -1,4 +1,4 @@
-"""The page's top line: help, and what Python is doing. It asks Python for signs of life, and passes keys on."""
+"""The page's top line, with help and status. It also carries the heartbeat, the keys and the page's address."""
 
 from __future__ import annotations
 
@@ -9,15 +9,17 @@ from typing import Any
 import param
 from panel.custom import JSComponent
 
-from kbr_grid.dashboard.look import sheets
+from kbr_grid.dashboard.widgets import LockedEvents, sheets
 
 
-class Header(JSComponent):
+class Header(LockedEvents, JSComponent):
     """`heard` is called at each message from a browser, and `pressed` for each key on the maps, with Shift or not."""
 
     busy = param.String("")
     served = param.Boolean(True)
-    tagline = param.String("Rebuild a sparse, noisy or cloudy field. Drag θ and watch, or drop your own file.")
+    tagline = param.String("Fill the gaps of a sparse, noisy or cloudy field. Drop your own file anywhere.")
+    query = param.String("", doc="The query of the page's address. Unlike Panel's Location, it adds no history entry.")
+    cookie = param.String("", doc="The cookie that lets this browser find its upload after a reload.")
     when_lost = param.String("")
 
     _esm = Path(__file__).with_suffix(".js").read_text(encoding="utf-8")

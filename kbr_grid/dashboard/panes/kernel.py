@@ -6,9 +6,9 @@ import numpy as np
 import panel as pn
 from bokeh import models
 
-from kbr_grid.dashboard import look
-from kbr_grid.dashboard.look import Text, markup, number
+from kbr_grid.dashboard import widgets
 from kbr_grid.dashboard.state.session import State
+from kbr_grid.dashboard.widgets import Text, markup, number
 
 SHIFT = "#d9480f"
 _SIDE = 144
@@ -21,19 +21,21 @@ class Kernel(pn.viewable.Viewer):
         super().__init__()
         self.state = state
         box = {"x_range": (-1, 1), "y_range": (-1, 1), "width": _SIDE, "height": _SIDE, "min_border": 1}
-        plot = look.new_plot(sizing_mode="fixed", background_fill_color="#fafbfd", **box)
+        plot = widgets.new_plot(sizing_mode="fixed", background_fill_color="#fafbfd", **box)
         plot.axis.visible = plot.grid.visible = False
         self.samples = models.ColumnDataSource({"x": [], "y": [], "weight": [], "size": []}, name="kernel")
         self.shift = models.ColumnDataSource({"x": [], "y": [], "sigma": [], "angle": []})
         plot.circle("x", "y", radius="sigma", source=self.shift, color=SHIFT, fill_alpha=0.08, line_dash=[3, 3])
-        dots = plot.scatter("x", "y", size="size", source=self.samples, color=look.ACCENT, alpha=0.6, line_color=None)
-        plot.scatter([0], [0], marker="cross", size=13, color=look.INK, line_width=1.5)
+        dots = plot.scatter(
+            "x", "y", size="size", source=self.samples, color=widgets.ACCENT, alpha=0.6, line_color=None
+        )
+        plot.scatter([0], [0], marker="cross", size=13, color=widgets.INK, line_width=1.5)
         plot.segment(0, 0, "x", "y", source=self.shift, color=SHIFT, line_width=2)
         plot.scatter("x", "y", marker="triangle", angle="angle", size=7, source=self.shift, color=SHIFT)
         plot.add_tools(models.HoverTool(renderers=[dots], tooltips=[("weight", "@weight{0.0000}")]))
         self.text = Text(height=_SIDE)
-        pane = look.plot_pane(plot, sizing_mode="fixed", width=_SIDE, height=_SIDE)
-        self._layout = look.styled(pn.Row, pane, self.text, css_classes=["stack"], sizing_mode="stretch_width")
+        pane = widgets.plot_pane(plot, sizing_mode="fixed", width=_SIDE, height=_SIDE)
+        self._layout = widgets.styled(pn.Row, pane, self.text, css_classes=["stack"], sizing_mode="stretch_width")
         state.param.watch(self._draw, "kernel")
 
     def __panel__(self) -> pn.Row:
@@ -71,7 +73,7 @@ class Kernel(pn.viewable.Viewer):
         self.text.write(
             '<p>In the paper\'s method, each <b style="color: {}">sample</b> has the area of its weight: '
             "{} 95% of it.</p><p>{}</p>",
-            look.ACCENT,
+            widgets.ACCENT,
             "one holds over" if kernel.carriers == 1 else f"{kernel.carriers:,} hold",
             shift,
         )

@@ -12,22 +12,24 @@ from bokeh.models.annotations.geometry import Span
 from bokeh.models.annotations.labels import Label
 
 from kbr_grid.api.landscape import MOST_CELLS
-from kbr_grid.dashboard import look
-from kbr_grid.dashboard.look import Text, markup
-from kbr_grid.dashboard.panes.tables import basis
+from kbr_grid.dashboard import widgets
+from kbr_grid.dashboard.panes.tables import describe_basis
 from kbr_grid.dashboard.state.curves import HELD_OUT, TRUTH
 from kbr_grid.dashboard.state.session import State, rounded
+from kbr_grid.dashboard.widgets import Text, markup
 from kbr_grid.plot.colours import METHOD_COLOURS, ORDER_COLOURS
+from kbr_grid.plot.frames import plain_title
 
 AS_SCORED, ALL_HELD_OUT = "As scored", "Held out"
 _LEVELS = {"auto": "auto", "delaunay": "Delaunay", "clough-tocher": "Clough-Tocher"}
-_LEFT, _RIGHT = 46, 10  # pixels beside the frame: room for the longest tick label
+_LEFT, _RIGHT, _BOTTOM = 46, 10, 36
+"""The pixels around the frame, which leave room for the longest tick label and for the axis label."""
 _TICK = """if (tick >= 1e-3 && tick < 1e5) return String(Number(tick.toPrecision(3)))
 return tick.toExponential(1).replace(".0", "").replace("+", "")"""
 
 
 def _log_ticks(low: float, high: float) -> list[float]:
-    """Round numbers, as closely spaced as gives from three to six."""
+    """Choose three to six round numbers as the ticks of a logarithmic axis."""
     decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.ceil(np.log10(high)) + 1)
     for steps in ([1], [1, 3], [1, 2, 5], [1, 1.5, 2, 3, 5, 7], np.arange(1, 10, 0.5), np.arange(1, 10, 0.1)):
         ticks = [float(tick) for tick in np.outer(decades, steps).ravel() if low <= tick <= high]
@@ -44,8 +46,9 @@ class Landscape(pn.viewable.Viewer):
         self.state = state
         self.x: Any = models.Range1d(start=0.1, end=10)
         self.y: Any = models.Range1d(start=0.1, end=10)
-        self.plot = plot = look.new_plot(x_axis_type="log", y_axis_type="log", x_range=self.x, y_range=self.y)
+        self.plot = plot = widgets.new_plot(x_axis_type="log", y_axis_type="log", x_range=self.x, y_range=self.y)
         plot.update(name="landscape", min_border_left=_LEFT, min_border_right=_RIGHT, styles={"cursor": "pointer"})
+        plot.min_border_bottom = _BOTTOM
         plot.axis.formatter = models.CustomJSTickFormatter(code=_TICK)
         self.ticks = models.FixedTicker(ticks=[]), models.FixedTicker(ticks=[])
         plot.xaxis.ticker, plot.yaxis.ticker = plot.xgrid.ticker, plot.ygrid.ticker = self.ticks
@@ -53,7 +56,7 @@ class Landscape(pn.viewable.Viewer):
         self.lines = {
             order: plot.line([], [], color=colour, line_cap="round") for order, colour in ORDER_COLOURS.items()
         }
-        font: dict[str, Any] = {"text_font": look.FONT, "text_font_size": "10.5px"}
+        font: dict[str, Any] = {"text_font": widgets.FONT, "text_font_size": "10.5px"}
         backing: dict[str, Any] = {"background_fill_color": "white", "background_fill_alpha": 0.85, "padding": (2, 0)}
         self.levels = {}
         for name, text in _LEVELS.items():
@@ -66,10 +69,10 @@ class Landscape(pn.viewable.Viewer):
             plot.add_layout(line)
             plot.add_layout(label)
         self.minimum = models.ColumnDataSource({"x": [], "y": []})
-        plot.scatter("x", "y", source=self.minimum, size=9, fill_color="white", line_color=look.INK, line_width=2)
-        # Laid over the plot, because Bokeh takes as long to move a line as to draw a whole map.
+        plot.scatter("x", "y", source=self.minimum, size=9, fill_color="white", line_color=widgets.INK, line_width=2)
+        # The cursor is HTML over the plot, because Bokeh takes as long to move a line as to draw a whole map.
         over = {"position": "absolute", "top": "4px", "left": f"{_LEFT}px", "pointer-events": "none"}
-        size = {"width": f"calc(100% - {_LEFT + _RIGHT}px)", "height": "calc(100% - 21px)"}
+        size = {"width": f"calc(100% - {_LEFT + _RIGHT}px)", "height": f"calc(100% - {_BOTTOM + 4}px)"}
         self.cursor = Text(styles={**over, **size, "contain": "strict"}, sizing_mode=None)
         top: dict[str, Any] = {"x": 1, "y": 1, "y_offset": -15, **font}
         self.ends = [
@@ -78,17 +81,17 @@ class Landscape(pn.viewable.Viewer):
         ]
         for annotation in self.ends:
             plot.add_layout(annotation)
-        plot.on_event(events.Tap, self._tapped)
+        plot.on_event(events.Tap, state.guard(self._tapped))
 
         about = "On the cells of the scores, beside the other methods; or on all held-out samples, which choose θ."
-        switch = look.control(pn.widgets.RadioButtonGroup, about, self.param.against, "Cells", css_classes=["small"])
+        switch = widgets.control(pn.widgets.RadioButtonGroup, about, self.param.against, "Cells", css_classes=["small"])
         title = Text(markup("<h2>Energy landscape</h2>"), height=18)
-        heading = look.styled(pn.Row, title, switch, css_classes=["tight"], sizing_mode="stretch_width")
+        heading = widgets.styled(pn.Row, title, switch, css_classes=["tight"], sizing_mode="stretch_width")
         self.legend = Text(height=32)
         fill: dict[str, Any] = {"sizing_mode": "stretch_both"}
-        chart = look.styled(pn.Column, look.plot_pane(plot), self.cursor, styles={"position": "relative"}, **fill)
-        chart.tags = look.helping("Energy landscape", "The RMSE of the paper's method against θ. A click sets θ.")
-        self._layout = look.card(heading, chart, self.legend, styles={"min-height": "220px", "gap": "2px"}, **fill)
+        chart = widgets.styled(pn.Column, widgets.plot_pane(plot), self.cursor, styles={"position": "relative"}, **fill)
+        chart.tags = widgets.help_tags("Energy landscape", "The RMSE of the paper's method against θ. A click sets θ.")
+        self._layout = widgets.card(heading, chart, self.legend, styles={"min-height": "220px", "gap": "2px"}, **fill)
         state.param.watch(self._draw, ["case", "curves", "order"])
         state.param.watch(self._new_estimates, "estimates")
         self._drawn: tuple[int, dict[str, float]] = (0, {})
@@ -111,14 +114,14 @@ class Landscape(pn.viewable.Viewer):
             self._draw()
 
     def _scored(self) -> tuple[int, dict[str, float]]:
-        """The number of cells that the scores are on, and the other methods' RMSE there."""
+        """Return the number of scored cells, and the other methods' RMSE on them."""
         board = self.state.scoreboard()
         rows = board.rows if board else {}
         return board.count if board else 0, {name: rows[name]["rmse"] for name in _LEVELS if name in rows}
 
     @param.depends("against", watch=True)
     def _draw(self, *_: object) -> None:
-        """Curves and levels are always of the same cells, so the levels are left out beside the held-out curves."""
+        """Draw the curves. The other methods' levels are on the scored cells, so they are shown only in that view."""
         state, case, board = self.state, self.state.case, self.state.scoreboard()
         self._drawn = self._scored()
         as_scored = self.against == AS_SCORED
@@ -130,7 +133,7 @@ class Landscape(pn.viewable.Viewer):
         levels = {name: rmse for name, rmse in self._drawn[1].items() if as_scored and rmse > 0}
         words = ""
         if case and board:
-            words = basis(case, board) if as_scored else f"on all {case.held.sum():,} held-out samples"
+            words = describe_basis(case, board) if as_scored else f"on all {case.held.sum():,} held-out samples"
             is_drawn_from = (board.offered if as_scored else case.held.sum()) > MOST_CELLS
             words += f" (curves: a draw of {MOST_CELLS:,})" if is_drawn_from else ""
         key = '<span><i style="color: {}"></i>order {}</span>'
@@ -154,6 +157,8 @@ class Landscape(pn.viewable.Viewer):
             self.y.update(start=heights.min() / span**0.08, end=heights.min() * span**1.14)
             self.ticks[1].ticks = _log_ticks(self.y.start, self.y.end)
         if case:
+            units = case.subject.length_units
+            self.plot.xaxis.axis_label = plain_title(f"θ ({units}²)") if units else "θ"
             self.x.update(start=case.thetas[0], end=case.thetas[-1])
             self.ticks[0].ticks = _log_ticks(self.x.start, self.x.end)
         for label, x in zip(self.ends, (self.x.start, self.x.end), strict=True):
@@ -165,7 +170,7 @@ class Landscape(pn.viewable.Viewer):
         for name, (line, label) in self.levels.items():
             line.visible = label.visible = name in levels
         height = 0.0
-        for name in sorted(levels, key=levels.__getitem__):  # a label makes way for the one below it
+        for name in sorted(levels, key=levels.__getitem__):  # Each label is moved clear of the one below it.
             height = max(levels[name], height * (self.y.end / self.y.start) ** 0.075)
             line, label = self.levels[name]
             line.location = levels[name]

@@ -1,7 +1,8 @@
-"""The linked maps. Each is built once; an update only replaces its image."""
+"""The linked maps, with their tools: views, colours, zoom, the chosen cell and the box of the area mean."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,62 +13,36 @@ import param
 from bokeh import events, models
 from panel.widgets import Button, RadioButtonGroup, Select, Toggle
 
-from kbr_grid.dashboard import look
-from kbr_grid.dashboard.look import control, styled
-from kbr_grid.dashboard.panes import picture
-from kbr_grid.dashboard.panes.colour_bar import ColourBar
+from kbr_grid.dashboard import widgets
+from kbr_grid.dashboard.data.map_grid import MapGrid
+from kbr_grid.dashboard.panes.arrows import typical_speed
+from kbr_grid.dashboard.panes.colour_bar import ColourBar, ColourControls
+from kbr_grid.dashboard.panes.map_layout import BAR_HEIGHT, layout_sheet
+from kbr_grid.dashboard.panes.map_plot import MapPlot, SharedModels, set_points
+from kbr_grid.dashboard.panes.picture import draw_png
 from kbr_grid.dashboard.server.saver import Saver
 from kbr_grid.dashboard.server.workers import Task
+from kbr_grid.dashboard.state.controls import RESULT
 from kbr_grid.dashboard.state.export import safe_stem
-from kbr_grid.dashboard.state.layers import ERRORS, UNCERTAINTY, VALUES, Layer, layers
+from kbr_grid.dashboard.state.layers import AFTER, ERRORS, UNCERTAINTY, VALUES, Layer, comparison_layers, result_layers
 from kbr_grid.dashboard.state.session import State
-from kbr_grid.plot.colours import COAST, MASKED, ColourChoice, Scale, error_scale, field_scale
-from kbr_grid.plot.wording import DEGREE_TICK, WIDEST_TICK_DEGREES
+from kbr_grid.dashboard.widgets import control, styled
+from kbr_grid.plot.colours import MASKED, SEQUENTIAL, ColourChoice, Scale, error_scale, field_scale
+from kbr_grid.plot.wording import position_label
 
 ALL = "All maps"
 _FRAMING = Path(__file__).with_name("framing.js").read_text(encoding="utf-8")
-_NUMBER = "return Number.isFinite(value) ? String(Number(value.toPrecision(5))) : 'empty'"
-_TICK = f"""if (!geographic.tags[0]) {{
-  const [size, letter] = Math.abs(tick) >= 1e6 ? [1e6, "M"] : Math.abs(tick) >= 1e4 ? [1e3, "k"] : [1, ""]
-  return Number((tick / size).toPrecision(5)) + letter
-}}
-{DEGREE_TICK}"""
-_TICK_ROOM = 38
-"""Pixels left of each map. All have the same, since they share their ranges."""
 _MOVES = {"ArrowUp": (1, 0), "ArrowDown": (-1, 0), "ArrowRight": (0, 1), "ArrowLeft": (0, -1)}
-_HELP = "Click a cell for its kernel and time series; double-click to enlarge; scroll to zoom. Keys: arrows, + − 0."
+_HELP = "Click a cell to inspect it, double-click to enlarge a map, and scroll to zoom. Keys: the arrows, +, − and 0."
+_LEAST_ERROR_SHARE = 1e-3
+"""The standard error's scale spans at least this share of the field's range, so that rounding errors look small."""
+_FILL: dict[str, Any] = {"sizing_mode": "stretch_both"}
 
 
-def _no_image() -> dict[str, list[Any]]:
-    return {"image": [], "x": [], "y": [], "dw": [], "dh": []}
-
-
-class _Map:
-    def __init__(self, maps: Maps, number: int) -> None:
-        self.shows: tuple[str, str, object] | None = None
-        self.extremes = (np.nan, np.nan)
-        self.data = models.ColumnDataSource(_no_image(), name=f"map {number}")
-        self.plot = plot = look.new_plot(x_range=maps.x, y_range=maps.y, title=" ", min_border_left=_TICK_ROOM)
-        plot.update(name=f"plot {number}", outline_line_color=None, min_border_bottom=16)
-        plot.title.update(align="center", text_font_size="11.5px", standoff=2)
-        plot.grid.visible = False
-        plot.axis.major_label_text_font_size = "9px"
-        plot.axis.ticker = maps.ticker
-        plot.xaxis.major_label_policy = models.NoOverlap(min_distance=6)
-        plot.xaxis.formatter, plot.yaxis.formatter = maps.formatters
-        place = {"image": "image", "x": "x", "y": "y", "dw": "dw", "dh": "dh"}
-        plot.image(**place, source=maps.ground, color_mapper=maps.ground_colours)
-        self.image = plot.image(**place, source=self.data, color_mapper=maps.colours)
-        self.halo = plot.line("x", "y", source=maps.coast, line_color="white", line_width=1.8, line_alpha=0.4)
-        plot.line("x", "y", source=maps.coast, line_color=COAST, line_width=0.7, line_alpha=0.8)
-        for colour, width in (("white", 3.5), (look.INK, 1.5)):
-            plot.scatter("x", "y", source=maps.marker, size=11, fill_color=None, line_color=colour, line_width=width)
-        number_format: Any = {key: models.CustomJSHover(code=_NUMBER) for key in ("@image", "$x", "$y")}
-        self.hover = models.HoverTool(renderers=[self.image], formatters=number_format, tooltips=None)
-        zoom = models.WheelZoomTool(zoom_on_axis=False)
-        plot.add_tools(models.PanTool(), zoom, self.hover)
-        plot.toolbar.active_scroll = zoom
-        self.pane = look.plot_pane(plot)
+def _round_box(x: list[float], y: list[float]) -> tuple[float, ...]:
+    """Round the edges of a box to about a thousandth of its size, which keeps the line of Python readable."""
+    digits = [int(3 - np.floor(np.log10(max(ends) - min(ends)))) - 1 for ends in (x, y)]
+    return tuple(round(float(end), count) for ends, count in zip((x, y), digits, strict=True) for end in sorted(ends))
 
 
 class Maps(pn.viewable.Viewer):
@@ -78,250 +53,308 @@ class Maps(pn.viewable.Viewer):
         super().__init__()
         self.state = state
         self._saver = saver
-        self.x: Any = models.Range1d(start=0, end=1)
-        self.y: Any = models.Range1d(start=0, end=1)
-        self.colours = models.LinearColorMapper(palette=Scale(0, 1).palette, nan_color="rgba(0, 0, 0, 0)")
-        self.ground_colours = models.LinearColorMapper(palette=["white", MASKED], low=0, high=1, nan_color="white")
-        self.ground = models.ColumnDataSource(_no_image())
-        self.coast, self.marker = (models.ColumnDataSource({"x": [], "y": []}) for _ in range(2))
-        self.ticker = models.BasicTicker(desired_num_ticks=3, num_minor_ticks=0, tags=[False])
-        self.formatters = [
-            models.CustomJSTickFormatter(args={"sides": sides, "geographic": self.ticker}, code=_TICK)
-            for sides in ("EW", "NS")
-        ]
-        self.maps = [_Map(self, number) for number in range(6)]
-        self.bar = ColourBar()
+        self.shared = SharedModels()
+        self.maps = [MapPlot(self.shared, number) for number in range(6)]
+        self.colour_controls = ColourControls(state)
+        self.bars = [ColourBar(height=BAR_HEIGHT, styles={"flex": f"{share} 1 0"}) for share in (3, 2)]
         self._fitted: dict[str, Scale] = {}
+        self._fitted_for: tuple[object, ...] = ()
         self._chosen: dict[str, ColourChoice] = {}
-        self._experiment: tuple[object, ...] = ()
-        self._painted: Scale | None = None
+        self._arrow_speed: float | None = None
+        self._grid: MapGrid | None = None  # The grid that the maps are framed on.
+        self._arrangement: tuple[int, float] | None = None
         self._zoom = 1.0
 
         for number, one in enumerate(self.maps):
-            one.plot.on_event(events.Tap, self._tapped)
-            one.plot.on_event(events.DoubleTap, partial(self._double_tapped, number))
+            one.plot.on_event(events.Tap, state.guard(self._tapped))
+            one.plot.on_event(events.DoubleTap, state.guard(partial(self._double_tapped, number)))
+            one.plot.on_event(events.SelectionGeometry, state.guard(self._dragged))
             one.plot.js_on_event(events.RangesUpdate, self._framing("zoom"))
+            one.plot.css_classes = one.pane.css_classes = [f"map-{number}"]
         for change, cause in (("inner_width", "size"), ("inner_height", "size"), ("tags", "asked")):
             self.maps[0].plot.js_on_change(change, self._framing(cause))
-        panes = (one.pane for one in self.maps)
-        self.grid = styled(pn.Column, *panes, css_classes=["maps"], sizing_mode="stretch_both")
-        self.grid.tags = look.helping("Maps", _HELP)
-        parts = (self._tools(), self.bar.controls, self.grid, self.bar.text)
-        self._layout = styled(pn.Column, *parts, css_classes=["ruled"], sizing_mode="stretch_both")
-        state.param.watch(self._new_subject, "subject")
-        state.param.watch(self._new_case, "case")
-        state.param.watch(self._draw, "estimates")
-        state.param.watch(self._mark, ["cell", "case"])
-        self.bar.param.watch(self._choose_colours, ["cmap", "low", "high"])
+        bars = styled(pn.Row, *self.bars, css_classes=["bars"], sizing_mode="stretch_width")
+        self.grid = styled(pn.Column, *(one.pane for one in self.maps), bars, css_classes=["maps"], **_FILL)
+        self.grid.tags = widgets.help_tags("Maps", _HELP)
+        room = styled(pn.Column, self.grid, css_classes=["map-room"], **_FILL)
+        parts = (self._make_tools(), self.colour_controls.layout, room)
+        self._layout = styled(pn.Column, *parts, css_classes=["ruled"], **_FILL)
+        state.param.watch(self._new_subject, "opened")
+        state.param.watch(self._new_view, "mode")
+        state.param.watch(self._draw, ["case", "estimates", "member", "position"])
+        state.param.watch(self._mark, ["cell", "point", "box", "case"])
+        state.results.param.watch(self._draw, "runs")
+        self.colour_controls.param.watch(self._choose_colours, ["cmap", "clim_low", "clim_high"])
         self._new_view()
 
     def __panel__(self) -> pn.Column:
         return self._layout
 
-    def _tools(self) -> pn.Row:
+    def _make_tools(self) -> pn.Row:
         small: dict[str, Any] = {"css_classes": ["small"]}
         about = "The estimates, their errors, or the error that auto expects beside its real one."
-        views = control(RadioButtonGroup, about, self.param.view, "View", **small)
+        self._views = control(RadioButtonGroup, about, self.param.view, "View", **small)
         about = "Show one map over the whole pane. A double click on a map does so too."
         enlarged = control(Select, about, self.param.enlarged, "Enlarge", label="", width=104)
+        about = "Show the mean of the field with an error band from members. Then drag a box on a map to narrow it."
+        self.area = control(Toggle, about, label="Area mean", **small)
+        self.area.param.watch(self._toggle_area, "value")
         colours = control(Toggle, "Choose the colours and their range.", label="Colours", **small)
-        colours.param.watch(lambda event: setattr(self.bar.controls, "visible", event.new), "value")
+        colours.param.watch(lambda event: setattr(self.colour_controls.layout, "visible", event.new), "value")
         refit = control(Button, "Fit the range to the slice on show.", label="Fit colours", margin=(16, 0, 0, 0))
         refit.on_click(lambda _: self.fit_colours())
-        self.bar.controls.append(refit)
+        self.colour_controls.layout.append(refit)
         home = control(Button, "Show the whole field.", label="Reset zoom", **small)
         home.on_click(lambda _: self._frame(1.0))
         self.save = control(Button, "Save the maps on show as a PNG file.", label="Save picture", **small)
         self.save.on_click(self._save)
-        return look.row(views, enlarged, colours, home, self.save, styles={"gap": "4px"})
+        return widgets.row(self._views, enlarged, self.area, colours, home, self.save, styles={"gap": "4px"})
+
+    @property
+    def _shows_result(self) -> bool:
+        return self.state.mode == RESULT and self.state.subject is not None
+
+    @property
+    def _main_scale(self) -> str:
+        """The scale that the colour controls act on."""
+        return (UNCERTAINTY if self.enlarged == UNCERTAINTY else VALUES) if self._shows_result else self.view
+
+    def _all_layers(self) -> list[Layer]:
+        state = self.state
+        return result_layers(state) if self._shows_result else comparison_layers(self.view, state.case, state.estimates)
+
+    def _layers(self) -> list[Layer]:
+        every = self._all_layers()
+        return [layer for layer in every if layer.name == self.enlarged] or every
 
     def _framing(self, cause: str) -> models.CustomJS:
-        arguments = {"plot": self.maps[0].plot, "x": self.x, "y": self.y, "cause": cause}
+        arguments = {"plot": self.maps[0].plot, "x": self.shared.x, "y": self.shared.y, "cause": cause}
         return models.CustomJS(args=arguments, code=_FRAMING)
 
     def _frame(self, zoom: float) -> None:
-        """Ask the browser for the whole field, or for a part of it around the cell."""
-        if self.state.subject is None:
+        """Ask the browser to show the whole field, or a part of it around the chosen cell."""
+        if self._grid is None:
             return
-        canvas, plot = self.state.subject.canvas, self.maps[0].plot
+        canvas, plot, marker = self._grid.canvas, self.maps[0].plot, self.shared.marker.data
         west, east, south, north = canvas.box
         self._zoom = zoom = max(zoom, 1.0)
-        if zoom > 1 and self.marker.data["x"]:
-            x, y = self.marker.data["x"][0], self.marker.data["y"][0]
-            across, up = (east - west) / zoom / 2, (north - south) / zoom / 2
-            west, east, south, north = x - across, x + across, y - up, y + up
-        count = plot.tags[-1] + 1 if plot.tags else 0  # so that asking for the same box again is a change
-        plot.tags = [*map(float, (west, east, south, north, canvas.stretch)), count]
+        x, y = (
+            (marker["x"][0], marker["y"][0])
+            if zoom > 1 and len(marker["x"])
+            else ((west + east) / 2, (south + north) / 2)
+        )
+        across, up = (east - west) / zoom / 2, (north - south) / zoom / 2
+        count = plot.tags[-1] + 1 if plot.tags else 0  # The count makes a request for the same box a change.
+        plot.tags = [*map(float, (x - across, x + across, y - up, y + up, canvas.stretch)), count]
 
-    def _select(self, cell: int | None) -> None:
-        if cell is not None and self.state.case.is_inside(cell):
-            self.state.cell = cell
+    @property
+    def _cell(self) -> int | None:
+        """The flat index of the chosen cell in the grid that the maps are framed on."""
+        state = self.state
+        if self._shows_result:
+            return self._grid.canvas.cell_at(*state.point) if self._grid and state.point else None
+        return state.cell if state.case and 0 <= state.cell < state.case.given.size else None
+
+    def _is_selectable(self, cell: int, outside: np.ndarray | None) -> bool:
+        is_placed = self._grid is not None and np.isfinite(self._grid.positions[cell]).all()
+        return bool(is_placed and (outside is None or not outside.flat[cell]))
 
     def _tapped(self, event: Any) -> None:
-        if self.state.case:
-            self._select(self.state.subject.canvas.cell_at(event.x, event.y))
+        cell = self._grid.canvas.cell_at(event.x, event.y) if self._grid else None
+        if self._grid and cell is not None and self._is_selectable(cell, self._all_layers()[-1].outside):
+            self.state.point = self._grid.point_of(cell)
 
     def _double_tapped(self, number: int, _: object) -> None:
         self.enlarged = self._layers()[number].name if self.enlarged == ALL else ALL
 
+    def _toggle_area(self, event: Any) -> None:
+        if not event.new:
+            self.state.box = None
+        elif self.state.box is None and self._grid:
+            west, east, south, north = self._grid.canvas.box
+            margin = 1e-3 * min(east - west, north - south)  # Rounding must not cut off a cell at the edge.
+            self.state.box = _round_box([west - margin, east + margin], [south - margin, north + margin])
+
+    def _dragged(self, event: Any) -> None:
+        x, y = ([event.geometry.get(f"{axis}{end}", 0) for end in "01"] for axis in "xy")
+        if event.final and self.state.box and x[0] != x[1] and y[0] != y[1]:
+            self.state.box = _round_box(x, y)
+
     def pressed(self, key: str, far: bool) -> None:
-        """An arrow moves the cell to the next one inside the mask, or with Shift ten times as far; + and - zoom."""
-        if not (case := self.state.case):
+        """Handle a key. An arrow moves to the next cell inside the mask, or with Shift by ten cells. + and - zoom."""
+        if (grid := self._grid) is None:
             return
         if key not in _MOVES:
             self._frame(self._zoom * {"+": 2, "=": 2, "-": 0.5}.get(key, 0))
             return
-        shape = case.given.shape
-        start = np.array(np.unravel_index(self.state.cell, shape))
+        shape, old = grid.layout.grid.shape, self._cell
+        start = np.array(shape) // 2 if old is None else np.array(np.unravel_index(old, shape))
+        outside = self._all_layers()[-1].outside
         for distance in range(10 if far else 1, max(shape)):
             at = start + distance * np.array(_MOVES[key])
             if not ((at >= 0) & (at < shape)).all():
                 return
-            if case.is_inside(cell := int(at[0] * shape[1] + at[1])) and np.isfinite(case.positions[*at]).all():
-                self._select(cell)
-                return
-
-    def _placed(self, pixels: np.ndarray) -> dict[str, list[Any]]:
-        canvas = self.state.subject.canvas
-        width, height = canvas.east - canvas.west, canvas.north - canvas.south
-        return {"image": [pixels], "x": [canvas.west], "y": [canvas.south], "dw": [width], "dh": [height]}
-
-    def _new_subject(self, *_: object) -> None:
-        subject = self.state.subject
-        self._fitted = {VALUES: subject.scale}
-        self._chosen = {}
-        self._experiment = ()
-        self.bar.param.update(cmap=None, low=None, high=None)
-        self.coast.data = dict(zip("xy", np.ascontiguousarray(subject.coast.T, np.float32), strict=True))
-        self.ground.data = _no_image()
-        is_geographic = subject.layout.kind == "geographic"
-        self.ticker.update(tags=[is_geographic], max_interval=WIDEST_TICK_DEGREES if is_geographic else None)
-        x_name, y_name = ("longitude", "latitude") if is_geographic else ("x", "y")
-        # Bokeh shows a tooltip's label as text, but reads its value as a template: so the units go in the label.
-        value = f"value ({subject.units})" if subject.units else "value"
-        for one in self.maps:
-            one.data.data = _no_image()
-            one.shows = None
-            one.extremes = (np.nan, np.nan)
-            one.hover.tooltips = [(value, "@image{custom}"), (x_name, "$x{custom}"), (y_name, "$y{custom}")]
-        self._frame(1.0)
-        self._arrange()
-
-    def _new_case(self, *_: object) -> None:
-        if case := self.state.case:
-            experiment = (case.choices.mask, case.choices.frac, case.choices.noise)
-            if experiment != self._experiment:
-                self._fitted = {VALUES: self._fitted[VALUES]}
-                self._experiment = experiment
-            if case.outside is None and not case.grid.curvilinear:
-                self.ground.data = self._placed(np.zeros((1, 1), np.float32))
-            else:
-                outside = np.zeros(case.given.shape) if case.outside is None else case.outside
-                self.ground.data = self._placed(case.subject.canvas.image(outside))
-        self._draw()
+            cell = int(at[0] * shape[1] + at[1])
+            if self._is_selectable(cell, outside):
+                point = grid.point_of(cell)
+                if grid.canvas.cell_at(*point) != old:  # A large grid has several cells in one pixel.
+                    self.state.point = point
+                    return
 
     def _mark(self, *_: object) -> None:
-        case, cell = self.state.case, self.state.cell
-        is_marked = case and 0 <= cell < case.given.size
-        spots = [case.subject.canvas.place(*case.positions.reshape(-1, 2)[cell])] if is_marked else []
-        self.marker.data = {"x": [x for x, _ in spots], "y": [y for _, y in spots]}
+        """Draw the ring around the chosen cell, or the box of the area mean."""
+        box = self.state.box if self._shows_result else None
+        cell = None if box else self._cell
+        set_points(
+            self.shared.marker, *np.transpose([self._grid.point_of(cell)] if self._grid and cell is not None else [])
+        )
+        set_points(self.shared.box, *(np.array(box)[[[0, 1, 1, 0, 0], [2, 2, 3, 3, 2]]] if box else ()))
+        for one in self.maps[:3]:
+            one.drag_draws_box(bool(box))
+        self.area.value = self.state.box is not None
+
+    def _new_subject(self, *_: object) -> None:
+        self._fitted, self._fitted_for, self._chosen, self._grid, self._arrow_speed = {}, (), {}, None, None
+        for one in self.maps:
+            one.clear()
+        self._new_view()
 
     @param.depends("view", watch=True)
-    def _new_view(self) -> None:
-        names = [ALL, *(layer.name for layer in layers(self.view, None, {}))]
+    def _new_view(self, *_: object) -> None:
+        names = [ALL, *(layer.name for layer in self._all_layers())]
         enlarged = self.enlarged if self.enlarged in names else ALL
         self.param.enlarged.objects = names
         self.enlarged = enlarged
-        choice = self._chosen.get(self.view, ColourChoice())
-        self.bar.param.update(cmap=choice.cmap, low=choice.low, high=choice.high)
-        self._arrange()
+        self._views.visible = not self._shows_result
+        self._new_arrangement()
 
     @param.depends("enlarged", watch=True)
-    def _arrange(self) -> None:
-        """As many columns as make the maps largest, in a space that is about 1.5 times as wide as it is high."""
-        count = len(self._layers())
-        aspect = self.state.subject.canvas.aspect if self.state.subject else 1.0
-        choices = [columns for columns in range(1, count + 1) if count % columns == 0 and columns <= 4]
-        columns = max(choices, key=lambda n: min((1.5 / n - 0.09) / aspect, n / count - 0.09))
-        self.grid.styles = {"grid-template-columns": f"repeat({columns}, minmax(0, 1fr))"}
-        self.ticker.desired_num_ticks = 3 if count > 1 else 6
-        for number, one in enumerate(self.maps):
-            one.pane.visible = one.plot.visible = number < count
+    def _new_arrangement(self) -> None:
+        self.colour_controls.choose(self._chosen.get(self._main_scale, ColourChoice()))
         self._draw()
+        self._mark()
 
-    def _layers(self) -> list[Layer]:
-        every = layers(self.view, self.state.case, self.state.estimates)
-        return [layer for layer in every if layer.name == self.enlarged] or every
+    def _arrange(self, count: int) -> None:
+        """Frame the maps on the grid of the result or of the comparison, and lay out `count` of them."""
+        subject = self.state.subject
+        grid = (self.state.results.grid or self._grid) if self._shows_result else None
+        grid = grid or (subject.map if subject else None)
+        if grid and grid is not self._grid:
+            self._grid = grid
+            self.shared.show_grid(grid)
+            for one in self.maps:
+                one.label_values(subject.units, grid.layout.kind == "geographic")
+            self._frame(1.0)
+            self._mark()
+        arrangement = (count, grid.canvas.aspect if grid else 1.0)
+        if arrangement != self._arrangement and (grid or not self._arrangement):
+            self._arrangement = arrangement
+            self.grid.stylesheets = [*widgets.sheets("layout"), layout_sheet(*arrangement)]
+            self.shared.ticker.desired_num_ticks = {1: 6, 2: 4, 3: 4}.get(count, 3)
+            for number, one in enumerate(self.maps):
+                one.pane.visible = one.plot.visible = number < count
 
     def _draw(self, *_: object) -> None:
-        for one, layer in zip(self.maps, self._layers(), strict=False):
-            waiting = layer.source is None
-            one.plot.title.text = layer.title + (" …" if waiting else "")
-            one.image.glyph.global_alpha = 0.25 if waiting else 1.0  # the last image stays, faded, until the next
-            if one.shows == (self.view, layer.name, layer.source):
+        layers = self._layers()
+        self._arrange(len(layers))
+        self._fit_missing_scales()
+        for one, layer in zip(self.maps, layers, strict=False):
+            if layer.vector and self._arrow_speed is None:
+                self._arrow_speed = typical_speed(*layer.vector())
+            one.show(layer, self._arrow_speed)
+        if not self._shows_result or self.state.results.estimate:
+            self.area.visible = self._shows_result and (self.state.results.can_average or bool(self.state.box))
+        self._paint(layers)
+
+    def _fit_missing_scales(self) -> None:
+        """Fit each scale once for the present settings, so that it holds still while θ or the slice changes."""
+        state, subject = self.state, self.state.subject
+        if subject is None or not (self._shows_result or state.case):
+            return
+        choices = state.choices if self._shows_result else state.case.choices
+        settings: tuple[object, ...] = (state.mode, choices.mask, choices.frac, choices.noise)
+        settings += (choices.covariates, choices.transform)
+        if self._shows_result:
+            settings += (replace(state.output, realizations=None), state.results.is_provisional)
+        if settings != self._fitted_for:
+            keeps_values = VALUES in self._fitted and subject.opened.target is None
+            self._fitted, self._fitted_for = {VALUES: self._fitted[VALUES]} if keeps_values else {}, settings
+        for layer in self._all_layers():
+            if layer.source is None or layer.scale in self._fitted:
                 continue
-            one.extremes = (np.nan, np.nan)
-            if not waiting:
-                values = layer.draw()
-                one.extremes = (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))
-                if self.view not in self._fitted and layer.step == 1 and np.isfinite(one.extremes[0]):
-                    self._fitted[self.view] = error_scale(values, signed=self.view == ERRORS)
-                one.data.data = self._placed(self.state.subject.canvas.image(values, layer.step))
-            elif one.shows and one.shows[:2] != (self.view, layer.name):
-                one.data.data = _no_image()
-            one.shows = (self.view, layer.name, layer.source)
-        self._paint()
+            if layer.scale_values and np.isfinite(values := layer.scale_values()).any():
+                scale = error_scale(values, signed=layer.scale == ERRORS)
+                least = _LEAST_ERROR_SHARE * (subject.scale.high - subject.scale.low)
+                self._fitted[layer.scale] = replace(scale, high=max(scale.high, least)) if self._shows_result else scale
+            elif layer.name == AFTER and state.output.onto_target:
+                self._fitted[VALUES] = self._fit_to_target(layer.draw())
+
+    def _fit_to_target(self, values: np.ndarray) -> Scale:
+        """Fit the scale to a result on a target grid, which may reach greater heights or cover less than the input."""
+        subject = self.state.subject
+        if subject.scale.cmap != SEQUENTIAL or np.isnan(values).all():
+            return subject.scale
+        low, high = map(float, np.nanpercentile(values, [0.2, 99.8]))
+        if subject.step_dims:
+            low, high = min(low, subject.scale.low), max(high, subject.scale.high)
+        return Scale(low, high) if low < high else subject.scale
+
+    def _scale_of_values(self, values: np.ndarray) -> Scale:
+        subject = self.state.subject
+        return field_scale(subject.name, subject.opened.ds.variables[subject.name], values)
 
     def _choose_colours(self, *_: object) -> None:
-        self._chosen[self.view] = self.bar.choice
-        self._paint()
+        self._chosen[self._main_scale] = self.colour_controls.choice
+        self._paint(self._layers())
 
     def fit_colours(self) -> None:
-        """Fit this view's scale to what is on it now. Nothing else moves it while θ or the slice changes."""
-        subject = self.state.subject
-        if ready := [layer for layer in self._layers() if layer.source]:
-            if self.view == VALUES:
-                values = ready[0].draw() if self.enlarged != ALL or self.state.case.has_truth else ready[1].draw()
-                self._fitted[VALUES] = field_scale(subject.name, subject.opened.ds.variables[subject.name], values)
-            else:
-                values = np.stack([layer.draw() for layer in ready])
-                self._fitted[self.view] = error_scale(values, signed=self.view == ERRORS)
-            self.bar.param.update(low=None, high=None)
-            self._paint()
+        """Fit the scales to the maps on show now."""
+        ready = [layer for layer in self._layers() if layer.source]
+        for key in {layer.scale for layer in ready}:
+            layers = [layer for layer in ready if layer.scale == key]
+            values = np.concatenate([layer.draw().ravel() for layer in (layers[:2] if key == VALUES else layers)])
+            self._fitted[key] = self._scale_of_values(values) if key == VALUES else error_scale(values, key == ERRORS)
+        self.colour_controls.param.update(clim_low=None, clim_high=None)
+        self._paint(self._layers())
 
-    @property
-    def scale(self) -> Scale | None:
-        fitted = self._fitted.get(self.view)
-        return fitted and self._chosen.get(self.view, ColourChoice()).applied(fitted)
+    def _list_scales(self, layers: list[Layer]) -> dict[str, tuple[Scale, str]]:
+        """Find the scale and the name of each kind of value on show."""
+        subject, scales = self.state.subject, {}
+        for key in dict.fromkeys(layer.scale for layer in layers if subject):
+            # Until the map that sets an error scale is done, the scale is a guess from the field's own range.
+            guess = np.array([(subject.scale.high - subject.scale.low) / 10])
+            fitted = self._fitted.get(key) or (subject.scale if key == VALUES else error_scale(guess, key == ERRORS))
+            name = subject.long_name if key == VALUES else "standard error" if self._shows_result else "error"
+            scales[key] = self._chosen.get(key, ColourChoice()).applied(fitted), name
+        return scales
 
-    @property
-    def _label(self) -> str:
-        subject = self.state.subject
-        return (subject.long_name if self.view == VALUES else "error") + (
-            f" ({subject.units})" if subject.units else ""
-        )
-
-    def _paint(self) -> None:
-        scale, case = self.scale, self.state.case
-        if scale is None:
-            self.bar.text.write("")
-            return
-        if scale != self._painted:
-            self._painted = scale
-            self.colours.update(palette=scale.palette, low=scale.low, high=scale.high)
-            self.ground_colours.palette = [scale.empty, MASKED]
-            for one in self.maps:
-                one.halo.visible = not scale.diverging  # dark coasts would be lost on the dark end of the scale
-        extremes = np.array([one.extremes for one in self.maps if one.plot.visible])
-        self.bar.draw(self._label, scale, extremes, is_masked=bool(case and case.outside is not None))
+    def _paint(self, layers: list[Layer]) -> None:
+        scales = self._list_scales(layers)
+        self.bars[1].visible = len(scales) > 1
+        for bar, (key, (scale, name)) in zip(self.bars, scales.items(), strict=False):
+            maps = [one for one, layer in zip(self.maps, layers, strict=False) if layer.scale == key]
+            for one in maps:
+                one.paint(scale)
+            units = self.state.subject.units
+            keys = {"empty": scale.empty} | (
+                {"masked": MASKED} if any(one.outside is not None for one in layers) else {}
+            )
+            if self._arrow_speed and any(layer.vector for layer in layers):
+                keys[f"· one arrow spacing is {self._arrow_speed:g} {units}"] = ""
+            bar.draw(name, units, scale, np.array([one.extremes for one in maps]), keys if bar is self.bars[0] else {})
 
     def _save(self, *_: object) -> None:
-        case, scale = self.state.case, self.scale
-        ready = [layer for layer in self._layers() if layer.source]
-        if case and scale and ready:
-            view = (self.x.start, self.x.end, self.y.start, self.y.end)
-            work = partial(picture.png, case, ready, scale, self._label, view)
-            name = (
-                f"{'EXPERIMENT_' if case.has_truth else ''}{safe_stem(f'{case.subject.name} {self.view.lower()}')}.png"
-            )
-            self.state.submit("picture", Task("picture", work, partial(self._saver.send, name), "Drawing the picture"))
+        state, subject = self.state, self.state.subject
+        if not (ready := [layer for layer in self._layers() if layer.source]):
+            return
+        choices, units = state.choices, f" ({subject.units})" if subject.units else ""
+        words = [str(subject.name)]
+        words += [f"{dim} {position_label(subject.opened.ds, dim, choices.position[dim])}" for dim in subject.step_dims]
+        words += [f"experiment with frac {choices.frac:g} and noise {choices.noise:g}"] if choices.is_experiment else []
+        words += [f"θ {theta:g}" for layer in ready if np.isfinite(theta := getattr(layer.source, "theta", np.nan))]
+        scales = {key: (scale, name + units) for key, (scale, name) in self._list_scales(ready).items()}
+        view = (self.shared.x.start, self.shared.x.end, self.shared.y.start, self.shared.y.end)
+        work = partial(draw_png, ready, scales, view, ", ".join(words), self._arrow_speed)
+        parts = (subject.source.stem, subject.name, "result" if self._shows_result else self.view.lower())
+        name = f"{'EXPERIMENT_' * choices.is_experiment}{'_'.join(safe_stem(part) for part in parts if part != '')}.png"
+        state.submit("picture", Task("picture", work, partial(self._saver.send, name), "Drawing the picture"))

@@ -11,18 +11,18 @@ import panel as pn
 import param
 
 from kbr_grid.api.compare import METHODS
-from kbr_grid.dashboard import look
-from kbr_grid.dashboard.look import Text, markup, styled
+from kbr_grid.dashboard import widgets
 from kbr_grid.dashboard.state.case import SWEEPS
 from kbr_grid.dashboard.state.session import State
+from kbr_grid.dashboard.widgets import Text, markup, styled
 from kbr_grid.plot.colours import METHOD_COLOURS, METHOD_NAMES
 from kbr_grid.plot.wording import SCORE_NAMES
 
 _AXES = {"frac": "Sampled fraction (frac)", "noise": "Noise"}
 
 
-def _quieten(plot: Any, _: object) -> None:
-    look.quieten(plot.state)
+def _style_axes(plot: Any, _: object) -> None:
+    widgets.style_axes(plot.state)
 
 
 class Sweeps(pn.viewable.Viewer):
@@ -35,12 +35,12 @@ class Sweeps(pn.viewable.Viewer):
         self.plots = styled(pn.Row, css_classes=["stack"], sizing_mode="stretch_both")
         key = '<span><i style="color: {}"></i>{}</span>'
         keys = [markup(key, METHOD_COLOURS[method], METHOD_NAMES[method]) for method in METHODS]
-        measures = look.control(pn.widgets.RadioButtonGroup, "The score to draw.", self.param.measure, "Score")
+        measures = widgets.control(pn.widgets.RadioButtonGroup, "The score to draw.", self.param.measure, "Score")
         self._layout = styled(
             pn.Column,
-            look.row(
+            widgets.row(
                 measures,
-                Text(markup('<div class="legend">{}</div>', keys), sizing_mode=None, styles=look.flexible(200)),
+                Text(markup('<div class="legend">{}</div>', keys), sizing_mode=None, styles=widgets.flexible(200)),
             ),
             self.plots,
             self.caption,
@@ -71,7 +71,7 @@ class Sweeps(pn.viewable.Viewer):
             show_grid=True,
             show_legend=False,
             default_tools=[],
-            hooks=[_quieten],
+            hooks=[_style_axes],
         )
 
     def _plot(self, varied: str) -> pn.pane.HoloViews:

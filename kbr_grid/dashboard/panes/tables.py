@@ -6,11 +6,11 @@ import math
 
 import panel as pn
 
-from kbr_grid.dashboard import look
-from kbr_grid.dashboard.look import Markup, Text, markup, number
+from kbr_grid.dashboard import widgets
 from kbr_grid.dashboard.state.case import Case
 from kbr_grid.dashboard.state.scoreboard import Scoreboard, verdict
 from kbr_grid.dashboard.state.session import State
+from kbr_grid.dashboard.widgets import Markup, Text, markup, number
 from kbr_grid.plot.colours import METHOD_COLOURS, METHOD_NAMES
 from kbr_grid.plot.wording import SCORE_NAMES
 from kbr_grid.validation.cross_validation import ALONE
@@ -20,14 +20,14 @@ _NAMES = {**METHOD_NAMES, ALONE: ALONE}
 _HEIGHT, _ROW_HEIGHT, _NOTE_HEIGHT = 135, 18, 32
 
 
-def _shown(key: str, value: float) -> str:
+def _format_score(key: str, value: float) -> str:
     if key == "seconds" and math.isfinite(value):
         return f"{value * 1000:.0f} ms" if value < 1 else f"{value:.1f} s"
     return f"{value:.3f}" if key == "r2" and abs(value) < 10 else number(value)
 
 
-def basis(case: Case, board: Scoreboard) -> str:
-    """The cells that the scores are on, in words."""
+def describe_basis(case: Case, board: Scoreboard) -> str:
+    """Describe the cells that the scores are on."""
     count = f"{board.count:,}" + (f" of {board.offered:,}" if board.count < board.offered else "")
     return f"against the truth, on {count} cells" if case.has_truth else f"on {count} held-out samples"
 
@@ -38,7 +38,7 @@ class Scores(pn.viewable.Viewer):
         self.state = state
         self.text = Text(height=_HEIGHT, css_classes=["scores"])
         about = "All methods are scored on the same cells. They run side by side, so their times are rough."
-        self._layout = look.card(self.text, tags=look.helping("Scores", about))
+        self._layout = widgets.card(self.text, tags=widgets.help_tags("Scores", about))
         state.param.watch(self._draw, ["case", "estimates"])
         self._draw()
 
@@ -54,7 +54,7 @@ class Scores(pn.viewable.Viewer):
                 return markup('<td class="faint">{}</td>', "–" if case and case.is_empty else "…")
             sign, value = -1 if key == "r2" else 1, rows[method][key]
             best = len(rows) > 1 and all(sign * value <= sign * row[key] for row in rows.values())
-            return markup('<td class="{}">{}</td>', "best" if best else "", _shown(key, value))
+            return markup('<td class="{}">{}</td>', "best" if best else "", _format_score(key, value))
 
         line = '<tr><td><i class="swatch" style="background: {}"></i>{}</td>{}</tr>'
         has_alone = bool(case and case.uses_along)
@@ -73,7 +73,7 @@ class Scores(pn.viewable.Viewer):
         self.text.write(
             '<h2>Scores<small>{}</small></h2><table class="scores"><tr><th class="clipped">{}</th>{}</tr>{}</table>'
             '<p class="verdict">{}</p>{}',
-            basis(case, board) if case and board and rows else "",
+            describe_basis(case, board) if case and board and rows else "",
             f"in {case.subject.units[:16]}" if case and case.subject.units else "",
             [markup("<th>{}</th>", name) for name in _COLUMNS.values()],
             lines,
@@ -102,8 +102,8 @@ class AutoReport(pn.viewable.Viewer):
                 shown = f"{value:,.0f}" if value % 1 == 0 else number(value)
                 lines.append(markup("<tr><td>{}</td><td>{} {}</td></tr>", entry.attrs["long_name"], shown, units))
         self.text.write(
-            '<div class="scroll"><p class="faint">auto is local kriging with a fitted covariance. It is not the '
-            'paper\'s method.{}</p><table class="report">{}</table></div>',
+            '<div class="scroll" role="region" aria-label="What auto chose"><p class="faint">auto is local kriging '
+            'with a fitted covariance. It is not the paper\'s method.{}</p><table class="report">{}</table></div>',
             "" if auto else " It is being fitted.",
             lines,
         )

@@ -7,14 +7,17 @@ from typing import Any, ClassVar
 
 import panel as pn
 
-from kbr_grid.dashboard import look
-from kbr_grid.dashboard.look import Text, control, markup, number, styled
+from kbr_grid.dashboard import widgets
+from kbr_grid.dashboard.panes.number_input import NumberInput
 from kbr_grid.dashboard.state.session import State, rounded
+from kbr_grid.dashboard.widgets import Text, control, markup, number, styled
 
 
 class _PromptSlider(pn.widgets.FloatSlider):
-    _debounce = 0  # Panel would sit on each move for 50 ms
-    _busy__ignore: ClassVar[list[str]] = ["value"]  # and spend a few more on a spinner that this page does not have
+    """A slider without Panel's 50 ms debounce, and without its busy spinner, which this page does not show."""
+
+    _debounce = 0
+    _busy__ignore: ClassVar[list[str]] = ["value"]
 
 
 class ThetaBar(pn.viewable.Viewer):
@@ -38,14 +41,16 @@ class ThetaBar(pn.viewable.Viewer):
         )
         self.slider.param.watch(self._slid, "value")
         self.slider.param.watch(lambda _: state.release(), "value_throttled")
-        self.readout = Text(width=140, height=52, sizing_mode="fixed")
+        # The typed value follows the slider with each new picture, which spares a message for each move.
+        self.input = NumberInput(state, state, "theta", "Type a value of θ.", self._check, follows=False, width=84)
+        self.readout = Text(width=104, height=36, sizing_mode="fixed")
         help_best = "Go to the θ with the least error on held-out samples, and follow it as the samples change."
         self.best = control(pn.widgets.Button, help_best, label="Best θ", css_classes=["small"], disabled=True)
         self.best.on_click(lambda _: state.go_to_best())
         help_order = "The highest moment that the paper's method matches: 1 is exact for slopes, 2 for curvature too."
         order = control(pn.widgets.RadioButtonGroup, help_order, state.param.order, "order", css_classes=["small"])
         ends = Text(markup('<div class="ends"><span>cold: sharp, noisy</span><span>hot: smooth</span></div>'))
-        track = styled(pn.Column, self.slider, ends, margin=(0, 8, 0, 0), styles=look.flexible(230))
+        track = styled(pn.Column, self.slider, ends, margin=(0, 8, 0, 0), styles=widgets.flexible(210))
         caption = Text(markup('<span class="faint">order</span>'), width=32, sizing_mode=None)
         self.best.sizing_mode = "stretch_width"
         buttons = styled(
@@ -55,12 +60,16 @@ class ThetaBar(pn.viewable.Viewer):
             css_classes=["ruled"],
             width=112,
         )
-        self._layout = look.card(look.row(track, self.readout, buttons))
+        self.layout = widgets.card(widgets.row(track, self.input.widget, self.readout, buttons))
         state.param.watch(self._follow, ["theta", "case"])
-        state.param.watch(self._read_out, ["case", "estimates", "curves"])  # with the picture, to spare a message
+        state.param.watch(self._read_out, ["case", "estimates", "curves"])
 
     def __panel__(self) -> pn.Column:
-        return self._layout
+        return self.layout
+
+    def _check(self, theta: float) -> None:
+        if (case := self.state.case) and not 0.99 * case.thetas[0] <= theta <= 1.01 * case.thetas[-1]:
+            raise ValueError(f"θ must be from {case.thetas[0]:.3g} to {case.thetas[-1]:.3g} here, and not {theta:g}.")
 
     def _slid(self, event: Any) -> None:
         if not self._following:
@@ -86,11 +95,10 @@ class ThetaBar(pn.viewable.Viewer):
         if case is None:
             return
         length = case.subject.length_units
+        self.input.show()
+        self.input.widget.label = f"θ ({length}²)" if length.isalpha() else "θ"
         self.readout.write(
-            '<div class="readout"><span>θ</span><b>{} {}</b><span>θ/d<sub>typ</sub>²</span><b>{}</b>'
-            "<span>√θ</span><b>{} {}</b></div>",
-            number(theta),
-            length and f"{length}²",
+            '<div class="readout"><span>θ/d<sub>typ</sub>²</span><b>{}</b><span>√θ</span><b>{} {}</b></div>',
             number(theta / case.d_typ**2),
             number(math.sqrt(theta)),
             length,

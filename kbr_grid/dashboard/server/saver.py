@@ -1,4 +1,4 @@
-"""Hands a file to the browser piece by piece. Panel's own download sends one message, too long for a large file."""
+"""Send a file to the browser in pieces. Panel's own download uses one message, which is too long for a large file."""
 
 from __future__ import annotations
 
@@ -7,11 +7,13 @@ from typing import Any
 
 from panel.custom import JSComponent
 
+from kbr_grid.dashboard.widgets import LockedEvents
+
 PIECE_BYTES = 3_000_000
 
 
-class Saver(JSComponent):
-    """It shows nothing. The browser asks for each piece in turn, and saves the file once it has them all."""
+class Saver(LockedEvents, JSComponent):
+    """An invisible component. The browser asks for each piece in turn, and saves the file once it has them all."""
 
     _esm = """export function render({model}) {
       const files = new Map()

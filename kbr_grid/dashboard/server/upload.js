@@ -1,4 +1,4 @@
-// A file picker, and a drop target over the whole page. The server asks for the files one piece at a time.
+// A file picker, which is also a drop target. The server asks for the files one piece at a time.
 export function render({model, el}) {
   const label = document.createElement("label")
   label.className = "drop"
@@ -10,7 +10,7 @@ export function render({model, el}) {
   let number = 0
 
   const rest = () => {
-    text.textContent = "Drop or pick files"
+    text.textContent = model.prompt
     label.style.setProperty("--done", "0%")
   }
   const offer = (chosen) => {
@@ -36,12 +36,14 @@ export function render({model, el}) {
   const onDrag = (event) => {
     if (!event.dataTransfer?.types.includes("Files")) return
     event.preventDefault()
+    event.stopPropagation() // A drop on one picker must not also reach the picker that covers the whole page.
     label.classList.toggle("over", event.type === "dragover")
     if (event.type === "drop") offer(event.dataTransfer.files)
   }
   const events = ["dragover", "dragleave", "drop"]
   events.forEach((name) => target.addEventListener(name, onDrag))
   model.on("remove", () => events.forEach((name) => target.removeEventListener(name, onDrag)))
+  model.on("prompt", rest)
   rest()
   el.append(label)
 }

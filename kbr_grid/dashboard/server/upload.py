@@ -1,4 +1,4 @@
-"""Uploads, piece by piece and straight to disk: Panel's own widgets hold a whole file in memory, with no limit."""
+"""Receive uploads in pieces, straight to disk. Panel's own widgets hold a whole file in memory, with no limit."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import param
 from panel.custom import JSComponent
 
 from kbr_grid.dashboard.data.files import File
-from kbr_grid.dashboard.look import helping, sheets
+from kbr_grid.dashboard.widgets import LockedEvents, sheets
 
 MOST_FILES = 400
 MAX_BYTES = 1_000_000_000
@@ -19,13 +19,17 @@ PIECE_BYTES = 4_000_000  # far below the 20 MB at which the server closes its so
 
 
 class Upload:
-    """One visitor's files, in a private folder under names of ours. Their own names are only ever shown."""
+    """One visitor's files, stored in a private folder under generated names. Their own names are only displayed.
+
+    The folder is deleted when the last holder releases it. After a reload, two sessions hold it for a while.
+    """
 
     def __init__(self, announced: Sequence[tuple[str, int]]) -> None:
         names = [name[:120] for name, _ in announced]
         self._missing = [size for _, size in announced]
         self.size = sum(self._missing)
         self.received = 0
+        self._holders = 1
         if not 0 < len(names) <= MOST_FILES:
             raise ValueError(f"An upload may have {MOST_FILES} files, and this has {len(names):,}. Use: kbr-grid fill")
         if min(self._missing) <= 0:
@@ -62,21 +66,33 @@ class Upload:
         self._missing[number] -= len(piece)
         self.received += len(piece)
 
-    def delete(self) -> None:
-        self._folder.cleanup()
+    @property
+    def exists(self) -> bool:
+        return self._holders > 0
+
+    def hold(self) -> None:
+        self._holders += 1
+
+    def release(self) -> None:
+        self._holders -= 1
+        self.delete_if_unused()
+
+    def delete_if_unused(self) -> None:
+        if not self.exists:
+            self._folder.cleanup()
 
 
-class Uploader(JSComponent):
-    """Hands each whole `Upload` to `arrived`, which must delete it in time, and each refusal to `refused`."""
+class Uploader(LockedEvents, JSComponent):
+    """A file picker. It passes each complete `Upload` to `arrived`, which must release it, and errors to `refused`."""
 
-    whole_page = param.Boolean(True, doc="Whether a file may be dropped anywhere in the window.")
+    prompt = param.String("Drop or pick files")
+    whole_page = param.Boolean(False, doc="Whether a file may be dropped anywhere in the window.")
+    receiving = param.String("", doc="The name of the first file of the upload that is under way.")
 
     _esm = Path(__file__).with_suffix(".js").read_text(encoding="utf-8")
 
     def __init__(self, arrived: Callable[[Upload], None], refused: Callable[[str], None], **params: Any) -> None:
-        about = "NetCDF, GRIB, a zip, or a table of stations. Several files of one series are joined along their time."
-        tags = helping("Open files", about)
-        super().__init__(sizing_mode="stretch_width", margin=0, stylesheets=sheets("upload"), tags=tags, **params)
+        super().__init__(**{"sizing_mode": "stretch_width", "margin": 0, "stylesheets": sheets("upload"), **params})
         self._arrived, self._refused = arrived, refused
         self._upload: Upload | None = None
         self._number = 0
@@ -84,7 +100,7 @@ class Uploader(JSComponent):
     def abandon(self) -> None:
         """Delete a file that has only partly arrived."""
         if self._upload:
-            self._upload.delete()
+            self._upload.release()
         self._upload = None
 
     def _handle_msg(self, data: dict[str, Any]) -> None:
@@ -101,10 +117,14 @@ class Uploader(JSComponent):
             self.abandon()
             self._refused(str(error))
         upload = self._upload
+        self.receiving = upload.files[0].name if upload and upload.wanted else ""
         if upload and (wanted := upload.wanted):
             self._send_msg({"number": self._number, "share": upload.received / upload.size, **wanted})
             return
         self._upload = None
         self._send_msg({"number": self._number})
         if upload:
-            self._arrived(upload)
+            try:
+                self._arrived(upload)
+            except ValueError as error:
+                self._refused(str(error))

@@ -1,4 +1,4 @@
-"""Compile or load each method once, so that the times shown are those of the work alone, and no drag waits for it."""
+"""Compile or load each method once, so that no drag waits for that and the times shown do not include it."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def _load(method: str) -> None:
     if method == "auto":
         fill(small, frac=0.25, standard_error=True)
         return
-    for theta in (2e-5, 1e-3, 5e-2):  # the cold end, the middle and the hot end take different paths
+    for theta in (2e-5, 1e-3, 5e-2):  # Small, middling and large θ run different kernels.
         fill(small, frac=0.25, theta=theta)
 
 
@@ -34,5 +34,5 @@ def warm_up(method: str) -> None:
 
 
 def warm_up_all() -> None:
-    """In the background, while the server waits for its first visitor."""
+    """Warm up every method in the background, while the server waits for its first visitor."""
     threading.Thread(target=lambda: list(map(warm_up, _locks)), name="kbr-grid warm-up", daemon=True).start()

@@ -1,4 +1,4 @@
-"""Work off the page's thread, where only the newest request of each kind counts."""
+"""Run work off the page's thread. Only the newest request of each kind counts."""
 
 from __future__ import annotations
 
@@ -7,14 +7,16 @@ import threading
 import time
 from collections.abc import Callable, Generator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+from kbr_grid.core import compilation
 from kbr_grid.dashboard.messages import warnings_into
 
 Progress = Callable[[int, int], None]
 
 PAUSABLE = ("background", "auto", "series")
-"""The workers that make way for a drag of θ."""
+"""The workers that pause during a drag of θ."""
 _REPORT_SECONDS = 0.25
 
 
@@ -36,7 +38,9 @@ class Task:
     delay: float = 0.0
     reports: bool = False
     share: float | None = None
-    """How much of the work is done, if it has said so."""
+    """The fraction of the work that is done, if the task reports it."""
+    compiling: str = ""
+    """The notice that kernels are being compiled, if any were while the task ran."""
     warnings: list[str] = field(default_factory=list)
     dropped: threading.Event = field(default_factory=threading.Event)
 
@@ -63,8 +67,12 @@ class Workers:
 
     @property
     def tasks(self) -> tuple[Task, ...]:
-        """What is being worked on or waited for, oldest first."""
+        """The tasks that are running or waiting, oldest first."""
         return tuple(self._open)
+
+    def has(self, kind: str) -> bool:
+        """Tell whether a task of this kind is running or waiting."""
+        return any(task.kind == kind for task in self._open)
 
     def submit(self, worker: str, task: Task) -> None:
         with self._lock:
@@ -77,7 +85,7 @@ class Workers:
             self._open.append(task)
 
     def drop(self, *kinds: str, but: tuple[str, ...] = ()) -> None:
-        """Forget the tasks of these kinds, or of all kinds: nothing more of theirs is delivered."""
+        """Cancel the tasks of these kinds, or of all kinds. No further result of theirs is delivered."""
         for task in [task for task in self._open if (task.kind in kinds or not kinds) and task.kind not in but]:
             task.dropped.set()
             self._open.remove(task)
@@ -106,7 +114,7 @@ class Workers:
                 self._warned(task)
 
     def wait(self, but: tuple[str, ...] = (), timeout: float | None = None) -> bool:
-        """Block until there is something to deliver. False at once if no task is left, `but` for these kinds."""
+        """Block until there is something to deliver. Return False at once if only the kinds in `but` are left."""
         return any(task.kind not in but for task in self._open) and self._arrived.wait(timeout)
 
     def _run(self, worker: str) -> None:
@@ -114,10 +122,15 @@ class Workers:
             if task.dropped.wait(task.delay) or not self._may_go_on(worker, task):
                 continue
             try:
-                with warnings_into(task.warnings):
+                with warnings_into(task.warnings), compilation.listening(partial(self._compiling, task)):
                     self._work(worker, task)
             except Exception as error:
                 self._send(task, "error", error)
+
+    def _compiling(self, task: Task, notice: str) -> None:
+        if not task.compiling:
+            task.compiling = notice
+            self._send(task, "progress", None)
 
     def _work(self, worker: str, task: Task) -> None:
         result = task.work(self._progress(worker, task)) if task.reports else task.work()

@@ -1,4 +1,4 @@
-"""One slice with its samples, and each method's estimate and scores, by the same code as `fill` and `compare`."""
+"""One slice of the comparison: its samples, and each method's estimate and scores, as `compare` gives them."""
 
 from __future__ import annotations
 
@@ -18,26 +18,28 @@ from kbr_grid.core import scoring
 from kbr_grid.core.tree import typical_spacing
 from kbr_grid.dashboard.data.subject import Subject
 from kbr_grid.dashboard.server.warming import warm_up
+from kbr_grid.dashboard.server.workers import Progress
 from kbr_grid.dashboard.state.preview import Preview
 from kbr_grid.dashboard.state.stack import Choices, Series, Stack, fits_along
 from kbr_grid.grids.poles import spread_poles
 from kbr_grid.validation.cross_validation import ALONE, rival_estimate
 from kbr_grid.validation.scores import Scores, score_slice
 
-LIVE_CELLS = 130_000  # above this, a drag shows a preview
+LIVE_CELLS = 130_000
+"""On a slice with more cells than this, a drag of θ shows a preview."""
 PREVIEW_CELLS = 40_000
 SWEEPS = {"frac": (0.02, 0.05, 0.1, 0.25, 0.5, 0.8), "noise": (0.0, 0.05, 0.1, 0.2, 0.35, 0.5)}
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """`values` is the tidy map, and `trial` the one that is scored: the same, or made without the held-out samples.
+    """One method's tidy map. `validation` is the map that is scored: the same, or one made without held-out samples.
 
-    Without a `trial` there are no scores. A preview has a `step` above 1: it is constant over blocks of that size.
+    Without `validation` there are no scores. A preview has a `step` above 1: it is constant over blocks of that size.
     """
 
     values: np.ndarray
-    trial: np.ndarray | None
+    validation: np.ndarray | None
     seconds: float
     step: int = 1
     theta: float = math.nan
@@ -96,14 +98,14 @@ class Case:
 
     @property
     def alone(self) -> str:
-        """What `auto` on this slice by itself is called."""
+        """The name of the method that is `auto` on this slice alone."""
         return ALONE if self.uses_along else "auto"
 
     def is_inside(self, cell: int) -> bool:
         return self.outside is None or not self.outside.flat[cell]
 
     def first_cell(self) -> int:
-        """A cell whose kernel is worth a look: a gap near the middle, and next to a sample."""
+        """Choose the cell whose kernel is shown first: a gap near the middle that lies next to a sample."""
         inside = np.isfinite(self.positions[..., 0]) & (True if self.domain is None else self.domain)
         beside = np.roll(self.seen, 1, axis=1) & ~self.seen & inside
         rows, columns = np.nonzero(next((cells for cells in (beside, self.seen, inside) if cells.any()), ~inside))
@@ -112,100 +114,100 @@ class Case:
         return int(rows[nearest] * width + columns[nearest])
 
     def shown(self, tidy: np.ndarray) -> np.ndarray:
-        """The engine's array as a map: with a pole in all the cells of its row."""
+        """Prepare a tidy array for drawing, by copying a pole's value to all the cells of its row."""
         return spread_poles(tidy, self.grid)
 
     def _without_held_out(self) -> np.ndarray:
         return np.where(self.held, np.nan, self.given)
 
-    def _nothing(self, theta: float = math.nan) -> Estimate:
+    def _empty_estimate(self, theta: float = math.nan) -> Estimate:
         return Estimate(self.given, None, math.nan, theta=theta, standard_error=np.full_like(self.given, np.nan))
 
     def _report(self, entries: Mapping[str, Any]) -> dict[str, xr.Variable]:
-        """Without the method's own held-out errors, which are on other samples than the scores'."""
+        """Label a report. Its held-out errors are dropped, because they are on other samples than the scores."""
         entries = {key: value for key, value in entries.items() if not key.startswith("held_out")}
         return field_report(self.stack.data, self.stack.field, self.stack.options, entries)
 
     def paper(self, theta: float, order: int) -> Estimate:
         if self.is_empty:
-            return self._nothing(theta)
+            return self._empty_estimate(theta)
         warm_up("paper")
         start = time.perf_counter()
         values = self.shown(self.stack.paper(self.given, theta, order))
         seconds = time.perf_counter() - start
-        trial = values if self.has_truth else self.stack.paper(self._without_held_out(), theta, order)
-        return Estimate(values, trial, seconds, theta=theta)
+        validation = values if self.has_truth else self.stack.paper(self._without_held_out(), theta, order)
+        return Estimate(values, validation, seconds, theta=theta)
 
     def preview(self, theta: float, order: int) -> Estimate:
-        """The paper's method on a coarser grid."""
+        """Run the paper's method on a coarser grid."""
         assert self._preview
         if self.is_empty:
-            return self._nothing(theta)
+            return self._empty_estimate(theta)
         warm_up("paper")
         return Estimate(self._preview.estimate(theta, order), None, math.nan, self.step, theta)
 
-    def auto(self) -> Iterator[Estimate]:
-        """`auto` on this slice alone: first its map, and then, if that takes a second run, its trial too."""
+    def auto(self, progress: Progress | None = None) -> Iterator[Estimate]:
+        """Run `auto` on this slice alone. Yield its map, and then its validation map if that takes a second run."""
         if self.is_empty:
-            yield self._nothing()
+            yield self._empty_estimate()
             return
         warm_up("auto")
         start = time.perf_counter()
-        rebuilt = self.stack.auto(self.given, standard_error=True)
+        rebuilt = self.stack.auto(self.given, True, progress)
         seconds = time.perf_counter() - start
         values = self.shown(rebuilt.estimate)
         estimate = Estimate(values, values if self.has_truth else None, seconds)
         estimate = replace(estimate, standard_error=self.shown(rebuilt.standard_error))
         yield (estimate := replace(estimate, report=self._report(rebuilt.report)))
         if not self.has_truth:
-            yield replace(estimate, trial=self.stack.auto(self._without_held_out(), standard_error=False).estimate)
+            yield replace(estimate, validation=self.stack.auto(self._without_held_out(), False, progress).estimate)
 
     def along(self) -> Estimate | None:
-        """This step of `auto` with `along`, as far as the series has been worked out."""
+        """Return this step of `auto` with `along`, or None if the series is not filled yet."""
         series = self.series
         if not (self.uses_along and series and (rebuilt := series.rebuilt)):
             return None
         return Estimate(
             self.shown(rebuilt.estimate[self.index]),
-            None if series.trial is None else series.trial[self.index],
+            None if series.validation is None else series.validation[self.index],
             series.seconds,
             standard_error=self.shown(rebuilt.standard_error[self.index]),
             report=self._report({key: value[self.index] for key, value in rebuilt.report.items()}),
         )
 
-    def _triangulated(self, method: str, values: np.ndarray, wanted: np.ndarray | None) -> np.ndarray:
+    def _triangulate(self, method: str, values: np.ndarray, wanted: np.ndarray | None) -> np.ndarray:
         return rival_estimate(method, values, wanted, self.grid, self.choices.bounds, self.stack.circle)
 
     def rival(self, method: str) -> Estimate:
         if self.is_empty:
-            return self._nothing()
+            return self._empty_estimate()
         warm_up(method)
         start = time.perf_counter()
-        values = self._triangulated(method, self.given, self.domain)
+        values = self._triangulate(method, self.given, self.domain)
         seconds = time.perf_counter() - start
         if self.choices.max_distance:  # as in `compare`, the rivals leave empty what the paper's method does
             values[np.isnan(self.stack.paper(self.given, self.d_typ**2, 0))] = np.nan
-        trial = values if self.has_truth else self._triangulated(method, self._without_held_out(), self.held)
-        return Estimate(self.shown(values), trial, seconds)
+        validation = values if self.has_truth else self._triangulate(method, self._without_held_out(), self.held)
+        return Estimate(self.shown(values), validation, seconds)
 
     def errors(self, estimate: Estimate) -> np.ndarray:
-        """The estimate less the truth; without a truth, less the held-out samples, and NaN elsewhere."""
-        trial = estimate.values if self.has_truth else estimate.trial
-        if trial is None:
+        """Subtract the truth from an estimate. Without a truth, only the held-out samples have errors."""
+        validation = estimate.values if self.has_truth else estimate.validation
+        if validation is None:
             return np.full_like(self.given, np.nan)
         cells = ~np.isnan(self.truth) if self.has_truth else self.held
-        return self.shown(score_slice(trial[None], self.truth, cells, self.period)[1][0])
+        return self.shown(score_slice(validation[None], self.truth, cells, self.period)[1][0])
 
     def scores(self, estimates: Sequence[Estimate], cells: np.ndarray) -> tuple[np.ndarray, list[Scores]]:
-        """Those of `cells` that none of the estimates leaves empty, and the scores of each there."""
-        trials = np.array([one.trial for one in estimates]).reshape(-1, *self.given.shape)
-        cells, _, scores = score_slice(trials, self.truth, cells, self.period)
-        return cells, [{**own, "seconds": one.seconds} for own, one in zip(scores, estimates, strict=True)]
+        """Return the `cells` that no estimate leaves empty, and each estimate's scores on them."""
+        validations = np.array([one.validation for one in estimates]).reshape(-1, *self.given.shape)
+        cells, _, scores = score_slice(validations, self.truth, cells, self.period)
+        return cells, [{**row, "seconds": one.seconds} for row, one in zip(scores, estimates, strict=True)]
 
     def sweep(self, order: int) -> Iterator[tuple[str, float, dict[str, np.ndarray]]]:
-        """The paper's sweeps, a point at a time: what was varied, its value, and each measure over the methods."""
+        """Yield the points of the paper's sweeps: the argument that was varied, its value, and the methods' scores."""
         shared: dict[str, Any] = replace(self.choices, along=None).arguments("auto")
-        shared.update(self.swept_from, order=order, mask=self.stack.mask)
+        shared.update(self.swept_from, **self.subject.opened.layout_arguments, order=order, mask=self.stack.mask)
         for varied, levels in SWEEPS.items():
             for level in levels:
                 arguments: dict[str, Any] = {**shared, varied: level}

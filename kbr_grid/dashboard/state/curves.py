@@ -30,11 +30,11 @@ class Curve:
 
     @cached_property
     def rmse(self) -> np.ndarray:
-        """At each θ, on all its cells; NaN where it is not done."""
+        """The RMSE on all the curve's cells at each θ, or NaN where that θ is not done."""
         return self.rmse_within(None)
 
     def rmse_within(self, within: np.ndarray | None) -> np.ndarray:
-        """The same on those of its cells at which a tidy array is true."""
+        """Compute the RMSE at each θ on those of the curve's cells where a tidy array is true."""
         counted = np.ones(self.cells.size, bool) if within is None else within.take(self.cells)
         rmse = np.full(len(self.squared), np.nan)
         if counted.any():
@@ -42,15 +42,15 @@ class Curve:
         return rmse
 
 
-def traced(case: Case, against: str, order: int) -> Iterator[Curve]:
-    """A curve, with one more θ each time. Its cells are drawn as those of `landscape` are."""
+def trace_curve(case: Case, against: str, order: int) -> Iterator[Curve]:
+    """Yield a curve with one more θ each time. Its cells are drawn in the same way as in `landscape`."""
     used = case.seen if against == TRUTH else case.seen & ~case.held
     placed = np.isfinite(case.positions).all(axis=-1)
     cells = np.flatnonzero((case.scored if against == TRUTH else case.held) & placed & used.any())
     if cells.size > MOST_CELLS:
-        luck = draws.uniform(case.choices.seed, draws.Stream.TUNING, cells)
-        cells = np.sort(cells[np.argpartition(luck, MOST_CELLS)[:MOST_CELLS]])
-    right = (case.truth if against == TRUTH else case.given).take(cells).astype(np.float64)
+        priority = draws.uniform(case.choices.seed, draws.Stream.TUNING, cells)
+        cells = np.sort(cells[np.argpartition(priority, MOST_CELLS)[:MOST_CELLS]])
+    expected = (case.truth if against == TRUTH else case.given).take(cells).astype(np.float64)
     points, queries = case.positions[used], case.positions.reshape(-1, 2)[cells]
     values = case.given[used].astype(np.float64)
     circle, bounds = case.stack.circle, case.choices.bounds
@@ -59,10 +59,12 @@ def traced(case: Case, against: str, order: int) -> Iterator[Curve]:
     squared = np.zeros((len(case.thetas), cells.size))
     for at, theta in enumerate(case.thetas):
         if cells.size:
-            found = estimate(points, values, queries, float(theta), order, case.grid.space)
+            estimates = estimate(points, values, queries, float(theta), order, case.grid.space)
             if circle:
-                errors = angles.difference(circle.direction(found[:, 0], found[:, 1], bounds), right, circle.period)
+                errors = angles.difference(
+                    circle.direction(estimates[:, 0], estimates[:, 1], bounds), expected, circle.period
+                )
             else:
-                errors = (found if bounds == (None, None) else np.clip(found, *bounds)) - right
+                errors = (estimates if bounds == (None, None) else np.clip(estimates, *bounds)) - expected
             squared[at] = errors**2
         yield Curve(cells, squared, at + 1)

@@ -1,44 +1,48 @@
-"""The result to take away: as a NetCDF file, and as the Python that makes it."""
+"""One call of the public API, which gives the maps of the result, the NetCDF file and the line of Python alike."""
 
 from __future__ import annotations
 
 import math
 import re
 from collections.abc import Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import xarray as xr
 
-from kbr_grid.api.fill import fill
-from kbr_grid.api.grid import grid
-from kbr_grid.api.regrid import regrid
-from kbr_grid.api.sample import sample
+import kbr_grid
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.dashboard.data.masks import OBSERVED, Selection
 from kbr_grid.dashboard.data.opened import FILE_LOCK
-from kbr_grid.dashboard.data.python_text import isel, keywords, literal
+from kbr_grid.dashboard.data.python_text import Code, isel, keywords, literal
 from kbr_grid.dashboard.data.subject import Subject
+from kbr_grid.dashboard.messages import thread_pool
 from kbr_grid.dashboard.server.workers import Progress
+from kbr_grid.dashboard.state.area import Area
 from kbr_grid.dashboard.state.stack import Choices
 from kbr_grid.io.write.writing import write
 
+DOWNSCALE, CONSERVATIVE = "downscale", "conservative"
 MOST_BYTES = 2_000_000_000
-"""A result is held in memory here, and then in the browser."""
+"""The limit for a download, which is held in memory here and then in the browser."""
 _DATA = "kbr_data"
-"""The line's name for the dataset. It is not likely to be one of a notebook's own."""
-_DRAW = ("frac", "noise", "seed")
+"""The name of the dataset in the line of Python. It is unlikely to overwrite a name in a notebook."""
+_DRAW_ARGUMENTS = ("frac", "noise", "seed")
+_STATION_CHUNK = 1024
+
+Call = tuple[str, dict[str, Any]]
+"""The name of a function of `kbr_grid`, and its keywords. Those for `mask` and `like` are added later."""
 
 
 def safe_stem(name: object) -> str:
-    """For the name of a file."""
+    """Reduce a name to characters that are safe in a file name."""
     return re.sub(r"[^A-Za-z0-9_-]+", "_", str(name))[:60]
 
 
-def _computed(result: xr.Dataset, progress: Progress) -> xr.Dataset:
-    """Progress counts the tasks of dask, and each is a chance to cancel."""
+def compute(result: xr.Dataset, progress: Progress) -> xr.Dataset:
+    """Compute a lazy result. Progress counts dask's tasks, and each task is a chance to cancel."""
     total = done = 0
 
     def start(_: object, state: dict[str, Any]) -> None:
@@ -52,11 +56,12 @@ def _computed(result: xr.Dataset, progress: Progress) -> xr.Dataset:
         nonlocal done
         done += 1
 
-    return result.compute(scheduler="threads", callbacks=[(None, start, before, after, None)])
+    with thread_pool() as pool:
+        return result.compute(scheduler="threads", pool=pool, callbacks=[(None, start, before, after, None)])
 
 
-def _with_legal_names(result: xr.Dataset) -> xr.Dataset:
-    """A column of a table may be called "%RH", which NetCDF refuses."""
+def _legalise_names(result: xr.Dataset) -> xr.Dataset:
+    """Rename variables whose names NetCDF refuses, such as a column called "%RH"."""
     legal = {name: safe_stem(name).strip("_-") or "field" for name in result.variables}
     renamed = {name: new for name, new in legal.items() if not re.fullmatch(r"\w[^/\s\0-\x1f]*", str(name))}
     result = result.rename(renamed)
@@ -67,134 +72,183 @@ def _with_legal_names(result: xr.Dataset) -> xr.Dataset:
     return result
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
+class Output:
+    """The choices that shape a result but play no part in the comparison of methods."""
+
+    resolution: float | None = None
+    onto_target: bool = False
+    scheme: str | None = None
+    """A scheme of `regrid`, or `DOWNSCALE`."""
+    detail: Hashable | None = None
+    """The target's variable that is the covariate of `downscale`."""
+    vectors: tuple[Hashable, Hashable] | None = None
+    realizations: int | None = None
+    area: Area | None = None
+
+    @property
+    def changes_grid(self) -> bool:
+        return self.onto_target or self.resolution is not None
+
+
+@dataclass(frozen=True)
 class Request:
     """One result. It is an experiment if its `choices` hide samples or add noise."""
 
     subject: Subject
     choices: Choices
-    paper: tuple[float, int] | None
-    """θ and the order; or None for "auto"."""
-    all_slices: bool
-    resolution: float | None = None
-    scheme: str | None = None
+    output: Output
+    slices: Selection
+    """The index or the range to take along each dim. Other dims are taken whole."""
+    paper: tuple[float, int] | None = None
+    """θ and the order of the paper's method, or None for "auto"."""
+    thinned: bool = False
+    """Whether a very large grid is thinned, as it is for the maps."""
 
     @property
     def method(self) -> str:
         return "paper" if self.paper else "auto"
 
     @property
+    def variables(self) -> list[Hashable]:
+        return list(self.output.vectors or [self.subject.name])
+
+    @property
     def file_name(self) -> str:
-        choices = self.choices
-        parts = [self.subject.name, self.method]
-        if not self.all_slices:
-            parts += [f"{dim}{choices.position[dim]}" for dim in self.subject.step_dims]
-        stem = "_".join(map(safe_stem, parts)) + (f"_at{self.resolution:g}" if self.resolution else "")
+        choices, output, subject = self.choices, self.output, self.subject
+        parts = [subject.source.stem, *self.variables, self.method]
+        parts += [f"{dim}{self.slices[dim]}" for dim in subject.step_dims if dim in self.slices]
+        parts += [f"{output.realizations}members"] if output.realizations else []
+        parts += [f"on_{Path(target.name).stem}"] if output.onto_target and (target := subject.opened.target) else []
+        stem = "_".join(safe_stem(part) for part in parts if part != "")
+        stem += f"_at{output.resolution:g}" if output.resolution else ""
         experiment = f"EXPERIMENT_frac{choices.frac:g}_noise{choices.noise:g}_" if choices.is_experiment else ""
         return f"{experiment}{stem}.nc"
 
     @property
     def _draws_first(self) -> bool:
-        """The paper's method takes no `along`, but its experiment must have the page's draw for each step."""
+        """The paper's method takes no `along`, so `sample` must first make the page's draw for each step."""
         return bool(self.paper) and self.choices.is_experiment and self.choices.along is not None
 
     @property
-    def _selections(self) -> tuple[Selection, dict[Hashable, int]]:
-        """What is selected before the work, and after it. An experiment is on the page's own grid."""
-        position = {} if self.all_slices else self.choices.position
+    def selections(self) -> tuple[Selection, Selection]:
+        """What is selected from the input, and what is selected from the result."""
         if self.subject.opened.stations:
-            return {}, position
+            return {}, self.slices
         along = self.choices.along if self._draws_first or not self.paper else None
-        before = {dim: index for dim, index in position.items() if dim != along}
-        after = {dim: index for dim, index in position.items() if dim == along}
-        return {**before, **(self.subject.thinning if self.choices.is_experiment else {})}, after
+        before = {dim: index for dim, index in self.slices.items() if dim != along}
+        after = {dim: index for dim, index in self.slices.items() if dim == along}
+        return {**before, **(self.subject.thinning if self.thinned else {})}, after
 
     @property
-    def _arguments(self) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Those of `sample`, if that comes first, and those of the function that makes the result."""
-        arguments = self.choices.arguments(self.method)
+    def _calls(self) -> list[Call]:
+        output, opened = self.output, self.subject.opened
+        arguments = {**opened.layout_arguments, **self.choices.arguments(self.method)}
         arguments |= {"theta": self.paper[0], "order": self.paper[1]} if self.paper else {"standard_error": True}
-        if stations := self.subject.opened.stations:
-            arguments.pop("denoise", None)  # a station is no cell of the result
-            return {}, {"resolution": self.resolution or stations.resolution, **stations.arguments, **arguments}
-        if self.resolution:
-            arguments = {"resolution": self.resolution, **({"scheme": self.scheme} if self.scheme else {}), **arguments}
-        if not self._draws_first:
-            return {}, arguments
-        draw = {key: arguments[key] for key in _DRAW if key in arguments} | {"along": self.choices.along}
-        arguments = {key: value for key, value in arguments.items() if key not in ("frac", "noise")}
-        return draw, arguments | ({"denoise": True} if self.choices.noise else {})
+        arguments |= {key: value for key in ("vectors", "realizations") if (value := getattr(output, key))}
+        grid = {} if output.onto_target else {"resolution": output.resolution}
+        if stations := opened.stations:
+            arguments.pop("denoise", None)  # A station is not a cell of the result.
+            reading = {key: value for key, value in stations.arguments.items() if key != "values"}
+            grid = grid and {"resolution": output.resolution or stations.resolution}
+            return [("grid", {**grid, **reading, **arguments})]
+        calls: list[Call] = []
+        if self._draws_first:
+            draw = {key: arguments[key] for key in _DRAW_ARGUMENTS if key in arguments}
+            calls.append(("sample", {**opened.layout_arguments, **draw, "along": self.choices.along}))
+            arguments = {key: value for key, value in arguments.items() if key not in ("frac", "noise")}
+            arguments |= {"denoise": True} if self.choices.noise else {}
+        if not output.changes_grid:
+            return [*calls, ("fill", arguments)]
+        if output.scheme == DOWNSCALE:
+            return [("downscale", {**grid, **arguments, **({"covariates": output.detail} if output.detail else {})})]
+        scheme = {"scheme": CONSERVATIVE, "coverage": True} if output.scheme == CONSERVATIVE else {}
+        return [*calls, ("regrid", {**grid, **scheme, **arguments})]
 
-    def _mask_code(self, data: str, before: Selection) -> str:
-        subject, label = self.subject, self.choices.mask
+    @property
+    def _observes_itself(self) -> bool:
+        """Whether the call sees every slice that `mask="observed"` pools, and so can be given that word."""
+        before, subject = self.selections[0], self.subject
+        is_cut = any(dim in before and subject.sizes[dim] > 1 for dim in subject.pooled_dims)
+        pools_alike = self.choices.along in (None, *subject.pooled_dims)  # `along` would pool the levels too.
+        return self.choices.mask == OBSERVED and pools_alike and not self._draws_first and not is_cut
+
+    def _mask_code(self, data: str) -> str:
+        """Write the mask as Python, where `data` is the code for the whole dataset."""
+        subject, label, before = self.subject, self.choices.mask, self.selections[0]
         if label in subject.masks:
             return subject.masks[label].python(data, before)
         if label != OBSERVED:
             return ""
-        if not self._draws_first and not any(dim in before for dim in subject.step_dims):
+        if self._observes_itself:
             return '"observed"'
-        thinning = {dim: index for dim, index in before.items() if dim in subject.thinning}
-        # `sample` turns every kind of gap into NaN, as `open_dataset` has done for a file.
+        kept = {dim: index for dim, index in before.items() if dim not in subject.pooled_dims}
+        # `sample` turns every kind of gap into NaN, as `open_dataset` has already done for a file.
         name = literal(subject.name)
         gaps = "" if subject.opened.stored else f".kbr.sample([{name}])"
-        return f"{data}{isel(thinning)}{gaps}[{name}].notnull().any({literal(list(subject.sizes))})"
+        return f"{data}{isel(kept)}{gaps}[{name}].notnull().any({literal(subject.pooled_dims)})"
 
     def python(self) -> str:
-        """One line that leaves the same numbers in `result`."""
-        opened, name = self.subject.opened, self.subject.name
-        before, after = self._selections
-        draw, arguments = self._arguments
-        variables = literal(name if isinstance(name, str) else [name])
-        if opened.stations:
-            listed = [opened.stations.code, variables, *keywords(_without_values(arguments))]
-            return f"import kbr_grid; result = kbr_grid.grid({', '.join(listed)}){isel(after)}"
-
-        imports = "import kbr_grid" + (", xarray as xr" if opened.code.startswith("xr.") else "")
-        imports += ", numpy as np" if "np.array(" in opened.code else ""
-        is_needed_twice = self._mask_code("a", before) != self._mask_code("b", before)
+        """Write one line that leaves the same numbers in `result`."""
+        opened, area = self.subject.opened, self.output.area
+        before, after = self.selections
+        is_one_name = len(self.variables) == 1 and isinstance(self.subject.name, str)
+        variables = literal(self.subject.name if is_one_name else self.variables)
+        is_needed_twice = self._mask_code("a") != self._mask_code("b")
         data = _DATA if is_needed_twice and not opened.code.isidentifier() else opened.code
-        mask = [f"mask={code}"] if (code := self._mask_code(data, before)) else []
+        given = {"like": Code(opened.target.code)} if self.output.onto_target and opened.target else {}
+        given |= {"mask": Code(mask)} if (mask := self._mask_code(data)) else {}
         work = data + isel(before)
-        if draw:
-            work += f".kbr.sample({', '.join([variables, *keywords(draw)])})"
-        function = "regrid(variables=" if self.resolution else "fill("
-        work += f".kbr.{function}{', '.join([variables, *mask, *keywords(arguments)])}){isel(after)}"
-        return "; ".join([imports, *([f"{_DATA} = {opened.code}"] if data == _DATA else []), f"result = {work}"])
+        for function, arguments in self._calls:
+            listed = keywords(arguments if function == "sample" else given | arguments)
+            if opened.stations:
+                work = f"kbr_grid.grid({', '.join([opened.stations.code, variables, *listed])})"
+            else:
+                first = variables if function in ("fill", "sample") else f"variables={variables}"
+                work += f".kbr.{function}({', '.join([first, *listed])})"
+        imports = "import kbr_grid" + (", xarray as xr" if opened.code.startswith("xr.") else "")
+        imports += ", numpy as np" if "np.array(" in opened.code or (area and area.by_latitude) else ""
+        statements = [
+            imports,
+            *([f"{_DATA} = {opened.code}"] if data == _DATA else []),
+            f"result = {work}{isel(after)}",
+        ]
+        return "; ".join([*statements, *(area.python(name) for name in self.variables if area)])
 
-    def _lazy(self) -> xr.Dataset:
-        subject = self.subject
-        before, after = self._selections
-        draw, arguments = self._arguments
-        if stations := subject.opened.stations:
-            result = grid(stations.table, [subject.name], chunks=1024, **_without_values(arguments))
-            return _with_legal_names(result.isel(after))
-        data = subject.with_only(arguments.get("covariates")).isel(before)
-        data = data.chunk({dim: 1 if dim in subject.sizes else -1 for dim in data.dims})
-        mask = subject.mask(self.choices.mask, before)
-        if draw:
-            data = sample(data, [subject.name], **draw)
-        function: Any = regrid if self.resolution else fill
-        return function(data, variables=[subject.name], mask=mask, **arguments).isel(after)
+    def lazy(self) -> xr.Dataset:
+        """Build the result without computing it."""
+        subject, opened = self.subject, self.subject.opened
+        before, after = self.selections
+        given: dict[str, Any] = {"like": opened.target.ds} if self.output.onto_target and opened.target else {}
+        with FILE_LOCK:
+            if opened.stations:
+                arguments = given | self._calls[0][1]
+                return kbr_grid.grid(opened.stations.table, self.variables, chunks=_STATION_CHUNK, **arguments).isel(
+                    after
+                )
+            result = subject.with_only(self.choices.covariates, *self.variables).isel(before)
+            result = result.chunk({dim: 1 if dim in subject.sizes else -1 for dim in result.dims})
+            given["mask"] = "observed" if self._observes_itself else subject.mask(self.choices.mask, before)
+            for function, arguments in self._calls:
+                arguments = arguments if function == "sample" else given | arguments
+                result = getattr(kbr_grid, function)(result, variables=self.variables, **arguments)
+            return result.isel(after)
 
     def netcdf(self, progress: Progress) -> bytes:
-        with FILE_LOCK:
-            result = self._lazy()
+        """Compute the result, and return the content of its NetCDF file."""
+        result = self.lazy()
         if result.nbytes > MOST_BYTES:
             raise InputError(
                 f"The result has {math.ceil(result.nbytes / 1e9)} GB, and a download may have {MOST_BYTES / 1e9:g}. "
                 "Take one slice or a coarser ",
                 Argument("resolution"),
-                ", or use the Python line or the command kbr-grid.",
+                ", or use the line of Python or the command kbr-grid.",
             )
-        result = _computed(result, progress)
+        result = compute(result, progress)
+        for name in self.variables:
+            result = self.output.area.add_to(result, name) if self.output.area else result
+        result = _legalise_names(result) if self.subject.opened.stations else result
         with TemporaryDirectory(prefix="kbr-grid-download-") as folder, FILE_LOCK:
             path = Path(folder) / "result.nc"
             write(result, path)
             return path.read_bytes()
-
-    def without_experiment(self) -> Request:
-        return replace(self, choices=replace(self.choices, frac=1.0, noise=0.0))
-
-
-def _without_values(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in arguments.items() if key != "values"}

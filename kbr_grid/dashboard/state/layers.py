@@ -1,84 +1,175 @@
-"""What each map shows in each view."""
+"""What each map shows, in the result and in each view of the comparison."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
+from kbr_grid.dashboard.data.map_grid import MapGrid
 from kbr_grid.dashboard.state.case import Case, Estimate
+from kbr_grid.dashboard.state.export import DOWNSCALE
+from kbr_grid.dashboard.state.results import MEMBERS
+from kbr_grid.dashboard.state.run import MEMBER_DIM, Fields, Index, Run
 from kbr_grid.plot.colours import METHOD_NAMES
 from kbr_grid.validation.cross_validation import ALONE
 
+if TYPE_CHECKING:
+    from kbr_grid.dashboard.state.session import State
+
 VALUES, ERRORS, UNCERTAINTY = "Values", "Errors", "Standard error"
+BEFORE, AFTER = "Before", "After"
 _METHODS = ("paper", "delaunay", "clough-tocher", "auto")
-_STATION_RADIUS = 1.5
-"""In cells. A station that filled only its own cell would hardly be seen."""
+_SCALE_SAMPLE = 100_000
+_STATION_RADIUS = 1 / 120
+"""The radius of a station's dot, as a fraction of the grid's longer side. One cell alone would hardly be seen."""
 
 
 @dataclass(frozen=True)
 class Layer:
-    """`draw` gives a tidy array, which changes only with `source`. That is None while the work is not done."""
+    """One map. `draw` gives a tidy array, which changes only with `source`. That is None until the work is done."""
 
     name: str
     title: str
-    source: Case | Estimate | None
-    draw: Callable[[], np.ndarray]
+    scale: str
+    """The colour scale to use: `VALUES`, `ERRORS` or `UNCERTAINTY`."""
+    source: object = None
+    grid: MapGrid | None = None
+    draw: Callable[[], np.ndarray] = lambda: np.empty((0, 0))
+    outside: np.ndarray | None = None
+    """The tidy cells that the mask hides."""
     step: int = 1
+    """A preview is drawn at every `step`-th pixel."""
+    scale_values: Callable[[], np.ndarray] | None = None
+    """Gives the values to which an error scale is fitted. No map that depends on θ has them."""
+    vector: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
 
-def _visible(case: Case, values: np.ndarray) -> np.ndarray:
-    """Values at the samples' cells as a map."""
+def _enlarge_stations(values: np.ndarray) -> np.ndarray:
     gaps = np.isnan(values)
-    if not case.subject.opened.stations or gaps.all():
-        return case.shown(values)
+    if gaps.all():
+        return values
     distance, nearest = distance_transform_edt(gaps, return_indices=True)
-    return np.where(distance <= _STATION_RADIUS, values[tuple(nearest)], np.nan)
+    return np.where(distance <= max(_STATION_RADIUS * max(values.shape), 1), values[tuple(nearest)], np.nan)
 
 
-def layers(view: str, case: Case | None, estimates: dict[str, Estimate]) -> list[Layer]:
+def _show_samples(case: Case, values: np.ndarray) -> np.ndarray:
+    return _enlarge_stations(values) if case.subject.opened.stations else case.shown(values)
+
+
+def comparison_layers(view: str, case: Case | None, estimates: dict[str, Estimate]) -> list[Layer]:
     against = "truth" if case is None or case.has_truth else "held-out"
+    blank = Layer("", "", view, grid=case.subject.map if case else None, outside=case.outside if case else None)
 
-    def of_method(method: str, draw: Callable[[Estimate], np.ndarray], words: str = "{}", name: str = "") -> Layer:
+    def method_layer(method: str, draw: Callable[[Estimate], np.ndarray], words: str = "{}", name: str = "") -> Layer:
         title = METHOD_NAMES[method]
         estimate = estimates.get(method)
         if method == "auto" and case and case.uses_along:
             title = "auto (kriging, along)" if estimate else "auto, alone for now"
             estimate = estimate or estimates.get(ALONE)
-        if draw in (errors, sizes) and against != "truth" and estimate and estimate.trial is None:
+        if draw in (errors, sizes) and against != "truth" and estimate and estimate.validation is None:
             estimate = estimate if case and case.is_empty else None
         step = estimate.step if estimate else 1
-        title = words.format(title) + (" (preview)" if step > 1 else "")
-        return Layer(name or METHOD_NAMES[method], title, estimate, lambda: draw(estimate), step)  # type: ignore[arg-type]
+        layer = replace(blank, name=name or METHOD_NAMES[method], title=words.format(title) + " (preview)" * (step > 1))
+        if estimate is None:
+            return layer
+        sets_scale = (method == "delaunay" and view == ERRORS) or draw is standard_error
+        values = partial(draw, estimate)
+        return replace(layer, source=estimate, draw=values, step=step, scale_values=values if sets_scale else None)
 
     def errors(estimate: Estimate) -> np.ndarray:
         assert case
-        return _visible(case, case.errors(estimate))
+        return _show_samples(case, case.errors(estimate))
 
     def sizes(estimate: Estimate) -> np.ndarray:
         return np.abs(errors(estimate))
 
+    def standard_error(estimate: Estimate) -> np.ndarray:
+        return np.asarray(estimate.standard_error)
+
     def truth() -> np.ndarray:
         assert case
-        return _visible(case, case.truth if case.has_truth else np.where(case.held, case.given, np.nan))
+        return _show_samples(case, case.truth if case.has_truth else np.where(case.held, case.given, np.nan))
 
     def samples() -> np.ndarray:
         assert case
-        return _visible(case, case.given)
+        return _show_samples(case, case.given)
 
     if view == ERRORS:
-        return [of_method(method, errors, f"{{}} − {against}") for method in _METHODS]
+        return [method_layer(method, errors, f"{{}} − {against}") for method in _METHODS]
     if view == UNCERTAINTY:
         return [
-            of_method("auto", lambda one: np.asarray(one.standard_error), "Standard error of {}", "Standard error"),
-            of_method("auto", sizes, f"Its real error: |auto − {against}|", "Real error"),
+            method_layer("auto", standard_error, "Standard error of {}", "Standard error"),
+            method_layer("auto", sizes, f"Its real error: |auto − {against}|", "Real error"),
         ]
-    what = "Cells with stations" if case and case.subject.opened.stations else "Samples"
     first = "Truth" if against == "truth" else "Held out for scoring"
+    second = "Cells with stations" if case and case.subject.opened.stations else "Samples"
+    second += f" ({len(case.points):,})" if case else ""
     return [
-        Layer("Truth or held out", first, case, truth),
-        Layer("Samples", f"{what} ({len(case.points):,})" if case else what, case, samples),
-        *(of_method(method, lambda one: one.values) for method in _METHODS),
+        replace(blank, name="Truth or held out", title=first, source=case, draw=truth),
+        replace(blank, name="Samples", title=second, source=case, draw=samples),
+        *(method_layer(method, lambda estimate: estimate.values) for method in _METHODS),
     ]
+
+
+def _subsample(values: np.ndarray) -> np.ndarray:
+    """Take a fixed random sample of a whole series, so that one scale suits its clear and its cloudy steps."""
+    return values.flat[np.random.default_rng(0).integers(values.size, size=_SCALE_SAMPLE)]
+
+
+def _fill_layer(layer: Layer, run: Run, fields: Fields, name: object, index: Index) -> Layer:
+    """Give a layer one slice of a run."""
+    pair = run.request.output.vectors if layer.scale == VALUES else None
+    return replace(
+        layer,
+        source=(run, index),
+        grid=fields.grid,
+        draw=partial(fields.tidy, name, index),
+        outside=run.outside(index) if fields.grid is run.before.grid else None,
+        vector=partial(fields.vector, pair, index) if pair else None,
+    )
+
+
+def _title_after(state: State) -> str:
+    output = state.output
+    if state.subject.opened.stations:
+        covariate = state.choices.covariates
+        return "After: gridded" + ("" if covariate is None else f" with {covariate}")
+    if not output.changes_grid:
+        return "After: filled"
+    return "After: downscaled" if output.scheme == DOWNSCALE else "After: filled and regridded"
+
+
+def result_layers(state: State) -> list[Layer]:
+    """List the three maps of the result: the input, the estimate or one member, and the standard error."""
+    results, subject, position = state.results, state.subject, state.position
+    before, after = Layer(BEFORE, BEFORE, VALUES), Layer(AFTER, AFTER, VALUES)
+    error = Layer(UNCERTAINTY, UNCERTAINTY, UNCERTAINTY)
+    if run := results.input:
+        before = _fill_layer(before, run, run.before, subject.name, run.index(position))
+        values = before.draw()
+        if subject.opened.stations:
+            before = replace(before, title="Before: stations", draw=partial(_enlarge_stations, values))
+        elif not state.output.onto_target:
+            cells = values if before.outside is None else values[~before.outside]
+            share = np.isnan(cells).mean() if cells.size else 0
+            gaps = "no" if not share else "under 1%" if share < 0.01 else f"{share:.0%}"
+            before = replace(before, title=f"Before: {gaps} gaps")
+    if (run := results.estimate) and run.after:
+        index = run.index(position)
+        title = _title_after(state) + (", this step alone" if results.is_provisional else "")
+        after = _fill_layer(replace(after, title=title), run, run.after, subject.name, index)
+        error_name = run.after.standard_error_name(subject.name)
+        error = _fill_layer(error, run, run.after, error_name, index)
+        error = replace(error, scale_values=partial(_subsample, run.after.ds[error_name].values))
+    if 0 < state.member <= (count := state.member_count or 0):
+        after = Layer(AFTER, f"After: member {state.member} of {count}", VALUES)
+        if (run := results.runs.get(MEMBERS)) and run.after:
+            after = _fill_layer(
+                after, run, run.after, subject.name, run.index(position) | {MEMBER_DIM: state.member - 1}
+            )
+    return [before, after, error]

@@ -1,4 +1,4 @@
-"""The kernel at one cell, laid out around that cell."""
+"""The paper's kernel at one cell: the weights of the samples, and their offsets from the cell."""
 
 from __future__ import annotations
 
@@ -22,7 +22,8 @@ class Neighbourhood:
     shift: np.ndarray
     sigma: float
     reach: float
-    carriers: int  # how many samples hold 95% of the weight; 0 deep in a gap, where the rule for wide gaps decides
+    carriers: int
+    """The number of samples that hold 95% of the weight. It is 0 deep in a gap, beyond the kernel's reach."""
 
 
 def _offsets(points: np.ndarray, centre: np.ndarray, space: Space) -> np.ndarray:
@@ -37,7 +38,7 @@ def _offsets(points: np.ndarray, centre: np.ndarray, space: Space) -> np.ndarray
     return flat * (space.arc(np.linalg.norm(chords, axis=1)) / np.maximum(np.linalg.norm(flat, axis=1), 1e-9))[:, None]
 
 
-def neighbourhood(case: Case, cell: int, theta: float, order: int) -> Neighbourhood:
+def find_neighbourhood(case: Case, cell: int, theta: float, order: int) -> Neighbourhood:
     centre, space, sigma = case.positions.reshape(-1, 2)[cell], case.grid.space, float(np.sqrt(theta))
     weights, shift = kernel_at(case.points, centre, theta, order, space)
     offsets = _offsets(case.points, centre, space)

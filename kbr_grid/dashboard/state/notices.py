@@ -1,4 +1,4 @@
-"""What a visitor should know about the slice on show: what was hidden, what was assumed, and what may mislead."""
+"""What a visitor should know about the maps on show: what was hidden, what was assumed, and what may mislead."""
 
 from __future__ import annotations
 
@@ -7,25 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED
+from kbr_grid.dashboard.data.subject import Subject
 from kbr_grid.dashboard.state.case import Case
+from kbr_grid.dashboard.state.controls import RESULT
+from kbr_grid.dashboard.state.results import MEMBERS
+from kbr_grid.dashboard.state.session import State
+
+_SERIES_TOO_LARGE = "This series is too large for the page, which shows each step alone. A download uses along."
 
 
-def _of_the_experiment(case: Case) -> Iterator[str]:
-    choices, subject = case.choices, case.subject
-    if case.has_truth and not subject.source.is_example:
-        changes = [f"hide {1 - choices.frac:.0%} of your samples"] if choices.frac < 1 else []
-        changes += ["add noise"] if choices.noise else []
-        where = "" if subject.first_choices["mask"] == NO_MASK else " inside its mask"
-        reason = f"The field has no gaps{where}, so this is an experiment" if subject.is_complete else "An experiment"
-        yield f"{reason}: the maps {' and '.join(changes)}. A download has all your data, unless it says Experiment."
-    if choices.noise and np.nanstd(case.given - case.truth) > np.nanstd(case.truth):
-        yield "The noise multiplies the values, and here it drowns the field. It suits anomalies."
-    if not (case.has_truth or choices.denoise) and case.seen[... if case.domain is None else case.domain].all():
-        yield "This slice has no gap to fill. Lower frac for an experiment, or turn on denoise."
-
-
-def _of_the_mask(case: Case) -> Iterator[str]:
-    subject, mask = case.subject, case.choices.mask
+def _mask_notices(subject: Subject, mask: str) -> Iterator[str]:
     if subject.unmeasured and mask == NO_MASK:
         remedy = "a mask" if subject.masks or subject.step_dims else 'the mask "observed", or set max_distance'
         cause = f"The {subject.unmeasured[0]} has next to no samples, and is being filled too."
@@ -37,15 +28,53 @@ def _of_the_mask(case: Case) -> Iterator[str]:
         yield 'Most gaps are the same from slice to slice. If they are land or sea, choose the mask "observed".'
 
 
-def notices(case: Case) -> Iterator[str]:
-    subject = case.subject
-    yield from _of_the_experiment(case)
-    yield from _of_the_mask(case)
+def _comparison_notices(case: Case) -> Iterator[str]:
+    choices, subject = case.choices, case.subject
+    if case.has_truth and not subject.source.is_example:
+        changes = [f"hide {1 - choices.frac:.0%} of your samples"] if choices.frac < 1 else []
+        changes += ["add noise"] if choices.noise else []
+        where = "" if subject.first_choices["mask"] == NO_MASK else " inside its mask"
+        reason = f"The field has no gaps{where}, so this is an experiment" if subject.is_complete else "An experiment"
+        yield f"{reason}: the maps and their download {' and '.join(changes)}. Result uses all your data."
+    if choices.noise and np.nanstd(case.given - case.truth) > np.nanstd(case.truth):
+        yield "The noise multiplies the values, and here it drowns the field. It suits anomalies."
+    if not (case.has_truth or choices.denoise) and case.seen[... if case.domain is None else case.domain].all():
+        yield "This slice has no gap to fill. Lower frac for an experiment, or turn on denoise."
     if subject.opened.stations:
-        yield "The maps and scores move each station to the middle of its cell. A download uses the true positions."
-    if subject.step > 1:
-        yield f"This grid is large: the maps, scores and experiments use one row and column in {subject.step}."
-    if case.choices.along is not None and not case.uses_along:
-        yield "This series is too large for the page, which shows each step alone. A download uses along."
+        yield "These maps and scores move each station to the middle of its cell. Result uses the true positions."
+    if choices.along is not None and not case.uses_along:
+        yield _SERIES_TOO_LARGE
     if case.is_empty:
         yield "This step has fewer than two samples. Only auto with along can fill it."
+
+
+def _result_notices(state: State) -> Iterator[str]:
+    results = state.results
+    if state.subject.is_complete and not (state.output.changes_grid or state.choices.denoise):
+        yield "This field has no gaps to fill. Give a resolution or a finer grid, turn on denoise, or compare methods."
+    run = results.input
+    is_empty = run and np.isnan(run.before.tidy(state.subject.name, run.index(state.position))).all()
+    if is_empty and state.choices.along is None:
+        yield "This slice has no sample, so it stays empty." + " With along, the other steps fill it." * state.applies(
+            "along"
+        )
+    if results.is_series_too_large:
+        yield _SERIES_TOO_LARGE
+    # The slice that stands in for a series may warn of things that `along` mends, such as having no sample.
+    stands_in = results.is_provisional and not results.is_series_too_large
+    for run in (None if stands_in else results.estimate, results.runs.get(MEMBERS)):
+        yield from run.warnings if run else ()
+
+
+def list_notices(state: State) -> list[str]:
+    subject = state.subject
+    if subject is None:
+        return [state.compiling] if state.compiling else []
+    notices = list(_result_notices(state)) if state.mode == RESULT else []
+    notices += _comparison_notices(state.case) if state.case else ()
+    notices += _mask_notices(subject, state.mask)
+    if subject.step > 1:
+        notices.append(
+            f"This grid is large: the maps, scores and experiments use one row and column in {subject.step}."
+        )
+    return list(filter(None, dict.fromkeys([state.compiling, *notices, *state.warnings])))

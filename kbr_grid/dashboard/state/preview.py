@@ -40,7 +40,7 @@ class Preview:
         return (total / np.where(count, count, np.nan)).astype(values.dtype)
 
     def estimate(self, theta: float, order: int) -> np.ndarray:
-        """On the full grid, and constant over each block's gaps."""
+        """Return an estimate on the full grid, which is constant over the gaps of each block."""
         stack = self._stack
         coarse = stack.paper(self._means, theta, order, self._grid)
         height, width = self._given.shape

@@ -28,7 +28,7 @@ class Scoreboard:
     count: int
     offered: int
     rmse_on_all: dict[str, float]
-    """Of the methods that fill every offered cell, if the others leave many empty."""
+    """The RMSE on all offered cells of each method that fills them, if the other methods leave many empty."""
 
     @classmethod
     def of(cls, case: Case, estimates: Mapping[str, Estimate]) -> Scoreboard:
@@ -45,7 +45,7 @@ class Scoreboard:
         return scores["rmse"] if scores["cells"] == self.offered else None
 
     def with_paper(self, case: Case, paper: Estimate) -> Scoreboard:
-        """The paper's method leaves empty only what `auto` does, so a new θ changes no other row."""
+        """Add the paper's row. That method leaves the same cells empty as `auto`, so no other row changes."""
         on_all = self._on_all(case, paper)
         rows = {**self.rows, "paper": case.scores([paper], self.cells)[1][0]}
         return replace(self, rows=rows, rmse_on_all=self.rmse_on_all | ({} if on_all is None else {"paper": on_all}))
@@ -60,7 +60,7 @@ def _against(ours: float, theirs: float) -> str:
 
 
 def verdict(rows: Mapping[str, Scores]) -> str:
-    """The method with the least RMSE, and how our two stand against the better triangulation."""
+    """Name the method with the least RMSE, and compare `auto` and `paper` with the better triangulation."""
     rmse = {name: row["rmse"] for name, row in rows.items()}
     if not {"paper", "auto", *RIVALS} <= set(rmse) or math.isnan(rmse["paper"]):
         return ""

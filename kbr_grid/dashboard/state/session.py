@@ -1,10 +1,9 @@
-"""One visitor's state: what they chose, what has been worked out, and which work follows from each change."""
+"""One visitor's session: the data that is open, and the work that follows from each change of a control."""
 
 from __future__ import annotations
 
-import math
-import time
-from collections.abc import Hashable, Iterator
+import logging
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -17,61 +16,52 @@ from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED
 from kbr_grid.dashboard.data.sources import Source
 from kbr_grid.dashboard.data.subject import Subject
 from kbr_grid.dashboard.messages import message_of
+from kbr_grid.dashboard.server.upload import Upload
 from kbr_grid.dashboard.server.workers import Task, Workers
+from kbr_grid.dashboard.state import address
 from kbr_grid.dashboard.state.case import SWEEPS, Case, Estimate
-from kbr_grid.dashboard.state.curves import HELD_OUT, TRUTH, Curve, traced
-from kbr_grid.dashboard.state.library import Library
-from kbr_grid.dashboard.state.neighbourhood import neighbourhood
+from kbr_grid.dashboard.state.catalog import Catalog
+from kbr_grid.dashboard.state.controls import COMPARISON, EXPERIMENT, OPTIONS, OUTPUT, RESULT, Controls
+from kbr_grid.dashboard.state.curves import HELD_OUT, TRUTH, Curve, trace_curve
+from kbr_grid.dashboard.state.export import Request
+from kbr_grid.dashboard.state.neighbourhood import find_neighbourhood
+from kbr_grid.dashboard.state.results import KINDS, Results
 from kbr_grid.dashboard.state.scoreboard import Scoreboard
-from kbr_grid.dashboard.state.stack import Choices, Series
+from kbr_grid.dashboard.state.stack import Series
 from kbr_grid.methods.triangulation import RIVALS
 from kbr_grid.plot.colours import METHOD_NAMES
 
-REST_SECONDS = 0.3  # a preview sharpens when the slider is released, or has rested this long
-PAUSE_SECONDS = 0.1  # work that can wait starts only when a drag has paused this long
-STEP_SECONDS = 0.4  # each step of a series that is played stays at least this long
+REST_SECONDS = 0.3
+"""A preview is sharpened when the slider is released, or has rested for this long."""
+PAUSE_SECONDS = 0.1
+"""Work that can wait starts only when a drag has paused for this long."""
+STEP_SECONDS = 0.4
+"""Play shows each step for at least this long."""
 
-SERIES_TASKS = ("series", "series trial")
-_OF_AN_EXPERIMENT = ("frac", "noise", "seed")
-_OPTIONS = ("denoise", "low", "high", "max_distance", "along", "covariates", "robust", "barrier")
+SERIES_TASKS = ("series", "series validation")
 _OUTLIVING_A_CASE = ("open", "subject", "case", "download", "picture", *SERIES_TASKS)
+_SLICE_TASKS = ("case", "play", *KINDS)
+"""An error in one of these tasks concerns the present settings only, and is cleared when they change."""
+
+log = logging.getLogger(__name__)
 
 
 def rounded(theta: float) -> float:
-    """θ to three digits, so that what is shown and copied is what was used."""
+    """Round θ to three digits, so that the value that is shown and copied is the one that was used."""
     return float(f"{theta:.3g}")
 
 
-def number_or_none(value: float | None) -> float | None:
-    """An input that was cleared gives NaN."""
-    return None if value is None or math.isnan(value) else float(value)
+class State(Controls):
+    """Set the controls, and watch the results. Results arrive through `deliver`, or all at once through `settle`.
 
+    This class runs the comparison of methods. `results` computes the maps of the result.
+    """
 
-class State(param.Parameterized):
-    """Set the choices, and watch the results. These arrive through `deliver`, or all at once through `settle`."""
-
-    variable: Any = param.Selector(objects=[], check_on_set=False)
-    mask: Any = param.Selector(default=NO_MASK, objects=[NO_MASK], check_on_set=False)
-    position = param.Dict({}, doc="The index along each dim that is not horizontal.")
-    frac = param.Number(0.25, bounds=(0.01, 1.0), step=0.01, label="frac")
-    noise = param.Number(0.0, bounds=(0.0, 1.0), step=0.01, label="noise")
-    seed = param.Integer(0, bounds=(0, 999_999), label="seed")
-    denoise = param.Boolean(False, label="denoise")
-    low: Any = param.Number(None, label="bounds: low")
-    high: Any = param.Number(None, label="bounds: high")
-    max_distance: Any = param.Number(None, label="max_distance")
-    along: Any = param.Selector(default=None, objects={"None": None}, check_on_set=False, label="along")
-    covariates: Any = param.Selector(default=None, objects={"None": None}, check_on_set=False, label="covariates")
-    robust = param.Boolean(False, label="robust")
-    barrier = param.Boolean(False, label="barrier")
-    order: Any = param.Selector(default=2, objects=[0, 1, 2])
-    theta = param.Number(1.0, bounds=(0, None), inclusive_bounds=(False, True))
-    cell = param.Integer(0, doc="The flat index of the cell whose kernel and time series are shown.")
+    cell = param.Integer(0, doc="The flat index of the cell whose kernel and time series the comparison shows.")
     wants_sweeps = param.Boolean(False)
     wants_series = param.Boolean(False)
     playing = param.Parameter(None, doc="The dim whose steps are being played.")
 
-    subject = param.Parameter(None)
     case = param.Parameter(None)
     estimates = param.Parameter({}, doc="An Estimate for each method that has one yet.")
     curves = param.Parameter({}, doc="A Curve over `case.thetas`, by (HELD_OUT or TRUTH, order).")
@@ -79,26 +69,102 @@ class State(param.Parameterized):
     series = param.Parameter(None, doc="The Series of the case, once it is rebuilt.")
     kernel = param.Parameter(None)
     busy = param.String("")
-    message = param.String("")
-    warnings = param.Dict({}, doc="What the work has warned of, each with whether it holds for other slices too.")
+    compiling = param.String("", doc="The notice that kernels are being compiled. It stays until the work is done.")
+    message = param.String("", doc="The latest error.")
+    refusals = param.Dict({}, doc="For each input whose text cannot be used, the reason.")
+    warnings = param.Dict({}, doc="The warnings so far, each with whether it holds for other slices too.")
+    opened = param.Event(doc="Fires when a variable has its first settings, before any work on it starts.")
     delivered = param.Integer(0, doc="Counts the deliveries, for a pane that shows a task's progress.")
 
-    def __init__(self, source: Source | None = None) -> None:
+    def __init__(self, source: Source | None = None, query: Mapping[str, str] | None = None, visitor: str = "") -> None:
+        """`query` is that of the page's address, and `visitor` identifies the browser."""
         super().__init__()
         self.workers = Workers(lambda: None, self._failed, self._warned)
-        self.library = Library(source, self._open, self._subject_ready)
-        self._quiet = False  # while the state itself sets a choice
+        self.catalog = Catalog(source, visitor, self._open, self._subject_ready)
+        self.results = Results(self, self.submit, self.workers.drop)
+        self.results.param.watch(self._play_result, "runs")
+        self.restoring: Mapping[str, str] = {}
+        """The query that is being restored. It is set only while `opened` fires."""
+        self._defaults: dict[str, Any] = {}
+        self._quiet = False  # This is set while the state itself changes a control.
+        self._passing_message = ""  # An error that ends with the settings that caused it.
         self._follows_best = True
-        self._started: Subject | None = None  # the one for which θ has been given a start
-        self._series: Series | None = None  # the latest, which may serve the next slice too
+        self._started: Subject | None = None  # The subject for which θ has been given its first value.
+        self._series: Series | None = None  # The latest series, which may serve the next slice too.
         self._series_begun: Series | None = None
         self._sweeps_for: tuple[Case, int] | None = None
         self._board: tuple[tuple[object, ...], Scoreboard] | None = None
         self._full_board: tuple[tuple[object, ...], Scoreboard] | None = None
-        self.library.open()
+        self._query = dict(query or {})
+        self._open_first()
+
+    def _open_first(self) -> None:
+        """Open the data that the address names, or else the first on offer."""
+        query = self._query
+        source = self.catalog.find(query)
+        if "uploading" in query:
+            self.message = f'The upload of "{query["uploading"][:120]}" was interrupted. Drop it again.'
+        elif source is None and "upload" in query:
+            name = query.get("file", "").removesuffix(" (uploaded)")[:120]
+            self.message = f'The server no longer has "{name}". Drop it again, and your settings will come back.'
+        elif source is None:
+            self.message = f'This server has no example called "{query["example"][:60]}".'
+        self._query_title = source.title if source else query.get("file")
+        self.catalog.open(source, query.get("variable") if source else None)
+
+    def receive(self, upload: Upload) -> None:
+        """Open uploaded files, on the variable of an address that is still waiting for its data."""
+        self.catalog.receive(upload, self._query.get("variable"))
+
+    @property
+    def query(self) -> dict[str, str]:
+        """The entries of the page's address that bring back this dataset and these settings."""
+        if self.subject is None:
+            return self._query
+        entries = self.catalog.address | dict(address.write_settings(self, self._defaults))
+        entries |= {} if self.variable == self.subject.variables[0] else {"variable": str(self.variable)}
+        return entries | ({} if self._follows_best else {"theta": address.format_number(self.theta)})
+
+    @property
+    def request(self) -> Request | None:
+        """The download, which is always what the maps show. It needs no case, since the slice on show may be empty."""
+        is_paper = self.applies("method") and self.method == "paper"
+        if self.subject is None or (is_paper and self.case is None):
+            return None
+        choices, output = self.choices, replace(self.output, area=self.results.area)
+        slices = {} if self.all_slices or not self.subject.step_dims else choices.position
+        paper = (self.theta, self.order) if is_paper else None
+        return Request(self.subject, choices, output, slices, paper, thinned=choices.is_experiment)
+
+    def refuse(self, name: str, reason: str | None) -> None:
+        """Record why an input's text cannot be used, or with None that it can."""
+        if self.refusals.get(name) != reason:
+            others = {key: value for key, value in self.refusals.items() if key != name}
+            self.refusals = others | ({name: reason} if reason else {})
+
+    def report_failure(self, error: BaseException) -> None:
+        """Show on the page that a callback failed, and log the traceback."""
+        log.error("A callback of the dashboard failed", exc_info=error)
+        self.message = (
+            f"The page failed to update ({type(error).__name__}), so it may not match the controls. Reload it: your "
+            "settings are kept. The server's log has the details."
+        )
+
+    def guard(self, callback: Callable[[Any], None]) -> Callable[[Any], None]:
+        """Wrap the callback of a Bokeh event, which Panel's exception handler does not cover."""
+
+        def guarded(event: Any) -> None:
+            try:
+                callback(event)
+            except Exception as error:
+                self.report_failure(error)
+
+        return guarded
 
     def deliver(self) -> None:
         self.workers.deliver()
+        if not self.workers.has("download"):
+            self.catalog.release_retired()
         self._show_progress()
         self.delivered += 1
 
@@ -108,36 +174,13 @@ class State(param.Parameterized):
             self.deliver()
         return self
 
-    def begin(self, seconds: float) -> None:
-        """Wait up to this long for the first samples, so that the methods run while the browser loads the page."""
-        deadline = time.monotonic() + seconds
-        while self.case is None and self.workers.wait(timeout=max(deadline - time.monotonic(), 0)):
-            self.deliver()
-
     def close(self) -> None:
         self.workers.drop()
-        self.library.close()
-
-    @property
-    def choices(self) -> Choices:
-        return Choices(
-            mask=self.mask,
-            position={**dict.fromkeys(self.subject.sizes, 0), **self.position},
-            frac=round(self.frac, 4),
-            noise=round(self.noise, 4),
-            seed=self.seed or 0,
-            denoise=self.denoise,
-            bounds=(number_or_none(self.low), number_or_none(self.high)),
-            max_distance=number_or_none(self.max_distance),
-            along=self.along,
-            covariates=self.covariates,
-            robust=self.robust,
-            barrier=self.barrier,
-        )
+        self.catalog.close()
 
     @property
     def best_theta(self) -> float | None:
-        """The θ with the least error on held-out samples. The truth has no say."""
+        """The θ with the least error on held-out samples. The truth is not used to choose it."""
         curve = self.curves.get((HELD_OUT, self.order))
         if curve is None or np.isnan(curve.rmse).all():
             return None
@@ -151,7 +194,7 @@ class State(param.Parameterized):
             self._rebuild()
 
     def release(self) -> None:
-        """The slider was let go."""
+        """Sharpen a preview at once, because the slider was released."""
         if self.case and self.case.step > 1 and self.theta != self._sharp_theta():
             self._sharpen(rest=0)
 
@@ -159,10 +202,10 @@ class State(param.Parameterized):
         self.position = {**self.position, dim: (self.position[dim] + by) % self.subject.sizes[dim]}
 
     def scoreboard(self) -> Scoreboard | None:
-        """The scores of the methods that are done."""
+        """Score the methods that are done. Only the paper's row is computed again when θ changes."""
         if self.case is None:
             return None
-        scored = {name: one for name, one in self.estimates.items() if one.trial is not None}
+        scored = {name: one for name, one in self.estimates.items() if one.validation is not None}
         paper = scored.pop("paper", None)
         others = scored or ({"paper": paper} if paper else {})
         key = (self.case, *others.values())
@@ -199,16 +242,24 @@ class State(param.Parameterized):
         labelled = (task for task in self.workers.tasks if task.label)
         task = min(labelled, key=lambda task: task.kind != "download", default=None)
         self.busy = "" if task is None else task.label + ("" if task.share is None else f" ({task.share:.0%})")
+        notices = (task.compiling for task in self.workers.tasks if task.compiling)
+        self.compiling = (self.compiling or next(notices, "")) if self.workers.tasks else ""
 
     def _failed(self, task: Task, error: Exception) -> None:
-        if task.kind in ("case", "play"):
+        if task.kind in _SLICE_TASKS:
             self._set(playing=None)
+        if task.kind in ("case", "play"):
             self._clear(None)
-        self.message = message_of(error)
+        self.message = message_of(error, asking=task.kind == "open")
+        self._passing_message = self.message if task.kind in _SLICE_TASKS else ""
         if task.kind == "open":
-            self.library.refused(error)
+            self.catalog.refused(error)
         elif task.kind == "subject":
             self._set(variable=self.subject.name)
+
+    def _clear_passing_messages(self) -> None:
+        self.message = "" if self.message == self._passing_message else self.message
+        self.warnings = {words: True for words, stays in self.warnings.items() if stays}
 
     def _warned(self, task: Task) -> None:
         new = dict.fromkeys(task.warnings, task.kind in ("open", "subject"))
@@ -226,50 +277,94 @@ class State(param.Parameterized):
             work = partial(Subject, old.source, old.opened, self.variable)
             self.submit("main", Task("subject", work, self._subject_ready, "Reading the variable"))
 
-    def _kept_for(self, subject: Subject) -> dict[str, Any]:
-        """The choices that still hold for another variable of the same dataset."""
-        old = self.subject
-        kept = {name: getattr(self, name) for name in ("seed", "denoise", "robust", "max_distance")}
-        kept["position"] = {dim: self.position.get(dim, 0) for dim in subject.sizes}
-        if self.mask in (NO_MASK, OBSERVED, *subject.masks):
-            kept |= {"mask": self.mask, "barrier": self.barrier}
-        for name, offered in (("along", subject.step_dims), ("covariates", subject.covariates)):
-            if getattr(self, name) in (None, *offered) and getattr(self, name) != old.first_choices.get(name):
-                kept[name] = getattr(self, name)
+    def _carry_over(self, old: Subject, subject: Subject, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Collect the settings that still hold for another variable of the same data, or for its new target."""
+        kept = {name: settings[name] for name in ("seed", "denoise", "robust", "max_distance", "causal", "order")}
+        kept["position"] = {dim: settings["position"].get(dim, 0) for dim in subject.sizes}
+        if settings["mask"] in (NO_MASK, OBSERVED, *subject.masks):
+            kept |= {"mask": settings["mask"], "barrier": settings["barrier"]}
+        for name in ("along", "covariates", "vectors"):
+            if settings[name] in self.param[name].objects and settings[name] != self._defaults[name]:
+                kept[name] = settings[name]
         if subject.is_complete == old.is_complete:
-            kept |= {"frac": self.frac, "noise": self.noise}
+            kept |= {"frac": settings["frac"], "noise": settings["noise"]}
+        if subject.opened is old.opened:
+            kept |= {name: settings[name] for name in ("mode", "method", "all_slices", "point", *OUTPUT)}
+            kept["vectors"] = kept["vectors"] if kept["vectors"] in subject.pairs else subject.first_choices["vectors"]
         return kept
 
     def _subject_ready(self, subject: Subject) -> None:
-        is_same_dataset = self.subject is not None and self.subject.opened is subject.opened
-        self.workers.drop(but=("open", "download") if is_same_dataset else ("open",))
+        old = self.subject
+        is_same_dataset = old is not None and old.opened is subject.opened
+        gains_target = old is not None and subject.source.without_target in (
+            old.source,
+            old.source.without_target or old,
+        )
+        self.workers.drop(but=("open", "download"))
         self._series = self._series_begun = None
-        self.warnings = self.warnings if is_same_dataset else {}
-        self._set(playing=None)
+        self._set(playing=None, subject=None)
         self._clear(None)
+        self.results.reset()
         self._follows_best = True
-        choices = {name: self.param[name].default for name in (*_OF_AN_EXPERIMENT, *_OPTIONS)}
-        choices |= subject.first_choices
-        if is_same_dataset:
-            choices |= self._kept_for(subject)
-        if not (is_same_dataset and subject.grid.shape == self.subject.grid.shape):
-            choices["cell"] = -1
+        self._clear_passing_messages()
+        self.param.update(refusals={}, warnings=self.warnings if is_same_dataset else {})
+        self.message = "" if old and not is_same_dataset else self.message
+        defaults = self.defaults_for(subject)
         with self._quietly():
-            self.param.variable.objects = subject.variables
-            self.param.mask.objects = [NO_MASK, *([] if subject.opened.stations else [*subject.masks, OBSERVED])]
-            self.param.along.objects = {"None: each step alone": None, **{str(dim): dim for dim in subject.step_dims}}
-            self.param.covariates.objects = {"None": None, **{str(name): name for name in subject.covariates}}
-        self._set(subject=subject, variable=subject.name, **choices)
-        self._load_case()
+            settings = self.param.values()
+            self.offer(subject)
+            kept = self._carry_over(old, subject, settings) if old and (is_same_dataset or gains_target) else {}
+            self._defaults = defaults
+            self.param.update(subject=subject, variable=subject.name, cell=-1, **(defaults | kept))
+            self._restore()
+        self._update()
 
-    @param.depends("mask", "position", *_OF_AN_EXPERIMENT, *_OPTIONS, watch=True)
-    def _load_case(self) -> None:
+    def _restore(self) -> None:
+        """Apply the address's settings, once the data that they belong to is open."""
+        self.restoring = self._query if self.subject.source.title == self._query_title else {}
+        if self.restoring:
+            self._query = {}
+            self.report_unused(address.read_settings(self, self._defaults | {"theta": None}, self.restoring))
+            if self.restoring.get("theta") == address.format_number(self.theta):
+                self._follows_best, self._started = False, self.subject
+        self.param.trigger("opened")
+        self.restoring = {}
+
+    def report_unused(self, entries: list[str]) -> None:
+        """Say which entries of the address could not be restored."""
+        if entries:
+            self.message = f"{self.message} Ignored in the page's address: {', '.join(entries[:8])}.".strip()
+
+    @param.depends("mode", "mask", "position", *EXPERIMENT, *OPTIONS, watch=True)
+    def _update(self) -> None:
+        """Start the work for the present settings, in the mode that is on show."""
         if self._quiet or self.subject is None:
             return
         self._set(playing=None)
         self.workers.drop("play")
-        work = partial(Case, self.subject, self.choices, self._series)
-        self.submit("main", Task("case", work, self._case_ready, "Sampling"))
+        if self.mode == RESULT:
+            self.workers.drop("case")
+            if self.case:
+                self._clear(None)
+        self._update_result()
+        if self.mode == COMPARISON:
+            work = partial(Case, self.subject, self.choices, self._series)
+            self.submit("main", Task("case", work, self._case_ready, "Sampling"))
+
+    @param.depends(*OUTPUT, "box", watch=True)
+    def _update_result(self) -> None:
+        if not self._quiet:
+            if self.mode == RESULT:
+                self._clear_passing_messages()
+            self.results.refresh()
+            self._show_progress()
+
+    @param.depends("point", watch=True)
+    def _point_changed(self) -> None:
+        if self.case and self.point and (cell := self.subject.canvas.cell_at(*self.point)) is not None:
+            self.cell = cell
+        if not self._quiet:
+            self.results.refresh()
 
     def _clear(self, case: Case | None, estimates: dict[str, Estimate] | None = None) -> None:
         self.workers.drop(but=_OUTLIVING_A_CASE)
@@ -282,8 +377,9 @@ class State(param.Parameterized):
             self._set(theta=rounded(case.d_typ**2 / 2))
         if not case.is_empty:
             self._set(theta=rounded(np.clip(self.theta, case.thetas[0], case.thetas[-1])))
-        cell = self.cell if self.cell >= 0 and case.is_inside(self.cell) else case.first_cell()
-        self.param.update(message="", warnings={words: True for words, stays in self.warnings.items() if stays})
+        cell = self.subject.canvas.cell_at(*self.point) if self.point else self.cell
+        cell = cell if cell is not None and cell >= 0 and case.is_inside(cell) else case.first_cell()
+        self._clear_passing_messages()
         if case.series is not self._series:
             self.workers.drop(*SERIES_TASKS)
             self._series = case.series
@@ -294,7 +390,8 @@ class State(param.Parameterized):
     def _case_ready(self, case: Case) -> None:
         self._begin(case, {})
         self._rebuild(PAUSE_SECONDS)
-        self.submit("auto", Task("auto", case.auto, partial(self._estimate_ready, case.alone), "Fitting auto"))
+        done = partial(self._estimate_ready, case.alone)
+        self.submit("auto", Task("auto", case.auto, done, "Fitting auto", reports=True))
         self._rebuild_series()
         self._trace(HELD_OUT, self.order, PAUSE_SECONDS)
         for name in RIVALS:
@@ -307,14 +404,33 @@ class State(param.Parameterized):
         if self._quiet or self.subject is None:
             return
         self.workers.drop("play")
-        if self.playing is not None:
+        if self.mode == RESULT:
+            self.results.wants_steps = True
+            self.results.refresh()
+            self._play_result()
+        elif self.playing is not None:
             self.workers.drop(but=tuple(kind for kind in _OUTLIVING_A_CASE if kind != "case"))
             self._play_next(0.0)
         else:
-            self._load_case()
+            self._update()
+
+    def _play_result(self, *_: object) -> None:
+        """Go to the next step of the result, a moment after the present one is drawn."""
+        dim = self.playing
+        if dim is None or self.mode != RESULT or self.results.estimate is None or self.workers.has("play"):
+            return
+
+        def advance(_: None) -> None:
+            size = self.subject.sizes[dim]
+            index = (self.position[dim] + 1) % size
+            self._set(position={**self.position, dim: index}, playing=None if index == size - 1 else dim)
+            self.results.refresh()
+            self._play_result()
+
+        self.submit("quick", Task("play", lambda: None, advance, "Playing", STEP_SECONDS))
 
     def _play_next(self, delay: float) -> None:
-        """All the maps of the next step are made first, and then shown together."""
+        """Compute all the comparison's maps for the next step, and then show them together."""
         dim, subject, series, paper = self.playing, self.subject, self._series, (self.theta, self.order)
         position = {**self.position, dim: (self.position[dim] + 1) % subject.sizes[dim]}
         choices = replace(self.choices, position=position)
@@ -322,7 +438,7 @@ class State(param.Parameterized):
         def work() -> tuple[Case, dict[str, Estimate]] | None:
             try:
                 case = Case(subject, choices, series)
-            except ValueError:  # an empty step is shown as such, and does not stop the play
+            except ValueError:  # An empty step is shown as such, and does not stop the play.
                 return None
             estimates = {"paper": case.paper(*paper), **{name: case.rival(name) for name in RIVALS}}
             return case, estimates | ({} if case.along() else {case.alone: next(case.auto())})
@@ -334,7 +450,7 @@ class State(param.Parameterized):
             else:
                 self._clear(None)
             if position[dim] == subject.sizes[dim] - 1:
-                self._load_case()
+                self._update()
             else:
                 self._rebuild_series()
                 self._play_next(STEP_SECONDS)
@@ -357,7 +473,7 @@ class State(param.Parameterized):
         label = f"Filling {len(series.steps)} steps" + (" with along" if case.uses_along else "")
         self.submit("series", Task("series", series.rebuild, done, label, reports=True))
         if case.uses_along and not case.has_truth:
-            self.submit("series", Task("series trial", series.validate, done, "Scoring along", reports=True))
+            self.submit("series", Task("series validation", series.validate, done, "Scoring along", reports=True))
 
     def _trace_the_others(self) -> None:
         others = [order for order in (2, 1, 0) if order != self.order]
@@ -369,7 +485,7 @@ class State(param.Parameterized):
 
     def _trace(self, against: str, order: int, delay: float = 0.0) -> None:
         def done(curve: Curve) -> None:
-            if self.case.step > 1:  # slow enough to be worth watching
+            if self.case.step > 1:  # A large field is slow enough for its progress to be shown.
                 task.share = curve.done / len(curve.squared)
             if self.case.step > 1 or curve.is_whole:
                 self.curves = {**self.curves, (against, order): curve}
@@ -378,7 +494,7 @@ class State(param.Parameterized):
 
         if not self.case.is_empty:
             label = f"Tracing the landscape: order {order}, {against}"
-            task = Task(f"{against} {order}", partial(traced, self.case, against, order), done, label, delay)
+            task = Task(f"{against} {order}", partial(trace_curve, self.case, against, order), done, label, delay)
             self.submit("background", task)
 
     @param.depends("theta", watch=True)
@@ -390,6 +506,8 @@ class State(param.Parameterized):
 
     @param.depends("order", watch=True)
     def _order_changed(self) -> None:
+        if self._quiet:
+            return
         if self._follows_best and self.best_theta:
             self._set(theta=self.best_theta)
         self._rebuild()
@@ -400,7 +518,7 @@ class State(param.Parameterized):
         self.workers.drop("kernel")
         done = partial(self._estimate_ready, "paper")
         if self.case.step == 1:
-            label = "" if "paper" in self.estimates else "Rebuilding (the first run compiles)"
+            label = "" if "paper" in self.estimates else "Running paper"
             self.submit("quick", Task("paper", partial(self.case.paper, self.theta, self.order), done, label))
         else:
             self.submit("quick", Task("preview", partial(self.case.preview, self.theta, self.order), done))
@@ -428,7 +546,7 @@ class State(param.Parameterized):
         if self.case is None or self._quiet or self.case.is_empty:
             return
         self.workers.drop("kernel")
-        work = partial(neighbourhood, self.case, self.cell, self.theta, self.order)
+        work = partial(find_neighbourhood, self.case, self.cell, self.theta, self.order)
         self.submit("kernel", Task("kernel", work, partial(setattr, self, "kernel"), delay=PAUSE_SECONDS))
 
     @param.depends("wants_sweeps", "order", watch=True)

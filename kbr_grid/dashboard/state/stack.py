@@ -1,4 +1,4 @@
-"""Some slices with their samples, made ready and rebuilt by the same code as `fill`."""
+"""The slices of the comparison as tidy arrays, prepared and solved by the same code as `fill`."""
 
 from __future__ import annotations
 
@@ -16,22 +16,23 @@ from kbr_grid.adapters.gridded import field_problem
 from kbr_grid.adapters.options import Options
 from kbr_grid.core import scoring
 from kbr_grid.core.errors import Argument, InputError
-from kbr_grid.dashboard.data.masks import NO_MASK, Selection
+from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED, Selection
 from kbr_grid.dashboard.data.subject import Subject
 from kbr_grid.dashboard.server.workers import Progress
 from kbr_grid.grids.grid import Grid
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.result import Result
+from kbr_grid.pipeline.solve import solve
 
 MOST_SERIES_CELLS = 40_000_000
-"""The page holds a series of up to this many cells, with its estimate, its trial and its standard error."""
+"""The page holds a series of up to this many cells, with its estimate, its validation and its standard error."""
 MOST_STEPS_ALONE = 60
 """Without `along`, the time series shows up to this many steps, since each needs a fit of its own."""
 
 
 @dataclass(frozen=True)
 class Choices:
-    """What the visitor chose, short of θ and the order. The names are those of `fill`."""
+    """The visitor's choices, except θ and the order. They are named as the arguments of `fill`."""
 
     mask: str
     position: dict[Hashable, int]
@@ -45,18 +46,20 @@ class Choices:
     covariates: Hashable | None = None
     robust: bool = False
     barrier: bool = False
+    causal: bool = False
+    transform: str | None = None
 
     @property
     def is_experiment(self) -> bool:
         return self.frac < 1 or self.noise > 0
 
     def arguments(self, method: str) -> dict[str, Any]:
-        """The keywords of `fill` for "auto" or "paper", less the mask, θ, the order and the defaults."""
+        """Return the keywords of `fill` for "auto" or "paper", without the mask, θ, the order and any default."""
         chosen: dict[str, Any] = {"frac": self.frac < 1 and self.frac, "noise": self.noise, "seed": self.seed}
         chosen["denoise"] = self.denoise and not self.noise
         if method == "auto":
-            chosen |= {"along": self.along, "covariates": self.covariates}
-            chosen |= {"robust": self.robust, "barrier": self.barrier}
+            chosen |= {"along": self.along, "causal": self.causal and self.along is not None}
+            chosen |= {name: getattr(self, name) for name in ("covariates", "transform", "robust", "barrier")}
         chosen["bounds"] = self.bounds != (None, None) and self.bounds
         limit = {} if self.max_distance is None else {"max_distance": self.max_distance}
         return {key: value for key, value in chosen.items() if value} | limit
@@ -70,7 +73,10 @@ class Stack:
             raise InputError(Argument("barrier"), " needs a mask. Choose one, or turn it off.")
         self.data = subject.read(selection, choices.covariates)
         self.mask = subject.mask(choices.mask, {**selection, **subject.thinning})
-        arguments = {"variables": [subject.name], "mask": self.mask, **choices.arguments("auto")}
+        arguments = {"variables": [subject.name], "mask": self.mask, **subject.opened.layout_arguments}
+        arguments |= choices.arguments("auto")
+        if arguments.get("causal") and choices.mask == OBSERVED:  # A causal mask must not see later steps.
+            arguments["mask"] = "observed"
         self.options = Options.of(arguments).with_settings(validate=False)
         (whole,) = self.options.fields(self.data)
         whole, self.circle = on_circle(whole, None)
@@ -81,28 +87,31 @@ class Stack:
         self.outside = None if whole.inside is None else ~whole.layout.tidy(whole.inside)
 
     def auto(self, values: np.ndarray, standard_error: bool, progress: Progress | None = None) -> Result:
-        from kbr_grid.pipeline.solve import solve
-
         settings = replace(self.options.settings, standard_error=standard_error)
         return solve(replace(self._problem, values=values), settings, progress)
 
     def paper(self, values: np.ndarray, theta: float, order: int, grid: Grid | None = None) -> np.ndarray:
         """Return the paper's estimate from tidy values, which lie on the field's own grid unless another is given."""
-        from kbr_grid.pipeline.solve import solve
-
         settings = replace(self.options.settings, method="paper", theta=theta, order=order)
         grid, domain = (self._problem.grid, self.domain) if grid is None else (grid, None)
         problem = Problem(values, grid, domain, circle=self.circle, label=self.field.label)
-        return solve(problem, replace(settings, robust=False, barrier=False, along=False)).estimate
+        return solve(problem, replace(settings, robust=False, barrier=False, along=False, transform=None)).estimate
 
 
 def fits_along(subject: Subject, dim: Hashable) -> bool:
-    """Whether the page can hold all the steps of a dim."""
+    """Tell whether the page can hold all the steps of a dim."""
     return subject.sizes[dim] * math.prod(subject.grid.shape) <= MOST_SERIES_CELLS
 
 
+def window_around(step: int, count: int, room: int) -> range:
+    """Choose a window of at most `room` of the `count` steps. It holds `step`, and is the same for all its steps."""
+    length = int(np.clip(room, 2, MOST_STEPS_ALONE))
+    start = min(step // length * length, max(count - length, 0))
+    return range(start, min(start + length, count))
+
+
 class Series:
-    """The steps around the slice on show, by `auto`: all of them with `along`, and else a run of them, each alone.
+    """The steps around the slice on show, filled by `auto`: all of them with `along`, and otherwise a window.
 
     It serves every slice among its steps. Nothing is read before `load`, and nothing is estimated before `rebuild`.
     """
@@ -112,23 +121,22 @@ class Series:
         self.dim = subject.step_dims[0] if choices.along is None else choices.along
         count = subject.sizes[self.dim]
         if choices.along is None:
-            run = int(np.clip(MOST_SERIES_CELLS // 4 // math.prod(subject.grid.shape), 2, MOST_STEPS_ALONE))
-            start = min(choices.position[self.dim] // run * run, max(count - run, 0))
-            self.steps = range(start, min(start + run, count))
+            room = MOST_SERIES_CELLS // 4 // math.prod(subject.grid.shape)
+            self.steps = window_around(choices.position[self.dim], count, room)
         else:
             self.steps = range(count)
         self.choices = replace(choices, position={**choices.position, self.dim: self.steps.start})
         self._stack: Stack | None = None
         self.rebuilt: Result | None = None
-        self.trial: np.ndarray | None = None
+        self.validation: np.ndarray | None = None
         self.seconds = math.nan
-        """For each step."""
+        """The time that the fill took for each step."""
 
     def is_like(self, other: Series) -> bool:
         return self.subject is other.subject and self.choices == other.choices
 
     def seed_at(self, step: int) -> int:
-        """With `along`, each step holds out other cells, as in `compare`, or none could help another."""
+        """Return a step's seed. With `along` each step holds out different cells, so that steps can inform others."""
         return self.choices.seed + (0 if self.choices.along is None else step)
 
     def load(self) -> Stack:
@@ -142,7 +150,7 @@ class Series:
         start = time.perf_counter()
         rebuilt = stack.auto(stack.given, True, progress)
         self.seconds = (time.perf_counter() - start) / len(self.steps)
-        self.trial = rebuilt.estimate if self.choices.is_experiment else None
+        self.validation = rebuilt.estimate if self.choices.is_experiment else None
         self.rebuilt = rebuilt
 
     def validate(self, progress: Progress) -> None:
@@ -151,4 +159,4 @@ class Series:
         domains = [None] * len(self.steps) if stack.domain is None else np.broadcast_to(stack.domain, stack.given.shape)
         steps = zip(self.steps, stack.given, domains, strict=True)
         held = np.stack([scoring.held_out_cells(given, domain, self.seed_at(step)) for step, given, domain in steps])
-        self.trial = stack.auto(np.where(held, np.nan, stack.given), False, progress).estimate
+        self.validation = stack.auto(np.where(held, np.nan, stack.given), False, progress).estimate

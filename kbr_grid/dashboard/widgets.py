@@ -1,4 +1,4 @@
-"""What the panes share: the style sheets, controls with their help, and the one way to put text on the page."""
+"""The building blocks of the panes: style sheets, controls with help text, and escaped HTML."""
 
 from __future__ import annotations
 
@@ -23,16 +23,16 @@ def _sheet(name: str) -> str:
 
 
 def sheets(*names: str) -> list[str]:
-    """Style sheets. Each component carries a copy of its own, so it gets only those that it needs."""
+    """Load style sheets by name. Each component carries its own copy, so it should ask only for those it needs."""
     return list(map(_sheet, names))
 
 
 class Markup(str):
-    """HTML that `markup` has made, and so may be nested in more."""
+    """HTML made by `markup`, which is safe to nest in more HTML."""
 
 
 def markup(template: str, *values: object) -> Markup:
-    """`template` is ours. Each of the values stays text, unless it is `Markup` or a list of that."""
+    """Format a trusted HTML template. Each value is escaped, unless it is `Markup` or a list of `Markup`."""
 
     def safe(value: object) -> str:
         if isinstance(value, list):
@@ -43,6 +43,7 @@ def markup(template: str, *values: object) -> Markup:
 
 
 def number(value: float, digits: int = 3) -> str:
+    """Format a number with a fixed count of significant digits."""
     if not math.isfinite(value):
         return "–"
     if value and not 1e-4 <= abs(value) < 1e7:
@@ -51,8 +52,21 @@ def number(value: float, digits: int = 3) -> str:
     return f"{rounded:,.{max(0, digits - 1 - math.floor(math.log10(abs(rounded)))) if rounded else 0}f}"
 
 
+class LockedEvents:
+    """A mixin that makes Panel handle a component's clicks and messages under the document lock.
+
+    If an event arrives while another control's change waits out its 50 ms debounce, Panel 1.9 runs both callbacks in
+    a coroutine without the lock, and the first change to a Bokeh model then raises. Every component that receives
+    events needs this mixin.
+    """
+
+    @pn.io.with_lock
+    async def _event_coroutine(self, *arguments: Any) -> None:
+        await super()._event_coroutine(*arguments)  # type: ignore[misc]
+
+
 class Text(JSComponent):
-    """Unlike Panel's HTML pane, this changes without a new layout of every plot, which a drag cannot afford."""
+    """HTML that is updated without a new layout of every plot, which Panel's HTML pane would cause during a drag."""
 
     content = param.String("")
 
@@ -65,10 +79,8 @@ class Text(JSComponent):
     def __init__(self, content: Markup | None = None, **params: Any) -> None:
         params = {"sizing_mode": "stretch_width", "margin": 0, **params}
         if "height" in params:
-            params["styles"] = {
-                **params.get("styles", {}),
-                "contain": "strict",
-            }  # no new layout of the rest of the page
+            # Containment spares the browser a new layout of the rest of the page.
+            params["styles"] = {**params.get("styles", {}), "contain": "strict"}
         super().__init__(content=content or "", stylesheets=sheets("text"), **params)
 
     def write(self, template: str, *values: object) -> None:
@@ -76,49 +88,44 @@ class Text(JSComponent):
 
 
 class _Select(pn.widgets.Select):
-    """Panel's own starts blank if its value is None, though None is among its options."""
+    """A list that shows its option for None. Panel's own Select starts blank if its value is None."""
 
     def _init_params(self) -> dict[str, Any]:
         return {**super()._init_params(), "value": self.value}
 
 
-class _FloatInput(pn.widgets.FloatInput):
-    """Panel's own reads "NaN" once its value is set back to None."""
-
-    def _process_param_change(self, params: dict[str, Any]) -> dict[str, Any]:
-        properties = super()._process_param_change(params)
-        is_nan = isinstance(properties.get("value"), float) and math.isnan(properties["value"])
-        return {**properties, "value": None} if is_nan else properties
+class _Button(LockedEvents, pn.widgets.Button):
+    pass
 
 
 def styled(kind: type, *objects: Any, **params: Any) -> Any:
-    """A Panel layout in the page's style."""
+    """Make a Panel layout in the page's style."""
     return kind(*objects, **{"margin": 0, "stylesheets": sheets("widget" if kind is pn.Tabs else "layout"), **params})
 
 
 def part(kind: type, *objects: Any, **params: Any) -> Any:
-    """One of the page's main parts, whose place and size page.css sets."""
+    """Make one of the page's main parts, whose place and size are set in page.css."""
     return styled(kind, *objects, **{"stylesheets": sheets("layout", "page"), "sizing_mode": "stretch_width", **params})
 
 
 def flexible(least: int) -> dict[str, str]:
-    """Styles for something that takes a row's spare width, and goes to the next line if it has under `least` pixels."""
+    """Return the styles of an item that takes its row's spare width, and wraps if that is under `least` pixels."""
     return {"flex": f"1 1 {least}px", "min-width": f"{least}px"}
 
 
-def helping(name: str, about: str) -> list[str]:
-    """The tags from which header.js takes a control's name for a screen reader, and its line of help."""
+def help_tags(name: str, about: str) -> list[str]:
+    """Return the tags from which header.js reads a control's accessible name and its line of help."""
     return ["help", name, about]
 
 
 def control(kind: Any, about: str, parameter: param.Parameter | None = None, name: str = "", **params: Any) -> Any:
-    """A widget in the page's style, with a line of help. It needs a `name` if its label does not say what it is."""
-    kind = {pn.widgets.Select: _Select, pn.widgets.FloatInput: _FloatInput}.get(kind, kind)
+    """Make a widget in the page's style, with a line of help. Give a `name` if its label does not identify it."""
+    is_button = kind in (pn.widgets.Button, pn.widgets.Toggle)  # A button is named by its label, which may change.
+    kind = {pn.widgets.Select: _Select, pn.widgets.Button: _Button}.get(kind, kind)
     styles = sheets("widget", *(["slider"] if "Slider" in kind.__name__ else []))
     params = {"margin": 0, "stylesheets": styles, **params}
     widget = kind(**params) if parameter is None else kind.from_param(parameter, **params)
-    is_button = kind in (pn.widgets.Button, pn.widgets.Toggle)  # its label may change, and is its name already
-    widget.tags = helping(name or ("" if is_button else widget.label), about)
+    widget.tags = help_tags(name or ("" if is_button else widget.label), about)
     return widget
 
 
@@ -130,8 +137,8 @@ def row(*objects: Any, **params: Any) -> pn.Row:
     return styled(pn.Row, *objects, **{"css_classes": ["line"], "sizing_mode": "stretch_width", **params})
 
 
-def quieten(plot: Any) -> None:
-    """Thin, grey axes."""
+def style_axes(plot: Any) -> None:
+    """Give a plot thin, grey axes and no toolbar."""
     plot.toolbar_location, plot.outline_line_color = None, LINE
     for axis in plot.axis:
         axis.update(axis_line_color=None, minor_tick_line_color=None, major_tick_line_color="#c5cbd4")
@@ -144,9 +151,9 @@ def quieten(plot: Any) -> None:
 
 
 def new_plot(**options: Any) -> Any:
-    """A Bokeh figure. It is typed as Any because Bokeh's stubs lack many of its glyphs' keywords."""
+    """Make a Bokeh figure. It is typed as Any because Bokeh's stubs lack many of its glyphs' keywords."""
     plot = figure(**{"sizing_mode": "stretch_both", "tools": "", "min_border": 4, **options})
-    quieten(plot)
+    style_axes(plot)
     return plot
 
 
