@@ -25,7 +25,7 @@ SETTINGS = (
 
 AREA_MEMBERS = 20
 """The number of members for the error band of an area mean, unless the visitor chooses another."""
-_NOT_IN_DOWNSCALE = ("along", "causal", "covariates", "robust", "barrier", "denoise", "max_distance", "vectors")
+_NOT_IN_DOWNSCALE = ("along", "causal", "covariates", "robust", "barrier", "denoise", "max_distance")
 _POSITIVE: dict[str, Any] = {"bounds": (0, None), "inclusive_bounds": (False, True)}
 
 
