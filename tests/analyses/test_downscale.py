@@ -291,10 +291,10 @@ def test_a_flow_across_the_pole_is_rotated_to_the_axes_of_a_polar_target():
         {"lat": lat, "lon": lon},
     )
     line = (np.arange(-6e5, 6e5, 2e4), {"units": "m"})
-    like = xr.Dataset({"crs": ((), 0, pyproj.CRS(3995).to_cf())}, {"y": ("y", *line), "x": ("x", *line)})
+    like = xr.Dataset({"crs": ((), 0, pyproj.CRS(3413).to_cf())}, {"y": ("y", *line), "x": ("x", *line)})
     fine = wind.kbr.downscale(like, standard_error=True)
-    np.testing.assert_allclose(fine["u"], 0, atol=0.1)
-    np.testing.assert_allclose(fine["v"], -10, atol=0.1)
+    np.testing.assert_allclose(fine["u"], 10 / np.sqrt(2), atol=0.1)
+    np.testing.assert_allclose(fine["v"], -10 / np.sqrt(2), atol=0.1)
     assert fine["u"].attrs["standard_name"] == "x_wind"
     assert fine["u_standard_error"].max() < 0.1
 
