@@ -77,8 +77,6 @@ class Options:
                 Argument("along"),
                 " to name the dim of the steps. Without that, each step is estimated from itself alone anyway.",
             )
-        if settings.along and settings.realizations:
-            raise InputError(Argument("realizations"), " cannot yet be combined with ", Argument("along"), ".")
         if settings.method == "paper":
             _refuse_kriging_terms(arguments)
         progress = arguments.get("progress")

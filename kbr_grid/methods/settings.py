@@ -25,6 +25,8 @@ class Settings:
     causal: bool = False
     """Whether each step is informed by earlier steps only."""
     realizations: int | None = None
+    first_member: int = 0
+    """The number of the first member, for a stage that asks for the members a few at a time."""
     transform: Literal["log"] | None = None
     """Inside the stage that applies it, this says that the values are logarithms."""
     signed: bool | None = None

@@ -88,17 +88,16 @@ def _describe_fits(field: TiledField) -> dict[Index, Task]:
 def _describe_members(field: TiledField, tiles: dict[Index, Task]) -> Output:
     """Describe the members of each tile, which need all that its estimate needed, and that estimate."""
     problem, setup = field.problem, field.setup
-    keys = Source(problem.draws.keys(setup.settings.seed, problem.slices)[..., None, None], field.chunks)
+    keys = Source(problem.draws.table(setup.settings.seed, problem.slices)[..., None, None], field.chunks)
 
     def describe(index: Index, members: range) -> Task:
         tile = tiles[index]
-        draws = Task(None, partial(draws_of, series=problem.draws.series), keys.block(*index))
+        draws = Task(None, draws_of, keys.block(*index))
         function = partial(simulate_tile, setup, members)
         return Task(("members", *index, members.start), function, draws, *tile.arguments, tile, cost=tile.cost)
 
-    assert setup.settings.realizations
     describers = {index: partial(describe, index) for index in tiles}
-    return describe_members(describers, setup.settings.realizations, field.chunks, problem.values.dtype)
+    return describe_members(describers, setup.settings, field.chunks, problem.values.dtype)
 
 
 def estimate_cells(problem: Problem, settings: Settings, executor: Executor) -> Result:
@@ -133,6 +132,6 @@ def estimate_cells(problem: Problem, settings: Settings, executor: Executor) -> 
     one_per_tile = tuple((1,) * len(sizes) for sizes in field.tiling.chunks)
     outputs["filled"] = Output(part_of_tiles("filled"), (*field.slice_chunks, *one_per_tile), float)
     outputs["report"] = report.describe_table(rows, field.slice_chunks, covariates)
-    arrays = executor.run(outputs, (field.identity(settings), problem.draws.series))
+    arrays = executor.run(outputs, field.identity(settings))
     entries = report.entries(arrays["report"], arrays["filled"].sum(axis=(-2, -1)), covariates)
     return Result({layer: arrays[layer.name] for layer in layers}, entries)

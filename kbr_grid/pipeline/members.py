@@ -29,45 +29,74 @@ class Draws(NamedTuple):
     """Those of the whole problem, such as the name of its variable."""
     slice_keys: np.ndarray | None = None
     """An integer for each slice, made from its coordinates. By default the slices are numbered."""
-    series: Draw | None = None
-    """For one step of a series: how its numbers are correlated with those of other steps. Its `key` is not used."""
+    series_keys: Any = 0
+    """This and the next three correlate the steps of a series, as in `Draw`. They broadcast to the slices."""
+    time: Any = 0.0
+    persistent_share: Any = 0.0
+    timescale: Any = 1.0
 
     def stream(self, label: object) -> Draws:
         """Return independent numbers for a problem that is derived from this one, such as one of its components."""
-        series = None if self.series is None else self.series.stream(label)
-        return self._replace(labels=(*self.labels, str(label)), series=series)
+        return self._replace(labels=(*self.labels, str(label)))
+
+    def for_slices(self, slices: tuple[int, ...]) -> np.ndarray:
+        """Return `slice_keys`, or their default."""
+        given = np.arange(np.prod(slices, dtype=int)).reshape(slices) if self.slice_keys is None else self.slice_keys
+        return np.broadcast_to(given, slices)
+
+    def _hash(self, seed: int, keys: np.ndarray) -> np.ndarray:
+        hashed = [key_of(seed, *self.labels, key) for key in keys.ravel().tolist()]
+        return np.array(hashed, np.int64).reshape(keys.shape)
 
     def keys(self, seed: int, slices: tuple[int, ...]) -> np.ndarray:
         """Return the key of each slice's `Draw`."""
-        given = np.arange(np.prod(slices, dtype=int)).reshape(slices) if self.slice_keys is None else self.slice_keys
-        keys = [key_of(seed, *self.labels, key) for key in np.broadcast_to(given, slices).ravel().tolist()]
-        return np.array(keys, np.int64).reshape(slices)
+        return self._hash(seed, self.for_slices(slices))
+
+    def as_series(self, slices: tuple[int, ...], axis: int) -> Draws:
+        """Return these draws with keys that the steps along an axis share, and that differ along the other axes."""
+        keys = self.for_slices(slices)
+        first_step = keys.take([0], axis)
+        return self._replace(slice_keys=keys, series_keys=first_step ^ first_step.flat[0])
+
+    def table(self, seed: int, slices: tuple[int, ...]) -> np.ndarray:
+        """Return the `Draw` of each slice as an array of records, which tasks can read in blocks."""
+        table = np.empty(slices, list(zip(Draw._fields, ("i8", "i8", "f8", "f8", "f8"), strict=True)))
+        series_keys = self.stream("series")._hash(seed, np.asarray(self.series_keys))
+        columns = (self.keys(seed, slices), series_keys, self.time, self.persistent_share, self.timescale)
+        for name, column in zip(Draw._fields, columns, strict=True):
+            table[name] = column
+        return table
 
 
-def draws_of(keys: np.ndarray, series: Draw | None) -> list[Draw]:
-    """Return the `Draw` of each slice in a block of `Draws.keys`."""
-    return [(series or Draw(0))._replace(key=key) for key in np.ravel(keys).tolist()]
+def draws_of(table: np.ndarray) -> list[Draw]:
+    """Return the `Draw` of each slice in a block of `Draws.table`."""
+    return [Draw(*record) for record in np.ravel(table).tolist()]
 
 
-def member_batches(count: int, cells: int) -> list[range]:
-    """Divide the members among tasks that each draw them at this many cells."""
-    size = int(np.clip(BATCH_VALUES // max(cells, 1) // PER_HASH * PER_HASH, PER_HASH, BATCH))
-    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+def member_batches(count: int, cells: int, first: int = 0, values: int = BATCH_VALUES) -> list[range]:
+    """Divide `count` members, numbered from `first`, among tasks that each draw about `values` values at most."""
+    size = int(np.clip(values // max(cells, 1) // PER_HASH * PER_HASH, PER_HASH, BATCH))
+    return [range(first, first + count)[start : start + size] for start in range(0, count, size)]
 
 
 def describe_members(
-    tiles: Mapping[Index, Callable[[range], Task]], count: int, chunks: Chunks, dtype: Any, cells: int | None = None
+    tiles: Mapping[Index, Callable[[range], Task]],
+    settings: Settings,
+    chunks: Chunks,
+    dtype: Any,
+    values: int = BATCH_VALUES,
 ) -> Output:
     """Describe the members of an estimate in these chunks, with one member in each block.
 
     `tiles` gives, for each block of the estimate, the task that draws some members of it, along a new first axis.
     """
-    cells = int(np.prod([max(sizes, default=1) for sizes in chunks])) if cells is None else cells
+    count, first = settings.realizations or 0, settings.first_member
+    cells = int(np.prod([max(sizes, default=1) for sizes in chunks]))
     tasks = {}
-    for members in member_batches(count, cells):
+    for members in member_batches(count, cells, first, values):
         for index, describe in tiles.items():
             batch = describe(members)
-            tasks |= {(member, *index): Task(None, _take, batch, k) for k, member in enumerate(members)}
+            tasks |= {(member - first, *index): Task(None, _take, batch, k) for k, member in enumerate(members)}
     return Output(tasks, ((1,) * count, *chunks), dtype)
 
 

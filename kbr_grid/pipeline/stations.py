@@ -162,17 +162,16 @@ def _simulate(
 
 def _describe_members(field: TiledStations, settings: Settings, tiles: dict[Index, Task]) -> Output:
     problem = field.problem
-    keys = Source(problem.draws.keys(settings.seed, problem.slices)[..., None, None], field.chunks)
+    keys = Source(problem.draws.table(settings.seed, problem.slices)[..., None, None], field.chunks)
 
     def describe(index: Index, members: range) -> Task:
         fit, grid, _, covariates = tiles[index].arguments
-        draws = Task(None, partial(draws_of, series=problem.draws.series), keys.block(*index))
+        draws = Task(None, draws_of, keys.block(*index))
         function = partial(_simulate, settings, members)
         return Task(("members", *index, members.start), function, draws, fit, grid, covariates, tiles[index], cost=1)
 
-    assert settings.realizations
     describers = {index: partial(describe, index) for index in tiles}
-    return describe_members(describers, settings.realizations, field.chunks, float)
+    return describe_members(describers, settings, field.chunks, float)
 
 
 def _report_row(settings: Settings, covariates: int, fit: StationFit | None) -> np.ndarray:
@@ -217,6 +216,6 @@ def estimate_cells(problem: Problem, settings: Settings, executor: Executor) -> 
     covariates = len(problem.covariates)
     rows = {batch: Task(None, _report_row, settings, covariates, task) for batch, task in fits.items()}
     outputs["report"] = report.describe_table(rows, field.slice_chunks, covariates)
-    arrays = executor.run(outputs, (field.identity(settings), problem.draws.series))
+    arrays = executor.run(outputs, field.identity(settings))
     filled = np.isfinite(arrays[ESTIMATE.name]).sum(axis=(-2, -1)).astype(float)
     return Result({layer: arrays[layer.name] for layer in layers}, report.entries(arrays["report"], filled, covariates))

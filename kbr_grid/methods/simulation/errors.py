@@ -25,15 +25,9 @@ from kbr_grid.methods.kriging.model import KrigingModel
 from kbr_grid.methods.kriging.neighbourhood.sites import LEAF
 from kbr_grid.methods.kriging.solve.fields import krige_fields
 from kbr_grid.methods.model import Targets
-from kbr_grid.methods.simulation.keys import BATCH, PER_HASH, Draw
+from kbr_grid.methods.simulation.keys import Draw, aligned_batches
 from kbr_grid.methods.simulation.noise import white_noise
 from kbr_grid.methods.simulation.unconditional import draw_fields, structures_of
-
-
-def _batches(members: range) -> Iterator[range]:
-    """Cover the members with ranges of at most `BATCH`, which start and stop at multiples of `PER_HASH`."""
-    start, stop = members.start - members.start % PER_HASH, members.stop + -members.stop % PER_HASH
-    return (range(first, min(first + BATCH, stop)) for first in range(start, stop, BATCH))
 
 
 def level_off(deviation: np.ndarray, limit: float) -> np.ndarray:
@@ -55,7 +49,7 @@ def _kriging_errors(
         samples = samples._replace(error_variance=known_variance[:, None])
     sample_noise = np.sqrt(fitted.nugget / samples.counts + known_variance / units.value / units.value)
     tree = model.sites.tree if samples.positions is model.sites.samples.positions else build(samples, LEAF)
-    for batch in _batches(members):
+    for batch in aligned_batches(members):
         at_samples = white_noise(draw.stream("samples"), batch, samples.positions)
         at_samples *= sample_noise[:, None]
         at_samples += draw_fields(structures, units, samples.positions, draw, batch, samples.spread)
@@ -95,7 +89,7 @@ def simulate_errors(
     smooth = np.sqrt(standard_error - noise) * np.sqrt(standard_error + noise)
     patterns = _kriging_errors(model, model.sites.samples if samples is None else samples, targets, draw, members)
     unit = model.variant.units.value
-    for batch, (errors, deviation) in zip(_batches(members), patterns, strict=True):
+    for batch, (errors, deviation) in zip(aligned_batches(members), patterns, strict=True):
         wanted = unit * np.sqrt(smooth / unit * deviation) if tempered else smooth
         errors *= (level_off(wanted, limit) / deviation)[:, None]
         if noise.any():

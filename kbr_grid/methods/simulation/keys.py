@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from typing import NamedTuple
 
 PER_HASH = 4
@@ -33,3 +34,9 @@ def key_of(*labels: object) -> int:
     """Hash the text of some labels into a 63-bit key, which is the same in every process."""
     text = "\0".join(map(str, labels))
     return int.from_bytes(hashlib.blake2b(text.encode(errors="replace"), digest_size=8).digest(), "little") >> 1
+
+
+def aligned_batches(members: range) -> Iterator[range]:
+    """Cover the members with ranges of at most `BATCH`, which start and stop at multiples of `PER_HASH`."""
+    start, stop = members.start - members.start % PER_HASH, members.stop + -members.stop % PER_HASH
+    return (range(first, min(first + BATCH, stop)) for first in range(start, stop, BATCH))

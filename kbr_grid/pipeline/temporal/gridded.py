@@ -29,16 +29,20 @@ from kbr_grid.methods.temporal.predictors import complete_step
 from kbr_grid.methods.temporal.steps import SUBSAMPLE, Samples, Step, prepare_step
 from kbr_grid.methods.temporal.timeline import CAUSAL_HISTORY, FILLING_STEPS, Clock, Timeline, filling_steps
 from kbr_grid.pipeline import report, temporal
+from kbr_grid.pipeline.members import Draws, describe_members
 from kbr_grid.pipeline.outlier_warning import OutlierWarning
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import ESTIMATE, OUTLIERS, STANDARD_ERROR, Layer, Result
+from kbr_grid.pipeline.result import ESTIMATE, MEMBERS, OUTLIERS, STANDARD_ERROR, Layer, Result
 from kbr_grid.pipeline.stages.stage import Solver
 from kbr_grid.pipeline.tasks import Block, Executor, Index, Output, Reread, Source, Task
 from kbr_grid.pipeline.temporal.held_out import held_out_errors
-from kbr_grid.pipeline.temporal.step import Context, solve_step
+from kbr_grid.pipeline.temporal.members import draw_step_members
+from kbr_grid.pipeline.temporal.step import Context, solve_step_for_members
 
 STEP_COST = 10
 """A step weighs this many times as much as each of its other tasks in the progress bar."""
+MEMBER_VALUES = 25_000_000
+"""A task draws about this many values of a step's members at most. Each such task fits the residual again."""
 
 
 def _slice(block: Any) -> Any:
@@ -117,6 +121,7 @@ def _step(
     warnings: _Warnings,
     steps: int,
     clock: Clock,
+    draws: Draws,
     frames: list[Frame],
     archives: list[Archive] | None,
     near: list[list[Step]],
@@ -124,8 +129,8 @@ def _step(
     domain: Any,
     y: np.ndarray,
     x: np.ndarray,
-) -> dict[str, np.ndarray]:
-    """Solve one of so many steps, and return its layers and its row of the report by name."""
+) -> dict[str, Any]:
+    """Solve one of so many steps. Return by name its layers, its row of the report, and what its members need."""
     others = [[step[k] for step in near] for k in range(len(frames))]
     for own, archive in zip(others, archives or [], strict=False):
         times = {step.time for step in own}
@@ -138,16 +143,17 @@ def _step(
         domain=_slice(domain),
         sample_error=samples.sample_error,
         covariates=tuple(samples.covariates),
+        draws=draws,
     )
     with at_most_threads(thread_count() // steps):  # The other cores are busy with the other steps.
-        result = solve_step(problem, settings, context)
+        result, ensemble = solve_step_for_members(problem, settings, context)
         warnings.look_at(problem, result, others[0])
         entries = {**result.report, "held_out_rmse": np.nan}
         if settings.validate:
             trusted = problem.values if result.outliers is None else np.where(result.outliers, np.nan, problem.values)
             entries |= held_out_errors(replace(problem, values=trusted), settings, context)
     row = np.array([entries.get(name, np.nan) for name in _entries(problem, settings)], float)
-    return {layer.name: array for layer, array in result.layers.items()} | {"report": row}
+    return {layer.name: array for layer, array in result.layers.items()} | {"report": row, "ensemble": ensemble}
 
 
 class _Series:
@@ -167,10 +173,12 @@ class _Series:
         )
         self.axes = [Source(one, self.chunks[-2:]).block(0, 0) if grid.curvilinear else one for one in (grid.y, grid.x)]
         self.find_frames = partial(_frames, grid.shape, wrapping_axes(grid), settings.barrier)
+        self.draws = problem.draws.as_series(problem.slices, self.axis)
         no_cells = Grid(np.empty(0), np.empty(0), grid.space)
         template = replace(
             problem, values=None, grid=no_cells, domain=None, sample_error=None, covariates=(), steps=None, warns=False
         )
+        template = replace(template, draws=Draws())
         self.solve = partial(
             _step, template, settings, inner, _Warnings(problem, settings), int(np.prod(problem.slices))
         )
@@ -178,6 +186,12 @@ class _Series:
     def index(self, other: Index, step: int) -> Index:
         """Return the index of a step's block. Steps are counted in the order of time."""
         return (*other[: self.axis], self.order[step], *other[self.axis :], 0, 0)
+
+    def _draws(self, other: Index, step: int) -> Draws:
+        draws, index = self.draws, self.index(other, step)[:-2]
+        assert draws.slice_keys is not None
+        series_keys = np.broadcast_to(draws.series_keys, draws.slice_keys.shape)
+        return Draws(draws.labels, np.array(draws.slice_keys[index]), int(series_keys[index]))
 
     def _block(self, source: Source | None, other: Index, step: int) -> Block | None:
         return None if source is None else source.block(*self.index(other, step))
@@ -231,7 +245,7 @@ class _Series:
         return [
             Task(
                 ("step", *other, step),
-                partial(self.solve, timeline.clock(step, CAUSAL_HISTORY)),
+                partial(self.solve, timeline.clock(step, CAUSAL_HISTORY), self._draws(other, step)),
                 frames,
                 archive,
                 [filled(near, -1 if near < step else 1) for near in timeline.near_steps(step)],
@@ -256,6 +270,17 @@ def solve_gridded_series(problem: Problem, settings: Settings, executor: Executo
 
     layers, names = _layers(settings), _entries(problem, settings)
     outputs = {one.name: output(one.name, bool if one.kind == "flag" else problem.values.dtype) for one in layers}
+    if settings.realizations:
+
+        def describe(index: Index, members: range) -> Task:
+            ensemble = Task(None, itemgetter("ensemble"), steps[index])
+            draw = partial(draw_step_members, settings, inner, members)
+            return Task(("members", *index, members.start), draw, ensemble, cost=STEP_COST)
+
+        layers.append(MEMBERS)
+        describers = {index: partial(describe, index) for index in steps}
+        dtype = problem.values.dtype
+        outputs[MEMBERS.name] = describe_members(describers, settings, series.chunks, dtype, MEMBER_VALUES)
     outputs["report"] = output("report", float)._replace(chunks=(*series.chunks[:-2], (1,), (len(names),)))
     grid = problem.grid
     optional = (problem.domain is None, problem.sample_error is None, len(problem.covariates))
@@ -269,6 +294,6 @@ def solve_gridded_series(problem: Problem, settings: Settings, executor: Executo
         problem.label,
         problem.warns,
     )
-    arrays = executor.run(outputs, (*identity, repr(problem.draws)))
+    arrays = executor.run(outputs, (*identity, tuple(problem.draws)))
     entries = {name: arrays["report"][..., 0, k] for k, name in enumerate(names)}
     return Result({layer: arrays[layer.name] for layer in layers}, entries)

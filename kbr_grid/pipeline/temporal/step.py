@@ -18,6 +18,7 @@ from kbr_grid.pipeline.executors.threads import ThreadExecutor
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.result import ESTIMATE, OUTLIERS, STANDARD_ERROR, Result
 from kbr_grid.pipeline.stages.stage import Solver
+from kbr_grid.pipeline.temporal.members import StepEnsemble, with_memory
 
 NOTICEABLE_GAIN = 0.1
 """`uses_other_steps` is 1 if the other steps are expected to remove this share of the error variance in the gaps."""
@@ -63,22 +64,34 @@ def _join_frames(values: np.ndarray, backgrounds: Sequence[tuple[Frame, Backgrou
     return parts
 
 
-def _krige_residual(problem: Problem, settings: Settings, parts: Parts, inner: Solver) -> Result:
-    """Solve for the residual where its weight is positive, within the bounding box of the domain."""
-    shape, dtype = problem.values.shape, problem.values.dtype
+def _residual_problem(problem: Problem, parts: Parts) -> tuple[Problem | None, tuple[slice, slice]]:
+    """Return the residual's problem, or None if it has no sample, and the box of the grid that it lies in.
+
+    Its domain is where the residual's weight is positive.
+    """
     seen = np.isfinite(problem.values)
     domain = (parts.weight > 0) & (True if problem.domain is None else problem.domain)
     frame = frame_around(domain | seen, wrapping_axes(problem.grid))
     box = frame.rows.part, frame.columns.part
-    if seen.any():
-        residual = replace(
-            problem,
-            values=(problem.values[box] - parts.field[box]).astype(dtype),
-            grid=problem.grid.window(*box),
-            domain=None if domain.all() and problem.domain is None else domain[box],
-            sample_error=None if problem.sample_error is None else problem.sample_error[box],
-            covariates=tuple(covariate[box] for covariate in problem.covariates),
-        )
+    if not seen.any():
+        return None, box
+    residual = replace(
+        problem,
+        values=(problem.values[box] - parts.field[box]).astype(problem.values.dtype),
+        grid=problem.grid.window(*box),
+        domain=None if domain.all() and problem.domain is None else domain[box],
+        sample_error=None if problem.sample_error is None else problem.sample_error[box],
+        covariates=tuple(covariate[box] for covariate in problem.covariates),
+    )
+    return residual, box
+
+
+def _krige_residual(
+    problem: Problem, settings: Settings, residual: Problem | None, box: tuple[slice, slice], inner: Solver
+) -> Result:
+    """Solve for the residual, and return its layers on the whole grid of the step's `problem`."""
+    shape, dtype = problem.values.shape, problem.values.dtype
+    if residual is not None:
         kriged = inner(residual, replace(settings, bounds=(None, None), signed=True, validate=False), ThreadExecutor())
     else:
         layers = {ESTIMATE: np.array(np.nan, dtype), STANDARD_ERROR: np.array(np.nan, dtype), OUTLIERS: np.array(False)}
@@ -119,16 +132,27 @@ def _make_backgrounds(problem: Problem, settings: Settings, context: Context) ->
 
 
 def solve_step(problem: Problem, settings: Settings, context: Context) -> Result:
-    """Solve the problem of a single slice with the help of the other steps."""
+    """Solve the problem of a single slice with the help of the other steps. It draws no members."""
+    return solve_step_for_members(problem, replace(settings, realizations=None), context)[0]
+
+
+def solve_step_for_members(
+    problem: Problem, settings: Settings, context: Context
+) -> tuple[Result, StepEnsemble | Problem | None]:
+    """Solve a step. Under `realizations`, also return what `draw_step_members` needs."""
+    has_members = bool(settings.realizations)
+    settings = replace(settings, realizations=None, standard_error=settings.standard_error or has_members)
     values = problem.values
     seen, wanted = np.isfinite(values), wanted_cells(problem, settings.denoise)
     is_needed = wanted.any() or settings.standard_error or settings.robust
     made = _make_backgrounds(problem, settings, context) if is_needed else []
     if not made:
-        return context.inner(problem, replace(settings, validate=False), ThreadExecutor()).updated(uses_other_steps=0.0)
+        result = context.inner(problem, replace(settings, validate=False), ThreadExecutor())
+        return result.updated(uses_other_steps=0.0), problem if has_members else None
     backgrounds = [(frame, background) for frame, _, background in made]
     parts = _join_frames(values, backgrounds)
-    kriged = _krige_residual(problem, settings, parts, context.inner)
+    residual_problem, box = _residual_problem(problem, parts)
+    kriged = _krige_residual(problem, settings, residual_problem, box, context.inner)
 
     # Where the step has no sample to krige from, the background stands alone. `max_distance` counts only its own.
     alone = (parts.weight == 0) & (settings.max_distance is None)
@@ -149,8 +173,30 @@ def solve_step(problem: Problem, settings: Settings, context: Context) -> Result
         layers[OUTLIERS] = kriged.outliers
 
     _, largest, background = made[0]
-    return Result(layers, kriged.report).updated(
+    result = Result(layers, kriged.report).updated(
         filled=np.count_nonzero(np.isfinite(estimate) & ~seen),
         uses_other_steps=float(background.gain > NOTICEABLE_GAIN),
         **{f"covariate_effect_{k}": slope for k, slope in enumerate(largest.slopes)},
+    )
+    if not has_members:
+        return result, None
+    problem = with_memory(problem, background, context.time, context.clock.interval)
+    if not any(one.gain for _, one in backgrounds):
+        return result, problem
+    error, spectrum = layers[STANDARD_ERROR], background.band_variances
+    limits = min(one.limits[0] for _, one in backgrounds), max(one.limits[1] for _, one in backgrounds)
+    levels = [level for level, _ in background.plateaus]
+    plateaus = [limit if limit in levels else np.nan for limit in limits]
+    return result, StepEnsemble(
+        problem,
+        estimate,
+        error,
+        wanted,
+        residual_problem,
+        box,
+        parts.weight,
+        parts.added_error,
+        spectrum,
+        limits,
+        plateaus,
     )
