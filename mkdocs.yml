@@ -55,6 +55,8 @@ nav:
       - Grid stations with height: how-to/stations-with-height.md
       - Regrid rain conservatively: how-to/conservative-rain.md
       - Downscale temperature with height: how-to/downscale-temperature.md
+      - Error bars and fronts: how-to/error-bars.md
+      - Chlorophyll and rain: how-to/chlorophyll-and-rain.md
       - Run on a cluster: how-to/cluster.md
       - Judge a fill: how-to/trust.md
       - Come from another tool: how-to/from-other-tools.md
@@ -68,6 +70,7 @@ nav:
       - Regridding: regridding.md
       - Downscaling: downscaling.md
       - Derivatives: derivatives.md
+      - Ensembles: ensembles.md
       - Errors and scores: scores.md
       - Files: files.md
   - Reference:

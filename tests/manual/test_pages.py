@@ -74,6 +74,23 @@ def trust(names, printed):
     assert 0 < kept < (names["ds"]["sst"].isnull() & names["ds"]["sea"]).sum()
 
 
+def error_bars(names, printed):
+    mean, error, truth, _ = numbers(printed[1])
+    assert abs(mean - truth) < 2 * error < 0.3
+    real, members, estimate = numbers(printed[2])
+    assert estimate < real / 2
+    assert members == pytest.approx(real, rel=0.3)
+
+
+def chlorophyll_and_rain(names, printed):
+    truth, median, members = numbers(printed[0])[::2]
+    assert median < 0.9 * truth
+    assert members == pytest.approx(truth, rel=0.15)
+    (_, _, peak, wet), (_, _, smooth_peak, smooth_wet), drawn = map(numbers, printed[1].splitlines())
+    assert abs(drawn[2] - peak) < abs(smooth_peak - peak) / 2
+    assert abs(drawn[3] - wet) < abs(smooth_wet - wet) / 2
+
+
 def barriers(names, printed):
     straight, around = numbers(printed[0])
     assert around < straight / 4
@@ -106,6 +123,7 @@ CLAIMS = {
     check.__name__.replace("_", "-"): check
     for check in (
         *(cloudy_series, c3s_anomaly, stations_with_height, conservative_rain, downscale_temperature, cluster, trust),
+        *(error_bars, chlorophyll_and_rain),
         *(barriers, covariates, derivatives, outliers, scores),
     )
 }

@@ -1,4 +1,4 @@
-"""The members of one step of a series. `methods.temporal.background` defines the symbols.
+"""The members of a series, on a grid or from stations. On a grid, with the symbols of `methods.temporal.background`:
 
     member = estimate + w · (a member of K - K) + added · U
 
@@ -9,14 +9,20 @@ terms is correlated from step to step, as `methods.simulation.noise` describes, 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kbr_grid.core.samples import place
+from kbr_grid.methods.floors import find_floor
 from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.simulation.background import censor, draw_from_bands
+from kbr_grid.methods.simulation.keys import PER_HASH
+from kbr_grid.methods.simulation.noise import white_noise
+from kbr_grid.methods.simulation.persistence import fit_persistence
 from kbr_grid.methods.temporal.background import Background
 from kbr_grid.methods.temporal.frames import wrapping_axes
+from kbr_grid.methods.temporal.timeline import CAUSAL_HISTORY, Timeline
 from kbr_grid.pipeline.executors.threads import ThreadExecutor
 from kbr_grid.pipeline.members import Draws, draws_of
 from kbr_grid.pipeline.problem import Problem
@@ -82,6 +88,38 @@ def draw_step_members(settings: Settings, inner: Solver, members: range, step: S
             values = np.clip(values, *settings.bounds)
         field[:] = np.where(step.wanted, values, step.estimate)
     return fields
+
+
+def with_station_memory(problem: Problem, timeline: Timeline, order: np.ndarray) -> Problem:
+    """Return a series of stations with random numbers that last as its errors do. `order` sorts its steps in time."""
+    assert problem.steps is not None and problem.points is not None
+    axis, positions = problem.steps.axis, place(problem.points, problem.grid.space)
+    history = CAUSAL_HISTORY if timeline.causal else None
+    intervals = [timeline.clock(step, CAUSAL_HISTORY).interval for step in range(order.size)]
+    table = np.empty((*problem.slices, 3))
+    values, columns = (np.moveaxis(array, axis, -2) for array in (problem.values, table))
+    for other in np.ndindex(values.shape[:-2]):
+        shares, steps = fit_persistence(positions, values[other][order], history).T
+        columns[other][order] = np.column_stack([timeline.times, shares, steps * intervals])
+    time, share, timescale = np.moveaxis(table, -1, 0)
+    draws = problem.draws.as_series(problem.slices, axis)
+    return replace(problem, draws=draws._replace(time=time, persistent_share=share, timescale=timescale))
+
+
+def add_common_errors(members: Any, deviations: np.ndarray, problem: Problem, settings: Settings) -> Any:
+    """Add to each member of each slice one error for the whole map, with that slice's standard deviation."""
+    if not deviations.any():
+        return members
+    count = settings.realizations or 0
+    table = problem.draws.stream("common").table(settings.seed, problem.slices)
+    shifts, floors = np.zeros((count, *problem.slices)), np.full(problem.slices, -np.inf)
+    for index in map(tuple, np.argwhere(deviations > 0)):
+        numbers = white_noise(draws_of(table[index])[0], range(count + -count % PER_HASH), np.zeros((1, 1)))
+        shifts[:, *index] = deviations[index] * numbers[0, :count]
+        values = problem.values[index][np.isfinite(problem.values[index])]
+        floors[index] = find_floor(values, values.min(), values.max(), settings.signed)
+    shifted = np.maximum(members + shifts[..., None, None], floors[..., None, None])
+    return shifted if settings.bounds == (None, None) else shifted.clip(*settings.bounds)
 
 
 def with_memory(problem: Problem, background: Background, time: float, interval: float) -> Problem:

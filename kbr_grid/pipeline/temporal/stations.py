@@ -24,10 +24,11 @@ from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.temporal.stations import Estimates, Network
 from kbr_grid.methods.temporal.timeline import CAUSAL_HISTORY, Clock, Timeline
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import OUTLIERS, STANDARD_ERROR, Result
+from kbr_grid.pipeline.result import MEMBERS, OUTLIERS, STANDARD_ERROR, Result
 from kbr_grid.pipeline.stages.stage import Solver
 from kbr_grid.pipeline.tasks import Executor
 from kbr_grid.pipeline.temporal.held_out import root_mean_square
+from kbr_grid.pipeline.temporal.members import add_common_errors, with_station_memory
 
 HELD_OUT_SHARE = 0.15
 FEWEST_TRIED = 5
@@ -205,6 +206,8 @@ def solve_station_series(problem: Problem, settings: Settings, executor: Executo
     axis, times, cycles, circle = problem.steps
     order = np.argsort(times)
     timeline = Timeline(times[order], cycles, circle, settings.causal)
+    if settings.realizations:
+        problem = with_station_memory(problem, timeline, order)
     seen = np.isfinite(problem.values)
     values = np.where(seen, problem.values, np.nan).astype(np.float64)
     errors = _sample_errors(problem, seen)
@@ -230,4 +233,6 @@ def solve_station_series(problem: Problem, settings: Settings, executor: Executo
         result = result.updated({OUTLIERS: flags}, outliers=count, samples=result.report["samples"] - count)
     if result.standard_error is not None:
         result = result.updated({STANDARD_ERROR: np.hypot(result.standard_error, table[..., -1, None, None])})
+    if settings.realizations:
+        result = result.updated({MEMBERS: add_common_errors(result.layers[MEMBERS], table[..., -1], problem, settings)})
     return result
