@@ -77,6 +77,7 @@ nav:
       - Python: reference.md
       - Command: command.md
       - Dashboard: dashboard.md
+      - Plots: plots.md
       - Accepted inputs: inputs.md
   - Methods and evidence:
       - Method: method.md

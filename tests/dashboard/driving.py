@@ -91,7 +91,7 @@ class Visitor:
 
     def sees(self, selector, *texts):
         """Wait until the element holds one of the texts."""
-        found = [self.page.locator(selector).filter(has_text=text) for text in texts]
+        found = [self.page.locator(selector).filter(has_text=text, visible=True) for text in texts]
         expect(found[0].or_(found[-1]).first).to_be_visible(timeout=PATIENCE_MS)
 
     def idle(self):
