@@ -13,7 +13,8 @@ where J is a quarter turn, and M = exp([[a, b], [b, -a]]) a geometric anisotropy
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -23,9 +24,15 @@ NARROWEST = 0.6
 """The width of the narrowest structure."""
 MEAN_VARIANCE = 10.0
 """The prior variance of a patch's constant flow, which is so large that the data alone set it."""
+OCTAVES_PER_PASS = 3
+"""The compiled loop takes this many octaves at a time."""
+_FLOOR = 5e-5
+"""A Gaussian is held above this, so that its 64th power is not a subnormal number, which is slow. Its fourth power is
+below rounding."""
 
 
-class Covariance(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Covariance:
     """The parameters of the formula above."""
 
     sills: np.ndarray
@@ -46,6 +53,12 @@ class Covariance(NamedTuple):
         """1 / σ² of each structure."""
         return 0.25 ** np.arange(self.sills.shape[1]) / NARROWEST**2
 
+    @cached_property
+    def _for_loops(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the sills, padded to whole passes, their curvatures, and the metric."""
+        padded = replace(self, sills=np.pad(self.sills, ((0, 0), (0, -self.sills.shape[1] % OCTAVES_PER_PASS))))
+        return padded.sills, padded.curvatures, self.metric
+
     def among(self, offsets: np.ndarray, directions: np.ndarray) -> np.ndarray:
         """Compute the (patches, readings, readings) covariances, without the noise.
 
@@ -53,16 +66,13 @@ class Covariance(NamedTuple):
         """
         patches, k, _, places = directions.shape
         out = np.empty((patches, k, places, k, places))
-        _fill_matrices(offsets, directions, self.sills, self.curvatures, self.metric, out)
+        _fill_matrices(offsets, directions, *self._for_loops, out)
         return out.reshape(patches, k * places, k * places)
 
-    def evaluate(self, offsets: np.ndarray, duals: np.ndarray, patches: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Compute Σ_j C(target - offset_j) · dual_j for (n, 2) targets, each on the map of its own patch.
-
-        `offsets` and `duals` are (patches, 2, places).
-        """
+    def evaluate(self, offsets: np.ndarray, duals: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Compute Σ_j C(target - offset_j) · dual_j at (n, 2) targets. `offsets` and `duals` are (2, places)."""
         out = np.empty_like(targets)
-        _sum_duals(offsets, duals, patches, targets, self.sills, self.curvatures, self.metric, out)
+        _sum_duals(offsets, duals, targets, *self._for_loops, out)
         return out
 
 
@@ -90,18 +100,22 @@ def _covariances_to(
         t = factor * (h_x * p_x[j] + h_y * p_y[j])
         tail = 1 / 720 + t * (1 / 5040 + t * (1 / 40320 + t * (1 / 362880 + t / 3628800)))
         root = 1 / (1 + t * (1 + t * (1 / 2 + t * (1 / 6 + t * (1 / 24 + t * (1 / 120 + t * tail))))))
-        g[j] = max(root * root * root * root, 1e-30)
+        g[j] = max(root * root * root * root, _FLOOR)
         level_r[j] = level_d[j] = slope_r[j] = slope_d[j] = 0.0
-    for octave in range(curvatures.size - 1, -1, -1):
-        rotational, divergent, curvature = sills[0, octave], sills[1, octave], curvatures[octave]
+    # Each pass over the places takes three octaves, so that most of the sums stay in registers.
+    for first in range(curvatures.size - OCTAVES_PER_PASS, -1, -OCTAVES_PER_PASS):
+        r_0, r_1, r_2 = sills[0, first], sills[0, first + 1], sills[0, first + 2]
+        d_0, d_1, d_2 = sills[1, first], sills[1, first + 1], sills[1, first + 2]
+        curvature = curvatures[first]
         for j in range(count):
-            square = g[j] * g[j]
-            value = max(square * square, 1e-30)  # the floor avoids subnormal numbers, which are slow
-            g[j] = value
-            level_r[j] += rotational * value
-            level_d[j] += divergent * value
-            slope_r[j] += rotational * curvature * value
-            slope_d[j] += divergent * curvature * value
+            g_2 = (g[j] * g[j]) * (g[j] * g[j])
+            g_1 = (g_2 * g_2) * (g_2 * g_2)
+            g_0 = (g_1 * g_1) * (g_1 * g_1)
+            g[j] = max(g_0, _FLOOR)
+            level_r[j] += r_0 * g_0 + r_1 * g_1 + r_2 * g_2
+            level_d[j] += d_0 * g_0 + d_1 * g_1 + d_2 * g_2
+            slope_r[j] += curvature * r_0 * g_0 + curvature * r_1 / 4 * g_1 + curvature * r_2 / 16 * g_2
+            slope_d[j] += curvature * d_0 * g_0 + curvature * d_1 / 4 * g_1 + curvature * d_2 / 16 * g_2
     for j in range(count):
         xx, xy, yy = p_x[j] * p_x[j], p_x[j] * p_y[j], p_y[j] * p_y[j]
         c_xx = level_r[j] * m_yy - slope_r[j] * yy + level_d[j] * m_xx - slope_d[j] * xx + MEAN_VARIANCE
@@ -138,19 +152,18 @@ def _fill_matrices(
 def _sum_duals(
     offsets: np.ndarray,
     duals: np.ndarray,
-    patches: np.ndarray,
     targets: np.ndarray,
     sills: np.ndarray,
     curvatures: np.ndarray,
     metric: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    work = np.empty((7, offsets.shape[2]))
-    for target in range(patches.size):
-        patch = patches[target]
-        _covariances_to(targets[target, 0], targets[target, 1], offsets[patch], sills, curvatures, metric, work)
+    work = np.empty((7, offsets.shape[1]))
+    c_xx, c_xy, c_yy, dual_x, dual_y = work[0], work[1], work[2], duals[0], duals[1]
+    for target in range(len(targets)):
+        _covariances_to(targets[target, 0], targets[target, 1], offsets, sills, curvatures, metric, work)
         u = v = 0.0
-        for j in range(offsets.shape[2]):
-            u += work[0, j] * duals[patch, 0, j] + work[1, j] * duals[patch, 1, j]
-            v += work[1, j] * duals[patch, 0, j] + work[2, j] * duals[patch, 1, j]
+        for j in range(dual_x.size):
+            u += c_xx[j] * dual_x[j] + c_xy[j] * dual_y[j]
+            v += c_xy[j] * dual_x[j] + c_yy[j] * dual_y[j]
         out[target, 0], out[target, 1] = u, v

@@ -11,6 +11,8 @@ the shares smooth. Newton's method minimises it, with the average information fo
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
@@ -107,7 +109,7 @@ def _score(data: Neighbourhoods, parameters: np.ndarray) -> tuple[np.ndarray, np
     traces.append([covariance.nugget * np.einsum("pii->", weights)])
     products.append(covariance.nugget * duals[..., None])
     for step in _DIFFERENCE * np.eye(2):
-        change = covariance._replace(anisotropy=covariance.anisotropy + step).among(data.offsets, data.directions)
+        change = replace(covariance, anisotropy=covariance.anisotropy + step).among(data.offsets, data.directions)
         change -= signal
         traces.append([np.vdot(weights, change) / _DIFFERENCE])
         products.append(change @ duals[..., None] / _DIFFERENCE)

@@ -5,6 +5,12 @@ constrain each other. The fitted covariance tells what that is worth: ρ is the 
 each component from its own readings, as a function of the depth in a gap. It is about 0.5 for geostrophic currents,
 and 1 for unrelated components. The weight of the co-kriging rises linearly as ρ falls from `NO_WEIGHT_RATIO` to
 `FULL_WEIGHT_RATIO`.
+
+A patch loses its weight where the scalar model's local adaptation is worth more:
+
+- if it is much rougher than the covariance allows, as at the core of a lone vortex, where the estimate would ring. Its
+  *misfit* is zᵀK⁻¹z / m, over the ratio of its variance to the one that the covariance expects;
+- if its vectors vary along one direction only, as across a straight front. They are then a single scalar field.
 """
 
 from __future__ import annotations
@@ -47,9 +53,14 @@ UNPROBED = 0.05
 """At each depth, ρ = 1 counts as this many probes, so that ρ tends to 1 beyond the deepest."""
 OVERSHOOT = 0.5
 """An estimate may depart from its patch's mean flow by this share more than any of the patch's readings."""
-BATCH = 32
-"""The number of patches whose matrices are held at once."""
-TARGET_BATCH = 65_536
+MISFITS = (4.0, 30.0)
+"""A patch's weight falls to 0 between these misfits."""
+POLARISATIONS = (20.0, 100.0)
+"""It also falls to 0 between these ratios of the variances along the principal axes of the patch's vectors."""
+MATRICES_AT_ONCE = 4
+"""So few matrices stay in the processor's cache between being built and being factorised."""
+BATCH = 128
+"""The number of patches whose readings are gathered at once."""
 
 
 class Targets(NamedTuple):
@@ -109,22 +120,49 @@ def _tabulate_ratios(search: Search, covariance: Covariance, probes: Targets, de
     return (ratios @ weights + UNPROBED) / (weights.sum(axis=0) + UNPROBED)
 
 
-def _weigh(table: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Look up ρ at some depths, and return the co-kriging's weight and the blend's share of the scalar variance."""
-    ratios = np.interp(np.log(np.maximum(depths, DEPTHS[0])), np.log(DEPTHS), table)
-    weights = np.clip((NO_WEIGHT_RATIO - ratios) / (NO_WEIGHT_RATIO - FULL_WEIGHT_RATIO), 0, 1)
-    return weights, 1 - (1 - ratios) * weights * (2 - weights)
+def _look_up(table: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    return np.interp(np.log(np.maximum(depths, DEPTHS[0])), np.log(DEPTHS), table)
 
 
-def _solve_duals(data: Neighbourhoods, covariance: Covariance) -> np.ndarray:
-    """Solve the patches' systems, and return each place's dual weights as a vector: (patches, 2, places)."""
-    matrices = add_noise(covariance.among(data.offsets, data.directions), covariance, data.error_variance)
-    duals = np.zeros_like(data.values)
-    for dual, matrix, values in zip(duals, matrices, data.values, strict=True):
-        _, solution, failure = lapack.dposv(matrix.T, values, lower=True, overwrite_a=True)
-        dual[:] = np.nan if failure else solution
+def _weigh(ratios: np.ndarray) -> np.ndarray:
+    return np.clip((NO_WEIGHT_RATIO - ratios) / (NO_WEIGHT_RATIO - FULL_WEIGHT_RATIO), 0, 1)
+
+
+def _fade(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
+    """Fall from 1 to 0 between two limits, linearly in the logarithm."""
+    low, high = limits
+    return np.log(high / np.clip(values, low, high)) / np.log(high / low)
+
+
+def _measure_polarisation(data: Neighbourhoods) -> np.ndarray:
+    """Measure each patch's ratio of the variances along the principal axes of its vectors. It is 1 if not known."""
     patches, k, _, places = data.directions.shape
-    return (data.directions * duals.reshape(patches, k, 1, places)).sum(axis=1)
+    if k == 1:
+        return np.ones(patches)
+    vectors = (data.directions * data.values.reshape(patches, k, 1, places)).sum(axis=1)
+    minor, major = np.linalg.eigvalsh(vectors @ vectors.swapaxes(1, 2)).T
+    return major / np.maximum(minor, 1e-12 * major + 1e-300)
+
+
+def _solve(data: Neighbourhoods, covariance: Covariance) -> tuple[np.ndarray, np.ndarray]:
+    """Solve the patches' systems, and return the dual weights as (patches, 2, places) vectors, and the misfits."""
+    duals = np.zeros_like(data.values)
+    expected = np.zeros(len(duals))
+    for start in range(0, len(duals), MATRICES_AT_ONCE):
+        some = slice(start, start + MATRICES_AT_ONCE)
+        matrices = covariance.among(data.offsets[some], data.directions[some])
+        add_noise(matrices, covariance, data.error_variance[some])
+        for half in (slice(data.first_count), slice(data.first_count, None)):
+            # Every fourth reading is enough to tell the variance that the model expects within the patch.
+            block = matrices[:, half, half][:, ::4, ::4]
+            expected[some] += np.einsum("pii->p", block) / block.shape[1] - block.mean(axis=(1, 2))
+        for dual, matrix, values in zip(duals[some], matrices, data.values[some], strict=True):
+            _, solution, failure = lapack.dposv(matrix.T, values, lower=True, overwrite_a=True)
+            dual[:] = np.nan if failure else solution
+    squares = np.einsum("pi,pi->p", data.values, data.values)
+    misfits = np.einsum("pi,pi->p", duals, data.values) * expected / (2 * squares + 1e-300)
+    patches, k, _, places = data.directions.shape
+    return (data.directions * duals.reshape(patches, k, 1, places)).sum(axis=1), np.nan_to_num(misfits, nan=np.inf)
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +211,7 @@ class VectorModel:
         octaves = int(np.clip(np.log2(4 * extent / spacing / NARROWEST) + 1, 3, MOST_OCTAVES))
         covariance = fit_covariance(data, octaves)
         ratios = _tabulate_ratios(search, covariance, probes, denoise)
-        mean_weight = float(_weigh(ratios, search.measure_depths(probes.positions).max(axis=1))[0].mean())
+        mean_weight = float(_weigh(_look_up(ratios, search.measure_depths(probes.positions).max(axis=1))).mean())
         return cls(covariance, space, spacing, levels, scale, ratios, mean_weight)
 
     @property
@@ -191,36 +229,49 @@ class VectorModel:
         """Prepare the search among some readings of the slice."""
         return Search(_scale(components, self.scale), self.spacing, self.levels, self.space)
 
-    def weigh(self, search: Search, targets: Targets) -> tuple[np.ndarray, np.ndarray]:
-        """Compute the (targets, 2) weights of the co-kriging, and the blend's variance over that of scalar kriging."""
-        return _weigh(self.ratios, search.measure_depths(targets.positions))
+    def correct(
+        self, search: Search, targets: Targets, scalar: np.ndarray, neighbours: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Compute the change to the (targets, 2) `scalar` estimates, and their new error variance over the old.
 
-    def predict(self, search: Search, targets: Targets, neighbours: np.ndarray) -> np.ndarray:
-        """Estimate both components at the targets.
-
-        `neighbours` are the (y, x) points of other targets, as in adjacent tiles. They also shape the patches, so that
-        no seam shows.
+        `neighbours` are the (y, x) points of the targets of adjacent tiles. They also shape the patches, so that no
+        seam shows.
         """
         count = len(targets.positions)
-        cover = search.cover(np.vstack([targets.positions, embed(neighbours, self.space)[0]]))
-        order = np.argsort(cover.patches[:count].ravel(), kind="stable")
-        used, starts, patch_of = np.unique(cover.patches[:count].ravel()[order], return_index=True, return_inverse=True)
-        starts = np.append(starts, order.size)
-        estimate = np.zeros((count, 2))
-        for first in range(0, used.size, BATCH):
-            batch = used[first : first + BATCH]
-            centres = cover.centres[batch]
-            data = search.gather(centres, cover.radii[batch], PATCH_READINGS)
-            duals = _solve_duals(data, self.covariance)
-            limits = (1 + OVERSHOOT) * 2**0.5 * np.abs(data.values).max(axis=1) + 1e-30
-            stop = starts[first + batch.size]
-            for start in range(starts[first], stop, TARGET_BATCH):
-                pairs = slice(start, min(start + TARGET_BATCH, stop))
-                patches, (chosen, slot) = patch_of[pairs] - first, np.divmod(order[pairs], cover.patches.shape[1])
-                positions, directions = targets.pick(chosen)
-                offsets, axes = project(centres[patches], positions[:, None], directions, self.space)
-                flow = self.covariance.evaluate(data.offsets, duals, patches, offsets[:, 0] / self.spacing)
-                flow /= np.maximum(np.hypot(*flow.T) / limits[patches], 1)[:, None]
-                parts = np.einsum("tca,ta->tc", axes, flow + data.mean_flow[patches])
-                np.add.at(estimate, chosen, cover.weights[chosen, slot, None] * parts)
-        return estimate * self.scale
+        cover = search.cover(np.vstack([targets.positions, embed(neighbours, self.space)[0]]), count)
+        # A patch's targets lie about this deep in their gap, even if its centre happens to lie on a reading.
+        depths = np.hypot(search.measure_depths(cover.centres), DEPTHS[0])
+        ratios = _look_up(self.ratios, depths)
+        weights = _weigh(ratios)
+        chosen, slots = np.nonzero(cover.weights)
+        patch_of = cover.patches[chosen, slots]
+        order = np.argsort(patch_of, kind="stable")
+        chosen, shares = chosen[order], cover.weights[chosen, slots][order]
+        starts = np.searchsorted(patch_of[order], np.arange(len(cover.centres) + 1))
+        used = np.flatnonzero((np.diff(starts) > 0) & weights.any(axis=1))
+        change, gain = np.zeros((2, count, 2))
+        for batch in np.array_split(used, used.size // BATCH + 1) if used.size else ():
+            data = search.gather(cover.centres[batch], cover.radii[batch], PATCH_READINGS)
+            duals, misfits = _solve(data, self.covariance)
+            trusted = (
+                weights[batch] * (_fade(misfits, MISFITS) * _fade(_measure_polarisation(data), POLARISATIONS))[:, None]
+            )
+            for number in np.flatnonzero(trusted.any(axis=1)):
+                patch, weight = batch[number], trusted[number]
+                pairs = slice(starts[patch], starts[patch + 1])
+                own, share = chosen[pairs], shares[pairs, None]
+                estimate = self._evaluate(cover.centres[patch], data, number, duals[number], targets.pick(own))
+                change[own] += share * weight * (estimate - scalar[own])
+                gain[own] += share * (1 - ratios[patch]) * weight * (2 - weight)
+        return change, 1 - gain
+
+    def _evaluate(
+        self, centre: np.ndarray, data: Neighbourhoods, number: int, duals: np.ndarray, targets: Targets
+    ) -> np.ndarray:
+        """Evaluate both components at the targets of one solved patch of `data`."""
+        positions, directions = targets.positions.repeat(2, axis=0), targets.directions.reshape(-1, 3)
+        offsets, axes = project(centre[None], positions[None], directions[None], self.space)
+        flow = self.covariance.evaluate(data.offsets[number], duals, offsets[0, ::2] / self.spacing)
+        limit = (1 + OVERSHOOT) * 2**0.5 * np.abs(data.values[number]).max() + 1e-30
+        flow = flow / np.maximum(np.hypot(*flow.T) / limit, 1)[:, None] + data.mean_flow[number]
+        return self.scale * np.einsum("tca,ta->tc", axes.reshape(-1, 2, 2), flow)

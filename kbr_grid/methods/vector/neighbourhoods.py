@@ -28,6 +28,8 @@ PATCH_SHARE = 1.4
 """A patch's side is at most `PATCH_SHARE` of the distance from its centre to its `CROWD`-th nearest reading."""
 BLENDED = 3
 """A target's estimate is a weighted mean of those of this many patches."""
+CUTOFF = 0.1
+"""This share of the nearest patch's weight is taken off each, which spares a third of the work."""
 _ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1, 5**0.5 - 2])
 """The lattices of cubes are shifted by irrational amounts, so that no cell of a grid lies on a face."""
 
@@ -107,18 +109,16 @@ def project(
     return 2 * EARTH_RADIUS_KM * half_tangent, turned[..., :2] - turned[..., 2:] * half_tangent
 
 
-def _group_in_cubes(positions: np.ndarray, side: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return a key of the cube that holds each position, and the squared distance from its middle, in sides."""
-    scaled = positions / side + _ORIGIN
-    cubes = np.floor(scaled)
+def _key_cubes(scaled: np.ndarray) -> np.ndarray:
+    """Return a key of the unit cube that holds each position."""
     # Integer overflow makes this a hash, whose collisions are too rare to matter.
-    keys = cubes.astype(np.int64) @ np.array([0x2545F4914F6CDD1D, 0x1B03738712FAD5C9, 1])
-    return keys, ((scaled - cubes - 0.5) ** 2).sum(axis=1)
+    return np.floor(scaled).astype(np.int64) @ np.array([0x2545F4914F6CDD1D, 0x1B03738712FAD5C9, 1])
 
 
 def thin(positions: np.ndarray, side: float) -> np.ndarray:
     """Return the index of the position that is nearest to the middle of each cube of this side."""
-    keys, distances = _group_in_cubes(positions, side)
+    scaled = positions / side + _ORIGIN
+    keys, distances = _key_cubes(scaled), ((scaled - np.floor(scaled) - 0.5) ** 2).sum(axis=1)
     order = np.lexsort((distances, keys))
     return order[np.flatnonzero(np.diff(keys[order], prepend=keys[order[:1]] - 1))]
 
@@ -136,14 +136,18 @@ class _Levels:
             kept = kept[coarser]
         self.size = len(positions)
 
+    def _quota(self, level: int, count: int) -> int:
+        """Limit the candidates from a coarse level, of which few are ever chosen, unless the readings are scarce."""
+        return count if level < 1 or self.size < 4 * count else count // 2
+
     def choose(self, centres: np.ndarray, radii: np.ndarray, count: int) -> np.ndarray:
         """Choose `count` readings for each patch, or all if there are fewer."""
         scores, indices = [], []
         for level, members, tree in self.members:
-            distances, nearest = tree.query(centres, range(1, min(count, members.size) + 1))
+            distances, nearest = tree.query(centres, range(1, min(self._quota(level, count), members.size) + 1))
             scores.append((distances + radii[:, None]) * 2.0 ** (-LEVEL_POWER * level))
             indices.append(members[nearest])
-        count = min(count, self.size)
+        count = min(count, sum(part.shape[1] for part in scores))
         best = np.argpartition(np.hstack(scores), count - 1, axis=1)[:, :count]
         return np.take_along_axis(np.hstack(indices), best, axis=1)
 
@@ -190,28 +194,35 @@ class Search:
         reach = np.max([tree.query(centres, [min(CROWD, tree.n)])[0][:, 0] for tree in self._trees], axis=0)
         return np.maximum(PATCH_SHARE * reach, self.spacing)
 
-    def cover(self, targets: np.ndarray) -> Cover:
+    def cover(self, targets: np.ndarray, count: int) -> Cover:
         """Cover the targets with patches that are small among dense readings, and large in gaps.
 
         The weights are those of Franke and Nielson's local Shepard method without its singular factor. They reach 0
-        where a patch gives way to another, so the estimate has no jumps.
+        where a patch gives way to another, so the estimate has no jumps. Only the first `count` targets get weights.
         """
+        # No patch is narrower than the spacing, so the targets in each cube of that side can go together.
+        remaining, counts, _ = self._pool(targets, np.ones(len(targets)), self.spacing)
         centres, radii = [], []
         side = self.spacing * 2.0 ** (self.levels - 1)
-        remaining = targets
         while len(remaining):
-            cube = np.unique(_group_in_cubes(remaining, side)[0], return_inverse=True)[1]
-            middles = np.stack([np.bincount(cube, axis) for axis in remaining.T], axis=1) / np.bincount(cube)[:, None]
-            if self.space.sphere:
-                middles *= EARTH_RADIUS_KM / np.linalg.norm(middles, axis=1, keepdims=True)
+            middles, _, cube = self._pool(remaining, counts, side)
             accepted = side <= self.measure_reach(middles)
             centres.append(middles[accepted])
             radii.append(np.full(accepted.sum(), side / 2))
-            remaining = remaining[~accepted[cube]]
+            remaining, counts = remaining[~accepted[cube]], counts[~accepted[cube]]
             side /= 2**0.5
         middles = np.concatenate(centres)
-        distances, patches = build_tree(middles, self.space).query(targets, BLENDED + 1)
+        distances, patches = build_tree(middles, self.space).query(targets[:count], BLENDED + 1)
         rim = np.minimum(distances[:, -1:], 1e3 * (distances[:, :1] + self.spacing)) * (1 + 1e-9)
         weights = np.maximum(1 - distances[:, :-1] / rim, 0) ** 2
-        patches = np.minimum(patches[:, :-1], len(middles) - 1)
-        return Cover(middles, np.concatenate(radii), patches, weights / weights.sum(axis=1, keepdims=True))
+        weights = np.maximum(weights - CUTOFF * weights[:, :1], 0)
+        return Cover(middles, np.concatenate(radii), patches[:, :-1], weights / weights.sum(axis=1, keepdims=True))
+
+    def _pool(self, positions: np.ndarray, counts: np.ndarray, side: float) -> tuple[np.ndarray, ...]:
+        """Return the centroid and the total count of each occupied cube, and the cube of each position."""
+        cube = np.unique(_key_cubes(positions / side + _ORIGIN), return_inverse=True)[1]
+        totals = np.bincount(cube, counts)
+        middles = np.stack([np.bincount(cube, counts * axis) / totals for axis in positions.T], axis=1)
+        if self.space.sphere:
+            middles *= EARTH_RADIUS_KM / np.linalg.norm(middles, axis=1, keepdims=True)
+        return middles, totals, cube

@@ -105,18 +105,10 @@ def _correct_tile(
         samples = readings.join([*(tile.sites(tile.measured) for tile in (own, *halo)), beyond])
         search = model.search_among(samples.as_readings(setup.space))
         sites = own.sites(cells)
-        targets = sites.as_targets(setup.space)
-        weights, ratios = model.weigh(search, targets)
-        is_kept = np.isfinite(sites.values) & (not setup.denoise)
-        weights[is_kept], ratios[is_kept] = 0, 1
-        chosen = weights.any(axis=1)
-        neighbours = [tile.sites(tile.wanted).points for tile in halo] + [sites.points[~chosen]]
-        change = np.zeros_like(weights)
-        if chosen.any():
-            estimate = model.predict(search, targets.pick(chosen), np.concatenate(neighbours))
-            change[chosen] = weights[chosen] * (estimate - scalar[:, index, cells].T[chosen])
-        failed = np.isnan(change)
-        result[:, :, index, cells] = np.where(failed, 0, change).T, np.where(failed, 1, ratios).T
+        neighbours = np.concatenate([sites.points[:0], *(tile.sites(tile.wanted).points for tile in halo)])
+        change, ratios = model.correct(search, sites.as_targets(setup.space), scalar[:, index, cells].T, neighbours)
+        is_kept = np.isnan(change) | (np.isfinite(sites.values) & (not setup.denoise))
+        result[:, :, index, cells] = np.where(is_kept, 0, change).T, np.where(is_kept, 1, ratios).T
     return result
 
 

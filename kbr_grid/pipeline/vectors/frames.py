@@ -69,8 +69,8 @@ def _turn_pole_rows(pair: VectorProblem, x: Any, y: Any, sign: int, turn: Any = 
             pieces.append(
                 turn(x[..., part, :], y[..., part, :], sign * (angle[part] - angle[part, :1]) if on_pole else None)
             )
-    first, second = (np.concatenate(parts, axis=-2) for parts in zip(*pieces, strict=True))
-    return (first.rechunk(x.chunks), second.rechunk(y.chunks)) if is_lazy(x) else (first, second)
+    joined: list[Any] = [np.concatenate(parts, axis=-2) for parts in zip(*pieces, strict=True)]
+    return (joined[0].rechunk(x.chunks), joined[1].rechunk(y.chunks)) if is_lazy(x) else (joined[0], joined[1])
 
 
 def gather_pole_vectors(pair: VectorProblem) -> VectorProblem:

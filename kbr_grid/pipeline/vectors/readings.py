@@ -47,7 +47,7 @@ class Sites(NamedTuple):
     """(sites, 2), with NaN for a component that is not measured."""
     errors: np.ndarray
 
-    def pick(self, chosen: np.ndarray) -> Sites:
+    def pick(self, chosen: np.ndarray | slice) -> Sites:
         return Sites(*(column[chosen] for column in self))
 
     def as_targets(self, space: Space) -> Targets:
