@@ -121,7 +121,7 @@ def test_chunks_and_the_order_of_dims_change_nothing(kind, no_compute):
     given = xr.concat([hide(truth, clouds(lat.shape, seed)) for seed in (1, 2)], "time").astype("f4")
     options = {"standard_error": True, "realizations": 2}
     expected = given.kbr.fill(**options)
-    mixed = given.assign(v=given["v"].transpose("x", "time", "y")).chunk(y=9, x=25, time=1)
+    mixed = given.assign(v=given["v"].transpose("x", "time", "y")).chunk(y=12, x=40, time=1)
     with no_compute():
         lazy = mixed.kbr.fill(**options)
     assert lazy["v"].dims == ("realization", "x", "time", "y") and lazy["u"].chunks[1:] == mixed["u"].chunks
@@ -185,3 +185,9 @@ def test_an_assumed_frame_is_stated_only_where_it_matters():
 def test_bad_pairs_are_refused_with_a_remedy(change, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         kbr_grid.fill(change(wind("geographic", EARTH)[0]), **{"vectors": UV} | arguments)
+
+
+def test_members_of_a_rotational_flow_diverge_little():
+    members = hide(eddies(), clouds()).kbr.fill(vectors=UV, realizations=8)
+    departures = (members - members.mean("realization"))[list(UV)].kbr.derivatives(vectors=UV)
+    assert departures["divergence"].std() < 0.5 * departures["vorticity"].std()

@@ -64,13 +64,17 @@ class Covariance:
 
         `offsets` are (patches, 2, places), and `directions` (patches, k, 2, places) for k readings at each place.
         """
+        return self.between(offsets, directions, offsets, directions)
+
+    def between(self, offsets: np.ndarray, directions: np.ndarray, others: np.ndarray, axes: np.ndarray) -> np.ndarray:
+        """Compute the covariances between two sets of readings, each of which is given as for `among`."""
         patches, k, _, places = directions.shape
-        out = np.empty((patches, k, places, k, places))
-        _fill_matrices(offsets, directions, *self._for_loops, out)
-        return out.reshape(patches, k * places, k * places)
+        out = np.empty((patches, k, places, axes.shape[1], axes.shape[3]))
+        _fill_matrices(offsets, directions, others, axes, *self._for_loops, out)
+        return out.reshape(patches, k * places, -1)
 
     def evaluate(self, offsets: np.ndarray, duals: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Compute Σ_j C(target - offset_j) · dual_j at (n, 2) targets. `offsets` and `duals` are (2, places)."""
+        """Compute Σ_j C(target - offset_j) · dual_j at some targets. All three arguments are (2, points)."""
         out = np.empty_like(targets)
         _sum_duals(offsets, duals, targets, *self._for_loops, out)
         return out
@@ -128,23 +132,25 @@ def _covariances_to(
 def _fill_matrices(
     offsets: np.ndarray,
     directions: np.ndarray,
+    others: np.ndarray,
+    axes: np.ndarray,
     sills: np.ndarray,
     curvatures: np.ndarray,
     metric: np.ndarray,
     out: np.ndarray,
 ) -> None:
     patches, k, _, places = directions.shape
-    work = np.empty((7, places))
+    work = np.empty((7, others.shape[2]))
     c_xx, c_xy, c_yy = work[0], work[1], work[2]
     for patch in range(patches):
         for i in range(places):
-            _covariances_to(offsets[patch, 0, i], offsets[patch, 1, i], offsets[patch], sills, curvatures, metric, work)
+            _covariances_to(offsets[patch, 0, i], offsets[patch, 1, i], others[patch], sills, curvatures, metric, work)
             for first in range(k):
                 d_x, d_y = directions[patch, first, 0, i], directions[patch, first, 1, i]
-                for second in range(k):
-                    e_x, e_y = directions[patch, second, 0], directions[patch, second, 1]
+                for second in range(axes.shape[1]):
+                    e_x, e_y = axes[patch, second, 0], axes[patch, second, 1]
                     row = out[patch, first, i, second]
-                    for j in range(places):
+                    for j in range(row.size):
                         row[j] = (d_x * c_xx[j] + d_y * c_xy[j]) * e_x[j] + (d_x * c_xy[j] + d_y * c_yy[j]) * e_y[j]
 
 
@@ -160,10 +166,10 @@ def _sum_duals(
 ) -> None:
     work = np.empty((7, offsets.shape[1]))
     c_xx, c_xy, c_yy, dual_x, dual_y = work[0], work[1], work[2], duals[0], duals[1]
-    for target in range(len(targets)):
-        _covariances_to(targets[target, 0], targets[target, 1], offsets, sills, curvatures, metric, work)
+    for target in range(targets.shape[1]):
+        _covariances_to(targets[0, target], targets[1, target], offsets, sills, curvatures, metric, work)
         u = v = 0.0
         for j in range(dual_x.size):
             u += c_xx[j] * dual_x[j] + c_xy[j] * dual_y[j]
             v += c_xy[j] * dual_x[j] + c_yy[j] * dual_y[j]
-        out[target, 0], out[target, 1] = u, v
+        out[0, target], out[1, target] = u, v

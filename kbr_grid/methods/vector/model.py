@@ -15,6 +15,7 @@ A patch loses its weight where the scalar model's local adaptation is worth more
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -55,8 +56,9 @@ OVERSHOOT = 0.5
 """An estimate may depart from its patch's mean flow by this share more than any of the patch's readings."""
 MISFITS = (4.0, 30.0)
 """A patch's weight falls to 0 between these misfits."""
-POLARISATIONS = (20.0, 100.0)
+POLARISATIONS = (30.0, 150.0)
 """It also falls to 0 between these ratios of the variances along the principal axes of the patch's vectors."""
+TARGETS_AT_ONCE = 4096
 MATRICES_AT_ONCE = 4
 """So few matrices stay in the processor's cache between being built and being factorised."""
 BATCH = 128
@@ -87,20 +89,24 @@ def _scale(components: tuple[Readings, Readings], scale: float) -> tuple[Reading
     return first, second
 
 
+def map_targets(
+    centres: np.ndarray, positions: np.ndarray, directions: np.ndarray, search: Search
+) -> tuple[np.ndarray, np.ndarray]:
+    """Put (patches, n) targets on their patches' maps, as offsets and directions in the form of `Neighbourhoods`."""
+    patches, count, _ = positions.shape
+    offsets, axes = project(centres, positions.repeat(2, axis=1), directions.reshape(patches, -1, 3), search.space)
+    offsets, axes = offsets[:, ::2].swapaxes(1, 2), axes.reshape(patches, count, 2, 2).transpose(0, 2, 3, 1)
+    return np.ascontiguousarray(offsets / search.spacing), np.ascontiguousarray(axes)
+
+
 def _measure_variances(search: Search, covariance: Covariance, probes: Targets) -> tuple[np.ndarray, np.ndarray]:
     """Compute the (probes, 2) variances of the co-kriging, and of each component's kriging from its own readings."""
     data = search.gather(probes.positions, search.measure_reach(probes.positions) / 4, FIT_READINGS)
-    count, k, _, places = data.directions.shape
-    wanted = project(probes.positions, probes.positions[:, None].repeat(2, axis=1), probes.directions, search.space)[1]
-    # Each probe joins its readings as two more places, one for each component, in the first of the k sets.
-    offsets = np.pad(data.offsets, ((0, 0), (0, 0), (0, 2)))
-    directions = np.concatenate([data.directions, wanted.swapaxes(1, 2)[:, None].repeat(k, axis=1)], axis=3)
-    matrices = covariance.among(offsets, directions)
-    readings = np.arange(k * (places + 2)).reshape(k, -1)[:, :places].ravel()
-    systems = add_noise(matrices[:, readings[:, None], readings], covariance, data.error_variance)
-    sides = matrices[:, places : places + 2][:, :, readings]
-    prior = np.einsum("pii->pi", matrices)[:, places : places + 2]
-    joint, alone = np.empty((2, count, 2))
+    offsets, axes = map_targets(probes.positions, probes.positions[:, None], probes.directions[:, None], search)
+    systems = add_noise(covariance.among(data.offsets, data.directions), covariance, data.error_variance)
+    sides = covariance.between(offsets, axes, data.offsets, data.directions)
+    prior = np.einsum("pii->pi", covariance.among(offsets, axes))
+    joint, alone = np.empty((2, len(offsets), 2))
     for probe, (system, side) in enumerate(zip(systems, sides, strict=True)):
         joint[probe] = (side.T * lapack.dposv(system, side.T)[1]).sum(axis=0)
         for component, part in enumerate((slice(data.first_count), slice(data.first_count, None))):
@@ -163,6 +169,23 @@ def _solve(data: Neighbourhoods, covariance: Covariance) -> tuple[np.ndarray, np
     misfits = np.einsum("pi,pi->p", duals, data.values) * expected / (2 * squares + 1e-300)
     patches, k, _, places = data.directions.shape
     return (data.directions * duals.reshape(patches, k, 1, places)).sum(axis=1), np.nan_to_num(misfits, nan=np.inf)
+
+
+class Patch(NamedTuple):
+    """One solved patch, which is entry `number` of `data`, and its targets."""
+
+    data: Neighbourhoods
+    number: int
+    duals: np.ndarray
+    weight: np.ndarray
+    """The weight of the co-kriging for each component."""
+    ratio: np.ndarray
+    """ρ for each component."""
+    targets: np.ndarray
+    shares: np.ndarray
+    """(targets, 1): the patch's share in the estimate at each of its targets."""
+    offsets: np.ndarray
+    axes: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -229,19 +252,14 @@ class VectorModel:
         """Prepare the search among some readings of the slice."""
         return Search(_scale(components, self.scale), self.spacing, self.levels, self.space)
 
-    def correct(
-        self, search: Search, targets: Targets, scalar: np.ndarray, neighbours: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Compute the change to the (targets, 2) `scalar` estimates, and their new error variance over the old.
+    def solve_patches(self, search: Search, targets: Targets, neighbours: np.ndarray) -> Iterator[Patch]:
+        """Cover the targets with patches, and yield those in which the co-kriging has any weight.
 
         `neighbours` are the (y, x) points of the targets of adjacent tiles. They also shape the patches, so that no
         seam shows.
         """
-        count = len(targets.positions)
-        cover = search.cover(np.vstack([targets.positions, embed(neighbours, self.space)[0]]), count)
-        # A patch's targets lie about this deep in their gap, even if its centre happens to lie on a reading.
-        depths = np.hypot(search.measure_depths(cover.centres), DEPTHS[0])
-        ratios = _look_up(self.ratios, depths)
+        cover = search.cover(np.vstack([targets.positions, embed(neighbours, self.space)[0]]), len(targets.positions))
+        ratios = _look_up(self.ratios, np.hypot(search.measure_depths(cover.centres), DEPTHS[0]))
         weights = _weigh(ratios)
         chosen, slots = np.nonzero(cover.weights)
         patch_of = cover.patches[chosen, slots]
@@ -249,29 +267,39 @@ class VectorModel:
         chosen, shares = chosen[order], cover.weights[chosen, slots][order]
         starts = np.searchsorted(patch_of[order], np.arange(len(cover.centres) + 1))
         used = np.flatnonzero((np.diff(starts) > 0) & weights.any(axis=1))
-        change, gain = np.zeros((2, count, 2))
-        for batch in np.array_split(used, used.size // BATCH + 1) if used.size else ():
+        for first in range(0, used.size, BATCH):
+            batch = used[first : first + BATCH]
             data = search.gather(cover.centres[batch], cover.radii[batch], PATCH_READINGS)
             duals, misfits = _solve(data, self.covariance)
-            trusted = (
-                weights[batch] * (_fade(misfits, MISFITS) * _fade(_measure_polarisation(data), POLARISATIONS))[:, None]
-            )
-            for number in np.flatnonzero(trusted.any(axis=1)):
-                patch, weight = batch[number], trusted[number]
-                pairs = slice(starts[patch], starts[patch + 1])
-                own, share = chosen[pairs], shares[pairs, None]
-                estimate = self._evaluate(cover.centres[patch], data, number, duals[number], targets.pick(own))
-                change[own] += share * weight * (estimate - scalar[own])
-                gain[own] += share * (1 - ratios[patch]) * weight * (2 - weight)
-        return change, 1 - gain
+            trust = _fade(misfits, MISFITS) * _fade(_measure_polarisation(data), POLARISATIONS)
+            for number in np.flatnonzero(trust).tolist():
+                patch = batch[number]
+                for start in range(starts[patch], starts[patch + 1], TARGETS_AT_ONCE):
+                    pairs = slice(start, min(start + TARGETS_AT_ONCE, starts[patch + 1]))
+                    positions, directions = targets.pick(chosen[pairs])
+                    mapped = map_targets(cover.centres[patch, None], positions[None], directions[None], search)
+                    weight = weights[patch] * trust[number]
+                    yield Patch(
+                        data, number, duals[number], weight, ratios[patch], chosen[pairs], shares[pairs, None], *mapped
+                    )
 
-    def _evaluate(
-        self, centre: np.ndarray, data: Neighbourhoods, number: int, duals: np.ndarray, targets: Targets
-    ) -> np.ndarray:
-        """Evaluate both components at the targets of one solved patch of `data`."""
-        positions, directions = targets.positions.repeat(2, axis=0), targets.directions.reshape(-1, 3)
-        offsets, axes = project(centre[None], positions[None], directions[None], self.space)
-        flow = self.covariance.evaluate(data.offsets[number], duals, offsets[0, ::2] / self.spacing)
+    def _evaluate(self, patch: Patch) -> np.ndarray:
+        """Evaluate the (targets, 2) components in one patch."""
+        data, number = patch.data, patch.number
+        flow = self.covariance.evaluate(data.offsets[number], patch.duals, patch.offsets[0])
         limit = (1 + OVERSHOOT) * 2**0.5 * np.abs(data.values[number]).max() + 1e-30
-        flow = flow / np.maximum(np.hypot(*flow.T) / limit, 1)[:, None] + data.mean_flow[number]
-        return self.scale * np.einsum("tca,ta->tc", axes.reshape(-1, 2, 2), flow)
+        flow = flow / np.maximum(np.hypot(*flow) / limit, 1) + data.mean_flow[number, :, None]
+        return self.scale * (patch.axes[0] * flow).sum(axis=1).T
+
+    def correct(self, search: Search, targets: Targets, neighbours: np.ndarray, scalar: np.ndarray) -> np.ndarray:
+        """Correct the (targets, 2) `scalar` estimates.
+
+        Return the change, the new error variance over the old, and the co-kriging's weight, along a new first axis.
+        """
+        change, gain, weight = np.zeros((3, *scalar.shape))
+        for patch in self.solve_patches(search, targets, neighbours):
+            shares = patch.shares * patch.weight
+            change[patch.targets] += shares * (self._evaluate(patch) - scalar[patch.targets])
+            gain[patch.targets] += shares * (1 - patch.ratio) * (2 - patch.weight)
+            weight[patch.targets] += shares
+        return np.stack([change, 1 - gain, np.minimum(weight, 1)])

@@ -63,6 +63,8 @@ class Neighbourhoods(NamedTuple):
     """(patches, 2)."""
     first_count: int
     """The readings of the first component come first, and are this many."""
+    indices: np.ndarray
+    """The number of each reading among those of its own component."""
 
 
 class Cover(NamedTuple):
@@ -182,6 +184,7 @@ class Search:
             error_variance=readings.error_variance,
             mean_flow=mean_flow[..., 0],
             first_count=chosen[0].shape[1],
+            indices=np.hstack([chosen[0], chosen[-1]]),
         )
 
     def measure_depths(self, targets: np.ndarray) -> np.ndarray:

@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from operator import getitem
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kbr_grid.grids.tile_data import TileData
 from kbr_grid.methods.settings import Settings
+from kbr_grid.methods.vector.model import Targets, VectorModel
+from kbr_grid.methods.vector.neighbourhoods import Search
+from kbr_grid.pipeline.members import draws_of, member_batches
 from kbr_grid.pipeline.tasks import Executor, Index, Output, Reread, Source, Task
 from kbr_grid.pipeline.tiled import TiledField
 from kbr_grid.pipeline.vectors import readings
 from kbr_grid.pipeline.vectors.problem import REPORT, Results, VectorProblem
 from kbr_grid.pipeline.vectors.readings import Sites, SliceModel, SliceTile, Summary, VectorSetup
+
+_NO_CORRECTION = np.array([0.0, 1.0, 0.0])[:, None, None]
 
 
 class Correction(NamedTuple):
@@ -26,6 +30,9 @@ class Correction(NamedTuple):
     change: Any
     variance_ratio: Any
     """The error variance after the change, over that before it."""
+    weight: Any
+    errors: Any = None
+    """For `realizations`: each member's random error of the co-kriging, with variance 1."""
 
 
 class _TiledVectors(TiledField):
@@ -88,28 +95,75 @@ def _report_rows(fits: Sequence[SliceModel]) -> np.ndarray:
     return np.array([(fit.model.rotational_share, fit.model.mean_weight) if fit.model else (np.nan, 0) for fit in fits])
 
 
-def _correct_tile(
-    setup: VectorSetup, fits: Sequence[SliceModel], pieces: Sequence[TileData], estimates: Sequence[np.ndarray]
-) -> np.ndarray:
-    """Return the changes and the variance ratios of one tile, as (2, components, slices, rows, columns)."""
-    scalar = np.stack([np.reshape(estimate, pieces[0].values.shape) for estimate in estimates])
-    result = np.stack([np.zeros_like(scalar), np.ones_like(scalar)])
+class _SliceWork(NamedTuple):
+    """What the model needs for one slice of a tile. `cells` are True at the targets."""
+
+    index: int
+    model: VectorModel
+    cells: np.ndarray
+    is_kept: np.ndarray
+    """(targets, 2): True for a measured component, which stays as it is."""
+    arguments: tuple[Search, Targets, np.ndarray]
+
+
+def _prepare_slices(setup: VectorSetup, fits: Sequence[SliceModel], pieces: Sequence[TileData]) -> Iterator[_SliceWork]:
     for index, (model, shared) in enumerate(fits):
-        if model is None or not model.is_useful:
-            continue
         own, *halo = (SliceTile(setup, piece, index) for piece in pieces)
-        cells = own.wanted & np.isfinite(scalar[:, index]).any(axis=0)
-        if not cells.any():
+        if model is None or not model.is_useful or not own.wanted.any():
             continue
         beyond = readings.outside_windows(setup, shared, [piece.window for piece in pieces])
         samples = readings.join([*(tile.sites(tile.measured) for tile in (own, *halo)), beyond])
-        search = model.search_among(samples.as_readings(setup.space))
-        sites = own.sites(cells)
+        sites = own.sites(own.wanted)
         neighbours = np.concatenate([sites.points[:0], *(tile.sites(tile.wanted).points for tile in halo)])
-        change, ratios = model.correct(search, sites.as_targets(setup.space), scalar[:, index, cells].T, neighbours)
-        is_kept = np.isnan(change) | (np.isfinite(sites.values) & (not setup.denoise))
-        result[:, :, index, cells] = np.where(is_kept, 0, change).T, np.where(is_kept, 1, ratios).T
+        arguments = model.search_among(samples.as_readings(setup.space)), sites.as_targets(setup.space), neighbours
+        yield _SliceWork(index, model, own.wanted, np.isfinite(sites.values) & (not setup.denoise), arguments)
+
+
+def _correct_tile(
+    setup: VectorSetup, fits: Sequence[SliceModel], pieces: Sequence[TileData], estimates: Sequence[np.ndarray]
+) -> np.ndarray:
+    """Return the first three fields of `Correction` for one tile, as (3, components, slices, rows, columns)."""
+    scalar = np.stack([np.reshape(estimate, pieces[0].values.shape) for estimate in estimates])
+    result = np.empty((3, *scalar.shape), scalar.dtype)
+    result[:] = _NO_CORRECTION[..., None, None]
+    for index, model, cells, is_kept, arguments in _prepare_slices(setup, fits, pieces):
+        parts = model.correct(*arguments, scalar[:, index, cells].T)
+        result[:, :, index, cells] = np.where(is_kept | np.isnan(parts[0]), _NO_CORRECTION, parts).swapaxes(1, 2)
     return result
+
+
+def _simulate_tile(
+    setup: VectorSetup, members: range, keys: np.ndarray, fits: Sequence[SliceModel], pieces: Sequence[TileData]
+) -> np.ndarray:
+    """Return some members' errors on one tile, as (members, components, slices, rows, columns)."""
+    from kbr_grid.methods.vector.simulation import simulate_errors
+
+    result = np.zeros((len(members), 2, *pieces[0].values.shape), np.float32)
+    draws = draws_of(keys)
+    for index, model, cells, _, arguments in _prepare_slices(setup, fits, pieces):
+        result[:, :, index, cells] = simulate_errors(model, *arguments, draws[index], members, setup.denoise).T
+    return result
+
+
+def _describe_errors(
+    setup: VectorSetup, field: _TiledVectors, tiles: Mapping[Index, Task], count: int
+) -> dict[str, Output]:
+    """Describe each component's errors, with one member in each block. Both come from the same tasks."""
+    problem = field.problem
+    keys = Source(problem.draws.stream("vector").table(setup.seed, problem.slices)[..., None, None], field.chunks)
+    tasks: list[dict[Index, Task]] = [{}, {}]
+    for members in member_batches(count, 2 * math.prod(map(max, field.chunks))):
+        for index, tile in tiles.items():
+            function = partial(_simulate_tile, setup, members)
+            batch = Task(("vector errors", *index, members.start), function, keys.block(*index), *tile.arguments[:2])
+            for k, component in np.ndindex(len(members), 2):
+                tasks[component][(members[k], *index)] = Task(None, _copy_part, batch, (k, component))
+    return {f"errors_{k}": Output(tasks[k], ((1,) * count, *field.chunks), np.float32) for k in (0, 1)}
+
+
+def _copy_part(array: np.ndarray, index: Index) -> np.ndarray:
+    """Copy a part of a task's result, since a view would keep all of it in memory."""
+    return array[index].copy()
 
 
 def cokrige(
@@ -144,11 +198,15 @@ def cokrige(
         for k, with_halo in enumerate(data)
     }
     outputs = {"report": Output(rows, (*field.slice_chunks, (len(REPORT),)), float)}
-    for part, component in np.ndindex(2, 2):
-        tasks = {index: Task(None, getitem, task, (part, component)) for index, task in tiles.items()}
+    for part, component in np.ndindex(3, 2):
+        tasks = {index: Task(None, _copy_part, task, (part, component)) for index, task in tiles.items()}
         outputs[f"{Correction._fields[part]}_{component}"] = Output(
             tasks, field.chunks, scalar[component].estimate.dtype
         )
+    if settings.realizations:
+        outputs |= _describe_errors(setup, field, tiles, settings.realizations)
     arrays = executor.run(outputs, (field.identity(settings), pair.first.points, pair.station_angle))
-    corrections = [Correction(*(arrays[f"{part}_{component}"] for part in Correction._fields)) for component in (0, 1)]
+    corrections = [
+        Correction(*(arrays.get(f"{part}_{component}") for part in Correction._fields)) for component in (0, 1)
+    ]
     return corrections, {name: arrays["report"][..., k] for k, name in enumerate(REPORT)}

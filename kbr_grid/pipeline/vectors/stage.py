@@ -29,7 +29,12 @@ def _apply_correction(result: Result, correction: Correction) -> Result:
 
     def correct(layer: Layer, array: Any) -> Any:
         if layer is MEMBERS:
-            return estimate + np.sqrt(correction.variance_ratio) * (array - result.estimate)
+            errors = array - result.estimate
+            if correction.errors is not None:
+                # The two models' errors are independent, so it is their variances that are blended.
+                joint = (result.standard_error * correction.errors).astype(errors.dtype)
+                errors = np.sqrt(1 - correction.weight) * errors + np.sqrt(correction.weight) * joint
+            return estimate + np.sqrt(correction.variance_ratio) * errors
         if layer is STANDARD_ERROR:
             return array * np.sqrt(correction.variance_ratio)
         return estimate if layer is ESTIMATE else array
@@ -44,7 +49,7 @@ def _transfer_correction(correction: Correction, alone: Result, informed: Result
     ratio = correction.variance_ratio
     denominator = ratio + share * (1 - ratio)
     change = share * (correction.change + (1 - ratio) * (alone.estimate - informed.estimate)) / denominator
-    return Correction(np.where(np.isnan(change), 0, change), ratio / denominator)
+    return Correction(np.where(np.isnan(change), 0, change), ratio / denominator, correction.weight)
 
 
 def _without_outliers(pair: VectorProblem, results: Results) -> VectorProblem:
@@ -56,7 +61,8 @@ def _without_outliers(pair: VectorProblem, results: Results) -> VectorProblem:
 
 def _solve_jointly(pair: VectorProblem, settings: Settings, executor: Executor, inner: Solver) -> Results:
     if pair.first.steps is None and not pair.first.covariates:
-        results = solve_in_smooth_frames(pair, settings, executor.part(0, 0.5), inner)
+        scalar_settings = replace(settings, standard_error=True) if settings.realizations else settings
+        results = solve_in_smooth_frames(pair, scalar_settings, executor.part(0, 0.5), inner)
         corrections, report = cokrige(_without_outliers(pair, results), results, settings, executor.part(0.5, 1))
     else:
         with_errors = replace(settings, standard_error=True)
