@@ -55,6 +55,7 @@ nav:
       - Grid stations with height: how-to/stations-with-height.md
       - Regrid rain conservatively: how-to/conservative-rain.md
       - Downscale temperature with height: how-to/downscale-temperature.md
+      - Currents and vorticity: how-to/currents-and-vorticity.md
       - Error bars and fronts: how-to/error-bars.md
       - Chlorophyll and rain: how-to/chlorophyll-and-rain.md
       - Run on a cluster: how-to/cluster.md
@@ -69,6 +70,7 @@ nav:
       - Stations: stations.md
       - Regridding: regridding.md
       - Downscaling: downscaling.md
+      - Winds and currents: vectors.md
       - Derivatives: derivatives.md
       - Ensembles: ensembles.md
       - Errors and scores: scores.md

@@ -207,7 +207,7 @@ def _solve_pairs(
 ) -> dict[Hashable, _Component]:
     """Solve every pair among the variables, and return its components by name."""
     by_name = {variable.name: variable for variable in variables}
-    components = {}
+    components: dict[Hashable, _Component] = {}
     for pair, angle, station_angle, along_grid in find_station_pairs(variables, target, options):
         first, second = (station_problem(by_name[name], target, coords, options, chunks)[0] for name in pair.names)
         results = solve_vectors_with_bar(VectorProblem((first, second), angle, station_angle), options, pair.label)

@@ -194,7 +194,7 @@ def _series(problem: Problem | ComponentProblem, settings: Settings, held: Any) 
         return solve(replace(problem, values=values), settings).estimate
 
     given = (problem.own if isinstance(problem, ComponentProblem) else problem).values
-    kind = (type(problem), settings.method, given.dtype)
+    kind: Hashable = (isinstance(problem, Problem), settings.method, given.dtype)
     trial = None
     if held is not None:
         trial = estimate_without(held)

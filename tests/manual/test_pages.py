@@ -91,6 +91,16 @@ def chlorophyll_and_rain(names, printed):
     assert abs(drawn[3] - wet) < abs(smooth_wet - wet) / 2
 
 
+def currents_and_vorticity(names, printed):
+    np.testing.assert_allclose(
+        xr.load_dataset("vorticity.nc")["vorticity"], names["vorticity"]["as one field"], atol=1e-9
+    )
+    together, alone = numbers(printed[0])
+    assert together < alone / 2
+    share, weight, covered = numbers(printed[1])
+    assert min(share, weight) > 0.9 and covered >= 90
+
+
 def barriers(names, printed):
     straight, around = numbers(printed[0])
     assert around < straight / 4
@@ -123,7 +133,7 @@ CLAIMS = {
     check.__name__.replace("_", "-"): check
     for check in (
         *(cloudy_series, c3s_anomaly, stations_with_height, conservative_rain, downscale_temperature, cluster, trust),
-        *(error_bars, chlorophyll_and_rain),
+        *(error_bars, currents_and_vorticity, chlorophyll_and_rain),
         *(barriers, covariates, derivatives, outliers, scores),
     )
 }

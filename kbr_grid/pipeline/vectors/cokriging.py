@@ -98,7 +98,7 @@ def _report_rows(fits: Sequence[SliceModel]) -> np.ndarray:
 class _SliceWork(NamedTuple):
     """What the model needs for one slice of a tile. `cells` are True at the targets."""
 
-    index: int
+    number: int
     model: VectorModel
     cells: np.ndarray
     is_kept: np.ndarray
