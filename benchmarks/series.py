@@ -68,14 +68,14 @@ def squared_errors(filled: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return np.mean((filled - truth(int(steps.item()), GLOBE)) ** 2, keepdims=True) / CLOUD_COVER
 
 
-def measure_global(steps: int, along: str | None) -> dict[str, float]:
+def measure_global(steps: int, along: str | None, causal: bool) -> dict[str, float]:
     numbers = da.arange(steps, chunks=1)[:, None, None]
     values = da.map_blocks(cloudy, numbers, chunks=(1, *GLOBE), meta=np.empty((0, 0, 0), np.float32))
     axes = {"lat": np.linspace(90, -90, GLOBE[0]), "lon": np.arange(GLOBE[1]) * 360 / GLOBE[1]}
     series = xr.DataArray(values, {"time": pd.date_range("2021-01-01", periods=steps)} | axes, ("time", *axes))
-    series[:3, :80, :80].compute().kbr.fill(along=along)  # compiling is no part of the time
+    series[:4, :80, :80].compute().kbr.fill(along=along)  # Compiling is no part of the time.
     start = time.process_time()
-    filled = series.kbr.fill(along=along).data
+    filled = series.kbr.fill(along=along, causal=causal).data
     errors = da.map_blocks(squared_errors, filled, numbers, chunks=(1, 1, 1), meta=np.empty((0, 0, 0)))
     rmse = float(np.sqrt(errors.compute().mean()))
     seconds = time.process_time() - start
@@ -88,11 +88,11 @@ def in_own_process(steps: int, along: str, threads: int) -> dict[str, float]:
     return json.loads(subprocess.run(words, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def global_part(lengths: list[int], threads: int) -> None:
+def global_part(lengths: list[int], threads: int, causal: bool) -> None:
     print("| Steps | `along` | Seconds a step | Over alone | Tasks a step | Peak memory (GB) | RMSE in the clouds |")
     print("|--:|---|--:|--:|--:|--:|--:|")
     alone = in_own_process(STEPS_ALONE, "none", threads)
-    for steps, along in [(STEPS_ALONE, "none"), *((steps, "time") for steps in lengths)]:
+    for steps, along in [(STEPS_ALONE, "none"), *((steps, "causal" if causal else "time") for steps in lengths)]:
         own = alone if along == "none" else in_own_process(steps, along, threads)
         print(
             f"| {steps} | {along} | {own['seconds']:.2f} | {own['seconds'] / alone['seconds']:.2f} "
@@ -118,6 +118,7 @@ def small_part() -> None:
         "Clough-Tocher": clough_tocher,
         "`fill()`": lambda given: kbr_grid.fill(given).values,
         '`fill(along="time")`': lambda given: kbr_grid.fill(given, along="time").values,
+        '`fill(along="time", causal=True)`': lambda given: kbr_grid.fill(given, along="time", causal=True).values,
     }
     print("| 60 steps of 60 × 40 | Seconds | Over Clough-Tocher | RMSE |\n|---|--:|--:|--:|")
     seconds = []
@@ -134,16 +135,18 @@ def main() -> None:
     parser.add_argument("--part", choices=["small", "global"], action="append", help="default: both")
     parser.add_argument("--steps", type=int, nargs="+", default=[64, 365], help="the lengths of the global series")
     parser.add_argument("--threads", type=int, default=2, help="dask's, for the global series")
-    parser.add_argument("--measure", choices=["none", "time"], help=argparse.SUPPRESS)
+    parser.add_argument("--causal", action="store_true", help="fill the global series from earlier steps only")
+    parser.add_argument("--measure", choices=["none", "time", "causal"], help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.measure:
         with dask.config.set(num_workers=options.threads):
-            print(json.dumps(measure_global(options.steps[0], None if options.measure == "none" else "time")))
+            along = None if options.measure == "none" else "time"
+            print(json.dumps(measure_global(options.steps[0], along, options.measure == "causal")))
         return
     if "small" in (options.part or ["small"]):
         small_part()
     if "global" in (options.part or ["global"]):
-        global_part(options.steps, options.threads)
+        global_part(options.steps, options.threads, options.causal)
 
 
 if __name__ == "__main__":

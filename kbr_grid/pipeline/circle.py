@@ -81,6 +81,30 @@ class Circle:
         ends = (np.where(gaps, np.inf, values).min(), np.where(gaps, -np.inf, values).max())
         return cls(period, da.map_blocks(start, *ends, meta=np.empty((), np.float64)))
 
+    def so_far(self, values: Any, slice_axes: int, axis: int, times: np.ndarray, history: int, label: str) -> Circle:
+        """Return a range for each slice of a series, from that step and so many before it only.
+
+        Its `start` has the slices' axes, and two more of length 1.
+        """
+        within_slice = tuple(range(slice_axes, values.ndim))
+        gaps = np.isnan(values)
+        ends = np.where(gaps, np.inf, values).min(within_slice), np.where(gaps, -np.inf, values).max(within_slice)
+        order = np.argsort(times)
+
+        def find_starts(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+            starts = np.empty_like(lowest)
+            for place, step in enumerate(order):
+                past = order[max(place - history, 0) : place + 1]
+                extremes = lowest.take(past, axis).min(), highest.take(past, axis).max()
+                np.moveaxis(starts, axis, 0)[step] = _range_start(*extremes, self.period, label)
+            return starts
+
+        if not is_lazy(values):
+            return Circle(self.period, find_starts(*ends)[..., None, None])
+        lowest, highest = (end.rechunk(-1) for end in ends)
+        starts = lowest.map_blocks(find_starts, highest, meta=lowest._meta).rechunk(ends[0].chunks)
+        return Circle(self.period, starts[..., None, None])
+
     @property
     def radian(self) -> float:
         """In the angle's units."""

@@ -19,6 +19,8 @@ ARCHIVE_CELLS = 8_000_000
 """The archive holds about this many cells in all,"""
 ARCHIVE_STEPS = (12, 96)
 """but no fewer and no more steps than this."""
+LEAST_SHARE = 0.15
+"""A step must have seen this share of what the clearest saw. The others would be mostly estimates."""
 PHASES = 12
 """The cycle is divided into this many phases. Without a cycle, the series is."""
 GOLDEN_RATIO = (1 + 5**0.5) / 2
@@ -74,7 +76,10 @@ def select(candidates: Sequence[Candidate]) -> list[Candidate]:
 
 def build_archive(chosen: Sequence[Candidate], clock: Clock, robust: bool) -> Archive:
     """Fill the chosen steps one after another, forwards and then backwards."""
-    steps = [prepare_step(one.samples, robust) for one in sorted(chosen, key=lambda one: one.number)]
+    least = LEAST_SHARE * max((one.share for one in chosen), default=0.0)
+    steps = [
+        prepare_step(one.samples, robust) for one in sorted(chosen, key=lambda one: one.number) if one.share > least
+    ]
     versions = []
     for side in (-1, 1):
         filled = list(steps)

@@ -17,7 +17,7 @@ import numpy as np
 
 from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.temporal.plateaus import find_limits, plateau_freedom
-from kbr_grid.methods.temporal.predictors import FULL, Regression, complete_step, regress_step
+from kbr_grid.methods.temporal.predictors import FULL, Regression, complete_step, regress_step, useful_steps
 from kbr_grid.methods.temporal.roughness import background_factor
 from kbr_grid.methods.temporal.steps import Step, decode
 from kbr_grid.methods.temporal.timeline import Clock
@@ -33,12 +33,13 @@ CHANCE_GAINS = (1.0, 5.0)
 1 / √(samples in the clearest step). Unrelated steps show such gains by chance."""
 DEPTHS = 1000
 """The expected gain is averaged over this many wanted cells."""
-RIM_DEPTH = 4.0
+RIM_DEPTH = 6.0
 """w stays near 1 up to about this depth in a gap, in cells, so that the estimate joins the samples smoothly."""
 WIDE_FACTOR = 1.5
 """The factor on the kriging variance of S."""
 MEAN_BANDS = 3
 """The variance of a step's mean rests on few pairs, so it is at least that of this many widest bands, on average."""
+_TINY = 1e-30
 
 
 class Background(NamedTuple):
@@ -76,15 +77,16 @@ def _refill_nearest(others: list[Step], time: float, clock: Clock) -> list[Step]
 def _expected_gain(fitted: Regression, depths: np.ndarray) -> float:
     """Return the share of the variance that the background removes, in the bands that gaps of these depths hide.
 
-    The step's own samples tell that, and so does the variogram in time if they are few. The greater share counts.
+    The step's own samples tell that, and so does the variogram in time if they are few. The greater share counts, and
+    the widest bands, which have the fewest values, count only if they raise it.
     """
     fit, prior = fitted.fit, fitted.prior
     some = depths[:: depths.size // DEPTHS + 1]
     hidden = np.minimum(some / 2.0 ** np.arange(len(fit.variance) - 1)[:, None], 1).mean(axis=1)
     of_samples = fit.gap_variance.mean(axis=(1, 2)), fit.target_variance.mean(axis=(1, 2))
     pairs = (of_samples, (prior.error_variance, prior.band_variance))
-    sums = [(hidden @ helped[:-1], hidden @ alone[:-1]) for helped, alone in pairs]
-    return max(float(1 - helped / alone) if alone > helped else 0.0 for helped, alone in sums)
+    sums = [[np.cumsum(hidden * variance[:-1]) for variance in pair] for pair in pairs]
+    return max(float(np.max((alone - helped) / (alone + _TINY), initial=0)) for helped, alone in sums)
 
 
 def make_background(
@@ -96,7 +98,7 @@ def make_background(
     """
     from scipy.ndimage import distance_transform_edt
 
-    others = sorted((step for step in others if step.share), key=lambda step: step.time)
+    others = useful_steps(others)
     if not others:
         return None
     pyramid = target.pyramid
@@ -121,12 +123,13 @@ def make_background(
         factor = float(np.interp(gain * np.sqrt(samples), CHANCE_GAINS, (0, 1)))
         factor *= background_factor(scaled, field, seen, depths)
         field *= factor
-        wide, wide_variance, unexplained = krige_wide_residual(pyramid, scaled - field, sample_weights, variances)
+        wide, wide_variance, unexplained, fine_variance = krige_wide_residual(
+            pyramid, scaled - field, sample_weights, variances
+        )
         weight = 1 - factor * unexplained * depth**2 / (depth**2 + RIM_DEPTH**2)
         gain *= factor
         if added is not None:
-            fine_variance = variances.sum() * unexplained - wide_variance
-            added = factor**2 * added + (1 - weight**2) * (WIDE_FACTOR * wide_variance + np.maximum(fine_variance, 0))
+            added = factor**2 * added + (1 - weight**2) * (WIDE_FACTOR * wide_variance + fine_variance * unexplained)
 
     floor, plateaus = find_limits([*others, target] if target.share else others, settings.signed)
     levels = [] if target.covariates else [level for level in plateaus if np.isfinite(level)]

@@ -32,13 +32,15 @@ class Effort(NamedTuple):
     probes: int
     """The number of cells of each band on which the variogram is measured."""
     values: int
-    """The most values of each band, in each tile of the lattice, that the coefficients are fitted to."""
+    """The most values of each band that a node's coefficients are fitted to."""
     motion: bool
 
 
 FULL = Effort(1000, 4000, True)
 QUICK = Effort(250, 600, False)
 """This suffices to fill a step that only serves as a predictor."""
+LEAST_SHARE = 0.02
+"""A step that saw less than this share of what the clearest saw would get next to no weight, and is left out."""
 FADING = (0.7, 3.0)
 """The lags over which the composites fade, in usual intervals."""
 FAINT = 0.02
@@ -47,7 +49,7 @@ UNSEEN_WEIGHT = 1e-3
 """The weight in a composite of a band where the step saw nothing."""
 SHRINKAGE_WEIGHT = 0.005
 """A composite whose weights sum to this leans halfway to its fallback, which is a wider composite or no detail."""
-FADING_PRIOR = 0.7
+FADING_PRIOR = 1.0
 """The prior mean of the coefficient of the composite that fades fastest."""
 
 # The prior standard deviations of the coefficients.
@@ -58,7 +60,7 @@ NEAR_DEVIATION = 0.25
 """This is added in quadrature for a step at a lag of 1. It falls as 1 / lag."""
 SHARE_POWER = 0.25
 """A step's deviation is multiplied by this power of the share of the cells that it saw."""
-COMPOSITE_DEVIATION = 0.3
+COMPOSITE_DEVIATION = 0.2
 DRIFT_DEVIATION = 1.0
 """This one is in cells."""
 COVARIATE_DEVIATION = 0.3
@@ -142,6 +144,12 @@ def _slope_in_time(values: np.ndarray, covariate: np.ndarray, weights: np.ndarra
     return slope * max(1 - variance / (slope**2 + _TINY), 0)
 
 
+def useful_steps(steps: Sequence[Step]) -> list[Step]:
+    """Return the steps that saw enough to be worth a coefficient, in the order of time."""
+    least = LEAST_SHARE * max((step.share for step in steps), default=0.0)
+    return sorted((step for step in steps if step.share > least), key=lambda step: step.time)
+
+
 def regress_step(
     target: Step, others: Sequence[Step], clock: Clock, effort: Effort = FULL, standard_error: bool = False
 ) -> Regression:
@@ -178,7 +186,7 @@ def regress_step(
     common = STEP_DEVIATION * np.sqrt(min(MANY_STEPS / len(others), 1))
     deviations = np.hypot(common, NEAR_DEVIATION / np.maximum(np.abs(offsets), 1)) * shares**SHARE_POWER
     columns = zip(fields, factors, prior.weights.T * unmoved, deviations, strict=True)
-    predictors = [Predictor(field.row, factor, weight, deviation) for field, factor, weight, deviation in columns]
+    predictors = [Predictor(field.row, *terms, is_step=True) for field, *terms in columns]
     predictors += [
         Predictor(row, 1.0, FADING_PRIOR * unmoved * (k == 1), COMPOSITE_DEVIATION) for k, row in enumerate(composites)
     ]
@@ -215,7 +223,7 @@ def regress_step(
 
 def complete_step(step: Step, others: Sequence[Step], clock: Clock) -> Step:
     """Fill a step's gaps anew with the help of some other steps, so that it is a better predictor."""
-    others = sorted((other for other in others if other.share), key=lambda other: other.time)
+    others = useful_steps(others)
     if not others or step.share in (0, 1):
         return step
     pyramid = step.pyramid

@@ -22,15 +22,15 @@ from kbr_grid.core.jit import jit
 from kbr_grid.methods.temporal.pyramid import Pyramid
 from kbr_grid.methods.temporal.steps import spread_cells
 
-NODE_SPACING = 128
-"""The nodes of the lattice are at most this many cells apart."""
+NODE_SPACING = 110
+"""The nodes of the lattice are about this many cells apart."""
 KERNEL_WIDTH = 0.6
 """The standard deviation of a node's Gaussian weights, as a share of `NODE_SPACING`."""
 KERNEL_CELLS = 2.0
 """In a coarse band the weights are widened by this many of the band's own cells."""
-CHANGE = 0.7
+CHANGE = 0.9
 """The change of the coefficients from one band to the next, as a share of their prior standard deviation."""
-COMMON_GAIN = 0.3
+COMMON_GAIN = 0.15
 """The prior standard deviation of a factor on all the prior's weights together."""
 INDEPENDENCE = 0.4
 """The share of a band's values that count as independent."""
@@ -43,6 +43,12 @@ ANCHOR_VALUES = 2.0
 """The prior's weights count as this many values spread over the whole field, so a few samples cannot upset a band."""
 COEFFICIENT_FACTOR = 3.5
 """In a gap, the coefficients add this many times the variance that the filter gives them."""
+ANALOGUE_LEVELS = 3
+"""Predictors that look like the target are recognised in this many of the finest bands,"""
+ANALOGUE_VALUES = 40.0
+"""whose values count as at most this many, so that several good analogues share the variance."""
+ITERATIONS = 2
+"""σ² and the coefficients are each estimated this many times in each band."""
 ROUNDING = 1e-9
 """σ² is at least this share of what the predictors could add, which keeps the systems well conditioned."""
 FIRST_UNCERTAIN_LEVEL = 2
@@ -60,6 +66,8 @@ class Predictor(NamedTuple):
     """The prior mean of the coefficient, for each level or for all."""
     deviation: float
     """The prior standard deviation of the coefficient."""
+    is_step: bool = False
+    """Whether it is another step as it stands, which may turn out to be an analogue of the target."""
 
 
 class Fit(NamedTuple):
@@ -78,7 +86,8 @@ class Fit(NamedTuple):
 
 def lattice_shape(pyramid: Pyramid) -> tuple[int, int]:
     """Return the number of nodes along each axis. Each node is the centre of one tile of the field."""
-    return -(-pyramid.shape[0] // NODE_SPACING), -(-pyramid.shape[1] // NODE_SPACING)
+    down, across = (max(round(cells / NODE_SPACING), 1) for cells in pyramid.shape)
+    return down, across
 
 
 def interpolation(cells: int, nodes: int) -> np.ndarray:
@@ -156,15 +165,40 @@ def _products(
     tiles = _tiles(pyramid, level, cells)
     counts = np.bincount(tiles, weights, nodes)
     factors = INDEPENDENCE * np.minimum(1, RIM_LIMIT * np.bincount(tiles, coverage, nodes) / (counts + _TINY))
-    table = table * np.sqrt(weights * factors[tiles])
-    if nodes == 1:
-        return (table @ table.T)[None], counts * factors
-    sums = np.zeros((nodes, len(table), len(table)))
-    for tile in np.flatnonzero(counts):
-        own = table[:, tiles == tile]
+    roots = np.sqrt(weights * factors[tiles])
+    sums = np.empty((nodes, len(table), len(table)))
+    for tile, chosen in enumerate(
+        np.split(np.argsort(tiles, kind="stable"), np.bincount(tiles, None, nodes).cumsum()[:-1])
+    ):
+        own = table.take(chosen, axis=1) * roots[chosen]
         sums[tile] = own @ own.T
     kernel = _kernel(pyramid, level)
     return np.tensordot(kernel, sums, 1), kernel @ (counts * factors)
+
+
+def _prior_variances(
+    products: Sequence[tuple[np.ndarray, np.ndarray]], prior: np.ndarray, predictors: Sequence[Predictor]
+) -> np.ndarray:
+    """Move the coefficients' usual prior variances towards the few steps that look like the target.
+
+    Each step alone is fitted to what the prior's combination leaves. If it explains more than chance would, it gets
+    its squared slope, times the posterior probability that it is the best one. The others need explain only the rest.
+    """
+    pooled, values = np.zeros(products[0][0].shape[1:]), 0.0
+    for (sums, counts), weights in zip(products, prior, strict=False):
+        total = sums.sum(axis=0)
+        along_prior = total[:, :-1] @ weights
+        total = total - np.outer(along_prior, along_prior) / (along_prior[:-1] @ weights + _TINY)
+        pooled += total * counts.sum() / (abs(total[-1, -1]) + _TINY)
+        values += float(counts.sum())
+    sizes = np.maximum(pooled.diagonal(), 1e-6 * pooled[-1, -1]) + _TINY
+    explained = np.minimum(pooled[-1, :-1] ** 2 / (sizes[:-1] * sizes[-1]), 0.99)
+    explained *= [one.is_step for one in predictors]
+    beyond_chance = np.maximum(1 - 2 * np.log(2 * explained.size) / (values * explained + _TINY), 0)
+    odds = (1 - explained) ** (-min(values, ANALOGUE_VALUES) / 2)
+    shares = explained * beyond_chance * odds / odds.sum()
+    usual = np.square([one.deviation for one in predictors])
+    return usual * (1 - shares.sum() ** 2) + np.minimum(shares * sizes[-1] / sizes[:-1], 1)
 
 
 def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -192,7 +226,7 @@ def _update(
     slope = cross - gram @ prior
     precision += ANCHOR_VALUES * overall / (prior_variance + least[:, None, None])
     unexplained = squares(prior + departure)
-    for _ in range(2):  # σ² and the coefficients are estimated in turn, as in expectation-maximisation.
+    for _ in range(ITERATIONS):  # σ² and the coefficients are estimated in turn, as in expectation-maximisation.
         noise = (unexplained + PRIOR_VALUES * prior_variance) / (counts + PRIOR_VALUES) + least
         covariance = np.linalg.inv(precision + gram / noise[:, None, None])
         departure = _times(covariance, before + slope / noise[:, None])
@@ -224,7 +258,7 @@ def regress(
     prior_variance: np.ndarray,
     band_variance: np.ndarray,
     probes: Sequence[np.ndarray],
-    values_per_tile: int,
+    values_per_node: int,
     standard_error: bool = False,
 ) -> Fit:
     """Fit the coefficients to the target where `coverage` has it.
@@ -240,22 +274,28 @@ def regress(
     uncertain = np.zeros(pyramid.size if standard_error else 0, np.float32)
     if coverage[-1]:
         parts = pyramid.parts[:-1]
-        cells = [spread_cells(coverage[part] > 0, values_per_tile * nodes) for part in parts]
+        shared = _kernel(pyramid, 0).sum() / nodes  # Each node draws on this many tiles.
+        cells = [spread_cells(coverage[part] > 0, int(values_per_node * nodes / shared)) for part in parts]
         chosen = np.concatenate([part.start + own for part, own in zip(parts, cells, strict=True)])
         probed = np.concatenate(probes)
         factors = np.array([one.factor for one in (*predictors, target)])[:, None]
-        table = np.array([pyramid.bands_under_gaps(one.row, coverage)[chosen] for one in (*predictors, target)])
+        table = np.empty((len(factors), chosen.size), np.float32)
+        for line, one in zip(table, (*predictors, target), strict=True):
+            line[:] = pyramid.bands_under_gaps(one.row, coverage).take(chosen)
         tables = np.split(table, np.cumsum([own.size for own in cells]), axis=1)
         everywhere = np.array([one.row[probed] for one in predictors]) * factors[:-1]
         overalls = np.split(everywhere, np.cumsum([own.size for own in probes]), axis=1)
 
+        def products(level: int) -> tuple[np.ndarray, np.ndarray]:
+            sums, counts = _products(pyramid, level, cells[level], tables[level], coverage[parts[level]][cells[level]])
+            return sums * factors * factors.T, counts
+
+        finest = [products(level) for level in range(min(ANALOGUE_LEVELS, len(parts)))]
+        independent = np.diag(_prior_variances(finest, prior, predictors))
         departure, covariance = np.zeros((nodes, len(predictors))), np.zeros((nodes, 1, 1))
-        independent = np.diag([one.deviation**2 for one in predictors])
         for level, part in enumerate(parts):
             change = (independent + COMMON_GAIN**2 * np.outer(prior[level], prior[level])) * (CHANGE**2 if level else 1)
-            sums, counts = _products(
-                pyramid, level, cells[level], tables[level] * factors, coverage[part][cells[level]]
-            )
+            sums, counts = finest[level] if level < len(finest) else products(level)
             overall = overalls[level] @ overalls[level].T / max(probes[level].size, 1)
             departure, covariance, variance[level] = _update(
                 sums, counts, overall, prior_variance[level], prior[level], departure, covariance + change

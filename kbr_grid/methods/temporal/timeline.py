@@ -10,10 +10,12 @@ CAUSAL_HISTORY = 48
 """Under `causal`, a step depends on itself and on this many steps before it, and on nothing else."""
 NEAR_STEPS = 12
 """Otherwise a step is regressed on this many steps on each side, and on the archive."""
+LARGE_GRID = 500_000
+"""On a grid of more cells than this it takes two thirds as many, which bounds the memory."""
 FILLING_STEPS = 4
 """The gaps of a step that serves as a predictor are filled from this many steps on one side of it."""
-LONGEST_NEAR_PERIOD = 48
-"""If a cycle takes at most this many steps, the steps one period away count as near."""
+NEAR_PERIOD_RATIO = 4
+"""The steps one cycle away count as near too, unless they are over this many times as far as the other near ones."""
 FEWEST_PHASES = 1.5
 """A cycle counts if it is longer than this many usual intervals,"""
 LEAST_SPAN = 0.25
@@ -50,16 +52,19 @@ class Clock(NamedTuple):
 class Timeline:
     """The ascending times of a series. Its methods take and give the indices of steps."""
 
-    def __init__(self, times: np.ndarray, cycles: tuple[float, ...], circle: float, causal: bool) -> None:
+    def __init__(
+        self, times: np.ndarray, cycles: tuple[float, ...], circle: float, causal: bool, cells: int = 0
+    ) -> None:
         self.times = times
         self.cycles = cycles
         self.causal = causal
+        self.reach = NEAR_STEPS if cells <= LARGE_GRID else NEAR_STEPS * 2 // 3
         self.whole_clock = Clock.of(times, cycles, 0.0 if causal else circle)
 
     @property
     def needs_archive(self) -> bool:
         """Whether some steps are beyond the near steps of others, and may be used."""
-        return not self.causal and self.times.size > 2 * NEAR_STEPS + 1
+        return not self.causal and self.times.size > 2 * self.reach + 1
 
     def clock(self, step: int, history: int) -> Clock:
         """Return the clock for a step. Under `causal` it is made from that step and `history` steps before it."""
@@ -72,10 +77,10 @@ class Timeline:
         count, clock = self.times.size, self.whole_clock
         if self.causal:
             return list(range(max(step - CAUSAL_HISTORY + FILLING_STEPS, 0), step))
-        first = step - NEAR_STEPS if clock.circle else min(max(step - NEAR_STEPS, 0), count - 2 * NEAR_STEPS - 1)
-        near = {other % count for other in range(first, first + 2 * NEAR_STEPS + 1)}
+        first = step - self.reach if clock.circle else min(max(step - self.reach, 0), count - 2 * self.reach - 1)
+        near = {other % count for other in range(first, first + 2 * self.reach + 1)}
         for period in clock.periods:
-            if period <= LONGEST_NEAR_PERIOD:
+            if period <= NEAR_PERIOD_RATIO * self.reach:
                 same_phase = self.times[step] + (np.array([-period, period]) - 0.5) * clock.interval
                 near |= set(np.searchsorted(self.times, same_phase).tolist()) - {0, count}
         return sorted(near - {step})

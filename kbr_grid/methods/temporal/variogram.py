@@ -19,13 +19,15 @@ from kbr_grid.methods.temporal.timeline import Clock
 EXPONENTIAL_RANGES = (1, 3, 9, 27)
 MATERN_RANGES = (1, 3, 9)
 GAUSSIAN_RANGES = (3, 6)
-CYCLES_OF_MEMORY = (3, np.inf)
+CYCLES_OF_MEMORY = (0.7, 3, np.inf)
 """The cosines are damped over this many periods."""
 HARMONICS = (1, 2)
 CLASSES_PER_OCTAVE = 6
 PHASE_CLASSES = 12
 """Pairs are pooled in classes of the logarithm of their lag, and of their difference in phase."""
-JITTER = 1e-4
+FAR_LAG = 8
+"""A class counts inversely to its lag up to this one. Longer lags must still count, as they weigh the archive."""
+JITTER = 3e-3
 """This share of γ(1) is added to the variance of each step, to keep the kriging system well conditioned."""
 UNKNOWN_MEAN = 1e4
 """The prior variance of the series' mean, relative to the variance about it. It makes the weights sum to 1."""
@@ -76,7 +78,11 @@ def fit_sills(lags: np.ndarray, counts: np.ndarray, sums: np.ndarray, clock: Clo
         size = float(total @ variogram / total.sum()) + _TINY**2
         # Cressie's weights are 1 / γ. A long lag at which γ happens to be small must not outweigh the short ones.
         envelope = np.maximum.accumulate(variogram * (total > 0.1 * total.mean()))
-        weights = np.sqrt(total / total.sum()) / (means[-1] + _TINY) / (np.maximum(envelope, variogram) / size + 1e-3)
+        weights = (
+            np.sqrt(total / total.sum())
+            / (np.minimum(means[-1], FAR_LAG) + _TINY)
+            / (np.maximum(envelope, variogram) / size + 1e-3)
+        )
         # Where the lags cannot tell the shapes apart, a slight ridge shares the sill among them.
         ridge = 1e-3 * np.linalg.norm(weights * (variogram / size + 1e-3)) * np.eye(count)
         design = np.concatenate([means[:-1].T * weights[:, None], ridge])

@@ -23,12 +23,14 @@ _TINY = 1e-30
 
 
 class WideResidual(NamedTuple):
-    """Fields on the cells of the step."""
+    """The kriged residual and its variance, on the cells of the step."""
 
     mean: np.ndarray
     variance: np.ndarray
     unexplained: np.ndarray
-    """The variance as a share of what it would be with no sample."""
+    """The variance as a share of that of the wide bands without the mean, and at most 1."""
+    fine_variance: float
+    """The variance of the bands that are finer than the blocks, and so are left out."""
 
 
 def krige_wide_residual(
@@ -67,5 +69,8 @@ def krige_wide_residual(
     factor = np.linalg.cholesky(covariance(y, x) + np.diag(noise))
     centres = (np.indices(shape).reshape(2, -1) + 0.5) * 2**level - 0.5
     solved = solve_triangular(factor, np.column_stack([covariance(*centres).T, means]), lower=True, check_finite=False)
-    unexplained = pyramid.expand(np.clip(1 - (solved[:, :-1] ** 2).sum(axis=0) / total, 0, 1), level)
-    return WideResidual(pyramid.expand(solved[:, -1] @ solved[:, :-1], level), unexplained * total, unexplained)
+    variance = pyramid.expand(np.maximum(total - (solved[:, :-1] ** 2).sum(axis=0), 0), level)
+    unexplained = np.minimum(variance / np.float32(max(total - variances[-1], 1e-6 * total, _TINY)), 1)
+    return WideResidual(
+        pyramid.expand(solved[:, -1] @ solved[:, :-1], level), variance, unexplained, variances[:first].sum()
+    )

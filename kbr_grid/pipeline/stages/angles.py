@@ -9,6 +9,7 @@ import numpy as np
 
 from kbr_grid.core import angles
 from kbr_grid.methods.settings import Settings
+from kbr_grid.methods.temporal.timeline import CAUSAL_HISTORY
 from kbr_grid.pipeline.circle import Circle
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.result import Layer, Result
@@ -49,6 +50,8 @@ def solve_components(problem: Problem, settings: Settings, executor: Executor, i
     """Solve a problem whose values are angles."""
     circle, values = problem.circle, problem.values
     assert circle is not None
+    if settings.causal and (steps := problem.steps) is not None:
+        circle = circle.so_far(values, len(problem.slices), steps.axis, steps.times, CAUSAL_HISTORY, problem.label)
     errors = (None, None) if problem.sample_error is None else circle.component_errors(values, problem.sample_error)
     unbounded = replace(settings, bounds=(None, None), signed=True)
     cosine, sine = (

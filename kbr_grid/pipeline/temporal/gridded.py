@@ -10,7 +10,8 @@ from their past, and the later ones as they were filled from their future. A ser
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from operator import itemgetter
@@ -39,6 +40,8 @@ from kbr_grid.pipeline.temporal.held_out import held_out_errors
 from kbr_grid.pipeline.temporal.members import draw_step_members
 from kbr_grid.pipeline.temporal.step import Context, solve_step_for_members
 
+RANK_LADDER = 50
+"""The paths through this many tasks, each of which depends on the last two, outnumber those of any step."""
 STEP_COST = 10
 """A step weighs this many times as much as each of its other tasks in the progress bar."""
 MEMBER_VALUES = 25_000_000
@@ -58,15 +61,32 @@ def _frames(shape: tuple[int, int], wraps: tuple[bool, bool], barrier: bool, dom
     return find_frames(np.ones(shape, bool) if domain is None else _slice(domain), wraps, barrier)
 
 
-def _select(
-    number: int, phase: int, frames: list[Frame], samples: Samples, chosen: list[list[Candidate]] | None
-) -> list[list[Candidate]]:
+def _candidates(number: int, phase: int, frames: list[Frame], samples: Samples) -> list[Candidate]:
+    parts = [samples.within(frame) for frame in frames]
+    return [Candidate(number, phase, float(np.isfinite(part.values).mean()), part) for part in parts]
+
+
+def _select(chosen: list[list[Candidate]] | None, offered: list[Candidate]) -> list[list[Candidate]]:
     """Offer one more step to the archive of each frame."""
-    selections = []
-    for frame, earlier in zip(frames, chosen or [[]] * len(frames), strict=True):
-        own = samples.within(frame)
-        selections.append(select([*earlier, Candidate(number, phase, float(np.isfinite(own.values).mean()), own)]))
-    return selections
+    return [select([*earlier, one]) for earlier, one in zip(chosen or [[]] * len(offered), offered, strict=True)]
+
+
+def _nothing(*_: object) -> None:
+    return None
+
+
+def _ranks() -> Iterator[Task]:
+    """Yield tasks that do nothing, but make dask take the steps that depend on them in order.
+
+    dask sorts the results by their number of paths to the roots of the graph, and breaks ties by name, which would jump
+    about in time and hold many windows in memory. Each of these tasks has far more such paths than the one before.
+    """
+    ladder = [Task(("rank", 0), _nothing)]
+    while len(ladder) < RANK_LADDER:
+        ladder.append(Task(("rank", len(ladder)), _nothing, ladder[-2:]))
+    rank = ladder[-1]
+    for number in itertools.count(RANK_LADDER):
+        yield (rank := Task(("rank", number), _nothing, rank, ladder[-1]))
 
 
 def _archives(clock: Clock, robust: bool, chosen: list[list[Candidate]]) -> list[Archive]:
@@ -129,6 +149,7 @@ def _step(
     domain: Any,
     y: np.ndarray,
     x: np.ndarray,
+    _rank: None,
 ) -> dict[str, Any]:
     """Solve one of so many steps. Return by name its layers, its row of the report, and what its members need."""
     others = [[step[k] for step in near] for k in range(len(frames))]
@@ -162,10 +183,11 @@ class _Series:
     def __init__(self, problem: Problem, settings: Settings, inner: Solver) -> None:
         assert problem.steps is not None
         self.settings = settings
+        self.ranks = itertools.repeat(None) if problem.chunks is None else _ranks()
         self.axis, times, cycles, circle = problem.steps
-        self.order = np.argsort(times, kind="stable").tolist()
-        self.timeline = Timeline(times[self.order], cycles, circle, settings.causal)
         grid = problem.grid
+        self.order = np.argsort(times, kind="stable").tolist()
+        self.timeline = Timeline(times[self.order], cycles, circle, settings.causal, grid.shape[0] * grid.shape[1])
         self.chunks = (*((1,) * size for size in problem.slices), *((size,) for size in grid.shape))
         self.values, self.domain, self.error, *self.covariates = (
             None if layer is None else Source(np.broadcast_to(layer, (*np.shape(layer)[:-2], *grid.shape)), self.chunks)
@@ -204,7 +226,8 @@ class _Series:
         timeline, chosen = self.timeline, None
         for step, phase in enumerate(phases_of(timeline.times, timeline.whole_clock).tolist()):
             samples = self._samples([self.values, self.error, *self.covariates], other, step)
-            chosen = Task(("select", *other, step), _select, step, phase, frames, samples, chosen)
+            offered = Task(("candidate", *other, step), _candidates, step, phase, frames, samples)
+            chosen = Task(("select", *other, step), _select, chosen, offered)
         return Task(("archive", *other), partial(_archives, timeline.whole_clock, self.settings.robust), chosen)
 
     def describe(self, others: Sequence[Index]) -> dict[Index, Task]:
@@ -252,6 +275,7 @@ class _Series:
                 samples(step),
                 self._block(self.domain, other, step),
                 *self.axes,
+                next(self.ranks),
                 cost=STEP_COST,
             )
             for step in range(count)
