@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,8 +16,8 @@ from kbr_grid.adapters.progress import progress_bar
 from kbr_grid.cf.grid.vector_frames import check_colocated, component_angle
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.values.fields import Field
-from kbr_grid.cf.values.vectors import VectorPair, find_pairs
-from kbr_grid.core.errors import Argument, InputError, InputWarning
+from kbr_grid.cf.values.vectors import VectorPair, find_pairs, scalars_unless_named
+from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.pipeline.result import Layer, Result
 from kbr_grid.pipeline.vectors.problem import Results, VectorProblem
 
@@ -106,12 +105,8 @@ def find_vector_fields(
     vector_fields = []
     for pair in select_pairs(obj, {name: periods[name] for name in by_name}, options):
         assert isinstance(obj, xr.Dataset)
-        try:
+        with scalars_unless_named(pair.names, pair.named):
             vector_fields.append(VectorField.of(obj, pair, by_name[pair.x], by_name[pair.y]))
-        except InputError as error:
-            if pair.named:
-                raise
-            warnings.warn(InputWarning(f"{pair.label} are filled as scalars. ", *error.parts), stacklevel=2)
     return vector_fields
 
 

@@ -11,8 +11,9 @@ import xarray as xr
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.vectors import select_pairs
 from kbr_grid.cf.grid.vector_frames import frame_axis_angle, warn_of_assumed_frame
+from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.points.observations import Stations
-from kbr_grid.cf.values.vectors import VectorPair
+from kbr_grid.cf.values.vectors import VectorPair, list_pairs, scalars_unless_named
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.grids.axis_angle import measure_axis_angle
 from kbr_grid.stations.target import StationTarget
@@ -65,20 +66,34 @@ def _orient(pair: VectorPair, points: np.ndarray, target: StationTarget) -> Stat
     return StationPair(pair, axis, None, True)
 
 
+def _check_same_stations(pair: VectorPair, first: Stations, second: Stations) -> None:
+    if first.values.sizes != second.values.sizes or not np.array_equal(first.points, second.points):
+        raise InputError(
+            f"The components {pair.label} are not measured at the same stations and times. Put them in the same "
+            "rows, with empty cells where one is missing, or pass ",
+            Argument("vectors", False),
+            ".",
+        )
+
+
 def find_station_pairs(
     listed: Sequence[tuple[Hashable, xr.Variable, Stations]], target: StationTarget, options: Options
 ) -> list[StationPair]:
     """Find the pairs among the variables being gridded, each given as its name, its rows and its stations."""
     variables = {name: (rows, stations) for name, rows, stations in listed}
+    if absent := [name for pair in list_pairs(options.vectors) for name in pair if name not in variables]:
+        raise InputError(
+            Argument("vectors"),
+            f" names {quoted(absent)}, and the columns being gridded are {quoted(variables)}. Name two of those, or "
+            "add the components to ",
+            Argument("values"),
+            ".",
+        )
     labels = xr.Dataset({name: xr.Variable((), 0, rows.attrs) for name, (rows, _) in variables.items()})
-    pairs = select_pairs(labels, {name: stations.period for name, (_, stations) in variables.items()}, options)
-    for pair in pairs:
-        first, second = (variables[name][1] for name in pair.names)
-        if first.values.sizes != second.values.sizes or not np.array_equal(first.points, second.points):
-            raise InputError(
-                f"The components {pair.label} are not measured at the same stations and times. Put them in the same "
-                "rows, with empty cells where one is missing, or pass ",
-                Argument("vectors", False),
-                ".",
-            )
-    return [_orient(pair, variables[pair.x][1].points, target) for pair in pairs]
+    oriented = []
+    for pair in select_pairs(labels, {name: stations.period for name, (_, stations) in variables.items()}, options):
+        with scalars_unless_named(pair.names, pair.named):
+            first, second = (variables[name][1] for name in pair.names)
+            _check_same_stations(pair, first, second)
+            oriented.append(_orient(pair, first.points, target))
+    return oriented

@@ -160,3 +160,11 @@ def test_the_command_takes_vectors(tmp_path, capsys):
     np.testing.assert_allclose(xr.load_dataset(tmp_path / "out.nc")["u"], given.kbr.fill(vectors=UV)["u"])
     assert main(["fill", str(source), "-o", str(tmp_path / "bad.nc"), "--vectors", "u,w"]) != 0
     assert '--vectors names "w"' in capsys.readouterr().err
+
+
+def test_an_unusable_pair_that_was_not_named_is_regridded_as_scalars():
+    given, _ = wind("geographic", EARTH)
+    given = given.assign(v=given["v"].expand_dims(time=2))
+    with pytest.warns(UserWarning, match="treated as scalars.*Select the same steps"):
+        result = given.kbr.regrid(resolution=8, record=False)
+    xr.testing.assert_identical(result, given.kbr.regrid(resolution=8, record=False, vectors=False))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Collection, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -180,6 +181,19 @@ def list_pairs(vectors: Vectors) -> list[tuple[Hashable, Hashable]]:
     return [(x, y) for x, y in pairs]
 
 
+@contextmanager
+def scalars_unless_named(names: Sequence[Hashable], named: bool) -> Iterator[None]:
+    """Turn the refusal of a pair into a warning, unless the user named it. Its components then remain scalars."""
+    try:
+        yield
+    except InputError as error:
+        if named:
+            raise
+        warnings.warn(
+            InputWarning(f'"{names[0]}" and "{names[1]}" are treated as scalars. ', *error.parts), stacklevel=3
+        )
+
+
 def find_pairs(
     obj: xr.Dataset | xr.DataArray, vectors: Vectors = None, among: Collection[Hashable] | None = None
 ) -> list[VectorPair]:
@@ -204,8 +218,6 @@ def find_pairs(
     pairs = []
     for x, y in _match_standard_names(obj, among):
         if x in among and y in among:
-            try:
+            with scalars_unless_named((x, y), named=False):
                 pairs.append(_make_pair(obj, x, y, named=False))
-            except InputError as error:
-                warnings.warn(InputWarning(f'"{x}" and "{y}" are treated as scalars. ', *error.parts), stacklevel=2)
     return pairs

@@ -23,13 +23,14 @@ from kbr_grid.cf.grid.vector_frames import angle_to_components, frame_axis_angle
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.values.gaps import gaps_as_nan
 from kbr_grid.cf.values.masks import Mask
-from kbr_grid.cf.values.vectors import VectorPair, parse_component, read_stated_frame
+from kbr_grid.cf.values.vectors import VectorPair, parse_component, read_stated_frame, scalars_unless_named
 from kbr_grid.core.errors import Argument, InputError, InputWarning
 from kbr_grid.pipeline.result import ESTIMATE, MEMBERS, Layer, Result
 from kbr_grid.regridding.categories import regridded_categories
 from kbr_grid.regridding.filling import filled_source
 from kbr_grid.regridding.quantities import checked_field, operators_of, restorer_of
 from kbr_grid.regridding.remapping import Remapping
+from kbr_grid.regridding.schemes import FOR_CATEGORIES
 from kbr_grid.regridding.sources import Source
 from kbr_grid.regridding.vectors.filling import fill_components
 from kbr_grid.regridding.vectors.rotation import Regrid, Rotation
@@ -58,8 +59,8 @@ def _align_slices(pair: VectorPair, first: Source, second: Source) -> list[Sourc
     wanted, field = first.field.slice_dims, second.field
     if set(wanted) != set(field.slice_dims):
         raise InputError(
-            f'Besides its grid, "{pair.x}" has the dims {quoted(wanted) or "none"}, and "{pair.y}" has '
-            f"{quoted(field.slice_dims) or 'none'}. Select the same steps and levels of both, or pass ",
+            f'Besides its grid, "{pair.x}" has {quoted(wanted) or "no dims"}, and "{pair.y}" has '
+            f"{quoted(field.slice_dims) or 'no dims'}. Select the same steps and levels of both, or pass ",
             Argument("vectors", False),
             ".",
         )
@@ -161,22 +162,9 @@ def _regrid_nearest(sources: list[Source], rotations: Sequence[Rotation]) -> tup
     return sources, results
 
 
-def _regrid_pair(pair: VectorPair, first: Matched, second: Matched) -> list[Component]:
-    """Regrid one pair. The list is empty if a scheme that copies values has nothing to rotate."""
-    scheme = first[1].scheme
-    sources = _align_slices(pair, first[0], second[0])
-    rotation = Rotation.of(sources[0], first[1], pair)
-    rotations = [
-        rotation,
-        rotation if _share_cells(sources) else Rotation.of(sources[1], second[1], replace(pair, stated=True)),
-    ]
-    if scheme not in ("nearest", "majority"):
-        sources, results = _regrid_quantities(pair, sources, rotations, first[2] is not None)
-    elif not rotation.turns:
-        return []
-    elif scheme == "nearest":
-        sources, results = _regrid_nearest(sources, rotations)
-    else:
+def _find_rotations(pair: VectorPair, sources: Sequence[Source], remappings: Sequence[Remapping]) -> list[Rotation]:
+    rotation = Rotation.of(sources[0], remappings[0], pair)
+    if rotation.turns and remappings[0].scheme == "majority":
         raise InputError(
             f"The components {pair.label} have to be rotated, and ",
             Argument("scheme", "majority"),
@@ -184,7 +172,26 @@ def _regrid_pair(pair: VectorPair, first: Matched, second: Matched) -> list[Comp
             Argument("vectors", False),
             ".",
         )
-    return [Component(sources[k], results[k], k, rotation.along_grid) for k in (0, 1)]
+    if _share_cells(sources):
+        return [rotation, rotation]
+    # An assumed frame has had its warning by now.
+    return [rotation, Rotation.of(sources[1], remappings[1], replace(pair, stated=True))]
+
+
+def _regrid_pair(pair: VectorPair, first: Matched, second: Matched) -> list[Component]:
+    """Regrid one pair. The list is empty if its components are left to be regridded as scalars."""
+    rotations = []
+    with scalars_unless_named(pair.names, pair.named):
+        sources = _align_slices(pair, first[0], second[0])
+        rotations = _find_rotations(pair, sources, (first[1], second[1]))
+    copies_values = first[1].scheme in FOR_CATEGORIES
+    if not rotations or (copies_values and not rotations[0].turns):
+        return []
+    if copies_values:
+        sources, results = _regrid_nearest(sources, rotations)
+    else:
+        sources, results = _regrid_quantities(pair, sources, rotations, first[2] is not None)
+    return [Component(sources[k], results[k], k, rotations[0].along_grid) for k in (0, 1)]
 
 
 def warn_of_lone_component(source: Source, remapping: Remapping) -> None:
