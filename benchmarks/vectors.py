@@ -120,7 +120,8 @@ def print_times() -> None:
     fields = {"48 × 72": random_flow((48, 72), 1, -3), "500 × 500": random_flow((500, 500), 1, -3)}
     for name, truth in (fields | {"Global, 0.5°": globe.rename(y="lat", x="lon")}).items():
         shape = truth["u"].shape
-        gaps = {"90% at random": rng.random(shape) > SPARSE_SHARE, "half clouded": clouds(shape, rng, shape[0] ** 0.33)}
+        gaps = {f"{share:.0%} at random": rng.random(shape) < share for share in (0.01, 0.9)}
+        gaps["half clouded"] = clouds(shape, rng, shape[0] ** 0.33)
         for kind, hidden in gaps.items():
             given = truth.where(truth["u"].copy(data=~hidden))
             seconds = []

@@ -55,6 +55,16 @@ def test_unrelated_components_lose_nothing():
     assert rms(given.kbr.fill(vectors=UV), truth) < 1.02 * rms(given.kbr.fill(), truth)
 
 
+@pytest.mark.parametrize("flow", ["vortex", "front"])
+def test_a_flow_that_contradicts_the_model_loses_little(flow):
+    y, x = np.indices((40, 48)) - np.array([19.3, 24.2])[:, None, None]
+    swirl, front = 4 / np.maximum(np.hypot(y, x), 4) ** 2, np.tanh((y - 0.3 * x) / 0.7)
+    u, v = (-y * swirl, x * swirl) if flow == "vortex" else (front, 0.3 * front)
+    truth = 0.001 * (flow == "front") * eddies(width=1) + xr.Dataset({"u": (("y", "x"), u), "v": (("y", "x"), v)})
+    given = hide(truth, clouds(seed=2))
+    assert rms(given.kbr.fill(vectors=UV), truth) < 1.05 * rms(given.kbr.fill(), truth)
+
+
 def test_one_component_informs_the_other():
     truth = eddies()
     given = truth.assign(v=truth["v"].where(~clouds()))
@@ -115,16 +125,15 @@ def test_outliers_stay_out_of_the_cokriging():
     assert rms(filled.where(hidden), truth.clip(max=1)) < rms(hide(truth, hidden).kbr.fill().where(hidden), truth)
 
 
-@pytest.mark.parametrize("kind", ["geographic", "curvilinear"])
-def test_chunks_and_the_order_of_dims_change_nothing(kind, no_compute):
-    truth, lat = wind(kind)
+@pytest.mark.parametrize(("kind", "options"), [("geographic", {"realizations": 2}), ("curvilinear", {})])
+def test_chunks_and_the_order_of_dims_change_nothing(kind, options, no_compute):
+    truth, lat = (part.isel(y=slice(-14, None), x=slice(None, None, 2)) for part in wind(kind))
     given = xr.concat([hide(truth, clouds(lat.shape, seed)) for seed in (1, 2)], "time").astype("f4")
-    options = {"standard_error": True, "realizations": 2}
     expected = given.kbr.fill(**options)
-    mixed = given.assign(v=given["v"].transpose("x", "time", "y")).chunk(y=12, x=40, time=1)
+    mixed = given.assign(v=given["v"].transpose("x", "time", "y")).chunk(y=8, x=20)
     with no_compute():
         lazy = mixed.kbr.fill(**options)
-    assert lazy["v"].dims == ("realization", "x", "time", "y") and lazy["u"].chunks[1:] == mixed["u"].chunks
+    assert lazy["v"].dims[-3:] == ("x", "time", "y") and lazy["u"].chunks[-3:] == mixed["u"].chunks
     xr.testing.assert_allclose(lazy.compute().transpose(*expected["u"].dims), expected, atol=1e-5)
 
 

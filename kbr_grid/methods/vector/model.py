@@ -4,13 +4,7 @@ The scalar model adapts to local roughness and direction, which this one does no
 constrain each other. The fitted covariance tells what that is worth: ρ is the co-kriging variance over the variance of
 each component from its own readings, as a function of the depth in a gap. It is about 0.5 for geostrophic currents,
 and 1 for unrelated components. The weight of the co-kriging rises linearly as ρ falls from `NO_WEIGHT_RATIO` to
-`FULL_WEIGHT_RATIO`.
-
-A patch loses its weight where the scalar model's local adaptation is worth more:
-
-- if it is much rougher than the covariance allows, as at the core of a lone vortex, where the estimate would ring. Its
-  *misfit* is zᵀK⁻¹z / m, over the ratio of its variance to the one that the covariance expects;
-- if its vectors vary along one direction only, as across a straight front. They are then a single scalar field.
+`FULL_WEIGHT_RATIO`, and is then multiplied by the trust in each patch, which `patches` describes.
 """
 
 from __future__ import annotations
@@ -36,12 +30,12 @@ from kbr_grid.methods.vector.neighbourhoods import (
     project,
     thin,
 )
+from kbr_grid.methods.vector.patches import batch_patches, solve_batch
 
 FEWEST_READINGS = 20
 """With fewer readings of a component, the shares cannot be fitted, and the components stay independent."""
-PATCH_READINGS = 96
 FIT_READINGS = 48
-"""The readings of each component in a patch, and in a neighbourhood of the fit."""
+"""The readings of each component in a neighbourhood of the fit."""
 FIT_PATCHES = 16
 PROBES = 64
 """The number of targets at which ρ is computed."""
@@ -54,15 +48,7 @@ UNPROBED = 0.05
 """At each depth, ρ = 1 counts as this many probes, so that ρ tends to 1 beyond the deepest."""
 OVERSHOOT = 0.5
 """An estimate may depart from its patch's mean flow by this share more than any of the patch's readings."""
-MISFITS = (4.0, 30.0)
-"""A patch's weight falls to 0 between these misfits."""
-POLARISATIONS = (30.0, 150.0)
-"""It also falls to 0 between these ratios of the variances along the principal axes of the patch's vectors."""
 TARGETS_AT_ONCE = 4096
-MATRICES_AT_ONCE = 4
-"""So few matrices stay in the processor's cache between being built and being factorised."""
-BATCH = 128
-"""The number of patches whose readings are gathered at once."""
 
 
 class Targets(NamedTuple):
@@ -132,43 +118,6 @@ def _look_up(table: np.ndarray, depths: np.ndarray) -> np.ndarray:
 
 def _weigh(ratios: np.ndarray) -> np.ndarray:
     return np.clip((NO_WEIGHT_RATIO - ratios) / (NO_WEIGHT_RATIO - FULL_WEIGHT_RATIO), 0, 1)
-
-
-def _fade(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
-    """Fall from 1 to 0 between two limits, linearly in the logarithm."""
-    low, high = limits
-    return np.log(high / np.clip(values, low, high)) / np.log(high / low)
-
-
-def _measure_polarisation(data: Neighbourhoods) -> np.ndarray:
-    """Measure each patch's ratio of the variances along the principal axes of its vectors. It is 1 if not known."""
-    patches, k, _, places = data.directions.shape
-    if k == 1:
-        return np.ones(patches)
-    vectors = (data.directions * data.values.reshape(patches, k, 1, places)).sum(axis=1)
-    minor, major = np.linalg.eigvalsh(vectors @ vectors.swapaxes(1, 2)).T
-    return major / np.maximum(minor, 1e-12 * major + 1e-300)
-
-
-def _solve(data: Neighbourhoods, covariance: Covariance) -> tuple[np.ndarray, np.ndarray]:
-    """Solve the patches' systems, and return the dual weights as (patches, 2, places) vectors, and the misfits."""
-    duals = np.zeros_like(data.values)
-    expected = np.zeros(len(duals))
-    for start in range(0, len(duals), MATRICES_AT_ONCE):
-        some = slice(start, start + MATRICES_AT_ONCE)
-        matrices = covariance.among(data.offsets[some], data.directions[some])
-        add_noise(matrices, covariance, data.error_variance[some])
-        for half in (slice(data.first_count), slice(data.first_count, None)):
-            # Every fourth reading is enough to tell the variance that the model expects within the patch.
-            block = matrices[:, half, half][:, ::4, ::4]
-            expected[some] += np.einsum("pii->p", block) / block.shape[1] - block.mean(axis=(1, 2))
-        for dual, matrix, values in zip(duals[some], matrices, data.values[some], strict=True):
-            _, solution, failure = lapack.dposv(matrix.T, values, lower=True, overwrite_a=True)
-            dual[:] = np.nan if failure else solution
-    squares = np.einsum("pi,pi->p", data.values, data.values)
-    misfits = np.einsum("pi,pi->p", duals, data.values) * expected / (2 * squares + 1e-300)
-    patches, k, _, places = data.directions.shape
-    return (data.directions * duals.reshape(patches, k, 1, places)).sum(axis=1), np.nan_to_num(misfits, nan=np.inf)
 
 
 class Patch(NamedTuple):
@@ -266,12 +215,9 @@ class VectorModel:
         order = np.argsort(patch_of, kind="stable")
         chosen, shares = chosen[order], cover.weights[chosen, slots][order]
         starts = np.searchsorted(patch_of[order], np.arange(len(cover.centres) + 1))
-        used = np.flatnonzero((np.diff(starts) > 0) & weights.any(axis=1))
-        for first in range(0, used.size, BATCH):
-            batch = used[first : first + BATCH]
-            data = search.gather(cover.centres[batch], cover.radii[batch], PATCH_READINGS)
-            duals, misfits = _solve(data, self.covariance)
-            trust = _fade(misfits, MISFITS) * _fade(_measure_polarisation(data), POLARISATIONS)
+        for batch, count in batch_patches(np.diff(starts) * weights.any(axis=1), cover.radii / self.spacing):
+            data = search.gather(cover.centres[batch], cover.radii[batch], count)
+            duals, trust = solve_batch(data, self.covariance)
             for number in np.flatnonzero(trust).tolist():
                 patch = batch[number]
                 for start in range(starts[patch], starts[patch + 1], TARGETS_AT_ONCE):

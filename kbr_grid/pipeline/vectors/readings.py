@@ -134,7 +134,7 @@ def _pick_lowest(keys: np.ndarray, count: int) -> np.ndarray:
 def summarise(setup: VectorSetup, tile: SliceTile, stations: Sites | None) -> Summary:
     """Choose a tile's probes at random, favouring rare depths, and collect the readings that the fit needs."""
     own = tile.sites(tile.measured)
-    lattice = own.pick(_choose_lattice(setup, own) if setup.tiles > 1 else slice(0))
+    lattice = own.pick(_choose_lattice(setup, own))
     targets = tile.sites(tile.wanted)
     count = min(PROBES, 2 * PROBES // setup.tiles + 2)
     draws = uniform(setup.seed, Stream.TUNING, targets.numbers)
@@ -150,7 +150,7 @@ def summarise(setup: VectorSetup, tile: SliceTile, stations: Sites | None) -> Su
     depths = np.max([tree.query(positions)[0] for tree in trees], axis=0)
     octaves = np.log2(1 + depths / (spacing or 1.0)).astype(np.intp)
     chosen = _pick_lowest(draws[candidates] * np.sqrt(np.bincount(octaves))[octaves], count)
-    if setup.tiles > 1 and stations is None:
+    if len(lattice.numbers) < len(own.numbers):
         nearest = (tree.query(positions[chosen], min(AROUND_PROBE, tree.n))[1] for tree in trees)
         near = (np.flatnonzero(np.isfinite(column))[index] for column, index in zip(own.values.T, nearest, strict=True))
         own = own.pick(np.union1d(*near))
