@@ -94,8 +94,10 @@ class _Select(pn.widgets.Select):
         return {**super()._init_params(), "value": self.value}
 
 
-class _Button(LockedEvents, pn.widgets.Button):
-    pass
+@cache
+def _with_locked_events(kind: type) -> type:
+    """Derive a widget class that handles its events, such as a click or the Enter key, under the document lock."""
+    return type(kind.__name__, (LockedEvents, kind), {})
 
 
 def styled(kind: type, *objects: Any, **params: Any) -> Any:
@@ -121,7 +123,7 @@ def help_tags(name: str, about: str) -> list[str]:
 def control(kind: Any, about: str, parameter: param.Parameter | None = None, name: str = "", **params: Any) -> Any:
     """Make a widget in the page's style, with a line of help. Give a `name` if its label does not identify it."""
     is_button = kind in (pn.widgets.Button, pn.widgets.Toggle)  # A button is named by its label, which may change.
-    kind = {pn.widgets.Select: _Select, pn.widgets.Button: _Button}.get(kind, kind)
+    kind = _with_locked_events(_Select if kind is pn.widgets.Select else kind)
     styles = sheets("widget", *(["slider"] if "Slider" in kind.__name__ else []))
     params = {"margin": 0, "stylesheets": styles, **params}
     widget = kind(**params) if parameter is None else kind.from_param(parameter, **params)

@@ -167,11 +167,12 @@ def test_a_small_window_keeps_the_controls_apart_and_all_have_a_name_and_keys(vi
     for width in (1024, 700):
         page.set_viewport_size({"width": width, "height": 1900})
         visitor.until(lambda width=width: sum(visitor.frame("landscape")[::2]) < width)
+        visitor.until(lambda width=width: sum(visitor.frame("plot 5")[::2]) < width)
         assert page.locator("code").evaluate("(code) => code.scrollHeight <= code.clientHeight")
         assert page.locator(".theta .noUi-base").bounding_box()["width"] >= 200
         assert min(visitor.frame("plot 5")[2:]) > 120
         boxes = controls.evaluate_all("(all) => all.map((one) => one.getBoundingClientRect().toJSON())")
-        assert len(boxes) > 35 and all(box["left"] >= 0 and box["right"] <= width for box in boxes)
+        assert len(boxes) > 35 and [box for box in boxes if box["left"] < 0 or box["right"] > width] == []
         for one, other in itertools.combinations(boxes, 2):
             across = min(one["right"], other["right"]) - max(one["left"], other["left"])
             assert min(across, min(one["bottom"], other["bottom"]) - max(one["top"], other["top"])) < 2
