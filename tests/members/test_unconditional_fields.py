@@ -69,6 +69,20 @@ def test_in_four_dimensions():
     np.testing.assert_allclose(covariances(points, FLAT, 1.0, count=2400), expected, atol=0.1)
 
 
+@pytest.mark.parametrize("space", [FLAT, SPHERE], ids=["plane", "sphere"])
+def test_steps_stay_correlated_although_their_covariances_differ(space):
+    points = place(np.random.default_rng(0).uniform(40, 50, (300, 2)), space)
+    units, scale = Units(space, 2, 1.0, 1.0, np.empty(0), np.empty(0)), 100 if space.sphere else 1
+    today, tomorrow = (
+        draw_fields(
+            [Structure(0, width * scale, 1.0, stretch, 2.6)], units, points, Draw(key, 7, key, 1, 1e6), range(24)
+        )
+        for key, width, stretch in ((1, 0.24, ISOTROPIC), (2, 0.245, stretching(np.array([[0.1, 0.1]]))[0]))
+    )
+    assert np.corrcoef(today.ravel(), tomorrow.ravel())[0, 1] > 0.97
+    assert tomorrow.std() == pytest.approx(1, abs=0.05)
+
+
 def test_the_steps_of_a_series_share_noise_as_asked():
     positions = np.arange(6000.0).reshape(-1, 3)
     steps = [white_noise(Draw(step, 7, step - 3.0, 0.8, 4.0), range(8), positions).ravel() for step in range(13)]

@@ -49,7 +49,9 @@ def draw_from_bands(
         rows, columns = all_rows[start : start + CELLS_AT_ONCE], all_columns[start : start + CELLS_AT_ONCE]
         positions = np.column_stack([rows, columns]).astype(np.float64)
         batches = list(aligned_batches(members))
-        fields = np.hstack([draw_fields(structures, units, positions, draw, batch) for batch in batches])
+        fields = np.hstack(
+            [draw_fields(structures, units, positions, draw, batch, fixed_widths=True) for batch in batches]
+        )
         first = members.start - batches[0].start
         yield rows, columns, fields.T[first : first + len(members)]
 

@@ -26,6 +26,7 @@ from kbr_grid.methods.kriging.neighbourhood.sites import LEAF
 from kbr_grid.methods.kriging.solve.fields import krige_fields
 from kbr_grid.methods.model import Targets
 from kbr_grid.methods.simulation.keys import Draw, aligned_batches
+from kbr_grid.methods.simulation.lattice import STEADY_STRETCH
 from kbr_grid.methods.simulation.noise import white_noise
 from kbr_grid.methods.simulation.unconditional import draw_fields, structures_of
 
@@ -42,6 +43,9 @@ def _kriging_errors(
     assert model.variant is not None
     units, fitted = model.variant.units, model.variant.covariance
     covariance = replace(fitted, relative_nugget=0.0, slopes=np.empty(0), slope_variances=np.empty(0))
+    if draw.persistent_share > 0:
+        excess = np.linalg.norm(covariance.anisotropy, axis=1, keepdims=True) / np.log(STEADY_STRETCH)
+        covariance = replace(covariance, anisotropy=covariance.anisotropy / np.maximum(excess, 1))
     structures = structures_of(covariance, units)
     known_variance = samples.error_variance.sum(axis=1)
     if fitted.relative_nugget:

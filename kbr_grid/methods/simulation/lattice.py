@@ -38,6 +38,8 @@ FEWEST_ON_SPHERE = 6
 FIRST_ROW = 0.75
 """Row i lies i plus this many steps from the origin. On the sphere those are nearly Gaussian latitudes, whose
 quadrature keeps the variance right at the poles."""
+STEADY_STRETCH = 1.4
+"""A steady lattice resolves a kernel that is this many times narrower than its width in some direction."""
 AVERAGED_OUT = 8.0
 """A structure is left out of a block mean whose positions have this many times its squared width as their variance."""
 _LOG2_E = math.log2(math.e)
@@ -57,6 +59,8 @@ class Lattice(NamedTuple):
     shear: float
     reach: float
     """The kernel is cut off where minus its exponent passes the square of this."""
+    node_step: float
+    """The greatest distance between the nodes of a row."""
     row_step: float
     rows: int
     """The number of rows on the sphere or in one period, or 0 if they do not end."""
@@ -65,12 +69,21 @@ class Lattice(NamedTuple):
     amplitude: float
 
     @classmethod
-    def of(cls, space: Space, width: float, stretching: np.ndarray, sill: float, reach: float) -> Lattice:
-        """`stretching` holds the entries yy, yx and xx of A, whose determinant is 1."""
+    def of(
+        cls, space: Space, width: float, stretching: np.ndarray, sill: float, reach: float, steady: bool = False
+    ) -> Lattice:
+        """`stretching` holds the entries yy, yx and xx of A, whose determinant is 1.
+
+        The nodes of a `steady` lattice stay put if the width or A change a little, as they do from step to step of a
+        series. They are closer together, and A must not stretch by more than `STEADY_STRETCH`.
+        """
         yy, yx, xx = map(float, stretching)
         metric_xx = yx * yx + xx * xx
         width_y, width_x = width * math.sqrt(metric_xx), width / math.sqrt(metric_xx)
-        row_step, rows = min(width_y, width) if space.sphere else width_y, 0
+        row_step, node_step = (min(width_y, width), min(width_x, width)) if space.sphere else (width_y, width_x)
+        if steady:
+            row_step = node_step = 2.0 ** (math.floor(2 * math.log2(width / STEADY_STRETCH) + 0.5) / 2)
+        rows = 0
         if span := math.pi * EARTH_RADIUS_KM if space.sphere else space.period[0]:
             rows = max(math.ceil(span / row_step), FEWEST_ON_SPHERE if space.sphere else 1)
             row_step = span / (rows + 2 * FIRST_ROW - 1 if space.sphere else rows)
@@ -80,7 +93,7 @@ class Lattice(NamedTuple):
         shear = yx * (yy + xx) / metric_xx
         amplitude = math.sqrt(2 * sill / math.pi) / width
         period_x = float(space.period[1])
-        return cls(width, width_y, width_x, shear, reach, row_step, rows, period_x, space.sphere, amplitude)
+        return cls(width, width_y, width_x, shear, reach, node_step, row_step, rows, period_x, space.sphere, amplitude)
 
 
 class _Cache(NamedTuple):
@@ -109,11 +122,11 @@ def _row_site(lattice: Lattice, row: int) -> np.uint64:
 
 @inlined
 def _put_row(lattice: Lattice, row: int, out: np.ndarray, slot: int) -> None:
-    radius, nodes, step, from_pole = 1.0, 0, lattice.width_x, 0.0
+    radius, nodes, step, from_pole = 1.0, 0, lattice.node_step, 0.0
     if lattice.sphere:
         from_pole = (row + FIRST_ROW) * lattice.row_step / EARTH_RADIUS_KM
         radius = EARTH_RADIUS_KM * math.sin(from_pole)
-        nodes = max(math.ceil(2 * math.pi * radius / min(lattice.width_x, lattice.width)), FEWEST_ON_SPHERE)
+        nodes = max(math.ceil(2 * math.pi * radius / lattice.node_step), FEWEST_ON_SPHERE)
         step = 2 * math.pi / nodes
     elif lattice.period_x:
         nodes = math.ceil(lattice.period_x / step)

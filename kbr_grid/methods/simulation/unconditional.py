@@ -79,16 +79,21 @@ def draw_fields(
     draw: Draw,
     members: range,
     spread: np.ndarray | float = 0.0,
+    fixed_widths: bool = False,
 ) -> np.ndarray:
     """Return the sum of the structures as (positions, members), for at most `BATCH` members.
 
     `spread` is the mean squared radius of the positions that are block means, which damps the narrow structures.
+    `fixed_widths` says that all steps of a series have these same structures, apart from their sills.
     """
     if units.dimensions != 2:
         return np.stack([_sum_waves(structures, positions, draw, member) for member in members], axis=1)
     points = lattice_points(positions, spread, units.space)
     fields = simd.rows(len(points), np.float64, BATCH)
     for structure in structures:
-        lattice = Lattice.of(units.space, structure.width, structure.stretching, structure.sill, structure.reach)
+        steady = draw.persistent_share > 0 and not fixed_widths
+        lattice = Lattice.of(
+            units.space, structure.width, structure.stretching, structure.sill, structure.reach, steady
+        )
         add_structure(lattice, Source.of(draw.stream("octave", structure.octave), members), points, fields)
     return fields[:, : len(members)]
