@@ -92,7 +92,7 @@ def describe_members(
     """
     count, first = settings.realizations or 0, settings.first_member
     cells = int(np.prod([max(sizes, default=1) for sizes in chunks]))
-    tasks = {}
+    tasks: dict[Index, Task] = {}
     for members in member_batches(count, cells, first, values):
         for index, describe in tiles.items():
             batch = describe(members)

@@ -81,6 +81,16 @@ def test_gaps_get_the_texture_of_the_field_which_the_estimate_lacks():
     assert 0.75 < steps(given.kbr.fill(realizations=8)) / steps(truth) < 1.4
 
 
+def test_samples_far_from_the_gaps_are_not_needed(monkeypatch):
+    values = rough_field((110, 110))
+    values[30:35, 40:46] = values[100, 3] = np.nan
+    given = xr.DataArray(values, dims=("y", "x"))
+    from_near = given.kbr.fill(realizations=8).values[:, np.isnan(values)]
+    monkeypatch.setattr("kbr_grid.methods.simulation.errors.FEW_TARGETS", 0)
+    from_all = given.kbr.fill(realizations=8).values[:, np.isnan(values)]
+    assert (from_near - from_all).std() < 0.05 * from_all.std(axis=0).mean()
+
+
 def test_no_edge_shows_between_tiles(monkeypatch):
     monkeypatch.setattr(tiles, "WHOLE", 1000)
     monkeypatch.setattr(tiles, "SIDE", 64)

@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from scipy import ndimage
+from scipy.special import ndtri
 
 import kbr_grid
+from kbr_grid.methods.simulation.background import PlateauLaw
 
 STEPS, SIDE = 10, 24
 
@@ -55,8 +57,8 @@ def test_errors_persist_if_the_weather_does(members):
     fleeting = clouded(history(0.0)).kbr.fill(along="time", realizations=12)
     in_hole = [field.values[:, 3:7, 6:16, 6:16] for field in (members["z"], fleeting)]
     lasting, independent = (lag_correlation(field - field.mean(axis=0)) for field in in_hole)
-    assert 0.4 < lasting < 0.85
-    assert independent < 0.2
+    assert 0.5 < lasting < 0.9
+    assert independent < lasting / 2
 
 
 def test_a_history_depends_on_neither_the_count_nor_the_chunks(given, members, no_compute):
@@ -93,3 +95,14 @@ def test_a_series_of_stations():
     z = (members["z"] - filled["z"]) / filled["z_standard_error"]
     np.testing.assert_allclose((z**2).mean(["realization", "y", "x"])[[2, 8]], 1, atol=0.3)
     assert lag_correlation(z.values[:, :8]) > 0.6
+
+
+def test_the_law_near_a_plateau_keeps_the_mean_and_the_spread():
+    estimate, deviation = np.array([0, 0.2, 1, 5, 50.0, 99, 70]), np.array([1, 0.5, 1, 1, 1e-3, 2, 0])
+    errors = ndtri((np.arange(20_000) + 0.5) / 20_000)[:, None] * deviation
+    members = PlateauLaw.around(estimate, deviation, [0, 100]).member(errors)
+    np.testing.assert_allclose(members.mean(axis=0), estimate, rtol=0.005)
+    np.testing.assert_allclose(members.std(axis=0)[1:], deviation[1:], rtol=0.02, atol=1e-9)
+    assert (members[:, 0] == 0).all()
+    assert np.mean(members[:, 1] == 0) > 0.4
+    assert np.mean(members[:, 5] == 100) > 0.3

@@ -1,15 +1,17 @@
 """What the members of a series need besides kriging: errors with a given spectrum, and plateaus around any estimate.
 
-A member on a plateau is max(μ + σ · u, 0), where u is standard normal. Its mean is σ · g(μ / σ), with
+Near a plateau, such as the zeros of rain, a member's distance from it is a truncated normal number squared:
 
-    g(a) = a · Φ(a) + φ(a),
+    distance = d · max(a + u, 0)² / M₂(a),        M_n(a) = E[max(a + u, 0)ⁿ],        u ~ N(0, 1)
 
-so μ is set to σ · g⁻¹(estimate / σ). Members then have exact zeros, and their mean is still the estimate.
+d is the estimate's distance. a is set by √(M₄ / M₂² - 1) = standard error / d. Members then lie exactly on the plateau
+at times and are skewed away from it, while their mean is the estimate and their spread its standard error.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,8 +26,8 @@ BAND_WIDTH = 0.6
 MEAN_WIDTH = 4.0
 """The step's mean is drawn as a structure this many times as wide as the grid."""
 CELLS_AT_ONCE = 100_000
-LATENT_RANGE = np.linspace(-5.0, 5.0, 201)
-"""The values of μ / σ at which g is tabulated."""
+LATENT_RANGE = np.append(np.geomspace(1e6, 4.1, 120), np.linspace(4, -4, 81))
+"""The values of a that are tabulated, in the order in which the spread over the mean grows."""
 _ISOTROPIC = np.array([1.0, 0.0, 1.0])
 
 
@@ -56,14 +58,39 @@ def draw_from_bands(
         yield rows, columns, fields.T[first : first + len(members)]
 
 
-def censor(estimate: np.ndarray, standard_error: np.ndarray, plateaus: Sequence[float]) -> np.ndarray:
-    """Return μ: the centre of members that, once they are cut off at the plateaus, have the estimate as their mean."""
+def _moments(a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return M₂ and the variance M₄ - M₂². Far from the plateau that difference would be lost in rounding."""
     from scipy.special import ndtr
 
-    means = LATENT_RANGE * ndtr(LATENT_RANGE) + np.exp(-0.5 * LATENT_RANGE**2) / np.sqrt(2 * np.pi)
-    centre, deviation = estimate.astype(np.float64), np.nan_to_num(standard_error).astype(np.float64)
-    for level, inward in zip(plateaus, (1, -1), strict=True):
-        if np.isfinite(level):
-            distance = inward * (estimate - level) / np.where(deviation > 0, deviation, 1)
-            centre += inward * deviation * np.interp(distance, means, LATENT_RANGE - means)
-    return centre
+    below, density = ndtr(a), np.exp(-0.5 * a**2) / np.sqrt(2 * np.pi)
+    second = (a**2 + 1) * below + a * density
+    fourth = (a**4 + 6 * a**2 + 3) * below + (a**3 + 5 * a) * density
+    return second, np.where(a > 10, 4 * a**2 + 2, fourth - second**2)
+
+
+class PlateauLaw(NamedTuple):
+    """Turns normal errors into members of a field that has a plateau. The arrays have the shape of the estimate."""
+
+    level: np.ndarray
+    """The plateau that is nearer to the estimate."""
+    offset: np.ndarray
+    """a."""
+    scale: np.ndarray
+    """d / M₂, which is negative under a ceiling."""
+    per_error: np.ndarray
+    """What turns an error into u."""
+
+    @classmethod
+    def around(cls, estimate: np.ndarray, standard_error: np.ndarray, plateaus: Sequence[float]) -> PlateauLaw:
+        """`plateaus` holds the level of at least one."""
+        estimate, deviation = estimate.astype(np.float64), np.nan_to_num(standard_error).astype(np.float64)
+        level = np.where(estimate < np.mean(plateaus), min(plateaus), max(plateaus))
+        distance = estimate - level
+        second, variance = _moments(LATENT_RANGE)
+        wanted = deviation / np.where(distance == 0, 1, np.abs(distance))
+        offset = np.interp(-1 / (wanted + 1e-300), -second / np.sqrt(variance), LATENT_RANGE)
+        per_error = np.sign(distance) / np.where(deviation > 0, deviation, np.inf)
+        return cls(level, offset, distance / _moments(offset)[0], per_error)
+
+    def member(self, errors: np.ndarray) -> np.ndarray:
+        return self.level + self.scale * np.maximum(self.offset + self.per_error * errors, 0) ** 2

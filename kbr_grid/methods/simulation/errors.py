@@ -20,15 +20,31 @@ from dataclasses import replace
 import numpy as np
 
 from kbr_grid.core.samples import Samples
-from kbr_grid.core.tree import build
+from kbr_grid.core.tree import Tree, build, nearest
 from kbr_grid.methods.kriging.model import KrigingModel
-from kbr_grid.methods.kriging.neighbourhood.sites import LEAF
+from kbr_grid.methods.kriging.neighbourhood.sites import LEAF, in_curve_order
 from kbr_grid.methods.kriging.solve.fields import krige_fields
-from kbr_grid.methods.model import Targets
+from kbr_grid.methods.model import Cells, Targets
 from kbr_grid.methods.simulation.keys import Draw, aligned_batches
 from kbr_grid.methods.simulation.lattice import STEADY_STRETCH
 from kbr_grid.methods.simulation.noise import white_noise
 from kbr_grid.methods.simulation.unconditional import draw_fields, structures_of
+
+FEW_TARGETS = 0.25
+"""If the targets number under this share of the samples, s is drawn only at the samples near them:"""
+NEAR = (14.0, 6.0)
+"""within the first figure times d_typ, plus the second times the depth of the deepest target."""
+
+
+def _samples_near(model: KrigingModel, samples: Samples, tree: Tree, targets: Targets) -> Samples:
+    """Leave out the samples that are far from all of a tile's gaps, if those are few."""
+    if not isinstance(targets.where, Cells) or targets.size > FEW_TARGETS * samples.size or model.settings.barrier:
+        return samples
+    space, positions = model.trial.space, targets.positions
+    reach = NEAR[0] * model.sites.d_typ + NEAR[1] * nearest(tree, positions, space).max()
+    gaps = in_curve_order(Samples.single(np.arange(targets.size), positions, np.zeros((targets.size, 1))), space)
+    near = nearest(build(gaps), samples.positions, space)[:, 0] <= reach
+    return samples if near.all() else samples.pick(near)
 
 
 def level_off(deviation: np.ndarray, limit: float) -> np.ndarray:
@@ -47,12 +63,14 @@ def _kriging_errors(
         excess = np.linalg.norm(covariance.anisotropy, axis=1, keepdims=True) / np.log(STEADY_STRETCH)
         covariance = replace(covariance, anisotropy=covariance.anisotropy / np.maximum(excess, 1))
     structures = structures_of(covariance, units)
+    tree = model.sites.tree if samples is model.sites.samples else build(samples, LEAF)
+    if (near := _samples_near(model, samples, tree, targets)) is not samples:
+        samples, tree = near, build(near, LEAF)
     known_variance = samples.error_variance.sum(axis=1)
     if fitted.relative_nugget:
         known_variance += fitted.relative_nugget * samples.values[:, 0] ** 2 / samples.counts
         samples = samples._replace(error_variance=known_variance[:, None])
     sample_noise = np.sqrt(fitted.nugget / samples.counts + known_variance / units.value / units.value)
-    tree = model.sites.tree if samples.positions is model.sites.samples.positions else build(samples, LEAF)
     for batch in aligned_batches(members):
         at_samples = white_noise(draw.stream("samples"), batch, samples.positions)
         at_samples *= sample_noise[:, None]

@@ -50,7 +50,7 @@ def structures_of(covariance: Covariance, units: Units) -> list[Structure]:
     widths = units.length * 2.0**octaves
     sills = covariance.sills.copy()
     if units.space.sphere:
-        last = max(np.count_nonzero(widths <= WIDEST_ON_SPHERE) - 1, 0)
+        last = max(int(np.count_nonzero(widths <= WIDEST_ON_SPHERE)) - 1, 0)
         sills[last] = sills[last:] @ 0.25 ** np.arange(sills.size - last)
         sills[last + 1 :] = 0
     finest_detail = sills @ (-np.expm1(-0.5 * SHALLOW**2 * 0.25**octaves)) ** 4

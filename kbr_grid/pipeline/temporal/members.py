@@ -16,7 +16,7 @@ import numpy as np
 from kbr_grid.core.samples import place
 from kbr_grid.methods.floors import find_floor
 from kbr_grid.methods.settings import Settings
-from kbr_grid.methods.simulation.background import censor, draw_from_bands
+from kbr_grid.methods.simulation.background import PlateauLaw, draw_from_bands
 from kbr_grid.methods.simulation.keys import PER_HASH
 from kbr_grid.methods.simulation.noise import white_noise
 from kbr_grid.methods.simulation.persistence import fit_persistence
@@ -29,13 +29,17 @@ from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.result import MEMBERS, Result
 from kbr_grid.pipeline.stages.stage import Solver
 
-TIMESCALE = 3.0
+TIMESCALE = 5.0
 """The correlation of the errors' persistent part falls to 1/e in this many of the series' usual intervals."""
+SHARED_BACKGROUND = 0.15
+"""This share of the error persists even if the field's changes do not, since steps share their predictors.
+Both figures were set from the lagged correlations of the errors on five real series."""
 
 
 def persistent_share(background: Background) -> float:
     """Return the share of a step's error variance that is correlated with that of the steps around it."""
-    return float(np.clip(background.band_variances @ background.persistence, 0, 1))
+    persistence = float(np.clip(background.band_variances @ background.persistence, 0, 1))
+    return SHARED_BACKGROUND + (1 - SHARED_BACKGROUND) * persistence
 
 
 class StepEnsemble(NamedTuple):
@@ -81,9 +85,10 @@ def draw_step_members(settings: Settings, inner: Solver, members: range, step: S
     if isinstance(step, Problem):
         return solve_members(step, settings, inner, members).layers[MEMBERS]
     fields = _draw_errors(step, settings, inner, members)
-    centre = censor(step.estimate, step.standard_error, step.plateaus)
+    levels = [level for level in step.plateaus if np.isfinite(level)]
+    law = PlateauLaw.around(step.estimate, step.standard_error, levels) if levels else None
     for field in fields:
-        values = np.clip(centre + field, *step.limits)
+        values = np.clip(step.estimate + field if law is None else law.member(field), *step.limits)
         if settings.bounds != (None, None):
             values = np.clip(values, *settings.bounds)
         field[:] = np.where(step.wanted, values, step.estimate)
