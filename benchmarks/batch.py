@@ -3,6 +3,7 @@
     python benchmarks/batch.py                  # 20,000 × 20,000, and 1,000 steps of 721 × 1440; needs 10 GB of disk
     python benchmarks/batch.py --side 2000 --steps 4     # a quick try
     python benchmarks/batch.py --job stack --command regrid -- --workers 2
+    python benchmarks/batch.py --job daily      # one more day under --causal, in an archive of 400 files and one of 40
 
 Flags after `--` go to the command. The fields are synthetic waves, with a quarter of the cells missing at random and
 wide holes besides; the stack's holes move from step to step. Memory is the sum of the resident sets of the command
@@ -13,6 +14,7 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import io
 import subprocess
 import sys
 import tempfile
@@ -23,9 +25,14 @@ from typing import NamedTuple
 import netCDF4
 import numpy as np
 import psutil
+import xarray as xr
 
 MISSING = 0.25
 ROWS_AT_ONCE = 500
+DAILY_ARCHIVES = (40, 400)
+DAILY_REPEATS = 3
+# Small days make the cost of the archive's length as visible as it can be.
+DAILY_SIDE = 24
 
 
 class Job(NamedTuple):
@@ -57,7 +64,8 @@ def write_input(path: Path, job: Job) -> None:
             file.createDimension(name, values.size)
             coordinate = file.createVariable(name, "f8", name)
             coordinate[:], coordinate.units = values, unit
-        chunks = (1, job.rows, job.columns) if job.sphere else (1, ROWS_AT_ONCE, ROWS_AT_ONCE)
+        is_one_chunk = job.sphere or job.rows < ROWS_AT_ONCE
+        chunks = (1, job.rows, job.columns) if is_one_chunk else (1, ROWS_AT_ONCE, ROWS_AT_ONCE)
         field = file.createVariable("wave", "f4", ("time", "y", "x"), chunksizes=chunks, fill_value=np.nan)
         for step in range(job.steps):
             for start in range(0, job.rows, chunks[1]):
@@ -93,15 +101,55 @@ def error_of(path: Path, job: Job) -> float:
     return float(np.sqrt(np.mean(error**2)))
 
 
+def add_one_day(folder: Path, days: int, flags: list[str]) -> float:
+    """Fill an archive of daily files, and return the least processor time that filling one more day then takes.
+
+    The command runs in this process, since the time to start Python would hide the cost of a longer archive.
+    """
+    from kbr_grid.cli import main as command
+
+    write_input(folder / "all.nc", Job(days + DAILY_REPEATS, DAILY_SIDE, DAILY_SIDE, False))
+    series = xr.load_dataset(folder / "all.nc")
+    seconds = []
+    for count in range(1, days + DAILY_REPEATS + 1):
+        series.isel(time=[count - 1]).to_netcdf(folder / f"day{count:04}.nc")
+        if count < days:
+            continue
+        line = ["fill", f"{folder}/day*.nc", "-o", f"{folder}/filled", "--along", "time", "--causal", *flags]
+        began = time.process_time()
+        with contextlib.redirect_stdout(io.StringIO()) as summary:
+            command(line)
+        if count > days:
+            seconds.append(time.process_time() - began)
+            if f"1 written, {count - 1} skipped as up to date" not in summary.getvalue():
+                sys.exit(f"The run did not write just the new day:\n{summary.getvalue()}")
+    return min(seconds)
+
+
+def report_daily(folder: str | None, flags: list[str]) -> None:
+    seconds = {}
+    for days in DAILY_ARCHIVES:
+        with tempfile.TemporaryDirectory(dir=folder) as archive:
+            seconds[days] = add_one_day(Path(archive), days, flags)
+        print(f"One more day of {DAILY_SIDE} × {DAILY_SIDE} after {days} files: {seconds[days]:.2f} s", flush=True)
+    print(f"Ratio: {seconds[max(seconds)] / seconds[min(seconds)]:.2f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--side", type=int, default=20_000, help="the field's cells along each axis")
     parser.add_argument("--steps", type=int, default=1000, help="the stack's time steps")
-    parser.add_argument("--job", choices=["field", "stack"], action="append", help="default: both")
+    parser.add_argument("--job", choices=["field", "stack", "daily"], action="append", help="default: field and stack")
     parser.add_argument("--command", choices=["fill", "regrid"], action="append", help="default: fill")
     parser.add_argument("--folder", help="where the temporary files go")
     parser.add_argument("flags", nargs="*", help="for the command, after --")
     options = parser.parse_args()
+
+    if "daily" in (options.job or ()):
+        report_daily(options.folder, options.flags)
+        options.job.remove("daily")
+        if not options.job:
+            return
 
     print("| Job | Command | Input (GB) | Time (s) | Peak memory (GB) | RMSE |\n|---|---|--:|--:|--:|--:|")
     jobs = {"field": Job(1, options.side, options.side, False), "stack": Job(options.steps, 721, 1440, True)}

@@ -44,7 +44,7 @@ def read_time_span(path: Path, options: Namespace) -> TimeSpan | None:
 
 
 def find_histories(spans: Mapping[Path, TimeSpan]) -> dict[Path, list[Path]]:
-    """For each input, list the inputs that hold its own steps and the `CAUSAL_HISTORY` steps before them.
+    """For each input, list the inputs that hold its own steps and the `CAUSAL_HISTORY` steps before, oldest first.
 
     The result is empty if the inputs' times cannot be compared.
     """

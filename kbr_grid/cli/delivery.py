@@ -68,7 +68,8 @@ def each_gridded(
     work = Work(rebuild, find_grids, writers or {}, notes)
     batch = Batch(options, work.writers, joins=options.along is not None)
     has_many = len(batch.outputs) > 1
-    if has_many and (options.along is not None or hints.is_observed(options)):
+    # The first day of a daily job is a series too, though its one file may have no dim of time.
+    if batch.ledger.histories or (has_many and (options.along is not None or hints.is_observed(options))):
         from kbr_grid.cli.series import run_series
 
         return batch.run(partial(run_series, batch, work))

@@ -18,7 +18,14 @@ from kbr_grid.cli.inputs import side_inputs
 from kbr_grid.cli.messages import as_flag
 from kbr_grid.core.errors import Argument
 from kbr_grid.io.formats import sniff
-from kbr_grid.io.write.record import Fingerprint, JointFingerprint, Record, encode_record, read_record
+from kbr_grid.io.write.record import (
+    Fingerprint,
+    HistoryFingerprint,
+    JointFingerprint,
+    Record,
+    encode_record,
+    read_record,
+)
 
 # These options say where and how the work is done. Every other option may change a result.
 _NEUTRAL_OPTIONS = {
@@ -94,13 +101,14 @@ class Ledger:
         self._series: dict[Path, JointFingerprint] = {}
         if options.command == "grid":
             return  # Each table is gridded by itself.
-        if getattr(options, "causal", None) and not self._is_joined and self._find_histories(options):
+        if getattr(options, "causal", None) and not self._is_joined:
+            self._find_histories(options)
             for source, history in self.histories.items():
-                self._series[source] = JointFingerprint([self._fingerprints[path] for path in history])
+                self._series[source] = HistoryFingerprint([self._fingerprints[path] for path in history])
         elif getattr(options, "along", None) is not None or is_observed(options):
             self._series = dict.fromkeys(outputs, JointFingerprint(list(self._fingerprints.values())))
 
-    def _find_histories(self, options: Namespace) -> bool:
+    def _find_histories(self, options: Namespace) -> None:
         """Place the inputs in time. An unchanged input is not opened, since its result's record holds its times."""
         for source, output in self._outputs.items():
             record = self._records.get(output)
@@ -114,9 +122,8 @@ class Ledger:
             elif span := read_time_span(source, options):
                 self._spans[source] = span
             else:
-                return False
+                return  # The inspection of the series names this input, and nothing is written.
         self.histories = find_histories(self._spans)
-        return bool(self.histories)
 
     def _relative_path(self, source: Path) -> str:
         """Return the path from the result's folder to the input, which stays true when both are moved together."""

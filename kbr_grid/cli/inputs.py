@@ -22,6 +22,7 @@ from kbr_grid.io.series.inspection import Grids as Grids
 _DEGRADATION = ("frac", "noise", "seed")
 _WHERE = ("mask", "dims", "periodic", "geometry")
 _KNOWLEDGE = ("along", "covariates", "sample_error", "robust", "barrier", "circular", "realizations", "transform")
+_SERIES = ("causal",)
 _OUTPUT = ("record", "progress")
 _NUMERICS = ("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error")
 # A chunk holds about this many cells. A larger slice is cut into squares of about the engine's largest tile.
@@ -86,7 +87,7 @@ def _covariates_from(path: str, names: list[str] | None) -> list[str | xr.DataAr
 def method_arguments(options: Namespace) -> dict[str, Any]:
     """Return the arguments that `fill` and its relatives share, checked once before any file of a batch is read."""
     checked_settings(**given(options, _NUMERICS))
-    arguments = given(options, (*_NUMERICS, *_DEGRADATION, *_WHERE, *_KNOWLEDGE))
+    arguments = given(options, (*_NUMERICS, *_DEGRADATION, *_WHERE, *_KNOWLEDGE, *_SERIES))
     if options.command != "compare":
         checked_degradation(**given(options, _DEGRADATION))
         arguments |= given(options, _OUTPUT)

@@ -29,6 +29,7 @@ _EXAMPLES = {
     "fill": [
         "kbr-grid fill sst.nc -o filled.nc --mask observed",
         "kbr-grid fill 'daily/*.nc' -o filled/ --along time --mask observed",
+        "kbr-grid fill 'daily/*.nc' -o filled/ --along time --causal --mask sea --update",
         "kbr-grid fill 'daily/*.nc' -o filled/ --var sst --standard-error --workers 4",
     ],
     "regrid": regridding.EXAMPLES,
@@ -75,6 +76,7 @@ def _add_knowledge(parser: argparse.ArgumentParser, command: str) -> None:
     series = "; the inputs form one series" if command in ("fill", "regrid") else ""
     add = parser.add_argument_group("using more than each slice's samples (not with --method paper)").add_argument
     add("--along", metavar="DIM", help=f"use the other steps along this dim, such as time, to fill each step{series}")
+    add("--causal", action="store_const", const=True, help="with --along: use only earlier steps, for near-real time")
     add("--covariates", **many(), help="predictors that are known in every cell, such as elevation")
     add("--covariates-file", metavar="FILE", help="read the covariates from this file, if they are in it")
     add("--sample-error", type=number_or_name, metavar="E", help="measurement error (one sigma): number or variable")

@@ -229,7 +229,7 @@ class _FileByFile:
     def _conclude(self) -> None:
         ds = self.series.ds
         first = self.series.files[0].source.path
-        if hints.is_observed(self.options) and len(self.series.files) > 1:
+        if hints.is_observed(self.options) and len(self.series.files) > 1 and not self.batch.ledger.histories:
             span = f'any of {len(self.series.files):,} inputs on the grid of "{first}"'
             say_if_new("observed", f"  mask: the cells that are observed in {span}")
         summary.say_taken(ds, self.grids, self.options)

@@ -16,7 +16,7 @@ from kbr_grid.cli.inputs import Grids, layout_of, uses_paper
 from kbr_grid.cli.messages import say_if_new
 from kbr_grid.io.series.steps import listed
 
-_ENTRIES = ("filled", "samples", "theta", "held_out_rmse", "held_out_rmse_alone", "outliers")
+_ENTRIES = ("filled", "samples", "theta", "held_out_rmse", "held_out_rmse_alone", "outliers", "vector_weight")
 _TOPICS = ("axes", "geometry", "time", "values")
 METHODS = {
     "auto": "local kriging with a fitted covariance (the default)",
@@ -81,6 +81,7 @@ def report_line(name: Hashable, report: xr.Dataset, shape: str | None, with_thet
     elif filled and not error:
         parts.append("the error was not measured")
     parts += _describe_entry("θ", report.get("theta")) if with_theta else []
+    parts += _describe_entry("filled as part of a vector, with co-kriging weight", report.get("vector_weight"))
     parts += _describe_effects(report) if is_fitted or "theta" not in report else []
     parts += _describe_outliers(report)
     unsampled = report["samples"] == 0
@@ -136,6 +137,8 @@ def say_method(reports: Mapping[Hashable, xr.Dataset], options: Namespace) -> No
         notes.append("the logarithm was modelled, so the errors above are relative: 0.1 is about 10%")
     if members := getattr(options, "realizations", None):
         notes.append(f'the result holds {_count(members, "equally likely field")}, along the dim "realization"')
+    if getattr(options, "causal", None):
+        notes.append("each step was filled from its own samples and from earlier steps only")
     denoise = getattr(options, "denoise", False)
     if denoise or (denoise is None and options.noise):
         notes.append("measured cells were replaced by estimates too")

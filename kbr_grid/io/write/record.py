@@ -24,6 +24,7 @@ Record = dict[str, Any]
 # Reading all of a larger input could take longer than the work, so its size and modification time stand for its bytes.
 _MOST_HASHED_BYTES = 500_000_000
 _DIGEST_LENGTH = 16
+_HISTORY_DIGEST_LENGTH = 8
 
 
 def _digest(parts: Iterable[object]) -> str:
@@ -78,6 +79,24 @@ class JointFingerprint(Fingerprint):
     @cached_property
     def content(self) -> str:
         return _digest(sorted(part.content for part in self.parts))
+
+
+class HistoryFingerprint(JointFingerprint):
+    """The fingerprint of the inputs that inform a causal result, in the order of their times.
+
+    It still matches when the oldest inputs are gone, so that a rolling archive does not make its results stale.
+    """
+
+    @cached_property
+    def status(self) -> str:
+        return " ".join(part.status[:_HISTORY_DIGEST_LENGTH] for part in self.parts)
+
+    @cached_property
+    def content(self) -> str:
+        return " ".join(part.content[:_HISTORY_DIGEST_LENGTH] for part in self.parts)
+
+    def matches(self, entry: Mapping[str, Any] | None) -> bool:
+        return entry is not None and (entry["status"].endswith(self.status) or entry["content"].endswith(self.content))
 
 
 def _hash_file(path: str) -> str | None:
