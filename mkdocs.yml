@@ -51,6 +51,7 @@ nav:
   - Start: index.md
   - How to:
       - Fill a cloudy series: how-to/cloudy-series.md
+      - Run a daily job: how-to/daily-job.md
       - Rebuild a C3S anomaly: how-to/c3s-anomaly.md
       - Grid stations with height: how-to/stations-with-height.md
       - Regrid rain conservatively: how-to/conservative-rain.md

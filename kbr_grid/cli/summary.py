@@ -116,7 +116,7 @@ def say_taken(ds: xr.Dataset, grids: Grids, options: Namespace) -> None:
                 ds,
                 name,
                 layout_of(ds, name, options, labels),
-                along=options.along,
+                along=None if getattr(options, "causal", None) else options.along,
                 circular=circular[name],
                 labels=labels,
             )

@@ -56,7 +56,8 @@ def test_each_new_day_is_kriged_alone_and_equals_the_whole_series(cli, monkeypat
         arrive(ds, [day])
         kriged.clear()
         code, said, errors = cli(f"{LINE} --mask observed --standard-error")
-        assert (code, errors, "stale" in said, len(kriged)) == (0, "", False, 1)
+        assert (code, errors, "stale" in said) == (0, "", False)
+        assert len(kriged) == min(day, 1)  # The first day has no past, and is filled as a lone slice.
         xr.testing.assert_equal(xr.load_dataset(f"out/{99 - day}.nc"), expected.isel(time=day))
 
 

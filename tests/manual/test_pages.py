@@ -35,6 +35,13 @@ def cloudy_series(names, printed):
     assert helped < alone / 2
 
 
+def daily_job(names, printed):
+    sea, today = names["sea"], names["today"]["sst"]
+    expected = sea.chunk(time=1).kbr.fill("sst", along="time", causal=True, mask="sea")["sst"][-1]
+    np.testing.assert_allclose(today, expected, atol=1e-4)
+    assert abs(today - sea["truth"][-1]).mean() < 0.15
+
+
 def c3s_anomaly(names, printed):
     assert_same_values("from_command.nc", "rebuilt.nc", "temperature_anomaly")
     auto, paper, *triangulations = names["scores"]["rmse"].values
@@ -132,6 +139,7 @@ def scores(names, printed):
 CLAIMS = {
     check.__name__.replace("_", "-"): check
     for check in (
+        daily_job,
         *(cloudy_series, c3s_anomaly, stations_with_height, conservative_rain, downscale_temperature, cluster, trust),
         *(error_bars, currents_and_vorticity, chlorophyll_and_rain),
         *(barriers, covariates, derivatives, outliers, scores),
