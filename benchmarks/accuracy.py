@@ -167,23 +167,32 @@ def wide_gaps() -> None:
 
 
 def series() -> None:
-    """The table of docs/series.md. The cases are loaded by their path, since a benchmark here has their name."""
-    spec = spec_from_file_location("series_cases", SHARED / "scoreboard" / "series.py")
-    assert spec and spec.loader
-    sys.modules[spec.name] = cases = module_from_spec(spec)
-    spec.loader.exec_module(cases)
-    peers = json.loads((SHARED / "scoreboard" / "series_peers.json").read_text())
-    found = []
+    """Print the tables of docs/series.md. The cases are loaded by their path, since a benchmark here has their name."""
+    folder = SHARED / "scoreboard"
+    for name in ("series", "hard_series"):
+        spec = spec_from_file_location(name, folder / f"{name}.py")
+        assert spec and spec.loader
+        sys.modules[name] = module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[name])
+    groups = {"ordinary": sys.modules["series"].CASES, **sys.modules["hard_series"].GROUPS}
+    peers = json.loads((folder / "hard_series_peers.json").read_text())
+    peers["ordinary"] = json.loads((folder / "series_peers.json").read_text())
 
-    def row(name: str) -> list[str]:
-        case, best = cases.CASES[name](), min(peers[name], key=peers[name].get)
-        filled = case.given.to_dataset(name="field").kbr.fill(mask=case.domain, along="time", standard_error=True)
-        within = abs(filled["field"].values - case.truth) <= 1.96 * filled["field_standard_error"].values
-        found.append(case.rmse(filled["field"].values) / peers[name][best])
-        return [name, str(len(case.given)), best, f"{found[-1]:.2f}", f"{within[np.isfinite(case.truth)].mean():.0%}"]
+    def rows(group: str) -> Iterable[list[str]]:
+        ratios = []
+        for name, build in groups[group].items():
+            case, errors = build(), peers[group][name]
+            best = min(errors, key=errors.get)
+            given = case.given.to_dataset(name="field")
+            filled = given.kbr.fill(mask=case.domain, along="time", causal=group == "past", standard_error=True)
+            within = abs(filled["field"].values - case.truth) <= 1.96 * filled["field_standard_error"].values
+            ratios.append(case.rmse(filled["field"].values) / errors[best])
+            coverage = within[np.isfinite(case.truth)].mean()
+            yield [name, str(len(case.given)), best, f"{ratios[-1]:.3f}", f"{coverage:.0%}"]
+        yield ["Geometric mean", "", "", f"{mean(np.array(ratios)):.3f}", ""]
 
-    show(["Series", "Steps", "Best peer", "Ratio", "Coverage"], map(row, cases.CASES))
-    print(f"| Geometric mean | | | {mean(np.array(found)):.2f} | |")
+    for group in groups:
+        show([f"Series ({group})", "Steps", "Best peer", "Ratio", "Coverage"], rows(group))
 
 
 KNOWN = {

@@ -206,6 +206,9 @@ def test_series_with_nothing_to_learn_from():
     given = clouded(lasting(3))
     xr.testing.assert_equal(given[:1].kbr.fill(along="time"), given[:1].kbr.fill())
     assert (0 * given + 7).kbr.fill(along="time").values == pytest.approx(7, abs=1e-6)
+    single = np.nan * given
+    single[1, 2, 3] = 1
+    assert single.to_dataset().kbr.fill(along="time", standard_error=True)["z_standard_error"].isnull().all()
     with pytest.warns(UserWarning, match="no sample"):
         assert (np.nan * given).kbr.fill(along="time").isnull().all()
 

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.ndimage import gaussian_filter
 
 import kbr_grid  # noqa: F401
-from kbr_grid.methods.temporal import regression
+from kbr_grid.methods.temporal import regression, steps
 
 
 def smooth(seed, shape, widths):
@@ -88,6 +88,15 @@ def test_moving_rain_is_followed_and_stays_dry_between_showers(causal):
     far_from_rain = gaussian_filter(truth[4], 1, mode="wrap") == 0
     assert np.mean(estimate[far_from_rain] == 0) > 0.9
     assert estimate.min() == 0
+
+
+def test_packing_the_bands_of_large_grids_changes_next_to_nothing(sea, monkeypatch):
+    given = labelled(np.maximum(sea[1], 0))
+    plain = np.array(fill_step(given, 3))
+    monkeypatch.setattr(steps, "PACKED_FROM", 0)
+    packed = np.array(fill_step(given, 3))
+    assert 0 < rms(packed - plain) < 0.02 * rms(plain[1])
+    assert np.mean((packed[0] == 0) == (plain[0] == 0)) > 0.995
 
 
 def test_similar_steps_are_found_far_away_in_an_archive():

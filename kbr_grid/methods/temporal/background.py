@@ -35,8 +35,6 @@ DEPTHS = 1000
 """The expected gain is averaged over this many wanted cells."""
 RIM_DEPTH = 6.0
 """w stays near 1 up to about this depth in a gap, in cells, so that the estimate joins the samples smoothly."""
-WIDE_FACTOR = 1.5
-"""The factor on the kriging variance of S."""
 MEAN_BANDS = 3
 """The variance of a step's mean rests on few pairs, so it is at least that of this many widest bands, on average."""
 _TINY = 1e-30
@@ -129,7 +127,10 @@ def make_background(
         weight = 1 - factor * unexplained * depth**2 / (depth**2 + RIM_DEPTH**2)
         gain *= factor
         if added is not None:
-            added = factor**2 * added + (1 - weight**2) * (WIDE_FACTOR * wide_variance + fine_variance * unexplained)
+            added = factor**2 * added + (1 - weight**2) * (wide_variance + fine_variance * unexplained)
+
+    if added is not None and sum(step.subsample.size for step in (*others, target)) < 2:
+        added[:] = np.nan  # A single sample tells no error.
 
     floor, plateaus = find_limits([*others, target] if target.share else others, settings.signed)
     levels = [] if target.covariates else [level for level in plateaus if np.isfinite(level)]

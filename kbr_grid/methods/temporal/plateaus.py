@@ -19,8 +19,6 @@ OWN_REACH = 3.0
 """At this depth in a gap, in cells, the step's own samples count as much as the nearest steps."""
 ON_PLATEAU = (0.05, 0.3)
 """A cell is on the plateau if the chance that it is off it is under the first figure, and free above the second."""
-ROUNDING = 1e-5
-"""A sample is on the plateau within this share of its step's scale, since the steps are stored in single precision."""
 
 
 def find_limits(steps: Sequence[Step], signed: bool | None) -> tuple[float, Plateaus]:
@@ -40,7 +38,7 @@ def _off_plateau(step: Step, level: float) -> tuple[np.ndarray, np.ndarray]:
     pyramid, bands = step.pyramid, step.bands
     weights = decode(pyramid.level(step.codes, 0))
     departures = pyramid.collapse(bands.row).astype(np.float64) * bands.scale + (bands.mean - level)
-    return weights * (np.abs(departures) > ROUNDING * bands.scale), weights
+    return weights * (np.abs(departures) > bands.rounding), weights
 
 
 def plateau_freedom(

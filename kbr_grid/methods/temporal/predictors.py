@@ -101,7 +101,7 @@ def make_composites(
     fades[fades < FAINT] = 0
     sums = np.zeros((fades.shape[1], 3, others[0].pyramid.size), np.float32)
     for step, factor, own_fades in zip(others, factors.tolist(), fades, strict=True):
-        _add_to_composites(sums, step.bands.row, step.codes, factor, own_fades)
+        _add_to_composites(sums, step.bands.row.astype(np.float32, copy=False), step.codes, factor, own_fades)
     rows = [sums[0, 0] / (sums[0, 1] + SHRINKAGE_WEIGHT)]
     for (weighted, total, plain), fade in zip(sums[1:], fades.sum(axis=0)[1:].tolist(), strict=True):
         rows.append((weighted + SHRINKAGE_WEIGHT * rows[0]) / (total + SHRINKAGE_WEIGHT) - plain / fade)
@@ -129,7 +129,7 @@ def _probe(fields: Sequence[Bands], cells: np.ndarray, reference: float, unit: f
 
 def _unit(fields: Sequence[Bands]) -> float:
     """Return a size by which all these fields can be divided, so that they are of order 1 or less."""
-    return max(field.scale for field in fields) or float(np.ptp([field.mean for field in fields])) or 1.0
+    return max(field.size for field in fields) or float(np.ptp([field.mean for field in fields])) or 1.0
 
 
 def _slope_in_time(values: np.ndarray, covariate: np.ndarray, weights: np.ndarray) -> float:
@@ -231,4 +231,4 @@ def complete_step(step: Step, others: Sequence[Step], clock: Clock) -> Step:
     background = pyramid.collapse(fitted.row)
     residual = pyramid.collapse(step.bands.row) * (step.bands.scale / fitted.unit) - background
     field = background + pyramid.fill(residual, step.coverage())
-    return step._replace(bands=Bands.of(pyramid, field, step.bands.mean, fitted.unit))
+    return step._replace(bands=Bands.of(pyramid, field, step.bands.mean, fitted.unit).pack())

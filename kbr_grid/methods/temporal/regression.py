@@ -22,9 +22,9 @@ from kbr_grid.core.jit import jit
 from kbr_grid.methods.temporal.pyramid import Pyramid
 from kbr_grid.methods.temporal.steps import spread_cells
 
-NODE_SPACING = 110
+NODE_SPACING = 72
 """The nodes of the lattice are about this many cells apart."""
-KERNEL_WIDTH = 0.6
+KERNEL_WIDTH = 0.7
 """The standard deviation of a node's Gaussian weights, as a share of `NODE_SPACING`."""
 KERNEL_CELLS = 2.0
 """In a coarse band the weights are widened by this many of the band's own cells."""
@@ -47,6 +47,9 @@ ANALOGUE_LEVELS = 3
 """Predictors that look like the target are recognised in this many of the finest bands,"""
 ANALOGUE_VALUES = 40.0
 """whose values count as at most this many, so that several good analogues share the variance."""
+FULL_NODES = 25
+LEAST_VALUES = 0.3
+"""To bound the memory, more independent nodes than that share their values, but each keeps this share of its own."""
 ITERATIONS = 2
 """σ² and the coefficients are each estimated this many times in each band."""
 ROUNDING = 1e-9
@@ -135,7 +138,8 @@ def combine(pyramid: Pyramid, predictors: Sequence[Predictor], coefficients: np.
     """Return the row of Σ_j β_k,j(x) · band_k(p_j)."""
     total = np.zeros(pyramid.size, np.float32)
     for predictor, at_nodes in zip(predictors, np.moveaxis(coefficients, -1, 0), strict=True):
-        _add_weighted(total, predictor.row, np.ascontiguousarray(at_nodes * predictor.factor), pyramid.layout)
+        row = predictor.row.astype(np.float32, copy=False)
+        _add_weighted(total, row, np.ascontiguousarray(at_nodes * predictor.factor), pyramid.layout)
     return total
 
 
@@ -275,7 +279,8 @@ def regress(
     if coverage[-1]:
         parts = pyramid.parts[:-1]
         shared = _kernel(pyramid, 0).sum() / nodes  # Each node draws on this many tiles.
-        cells = [spread_cells(coverage[part] > 0, int(values_per_node * nodes / shared)) for part in parts]
+        most = int(values_per_node * min(nodes / shared, max(FULL_NODES, LEAST_VALUES * nodes / shared)))
+        cells = [spread_cells(coverage[part] > 0, most) for part in parts]
         chosen = np.concatenate([part.start + own for part, own in zip(parts, cells, strict=True)])
         probed = np.concatenate(probes)
         factors = np.array([one.factor for one in (*predictors, target)])[:, None]

@@ -22,20 +22,20 @@ NEIGHBOURS = 12
 PRIOR_STEPS = 15.0
 """The power law of the distance weighs as much as this many common steps."""
 LEAST_EIGENVALUE = 0.05
-"""As a share of the smallest variance of a difference. Pairs have different steps, so the matrix may be indefinite."""
+"""Eigenvalues are raised to this share of the least variance. Pairs have different steps, so some may be negative."""
 NEAR_STEPS = 3
 """A record is kriged from this many readings on each side."""
 VARIOGRAM_LAGS = 30
-"""Its variogram is taken over pairs up to this many steps apart."""
+"""The variogram of a record is taken over pairs up to this many steps apart."""
 SWEEPS = 20
-"""Of the alternating fit of a level for each step and a mean for each station."""
+"""The number of sweeps in the alternating fit of a level for each step and a mean for each station."""
 PRIOR_READINGS = 5.0
 """The network's mean squared residual weighs as much as this many of a station's own."""
 _TINY = 1e-12
 
 
 class Estimates(NamedTuple):
-    """For each step, and for each station. They are NaN where a station has no other step."""
+    """Estimates and their standard errors as (steps, stations). They are NaN where a station has no other step."""
 
     values: np.ndarray
     errors: np.ndarray
@@ -44,12 +44,13 @@ class Estimates(NamedTuple):
 
 
 def _mean(table: np.ndarray, axis: int | None = None) -> np.ndarray:
-    """Of the finite numbers, or 0."""
+    """Return the mean of the finite numbers, or 0 if there are none."""
     known = np.isfinite(table)
     return np.where(known, table, 0).sum(axis=axis) / np.maximum(known.sum(axis=axis), 1)
 
 
 def _levels(values: np.ndarray) -> np.ndarray:
+    """Return the level of the network in each step, allowing for the means of the stations that reported."""
     means = np.zeros(values.shape[1])
     for _ in range(SWEEPS):
         levels = _mean(values - means, axis=1)
@@ -85,7 +86,7 @@ class _Records:
         return np.tensordot(self.sills, correlations(self.clock.offsets(times, origins), self.clock), 1)
 
     def at(self, record: int, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate and its variance at some steps, each without the record's own reading there."""
+        """Return the estimate and its variance at some steps, each without the record's own reading there."""
         own, times = self.table[:, record], self.times
         present = np.flatnonzero(np.isfinite(own))
         if not present.size:
@@ -98,13 +99,13 @@ class _Records:
         sill = self.sills.sum() + _TINY
         system = self._covariance(times[near][:, :, None], times[near][:, None])
         towards = self._covariance(times[near], times[steps, None])
-        weights = _solved(system + 1e-4 * sill * np.eye(2 * NEAR_STEPS), towards, usable)
+        weights = _solve_usable(system + 1e-4 * sill * np.eye(2 * NEAR_STEPS), towards, usable)
         left = np.clip(sill - (weights * towards).sum(axis=1), 0, 1)
         return (weights * own[near]).sum(axis=1), left * self.variances[record]
 
 
-def _solved(systems: np.ndarray, sides: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """The solution of each system among its usable unknowns, and 0 for the others."""
+def _solve_usable(systems: np.ndarray, sides: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """Solve each system among its usable unknowns, and give 0 for the others."""
     systems = np.where(usable[:, :, None] & usable[:, None], systems, np.eye(usable.shape[1]))
     return np.linalg.solve(systems, (sides * usable)[:, :, None])[:, :, 0]
 
@@ -138,7 +139,7 @@ class Network:
         self._of_levels = _Records(self.levels[:, None] - self._mean_level, times, clock)
 
     def _power_law(self, distances: np.ndarray) -> np.ndarray:
-        """The slope and intercept of log Var(z_i - z_j) against the log distance."""
+        """Fit the slope and intercept of log Var(z_i - z_j) against the log distance."""
         counts = np.zeros(self.near.shape)
         squares = np.zeros(self.near.shape)
         for rank, others in enumerate(self.near.T):
@@ -154,12 +155,12 @@ class Network:
         return np.array([slope, np.log((squares[met] / distances[met] ** slope).sum() / counts[met].sum())])
 
     def _differences(self, station: int) -> np.ndarray:
-        """(steps, neighbours): the station less each neighbour. The last neighbour is the level."""
+        """Return the station less each neighbour, as (steps, neighbours). The last neighbour is the level."""
         own = self.departures[:, station, None]
         return np.column_stack([own - self.departures[:, self.near[station]], own])
 
     def _covariance(self, station: int) -> np.ndarray:
-        """Of `_differences`."""
+        """Return the covariance of `_differences`, shrunk towards the power law."""
         differences = self._differences(station)
         known = np.isfinite(differences).astype(float)
         centred = np.nan_to_num(differences - _mean(differences, axis=0))
@@ -180,7 +181,10 @@ class Network:
     def _from_neighbours(
         self, station: int, steps: np.ndarray, hidden: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The departure at some steps; its variance, as a share of that with every neighbour; and if any was there."""
+        """Estimate a station's departure from the level at some steps.
+
+        Also return the variance relative to that with every neighbour, and whether any neighbour reported.
+        """
         differences = self._differences(station)
         known = np.isfinite(differences)
         counts = known.sum(axis=0) - known[steps]
@@ -190,30 +194,30 @@ class Network:
         if hidden is not None:
             usable[:, :-1] &= ~hidden[steps[:, None], self.near[station]]
         covariance = self.covariances[station]
-        weights = _solved(covariance, np.ones(usable.shape), usable)
+        weights = _solve_usable(covariance, np.ones(usable.shape), usable)
         precision = np.where(usable.any(axis=1), weights.sum(axis=1), np.nan)
         best = np.linalg.solve(covariance, np.ones(len(covariance))).sum()
         estimate = (weights * np.nan_to_num(readings + offsets)).sum(axis=1) / precision
         return estimate, best / precision, usable[:, :-1].any(axis=1)
 
     def suspects(self) -> np.ndarray:
-        """The readings that are far from what the neighbours suggest."""
+        """Flag the readings that are far from what the neighbours suggest."""
         sizes = np.abs(self.residuals)
         return sizes > outlier_limit(sizes)
 
     def estimates(self, wanted: np.ndarray) -> Estimates:
-        """Where `wanted`. Readings that are wanted are not used for one another."""
+        """Estimate the wanted readings. None of them is used for another."""
         values = np.full(wanted.shape, np.nan)
         variances = np.full(wanted.shape, np.nan)
         for station in np.flatnonzero(wanted.any(axis=0)).tolist():
             steps = np.flatnonzero(wanted[:, station])
-            spatial, looseness, has_neighbour = self._from_neighbours(station, steps, wanted)
+            spatial, inflation, has_neighbour = self._from_neighbours(station, steps, wanted)
             residual, variance = self._of_residuals.at(station, steps)
             anomaly, alone = self._of_anomalies.at(station, steps)
             # The weights were fitted to the steps that the residuals come from, which flatters those.
             variance *= (1 + self.near.shape[1] / (np.isfinite(self.departures[:, station]).sum() + PRIOR_STEPS)) ** 2
             values[steps, station] = spatial + np.where(has_neighbour, residual, anomaly)
-            variances[steps, station] = np.where(has_neighbour, variance * looseness, alone)
+            variances[steps, station] = np.where(has_neighbour, variance * inflation, alone)
         empty = np.flatnonzero(np.isnan(self.levels))
         levels = self.levels.copy()
         common = np.zeros(levels.size)

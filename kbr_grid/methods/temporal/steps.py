@@ -17,6 +17,12 @@ SLOPE_LEVELS = 3
 """The covariates' slopes within a step are fitted on this many of the finest bands, which have the most values."""
 SLOPE_VALUES = 2000
 """They are fitted to at most this many values of each band."""
+PACKED_FROM = 400_000
+"""The bands of a step are kept in 16 bits if they have this many values."""
+PACKING_ERROR = 4.0
+"""Summed over the bands, that moves a cell by less than this many units of the last place."""
+SINGLE_ERROR = 1e-5
+"""In single precision, a cell is moved by less than this share of the field's size."""
 SUBSAMPLE = 200
 """A step keeps this many of its samples exactly, by which floors and plateaus are recognised."""
 
@@ -41,6 +47,8 @@ class Bands(NamedTuple):
     row: np.ndarray
     mean: float
     scale: float
+    size: float
+    """Half the range of the field, or more. It equals the scale unless the row holds integers."""
 
     @classmethod
     def of(cls, pyramid: Pyramid, scaled: np.ndarray, offset: float, scale: float) -> Bands:
@@ -48,7 +56,19 @@ class Bands(NamedTuple):
         row = pyramid.bands(scaled)
         mean = offset + scale * float(row[-1])
         row[-1] = 0
-        return cls(row, mean, scale)
+        return cls(row, mean, scale, scale)
+
+    def pack(self) -> Bands:
+        """Return a large field in 16-bit integers, which halves the memory of a window of steps."""
+        if self.row.size < PACKED_FROM or self.row.dtype == np.int16:
+            return self
+        quantum = float(np.abs(self.row).max()) / np.iinfo(np.int16).max or 1.0
+        return self._replace(row=np.rint(self.row / quantum).astype(np.int16), scale=self.scale * quantum)
+
+    @property
+    def rounding(self) -> float:
+        """The largest error that storing the bands may have given a cell."""
+        return PACKING_ERROR * self.scale if self.row.dtype == np.int16 else SINGLE_ERROR * self.size
 
 
 class Step(NamedTuple):
@@ -140,7 +160,7 @@ def prepare_step(samples: Samples, robust: bool = False) -> Step:
     return Step(
         samples.time,
         values.shape,
-        Bands.of(pyramid, scaled, offset, scale),
+        Bands.of(pyramid, scaled, offset, scale).pack(),
         np.ceil(np.sqrt(np.minimum(coverage, 1)) * CODE_MAX).astype(np.uint8),
         float(weights.mean(dtype=np.float64)),
         (float(counted.min(initial=np.inf)), float(counted.max(initial=-np.inf))),

@@ -49,7 +49,7 @@ def _activity(others: Sequence[Step], offsets: np.ndarray, unit: float) -> np.nd
     nearest = [others[k] for k in np.sort(np.argsort(np.abs(offsets), kind="stable")[:ACTIVITY_STEPS])]
     sums = np.zeros((2, *pyramid.shape), np.float32)
     for first, second in pairwise(nearest):
-        change = second.bands.row * (second.bands.scale / unit) - first.bands.row * (first.bands.scale / unit)
+        change = np.subtract(*(step.bands.row * np.float32(step.bands.scale / unit) for step in (second, first)))
         weights = decode(pyramid.level(first.codes, 0)) * decode(pyramid.level(second.codes, 0))
         sums += weights * pyramid.collapse(change) ** 2, weights
     if sums[0].sum() < _TINY:
