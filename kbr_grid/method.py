@@ -1,6 +1,6 @@
 """The module names in the pickles of release 0.1.0. Only `pickle` imports this.
 
-The internal classes become bare holders of their data, which `api.regressor_versions` then reads.
+The internal classes become bare holders of their data, which `estimator.pickle_versions` then reads.
 """
 
 from __future__ import annotations
