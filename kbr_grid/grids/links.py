@@ -1,4 +1,4 @@
-"""Which cells of a mask a path may step between.
+"""The adjacency graph of a mask, which says between which cells a path may step.
 
 Two cells are linked if they share a side, or if they share a corner and a third cell of the mask shares a side with
 both. So a wall one cell thick holds, even a diagonal one. Links cross the seam of a periodic or global grid and the
@@ -20,13 +20,13 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 OUTSIDE = -1
-"""The number of a cell that is not in the mask."""
+"""This node number marks a cell that is not in the mask."""
 SEAM = 1.5
-"""An axis closes on itself if its ends are at most this many of its end steps apart."""
+"""An axis is periodic if the gap across its seam is at most this many times its first or last step."""
 SAME_PLACE = 0.45
-"""With 2-D coordinates, a cell is where another is expected if it is within this share of a step."""
+"""With 2-D coordinates, a cell counts as lying at an extrapolated position if it is within this fraction of a step."""
 REPEAT = 1e-2
-"""A cell repeats another if it is within this share of a step, which allows for positions stored as float32."""
+"""A cell duplicates another if it is within this fraction of a step, which allows for positions stored as float32."""
 _STEPS = [(down, across) for down in (-1, 0, 1) for across in (-1, 0, 1) if down or across]
 
 
@@ -45,7 +45,7 @@ def closed_axes(grid: Grid) -> tuple[bool, bool]:
 
 
 def _by_index(numbers: np.ndarray, rows: np.ndarray, columns: np.ndarray, closed: tuple[bool, bool]) -> csr_array:
-    """The links among neighbours in the array."""
+    """Build the adjacency matrix of the cells that are neighbours by array index."""
     from scipy.sparse import csr_array
 
     padded = np.pad(numbers, 1, constant_values=OUTSIDE)
@@ -66,7 +66,10 @@ def _by_index(numbers: np.ndarray, rows: np.ndarray, columns: np.ndarray, closed
 
 
 def _seam_pairs(grid: Grid, numbers: np.ndarray) -> np.ndarray:
-    """(2, links) with 2-D coordinates: each cell on the array's edge, and any that repeats it or lies a step beyond."""
+    """Find the links across the seams of a grid with 2-D coordinates, as node numbers of shape (2, links).
+
+    Each cell on the array's edge is linked to any cell that duplicates it or lies one step beyond it.
+    """
     from scipy.spatial import KDTree
 
     index = np.arange(numbers.size).reshape(numbers.shape)
@@ -83,7 +86,10 @@ def _seam_pairs(grid: Grid, numbers: np.ndarray) -> np.ndarray:
         return step - period * np.rint(step / np.where(period > 0, period, np.inf))
 
     def folded(place: np.ndarray) -> np.ndarray:
-        """Within the periods. One remainder is not enough: that of a tiny negative number rounds to the period."""
+        """Wrap positions into their periods.
+
+        The remainder is taken twice, since that of a tiny negative number rounds to the period itself.
+        """
         divisor = np.where(period > 0, period, 1.0)
         return np.where(period > 0, place % divisor % divisor, place)
 
@@ -114,7 +120,7 @@ def _seam_pairs(grid: Grid, numbers: np.ndarray) -> np.ndarray:
 
 
 def _longest_run(ring: np.ndarray, closed: bool) -> np.ndarray:
-    """The most cells of a row that follow each other in the mask."""
+    """Return the longest run of consecutive cells of a row that are all in the mask."""
     inside = ring != OUTSIDE
     if not inside.any():
         return ring[inside]
@@ -125,23 +131,25 @@ def _longest_run(ring: np.ndarray, closed: bool) -> np.ndarray:
 
 
 def links(grid: Grid, numbers: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> csr_array:
-    """The symmetric matrix of the links among the cells (`rows`, `columns`), which `numbers` counts on the grid.
+    """Build the symmetric adjacency matrix of the cells (`rows`, `columns`), whose node numbers are in `numbers`.
 
-    A pole that is one cell of its row joins the widest sea around it, and is no way from that into another.
+    A pole that is a single cell of its row is linked only to the widest sea around it, so it never joins two seas.
     """
     from scipy.sparse import csr_array
 
     closed = closed_axes(grid)
     pairs = [_seam_pairs(grid, numbers)] if grid.curvilinear else []
-    lone = [row for row in pole_rows(grid) if len(numbers) > 1 and np.count_nonzero(numbers[row] != OUTSIDE) == 1]
+    pole_only_rows = [
+        row for row in pole_rows(grid) if len(numbers) > 1 and np.count_nonzero(numbers[row] != OUTSIDE) == 1
+    ]
     without_poles = numbers.copy()
-    without_poles[lone] = OUTSIDE
+    without_poles[pole_only_rows] = OUTSIDE
     matrix = _by_index(without_poles, rows, columns, closed)
-    for row in lone:
+    for row in pole_only_rows:
         pole = numbers[row].max()
         matrix.data[matrix.indptr[pole] : matrix.indptr[pole + 1]] = False
-        around = _longest_run(without_poles[row - 1 if row else 1], closed[1])
-        pairs.append(np.stack([np.full(around.size, pole), around]))
+        widest_sea = _longest_run(without_poles[row - 1 if row else 1], closed[1])
+        pairs.append(np.stack([np.full(widest_sea.size, pole), widest_sea]))
     if not pairs:
         return matrix
     ends = np.concatenate([*pairs, *(pair[::-1] for pair in pairs)], axis=1)

@@ -1,32 +1,39 @@
-"""Whether two lists of labels along one dim are the same, in whatever order."""
+"""Matching two lists of coordinate labels along one dim, in whatever order they are stored."""
 
 from __future__ import annotations
 
 import numpy as np
 
-_SLACK = 0.02
-"""Numbers match within this share of a step, which covers rounding to a few decimals or to single precision."""
-_SLACK_OF_ONE = 1e-6
-"""Where there is no step, they match within this share of their size."""
+_STEP_TOLERANCE = 0.02
+"""Numeric labels match within this fraction of a step, which covers rounding to a few decimals or to float32."""
+_RELATIVE_TOLERANCE = 1e-6
+"""Labels that have no step, such as a single one, match within this relative tolerance."""
 
 
-def _slack(positions: np.ndarray) -> float:
+def _matching_tolerance(positions: np.ndarray) -> float:
     steps = np.diff(np.unique(positions[np.isfinite(positions)]))
-    return _SLACK * float(np.median(steps)) if steps.size else _SLACK_OF_ONE * float(np.abs(positions).max())
+    return (
+        _STEP_TOLERANCE * float(np.median(steps))
+        if steps.size
+        else _RELATIVE_TOLERANCE * float(np.abs(positions).max())
+    )
 
 
 def matching_order(ours: np.ndarray, theirs: np.ndarray, longitudes: bool) -> np.ndarray | None:
-    """The index that puts their labels in our order, or None if they are other labels. Both are of one length."""
+    """Find the index that sorts `theirs` into the order of `ours`, or return None if their labels differ.
+
+    The two arrays must have the same length.
+    """
     if ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu":
         ours = ours.astype(np.float64)
         theirs = theirs.astype(np.float64)
-        slack = _slack(ours)
+        tolerance = _matching_tolerance(ours)
         if longitudes:
-            ours = (ours + slack) % 360
-            theirs = (theirs + slack) % 360
-        same = np.allclose(np.sort(ours), np.sort(theirs), rtol=0, atol=slack, equal_nan=True)
+            ours = (ours + tolerance) % 360
+            theirs = (theirs + tolerance) % 360
+        same = np.allclose(np.sort(ours), np.sort(theirs), rtol=0, atol=tolerance, equal_nan=True)
     elif ours.dtype.kind == theirs.dtype.kind and ours.dtype.kind in "mM":
-        same = np.array_equal(np.sort(ours), np.sort(theirs))  # whatever their resolutions
+        same = np.array_equal(np.sort(ours), np.sort(theirs))  # The time units may differ.
     else:
         same = set(ours.tolist()) == set(theirs.tolist())
     if not same:

@@ -1,9 +1,9 @@
 """Shortest paths through the cells of a mask (Dijkstra, 1959), at any resolution.
 
-Level 0 of the graph is the cells, with their `links`. A node of level l is one connected piece of the mask within an
-aligned square of 2^l cells, and is linked to another if any of their cells are. So no level joins what the mask keeps
-apart, however thin the wall, and a long path can be measured in few steps. A link's length is the distance between its
-nodes' centroids.
+Level 0 of the graph is the cells, with their `links`. A node of level l is one connected component of the mask within
+an aligned square of 2^l cells, and is linked to another if any of their cells are. So no level joins what the mask
+keeps apart, however thin the barrier, and a long path can be measured in few steps. A link's length is the distance
+between its nodes' centroids.
 """
 
 from __future__ import annotations
@@ -27,11 +27,11 @@ from kbr_grid.grids.links import OUTSIDE, links
 from kbr_grid.grids.tiles import placed, positions
 
 NODE_BITS = 2**32 - 1
-"""An entry of the heap is the leading bits of a length, then a node in these."""
+"""A heap entry packs the leading bits of a path length with a node number, which this mask extracts."""
 SHORT_CHORD = 0.05 * EARTH_RADIUS_KM
-"""A shorter chord is as long as its arc, to 1e-4."""
+"""A chord shorter than this equals its great-circle arc to a relative error of 1e-4."""
 NO_DETOUR = 1e-4
-"""Two paths whose lengths differ by less than this share are equally long."""
+"""Two paths count as equally long if their relative difference is below this."""
 
 
 class Graph(NamedTuple):
@@ -41,25 +41,25 @@ class Graph(NamedTuple):
     ends: np.ndarray
     lengths: np.ndarray
     parents: np.ndarray
-    """The node of the next level that holds each, or -1 at the top."""
+    """Each node's parent in the next coarser level, or -1 at the top level."""
     centres: np.ndarray
     radii: np.ndarray
     """The root mean square distance of a node's cells from its centre."""
     levels: np.ndarray
-    """The first node of each level, then the number of all."""
+    """The first node of each level, followed by the total number of nodes."""
     period: np.ndarray
     sphere: bool
 
 
 class Front(NamedTuple):
-    """The state of a search. One serves many searches in turn, with no need to clear it."""
+    """The state of a Dijkstra search. It can be reused for one search after another without being cleared."""
 
     paths: np.ndarray
     marks: np.ndarray
-    """A node is in sight of the current search if this is its stamp, and settled if it is one more."""
+    """A node is queued in the current search if its mark equals the search's stamp, and settled if it is one more."""
     heap: np.ndarray
     state: np.ndarray
-    """The length of the heap, and the stamp."""
+    """The length of the heap, and the stamp of the current search."""
 
     @classmethod
     def on(cls, graph: Graph) -> Front:
@@ -70,7 +70,7 @@ class Front(NamedTuple):
 
 @inlined
 def apart(graph: Graph, first: np.ndarray, i: int, second: np.ndarray, j: int) -> float:
-    """The straight distance between two Cartesian positions: on the sphere, along the great circle."""
+    """Measure the direct distance between two Cartesian positions, along the great circle on the sphere."""
     square = 0.0
     for axis in range(3):
         gap = first[i, axis] - second[j, axis]
@@ -85,7 +85,7 @@ def apart(graph: Graph, first: np.ndarray, i: int, second: np.ndarray, j: int) -
 
 @inlined
 def restart(front: Front) -> None:
-    """Forget all that was settled."""
+    """Start a new search, by emptying the heap and advancing the stamp."""
     front.state[0] = 0
     front.state[1] += 2
 
@@ -97,7 +97,7 @@ def is_settled(front: Front, node: int) -> bool:
 
 @inlined
 def offer(front: Front, node: int, path: float) -> None:
-    """Note a way to a node, if it is the shortest so far."""
+    """Queue a node with this path length, unless a path to it that is no longer is already known."""
     stamp = front.state[1]
     if front.marks[node] > stamp or (front.marks[node] == stamp and front.paths[node] <= path):
         return
@@ -132,7 +132,7 @@ def _take_nearest(front: Front) -> int:
 
 @helper
 def settle(graph: Graph, front: Front) -> int:
-    """The nearest node that is not settled yet, or -1 if no more can be reached."""
+    """Settle and return the nearest unsettled node, or return -1 if no more nodes can be reached."""
     while front.state[0]:
         node = _take_nearest(front)
         if not is_settled(front, node):
@@ -171,54 +171,54 @@ def _join(
     coarse_ends: np.ndarray,
     last_linked: np.ndarray,
 ) -> int:
-    """Fill in the connected pieces within each square, and their links. Returns the number of pieces."""
-    pieces = found = 0
+    """Label the connected components within each square, and link them. Return the number of components."""
+    components = visited = 0
     for seed in range(parents.size):
         if parents[seed] >= 0:
             continue
-        parents[seed] = pieces
-        members[found] = seed
-        next_member = found
-        found += 1
-        while next_member < found:
+        parents[seed] = components
+        members[visited] = seed
+        next_member = visited
+        visited += 1
+        while next_member < visited:
             node = members[next_member]
             next_member += 1
             for link in range(starts[node], starts[node + 1]):
                 if parents[ends[link]] < 0 and squares[ends[link]] == squares[seed]:
-                    parents[ends[link]] = pieces
-                    members[found] = ends[link]
-                    found += 1
-        pieces += 1
+                    parents[ends[link]] = components
+                    members[visited] = ends[link]
+                    visited += 1
+        components += 1
 
     count = 0
     for node in members:
-        piece = parents[node]
+        component = parents[node]
         for link in range(starts[node], starts[node + 1]):
             other = parents[ends[link]]
-            if other != piece and last_linked[other] != piece:
-                last_linked[other] = piece
+            if other != component and last_linked[other] != component:
+                last_linked[other] = component
                 coarse_ends[count] = other
                 count += 1
-        coarse_starts[piece + 1] = count
-    return pieces
+        coarse_starts[component + 1] = count
+    return components
 
 
 def group_means(groups: np.ndarray, size: int, weights: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The weighted mean of each group's rows. It is exact where they are all alike, and 0 where there is none."""
+    """Compute the weighted mean of each group's rows. It is exact for identical rows, and 0 for an empty group."""
     one_row = np.full(size, -1)
     used = np.flatnonzero(weights)
     one_row[groups[used]] = used
     total = np.bincount(groups, weights, size)
-    share = weights / np.where(total > 0, total, 1.0)[groups]
+    relative_weights = weights / np.where(total > 0, total, 1.0)[groups]
     means = np.zeros((size, table.shape[1]))
     for k, column in enumerate(table.T):
         base = np.where(one_row >= 0, column[one_row], 0.0)
-        means[:, k] = base + np.bincount(groups, share * (column - base[groups]), size)
+        means[:, k] = base + np.bincount(groups, relative_weights * (column - base[groups]), size)
     return means
 
 
 class Centroids(NamedTuple):
-    """Sets of points: how many each has, their centroid, and their mean squared distance from it."""
+    """The size of each set of points, its centroid, and the points' mean squared distance from that centroid."""
 
     counts: np.ndarray
     centres: np.ndarray
@@ -232,8 +232,10 @@ class Centroids(NamedTuple):
         return Centroids(counts, centres, squares / np.where(counts > 0, counts, 1.0))
 
 
-def _graph(grid: Grid, numbers: np.ndarray, keys: np.ndarray, rows: np.ndarray, columns: np.ndarray, top: int) -> Graph:
-    """The levels 0 to `top`, from the cells in Hilbert order."""
+def _build_graph(
+    grid: Grid, numbers: np.ndarray, keys: np.ndarray, rows: np.ndarray, columns: np.ndarray, top: int
+) -> Graph:
+    """Build the levels 0 to `top` of the graph from the cells in Hilbert order."""
     matrix = links(grid, numbers, rows, columns)
     starts, ends = [matrix.indptr.astype(np.int64)], [matrix.indices.astype(np.int32, copy=False)]
     centroids = [Centroids(np.ones(keys.size), positions(grid, rows, columns), np.zeros(keys.size))]
@@ -244,12 +246,12 @@ def _graph(grid: Grid, numbers: np.ndarray, keys: np.ndarray, rows: np.ndarray, 
         above, members, last_linked = np.full((3, size), -1)
         coarse_starts = np.zeros(size + 1, np.int64)
         coarse_ends = np.empty_like(ends[-1])
-        pieces = _join(starts[-1], ends[-1], squares, above, members, coarse_starts, coarse_ends, last_linked)
-        starts.append(coarse_starts[: pieces + 1])
-        ends.append(coarse_ends[: coarse_starts[pieces]])
+        components = _join(starts[-1], ends[-1], squares, above, members, coarse_starts, coarse_ends, last_linked)
+        starts.append(coarse_starts[: components + 1])
+        ends.append(coarse_ends[: coarse_starts[components]])
         parents.append(above.copy())
-        centroids.append(centroids[-1].pooled(above, pieces))
-        keys = np.empty(pieces, np.int64)
+        centroids.append(centroids[-1].pooled(above, components))
+        keys = np.empty(components, np.int64)
         keys[above] = squares
     levels = np.cumsum([0, *(centroid.counts.size for centroid in centroids)])
     first_links = np.cumsum([0, *(part.size for part in ends)])
@@ -270,31 +272,31 @@ def _graph(grid: Grid, numbers: np.ndarray, keys: np.ndarray, rows: np.ndarray, 
     return graph
 
 
-def _projected(places: np.ndarray) -> np.ndarray:
-    """Positions along an irrational direction, which tells the cells of a grid apart."""
+def _project(places: np.ndarray) -> np.ndarray:
+    """Project positions on a direction with irrational slopes, so that the cells of a grid get distinct values."""
     return places[:, 0] + math.sqrt(2) * places[:, 1] + math.pi * places[:, 2]
 
 
 @dataclass(frozen=True, eq=False)
 class Paths:
-    """The ways through a mask that has at least one cell. Cells go by their number, which is their node of level 0."""
+    """Geodesic distances within a non-empty mask. A cell is identified by its node number in level 0."""
 
     grid: Grid
     numbers: np.ndarray
-    """(rows, columns), with `OUTSIDE` for the cells that are not in the mask."""
+    """Each cell's node number, with shape (rows, columns), and `OUTSIDE` for cells that are not in the mask."""
     keys: np.ndarray
     graph: Graph
 
     @classmethod
     def through(cls, mask: np.ndarray, grid: Grid, coarse_levels: bool = True) -> Paths | None:
-        """None if the mask is empty."""
+        """Build the graph of a mask, or return None if the mask is empty."""
         keys, rows, columns = hilbert.walk(placed(grid, np.broadcast_to(mask, grid.shape)))
         if not keys.size:
             return None
         numbers = np.full(grid.shape, OUTSIDE, np.int32)
         numbers[rows, columns] = np.arange(keys.size)
         top = (max(grid.shape) - 1).bit_length() if coarse_levels else 0
-        return cls(grid, numbers, keys, _graph(grid, numbers, keys, rows, columns, top))
+        return cls(grid, numbers, keys, _build_graph(grid, numbers, keys, rows, columns, top))
 
     @cached_property
     def _tree(self) -> Tree:
@@ -303,14 +305,14 @@ class Paths:
 
     @cached_property
     def _by_projection(self) -> tuple[np.ndarray, np.ndarray]:
-        projections = _projected(self.graph.centres[: self.keys.size])
+        projections = _project(self.graph.centres[: self.keys.size])
         order = np.argsort(projections)
         return projections[order], order
 
     def nearest_cells(self, places: np.ndarray) -> np.ndarray:
-        """The cell of the mask that is nearest to each Cartesian position. A cell's own position is found quickest."""
+        """Find the cell of the mask nearest to each Cartesian position. Exact cell positions skip the tree search."""
         projections, order = self._by_projection
-        cells = order[np.minimum(np.searchsorted(projections, _projected(places)), order.size - 1)]
+        cells = order[np.minimum(np.searchsorted(projections, _project(places)), order.size - 1)]
         elsewhere = np.flatnonzero((self.graph.centres[cells] != places).any(axis=1))
         if elsewhere.size:
             cells[elsewhere] = self._searched(places[elsewhere])
@@ -319,13 +321,13 @@ class Paths:
     def _searched(self, places: np.ndarray) -> np.ndarray:
         tree = self._tree
         items = nearest_items(tree, places, self.grid.space, 1)[:, 0]
-        is_node = items >= tree.size  # one whose cells are all in one place
+        is_node = items >= tree.size  # Such a node holds cells that all have the same position.
         items[is_node] = tree.links[items[is_node] - tree.size, 0]
         return items
 
     @cached_property
     def basins(self) -> np.ndarray:
-        """For each cell, a label that it shares with all that it is connected to: its node of the top level."""
+        """The label of each cell's connected component, which is its ancestor in the top level."""
         nodes = np.arange(self.keys.size)
         for _ in range(self.graph.levels.size - 2):
             nodes = self.graph.parents[nodes]
@@ -335,22 +337,23 @@ class Paths:
         return [slice(start, stop) for start, stop in pairwise(self.graph.levels)]
 
     def from_nearest(self, sources: np.ndarray, head_starts: np.ndarray) -> np.ndarray:
-        """For each cell, the least path from any of the source cells plus that source's head start, or infinity."""
+        """Compute each cell's least sum of a source's head start and the path from that source, or infinity."""
         front = Front.on(self.graph)
         _from_nearest(self.graph, front, sources.astype(np.int64), head_starts)
         return front.paths[: self.keys.size].copy()
 
     def detours(self, sources: np.ndarray, head_starts: np.ndarray) -> np.ndarray:
-        """For each cell, `from_nearest` over what it would be with no barrier.
+        """Compute each cell's detour factor: the ratio of `from_nearest` to the same distance without barriers.
 
-        Steps between cells make a path up to 8% longer than a line, and more among long cells. That cancels here.
+        Stepping between cells makes a path up to 8% longer than a straight line, and more among elongated cells. That
+        bias cancels in the ratio.
         """
-        everywhere = Paths.through(np.ones(self.grid.shape, bool), self.grid, coarse_levels=False)
-        assert everywhere is not None
+        unmasked = Paths.through(np.ones(self.grid.shape, bool), self.grid, coarse_levels=False)
+        assert unmasked is not None
         inside = self.numbers != OUTSIDE
-        same = np.empty(self.keys.size, np.int64)
-        same[self.numbers[inside]] = everywhere.numbers[inside]
-        around = self.from_nearest(sources, head_starts)
-        direct = everywhere.from_nearest(same[sources], head_starts)[same]
-        longer = around > direct * (1 + NO_DETOUR)
-        return np.divide(around, direct, out=np.ones(around.size), where=longer & (direct > 0))
+        unmasked_numbers = np.empty(self.keys.size, np.int64)
+        unmasked_numbers[self.numbers[inside]] = unmasked.numbers[inside]
+        geodesic = self.from_nearest(sources, head_starts)
+        direct = unmasked.from_nearest(unmasked_numbers[sources], head_starts)[unmasked_numbers]
+        longer = geodesic > direct * (1 + NO_DETOUR)
+        return np.divide(geodesic, direct, out=np.ones(geodesic.size), where=longer & (direct > 0))

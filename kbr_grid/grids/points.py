@@ -1,4 +1,4 @@
-"""Lists of points: their distinct places, and the means of the rows that share one.
+"""Lists of points: finding their distinct locations, and averaging the rows that share a location.
 
 Rows with values v and standard deviations σ are merged by inverse variance:
 
@@ -17,18 +17,18 @@ import numpy as np
 from kbr_grid.core import angles
 
 _LONGITUDE_DECIMALS = 9
-"""Taking a longitude modulo 360 changes its last bits. This many decimals are a tenth of a millimetre."""
+"""Longitudes are rounded to this many decimals (0.1 mm), since taking them modulo 360 changes their last bits."""
 _SAME_VALUE = 1e-6
-"""Values that differ by less than this share of their size are one reading, stored once as float32."""
+"""Values within this relative tolerance are the same reading, of which one copy was stored as float32."""
 
 
 def _ranks(labels: np.ndarray) -> np.ndarray:
-    """Each label's index among the distinct ones. NaN counts as one label."""
+    """Return each label's index among the sorted distinct labels. NaN counts as one label."""
     return np.unique(labels, return_inverse=True)[1]
 
 
 def groups_of(*labels: np.ndarray) -> np.ndarray:
-    """Each row's group, where rows that agree in all of the labels form one. Groups are in the labels' order."""
+    """Number the groups of rows that agree in all labels, in sorted order, and return each row's group."""
     group = _ranks(labels[0])
     for label in labels[1:]:
         rank = _ranks(label)
@@ -39,30 +39,30 @@ def groups_of(*labels: np.ndarray) -> np.ndarray:
 
 
 def one_of_each(values: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """For each group, the value of one of its rows."""
+    """Pick the value of one row from each group."""
     chosen = np.empty(group.max(initial=-1) + 1, values.dtype)
     chosen[group] = values
     return chosen
 
 
 def distinct_places(y: np.ndarray, x: np.ndarray, sphere: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct places as sorted (y, x), and each row's index among them."""
+    """Return the distinct locations as sorted (y, x), and each row's index among them."""
     if sphere:
         # -10.1° and 349.9° are one meridian, and a pole is one place.
         x = np.where(np.abs(y) == 90, 0.0, np.round(x % 360, _LONGITUDE_DECIMALS) % 360)
     place = groups_of(y, x)
     places = np.stack([one_of_each(y, place), one_of_each(x, place)], axis=1)
-    return places + 0.0, place  # adding zero turns -0.0 into 0.0
+    return places + 0.0, place  # Adding zero turns -0.0 into 0.0.
 
 
 def may_be_radians(y: np.ndarray, x: np.ndarray) -> bool:
-    """Whether positions fit in the ranges of a latitude and a longitude in radians."""
+    """Tell whether positions fit in the ranges of a latitude and a longitude in radians."""
     half_turn = np.pi * (1 + _SAME_VALUE)
     return not ((np.abs(y) > half_turn / 2).any() or (x < -half_turn).any() or (x > 2 * half_turn).any())
 
 
 def count_distinct(labels: np.ndarray, group: np.ndarray) -> np.ndarray:
-    """For each group, how many different labels its rows have."""
+    """Count the distinct labels in each group."""
     return np.bincount(one_of_each(group, groups_of(group, labels)))
 
 
@@ -73,7 +73,7 @@ def _extreme(which: np.ufunc, values: np.ndarray, group: np.ndarray) -> np.ndarr
 
 
 def spreads(values: np.ndarray, group: np.ndarray, period: float | None = None) -> np.ndarray:
-    """For each group, how far its values lie apart: 0 where they are one reading, or where there is none."""
+    """Compute the range of each group's values, which is 0 if they are the same reading or are all missing."""
     highest = _extreme(np.fmax, values, group)
     below = highest[group] - values
     if period:
@@ -83,7 +83,7 @@ def spreads(values: np.ndarray, group: np.ndarray, period: float | None = None) 
 
 
 def inverse_variance_weights(errors: np.ndarray, known: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's weight, and the standard deviation of each group's mean. Only the `known` rows have a value.
+    """Compute each row's weight, and the standard deviation of each group's mean. Only `known` rows have a value.
 
     A row whose error is NaN counts as the worst of its group. If no row of a group states one, they weigh the same,
     and the group's error is NaN. Rows with an error of 0 are exact, and the others then count for nothing.
@@ -99,7 +99,7 @@ def inverse_variance_weights(errors: np.ndarray, known: np.ndarray, group: np.nd
 
 
 def means(values: np.ndarray, group: np.ndarray, weights: np.ndarray | None = None) -> np.ndarray:
-    """The mean of each group's values that are not NaN, or NaN if it has none."""
+    """Average each group's finite values. A group that has none gets NaN."""
     known = np.isfinite(values)
     weights = known.astype(np.float64) if weights is None else np.where(known, weights, 0.0)
     total = np.bincount(group, weights)
@@ -110,7 +110,7 @@ def means(values: np.ndarray, group: np.ndarray, weights: np.ndarray | None = No
 def mean_angles(
     values: np.ndarray, group: np.ndarray, period: float, start: float, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    """The mean direction of each group, from `start` up to `start + period`. A lone angle stays as it is."""
+    """Compute each group's circular mean, between `start` and `start + period`. A lone angle is returned unchanged."""
     cosine, sine = angles.components(values, period)
     mean = angles.direction(means(cosine, group, weights), means(sine, group, weights), period, start)
     is_lone = np.bincount(group, np.isfinite(values)) == 1

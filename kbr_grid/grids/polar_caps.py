@@ -19,8 +19,8 @@ CAP_LATITUDES = (65.0, 75.0)
 def cap_weight(lat: Any, latitudes: tuple[float, float] = CAP_LATITUDES) -> Any:
     """Rise smoothly from 0 to 1 between two latitudes, in both hemispheres. A cell with no position gets 0."""
     start, stop = latitudes
-    share = np.clip((np.abs(np.nan_to_num(lat)) - start) / (stop - start), 0, 1)
-    return share * share * (3 - 2 * share)
+    ramp = np.clip((np.abs(np.nan_to_num(lat)) - start) / (stop - start), 0, 1)
+    return ramp * ramp * (3 - 2 * ramp)
 
 
 def reaches_a_cap(grid: Grid) -> bool:

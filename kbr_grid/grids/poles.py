@@ -1,4 +1,4 @@
-"""A row at ±90° is one point, however many cells it has."""
+"""Treating a row at ±90° as a single point, however many cells it has."""
 
 from __future__ import annotations
 
@@ -13,14 +13,14 @@ from kbr_grid.grids.ordering import is_lazy
 
 
 def pole_rows(grid: Grid) -> list[int]:
-    """The rows that lie on a pole."""
+    """List the rows that lie on a pole."""
     if not grid.space.sphere or grid.curvilinear or grid.x.size < 2:
         return []
     return np.flatnonzero(np.abs(grid.y) == 90).tolist()
 
 
 def _with_rows(array: Any, rows: list[int], new_row: Callable[[Any], Any]) -> Any:
-    """A new array in which each of these rows is `new_row` of itself."""
+    """Return a copy of the array in which each of `rows` is replaced by `new_row` applied to that row."""
     if not is_lazy(array):
         array = array.copy()
         for row in rows:
@@ -30,7 +30,7 @@ def _with_rows(array: Any, rows: list[int], new_row: Callable[[Any], Any]) -> An
         return array.map_blocks(
             partial(_with_rows, rows=rows, new_row=new_row), meta=np.empty((0,) * array.ndim, array.dtype)
         )
-    # Not by assignment, which takes dask a time quadratic in the number of chunks.
+    # Item assignment is avoided, because dask takes a time quadratic in the number of chunks for it.
     result = array
     for row in rows:
         result = np.where(np.arange(array.shape[-2])[:, None] == row, new_row(array[..., row : row + 1, :]), result)
@@ -52,7 +52,7 @@ def _first(row: Any) -> Any:
 
 
 def gather_poles(values: Any, domain: Any, grid: Grid) -> tuple[Any, Any]:
-    """Tidy values and domain in which a pole is only its row's first cell, holding the mean of the row's samples."""
+    """Collapse each pole row of the values and domain into its first cell, which gets the mean of the samples."""
     rows = pole_rows(grid)
     if not rows or not values.size:
         return values, domain
@@ -62,6 +62,6 @@ def gather_poles(values: Any, domain: Any, grid: Grid) -> tuple[Any, Any]:
 
 
 def spread_poles(array: Any, grid: Grid) -> Any:
-    """The tidy array with the value of each pole's first cell in its whole row."""
+    """Copy the value of each pole's first cell to the whole pole row of a tidy array."""
     rows = pole_rows(grid)
     return _with_rows(array, rows, _first) if rows else array

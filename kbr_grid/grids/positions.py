@@ -1,4 +1,4 @@
-"""2-D positions: cleaned, and turned so that they ascend. Lazy positions are not read."""
+"""Cleaning 2-D positions and orienting them so that they ascend, without reading lazy ones."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from kbr_grid.grids.ordering import LazyOrder, Order, is_lazy
 
 MOST_LATITUDE = 90.001
 MOST_LONGITUDE = 720.0
-"""Degrees beyond these are no positions. A pole may be missed by rounding, and a model's longitudes may run on."""
+"""Values beyond these limits are not positions. They allow for rounding at a pole and for unwrapped longitudes."""
 _SHORT_OF_GLOBE = 20.0
 """A global grid may end this many degrees short of a pole, as an ocean model's does, or of its seam."""
 _UNMOVED_RELATIVE = 1e-6
 _UNMOVED_ABSOLUTE = 1e-9
 _DECISIVE = 1e-4
-"""Steps along an axis tell its direction if their sum is this share of the sum of their sizes."""
+"""The steps along an axis decide its direction if their sum exceeds this fraction of their absolute sum."""
 
 
 def _after_check(block: np.ndarray, condition: np.ndarray, react: Callable[[], None]) -> np.ndarray:
@@ -28,7 +28,7 @@ def _after_check(block: np.ndarray, condition: np.ndarray, react: Callable[[], N
 
 
 def checked(positions: Any, condition: Any, react: Callable[[], None]) -> Any:
-    """The positions, after `react` has been called if `condition` holds anywhere. If they are lazy, so is the check."""
+    """Call `react` if `condition` holds anywhere, and return the positions. For lazy positions the check is lazy."""
     check = partial(_after_check, react=react)
     if is_lazy(positions):
         return positions.map_blocks(check, condition, meta=np.empty((0, 0)))
@@ -36,7 +36,7 @@ def checked(positions: Any, condition: Any, react: Callable[[], None]) -> Any:
 
 
 def first_step(positions: Any, if_moved: Callable[[], None]) -> Any:
-    """The first of (..., y, x) positions, which should be the same at every step."""
+    """Return the first step of (..., y, x) positions, and call `if_moved` if another step differs from it."""
     leading = tuple(range(positions.ndim - 2))
     first = positions[(0,) * len(leading)]
     if first.size == positions.size:
@@ -46,12 +46,12 @@ def first_step(positions: Any, if_moved: Callable[[], None]) -> Any:
 
 
 def within_degrees(lat: np.ndarray, lon: np.ndarray) -> bool:
-    """Whether these numbers could be latitudes and longitudes."""
+    """Tell whether the values lie within the ranges of latitude and longitude in degrees."""
     return not ((np.abs(lat) > MOST_LATITUDE).any() or (np.abs(lon) > MOST_LONGITUDE).any())
 
 
 def cleaned(y: Any, x: Any, sphere: bool) -> tuple[Any, Any]:
-    """The positions, both NaN where a cell has none, as where it holds a fill value."""
+    """Set both coordinates to NaN where a cell has no valid position, for example where it holds a fill value."""
     if sphere:
         placed = (np.abs(y) <= MOST_LATITUDE) & (np.abs(x) <= MOST_LONGITUDE)
         y = np.clip(y, -90, 90)
@@ -61,7 +61,7 @@ def cleaned(y: Any, x: Any, sphere: bool) -> tuple[Any, Any]:
 
 
 def orientation(y: Any, x: Any, axis: int, sphere: bool) -> Order | LazyOrder:
-    """The order along an axis (-2 or -1) in which its own position mostly grows."""
+    """Choose the order along an axis (-2 or -1) in which the coordinate of that axis mostly increases."""
     size = y.shape[axis]
     if size < 2:
         return Order.straight(size)
@@ -69,15 +69,16 @@ def orientation(y: Any, x: Any, axis: int, sphere: bool) -> Order | LazyOrder:
     if sphere:
         steps = steps - 360 * np.round(steps / 360)
     growth = np.nansum(steps)
-    # On a grid centred on a pole, or one whose rows run north, that sum is 0. Any lopsided measure then decides.
-    other = np.sin(np.radians(x) + 1) + np.sin(np.radians(y)) / 3 if sphere else x + y
+    # The sum is 0 on a grid that is centred on a pole or whose rows run north. An arbitrary asymmetric function of
+    # position then breaks the tie.
+    tie_breaker = np.sin(np.radians(x) + 1) + np.sin(np.radians(y)) / 3 if sphere else x + y
     decisive = np.abs(growth) > _DECISIVE * np.nansum(np.abs(steps))
-    reverse = np.where(decisive, growth, np.nansum(np.diff(other, axis=axis))) < 0
+    reverse = np.where(decisive, growth, np.nansum(np.diff(tie_breaker, axis=axis))) < 0
     return LazyOrder(reverse) if is_lazy(reverse) else Order.straight(size, bool(reverse))
 
 
 def span_globe_in_radians(lat: Any, lon: Any) -> Any:
-    """Whether positions would cover the globe if they were radians. As degrees they are a patch of sea off Ghana."""
+    """Tell whether positions would cover the globe if read as radians. As degrees they are a patch of sea off Ghana."""
     lat = lat * (180 / np.pi)
     lon = lon * (180 / np.pi)
     beyond = (np.abs(lat) > MOST_LATITUDE).any() | (np.abs(lon) > 360 + _SHORT_OF_GLOBE).any()

@@ -1,4 +1,4 @@
-"""Squares of cells around a few chosen ones, so that work on scarce gaps need not touch every sample."""
+"""Square stencils around selected cells, so that filling a few isolated gaps need not touch every sample."""
 
 from __future__ import annotations
 
@@ -6,14 +6,14 @@ import numpy as np
 
 RADIUS = 3
 """A stencil reaches this many cells each way."""
-SCARCE = 0.02
-"""Cells are scarce if they are at most this share of their window's samples."""
-FEWEST = 12
-"""A cell lies among samples if its stencil holds this many. In a grid's corner it has room for 15."""
+MAX_SCARCE_FRACTION = 0.02
+"""Target cells count as scarce if their number is at most this fraction of their window's samples."""
+MIN_STENCIL_SAMPLES = 12
+"""A cell counts as surrounded if its stencil holds this many samples. In a grid's corner there is room for 15."""
 
 
 def cells_around(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and the columns of each cell's stencil, both (cells, stencil). They may lie outside the grid."""
+    """Return the rows and columns of each cell's stencil, both (cells, stencil). They may lie outside the grid."""
     down, across = np.mgrid[-RADIUS : RADIUS + 1, -RADIUS : RADIUS + 1].reshape(2, -1)
     return rows[:, None] + down, columns[:, None] + across
 
@@ -23,7 +23,7 @@ def _inside(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np
 
 
 def marked(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """A mask that is True at those of the cells that lie in it."""
+    """Build a mask that is True at the given cells, ignoring cells that lie outside `shape`."""
     inside = _inside(shape, rows, columns)
     mask = np.zeros(shape, bool)
     mask[rows[inside], columns[inside]] = True
@@ -31,10 +31,10 @@ def marked(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.
 
 
 def are_isolated(wanted: np.ndarray, seen: np.ndarray) -> bool:
-    """Whether the wanted cells are scarce, and all lie among samples."""
-    if np.count_nonzero(wanted) > SCARCE * np.count_nonzero(seen):
+    """Tell whether the wanted cells are scarce and are all surrounded by samples."""
+    if np.count_nonzero(wanted) > MAX_SCARCE_FRACTION * np.count_nonzero(seen):
         return False
     rows, columns = cells_around(*np.divmod(np.flatnonzero(wanted), wanted.shape[1]))
     inside = _inside(seen.shape, rows, columns)
-    held = inside & seen[rows * inside, columns * inside]
-    return bool((held.sum(axis=1) >= FEWEST).all())
+    is_sample = inside & seen[rows * inside, columns * inside]
+    return bool((is_sample.sum(axis=1) >= MIN_STENCIL_SAMPLES).all())

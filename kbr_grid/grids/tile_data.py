@@ -1,4 +1,4 @@
-"""Windows of a field, and the samples that one tile is estimated from."""
+"""The data of a tile, and the samples from the tile and its halo that it is estimated from."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from kbr_grid.grids.tiles import Window, placed, positions
 
 
 class TileData(NamedTuple):
-    """A window of the field. Its arrays are (slices, rows, columns), where one slice may stand for all."""
+    """A window of the field. Its arrays are (slices, rows, columns), and a single slice is broadcast to all."""
 
     window: Window
     values: np.ndarray
@@ -34,7 +34,7 @@ class TileData(NamedTuple):
         return placed(self.grid, cells if domain is None else cells & domain)
 
     def cut(self, window: Window) -> TileData:
-        """A copy of a part, so that the rest can be freed."""
+        """Copy a smaller window, so that the rest of the data can be freed."""
         rows, columns = window.within(self.window)
 
         def part(layer: np.ndarray) -> np.ndarray:
@@ -45,12 +45,12 @@ class TileData(NamedTuple):
         return TileData(window, part(self.values), grid, error, tuple(map(part, self.covariates)))
 
     def at(self, rows: np.ndarray, columns: np.ndarray, slices: Sequence[int]) -> np.ndarray:
-        """The values of some cells, as (cells, slices)."""
+        """Return the values of the given cells, with shape (cells, slices)."""
         cells = rows.astype(np.intp) * self.values.shape[2] + columns
         return np.stack([self.values[index].take(cells) for index in slices], axis=1, dtype=np.float64)
 
     def covariates_at(self, rows: np.ndarray, columns: np.ndarray, index: int) -> np.ndarray:
-        """(cells, k) in one slice."""
+        """Return the covariates of the given cells in one slice, with shape (cells, covariates)."""
         table = np.empty((rows.size, len(self.covariates)))
         for k, layer in enumerate(self.covariates):
             table[:, k] = layer[index % len(layer)][rows, columns]
@@ -62,7 +62,7 @@ class TileData(NamedTuple):
         return self.sample_error[index % len(self.sample_error)][rows, columns].astype(np.float64)
 
     def samples(self, seen: np.ndarray, slices: Sequence[int]) -> tuple[Samples, np.ndarray, np.ndarray]:
-        """The samples of slices that share the mask `seen`, and their rows and columns in the window."""
+        """Collect the samples of slices that share the mask `seen`, with their rows and columns in the window."""
         keys, rows, columns = hilbert.walk(seen, *self.window.corner)
         samples = Samples.single(
             keys,
@@ -75,7 +75,7 @@ class TileData(NamedTuple):
 
 
 def beyond(blocks: Samples, near: Sequence[Samples], block: int) -> np.ndarray:
-    """Which blocks hold none of the samples in `near`."""
+    """Flag the blocks that hold none of the samples in `near`."""
     outside = np.ones(blocks.size, bool)
     for part in near:
         keys = part.keys & -(block * block)
@@ -85,33 +85,33 @@ def beyond(blocks: Samples, near: Sequence[Samples], block: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class HaloSamples:
-    """A tile's samples, its halo's, and block means of everything else, in slices that share their mask.
+    """The samples of a tile and its halo, with block means of the far field, for slices that share one mask.
 
-    Lists and trees are made only if they are asked for.
+    The sample lists and the search tree are built on first use.
     """
 
     pieces: Sequence[TileData]
-    """The tile, then its halo."""
+    """The tile's data, followed by the windows of its halo."""
     slices: Sequence[int]
     moments: Sequence[Moments]
     blocks: Sequence[Samples]
-    """Of the whole of each slice. There are none on a grid of one tile."""
+    """The block means of each whole slice. A grid of one tile has none."""
     block: int
     halo: float
-    """Infinite on a grid of one tile."""
+    """The width of the halo, which is infinite on a grid of one tile."""
     shape: tuple[int, int]
-    """That of the whole grid."""
+    """The shape of the whole grid."""
 
     @cached_property
     def seen(self) -> list[np.ndarray]:
-        return [piece.seen(self.slices[0]) for piece in self.pieces]
+        return [tile.seen(self.slices[0]) for tile in self.pieces]
 
     @cached_property
     def _merged(self) -> tuple[Samples, np.ndarray]:
-        parts = [piece.samples(seen, self.slices)[0] for piece, seen in zip(self.pieces, self.seen, strict=True)]
+        parts = [tile.samples(seen, self.slices)[0] for tile, seen in zip(self.pieces, self.seen, strict=True)]
         if self.blocks:
             outside = np.flatnonzero(beyond(self.blocks[0], parts, self.block))
-            values = np.concatenate([own.values.take(outside, axis=0) for own in self.blocks], axis=1)
+            values = np.concatenate([slice_blocks.values.take(outside, axis=0) for slice_blocks in self.blocks], axis=1)
             parts.append(self.blocks[0].pick(outside)._replace(values=values))
         return merge(parts)
 
@@ -121,7 +121,7 @@ class HaloSamples:
 
     @cached_property
     def items(self) -> list[np.ndarray]:
-        """Where each piece's samples are in `samples`, in Hilbert order, and last where the block means are."""
+        """The indices in `samples` of each window's samples, in Hilbert order, followed by those of the block means."""
         order = self._merged[1]
         place = np.empty_like(order)
         place[order] = np.arange(order.size)
@@ -132,15 +132,15 @@ class HaloSamples:
         return build(self.samples)
 
     def close_to(self, rows: np.ndarray, columns: np.ndarray) -> Samples:
-        """Only the samples in the stencils of some cells of the tile."""
+        """Collect only the samples that lie in the stencils of the given cells of the tile."""
         top, left = self.pieces[0].window.corner
         down, across = stencils.cells_around(rows + top, columns + left)
-        down %= self.shape[0]  # as if both axes wrapped: true distances weed out the rest
+        down %= self.shape[0]  # Both axes are treated as periodic. True distances later reject false neighbours.
         across %= self.shape[1]
         parts: list[Samples] = []
-        for piece, seen in zip(self.pieces, self.seen, strict=True):
-            top, left = piece.window.corner
+        for tile, seen in zip(self.pieces, self.seen, strict=True):
+            top, left = tile.window.corner
             close = stencils.marked(seen.shape, down - top, across - left)
             if not parts or close.any():
-                parts.append(piece.samples(close & seen, self.slices)[0])
+                parts.append(tile.samples(close & seen, self.slices)[0])
         return merge(parts)[0]

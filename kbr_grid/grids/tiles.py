@@ -1,4 +1,4 @@
-"""The fixed tiles that a grid is worked in, and the cells around each that its kernel can reach.
+"""Splitting a grid into fixed tiles, and finding the halo of cells that a kernel can reach around each tile.
 
 Tiles depend on the grid alone, never on the user's chunks, so neither does the result.
 """
@@ -19,7 +19,7 @@ from kbr_grid.grids.grid import Grid
 WHOLE = 400_000
 """A grid of up to this many cells is one tile."""
 SIDE = 512
-"""The side of a tile. It is half as much again on grids of more than 16 million cells."""
+"""The side of a tile in cells. It is 1.5 times larger on grids of more than 16 million cells."""
 BLOCKS = 2**19
 """At most about this many block means stand for the samples beyond a tile's halo."""
 KM_PER_DEGREE = EARTH_RADIUS_KM * np.pi / 180
@@ -36,12 +36,12 @@ class Window(NamedTuple):
         return self.rows.start, self.columns.start
 
     def within(self, outer: Window) -> Window:
-        """The same cells, counted from the corner of `outer`."""
+        """Express this window relative to the corner of `outer`."""
         return Window(*(slice(a.start - b.start, a.stop - b.start) for a, b in zip(self, outer, strict=True)))
 
 
 def positions(grid: Grid, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """The Cartesian positions of some cells."""
+    """Compute the Cartesian positions of the given cells."""
     if grid.curvilinear:
         return place(np.stack([grid.y[rows, columns], grid.x[rows, columns]], axis=1), grid.space)
     out = np.empty((rows.size, 3))
@@ -66,12 +66,12 @@ def _products(
 
 
 def placed(grid: Grid, cells: np.ndarray) -> np.ndarray:
-    """Those of the True cells that have a position."""
+    """Restrict a mask to the cells that have a position."""
     return cells & (np.isfinite(grid.y) & np.isfinite(grid.x)) if grid.curvilinear else cells
 
 
 def cell_size(grid: Grid) -> tuple[float, float]:
-    """The true length of the longer steps between rows, and between columns."""
+    """Measure the true spacing of the rows and of the columns, where it is largest."""
     if grid.curvilinear:
         cells = grid.space.embed(grid.points())
         steps = [np.linalg.norm(np.diff(cells, axis=axis), axis=-1) for axis in (0, 1)]
@@ -85,7 +85,7 @@ def cell_size(grid: Grid) -> tuple[float, float]:
 
 
 def _gaps(axis: np.ndarray, ends: np.ndarray, period: float) -> np.ndarray:
-    """The distance along an axis from each coordinate to an interval."""
+    """Measure the distance along an axis from each coordinate to an interval."""
     away = axis - (ends[0] + ends[-1]) / 2
     if period:
         away = away - period * np.rint(away / period)
@@ -93,7 +93,10 @@ def _gaps(axis: np.ndarray, ends: np.ndarray, period: float) -> np.ndarray:
 
 
 def reach_limits(grid: Grid, target: Grid, distance: float) -> tuple[np.ndarray, np.ndarray]:
-    """For 1-D coordinates: the cell (i, j) may be within `distance` of `target` if `gap[j] <= limit[i]`."""
+    """Return `limit` and `gap`, which bound the cells that lie within `distance` of `target`.
+
+    The cell (i, j) can be that close only if `gap[j] <= limit[i]`. Both grids must have 1-D coordinates.
+    """
     if not grid.space.sphere:
         rows, gap = _gaps(grid.y, target.y, grid.space.period[0]), _gaps(grid.x, target.x, grid.space.period[1])
         return np.where(rows <= distance, distance, -1.0), gap
@@ -103,7 +106,7 @@ def reach_limits(grid: Grid, target: Grid, distance: float) -> tuple[np.ndarray,
 
 
 def _runs(chosen: np.ndarray, part: slice, block: int) -> list[slice]:
-    """The runs of True within `part`, widened to whole blocks."""
+    """Find the runs of True within `part`, widened to whole blocks."""
     blocks = np.logical_or.reduceat(chosen[part], np.arange(0, part.stop - part.start, block))
     edges = part.start + block * np.flatnonzero(np.append(blocks, False) != np.append(False, blocks))
     return [slice(int(start), int(min(stop, part.stop))) for start, stop in edges.reshape(-1, 2)]
@@ -120,7 +123,7 @@ class Tiling:
 
     @classmethod
     def of(cls, grid: Grid, whole: bool = False) -> Tiling:
-        """With `whole`, a grid of any size is one tile."""
+        """Split a grid into tiles. With `whole`, a grid of any size is one tile."""
         cells = grid.shape[0] * grid.shape[1]
         block = 4
         while cells > BLOCKS * block**2:
@@ -142,7 +145,10 @@ class Tiling:
         return tuple(tuple(part.stop - part.start for part in parts) for parts in (self.rows, self.columns))
 
     def halo(self, distance: float) -> float:
-        """A halo that covers `distance` within limits: in cells with 2-D coordinates, else a true distance."""
+        """Choose a halo width that covers `distance`, within limits.
+
+        The width is a number of cells for 2-D coordinates, and otherwise a distance.
+        """
         least = max(48, 2 * self.block)
         if self.grid.curvilinear:
             return 2.0 * least
@@ -150,23 +156,23 @@ class Tiling:
         return float(np.clip(distance, least * cell, max(SIDE, least) * cell))
 
     def surroundings(self, index: int, halo: float) -> list[tuple[int, Window]]:
-        """The windows that make up a tile's halo, each with the index of the tile that it is cut from."""
+        """List the windows that make up a tile's halo, each with the index of the tile that it is cut from."""
         if len(self.rows) * len(self.columns) == 1:
             return []
         tile = Window(self.rows[index // len(self.columns)], self.columns[index % len(self.columns)])
-        if self.grid.curvilinear:  # index neighbours, as if both axes wrapped: true distances weed out the rest
+        if self.grid.curvilinear:  # Neighbours are taken by index, as if both axes were periodic.
             near_rows, near_columns = (
                 _gaps(np.arange(size), np.array([part.start, part.stop - 1]), size) <= halo
                 for size, part in zip(self.grid.shape, tile, strict=True)
             )
             limit, gap = np.where(near_rows, 0.0, -1.0), np.where(near_columns, 0.0, np.inf)
             for edge, band in ((0, slice(int(halo))), (self.grid.shape[0], slice(-int(halo), None))):
-                if edge in (tile.rows.start, tile.rows.stop):  # a tripolar grid folds onto its mirror image
+                if edge in (tile.rows.start, tile.rows.stop):  # A tripolar grid folds onto its mirror image.
                     limit[band] = 1.0
             gap = np.minimum(gap, gap[::-1] + 1)
         else:
             limit, gap = reach_limits(self.grid, self.grid.window(*tile), halo)
-        found = []
+        windows = []
         for i, part in enumerate(self.rows):
             for rows in _runs(limit >= 0, part, self.block):
                 for band in self._bands(limit, rows):
@@ -174,11 +180,11 @@ class Tiling:
                     for j, columns in enumerate(self.columns):
                         source = i * len(self.columns) + j
                         if source != index and near[columns].any():
-                            found += [(source, Window(band, run)) for run in _runs(near, columns, self.block)]
-        return found
+                            windows += [(source, Window(band, run)) for run in _runs(near, columns, self.block)]
+        return windows
 
     def _bands(self, limit: np.ndarray, rows: slice) -> list[slice]:
-        """Rows, split where the halo widens fourfold, so that only the rows near a pole go all the way round."""
+        """Split rows where the halo widens fourfold, so that only the rows near a pole go all the way round."""
         widest = np.maximum.reduceat(limit[rows], np.arange(0, rows.stop - rows.start, self.block))
         wide = widest > 4 * widest.min()
         edges = [rows.start, *(rows.start + self.block * (np.flatnonzero(np.diff(wide)) + 1)).tolist(), rows.stop]

@@ -14,13 +14,13 @@ import numpy as np
 from scipy.sparse import csr_array, kron
 
 Window = tuple[np.ndarray, np.ndarray]
-"""Some rows and columns of the source, both ascending."""
+"""The row indices and column indices of a part of the source, both ascending."""
 Kind = Literal["sharp", "safe", "cover", "reach"]
 KINDS: tuple[Kind, ...] = ("sharp", "safe", "cover")
 
 
 def compact(matrix: csr_array) -> csr_array:
-    """The matrix, with 32-bit indices if they fit."""
+    """Convert the matrix's indices to 32 bits if they fit."""
     if max(matrix.nnz, *matrix.shape) < 2**31:
         matrix.indices = matrix.indices.astype(np.int32, copy=False)
         matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
@@ -35,23 +35,23 @@ def normalised(matrix: csr_array) -> csr_array:
 
 
 def rows_of_entries(matrix: csr_array) -> np.ndarray:
-    """The row of each of `matrix.data`."""
+    """Return the row index of each entry of `matrix.data`."""
     return np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
 
 
 class Weights(NamedTuple):
     """Sparse matrices from source cells to targets. Their rows sum to 1, or to 0 outside the source's footprint.
 
-    They differ only under the default scheme.
+    The three matrices differ only under the default scheme.
     """
 
-    sharp: csr_array  # The best weights, for targets whose whole stencil has values.
-    safe: csr_array  # Never negative, so they can be renormalised over the cells that have values.
-    cover: csr_array  # Each source cell's share of the target's area.
+    sharp: csr_array  # These are the most accurate weights, for targets whose whole stencil has values.
+    safe: csr_array  # These are never negative, so they can be renormalised over the cells that have values.
+    cover: csr_array  # These are each source cell's fraction of the target's area.
 
     @property
     def reach(self) -> csr_array:
-        """Positive wherever `sharp` is not zero."""
+        """A matrix that is positive wherever `sharp` is not zero."""
         return abs(self.sharp)
 
     @property
@@ -64,7 +64,7 @@ class Weights(NamedTuple):
 
     @classmethod
     def single(cls, matrix: csr_array) -> Weights:
-        """One matrix for all three uses."""
+        """Use one matrix for all three kinds of weights."""
         return cls(matrix, matrix, matrix)
 
     def each(self, change: Callable[[csr_array], csr_array]) -> Weights:
@@ -78,13 +78,13 @@ class Operator(Protocol):
 
     @property
     def window(self) -> Window:
-        """The source's rows and columns that it takes."""
+        """The rows and columns of the source that the operator reads."""
 
     def apply(self, kind: Kind, window: np.ndarray) -> np.ndarray:
-        """Multiply one 2-D window by the `Weights` of that name."""
+        """Multiply one 2-D window by the weights of the given kind."""
 
     def matrix(self, kind: Kind) -> csr_array:
-        """Those weights, from the flattened window to the flattened tile."""
+        """Return the weights of the given kind as a matrix from the flattened window to the flattened tile."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -133,7 +133,7 @@ class Separable:
 
 @dataclass(frozen=True, eq=False)
 class AroundPole:
-    """Gives all `columns` cells of a target row that lies on a pole the same value: the mean over a whole circle."""
+    """An operator that gives every cell of a target row on a pole the same value, the mean over a whole circle."""
 
     circle: Separable
     columns: int

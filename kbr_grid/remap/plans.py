@@ -1,4 +1,4 @@
-"""Plans. For any tile of the target, a plan gives the window of the source that it needs, and makes its operator."""
+"""Regridding plans, which give the source window and build the operator for any tile of the target."""
 
 from __future__ import annotations
 
@@ -22,20 +22,20 @@ class Plan(Protocol):
     shape: Shape
     source_shape: Shape
     largest_tile: int
-    shared: Callable[[], Any]  # Makes what all the tiles' recipes take.
+    shared: Callable[[], Any]  # This builds the object that the recipes of all tiles take as their argument.
 
     @property
     def identity(self) -> tuple[object, ...]:
         """Everything that the operators depend on."""
 
     def parts(self, tile: Tile) -> list[Tile]:
-        """The tile, cut where one operator cannot serve."""
+        """Split the tile into parts that can each be served by one operator."""
 
     def window(self, tile: Tile) -> Window:
-        """The source's rows and columns that the tile needs."""
+        """Return the rows and columns of the source that the tile needs."""
 
     def recipe(self, tile: Tile, window: Window) -> Callable[[Any], Any]:
-        """A picklable function from `shared()` to the tile's operator."""
+        """Return a picklable function that builds the tile's operator from `shared()`."""
 
 
 def as_slice(cells: range) -> slice:
@@ -46,9 +46,9 @@ def whole_tile(plan: Plan) -> Tile:
     return range(plan.shape[0]), range(plan.shape[1])
 
 
-def ready(made: Made, shared: None = None) -> Made:
-    """The recipe for something that is made already."""
-    return made
+def ready(built: Made, shared: None = None) -> Made:
+    """Return an object that is already built. With `partial`, this serves as that object's recipe."""
+    return built
 
 
 def _digest(all_weights: Iterable[Weights]) -> str:
@@ -61,7 +61,7 @@ def _digest(all_weights: Iterable[Weights]) -> str:
 
 
 class SeparablePlan:
-    """Both grids have 1-D coordinates. The weights along each axis are so few that they are made at once.
+    """The plan for two grids with 1-D coordinates. The weights along each axis are so few that they are built eagerly.
 
     The target's rows `poles` take the weights `circle` along x.
     """
@@ -104,7 +104,7 @@ class SeparablePlan:
 
 
 class SparsePlan:
-    """Weights between the two whole grids, both flattened, that are made already."""
+    """The plan for precomputed weights between two whole, flattened grids."""
 
     largest_tile = 2**22
 
@@ -149,7 +149,7 @@ class SparsePlan:
     def recipe(self, tile: Tile, window: Window) -> Callable[[Any], Any]:
         operators = self._operators
         if tile not in operators:
-            # The operators of one way to cut the target are kept, for the next variable or file.
+            # The operators of one tiling of the target are cached for the next variable or file.
             if sum(len(rows) * len(columns) for rows, columns in list(operators)) >= self.shape[0] * self.shape[1]:
                 self._operators = operators = {}
             weights = self._rows(tile).each(partial(self._on_window, window=window))

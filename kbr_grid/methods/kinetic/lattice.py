@@ -1,7 +1,8 @@
-"""The fast path for a hot kernel on a grid.
+"""The fast path for a wide kernel (a high θ) on a grid.
 
-The estimate is smooth on the scale of σ, so it is computed on every few rows and columns and interpolated between
-them. The cost per cell then hardly grows with θ. Wherever the interpolation looks unsure, a finer lattice takes over.
+The estimate is smooth on the scale of σ, so it is computed on every few rows and columns and interpolated between them.
+The cost per cell then hardly grows with θ. Where the estimated interpolation error is too large, a finer lattice takes
+over.
 """
 
 from __future__ import annotations
@@ -19,14 +20,14 @@ STRIDE = 0.65
 WIDTH = 8
 """Interpolation reads this many nodes along each axis."""
 TOLERANCE = 7e-4
-"""The largest difference between 8-point and 6-point interpolation that is trusted, as a share of the values' scale."""
+"""The largest accepted difference between 8-point and 6-point interpolation, as a fraction of the values' scale."""
 
 Evaluate = Callable[[np.ndarray, np.ndarray, slice], np.ndarray]
-"""From rows and columns in Hilbert order, and a range of slices, to (cells, slices) values."""
+"""A function from rows and columns in Hilbert order, and a range of slices, to (cells, slices) values."""
 
 
 def _nodes(size: int, stride: int) -> np.ndarray:
-    """Indices up to `stride` apart. They crowd towards both ends, where the shift changes fast."""
+    """Choose node indices up to `stride` apart. They are denser towards both ends, where the shift changes fast."""
     if stride == 1:
         return np.arange(size)
     half = [0]
@@ -53,7 +54,7 @@ def _lagrange(
 
 
 def _interpolate(table: np.ndarray, known: np.ndarray, wanted: np.ndarray, width: int) -> np.ndarray:
-    """Lagrange interpolation along the first axis through the `width` nearest nodes."""
+    """Interpolate along the first axis by the Lagrange polynomial through the `width` nearest nodes."""
     width = min(width, known.size)
     first = np.clip(np.searchsorted(known, wanted, "right") - width // 2, 0, known.size - width)
     flat = np.ascontiguousarray(table).reshape(len(table), -1)
@@ -63,27 +64,27 @@ def _interpolate(table: np.ndarray, known: np.ndarray, wanted: np.ndarray, width
 
 
 def _interpolation_error(table: np.ndarray, known: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """For each node, how far 8-point and 6-point interpolation differ on the way to the next one."""
+    """Estimate the error midway after each node, as the difference between 8-point and 6-point interpolation."""
     middle = np.append((known[1:] + known[:-1]) / 2, known[-1])
     error = np.abs(_interpolate(table, known, middle, WIDTH) - _interpolate(table, known, middle, WIDTH - 2))
     return error * (np.diff(nodes, append=nodes[-1]) > 1)[:, None, None]
 
 
 def _across_box(error: np.ndarray, wide: bool) -> np.ndarray:
-    """The greater error of each box's two sides, if the boxes are `wide` along the second axis."""
+    """Take the greater error of each box's two sides, if the boxes are `wide` along the second axis."""
     if wide:
         error[:, :-1] = np.maximum(error[:, :-1], error[:, 1:])
     return error
 
 
-def _grown(boxes: np.ndarray) -> np.ndarray:
-    """The marked boxes, and their neighbours along the first axis."""
+def _dilate(boxes: np.ndarray) -> np.ndarray:
+    """Dilate the marked boxes by one box along the first axis."""
     padded = np.concatenate([boxes[:1], boxes, boxes[-1:]])
     return padded[:-2] | boxes | padded[2:]
 
 
 def _stencils(boxes: np.ndarray) -> np.ndarray:
-    """Along the first axis, the nodes that interpolation within the marked boxes reads."""
+    """Flag the nodes along the first axis that interpolation within the marked boxes reads."""
     width = min(WIDTH, len(boxes))
     first = np.clip(np.arange(len(boxes)) + 1 - width // 2, 0, len(boxes) - width)
     before = np.concatenate([np.zeros((1, boxes.shape[1]), np.int32), boxes.cumsum(axis=0, dtype=np.int32)])
@@ -128,10 +129,12 @@ def _refine(task: _Task, rows: np.ndarray, columns: np.ndarray, slices: slice, s
     if skips_rows:
         table = _interpolate(table, y[down], y, WIDTH)
     unsure = boxes[:, :, None] & ~(error <= TOLERANCE * scale[slices])
-    unsure = _grown(_grown(unsure).swapaxes(0, 1)).swapaxes(0, 1)  # two interpolations can agree by chance
+    # Neighbouring boxes are refined too, because two interpolations can agree by chance.
+    unsure = _dilate(_dilate(unsure).swapaxes(0, 1)).swapaxes(0, 1)
 
     out = table.reshape(y.size * x.size, -1).take(rows * x.size + columns, axis=0)
-    for k, index in enumerate(range(slices.start, slices.stop)):  # one by one, so that no slice depends on another
+    # Slices are refined one by one, so that no slice's result depends on another.
+    for k, index in enumerate(range(slices.start, slices.stop)):
         redo = np.flatnonzero(unsure[:, :, k].take(box) | np.isnan(out[:, k]))
         finer = tuple(max(1, stride // 2) for stride in strides)
         out[redo, k] = _refine(task, rows[redo], columns[redo], slice(index, index + 1), finer)[:, 0]
@@ -147,7 +150,7 @@ def at_cells(
     scale: np.ndarray,
     fewest: int,
 ) -> np.ndarray:
-    """What `evaluate` gives for all slices, whose standard deviations are `scale`.
+    """Approximate `evaluate` at the given cells for all slices, whose standard deviations are `scale`.
 
     A lattice is used if each of its nodes stands for at least `fewest` cells.
     """

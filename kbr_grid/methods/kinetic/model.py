@@ -20,12 +20,13 @@ from kbr_grid.methods.model import Cells, Prediction, Targets, TrainingSet
 from kbr_grid.methods.settings import Settings
 
 FEW_SAMPLES = 2000
-"""Up to this many, the search tries every hotter candidate too."""
-TRAINING_SHARE = 0.8
+"""With up to this many samples, the search also tries every higher candidate for θ."""
+# This fraction of the samples forms the training set of the search, and the rest is the validation set.
+TRAINING_FRACTION = 0.8
 
 
 class _OnSurface:
-    """Algorithm 1 from samples on a plane or the sphere. φ goes along with ψ, for the weighting in wide gaps."""
+    """Algorithm 1 for samples on a plane or the sphere. φ is kept beside ψ, for the weighting in wide gaps."""
 
     def __init__(self, samples: Samples, space: Space, d_typ: float) -> None:
         self.samples = samples
@@ -35,7 +36,7 @@ class _OnSurface:
         self.phi = item_values(self.tree, samples.values)
 
     def corrected(self, theta: float, order: int) -> np.ndarray:
-        """ψ. Block means stand for samples that are too far away for their correction to matter."""
+        """Compute the corrected values ψ. Block means are left as they are, being too far away for it to matter."""
         if order < 2:
             return self.phi
         kernel = surface.kernel_for(self.tree.extent, theta, order, self.d_typ, self.space)
@@ -51,7 +52,7 @@ class _OnSurface:
 
 
 class _InSpace:
-    """The same in any other number of dimensions."""
+    """Algorithm 1 for samples in any other number of dimensions."""
 
     def __init__(self, samples: Samples, dimensions: int, d_typ: float, rough: bool) -> None:
         self.values = samples.values
@@ -66,46 +67,50 @@ class _InSpace:
         return self.tree.predict(psi, where[:, : self.dimensions], theta, order)
 
 
-def _path(
-    samples: Samples, trial: TrainingSet, settings: Settings, d_typ: float, rough: bool = False
+def _choose_implementation(
+    samples: Samples, training_set: TrainingSet, settings: Settings, d_typ: float, rough: bool = False
 ) -> _OnSurface | _InSpace:
-    if trial.dimensions == 2 and not settings.general_path:
-        return _OnSurface(samples, trial.space, d_typ)
-    return _InSpace(samples, trial.dimensions, d_typ, rough)
+    if training_set.dimensions == 2 and not settings.general_path:
+        return _OnSurface(samples, training_set.space, d_typ)
+    return _InSpace(samples, training_set.dimensions, d_typ, rough)
 
 
-def _search(trial: TrainingSet, settings: Settings) -> Optimum:
-    """The paper's search on its split. With too few samples to split, θ is d_typ²."""
-    samples, held = trial.samples, trial.validation
-    assert samples is not None and held is not None
-    if not held.any() or np.count_nonzero(~held) < 4 or not np.ptp(samples.values):
-        return Optimum(trial.d_typ**2 or 1.0, np.nan, [])
-    training = samples.pick(~held)
-    validation = samples.pick(held)
+def _search(training_set: TrainingSet, settings: Settings) -> Optimum:
+    """Search for the θ with the least validation error on the paper's split. With too few samples, θ is d_typ²."""
+    samples, held_out = training_set.samples, training_set.validation
+    assert samples is not None and held_out is not None
+    if not held_out.any() or np.count_nonzero(~held_out) < 4 or not np.ptp(samples.values):
+        return Optimum(training_set.d_typ**2 or 1.0, np.nan, [])
+    training = samples.pick(~held_out)
+    validation = samples.pick(held_out)
     with_blocks = (training.counts > 1).any()
-    apart = trial.d_typ / np.sqrt(TRAINING_SHARE) if with_blocks else spacing(build(training), trial.space)
-    path = _path(training, trial, settings, apart, rough=True)
+    training_spacing = (
+        training_set.d_typ / np.sqrt(TRAINING_FRACTION) if with_blocks else spacing(build(training), training_set.space)
+    )
+    path = _choose_implementation(training, training_set, settings, training_spacing, rough=True)
 
     def error(theta: float) -> float:
         estimate = path.predict(path.corrected(theta, settings.order), validation.positions, theta, settings.order)
         return float(np.sqrt(np.mean((estimate - validation.values) ** 2)))
 
-    positions = training.positions if trial.space.sphere else training.positions[:, : trial.dimensions]
-    return search_theta(error, positions, apart, settings.search, thorough=training.size <= FEW_SAMPLES)
+    positions = training.positions if training_set.space.sphere else training.positions[:, : training_set.dimensions]
+    return search_theta(error, positions, training_spacing, settings.search, thorough=training.size <= FEW_SAMPLES)
 
 
 class KineticModel:
     """Kinetic-based regularization at one θ.
 
-    Algorithm 1 has no model of its error. Under that of the kriging, its error is the kriging's own and the distance
-    between the two estimates.
+    Algorithm 1 has no error model. Its standard error is computed under the kriging model, from the kriging variance
+    and the squared difference between the two estimates.
     """
 
-    def __init__(self, trial: TrainingSet, settings: Settings) -> None:
-        self.trial = trial
+    def __init__(self, training_set: TrainingSet, settings: Settings) -> None:
+        self.trial = training_set
         self.settings = settings
-        self.optimum = _search(trial, settings) if settings.theta is None else Optimum(settings.theta, np.nan, [])
-        self._kriging: KrigingModel | None = KrigingModel(trial, settings) if settings.standard_error else None
+        self.optimum = (
+            _search(training_set, settings) if settings.theta is None else Optimum(settings.theta, np.nan, [])
+        )
+        self._kriging: KrigingModel | None = KrigingModel(training_set, settings) if settings.standard_error else None
 
     @property
     def kriging(self) -> KrigingModel:
@@ -126,15 +131,13 @@ class KineticModel:
     @cached_property
     def _corrected(self) -> tuple[_OnSurface | _InSpace, np.ndarray]:
         assert self.trial.samples is not None
-        path = _path(self.trial.samples, self.trial, self.settings, self.trial.d_typ)
+        path = _choose_implementation(self.trial.samples, self.trial, self.settings, self.trial.d_typ)
         return path, path.corrected(self.optimum.theta, self.settings.order)
 
-    def _mean(self, targets: Targets, around: HaloSamples | None) -> np.ndarray:
+    def _mean(self, targets: Targets, halo: HaloSamples | None) -> np.ndarray:
         theta, order, where = self.optimum.theta, self.settings.order, targets.where
-        if around is not None and isinstance(where, Cells):
-            return tile.algorithm_1(
-                around, (where.rows, where.columns), theta, order, self.trial.d_typ, targets.threads
-            )
+        if halo is not None and isinstance(where, Cells):
+            return tile.algorithm_1(halo, (where.rows, where.columns), theta, order, self.trial.d_typ, targets.threads)
         path, psi = self._corrected
         if isinstance(where, Cells) or self.trial.dimensions != 2:
             return path.predict(psi, where, theta, order)
@@ -143,10 +146,10 @@ class KineticModel:
         mean[along] = path.predict(psi, where.take(along, axis=0), theta, order)
         return mean
 
-    def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
-        mean = self._mean(targets, around)
+    def predict(self, targets: Targets, standard_error: bool = False, halo: HaloSamples | None = None) -> Prediction:
+        mean = self._mean(targets, halo)
         if not standard_error:
             return Prediction(mean)
-        best, spread = self.kriging.predict(targets, True, around)
-        assert spread is not None
-        return Prediction(mean, np.hypot(spread, (mean - best)[:, 0]))
+        kriging_mean, kriging_error = self.kriging.predict(targets, True, halo)
+        assert kriging_error is not None
+        return Prediction(mean, np.hypot(kriging_error, (mean - kriging_mean)[:, 0]))

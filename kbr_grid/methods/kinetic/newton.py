@@ -13,7 +13,7 @@ from kbr_grid.core.simd import larger, smaller, sqrt, where
 
 @inlined
 def full_step(shift: Any, moment: Any, mean: Any, squares: Any, free_shift: float, cooling: float) -> Any:
-    """The step, its decrement, the penalty and the inverse Hessian.
+    """Compute the Newton step, its decrement, the penalty and the inverse Hessian.
 
     `moment` is the first moment that is to vanish. The Hessian comes from `mean` and the mean `squares`.
     """
@@ -27,7 +27,7 @@ def full_step(shift: Any, moment: Any, mean: Any, squares: Any, free_shift: floa
     hyy = larger(myy - my * my, 0.0) * cooling + pull + radial * uy * uy + floor
     hxx = larger(mxx - mx * mx, 0.0) * cooling + pull + radial * ux * ux + floor
     hyx = (myx - my * mx) * cooling + radial * uy * ux
-    most = sqrt(hyy * hxx) * (1 - 1e-6)  # rounding must not make the Hessian indefinite, or a step would go uphill
+    most = sqrt(hyy * hxx) * (1 - 1e-6)  # Rounding must not make the Hessian indefinite, or a step would go uphill.
     hyx = smaller(larger(hyx, -most), most)
     inverse = 1 / larger(hyy * hxx - hyx * hyx, floor * (hyy + hxx) * 0.5)
     step = (hyx * gx - hxx * gy) * inverse, (hyx * gy - hyy * gx) * inverse
@@ -37,7 +37,7 @@ def full_step(shift: Any, moment: Any, mean: Any, squares: Any, free_shift: floa
 
 @inlined
 def trusted_step(shift: Any, full: Any, worse: Any, base: Any, step: Any, trust: Any, longest: float) -> Any:
-    """The next base, step from it, and trust radius. Where the last step made things `worse`, it is shortened."""
+    """Return the next base point, step and trust radius. A step that made the objective `worse` is shortened."""
     taken = sqrt(step[0] * step[0] + step[1] * step[1])
     trust = where(worse, 0.3 * taken, smaller(larger(trust, 2 * taken), longest))
     cut = smaller(trust / (sqrt(full[0] * full[0] + full[1] * full[1]) + 1e-20), 1.0)

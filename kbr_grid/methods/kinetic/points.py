@@ -19,7 +19,8 @@ from scipy.spatial import cKDTree
 from kbr_grid.core.tree import typical_spacing
 from kbr_grid.methods.kinetic.points_loops import weighted_sums
 
-LEAF_SIZE = 20  # samples for each dimension
+LEAF_SIZE = 20  # A leaf of the tree holds up to this many samples per dimension.
+# From this many dimensions on, the shorter shift and the lower cutoff apply.
 MANY_DIMENSIONS = 5
 
 
@@ -32,7 +33,8 @@ class PointTree:
 
     def __init__(self, points: np.ndarray, d_typ: float, rough: bool = False) -> None:
         dims = points.shape[1]
-        if dims < MANY_DIMENSIONS:  # S in widths and in spacings, for a query and for a sample's own prediction
+        # S is given in widths and in spacings, for a query and for a sample's own prediction.
+        if dims < MANY_DIMENSIONS:
             self.free_shift, self.own_shift, self.cutoff = (7.0, 4.0), (1e6, 1e6), 18.0
         else:
             self.free_shift, self.own_shift, self.cutoff = (2.0, 1.5), (2.0, 1.5), 13.0
@@ -59,14 +61,17 @@ class PointTree:
         self.tree = (np.ascontiguousarray(points.T), edges, boxes)
 
     def corrected(self, values: np.ndarray, theta: float, order: int) -> np.ndarray:
-        """Steps 3 to 5: ψ in the tree's order. For order 2 it is 2φ less the samples' own prediction, else φ."""
+        """Compute ψ in the tree's order (Steps 3 to 5).
+
+        For order 2 it is 2φ less the prediction at the samples, and otherwise it is φ.
+        """
         phi = np.asarray(values, dtype=np.float64).reshape(len(values), -1)[self.rows]
         if order < 2:
             return phi
         return 2 * phi - self._sums(phi, self.tree[0].T, theta, True, self.own_shift)
 
     def predict(self, psi: np.ndarray, queries: np.ndarray, theta: float, order: int) -> np.ndarray:
-        """Steps 1, 2 and 6: Σ P ψ at the queries, as (queries, columns of ψ)."""
+        """Compute Σ P ψ at the queries (Steps 1, 2 and 6), with shape (queries, columns of ψ)."""
         queries = np.clip(queries, -1e100 * self.unit, 1e100 * self.unit) / self.unit
         return self._sums(psi, queries, theta, bool(order), self.free_shift)
 
@@ -82,7 +87,7 @@ class PointTree:
 
 
 def estimate(points: np.ndarray, values: np.ndarray, queries: np.ndarray, theta: float, order: int = 2) -> np.ndarray:
-    """Algorithm 1 at the queries (m, D), from finite samples at `points` (n, D) with `values` (n,) or (n, k)."""
+    """Run Algorithm 1 at the queries (m, D), from finite samples at `points` (n, D) with `values` (n,) or (n, k)."""
     cloud = PointTree(points, typical_spacing(points))
     out = cloud.predict(cloud.corrected(values, theta, order), np.asarray(queries, dtype=np.float64), theta, order)
     return out if np.ndim(values) == 2 else out[:, 0]

@@ -15,13 +15,14 @@ import numpy as np
 
 from kbr_grid.core.jit import jit
 
-loop = jit(fastmath={"reassoc", "contract", "nsz", "arcp"})  # sums may be reordered, and so vectorised
-finite_loop = jit(fastmath=True)  # minima too
+loop = jit(fastmath={"reassoc", "contract", "nsz", "arcp"})  # Sums may be reordered, and so vectorised.
+finite_loop = jit(fastmath=True)  # Values are assumed finite, so minima can be vectorised too.
 
-NEAREST = 5  # the local spacing is the mean distance to this many samples
-COLDEST = 1e-10  # θ/spacing² at which the weights have reached their cold limit, and float64 its own
-FIRST_CUTOFF = 4.0  # the first solve only has to say where to look
-SLACK = 1.0  # samples are gathered this much past the cutoff, so that a small step needs no new search
+NEAREST = 5  # The local spacing is the mean distance to this many samples.
+# Below this value of θ/spacing² the weights no longer change, and float64 runs out of precision.
+MIN_RELATIVE_THETA = 1e-10
+FIRST_CUTOFF = 4.0  # The first solve uses this low cutoff, since it only has to say where to search.
+SLACK = 1.0  # Samples are gathered this far past the cutoff, so that a small step needs no new search.
 
 
 @finite_loop
@@ -34,17 +35,17 @@ def _box_distance(boxes: np.ndarray, node: int, centre: np.ndarray) -> float:
 
 @finite_loop
 def _gather(
-    tree: tuple, centre: np.ndarray, margin: float, closest: np.ndarray, found: np.ndarray, squares: np.ndarray
+    tree: tuple, centre: np.ndarray, margin: float, closest: np.ndarray, neighbours: np.ndarray, squares: np.ndarray
 ) -> tuple[int, float]:
     """Find the samples whose squared distance from `centre` is within `margin` of the least, and the nearest few.
 
-    Returns their number and the squared radius searched. `closest` gets the least squared distances.
+    The result is their number and the squared radius searched. `closest` gets the least squared distances.
     """
     columns, edges, boxes = tree
     first_leaf = edges.size - 1
     closest[:] = 1e300
     reach, count, node = 1e300, 0, 1
-    turns = 0  # one bit per level: set while the farther child of that level is still to be seen
+    turns = 0  # Each level has one bit, which is set while the farther child of that level is still to be visited.
     while node:
         if _box_distance(boxes, node, centre) <= reach:
             if node < first_leaf:
@@ -64,7 +65,7 @@ def _gather(
                 square = squares[free + i]
                 if square > reach:
                     continue
-                found[count], squares[count] = start + i, square
+                neighbours[count], squares[count] = start + i, square
                 count += 1
                 if square < closest[-1]:
                     rank = closest.size - 1
@@ -79,14 +80,14 @@ def _gather(
             node, turns = node ^ 1, turns ^ 1
     kept = 0
     for i in range(count):
-        found[kept] = found[i]
+        neighbours[kept] = neighbours[i]
         kept += squares[i] <= reach
     return kept, reach
 
 
 @finite_loop
 def _decay(x: float) -> float:
-    """exp(x) for x ≤ 0, to 1e-13. Unlike the library's, it runs in vector lanes."""
+    """Compute exp(x) for x ≤ 0, to 1e-13. Unlike the library's function, this one can be vectorised."""
     y, power = max(x, -40.0) / 64, 1.0
     for term in range(11, 0, -1):
         power = 1 + power * y / term
@@ -97,7 +98,7 @@ def _decay(x: float) -> float:
 
 @finite_loop
 def _weigh(near: np.ndarray, count: int, shift: np.ndarray, theta: float, weights: np.ndarray) -> tuple[float, float]:
-    """Step 2: the normalised weights at a shift. Returns θ log Z and the least |ξ - s|²."""
+    """Compute the normalised weights at a shift (Step 2). Return θ log Z and the least |ξ - s|²."""
     for i in range(count):
         weights[i] = 0.0
     length = 0.0
@@ -105,7 +106,8 @@ def _weigh(near: np.ndarray, count: int, shift: np.ndarray, theta: float, weight
         row, origin = near[axis], shift[axis]
         length += origin**2
         for i in range(count):
-            weights[i] += row[i] * (row[i] - 2 * origin)  # |s|² is left out: a long shift would cost digits
+            # The term |s|² is left out, because a long shift would cost precision.
+            weights[i] += row[i] * (row[i] - 2 * origin)
     least = weights[0]
     for i in range(count):
         least = min(least, weights[i])
@@ -177,20 +179,20 @@ def _solve_shift(
     weights: np.ndarray,
     scratch: np.ndarray,
 ) -> float:
-    """Step 1: Newton's method, damped until F falls. Updates `shift` and `weights`; returns the least |ξ - s|²."""
+    """Minimise F by damped Newton steps (Step 1). Update `shift` and `weights`, and return the least |ξ - s|²."""
     dims = shift.size
     hessian, factor = scratch[:dims], scratch[dims : 2 * dims]
-    moment, slope, trial = scratch[-3], scratch[-2], scratch[-1]
-    height, least = _weigh(near, count, shift, theta, weights)
-    height += max(_length(shift) - limit, 0.0) ** 2 / 2
-    stride = 4 * np.sqrt(theta)  # no step is longer
+    moment, gradient, trial = scratch[-3], scratch[-2], scratch[-1]
+    objective, least = _weigh(near, count, shift, theta, weights)
+    objective += max(_length(shift) - limit, 0.0) ** 2 / 2
+    trust_radius = 4 * np.sqrt(theta)
     for _ in range(200):
         _first_moment(near, count, weights, moment)
         length = _length(shift)
         pull = 1 - limit / length if length > limit else 0.0
         for a in range(dims):
-            slope[a] = moment[a] + pull * shift[a]
-        size = _length(slope)
+            gradient[a] = moment[a] + pull * shift[a]
+        size = _length(gradient)
         if size <= tolerance:
             break
         _covariance(near, count, weights, moment, hessian)
@@ -201,17 +203,17 @@ def _solve_shift(
                     hessian[a, b] += (a == b) * pull + (1 - pull) * shift[a] * shift[b] / length**2
         rounding = 1e-13 * (theta + least + length**2)
         while True:
-            _damped_step(hessian, size / stride, slope, factor, trial)
+            _damped_step(hessian, size / trust_radius, gradient, factor, trial)
             taken = _length(trial)
             for a in range(dims):
                 trial[a] += shift[a]
-            new_height, least = _weigh(near, count, trial, theta, weights)
-            new_height += max(_length(trial) - limit, 0.0) ** 2 / 2
+            new_objective, least = _weigh(near, count, trial, theta, weights)
+            new_objective += max(_length(trial) - limit, 0.0) ** 2 / 2
             stalled = taken < 1e-14 * (length + np.sqrt(theta))
-            if stalled or not new_height > height + rounding:
+            if stalled or not new_objective > objective + rounding:
                 break
-            stride = taken / 2
-        height, stride = new_height, min(3 * stride, 4 * limit)
+            trust_radius = taken / 2
+        objective, trust_radius = new_objective, min(3 * trust_radius, 4 * limit)
         for a in range(dims):
             shift[a] = trial[a]
         if stalled:
@@ -231,14 +233,14 @@ def weighted_sums(
     cutoff: float,
     out: np.ndarray,
 ) -> None:
-    """out[q] = Σ P(x_q, x_i) values[i], over the samples whose weight is at least exp(-cutoff) of the largest.
+    """Set out[q] = Σ P(x_q, x_i) values[i], over the samples whose weight is at least exp(-cutoff) of the largest.
 
     `free_shift` is S in kernel widths and in spacings; the larger applies.
     """
     columns = tree[0]
     dims, size = columns.shape
     near, weights = np.empty((dims, size)), np.empty(size)
-    members, found, listed_for = np.empty(size, np.int64), np.empty(size, np.int64), np.zeros(size, np.int64)
+    members, neighbours, listed_for = np.empty(size, np.int64), np.empty(size, np.int64), np.zeros(size, np.int64)
     shift, centre, closest = np.empty(dims), np.empty(dims), np.empty(min(NEAREST, size))
     scratch = np.empty((2 * dims + 3, dims))
     for q in range(len(queries)):
@@ -249,9 +251,9 @@ def weighted_sums(
         while True:
             for axis in range(dims):
                 centre[axis] = query[axis] + shift[axis]
-            hits, reach = _gather(tree, centre, 2 * local_theta * (depth + SLACK), closest, found, weights)
+            hits, reach = _gather(tree, centre, 2 * local_theta * (depth + SLACK), closest, neighbours, weights)
             before = count
-            for i in found[:hits]:
+            for i in neighbours[:hits]:
                 if listed_for[i] != q + 1:
                     listed_for[i], members[count] = q + 1, i
                     count += 1
@@ -261,15 +263,15 @@ def weighted_sums(
             if not before:
                 for square in closest:
                     spacing += np.sqrt(square) / closest.size
-                local_theta = max(theta, COLDEST * spacing**2)
+                local_theta = max(theta, MIN_RELATIVE_THETA * spacing**2)
                 limit = max(free_shift[0] * np.sqrt(local_theta), free_shift[1] * max(d_typ, spacing))
                 least = closest[0] + spacing**2
             if not shifted:
                 _weigh(near, count, shift, local_theta, weights)
                 break
 
-            # When cold, F is nearly a polyhedron, and Newton's method crawls along its edges. So start at the
-            # temperature of the surprise that the new neighbours bring, and cool from there.
+            # At a small θ, F is nearly polyhedral and Newton's method crawls along its edges. So θ is annealed, from a
+            # value that is set by how much nearer the new neighbours are than the old ones.
             warmer = (least - closest[0]) / 16
             while warmer > 2 * local_theta:
                 _solve_shift(near, count, warmer, limit, 1e-3 * spacing, shift, weights, scratch)

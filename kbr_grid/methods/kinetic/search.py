@@ -10,12 +10,13 @@ import numpy as np
 
 Strategy = Literal["entropy", "gradient"]
 
-RELAXATION = 0.5  # the paper's α
-COLDEST = 2.0**-12  # θ/d_typ² below which no search goes
-PLATEAU = 3e-4  # a smaller relative gain is no reason to go on; well above float32's noise
+RELAXATION = 0.5  # This is the paper's α.
+COLDEST = 2.0**-12  # No search goes below this value of θ/d_typ².
+PLATEAU = 3e-4  # A search stops at a relative gain below this, which is well above float32 noise.
 REFINEMENTS = 3
-FINEST = 8  # refinement stops at an eighth of the step between candidates, so rounding noise seldom moves θ
-GRADIENT_START = 16.0  # θ/d_typ² above which the first guess is cooled: hotter sums are no longer local
+FINEST = 8  # Refinement stops at an eighth of the step between candidates, so rounding noise seldom moves θ.
+# The gradient search starts at no more than this θ/d_typ², because wider sums are no longer local.
+GRADIENT_START = 16.0
 
 
 @dataclass(frozen=True)
@@ -53,35 +54,35 @@ def search_theta(
     """
     if strategy not in ("entropy", "gradient"):
         raise ValueError(f'The search must be "entropy" or "gradient", not {strategy!r}.')
-    known: dict[float, float] = {}
+    errors: dict[float, float] = {}
 
     def energy(theta: float) -> float:
-        if theta not in known:
+        if theta not in errors:
             value = float(error(theta))
-            known[theta] = value if np.isfinite(value) else np.inf
-        return known[theta]
+            errors[theta] = value if np.isfinite(value) else np.inf
+        return errors[theta]
 
     radii = _squared_radii(points)
-    if not (radii.any() and 0 < d_typ < np.inf):  # all at one place: every θ gives the same estimate
+    if not (radii.any() and 0 < d_typ < np.inf):  # If all samples coincide, every θ gives the same estimate.
         theta = float(d_typ**2) if 0 < d_typ < np.inf else 1.0
         energy(theta)
     elif strategy == "entropy":
-        guess = d_typ**2 * (1 if np.shape(points)[1] <= 3 else 2 / np.shape(points)[1])  # θ is a variance per axis
+        guess = d_typ**2 * (1 if np.shape(points)[1] <= 3 else 2 / np.shape(points)[1])  # θ is a variance per axis.
         theta = _walk(energy, candidates(points, d_typ), guess, thorough)
     else:
         _descend(energy, float(radii.mean()), d_typ**2)
-        theta = min(known, key=known.__getitem__)
-    tried = [(at, value if np.isfinite(value) else np.nan) for at, value in known.items()]
+        theta = min(errors, key=errors.__getitem__)
+    tried = [(at, value if np.isfinite(value) else np.nan) for at, value in errors.items()]
     return Optimum(theta, dict(tried)[theta], tried)
 
 
 def candidates(points: np.ndarray, d_typ: float) -> np.ndarray:
-    """The temperatures of the max-entropy iteration, from the variance of the points downwards."""
+    """List the temperatures of the max-entropy iteration, from the variance of the points downwards."""
     return _iterate(_squared_radii(points), COLDEST * d_typ**2)
 
 
 def _squared_radii(points: np.ndarray) -> np.ndarray:
-    """|x_i - mean(x)|², whose mean is the paper's first guess."""
+    """Compute |x_i - mean(x)|², whose mean is the paper's first guess."""
     points = np.asarray(points, dtype=np.float64)
     radii = np.zeros(len(points))
     for axis in points.T if len(points) else ():
@@ -90,7 +91,7 @@ def _squared_radii(points: np.ndarray) -> np.ndarray:
 
 
 def _iterate(radii: np.ndarray, coldest: float) -> np.ndarray:
-    """θ ← α/N Σ |ξ_i|² P(ξ_i, θ) + (1 - α) θ, from the variance down to `coldest`."""
+    """Iterate θ ← α/N Σ |ξ_i|² P(ξ_i, θ) + (1 - α) θ, from the variance down to `coldest`."""
     count, nearest = radii.size, radii.min()
     thetas = [float(radii.mean())]
     while (theta := thetas[-1]) > coldest:
@@ -104,52 +105,55 @@ def _iterate(radii: np.ndarray, coldest: float) -> np.ndarray:
 
 
 def _walk(energy: Callable[[float], float], thetas: np.ndarray, guess: float, thorough: bool) -> float:
-    """Go downhill from the candidate nearest `guess`, then refine by parabolas. Places count FINEST to a candidate."""
+    """Go downhill from the candidate nearest to `guess`, and then refine θ by parabolic interpolation.
+
+    Positions along the list of candidates are counted in steps, with `FINEST` steps between two candidates.
+    """
     logs, last = np.log(thetas), FINEST * (len(thetas) - 1)
-    seen: dict[int, float] = {}
+    visited: dict[int, float] = {}
 
-    def theta_at(place: int) -> float:
-        return float(np.exp(np.interp(place / FINEST, np.arange(len(logs)), logs)))
+    def theta_at(step: int) -> float:
+        return float(np.exp(np.interp(step / FINEST, np.arange(len(logs)), logs)))
 
-    def visit(place: int) -> float:
-        seen[place] = energy(theta_at(place))
-        return seen[place]
+    def visit(step: int) -> float:
+        visited[step] = energy(theta_at(step))
+        return visited[step]
 
     best = start = FINEST * int(np.argmin(np.abs(logs - np.log(guess))))
     visit(start)
-    for place in range(start - FINEST, -1, -FINEST) if thorough else ():
-        if visit(place) < seen[best] * (1 - PLATEAU):
-            best = start = place
-    for direction in (1, -1):  # colder first: it is cheaper
+    for step in range(start - FINEST, -1, -FINEST) if thorough else ():
+        if visit(step) < visited[best] * (1 - PLATEAU):
+            best = start = step
+    for direction in (1, -1):  # Smaller values of θ are tried first, since they are cheaper.
         for stride in (1, 1, 2, 2, 3, 4, 6, 8):
-            place = min(max(best + direction * stride * FINEST, 0), last)
-            if not visit(place) < seen[best] * (1 - PLATEAU):
+            step = min(max(best + direction * stride * FINEST, 0), last)
+            if not visit(step) < visited[best] * (1 - PLATEAU):
                 break
-            best = place
+            best = step
         if best != start:
             break
 
     for _ in range(REFINEMENTS):
-        hotter, colder = [p for p in seen if p < best], [p for p in seen if p > best]
+        hotter, colder = [p for p in visited if p < best], [p for p in visited if p > best]
         if not (hotter and colder):
             break
         bracket = (max(hotter), best, min(colder))
-        place = _vertex(bracket, [seen[p] for p in bracket])
-        if place in seen:
+        step = _vertex(bracket, [visited[p] for p in bracket])
+        if step in visited:
             break
-        if visit(place) < seen[best]:
-            best = place
+        if visit(step) < visited[best]:
+            best = step
     return theta_at(best)
 
 
-def _vertex(places: tuple[int, int, int], errors: list[float]) -> int:
-    """The lowest place of the parabola through three log errors, or the middle place if there is nothing to gain."""
+def _vertex(steps: tuple[int, int, int], errors: list[float]) -> int:
+    """Find the minimum of the parabola through three log errors, or the middle step if the gain is negligible."""
     if not all(0 < error < np.inf for error in errors):
-        return places[1]
-    curvature, slope, _ = np.polyfit(np.subtract(places, places[1]), np.log(errors), 2)
+        return steps[1]
+    curvature, slope, _ = np.polyfit(np.subtract(steps, steps[1]), np.log(errors), 2)
     if curvature <= 0 or slope**2 / (4 * curvature) < PLATEAU / 3:
-        return places[1]
-    return min(max(places[1] + round(-slope / (2 * curvature)), places[0]), places[2])
+        return steps[1]
+    return min(max(steps[1] + round(-slope / (2 * curvature)), steps[0]), steps[2])
 
 
 def _descend(energy: Callable[[float], float], variance: float, scale: float) -> None:
@@ -163,11 +167,11 @@ def _descend(energy: Callable[[float], float], variance: float, scale: float) ->
     first = min(variance, GRADIENT_START * scale)
     low, high = np.log(min(COLDEST * scale / first, 1.0)), np.log(variance / first)
 
-    def height(z: float) -> float:  # the error's logarithm, so that its units do not matter
+    def log_error(z: float) -> float:  # The logarithm makes the search independent of the error's units.
         return float(np.log(np.clip(energy(first * float(np.exp(z))), 1e-300, 1e300)))
 
     def slope(z: float) -> float:
-        return (height(z + 0.05) - height(z - 0.05)) / 0.1
+        return (log_error(z + 0.05) - log_error(z - 0.05)) / 0.1
 
     z, direction = 0.0, -np.sign(slope(0.0))
     while direction and (ahead := min(max(z + direction, low), high)) != z:
@@ -177,4 +181,4 @@ def _descend(energy: Callable[[float], float], variance: float, scale: float) ->
         z = ahead
         if abs(slope(z)) < PLATEAU and z < np.log(scale / first):
             break
-    height(z)
+    log_error(z)

@@ -4,7 +4,7 @@ There the shifted Gaussian is a factor for the row times one for the column, so 
 no search for neighbours. Each cell starts from the shift of the one before it, and mostly needs a single sum. Lengths
 are in units of σ. On the sphere the meridians' convergence is kept to first order.
 
-A cell that this cannot settle, such as one in a wide gap or near a pole, is left to `weights.py`.
+A cell that cannot be solved in this way, such as one in a wide gap or near a pole, is left to `weights.py`.
 """
 
 from __future__ import annotations
@@ -36,38 +36,40 @@ from kbr_grid.methods.kinetic import newton
 from kbr_grid.methods.kinetic.weights import TAIL, Kernel
 
 BEND = 0.07
-"""The largest σ·tan(latitude)/radius for which the first order is trusted."""
+"""The first-order treatment of the sphere is used where the bend, σ·tan(latitude)/radius, is below this."""
 CURVATURE = 2e-3
-"""And the largest (σ/radius)²."""
-MOST_STEPS = 24
+"""The separable kernel is used only if (σ/radius)² is at most this."""
+MAX_NEWTON_STEPS = 24
 BINS = 4
-"""Entries of an axis's look-up table for each of its cells."""
+"""An axis's look-up table has this many entries for each cell."""
 RUN = 48
-"""Cells that one lane takes in a row."""
-FARTHEST = 13
-"""With a longer reach, float32 weights could overflow."""
-BINARY = np.float32(1 / np.log(2))
+"""Each vector lane works through a run of this many consecutive cells."""
+MAX_REACH = 13
+"""A window reaches fewer than this many σ, because float32 weights could otherwise overflow."""
+LOG2_E = np.float32(1 / np.log(2))
 
-# Rows of `_Work.state`. TILT is the bend at the cell, and LAST the Newton step that is left, with its constant term.
+# These are the rows of `_Work.state`. TILT is the bend at the cell, and LAST is the remaining Newton step with its
+# constant term.
 AT, SHIFT, BASE, STEP, MOVED, LAST, INVERSE, SPAN, SUMS = 0, 2, 4, 6, 8, 10, 13, 16, 20
 LOWEST, TRUST, REACH, STEPS, TILT, SHRINK, STATE_ROWS = range(26, 33)
-# Rows of `_Work.places`: the cell, the end of its run, and its window's flat start, first column, rows and vectors.
+# These are the rows of `_Work.places`: the cell, the end of its run, its row and column, and its window's flat start,
+# first column, number of rows and number of vectors per row.
 CELL, STOP, ROW, COLUMN, CORNER, LEFT, HEIGHT, BLOCKS, PLACE_ROWS = range(9)
-KEPT = 5
+BLOCK_VECTORS = 5
 
 
 class Axis(NamedTuple):
     """Ascending coordinates, with a table from a coordinate to its index."""
 
     at: np.ndarray
-    """Padded for vector loads."""
+    """The coordinates, padded for vector loads."""
     below: np.ndarray
-    """For each of some equal bins, how many coordinates lie below its start."""
+    """The number of coordinates below the start of each of the equally wide bins."""
     per_unit: float
     crop: tuple[float, float]
     """The image is cut off at these two coordinates, counted from the first."""
     tile: tuple[float, float]
-    """And it holds every sample within `Image.halo` of this interval."""
+    """The image holds every sample within `Image.halo` of this interval."""
 
     @classmethod
     def of(cls, at: np.ndarray, crop: np.ndarray, tile: np.ndarray) -> Axis:
@@ -79,39 +81,39 @@ class Axis(NamedTuple):
 
 
 class Image(NamedTuple):
-    """Where the samples are."""
+    """The positions of the samples, as a mask on a grid with 1-D coordinates."""
 
     y: Axis
     x: Axis
     shrink: np.ndarray
-    """For each row, the true length of a unit of x."""
+    """The true length of a unit of x in each row."""
     bend: np.ndarray
-    """For each row, σ·tan(latitude)/radius, or 0 on a plane."""
+    """The value of σ·tan(latitude)/radius in each row, or 0 on a plane."""
     seen: np.ndarray
-    """1 at a sample and else 0, in float32, with at least `LANES` empty columns after the last."""
+    """A float32 mask that is 1 at the samples, with at least `LANES` empty columns after the last."""
     suits: np.ndarray
-    """True for the cells that have a sample nearer than the fallback's gap, and a bend within `BEND`."""
+    """A mask of the cells that have a sample nearer than the fallback's gap, and a bend within `BEND`."""
     halo: float
     run: int
-    """`RUN`, or 1 if no cell may start from its neighbour's shift, which leaves a trace of about 1e-4."""
+    """The length of a run. It is 1 if warm starts are not allowed, since they change the result by about 1e-4."""
     usual: float
-    """The usual sum of the Gaussian over the samples."""
+    """The typical sum of the Gaussian over the samples."""
 
 
 class _Work(NamedTuple):
-    """Scratch arrays for the sixteen cells in hand."""
+    """Scratch arrays for the sixteen cells that are being solved."""
 
     state: np.ndarray
     places: np.ndarray
     down: np.ndarray
-    """For each lane, the rows' factors times 1, y and y²."""
+    """Each lane's row factors, multiplied by 1, y and y²."""
     across: np.ndarray
-    """`KEPT` vectors for each block of columns and each lane."""
+    """The column factors and sums, as `BLOCK_VECTORS` vectors for each block of columns and each lane."""
 
 
 @inlined
 def _next_cell(image: Image, work: _Work, rows: Any, columns: Any, lane: int) -> bool:
-    """Move a lane on to the next cell of its run that suits."""
+    """Move a lane to the next suitable cell of its run, and tell whether there is one."""
     state, places, y, x = work.state, work.places, image.y.at, image.x.at
     for cell in range(np.uint64(places[CELL, lane] + 1), np.uint64(places[STOP, lane])):
         row, column = np.uint64(rows[cell]), np.uint64(columns[cell])
@@ -126,7 +128,7 @@ def _next_cell(image: Image, work: _Work, rows: Any, columns: Any, lane: int) ->
 
 
 @inlined
-def _guess(kernel: Kernel, state: np.ndarray) -> None:
+def _warm_start(kernel: Kernel, state: np.ndarray) -> None:
     """Start Newton's method in the lanes that have a new cell, from the last cell's shift and Hessian."""
     new, dy, dx = load(state, STEPS) < 0.5, load(state, MOVED), load(state, MOVED + 1)
     north, east, slant = load(state, SHIFT), load(state, SHIFT + 1), load(state, INVERSE + 1)
@@ -141,7 +143,7 @@ def _guess(kernel: Kernel, state: np.ndarray) -> None:
 
 @inlined
 def _span(axis: Axis, middle: Any, reach: Any, halo: Any, state: np.ndarray, row: int) -> Any:
-    """Store the bins at which each lane's window starts and stops. Returns where the image holds all of the window."""
+    """Store the bins at which each lane's window starts and stops, and flag the windows inside the image."""
     last = axis.below.size - 1.0
     store(state, row, smaller(larger((middle - reach) * axis.per_unit, 0.0), last))
     store(state, row + 1, smaller(larger((middle + reach) * axis.per_unit + 1, 0.0), last))
@@ -151,17 +153,18 @@ def _span(axis: Axis, middle: Any, reach: Any, halo: Any, state: np.ndarray, row
 
 @inlined
 def _place_windows(image: Image, state: np.ndarray) -> int:
-    """Put each lane's window around its shifted cell. Returns the bits of those that lie within the image."""
+    """Centre each lane's window on its shifted cell, and return a bit mask of those inside the image."""
     reach, widen = load(state, REACH), 1 / load(state, SHRINK)
     y, x = load(state, AT) + load(state, SHIFT), load(state, AT + 1) + load(state, SHIFT + 1) * widen
-    narrowest = widen / (1 + larger(load(state, TILT), -load(state, TILT)) * reach)  # in the row nearest the equator
+    # This is the factor in the window's row that is nearest to the equator.
+    narrowest = widen / (1 + larger(load(state, TILT), -load(state, TILT)) * reach)
     inside = _span(image.y, y, reach, single(image.halo), state, np.int64(SPAN))
     return bits(inside & _span(image.x, x, reach * widen, image.halo * narrowest, state, np.int64(SPAN + 2)))
 
 
 @inlined
-def _row_factors(image: Image, work: _Work, lane: int) -> None:
-    """Turn a lane's window into indices, and work out the Gaussian's factor for each of its rows."""
+def _compute_row_factors(image: Image, work: _Work, lane: int) -> None:
+    """Convert a lane's window to indices, and compute the Gaussian's factor for each of its rows."""
     state, places, down, _ = work
     top, bottom = image.y.below[np.uint32(state[SPAN, lane])], image.y.below[np.uint32(state[SPAN + 1, lane])]
     left, right = image.x.below[np.uint32(state[SPAN + 2, lane])], image.x.below[np.uint32(state[SPAN + 3, lane])]
@@ -170,7 +173,7 @@ def _row_factors(image: Image, work: _Work, lane: int) -> None:
     here, north, i = image.y.at[np.uint64(places[ROW, lane])], state[SHIFT, lane], 0
     while i < bottom - top:
         y, first = single(load_from(image.y.at, top + i) - here), 3 * lane * down.shape[2] + i
-        factor = exp2(y * (north * BINARY - y * (BINARY / 2)))
+        factor = exp2(y * (north * LOG2_E - y * (LOG2_E / 2)))
         store_from(down, first, factor)
         store_from(down, first + down.shape[2], factor * y)
         store_from(down, first + 2 * down.shape[2], factor * y * y)
@@ -178,23 +181,24 @@ def _row_factors(image: Image, work: _Work, lane: int) -> None:
 
 
 @inlined
-def _column_factors(image: Image, work: _Work, lane: int) -> None:
-    """The offset and the Gaussian's factor for each column of a lane's window."""
+def _compute_column_factors(image: Image, work: _Work, lane: int) -> None:
+    """Compute the offset and the Gaussian's factor for each column of a lane's window."""
     state, places, _, across = work
     east, bend = state[SHIFT + 1, lane], state[TILT, lane]
     here, shrink = image.x.at[np.uint64(places[COLUMN, lane])], state[SHRINK, lane]
-    cooling = (np.float32(1) - bend * state[SHIFT, lane]) * np.float32(BINARY / 2)
+    cooling = (np.float32(1) - bend * state[SHIFT, lane]) * np.float32(LOG2_E / 2)
     for block in range(places[BLOCKS, lane]):
         x = single(load_from(image.x.at, places[LEFT, lane] + LANES * block) - here) * shrink
-        kept = KEPT * (LANES * block + lane)
-        store(across, kept, x)
-        store(across, kept + 1, exp2(x * (east * BINARY - x * cooling)))
-        store(across, kept + 2, x * bend * (x * 0.5 - east))  # on the sphere, a weight has the factor 1 + this·y
+        slot = BLOCK_VECTORS * (LANES * block + lane)
+        store(across, slot, x)
+        store(across, slot + 1, exp2(x * (east * LOG2_E - x * cooling)))
+        # On the sphere, a weight has the further factor 1 + y times this value.
+        store(across, slot + 2, x * bend * (x * 0.5 - east))
 
 
 @inlined
-def _moments(image: Image, work: _Work, lane: int) -> None:
-    """The sums of 1, y, x, y², yx and x² under the shifted Gaussian. Those down each column are kept."""
+def _sum_moments(image: Image, work: _Work, lane: int) -> None:
+    """Sum 1, y, x, y², yx and x² under the shifted Gaussian, and keep the sums down each column."""
     state, places, down, across = work
     total = my = mx = myy = myx = mxx = single(0.0)
     for block in range(places[BLOCKS, lane]):
@@ -203,26 +207,31 @@ def _moments(image: Image, work: _Work, lane: int) -> None:
             seen = load_from(image.seen, places[CORNER, lane] + LANES * block + np.int64(i) * image.seen.shape[1])
             plain, first = plain + seen * down[lane, 0, i], first + seen * down[lane, 1, i]
             second += seen * down[lane, 2, i]
-        kept = KEPT * (LANES * block + lane)
-        x, factor, lean = load(across, kept), load(across, kept + 1), load(across, kept + 2)
+        slot = BLOCK_VECTORS * (LANES * block + lane)
+        x, factor, lean = load(across, slot), load(across, slot + 1), load(across, slot + 2)
         weight, moment = factor * (plain + lean * first), factor * (first + lean * second)
         total, my, mx = total + weight, my + moment, mx + weight * x
         myy, myx, mxx = myy + factor * second, myx + moment * x, mxx + weight * x * x
-        store(across, kept + 3, plain)
-        store(across, kept + 4, first)
+        store(across, slot + 3, plain)
+        store(across, slot + 4, first)
     state[SUMS, lane], state[SUMS + 1, lane], state[SUMS + 2, lane] = summed(total), summed(my), summed(mx)
     state[SUMS + 3, lane], state[SUMS + 4, lane], state[SUMS + 5, lane] = summed(myy), summed(myx), summed(mxx)
 
 
 @inlined
 def _match_first_moment(image: Image, kernel: Kernel, state: np.ndarray) -> tuple[int, int]:
-    """One step in every lane. Returns the bits of the lanes that have their answer, and of those that are through."""
+    """Take one Newton step in every lane. Return bit masks of the lanes that are solved and that are finished."""
     shift, bend = (load(state, SHIFT), load(state, SHIFT + 1)), load(state, TILT)
     total, reach, steps = larger(load(state, SUMS), 1e-30), load(state, REACH), load(state, STEPS) + 1
-    share, length = 1 / total, shift[0] * shift[0] + shift[1] * shift[1]
-    myy, myx, mxx = load(state, SUMS + 3) * share, load(state, SUMS + 4) * share, load(state, SUMS + 5) * share
-    mean = load(state, SUMS + 1) * share, load(state, SUMS + 2) * share
-    moment = mean[0] + 0.5 * bend * mxx, mean[1] - bend * myx  # of the true offsets north and east
+    normaliser, length = 1 / total, shift[0] * shift[0] + shift[1] * shift[1]
+    myy, myx, mxx = (
+        load(state, SUMS + 3) * normaliser,
+        load(state, SUMS + 4) * normaliser,
+        load(state, SUMS + 5) * normaliser,
+    )
+    mean = load(state, SUMS + 1) * normaliser, load(state, SUMS + 2) * normaliser
+    # This is the first moment of the true offsets north and east.
+    moment = mean[0] + 0.5 * bend * mxx, mean[1] - bend * myx
     # Where the sum is small, the samples are far from the shifted cell, and so is the tail that may be dropped.
     log_z = log(total)
     needed = 2 * TAIL + larger(2 * (np.log(image.usual) - log_z) + length, 0.0)
@@ -231,10 +240,11 @@ def _match_first_moment(image: Image, kernel: Kernel, state: np.ndarray) -> tupl
     full, decrement, penalty, inverse = newton.full_step(
         shift, moment, mean, (myy, myx, mxx), kernel.free_shift, np.float32(1)
     )
-    tolerance = np.inf if kernel.order == 0 else 3e-3 if kernel.gap <= 3 else 5e-4  # few samples: less Gaussian
+    # A kernel that covers few samples is less Gaussian, and needs a tighter tolerance.
+    tolerance = np.inf if kernel.order == 0 else 3e-3 if kernel.gap <= 3 else 5e-4
     done, spread = ~short & (decrement < tolerance), myy + mxx
     energy, lowest = log_z + penalty, load(state, LOWEST)
-    worse = energy > lowest + 2e-3  # the allowance is for the window, which moves
+    worse = energy > lowest + 2e-3  # The allowance covers the change that comes from moving the window.
     before = (load(state, BASE), load(state, BASE + 1)), (load(state, STEP), load(state, STEP + 1))
     base, step, trust = newton.trusted_step(shift, full, worse, before[0], before[1], load(state, TRUST), 2.5)
     on = ~short & ~done
@@ -246,36 +256,40 @@ def _match_first_moment(image: Image, kernel: Kernel, state: np.ndarray) -> tupl
     for row, value in ((BASE, base[0]), (BASE + 1, base[1]), (STEP, step[0]), (STEP + 1, step[1]), (TRUST, trust)):
         store(state, row, where(on, value, load(state, row)))
     store(state, LOWEST, where(on & ~worse, energy, lowest))
-    lost = (steps > MOST_STEPS) | ~(square < FARTHEST**2)
+    failed = (steps > MAX_NEWTON_STEPS) | ~(square < MAX_REACH**2)
     for row, value in ((INVERSE, inverse[0]), (INVERSE + 1, inverse[1]), (INVERSE + 2, inverse[2]), (STEPS, steps)):
         store(state, row, value)
-    store(state, SHIFT, where(lost, 0.0, north))
-    store(state, SHIFT + 1, where(lost, 0.0, east))
-    store(state, REACH, where(lost, 1.0, sqrt(square)))
+    store(state, SHIFT, where(failed, 0.0, north))
+    store(state, SHIFT + 1, where(failed, 0.0, east))
+    store(state, REACH, where(failed, 1.0, sqrt(square)))
     store(state, LAST, last[0])
     store(state, LAST + 1, last[1])
     store(state, LAST + 2, 1 - last[0] * mean[0] - last[1] * mean[1])
-    return bits(done & (bend * bend * spread * spread * spread < 8 * BEND**2)), bits(done | lost)
+    return bits(done & (bend * bend * spread * spread * spread < 8 * BEND**2)), bits(done | failed)
 
 
 @inlined
 def _weighted_sums(image: Image, values: np.ndarray, work: _Work, lane: int, out: np.ndarray) -> None:
-    """Each slice's mean under a lane's kernel. The last Newton step is applied to the weights, to first order."""
+    """Average each slice under a lane's kernel. The last Newton step is applied to the weights, to first order."""
     state, places, down, across = work
     blocks, width, total = places[BLOCKS, lane], image.seen.shape[1], single(0.0)
     for block in range(blocks):
-        kept = KEPT * (LANES * block + lane)
-        flat = load(across, kept + 1) * (state[LAST + 2, lane] + state[LAST + 1, lane] * load(across, kept))
-        sloped = load(across, kept + 1) * (state[LAST, lane] + load(across, kept + 2))
-        total += flat * load(across, kept + 3) + sloped * load(across, kept + 4)
-        store(across, kept, flat)
-        store(across, kept + 1, sloped)
-    share = np.float32(1) / summed(total)
+        slot = BLOCK_VECTORS * (LANES * block + lane)
+        flat = load(across, slot + 1) * (state[LAST + 2, lane] + state[LAST + 1, lane] * load(across, slot))
+        sloped = load(across, slot + 1) * (state[LAST, lane] + load(across, slot + 2))
+        total += flat * load(across, slot + 3) + sloped * load(across, slot + 4)
+        store(across, slot, flat)
+        store(across, slot + 1, sloped)
+    normaliser = np.float32(1) / summed(total)
     cell, height = np.uint64(places[CELL, lane]), np.uint64(places[HEIGHT, lane])
-    for index in range(0, len(values) - 1, 2):  # two slices at a time, or each multiply-add would wait for the last
+    # Two slices are summed at a time, so that a multiply-add need not wait for the previous one.
+    for index in range(0, len(values) - 1, 2):
         total = other = single(0.0)
         for block in range(blocks):
-            start, kept = index * image.seen.size + places[CORNER, lane] + LANES * block, KEPT * (LANES * block + lane)
+            start, slot = (
+                index * image.seen.size + places[CORNER, lane] + LANES * block,
+                BLOCK_VECTORS * (LANES * block + lane),
+            )
             plain = first = other_plain = other_first = single(0.0)
             for i in range(height):
                 value = load_from(values, start + np.int64(i) * width)
@@ -285,59 +299,63 @@ def _weighted_sums(image: Image, values: np.ndarray, work: _Work, lane: int, out
                     other_plain + value * down[lane, 0, i],
                     other_first + value * down[lane, 1, i],
                 )
-            total += plain * load(across, kept) + first * load(across, kept + 1)
-            other += other_plain * load(across, kept) + other_first * load(across, kept + 1)
-        out[cell, index], out[cell, index + 1] = summed(total) * share, summed(other) * share
+            total += plain * load(across, slot) + first * load(across, slot + 1)
+            other += other_plain * load(across, slot) + other_first * load(across, slot + 1)
+        out[cell, index], out[cell, index + 1] = summed(total) * normaliser, summed(other) * normaliser
     if len(values) & 1:
         total, index = single(0.0), len(values) - 1
         for block in range(blocks):
-            start, kept = index * image.seen.size + places[CORNER, lane] + LANES * block, KEPT * (LANES * block + lane)
+            start, slot = (
+                index * image.seen.size + places[CORNER, lane] + LANES * block,
+                BLOCK_VECTORS * (LANES * block + lane),
+            )
             plain = first = single(0.0)
             for i in range(height):
                 value = load_from(values, start + np.int64(i) * width)
                 plain, first = plain + value * down[lane, 0, i], first + value * down[lane, 1, i]
-            total += plain * load(across, kept) + first * load(across, kept + 1)
-        out[cell, index] = summed(total) * share
+            total += plain * load(across, slot) + first * load(across, slot + 1)
+        out[cell, index] = summed(total) * normaliser
 
 
 @inner
 def _smooth(image: Image, kernel: Kernel, values: np.ndarray, work: _Work, rows: Any, columns: Any, out: Any) -> None:
-    """Each lane works through a run of cells. A stage is done for all lanes in turn, which keeps the processor full."""
+    """Solve the cells, one run per lane. Each stage is done for all lanes in turn, to keep the pipeline full."""
     state, places = work.state, work.places
-    waiting, busy, through = 0, 0, 2**LANES - 1
+    waiting, busy, finished = 0, 0, 2**LANES - 1
     while True:
-        while through:
-            lane = first_bit(through)
-            found = _next_cell(image, work, rows, columns, lane)
-            if found or waiting == rows.size:
-                through, busy = through & through - 1, busy & ~(1 << lane) | found << lane
+        while finished:
+            lane = first_bit(finished)
+            has_cell = _next_cell(image, work, rows, columns, lane)
+            if has_cell or waiting == rows.size:
+                finished, busy = finished & finished - 1, busy & ~(1 << lane) | has_cell << lane
             else:
                 places[CELL, lane], waiting = waiting - 1, min(waiting + image.run, rows.size)
-                places[STOP, lane], state[SHIFT, lane] = waiting, np.inf  # no guess, so runs are independent
+                # An infinite shift prevents a warm start, so that the runs are independent.
+                places[STOP, lane], state[SHIFT, lane] = waiting, np.inf
         if not busy:
             return
-        _guess(kernel, state)
+        _warm_start(kernel, state)
         active = busy & _place_windows(image, state)
         for lane in range(LANES):
             if active >> lane & 1:
-                _row_factors(image, work, np.int64(lane))
+                _compute_row_factors(image, work, np.int64(lane))
             else:
-                state[STEPS, lane] = MOST_STEPS + 1  # its sums are stale, so nothing may be kept of them
+                state[STEPS, lane] = MAX_NEWTON_STEPS + 1  # The lane's sums are stale, so it is marked as failed.
         for lane in range(LANES):
             if active >> lane & 1:
-                _column_factors(image, work, np.int64(lane))
+                _compute_column_factors(image, work, np.int64(lane))
         for lane in range(LANES):
             if active >> lane & 1:
-                _moments(image, work, np.int64(lane))
-        answered, through = _match_first_moment(image, kernel, state)
-        answered, through = answered & active, (through | ~active) & busy
-        while answered:
-            _weighted_sums(image, values, work, first_bit(answered), out)
-            answered &= answered - 1
+                _sum_moments(image, work, np.int64(lane))
+        solved, finished = _match_first_moment(image, kernel, state)
+        solved, finished = solved & active, (finished | ~active) & busy
+        while solved:
+            _weighted_sums(image, values, work, first_bit(solved), out)
+            solved &= solved - 1
 
 
 def smooth(image: Image, kernel: Kernel, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Σ P·values as (cells, slices), and NaN for the cells that are left, among them those with a negative index.
+    """Compute Σ P·values with shape (cells, slices). Unsolved cells and those with a negative index get NaN.
 
     `values` is a stack of arrays like `image.seen`, with 0 at the gaps. Cells in Hilbert order go fastest.
     """
@@ -346,7 +364,7 @@ def smooth(image: Image, kernel: Kernel, values: np.ndarray, rows: np.ndarray, c
         simd.rows(STATE_ROWS, np.float32),
         np.zeros((PLACE_ROWS, LANES), np.int64),
         np.empty((LANES, 3, (height // LANES + 2) * LANES), np.float32),
-        simd.rows(KEPT * (width + LANES), np.float32, zeroed=False),
+        simd.rows(BLOCK_VECTORS * (width + LANES), np.float32, zeroed=False),
     )
     out = np.full((rows.size, len(values)), np.nan)
     _smooth(image, kernel, values, work, rows, columns, out)

@@ -17,24 +17,24 @@ from kbr_grid.core.space import EARTH_RADIUS_KM, FLAT, Space
 from kbr_grid.core.tree import DEPTH, NEIGHBOURS, Tree, build, item_values, nearest, nearest_samples, spacing
 from kbr_grid.methods.kinetic import weights
 
-COLDEST = 1 / 100
-"""σ is never less than this share of d_typ: colder, the estimate no longer changes but float32 runs out of digits."""
-HOTTEST = 30
-"""Nor is it more than this many times the samples' root mean square distance from their centre, for the same reason."""
-WITNESSES = 3
-"""The spacing at a place is the least of this many nearest samples' own, so a lone one in a cloud does not count."""
-HANDOVER = 4.0
-"""The next sample's spacing counts too, plus this many times its further distance, so that nothing jumps."""
-SPARSER = 2.0
-"""A local spacing counts from this multiple of d_typ on. Even samples reach 1.7 in a corner."""
-HEADROOM = 2.0
-"""It counts as up to this many octaves more, because the least of several spacings underrates it."""
+MIN_RELATIVE_SIGMA = 1 / 100
+"""σ is at least this fraction of d_typ. Below it the estimate no longer changes, and float32 loses precision."""
+MAX_RELATIVE_SIGMA = 30
+"""For the same reasons, σ is at most this many times the samples' root mean square distance from their centre."""
+SPACING_SAMPLES = 3
+"""The spacing at a query is the least local spacing of this many nearest samples, so an isolated one is ignored."""
+DISTANCE_PENALTY = 4.0
+"""The next sample's spacing also counts, plus this many times its extra distance, to keep the result continuous."""
+MIN_SPACING_RATIO = 2.0
+"""A local spacing is used once it exceeds this multiple of d_typ. Evenly spaced samples reach 1.7 in a corner."""
+MAX_EXTRA_OCTAVES = 2.0
+"""A local spacing is raised by up to this many octaves, because the least of several spacings underestimates it."""
 
 
 def kernel_for(extent: float, theta: float, order: int, d_typ: float, space: Space) -> weights.Kernel:
-    """The constants of the kernel at temperature `theta`, among samples about `d_typ` apart. See `Tree.extent`."""
+    """Derive the kernel's constants at temperature `theta`, for samples about `d_typ` apart. See `Tree.extent`."""
     extent = extent or np.inf
-    sigma = min(max(float(np.sqrt(theta)), COLDEST * d_typ), HOTTEST * extent)
+    sigma = min(max(float(np.sqrt(theta)), MIN_RELATIVE_SIGMA * d_typ), MAX_RELATIVE_SIGMA * extent)
     apart = d_typ / sigma
     return weights.Kernel(
         sigma=sigma,
@@ -65,7 +65,7 @@ def _scratch(length: int) -> weights.Work:
 def _sums(
     tree: Tree, kernel: weights.Kernel, near: np.ndarray, far: np.ndarray, queries: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted sums at one spacing, and which queries lie in a wide gap by that."""
+    """Compute the weighted sums for one sample spacing, and flag the queries that lie in a wide gap at that spacing."""
     out = np.zeros((len(queries), near.shape[1]))
     in_gap = np.zeros(len(queries), bool)
     done, length = 0, 8192
@@ -78,26 +78,29 @@ def _sums(
 
 
 def _sparseness(tree: Tree, queries: np.ndarray, d_typ: float, space: Space) -> np.ndarray:
-    """The octaves by which the spacing at each query exceeds d_typ. It changes continuously from place to place."""
+    """Measure by how many octaves the spacing at each query exceeds d_typ. The result is continuous in space."""
 
-    def own_spacing(samples: np.ndarray) -> np.ndarray:
-        distinct, back = np.unique(samples, return_inverse=True)
+    def local_spacing(samples: np.ndarray) -> np.ndarray:
+        distinct, inverse = np.unique(samples, return_inverse=True)
         apart = nearest(tree, tree.centres[distinct], space, min(NEIGHBOURS + 1, tree.size))[:, 1:].mean(axis=1)
-        return np.where(tree.counts[distinct] > 1, 0.0, apart)[back].reshape(samples.shape)
+        return np.where(tree.counts[distinct] > 1, 0.0, apart)[inverse].reshape(samples.shape)
 
-    if tree.size <= WITNESSES:
+    if tree.size <= SPACING_SAMPLES:
         return np.zeros(len(queries))
-    spacings = own_spacing(nearest_samples(tree, queries, space, 1)[1])[:, 0]
-    unsure = np.flatnonzero(spacings > SPARSER * d_typ)
-    distances, samples = nearest_samples(tree, queries[unsure], space, WITNESSES + 1)
-    further = np.maximum(distances - distances[:, WITNESSES - 1, None], 0)
-    spacings[unsure] = (own_spacing(samples) + HANDOVER * further).min(axis=1)
+    spacings = local_spacing(nearest_samples(tree, queries, space, 1)[1])[:, 0]
+    sparse = np.flatnonzero(spacings > MIN_SPACING_RATIO * d_typ)
+    distances, samples = nearest_samples(tree, queries[sparse], space, SPACING_SAMPLES + 1)
+    further = np.maximum(distances - distances[:, SPACING_SAMPLES - 1, None], 0)
+    spacings[sparse] = (local_spacing(samples) + DISTANCE_PENALTY * further).min(axis=1)
     octaves = np.log2(np.maximum(spacings / d_typ, 1))
-    return np.nan_to_num(np.clip(2 * (octaves - np.log2(SPARSER)), 0, octaves + HEADROOM), posinf=0)
+    return np.nan_to_num(np.clip(2 * (octaves - np.log2(MIN_SPACING_RATIO)), 0, octaves + MAX_EXTRA_OCTAVES), posinf=0)
 
 
 def smooth(tree: Tree, kernel: weights.Kernel, near: np.ndarray, far: np.ndarray, queries: np.ndarray) -> np.ndarray:
-    """Σ P·near at Cartesian queries, or in a wide gap the weighting of `far`. Queries in Hilbert order go fastest."""
+    """Compute Σ P·near at Cartesian queries, or in a wide gap the inverse-distance mean of `far`.
+
+    Queries in Hilbert order are fastest.
+    """
     queries = np.ascontiguousarray(queries)
     out, in_gap = _sums(tree, kernel, near, far, queries)
     if not in_gap.any() or not kernel.apart:
@@ -109,22 +112,22 @@ def smooth(tree: Tree, kernel: weights.Kernel, near: np.ndarray, far: np.ndarray
         octaves = _sparseness(tree, queries[chosen], d_typ, space)
     out[chosen] *= np.maximum(1 - octaves, 0)[:, None]
     for octave in range(1, int(np.ceil(octaves.max())) + 1):
-        share = 1 - np.abs(octaves - octave)
-        own = chosen[share > 0]
+        blend = 1 - np.abs(octaves - octave)
+        affected = chosen[blend > 0]
         wider = kernel_for(tree.extent, kernel.sigma**2, kernel.order, d_typ * 2**octave, space)
-        out[own] += share[share > 0, None] * _sums(tree, wider, near, far, queries[own])[0]
+        out[affected] += blend[blend > 0, None] * _sums(tree, wider, near, far, queries[affected])[0]
     return out
 
 
 def self_corrected(tree: Tree, kernel: weights.Kernel, phi: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """ψ for the tree's items, from their φ. Only the chosen samples are corrected."""
+    """Compute ψ for the tree's items from their φ. Only the chosen samples are corrected."""
     psi = phi[: tree.size].copy()
     psi[chosen] += phi[chosen] - smooth(tree, kernel, phi, phi, tree.centres[chosen])
     return item_values(tree, psi)
 
 
 def algorithm_1(tree: Tree, kernel: weights.Kernel, values: np.ndarray, queries: np.ndarray) -> np.ndarray:
-    """The estimate at Cartesian queries. `smooth` is steps 1 and 2: the shift, and the normalised weights."""
+    """Compute the estimate at Cartesian queries. `smooth` does Steps 1 and 2: the shift and the normalised weights."""
     phi = item_values(tree, values)
     psi = self_corrected(tree, kernel, phi, np.arange(tree.size)) if kernel.order == 2 else phi
     return smooth(tree, kernel, psi, phi, queries)
@@ -133,21 +136,21 @@ def algorithm_1(tree: Tree, kernel: weights.Kernel, values: np.ndarray, queries:
 def estimate(
     points: np.ndarray, values: np.ndarray, queries: np.ndarray, theta: float, order: int = 2, space: Space = FLAT
 ) -> np.ndarray:
-    """Algorithm 1 from (n, 2) points with (n,) or (n, k) values to (m, 2) queries."""
+    """Run Algorithm 1 from (n, 2) points with (n,) or (n, k) values to (m, 2) queries."""
     samples, _ = scattered(points, values, space)
     tree = build(samples)
     queries = np.asarray(queries, dtype=np.float64)
-    along = np.argsort(hilbert.point_keys(queries))
+    hilbert_order = np.argsort(hilbert.point_keys(queries))
     kernel = kernel_for(tree.extent, theta, order, spacing(tree, space), space)
     out = np.empty((len(queries), samples.values.shape[1]))
-    out[along] = algorithm_1(tree, kernel, samples.values, place(queries.take(along, axis=0), space))
+    out[hilbert_order] = algorithm_1(tree, kernel, samples.values, place(queries.take(hilbert_order, axis=0), space))
     return out if np.ndim(values) == 2 else out[:, 0]
 
 
 def kernel_at(
     points: np.ndarray, query: np.ndarray, theta: float, order: int = 2, space: Space = FLAT
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each sample's weight P at one query, and the shift (north, east). Deep in a wide gap all of them are 0."""
+    """Compute each sample's weight P at one query, and the shift (north, east). Deep in a wide gap all are 0."""
     samples, rows = scattered(points, np.empty((len(points), 0)), space)
     tree = build(samples)
     kernel = kernel_for(tree.extent, theta, order, spacing(tree, space), space)

@@ -23,19 +23,19 @@ REACH = 2.7
 PART = 200 * separable.RUN
 """Cells in one thread's call. It is fixed and in whole runs, so the number of threads does not change the result."""
 
-Listed = Callable[[], tuple[Tree, np.ndarray, np.ndarray]]
-"""Gives the tree, and its tables of values for the kernel and for the fallback."""
+TreeFactory = Callable[[], tuple[Tree, np.ndarray, np.ndarray]]
+"""A function that returns the search tree and its tables of values for the kernel and for the fallback."""
 
 
 def from_list(
     tree: Tree, kernel: Kernel, near: np.ndarray, far: np.ndarray, grid: Grid, rows: np.ndarray, columns: np.ndarray
 ) -> np.ndarray:
-    """`surface.smooth` at some cells, and NaN where a cell has no position."""
+    """Evaluate `surface.smooth` at the given cells. A cell that has no position gets NaN."""
     at = positions(grid, rows, columns)
-    if not grid.curvilinear or (known := np.isfinite(at).all(axis=1)).all():
+    if not grid.curvilinear or (has_position := np.isfinite(at).all(axis=1)).all():
         return surface.smooth(tree, kernel, near, far, at)
     out = np.full((len(at), near.shape[1]), np.nan)
-    out[known] = surface.smooth(tree, kernel, near, far, at[known])
+    out[has_position] = surface.smooth(tree, kernel, near, far, at[has_position])
     return out
 
 
@@ -45,16 +45,16 @@ def on_cells(
     grid: Grid,
     cells: Sequence[np.ndarray],
     scale: np.ndarray,
-    fewest: int = 4,
+    min_cells_per_node: int = 4,
 ) -> np.ndarray:
-    """What `evaluate` gives at some cells, through the lattice where a node can stand for `fewest` cells or more."""
+    """Call `evaluate` at the given cells, or on a coarser lattice if a node stands for enough cells."""
     rows, columns = cells
 
     def band(chosen: np.ndarray | slice, part: Grid) -> np.ndarray:
         y, x = (np.arange(float(size)) for size in grid.shape) if grid.curvilinear else (grid.y, grid.x)
         dy, dx = cell_size(part)
         return lattice.at_cells(
-            evaluate, rows[chosen], columns[chosen], (y, x), (sigma / dy, sigma / dx), scale, fewest
+            evaluate, rows[chosen], columns[chosen], (y, x), (sigma / dy, sigma / dx), scale, min_cells_per_node
         )
 
     if grid.curvilinear or not grid.space.sphere or np.abs(grid.y).max() < 75:
@@ -69,7 +69,7 @@ def on_cells(
 
 
 class _Corrected(NamedTuple):
-    """ψ = 2φ - Σ P·φ for some samples of a piece."""
+    """The corrected values ψ = 2φ - Σ P·φ of the `chosen` samples in one window."""
 
     chosen: np.ndarray
     rows: np.ndarray
@@ -78,32 +78,32 @@ class _Corrected(NamedTuple):
 
 
 class _Smoother:
-    """Σ P·values from the image where that suits, and else from the list, which is made only then."""
+    """An evaluator of Σ P·values. It uses the image where it can, and else the tree, which is built on demand."""
 
-    def __init__(self, around: HaloSamples, kernel: Kernel, d_typ: float, workers: int) -> None:
+    def __init__(self, halo_samples: HaloSamples, kernel: Kernel, d_typ: float, workers: int) -> None:
         self.kernel = kernel
-        self.scale = np.array([moments.scale for moments in around.moments])
+        self.scale = np.array([moments.scale for moments in halo_samples.moments])
         self.threads = workers
-        self.image, grids = None, [piece.grid for piece in around.pieces]
+        self.image, grids = None, [tile_data.grid for tile_data in halo_samples.pieces]
         if tile_image.suits(grids[0], kernel, d_typ):
-            self.image = tile_image.TileImage(grids, around.seen, around.halo, kernel, d_typ)
-            # The image is in float32, so it holds departures from a usual value, in units of their spread.
-            self.level = np.array([moments.level for moments in around.moments])
-            spreads = [max(moments.scale, moments.level - moments.lowest) for moments in around.moments]
+            self.image = tile_image.TileImage(grids, halo_samples.seen, halo_samples.halo, kernel, d_typ)
+            # The image is in float32, so it holds departures from a typical value, in units of their spread.
+            self.level = np.array([moments.level for moments in halo_samples.moments])
+            spreads = [max(moments.scale, moments.level - moments.lowest) for moments in halo_samples.moments]
             self.unit = np.ldexp(0.5, np.frexp(spreads)[1])
             self.stacks = []
-            for piece, seen in zip(around.pieces, around.seen, strict=True):
-                stack = piece.values[around.slices]
+            for tile_data, seen in zip(halo_samples.pieces, halo_samples.seen, strict=True):
+                stack = tile_data.values[halo_samples.slices]
                 stack -= self.level.astype(stack.dtype)[:, None, None]
                 stack /= self.unit.astype(stack.dtype)[:, None, None]
                 bits = np.ascontiguousarray(stack, np.float32).view(np.int32)
-                bits *= seen  # 0 at the gaps, several times faster than by `np.where`
+                bits *= seen  # This sets the gaps to 0, several times faster than `np.where` would.
                 self.stacks.append(bits.view(np.float32))
             self.values = self.image.painted(self.stacks)
 
-    def correct(self, pieces: Sequence[_Corrected]) -> None:
+    def correct(self, corrections: Sequence[_Corrected]) -> None:
         if self.image:
-            for stack, (_, rows, columns, psi) in zip(self.stacks, pieces, strict=True):
+            for stack, (_, rows, columns, psi) in zip(self.stacks, corrections, strict=True):
                 cells = rows.astype(np.intp) * stack.shape[2] + columns
                 for image, corrected in zip(stack, ((psi - self.level) / self.unit).T, strict=True):
                     image.reshape(-1)[cells] = corrected.astype(np.float32)
@@ -117,53 +117,59 @@ class _Smoother:
             )
 
     def _from_list(
-        self, listed: Listed, grid: Grid, rows: np.ndarray, columns: np.ndarray, slices: slice
+        self, get_tree: TreeFactory, grid: Grid, rows: np.ndarray, columns: np.ndarray, slices: slice
     ) -> np.ndarray:
-        tree, *tables = listed()
+        tree, *tables = get_tree()
         near, far = (np.ascontiguousarray(table[:, slices]) for table in tables)
         return self._in_parts(partial(from_list, tree, self.kernel, near, far, grid), rows, columns)
 
-    def _evaluate(self, listed: Listed, grid: Grid, rows: np.ndarray, columns: np.ndarray, slices: slice) -> np.ndarray:
+    def _evaluate(
+        self, get_tree: TreeFactory, grid: Grid, rows: np.ndarray, columns: np.ndarray, slices: slice
+    ) -> np.ndarray:
         if not self.image:
-            return self._from_list(listed, grid, rows, columns, slices)
+            return self._from_list(get_tree, grid, rows, columns, slices)
         smooth = partial(self.image.smooth, self.values[slices], grid)
         out = self._in_parts(smooth, rows, columns) if self.threads > 1 else smooth(rows, columns)
         out *= self.unit[slices]
         out += self.level[slices]
         if (left := np.flatnonzero(np.isnan(out[:, 0]))).size:
-            out[left] = self._from_list(listed, grid, rows[left], columns[left], slices)
+            out[left] = self._from_list(get_tree, grid, rows[left], columns[left], slices)
         return out
 
-    def at(self, listed: Listed, grid: Grid, cells: Sequence[np.ndarray]) -> np.ndarray:
-        evaluate = partial(self._evaluate, listed, grid)
+    def at(self, get_tree: TreeFactory, grid: Grid, cells: Sequence[np.ndarray]) -> np.ndarray:
+        evaluate = partial(self._evaluate, get_tree, grid)
         return on_cells(evaluate, self.kernel.sigma, grid, cells, self.scale, 9 if self.image else 4)
 
 
-def _self_corrected(around: HaloSamples, smoother: _Smoother, listed: Listed, reach: float) -> list[_Corrected]:
-    """ψ for each piece's samples that the tile's kernels can reach."""
-    found: list[_Corrected] = []
-    tile = around.pieces[0].grid
-    for piece, seen in zip(around.pieces, around.seen, strict=True):
-        _, rows, columns = hilbert.walk(seen, *piece.window.corner)
+def _correct_samples(
+    halo_samples: HaloSamples, smoother: _Smoother, get_tree: TreeFactory, reach: float
+) -> list[_Corrected]:
+    """Compute ψ for the samples of each window that the tile's kernels can reach."""
+    corrections: list[_Corrected] = []
+    tile = halo_samples.pieces[0].grid
+    for tile_data, seen in zip(halo_samples.pieces, halo_samples.seen, strict=True):
+        _, rows, columns = hilbert.walk(seen, *tile_data.window.corner)
         chosen = np.arange(rows.size)
-        if found and not tile.curvilinear:
-            limit, gap = reach_limits(piece.grid, tile, reach)
+        if corrections and not tile.curvilinear:
+            limit, gap = reach_limits(tile_data.grid, tile, reach)
             chosen = np.flatnonzero(gap[columns] <= limit[rows])
             rows, columns = rows[chosen], columns[chosen]
-        phi = piece.at(rows, columns, around.slices)
-        found.append(_Corrected(chosen, rows, columns, 2 * phi - smoother.at(listed, piece.grid, (rows, columns))))
-    return found
+        phi = tile_data.at(rows, columns, halo_samples.slices)
+        corrections.append(
+            _Corrected(chosen, rows, columns, 2 * phi - smoother.at(get_tree, tile_data.grid, (rows, columns)))
+        )
+    return corrections
 
 
 def _psi_table(
-    around: HaloSamples, kernel: Kernel, phi: np.ndarray, pieces: list[_Corrected], reach: float
+    halo_samples: HaloSamples, kernel: Kernel, phi: np.ndarray, corrections: list[_Corrected], reach: float
 ) -> np.ndarray:
-    """ψ for the tree's items. Block means are corrected too, if the kernel reaches past the halo."""
-    tree, tile = around.tree, around.pieces[0].grid
-    psi, (*items, blocks) = phi[: tree.size].copy(), around.items
-    for own, piece in zip(items, pieces, strict=True):
-        psi[own[piece.chosen]] = piece.psi
-    if blocks.size and reach > around.halo * (min(cell_size(tile)) if tile.curvilinear else 1):
+    """Tabulate ψ for the tree's items. Block means are corrected too, if the kernel reaches past the halo."""
+    tree, tile = halo_samples.tree, halo_samples.pieces[0].grid
+    psi, (*items, blocks) = phi[: tree.size].copy(), halo_samples.items
+    for window_items, correction in zip(items, corrections, strict=True):
+        psi[window_items[correction.chosen]] = correction.psi
+    if blocks.size and reach > halo_samples.halo * (min(cell_size(tile)) if tile.curvilinear else 1):
         if not any(tile.space.period):
             outline = positions(tile, *(axis.ravel() for axis in np.indices(tile.shape, np.int32)[:, ::4, ::4]))
             low, high, at = np.nanmin(outline, axis=0), np.nanmax(outline, axis=0), tree.centres[blocks]
@@ -173,26 +179,26 @@ def _psi_table(
 
 
 def algorithm_1(
-    around: HaloSamples, cells: Sequence[np.ndarray], theta: float, order: int, d_typ: float, workers: int
+    halo_samples: HaloSamples, cells: Sequence[np.ndarray], theta: float, order: int, d_typ: float, workers: int
 ) -> np.ndarray:
-    """The estimate at some cells of the tile, as (cells, slices)."""
-    kernel = surface.kernel_for(around.moments[0].extent, theta, order, d_typ, around.pieces[0].grid.space)
-    smoother = _Smoother(around, kernel, d_typ, workers)
+    """Compute the estimate at the given cells of the tile, with shape (cells, slices)."""
+    kernel = surface.kernel_for(halo_samples.moments[0].extent, theta, order, d_typ, halo_samples.pieces[0].grid.space)
+    smoother = _Smoother(halo_samples, kernel, d_typ, workers)
 
     @cache
     def measured() -> tuple[Tree, np.ndarray, np.ndarray]:
-        phi = item_values(around.tree, around.samples.values)
-        return around.tree, phi, phi
+        phi = item_values(halo_samples.tree, halo_samples.samples.values)
+        return halo_samples.tree, phi, phi
 
     if kernel.order < 2:
-        return smoother.at(measured, around.pieces[0].grid, cells)
+        return smoother.at(measured, halo_samples.pieces[0].grid, cells)
     reach = REACH * kernel.gap * kernel.sigma
-    pieces = _self_corrected(around, smoother, measured, reach)
-    smoother.correct(pieces)
+    corrections = _correct_samples(halo_samples, smoother, measured, reach)
+    smoother.correct(corrections)
 
     @cache
     def corrected() -> tuple[Tree, np.ndarray, np.ndarray]:
         tree, phi, _ = measured()
-        return tree, _psi_table(around, kernel, phi, pieces, reach), phi
+        return tree, _psi_table(halo_samples, kernel, phi, corrections, reach), phi
 
-    return smoother.at(corrected, around.pieces[0].grid, cells)
+    return smoother.at(corrected, halo_samples.pieces[0].grid, cells)

@@ -33,19 +33,20 @@ from kbr_grid.core.tree import Tree
 from kbr_grid.methods.kinetic import newton
 
 TAIL = 7.0
-"""Samples lighter than exp(-TAIL) times the heaviest may be left out."""
+"""Samples whose weight is below exp(-TAIL) times the largest weight may be left out."""
 MARGIN = 0.6
-"""The list reaches this much farther, so that small shifts need no second look at the tree."""
-FLAT_ENOUGH = 1e-4
+"""The neighbour list reaches this many σ farther, so that a small shift needs no second search of the tree."""
+NEGLIGIBLE_CURVATURE = 1e-4
 """Below this curvature a chord of 2σ is within 0.002% of its arc."""
 FAR_BLOCK = 0.15
-"""In the fallback, a node whose spread is below this share of its distance counts as one heavy sample."""
+"""In the fallback, a node whose spread is below this fraction of its distance counts as one weighted sample."""
 
-# Rows of `Work.lanes`: the queries' offsets from the group's origin, their north and east vectors, and results.
+# These are the rows of `Work.lanes`: the queries' offsets from the group's origin, their north and east vectors, and
+# the results.
 OFFSET, NORTH, EAST, SHIFT, NEAREST, TOP, STEP, MEAN, TOTAL, CLOSEST, LANE_ROWS = 0, 3, 6, 9, 11, 12, 13, 15, 17, 18, 19
-# Rows of `Work.pairs` for each listed sample: ξ north, ξ east, |ξ|² and the weight.
+# `Work.pairs` has four rows for each listed sample: ξ north, ξ east, |ξ|² and the weight.
 PAIR_ROWS = 4
-ONE = np.uint64(1)  # unsigned indices spare numba's test for negative ones
+ONE = np.uint64(1)  # Unsigned indices avoid numba's test for negative ones.
 
 
 class Kernel(NamedTuple):
@@ -54,19 +55,19 @@ class Kernel(NamedTuple):
     sigma: float
     order: int
     curvature: float
-    """(σ / the sphere's radius)², or 0 on a plane."""
+    """The value of (σ / the sphere's radius)², or 0 on a plane."""
     period_y: float
     period_x: float
     free_shift: float
-    """Beyond this length the shift is held back, which gives a finite answer on and outside the hull."""
+    """A shift beyond this length is penalised, which gives a finite answer on and outside the convex hull."""
     gap: float
     """The fallback starts this far from the nearest sample, and has taken over at twice the distance."""
     block_radius: float
-    """A node whose samples lie this close to their centre (root mean square) counts as one heavy sample."""
+    """A node whose samples lie this close to their centre (root mean square) counts as one weighted sample."""
     warmth: float
-    """A kernel much colder than the samples' spacing is solved at this multiple of θ first, and then cooled."""
+    """A kernel much narrower than the sample spacing is solved at this multiple of θ first, and then annealed."""
     apart: float
-    """d_typ."""
+    """The typical sample spacing, d_typ."""
 
 
 class Work(NamedTuple):
@@ -85,7 +86,7 @@ class Work(NamedTuple):
 def _candidates(
     tree: Tree, kernel: Kernel, work: Work, origin: Any, centres: Any, limit: Any, far: bool, count: int
 ) -> int:
-    """Append the items that may lie within √limit of a centre. Returns the list's length, or -1 if it is full."""
+    """Append the items that may lie within √limit of a centre. Return the list's length, or -1 if it is full."""
     size, links, boxes, _, _, spread, axes = tree
     items, stack, scale = work.items, work.stack, 1 / kernel.sigma
     (oy, ox, oz), (cy, cx, cz), used = origin, centres, limit > 0
@@ -104,13 +105,13 @@ def _candidates(
         inside = square < limit
         if not some(inside):
             continue
-        start, stop, own = np.int64(links[node, 0]), np.int64(links[node, 1]), np.uint64(size) + node
-        width = spread[own] * scale * scale
+        start, stop, node_item = np.int64(links[node, 0]), np.int64(links[node, 1]), np.uint64(size) + node
+        width = spread[node_item] * scale * scale
         as_block = (stop - start > 8) & (width < kernel.block_radius**2)
         if as_block or (far and not some(inside & (square * FAR_BLOCK**2 < width))):
             if count == items.size:
                 return -1
-            items[count] = own
+            items[count] = node_item
             count += 1
         elif links[node, 2]:
             stack[depth], stack[depth + ONE] = links[node, 2], node + ONE
@@ -118,7 +119,8 @@ def _candidates(
         elif count + stop - start > items.size:
             return -1
         else:
-            for first in range(start, stop, LANES):  # here the lanes hold samples, tested against the centres' box
+            # Here the lanes hold samples, which are tested against the bounding box of the centres.
+            for first in range(start, stop, LANES):
                 y = single((load_from(axes, first) - oy) * scale)
                 x = single((load_from(axes, axes.shape[1] + first) - ox) * scale)
                 z = single((load_from(axes, 2 * axes.shape[1] + first) - oz) * scale)
@@ -134,7 +136,10 @@ def _candidates(
 
 @helper
 def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> int:
-    """List the items within `reach` of a shifted query, or with `far` a summary of all. -1 if the list is full."""
+    """List the items within `reach` of a shifted query, or with `far` a coarse summary of all samples.
+
+    The result is the list's length, or -1 if the list is full.
+    """
     lanes, pairs, items, counts, _, origin, _ = work
     centres, scale, curvature = tree.centres, 1 / kernel.sigma, kernel.curvature
     y, x, z = load(lanes, OFFSET), load(lanes, OFFSET + 1), load(lanes, OFFSET + 2)
@@ -157,10 +162,10 @@ def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> in
             item = items[np.uint64(i)]
             dy, dx = (centres[item, 0] - oy) * scale - y, (centres[item, 1] - ox) * scale - x
             square = dy * dy + dx * dx
-            if curvature:  # offsets are read in each query's own tangent plane
+            if curvature:  # Offsets are measured in each query's own tangent plane.
                 dz = (centres[item, 2] - oz) * scale - z
                 dy, dx, square = dy * ny + dx * nx + dz * nz, dy * ey + dx * ex, square + dz * dz
-                if curvature > FLAT_ENOUGH:  # chords become arcs
+                if curvature > NEGLIGIBLE_CURVATURE:  # These series convert chords to arcs.
                     angle = square * curvature
                     stretch = 1 + angle * (1 / 6 + angle * (1 / 30 + angle * (1 / 140)))
                     dy, dx = dy * stretch, dx * stretch
@@ -176,13 +181,14 @@ def _gather(tree: Tree, kernel: Kernel, work: Work, reach: Any, far: bool) -> in
 
 @helper
 def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, active: Any) -> int:
-    """Newton's method in a trust region, from the present shift. Returns the number of steps taken."""
+    """Solve for the shift by Newton's method in a trust region, and return the number of steps taken."""
     lanes, pairs, counts = work.lanes, work.pairs, work.counts
     north, east = load(lanes, SHIFT), load(lanes, SHIFT + 1)
     zero, cooling, level = single(0.0), np.float32(1 / warmth), load(lanes, TOP)
     binary = np.float32(cooling / np.log(2))
     base, step, lowest, trust = (north, east), (zero, zero), single(np.inf), single(2.0 * warmth**0.5)
-    tolerance = 3e-2 if warmth > 1 else 3e-3 if kernel.gap <= 3 else 3e-4  # few samples: a less Gaussian kernel
+    # A kernel that covers few samples is less Gaussian, and needs a tighter tolerance.
+    tolerance = 3e-2 if warmth > 1 else 3e-3 if kernel.gap <= 3 else 3e-4
     steps = retries = 0
     while True:
         # `level` only keeps the exponentials in range, so a guess at the largest exponent saves a pass.
@@ -197,14 +203,18 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
             wy, wx = weight * y, weight * x
             total, my, mx = total + weight, my + wy, mx + wx
             myy, myx, mxx = myy + wy * y, myx + wy * x, mxx + wx * x
-        astray, top = (top > 36) | (top < -36), level + top * (1 / binary)
-        if some(active & astray) and retries < 100:
+        out_of_range, top = (top > 36) | (top < -36), level + top * (1 / binary)
+        if some(active & out_of_range) and retries < 100:
             level, retries = top, retries + 1
             continue
-        share = 1 / total
-        my, mx = my * share, mx * share
+        normaliser = 1 / total
+        my, mx = my * normaliser, mx * normaliser
 
-        mean, squares, length = (my, mx), (myy * share, myx * share, mxx * share), north * north + east * east
+        mean, squares, length = (
+            (my, mx),
+            (myy * normaliser, myx * normaliser, mxx * normaliser),
+            north * north + east * east,
+        )
         full, decrement, penalty, _ = newton.full_step((north, east), mean, mean, squares, kernel.free_shift, cooling)
         moving = active & (decrement > tolerance + length * 1e-9) & (trust > 1e-5)
 
@@ -230,7 +240,7 @@ def _match_first_moment(kernel: Kernel, work: Work, count: int, warmth: float, a
 
 @helper
 def _kinetic_weights(tree: Tree, kernel: Kernel, work: Work) -> int:
-    """Steps 1 and 2 of Algorithm 1: list the samples that matter, find the shift, and normalise."""
+    """List the relevant samples, solve for the shift and sum the weights (Steps 1 and 2 of Algorithm 1)."""
     lanes, pairs = work.lanes, work.pairs
     warmth = kernel.warmth
     listed = single((np.sqrt(2 * TAIL) + MARGIN) * np.sqrt(warmth))
@@ -279,7 +289,7 @@ def _kinetic_weights(tree: Tree, kernel: Kernel, work: Work) -> int:
 
 @helper
 def _fallback_weights(tree: Tree, kernel: Kernel, work: Work, wanted: Any) -> int:
-    """Weights 1/distance⁴ on all samples: positive, so the estimate stays within the samples' range."""
+    """Weight all samples by 1/distance⁴. The weights are positive, so the estimate stays in the samples' range."""
     store(work.lanes, SHIFT, 0.0)
     store(work.lanes, SHIFT + 1, 0.0)
     count = _gather(tree, kernel, work, where(wanted, single(np.inf), 0.0), np.bool_(True))
@@ -295,13 +305,13 @@ def _fallback_weights(tree: Tree, kernel: Kernel, work: Work, wanted: Any) -> in
 
 @helper
 def _start_group(tree: Tree, kernel: Kernel, work: Work, queries: np.ndarray, first: int) -> int:
-    """Put up to `LANES` queries that lie close together in the lanes, and return how many."""
+    """Load up to `LANES` queries that lie close together into the lanes, and return their number."""
     lanes, origin, size, scale = work.lanes, work.origin, 1, 1 / kernel.sigma
     while size < min(LANES, len(queries) - first):
-        apart = 0.0
+        distance = 0.0
         for axis in range(3):
-            apart += abs(queries[first + size, axis] - queries[first, axis])
-        if apart > 40 * kernel.gap * kernel.sigma:  # float32 offsets would lose digits
+            distance += abs(queries[first + size, axis] - queries[first, axis])
+        if distance > 40 * kernel.gap * kernel.sigma:  # Larger offsets would lose precision in float32.
             break
         size += 1
     for axis in range(3):
@@ -341,8 +351,8 @@ def weighted_sums(
 ) -> int:
     """Add to each row of `out` the kernel's mean of `near`, blended in wide gaps into the fallback's mean of `far`.
 
-    `in_gap` is set where the fallback has a share, or the shift is held back.
-    Returns how many queries are done: fewer than all if the scratch list needs to grow.
+    `in_gap` is set where the fallback has some weight or the shift is penalised. The result is the number of queries
+    that are done, which is less than all of them if the scratch list needs to grow.
     """
     lanes, pairs, items, wide = work.lanes, work.pairs, work.items, work.wide
     first = 0
@@ -359,7 +369,7 @@ def weighted_sums(
                 count = _fallback_weights(tree, kernel, work, depth > 0)
             if count < 0:
                 return first
-            values, share = (far, blend) if part else (near, 1 - blend)
+            values, part_weight = (far, blend) if part else (near, 1 - blend)
             for column in range(values.shape[1] if count else 0):
                 base, even, odd = values[items[0], column], double(0.0), double(0.0)
                 for i in range(1, count):
@@ -367,7 +377,11 @@ def weighted_sums(
                         odd,
                         even + double(load(pairs, PAIR_ROWS * i + 3)) * (values[items[np.uint64(i)], column] - base),
                     )
-                store(wide, 0, where(share > 0, share * (base + (even + odd) / double(load(lanes, TOTAL))), 0.0))
+                store(
+                    wide,
+                    0,
+                    where(part_weight > 0, part_weight * (base + (even + odd) / double(load(lanes, TOTAL))), 0.0),
+                )
                 for lane in range(size):
                     out[first + lane, column] += wide[0, lane]
         first += size
@@ -376,6 +390,6 @@ def weighted_sums(
 
 @inner
 def weights_of_one(tree: Tree, kernel: Kernel, work: Work, query: np.ndarray) -> int:
-    """Leave the kernel of a single query in the first lane of `work`, and return the length of its list."""
+    """Compute one query's weights in the first lane of `work`, and return the length of its neighbour list."""
     _start_group(tree, kernel, work, query, np.int64(0))
     return _kinetic_weights(tree, kernel, work)

@@ -13,22 +13,22 @@ from scipy.sparse import csr_array
 
 from kbr_grid.remap.operator import Operator
 
-# Shares of a cell that differ by less are a tie, as two halves are when the coordinates are in single precision.
+# Area fractions within this relative tolerance are tied, as two halves are with single-precision coordinates.
 TIE = 1e-4
 # Integers that span no more values than this serve as their own class numbers, which saves sorting them.
 SMALL_RANGE = 2**16
 
 
 def is_gap(values: np.ndarray, gaps: tuple[Any, ...]) -> np.ndarray:
-    """True at NaN, at NaT and at the listed values."""
-    found = np.isnan(values) if values.dtype.kind in "fcmM" else np.zeros(values.shape, bool)
+    """Flag NaN, NaT and the values listed in `gaps`."""
+    missing = np.isnan(values) if values.dtype.kind in "fcmM" else np.zeros(values.shape, bool)
     for gap in gaps:
-        found |= values == gap
-    return found
+        missing |= values == gap
+    return missing
 
 
 def largest_class(operator: Operator, windows: np.ndarray, empty: Any, gaps: tuple[Any, ...] = ()) -> np.ndarray:
-    """From (..., rows, columns) of the source to a tile of the target, which is `empty` where nothing votes."""
+    """Regrid (..., rows, columns) of the source to a tile by majority vote. Cells without a vote get `empty`."""
     matrix = operator.matrix("cover")
     slices = windows.shape[:-2]
     result = np.full((*slices, matrix.shape[0]), empty, dtype=windows.dtype)
@@ -43,7 +43,7 @@ def largest_class(operator: Operator, windows: np.ndarray, empty: Any, gaps: tup
 
 
 def _classes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Classes in ascending order, and the number of each value's class."""
+    """Return the classes in ascending order, and the index of each value's class."""
     if values.dtype.kind in "iu" and values.dtype.itemsize <= 4:
         lowest = int(values.min())
         highest = int(values.max())
@@ -58,12 +58,12 @@ def _vote(matrix: csr_array, window: np.ndarray, valid: np.ndarray, result: np.n
         return
     classes, number = _classes(window[valid])
     votes = csr_array((np.ones(number.size), number, np.concatenate([[0], np.cumsum(valid)])))
-    shares = matrix @ votes
-    counts = np.diff(shares.indptr)
+    fractions = matrix @ votes
+    counts = np.diff(fractions.indptr)
     voted = counts > 0
     if not voted.any():
         return
-    starts = shares.indptr[:-1][voted]
-    largest = np.repeat(np.maximum.reduceat(shares.data, starts), counts[voted])
-    winners = np.where(shares.data >= largest * (1 - TIE), shares.indices, classes.size)
+    starts = fractions.indptr[:-1][voted]
+    largest = np.repeat(np.maximum.reduceat(fractions.data, starts), counts[voted])
+    winners = np.where(fractions.data >= largest * (1 - TIE), fractions.indices, classes.size)
     result[voted] = classes[np.minimum.reduceat(winners, starts)]

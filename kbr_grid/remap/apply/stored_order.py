@@ -1,4 +1,4 @@
-"""Weights between cells in tidy order and in the order in which a file stores them, and with a mask worked in."""
+"""Converting weights between the tidy cell order and a file's stored order, and folding a mask into them."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ from kbr_grid.remap.operator import Weights, compact, normalised
 
 
 class Numbering(NamedTuple):
-    """Two ways to count one grid's cells. `old[k]` is the old number of new cell k, and `new[k]` the reverse; or -1."""
+    """A mapping between two numberings of one grid's cells.
+
+    `old[k]` is the old number of new cell k, and `new[k]` is the new number of old cell k. Both are -1 for a cell that
+    the other numbering lacks.
+    """
 
     old: np.ndarray
     new: np.ndarray
@@ -21,12 +25,12 @@ class Numbering(NamedTuple):
         return Numbering(self.new, self.old)
 
     def values(self, array: np.ndarray) -> np.ndarray:
-        """An array whose last axis has a value for each old cell, for each new one. Cells that are new get 0."""
+        """Reorder an array's last axis from the old numbering to the new one. Cells with no old number get 0."""
         return np.where(self.old >= 0, array[..., self.old], array.dtype.type(0))
 
 
 def renumbered(matrix: csr_array, source: Numbering, target: Numbering) -> csr_array:
-    """Weights between the old cells, between the new ones. The entries of a row keep their order."""
+    """Convert a weight matrix from the old cell numbers to the new ones. The entries of a row keep their order."""
     if not np.array_equal(target.old, np.arange(matrix.shape[0])):
         starts = np.append(matrix.indptr, matrix.indptr[-1])
         with_empty_row = csr_array((matrix.data, matrix.indices, starts), shape=(matrix.shape[0] + 1, matrix.shape[1]))
@@ -39,7 +43,7 @@ def renumbered(matrix: csr_array, source: Numbering, target: Numbering) -> csr_a
 
 
 def masked_matrix(weights: Weights, valid: np.ndarray | None, wanted: np.ndarray | None, by_area: bool) -> csr_array:
-    """One matrix that takes a field from the `valid` cells to the `wanted` targets, as `values.py` does."""
+    """Build one matrix that regrids from the `valid` cells to the `wanted` targets, by the rules of `values.py`."""
     matrix = weights.sharp
     if valid is not None:
         coastal = normalised(csr_array(weights.safe @ diags_array(valid.astype(float))))

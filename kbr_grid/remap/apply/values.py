@@ -17,7 +17,7 @@ import numpy as np
 
 from kbr_grid.remap.operator import Kind, Operator
 
-# Under the default scheme a target cell has a value if half of it lies on cells that have one, to within rounding.
+# Under the default scheme a target cell gets a value if valid cells cover half of it, to within rounding.
 LEAST_COVER = 0.5 - 1e-9
 
 
@@ -25,15 +25,15 @@ def area_mean(operator: Operator, windows: np.ndarray) -> np.ndarray:
     """Apply the conservative scheme, from (..., rows, columns) of the source to a tile of the target."""
     inside = operator.inside
     result = np.full(windows.shape[:-2] + inside.shape, np.nan, dtype=windows.dtype)
-    known = None
+    cached_mask = None
     for index in np.ndindex(windows.shape[:-2]):
         window = windows[index]
         missing = np.isnan(window)
         if not missing.any():
             np.copyto(result[index], operator.apply("cover", window), where=inside)
             continue
-        if known is None or not np.array_equal(missing, known):
-            known = missing
+        if cached_mask is None or not np.array_equal(missing, cached_mask):
+            cached_mask = missing
             covered = operator.apply("cover", ~missing)
         total = operator.apply("cover", np.where(missing, 0, window))
         np.divide(total, covered, out=result[index], where=covered > 0)
@@ -63,15 +63,15 @@ def resample(
     """
     inside = operator.inside
     result = np.full(windows.shape[:-2] + inside.shape, np.nan, dtype=windows.dtype)
-    known = None
+    cached_mask = None
     for index in np.ndindex(windows.shape[:-2]):
         window = windows[index]
         estimate = operator.apply(kind, window)
         exists = inside
         missing = np.isnan(window)
         if missing.any():
-            if known is None or not np.array_equal(missing, known):
-                known = missing
+            if cached_mask is None or not np.array_equal(missing, cached_mask):
+                cached_mask = missing
                 at_coast = _coastal_weights(operator, ~missing, walled_columns)
                 norm = at_coast(~missing)
                 mostly_valid = inside & (operator.apply("cover", ~missing) >= LEAST_COVER)
@@ -88,7 +88,7 @@ def resample(
 def _coastal_weights(
     operator: Operator, valid: np.ndarray, walled_columns: int | None
 ) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function that multiplies a window by the weights that serve beside missing cells."""
+    """Return a function that multiplies a window by the weights that are used beside missing cells."""
     if walled_columns is None:
         return partial(operator.apply, "safe")
     from kbr_grid.remap.apply.barriers import on_one_side
@@ -98,7 +98,7 @@ def _coastal_weights(
 
 
 def _keep_sign(operator: Operator, window: np.ndarray, estimate: np.ndarray) -> None:
-    """Where no cell of the stencil is negative, the estimate is not, and between zeros it is zero."""
+    """Set the estimate to zero where it is negative although no cell of its stencil is, or where all are zero."""
     wrong = estimate < 0
     if (window == 0).any():
         wrong |= (operator.apply("safe", window != 0) == 0) & (estimate > 0)

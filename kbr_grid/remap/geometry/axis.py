@@ -5,7 +5,7 @@ Interpolation at x is Lagrange's, on up to four nodes x_i:
     w_i = Π_{j≠i} (x_j - x) / (x_j - x_i),    so that Σ w_i = 1 and Σ w_i (x_i - x)^k = 0 for k = 1, 2, 3.
 
 For a target cell r times as wide as the source's, the value is (1 - s) · interpolation + s · mean over the cell, where
-the share s rises linearly from 0 at r = 1.05 to 1 at r = 1.95.
+the averaging fraction s rises linearly from 0 at r = 1.05 to 1 at r = 1.95.
 """
 
 from __future__ import annotations
@@ -14,10 +14,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Cell indices and their weights, both (points, taps).
+# A stencil holds cell indices and their weights, both of shape (points, taps).
 Stencil = tuple[np.ndarray, np.ndarray]
 
-# Slack for coordinates stored in single precision, in cells.
+# This tolerance, in cells, allows for coordinates stored in single precision.
 SLACK = 2e-3
 # A cubic through very uneven nodes amplifies noise; beyond this sum of |weights| a straight line takes over.
 LARGEST_GAIN = 2.0
@@ -27,17 +27,17 @@ AVERAGING_STARTS = 1.05
 AVERAGING_RANGE = 0.9
 # A point this close to a node, in cells, lies on it.
 ON_NODE = 1e-7
-# The relative rounding error of a coordinate in single precision.
+# This is the relative rounding error of a coordinate in single precision.
 SINGLE_PRECISION = 1e-7
 
 
 def averaging_share(ratio: np.ndarray) -> np.ndarray:
-    """How much of a target's value is an average: none at the source's own spacing, all at twice that."""
+    """Compute the weight of the cell average in a target's value: 0 at the source's spacing, 1 at twice that."""
     return np.clip((ratio - AVERAGING_STARTS) / AVERAGING_RANGE, 0.0, 1.0)
 
 
 def moment_weights(offsets: np.ndarray) -> np.ndarray:
-    """Weights on k nodes, at `offsets` from a point, that sum to 1 and whose next k - 1 moments vanish."""
+    """Compute Lagrange weights on k nodes at `offsets` from a point. They sum to 1, and k - 1 moments vanish."""
     weights = np.ones_like(offsets)
     for i in range(offsets.shape[1]):
         for j in range(offsets.shape[1]):
@@ -73,7 +73,7 @@ class Axis:
         return int(self.nodes.size)
 
     def wrap(self, x: np.ndarray) -> np.ndarray:
-        """The same places, on the turn that is nearest to the cells."""
+        """Shift periodic coordinates by whole periods, so that they lie nearest to the cells."""
         if not self.turn:
             return x
         return x - self.turn * np.round((x - (self.start + self.stop) / 2) / self.turn)
@@ -84,12 +84,12 @@ class Axis:
         return self.nodes[np.clip(k, 0, self.size - 1)]
 
     def edge(self, k: np.ndarray) -> np.ndarray:
-        """Where cell k begins."""
+        """Return the lower edge of cell k."""
         middle = (self.node(k - 1) + self.node(k)) / 2
         return middle if self.closed else np.where(k <= 0, self.start, np.where(k >= self.size, self.stop, middle))
 
     def below(self, x: np.ndarray) -> np.ndarray:
-        """The first of the two nodes around x, or of the two nearest where there is none beyond it."""
+        """Find the lower of the two nodes that bracket x. Beyond the ends, use the two outermost nodes."""
         if not self.closed:
             return np.clip(np.searchsorted(self.nodes, x, side="right") - 1, 0, max(self.size - 2, 0))
         turns = np.floor((x - self.nodes[0]) / self.turn)
@@ -100,7 +100,7 @@ class Axis:
         return k if self.size == 1 and not self.closed else k + (x > self.edge(k + 1))
 
     def spacing(self, x: np.ndarray) -> np.ndarray:
-        """The width of the source's cells at x."""
+        """Return the width of the source's cells at x."""
         if self.size == 1:
             return np.full(x.shape, self.stop - self.start)
         k = self.cell(x)
@@ -120,19 +120,19 @@ class Axis:
         return k, np.where(np.abs(t - np.round(t)) < ON_NODE, np.round(t), t)
 
     def nearest(self, x: np.ndarray) -> Stencil:
-        """The cell that holds x; on an edge, half of each."""
+        """Build the stencil of the cell that holds x. On an edge, the two cells get half each."""
         k, t = self._fraction(x)
         upper = np.where(np.abs(t - 0.5) < SLACK, 0.5, t > 0.5)
         return k[:, None] + np.arange(2), np.stack([1 - upper, upper], axis=1)
 
     def linear(self, x: np.ndarray) -> Stencil:
-        """Weights that are never negative."""
+        """Build the stencil of linear interpolation, whose weights are never negative."""
         k, t = self._fraction(x)
         t = np.clip(t, 0, 1)
         return k[:, None] + np.arange(2), np.stack([1 - t, t], axis=1)
 
     def cubic(self, x: np.ndarray) -> Stencil:
-        """Moments matched to the third; to the second between the outermost nodes, and to the first beyond them."""
+        """Build the cubic stencil, which is quadratic in the outermost intervals and linear beyond them."""
         k, t = self._fraction(x)
         cells = k[:, None] + np.arange(-1, 3)
         offsets = self.node(cells) - x[:, None]
@@ -147,7 +147,10 @@ class Axis:
         return cells, line + (weights - line) * np.minimum((LARGEST_GAIN - 1) / excess, 1)
 
     def smooth(self, x: np.ndarray) -> Stencil:
-        """The line through the means of neighbouring cells: exact for a slope, and blind to a checkerboard."""
+        """Build the stencil of the line through the means of adjacent cells.
+
+        It keeps a slope and cancels a checkerboard.
+        """
         if self.size < 3 and not self.closed:
             cells = np.broadcast_to(np.arange(3), (x.size, 3))
             return cells, (cells < self.size) / self.size
@@ -155,20 +158,20 @@ class Axis:
         t = (x - self.edge(k)) / (self.edge(k + 1) - self.edge(k))
         return k[:, None] + np.arange(-1, 2), np.stack([(1 - t) / 2, 0 * t + 0.5, t / 2], axis=1)
 
-    def blend(self, x: np.ndarray, share: np.ndarray) -> Stencil:
-        """`cubic` turning into `smooth` as `share` goes from 0 to 1, on three or four cells."""
-        if (share == 1).all():
+    def blend(self, x: np.ndarray, averaging: np.ndarray) -> Stencil:
+        """Blend the `cubic` stencil into the `smooth` one as `averaging` goes from 0 to 1, on three or four cells."""
+        if (averaging == 1).all():
             return self.smooth(x)
         cells, weights = self.cubic(x)
-        if not share.any():
+        if not averaging.any():
             return cells, weights
-        weights *= 1 - share[:, None]
-        others, smooth = self.smooth(x)
-        weights[np.arange(x.size)[:, None], others - cells[:, :1]] += share[:, None] * smooth
+        weights *= 1 - averaging[:, None]
+        smooth_cells, smooth = self.smooth(x)
+        weights[np.arange(x.size)[:, None], smooth_cells - cells[:, :1]] += averaging[:, None] * smooth
         return cells, weights
 
     def overlaps(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Cut intervals at the cells' edges. For each piece: its interval, its cell, its middle and its length."""
+        """Cut intervals at the cells' edges, and return each segment's interval, cell, midpoint and length."""
         if not self.closed:
             low = np.clip(low, self.start, self.stop)
             high = np.clip(high, self.start, self.stop)

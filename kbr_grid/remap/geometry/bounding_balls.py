@@ -1,4 +1,4 @@
-"""Which source cells a tile of the target can touch, and which targets lie near a sample.
+"""Bounding balls, which find the source cells that a target tile can touch, and the targets near a sample.
 
 Two rectangles of cells inside balls (c₁, r₁) and (c₂, r₂) can come within d of each other only if
 |c₁ - c₂| ≤ r₁ + r₂ + d.
@@ -16,20 +16,21 @@ from kbr_grid.core.space import Space
 from kbr_grid.remap.geometry.kd_tree import search_tree
 from kbr_grid.remap.geometry.locating import dot
 
-# The most balls along a side of the source, and of a tile of the target. More give tighter windows, and cost more.
+# These limit the number of balls along a side of the source and of a target tile. More balls give tighter windows, and
+# cost more.
 SOURCE_BALLS = 48
 TILE_BALLS = 6
-# In steps: a cell reaches half a step from its centre, and a tenth more where the grid bends.
-OWN_CELL = 0.55
+# A cell extends this many steps from its centre: half a step, and a tenth more where the grid bends.
+CELL_RADIUS = 0.55
 
 
 @dataclass(frozen=True, eq=False)
 class BoundingBalls:
     """A grid cut into rectangles, each inside a ball together with the area of its cells."""
 
-    rows: np.ndarray  # Where the grid is cut, with both ends.
+    rows: np.ndarray  # These are the indices at which the grid is cut, including both ends.
     columns: np.ndarray
-    centre: np.ndarray  # (rectangles along y, along x, D); NaN where no cell has a position.
+    centre: np.ndarray  # The shape is (rectangles along y, along x, D). It is NaN where no cell has a position.
     radius: np.ndarray
     space: Space
 
@@ -43,9 +44,9 @@ class BoundingBalls:
         reach: float,
         part: tuple[range, range] | None = None,
     ) -> BoundingBalls:
-        """At most `most` rectangles a side, of a `part` of a grid with 1-D coordinates or 2-D positions.
+        """Cut a grid, or a `part` of it, into at most `most` rectangles along each side, and bound each by a ball.
 
-        Each cell counts as far as `reach` steps around its centre.
+        Each cell is taken to extend `reach` steps from its centre.
         """
         shape = y.shape if y.ndim == 2 else (y.size, x.size)
         rows, columns = (
@@ -59,16 +60,16 @@ class BoundingBalls:
         for (i, (above, inner_rows)), (j, (beside, inner_columns)) in product(enumerate(down), enumerate(across)):
             at = (y[above, beside], x[above, beside]) if y.ndim == 2 else np.broadcast_arrays(y[above, None], x[beside])
             points = space.embed(np.stack(at, axis=-1))
-            own = points[inner_rows, inner_columns]
-            own = own[np.isfinite(own).all(axis=-1)]
-            if own.size:
-                centre[i, j] = own.mean(axis=0)
+            inner_points = points[inner_rows, inner_columns]
+            inner_points = inner_points[np.isfinite(inner_points).all(axis=-1)]
+            if inner_points.size:
+                centre[i, j] = inner_points.mean(axis=0)
                 step = _longest(points[1:] - points[:-1]) + _longest(points[:, 1:] - points[:, :-1])
-                radius[i, j] = _longest(own - centre[i, j]) + reach * step
+                radius[i, j] = _longest(inner_points - centre[i, j]) + reach * step
         return cls(rows, columns, centre, radius, space)
 
     def window(self, other: BoundingBalls, distance: float = 0.0, margin: int = 3) -> tuple[np.ndarray, np.ndarray]:
-        """The rows and columns that hold every cell within `distance` of `other`, and `margin` more around them."""
+        """Find the rows and columns that hold every cell within `distance` of `other`, plus a `margin`."""
         gap = np.abs(self.centre[:, :, None] - other.centre.reshape(-1, other.centre.shape[-1]))
         for axis, period in enumerate(self.space.period):
             if period:
@@ -78,16 +79,19 @@ class BoundingBalls:
 
 
 def _samples(cuts: np.ndarray, size: int, every: bool) -> list[tuple[Any, slice]]:
-    """For each rectangle along an axis, the cells to look at, with one more at each end, and which are its own."""
-    found = []
+    """Choose the cells that represent each rectangle along an axis, with one extra cell at each end.
+
+    Each selection comes with the slice that drops the extra cells.
+    """
+    selections = []
     for start, stop in pairwise(cuts.tolist()):
         before = int(start > 0)
         after = int(stop < size)
         cells: Any = slice(start - before, stop + after)
         if not every and stop - start > 17:
             cells = np.r_[start - before : start, np.linspace(start, stop - 1, 17).astype(int), stop : stop + after]
-        found.append((cells, slice(before, -1 if after else None)))
-    return found
+        selections.append((cells, slice(before, -1 if after else None)))
+    return selections
 
 
 def _longest(vectors: np.ndarray) -> float:
@@ -100,7 +104,7 @@ def _cells(cuts: np.ndarray, chosen: np.ndarray, margin: int) -> np.ndarray:
 
 
 def near_samples(seen: np.ndarray, sources: np.ndarray, targets: np.ndarray, space: Space, limit: float) -> np.ndarray:
-    """True for the targets within `limit` of a cell that is `seen`.
+    """Flag the targets that lie within `limit` of a cell that is `seen`.
 
     `seen` is (..., rows, columns), `sources` holds those cells' (y, x), and `targets` is (tile rows, tile columns, 2).
     """
@@ -114,12 +118,12 @@ def near_samples(seen: np.ndarray, sources: np.ndarray, targets: np.ndarray, spa
     placed = np.isfinite(sources).all(axis=-1)
     wanted = np.isfinite(targets).all(axis=-1)
     near = np.zeros(seen.shape[:-2] + wanted.shape, dtype=bool)
-    known = None
+    cached_mask = None
     for index in np.ndindex(seen.shape[:-2]):
-        if known is None or not np.array_equal(seen[index], known):
-            known = seen[index]
-            tree = search_tree(sources[known & placed], boxsize=period)
+        if cached_mask is None or not np.array_equal(seen[index], cached_mask):
+            cached_mask = seen[index]
+            tree = search_tree(sources[cached_mask & placed], boxsize=period)
             reach = space.chord(limit) * (1 + 1e-9) + 1e-9
-            found = np.isfinite(tree.query(targets[wanted], distance_upper_bound=reach)[0])
-        near[index][wanted] = found
+            within_limit = np.isfinite(tree.query(targets[wanted], distance_upper_bound=reach)[0])
+        near[index][wanted] = within_limit
     return near

@@ -22,7 +22,7 @@ NO_CORNER = -1
 
 
 def vectors(y: np.ndarray, x: np.ndarray, sphere: bool) -> np.ndarray:
-    """Positions along a new last axis: unit vectors on the sphere, and (x, y, 1) on the plane.
+    """Embed positions along a new last axis, as unit vectors on the sphere and as (x, y, 1) on the plane.
 
     On both, p lies to the left of the side from a to b if (a × b) · p > 0, so that one set of loops serves both.
     """
@@ -32,13 +32,13 @@ def vectors(y: np.ndarray, x: np.ndarray, sphere: bool) -> np.ndarray:
 
 
 def latitude_and_longitude(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """In degrees, of Cartesian points on a sphere of any radius."""
+    """Convert Cartesian points on a sphere of any radius to latitude and longitude in degrees."""
     x, y, z = np.moveaxis(points, -1, 0)
     return np.degrees(np.arctan2(z, np.hypot(x, y))), np.degrees(np.arctan2(y, x))
 
 
 def onto_surface(points: np.ndarray, sphere: bool) -> np.ndarray:
-    """Sums of `vectors`, scaled back onto the sphere or the plane."""
+    """Project sums of `vectors` back onto the sphere or the plane."""
     scale = np.linalg.norm(points, axis=-1, keepdims=True) if sphere else points[..., 2:]
     return np.divide(points, scale, out=np.full(points.shape, np.nan), where=scale > 0)
 
@@ -61,7 +61,7 @@ class Intervals:
         return int(self.low.size)
 
     def measure(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """What stretches of this axis contribute to an area: their length, or on a latitude that of its sine."""
+        """Measure the intervals' factor in an area: their length, or for latitude the change in its sine."""
         if not self.latitude:
             return high - low
         return 2 * np.cos(np.radians(low + high) / 2) * np.sin(np.radians(high - low) / 2)
@@ -84,11 +84,11 @@ class Boxes:
 
     @property
     def x_unit(self) -> float:
-        """What turns a measure along x into one of area: longitudes are in degrees."""
+        """The factor that converts a measure along x to area units, since longitudes are in degrees."""
         return float(np.radians(1)) if self.sphere else 1.0
 
     def area_factors(self) -> tuple[np.ndarray, np.ndarray]:
-        """A column and a row whose product is the cells' areas."""
+        """Return a column and a row whose product is the cells' areas."""
         y, x = (axis.measure(axis.low, axis.high) for axis in (self.y, self.x))
         return y[:, None], x * self.x_unit
 
@@ -125,7 +125,7 @@ class Polygons:
 
     @classmethod
     def of(cls, nodes: np.ndarray, corners: np.ndarray, sphere: bool) -> Polygons:
-        """One polygon for each cell. Corners without a position are left out, and so are cells with fewer than 3."""
+        """Build one polygon for each cell. Corners without a position are dropped, as are cells with fewer than 3."""
         known = (corners >= 0) & np.isfinite(nodes).all(axis=1)[corners]
         owner = np.arange(len(corners))
         if not known.all():
@@ -135,31 +135,33 @@ class Polygons:
 
     @classmethod
     def of_vertices(cls, vertices: np.ndarray, sphere: bool) -> Polygons:
-        """From (cells, vertices, 3), as CF's bounds list them."""
+        """Build polygons from (cells, vertices, 3) positions, as CF bounds list them."""
         corners = np.arange(vertices.shape[0] * vertices.shape[1]).reshape(vertices.shape[:2])
         return cls.of(vertices.reshape(-1, 3), corners, sphere)
 
     @classmethod
     def of_lattice(cls, nodes: np.ndarray, sphere: bool) -> Polygons:
-        """From the (rows + 1, columns + 1, 3) corners that the cells of a structured grid share."""
+        """Build polygons from the (rows + 1, columns + 1, 3) corners that the cells of a structured grid share."""
         index = np.arange(nodes.shape[0] * nodes.shape[1]).reshape(nodes.shape[:2])
         corners = np.stack([index[:-1, :-1], index[:-1, 1:], index[1:, 1:], index[1:, :-1]], axis=-1)
         whole = cls.of(nodes.reshape(-1, 3), corners.reshape(-1, 4), sphere)
         return whole.only((whole.corners != NO_CORNER).all(axis=1))
 
     def only(self, wanted: np.ndarray) -> Polygons:
-        """Those polygons that are `wanted`, a boolean for each."""
+        """Select the polygons for which the boolean array `wanted` is True."""
         return self if wanted.all() else replace(self, corners=self.corners[wanted], owner=self.owner[wanted])
 
     def renumbered(self, number: np.ndarray, count: int) -> Polygons:
         return replace(self, owner=number[self.owner], count=count)
 
     def radii(self, centres: np.ndarray) -> np.ndarray:
-        """The straight distance from each cell's centre, one of `vectors`, to its farthest corner."""
-        own = centres[self.owner]
-        farthest = np.zeros(len(own))
+        """Measure the straight distance from each cell's centre, given as one of `vectors`, to its farthest corner."""
+        polygon_centres = centres[self.owner]
+        farthest = np.zeros(len(polygon_centres))
         for column in self.corners.T:
-            farthest = np.fmax(farthest, np.linalg.norm(self.nodes[column] - own, axis=1) * (column != NO_CORNER))
+            farthest = np.fmax(
+                farthest, np.linalg.norm(self.nodes[column] - polygon_centres, axis=1) * (column != NO_CORNER)
+            )
         radii = np.zeros(self.count)
         np.maximum.at(radii, self.owner, farthest)
         return radii
@@ -169,7 +171,7 @@ Cells: TypeAlias = Boxes | Rings | Polygons
 
 
 def boxes_as_polygons(boxes: Boxes) -> Polygons:
-    """Boxes on a plane."""
+    """Convert boxes on a plane to polygons."""
     y_edges, y_index = np.unique([boxes.y.low, boxes.y.high], return_inverse=True)
     x_edges, x_index = np.unique([boxes.x.low, boxes.x.high], return_inverse=True)
     y, x = np.meshgrid(y_edges, x_edges, indexing="ij")

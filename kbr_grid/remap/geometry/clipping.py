@@ -21,17 +21,18 @@ import numpy as np
 from kbr_grid.core.jit import inlined, jit
 
 BRANCHES = 4
-"""The children of a box in the tree."""
-DEEPEST_STACK = 128
-# An overlap under this share of the smaller polygon is rounding, as along a side that the two have in common.
+"""The number of children of each box in the tree."""
+# The stack for traversing the tree holds this many boxes.
+STACK_SIZE = 128
+# An overlap below this fraction of the smaller polygon is rounding error, as along a side that the two share.
 NEGLIGIBLE = 1e-9
-# In lengths of a side: how far outside it a point may lie, as a mesh's own outermost nodes do in single precision.
+# A point may lie outside a side by this fraction of its length, as a mesh's outermost nodes do in single precision.
 ON_SIDE = 1e-4
 
 
 @inlined
 def _gather(nodes: np.ndarray, corners: np.ndarray, polygon: int, into: np.ndarray) -> int:
-    """Copy a polygon's corners, less those that repeat the one before, and count them."""
+    """Copy a polygon's corners without consecutive duplicates, and return their number."""
     count = 0
     for k in range(corners.shape[1]):
         node = corners[polygon, k]
@@ -58,7 +59,7 @@ def _dot(points: np.ndarray, i: int, j: int) -> float:
 
 @inlined
 def _normal(points: np.ndarray, i: int, j: int) -> tuple[float, float, float]:
-    """a × b, which points to the left of the side from a to b."""
+    """Compute a × b for corners i and j, which points to the left of the side from a to b."""
     dx = points[j, 0] - points[i, 0]
     dy = points[j, 1] - points[i, 1]
     dz = points[j, 2] - points[i, 2]
@@ -71,7 +72,7 @@ def _normal(points: np.ndarray, i: int, j: int) -> tuple[float, float, float]:
 
 @inlined
 def _left_of(normal: tuple[float, float, float], side: np.ndarray, i: int, points: np.ndarray, k: int) -> float:
-    """Positive if point k lies to the left of the side that starts at corner i."""
+    """Compute a signed offset that is positive if point k lies to the left of the side that starts at corner i."""
     return (
         normal[0] * (points[k, 0] - side[i, 0])
         + normal[1] * (points[k, 1] - side[i, 1])
@@ -81,7 +82,7 @@ def _left_of(normal: tuple[float, float, float], side: np.ndarray, i: int, point
 
 @inlined
 def _area(points: np.ndarray, count: int, sphere: bool) -> float:
-    """Positive if the corners run anticlockwise."""
+    """Compute a polygon's signed area, which is positive if the corners run anticlockwise."""
     area = 0.0
     for k in range(1, count - 1):
         triple = _left_of(_normal(points, 0, k), points, 0, points, k + 1)
@@ -98,8 +99,10 @@ def _squared_length(points: np.ndarray, i: int, j: int) -> float:
 
 
 @jit
-def described(nodes: np.ndarray, corners: np.ndarray, sphere: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each polygon's signed area, whether it is convex, and its bounding box as three lows and three highs."""
+def describe_polygons(
+    nodes: np.ndarray, corners: np.ndarray, sphere: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Compute each polygon's signed area, whether it is convex, and its bounding box (three minima, three maxima)."""
     areas = np.empty(len(corners))
     convex = np.ones(len(corners), np.bool_)
     boxes = np.empty((len(corners), 6))
@@ -131,7 +134,10 @@ def described(nodes: np.ndarray, corners: np.ndarray, sphere: bool) -> tuple[np.
 
 @inlined
 def _cut(points: np.ndarray, count: int, cutter: np.ndarray, i: int, j: int, into: np.ndarray, sphere: bool) -> int:
-    """The part of a polygon to the left of the cutter's side from i to j, and the number of its corners."""
+    """Clip a polygon to the left of the cutter's side from i to j.
+
+    The new corners are written to `into`, and their number is returned.
+    """
     normal = _normal(cutter, i, j)
     kept = 0
     last = count - 1
@@ -139,9 +145,9 @@ def _cut(points: np.ndarray, count: int, cutter: np.ndarray, i: int, j: int, int
     for k in range(count):
         here = _left_of(normal, cutter, i, points, k)
         if (before < 0 < here or here < 0 < before) and kept < len(into):
-            share = before / (before - here)
+            fraction = before / (before - here)
             for axis in range(3):
-                into[kept, axis] = points[last, axis] + share * (points[k, axis] - points[last, axis])
+                into[kept, axis] = points[last, axis] + fraction * (points[k, axis] - points[last, axis])
             if sphere:
                 scale = 1 / math.sqrt(_dot(into, kept, kept))
                 for axis in range(3):
@@ -160,7 +166,7 @@ def _cut(points: np.ndarray, count: int, cutter: np.ndarray, i: int, j: int, int
 def _inside_convex(
     points: np.ndarray, count: int, cutter: np.ndarray, sides: int, forwards: bool, work: np.ndarray, sphere: bool
 ) -> float:
-    """The signed area of a polygon's part inside a convex cutter, which runs anticlockwise if `forwards`."""
+    """Compute the signed area of a polygon's part inside a convex cutter, which runs anticlockwise if `forwards`."""
     for k in range(count):
         for axis in range(3):
             work[0, k, axis] = points[k, axis]
@@ -183,7 +189,7 @@ def _fan_triangle(points: np.ndarray, k: int, into: np.ndarray) -> None:
 
 
 @inlined
-def _meet(boxes: np.ndarray, i: int, others: np.ndarray, j: int) -> bool:
+def _boxes_intersect(boxes: np.ndarray, i: int, others: np.ndarray, j: int) -> bool:
     return (
         (boxes[i, 0] <= others[j, 3])
         & (boxes[i, 1] <= others[j, 4])
@@ -196,7 +202,7 @@ def _meet(boxes: np.ndarray, i: int, others: np.ndarray, j: int) -> bool:
 
 @jit(_nrt=False)
 def _candidates(
-    tree: np.ndarray, leaves: np.ndarray, boxes: np.ndarray, i: int, stack: np.ndarray, found: np.ndarray
+    tree: np.ndarray, leaves: np.ndarray, boxes: np.ndarray, i: int, stack: np.ndarray, candidates: np.ndarray
 ) -> int:
     """List the polygons whose boxes meet box i. The children of box n of the tree start at BRANCHES n + 1."""
     first_leaf = len(tree) - len(leaves)
@@ -207,10 +213,10 @@ def _candidates(
         depth -= 1
         first_child = BRANCHES * stack[depth] + 1
         for child in range(first_child, min(first_child + BRANCHES, len(tree))):
-            if not _meet(boxes, i, tree, child):
+            if not _boxes_intersect(boxes, i, tree, child):
                 continue
             if child >= first_leaf:
-                found[count] = leaves[child - first_leaf]
+                candidates[count] = leaves[child - first_leaf]
                 count += 1
             else:
                 stack[depth] = child
@@ -231,8 +237,9 @@ def overlaps(
 ) -> tuple[int, int]:
     """Fill `out` with the subject, the cutter and the area of each overlap of the subjects from `start` on.
 
-    Each set of polygons is its nodes, its corners and what `described` gives. The tree is the cutters'. This returns
-    the first subject that was not done, because `out` was full or `stop` was reached, and the number of overlaps.
+    Each set of polygons is a tuple of its nodes, its corners and the results of `describe_polygons`. The tree indexes
+    the cutters. This returns the first subject that was not processed, because `out` was full or `stop` was reached,
+    and the number of overlaps.
     """
     nodes, corners, areas, convex, boxes = subjects
     cutter_nodes, cutter_corners, cutter_areas, cutter_convex, _ = cutters
@@ -241,16 +248,16 @@ def overlaps(
     cutter = np.empty((cutter_corners.shape[1], 3))
     triangle = np.empty((3, 3))
     work = np.empty((2, (len(points) + 2) * (len(cutter) + 2), 3))
-    stack = np.empty(DEEPEST_STACK, np.int64)
-    found = np.empty(len(leaves), np.int64)
+    stack = np.empty(STACK_SIZE, np.int64)
+    candidate_polygons = np.empty(len(leaves), np.int64)
     filled = 0
     for subject in range(start, stop):
-        candidates = _candidates(tree, leaves, boxes, subject, stack, found)
+        candidates = _candidates(tree, leaves, boxes, subject, stack, candidate_polygons)
         if filled + candidates > len(out_area):
             return subject, filled
         count = _gather(nodes, corners, subject, points)
         for candidate in range(candidates):
-            other = found[candidate]
+            other = candidate_polygons[candidate]
             sides = _gather(cutter_nodes, cutter_corners, other, cutter)
             smaller = min(abs(areas[subject]), abs(cutter_areas[other]))
             if smaller == 0:
@@ -263,10 +270,10 @@ def overlaps(
                 area = 0.0
                 for k in range(1, sides - 1):
                     _fan_triangle(cutter, k, triangle)
-                    own = _area(triangle, 3, sphere)
-                    if abs(own) > NEGLIGIBLE * smaller:
-                        part = _inside_convex(points, count, triangle, 3, own > 0, work, sphere)
-                        area += part if own > 0 else -part
+                    triangle_area = _area(triangle, 3, sphere)
+                    if abs(triangle_area) > NEGLIGIBLE * smaller:
+                        part = _inside_convex(points, count, triangle, 3, triangle_area > 0, work, sphere)
+                        area += part if triangle_area > 0 else -part
             if abs(area) > NEGLIGIBLE * smaller:
                 out_subject[filled] = subject
                 out_cutter[filled] = other
@@ -277,7 +284,7 @@ def overlaps(
 
 @inlined
 def _depth_inside(polygon: np.ndarray, count: int, sign: float, points: np.ndarray, k: int) -> float:
-    """How far point k lies inside a convex polygon, in lengths of the nearest side. Negative outside it."""
+    """Measure how far point k lies inside a convex polygon, in lengths of the nearest side. Outside, it is negative."""
     depth = math.inf
     for i in range(count):
         following = (i + 1) % count
@@ -287,23 +294,23 @@ def _depth_inside(polygon: np.ndarray, count: int, sign: float, points: np.ndarr
 
 
 @jit
-def holders(
+def locate_points(
     points: np.ndarray, polygons: tuple[np.ndarray, ...], tree: np.ndarray, leaves: np.ndarray, sphere: bool
 ) -> np.ndarray:
-    """The polygon that holds each point, or -1."""
+    """Find the polygon that contains each point, or -1 if there is none."""
     nodes, corners, areas, convex, _ = polygons
     holder = np.full(len(points), -1)
     polygon = np.empty((corners.shape[1], 3))
     triangle = np.empty((3, 3))
     box = np.empty((1, 6))
-    stack = np.empty(DEEPEST_STACK, np.int64)
-    found = np.empty(len(leaves), np.int64)
+    stack = np.empty(STACK_SIZE, np.int64)
+    candidate_polygons = np.empty(len(leaves), np.int64)
     for k in range(len(points)):
         for axis in range(6):
             box[0, axis] = points[k, axis % 3]
         deepest = -ON_SIDE
-        for candidate in range(_candidates(tree, leaves, box, 0, stack, found)):
-            other = found[candidate]
+        for candidate in range(_candidates(tree, leaves, box, 0, stack, candidate_polygons)):
+            other = candidate_polygons[candidate]
             if areas[other] == 0:
                 continue
             count = _gather(nodes, corners, other, polygon)
@@ -314,11 +321,11 @@ def holders(
                 winding = 0
                 for i in range(1, count - 1):
                     _fan_triangle(polygon, i, triangle)
-                    own = _area(triangle, 3, sphere)
-                    inside = _depth_inside(triangle, 3, math.copysign(1.0, own), points, k)
-                    if sign * own > NEGLIGIBLE * abs(areas[other]) and inside > -ON_SIDE:
+                    triangle_area = _area(triangle, 3, sphere)
+                    inside = _depth_inside(triangle, 3, math.copysign(1.0, triangle_area), points, k)
+                    if sign * triangle_area > NEGLIGIBLE * abs(areas[other]) and inside > -ON_SIDE:
                         winding += 1
-                    elif sign * own < 0 and inside > ON_SIDE:
+                    elif sign * triangle_area < 0 and inside > ON_SIDE:
                         winding -= 1
                 depth = 0.0 if winding > 0 else -math.inf
             if depth > deepest:

@@ -15,18 +15,18 @@ from kbr_grid.grids.grid import Grid
 from kbr_grid.remap.geometry.cells import FULL_CIRCLE, Polygons, onto_surface, vectors
 from kbr_grid.remap.geometry.kd_tree import search_tree
 
-# Models repeat up to this many rows or columns at an edge, with the one that they repeat.
+# Repeated cells and their originals lie within this many rows or columns of an edge.
 RIM = 4
-# In steps: an extrapolated centre this near to a real one stands for it.
-NEAR = 0.6
-# An edge meets the grid if this share of its centres agree on where.
-AGREEMENT = 0.5
-# Two centres are one cell if they are this much nearer to each other than to their neighbours in the array.
+# An extrapolated centre is matched to a real one that lies within this many steps.
+MATCH_DISTANCE = 0.6
+# An edge joins the grid if this fraction of its centres agree on where it does.
+MIN_AGREEMENT = 0.5
+# Two centres are the same cell if their distance is below this fraction of the step to their array neighbours.
 SAME_CELL = 0.05
-# A row whose centres lie this close together, in steps to the next row, is one point: a pole.
-ONE_POINT = 1e-4
+# A row is a pole if its centres coincide within this fraction of the step to the next row.
+POLE_TOLERANCE = 1e-4
 # Near a corner of the array several cells may repeat one. More than this many in one place are the wedges of a pole.
-MOST_REPEATS = 8
+MAX_DUPLICATES = 8
 
 
 def _lengths(steps: np.ndarray) -> np.ndarray:
@@ -34,29 +34,29 @@ def _lengths(steps: np.ndarray) -> np.ndarray:
 
 
 def _is_one_point(centres: np.ndarray) -> bool:
-    """Whether the last row lies on a pole."""
-    return bool((_lengths(centres[-1] - centres[-1, 0]) < ONE_POINT * _lengths(centres[-1] - centres[-2])).all())
+    """Tell whether the last row lies on a pole."""
+    return bool((_lengths(centres[-1] - centres[-1, 0]) < POLE_TOLERANCE * _lengths(centres[-1] - centres[-2])).all())
 
 
 def _row_beyond(centres: np.ndarray, sphere: bool) -> np.ndarray:
-    """The centres one step past the last row of (rows, columns, 3)."""
+    """Find or extrapolate the centres one step past the last row of (rows, columns, 3)."""
     rows, columns = centres.shape[:2]
     beyond = 2 * centres[-1] - centres[-2]
     if not sphere or rows <= RIM or _is_one_point(centres):
         return beyond
     rim = np.unique([*range(RIM), *range(rows - RIM, rows)])
     placed = np.flatnonzero(np.isfinite(centres[rim, :, 0]))
-    asking = np.flatnonzero(np.isfinite(beyond[:, 0]))
-    if not asking.size:
+    queries = np.flatnonzero(np.isfinite(beyond[:, 0]))
+    if not queries.size:
         return beyond
     tree = search_tree(centres[rim].reshape(-1, 3)[placed])
-    distance, found = tree.query(onto_surface(beyond[asking], sphere))
-    near = distance < NEAR * _lengths(centres[-1] - centres[-2])[asking]
-    row, column = np.divmod(placed[found[near]], columns)
-    best = (AGREEMENT * asking.size, beyond)
+    distance, nearest = tree.query(onto_surface(beyond[queries], sphere))
+    near = distance < MATCH_DISTANCE * _lengths(centres[-1] - centres[-2])[queries]
+    row, column = np.divmod(placed[nearest[near]], columns)
+    best = (MIN_AGREEMENT * queries.size, beyond)
     # The row that continues the edge runs the same way, as across a seam or a pole, or backwards, as along a fold.
     for direction in (1, -1):
-        votes = np.bincount(row * columns + (column - direction * asking[near]) % columns, minlength=1)
+        votes = np.bincount(row * columns + (column - direction * queries[near]) % columns, minlength=1)
         met_row, shift = divmod(int(votes.argmax()), columns)
         is_itself = (rim[met_row], direction, shift) == (rows - 1, 1, 0)
         if votes.max() > best[0] and not is_itself:
@@ -71,7 +71,7 @@ def _with_rows_beyond(centres: np.ndarray, sphere: bool) -> np.ndarray:
     return np.concatenate([before[None], centres, after[None]])
 
 
-def _into_holes(centres: np.ndarray) -> None:
+def _extrapolate_into_holes(centres: np.ndarray) -> None:
     """Extrapolate one step into the cells that have no position, along the first axis and in place."""
     for ordered in (centres, centres[::-1]):
         known = np.isfinite(ordered[..., 0])
@@ -80,7 +80,7 @@ def _into_holes(centres: np.ndarray) -> None:
 
 
 def inferred_polygons(y: np.ndarray, x: np.ndarray, sphere: bool, repeats: np.ndarray) -> Polygons:
-    """The cells around 2-D centres, which are NaN where a cell has no position.
+    """Infer the cell polygons around 2-D centres, which are NaN where a cell has no position.
 
     Outer rows and columns that are all `repeats` are left out first, so that the rest meets itself edge to edge.
     """
@@ -96,12 +96,12 @@ def _around_centres(y: np.ndarray, x: np.ndarray, sphere: bool) -> Polygons:
     centres = vectors(y, x, sphere)
     placed = np.isfinite(centres).all(axis=-1)
     centres[~placed] = np.nan
-    around = _with_rows_beyond(centres, sphere)
-    around = _with_rows_beyond(around.swapaxes(0, 1), sphere).swapaxes(0, 1)
+    padded = _with_rows_beyond(centres, sphere)
+    padded = _with_rows_beyond(padded.swapaxes(0, 1), sphere).swapaxes(0, 1)
     if not placed.all():
-        _into_holes(around)
-        _into_holes(around.swapaxes(0, 1))
-    pairs = around[:-1] + around[1:]
+        _extrapolate_into_holes(padded)
+        _extrapolate_into_holes(padded.swapaxes(0, 1))
+    pairs = padded[:-1] + padded[1:]
     nodes = onto_surface(pairs[:, :-1] + pairs[:, 1:], sphere)
     for axis in (0, 1) if sphere else ():
         for side in (slice(None), slice(None, None, -1)):
@@ -113,7 +113,7 @@ def _around_centres(y: np.ndarray, x: np.ndarray, sphere: bool) -> Polygons:
 
 
 def as_rectilinear(grid: Grid) -> Grid | None:
-    """The 1-D coordinates of a grid whose 2-D positions only repeat them, in ascending order; else None."""
+    """Return the grid with 1-D coordinates if its 2-D positions only repeat ascending ones, and else None."""
     y = grid.y[:, 0]
     x = np.unwrap(grid.x[0], period=FULL_CIRCLE) if grid.space.sphere else grid.x[0]
     repeats = (grid.y == y[:, None]).all() and (grid.x == grid.x[0]).all()
@@ -124,7 +124,7 @@ def as_rectilinear(grid: Grid) -> Grid | None:
 
 
 def without_placeholders(grid: Grid) -> Grid:
-    """The grid with NaN in blocks of cells that all have one position, as NEMO writes 0 or -1 where it skips land."""
+    """Set the positions to NaN in blocks of cells that share one position. NEMO writes 0 or -1 where it skips land."""
     y = grid.y
     x = grid.x
     as_below = (y[1:] == y[:-1]) & (x[1:] == x[:-1])
@@ -139,7 +139,7 @@ def without_placeholders(grid: Grid) -> Grid:
 
 
 def repeated_cells(y: np.ndarray, x: np.ndarray, sphere: bool) -> np.ndarray:
-    """True for the cells near the array's edges that repeat another cell.
+    """Flag the cells near the array's edges that duplicate another cell.
 
     Of two such cells the inner one counts, because models often leave the outermost rows and columns empty.
     """
@@ -154,15 +154,15 @@ def repeated_cells(y: np.ndarray, x: np.ndarray, sphere: bool) -> np.ndarray:
         neighbour = (row[exists], column[exists])
         step[exists] = _lengths(vectors(y[neighbour], x[neighbour], sphere) - centres[exists])
     # At the pivot of a fold, a cell's neighbour in the array is its own repeat.
-    is_step = steps > ONE_POINT * np.fmax.reduce(steps)
+    is_step = steps > POLE_TOLERANCE * np.fmax.reduce(steps)
     shortest = np.where(is_step, steps, np.inf).min(axis=0)
-    asking = np.flatnonzero(np.isfinite(shortest))
+    queries = np.flatnonzero(np.isfinite(shortest))
     repeats = np.zeros(y.shape, bool)
-    if asking.size:
-        distance, found = search_tree(centres).query(centres[asking], k=MOST_REPEATS + 1)
-        is_same = distance < SAME_CELL * shortest[asking, None]
+    if queries.size:
+        distance, nearest = search_tree(centres).query(centres[queries], k=MAX_DUPLICATES + 1)
+        is_same = distance < SAME_CELL * shortest[queries, None]
         is_same[is_same.all(axis=1)] = False
         edges = np.isin(i, (0, rows - 1)).astype(int) + np.isin(j, (0, columns - 1))
         rank = edges * y.size + i * columns + j
-        repeats[i[asking], j[asking]] = rank[np.where(is_same, found, asking[:, None])].min(axis=1) < rank[asking]
+        repeats[i[queries], j[queries]] = rank[np.where(is_same, nearest, queries[:, None])].min(axis=1) < rank[queries]
     return repeats

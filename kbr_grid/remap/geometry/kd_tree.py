@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def search_tree(points: np.ndarray, boxsize: np.ndarray | None = None) -> cKDTree:
-    """A tree of (n, D) points that is quick to build. `boxsize` holds the periods of a periodic box."""
+    """Build a k-d tree of (n, D) points, favouring build speed. `boxsize` holds the periods of a periodic box."""
     from scipy.spatial import cKDTree
 
     return cKDTree(points, boxsize=boxsize, balanced_tree=False)

@@ -24,19 +24,19 @@ from kbr_grid.core.jit import helper, inlined, jit
 
 Point = tuple[float, float, float]
 
-# An overlap under this share of the smaller cell is rounding, as along a side that the two have in common.
+# An overlap below this fraction of the smaller cell is rounding error, as along a side that the two share.
 NEGLIGIBLE = 1e-9
 
 
 @inlined
 def _depth(p: Point) -> float:
-    """1 - z, in a form that keeps its digits near the pole."""
+    """Compute 1 - z in a form that avoids cancellation near the pole."""
     return (p[0] * p[0] + p[1] * p[1]) / (1 + p[2]) if p[2] > 0 else 1 - p[2]
 
 
 @inlined
-def _mixed(p: Point, a: float, q: Point, b: float) -> Point:
-    """The point of the sphere in the direction a p + b q."""
+def _combine(p: Point, a: float, q: Point, b: float) -> Point:
+    """Return the point on the unit sphere in the direction a p + b q."""
     x = a * p[0] + b * q[0]
     y = a * p[1] + b * q[1]
     z = a * p[2] + b * q[2]
@@ -46,13 +46,13 @@ def _mixed(p: Point, a: float, q: Point, b: float) -> Point:
 
 @inlined
 def _eastwards(p: Point, q: Point) -> float:
-    """(p × q)_z, which has the sign of the change in longitude."""
+    """Compute (p × q)_z, which has the sign of the change in longitude."""
     return p[0] * (q[1] - p[1]) - p[1] * (q[0] - p[0])
 
 
 @inlined
 def _turn(p: Point, q: Point) -> float:
-    """The change in longitude."""
+    """Compute the change in longitude from p to q, in radians."""
     return math.atan2(_eastwards(p, q), p[0] * q[0] + p[1] * q[1])
 
 
@@ -63,13 +63,13 @@ def _squared_chord(p: Point, q: Point) -> float:
 
 @inlined
 def _rise(p: Point, q: Point) -> float:
-    """The change of z along the great circle as it leaves p for q, times the sine of the arc."""
+    """Compute the slope of z along the great circle as it leaves p for q, times the sine of the arc."""
     return q[2] - p[2] + p[2] * _squared_chord(p, q) / 2
 
 
 @helper
 def _at_depth(p: Point, q: Point, depth: float) -> Point:
-    """Where an arc that only rises or only falls crosses a parallel. An error here changes areas by its square."""
+    """Find where a monotonic arc crosses a parallel. An error here affects the areas only to second order."""
     half_chord = math.sqrt(_squared_chord(p, q)) / 2
     arc = 2 * math.asin(min(half_chord, 1.0))
     if arc == 0:
@@ -80,12 +80,12 @@ def _at_depth(p: Point, q: Point, depth: float) -> Point:
     root = math.sqrt(max(slope * slope - (2 * p[2] + climb) * climb, 0.0))
     denominator = abs(slope) + root
     angle = min(2 * math.atan(abs(climb) / denominator), arc) if denominator > 0 else 0.0
-    return _mixed(p, math.sin(arc - angle), q, math.sin(angle))
+    return _combine(p, math.sin(arc - angle), q, math.sin(angle))
 
 
 @helper
 def _interval(edges: np.ndarray, value: float) -> int:
-    """The interval between ascending edges that holds a value, or the nearest."""
+    """Find the interval between ascending edges that holds a value, or else the nearest interval."""
     low = 0
     high = len(edges) - 1
     while high - low > 1:
@@ -99,7 +99,7 @@ def _interval(edges: np.ndarray, value: float) -> int:
 
 @helper
 def _outline(nodes: np.ndarray, corners: np.ndarray, mirror: float, into: np.ndarray) -> int:
-    """A polygon's corners, and between them any highest or lowest point of a side. The first is repeated at the end."""
+    """Write a polygon's corners, with any extreme latitude of a side between them, and repeat the first corner."""
     sides = 0
     while sides < len(corners) and corners[sides] >= 0:
         sides += 1
@@ -113,7 +113,7 @@ def _outline(nodes: np.ndarray, corners: np.ndarray, mirror: float, into: np.nda
             into[count, axis] = p[axis]
         count += 1
         if k < sides and _rise(p, q) * _rise(q, p) > 0:
-            apex = _mixed(p, abs(_rise(q, p)), q, abs(_rise(p, q)))
+            apex = _combine(p, abs(_rise(q, p)), q, abs(_rise(p, q)))
             for axis in range(3):
                 into[count, axis] = apex[axis]
             count += 1
@@ -205,15 +205,15 @@ def overlaps(
                     slot_of_column[column] = slots
                     column_of_slot[slots] = column
                     slots += 1
-                own = sums[slot_of_column[column] * height : (slot_of_column[column] + 1) * height]
+                column_sums = sums[slot_of_column[column] * height : (slot_of_column[column] + 1) * height]
                 edge = column + 1 if step > 0 else column
                 if step * (goal - meridians[edge]) <= 0:
-                    _integrate(here, q, depths, top, own)
+                    _integrate(here, q, depths, top, column_sums)
                     break
                 before = abs(p[1] * cosines[edge] - p[0] * sines[edge])
                 after = abs(q[1] * cosines[edge] - q[0] * sines[edge])
-                crossing = _mixed(p, after, q, before) if before + after > 0 else here
-                _integrate(here, crossing, depths, top, own)
+                crossing = _combine(p, after, q, before) if before + after > 0 else here
+                _integrate(here, crossing, depths, top, column_sums)
                 here = crossing
                 column += step
                 if not 0 <= column < columns:

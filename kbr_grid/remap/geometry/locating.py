@@ -20,23 +20,24 @@ from kbr_grid.remap.geometry.axis import Axis, Stencil
 from kbr_grid.remap.geometry.cells import latitude_and_longitude
 from kbr_grid.remap.geometry.kd_tree import search_tree
 
-# Two steps are alike if their squared difference is under this share of one's square: they differ by under a half.
-ALIKE = 0.25
-# An axis is closed if this share of its last cells are one step from the first. Land may spoil the others.
-CLOSING_SHARE = 0.8
+# Two steps count as equal if their squared difference is below this fraction of one's squared length, that is, if they
+# differ by less than half.
+STEP_TOLERANCE = 0.25
+# An axis is periodic if this fraction of its last cells lie one step from the first. Land may spoil the others.
+MIN_CLOSING_FRACTION = 0.8
 # A point is outside the grid if its nearest cell is farther than this many times the sum of that cell's sides.
 REACH = 1.25
-# In cells: how far the footprint goes past the outer half cells, so that two edges that meet leave no crack.
+# The footprint extends this many cells past the outer half cells, so that two edges that meet leave no crack.
 EDGE_SLACK = 0.05
 NEWTON_STEPS = 12
-NEWTON_TOLERANCE = 1e-5  # cells
+NEWTON_TOLERANCE = 1e-5  # The tolerance is in cells.
 
 
 class Located(NamedTuple):
-    v: np.ndarray  # Along the source's y axis.
+    v: np.ndarray  # This is the coordinate along the source's y axis, and `u` is the one along x.
     u: np.ndarray
     inside: np.ndarray
-    regular: np.ndarray  # False where the cells around the point are too disordered for a cubic.
+    regular: np.ndarray  # This is False where the cells around the point are too disordered for a cubic.
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -44,7 +45,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def components(vector: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The multiples of a and b whose sum is nearest to `vector`. Finite even where a or b vanishes, as at a pole."""
+    """Fit `vector` by multiples of a and b in least squares. The result is finite even where a or b vanishes."""
     aa = dot(a, a)
     ab = dot(a, b)
     bb = dot(b, b)
@@ -58,7 +59,7 @@ def components(vector: np.ndarray, a: np.ndarray, b: np.ndarray) -> tuple[np.nda
 
 
 def steps(points: np.ndarray, axis: int) -> np.ndarray:
-    """The vector across each cell of a (rows, columns, D) grid along one axis; zero where it has no neighbour.
+    """Estimate the vector across each cell of a (rows, columns, D) grid along one axis, or zero without neighbours.
 
     It is the median by length of the four nearest steps, so that a jump between two scans does not pass for a cell.
     """
@@ -71,12 +72,12 @@ def steps(points: np.ndarray, axis: int) -> np.ndarray:
     pick = np.take_along_axis(np.argsort(lengths, axis=0, kind="stable"), middle[None], axis=0)[0]
     median = np.take_along_axis(step, (np.arange(size)[:, None] + pick)[..., None], axis=0)
     central = (step[1 : size + 1] + step[2 : size + 2]) / 2
-    agrees = dot(central - median, central - median) < ALIKE * dot(median, median)
+    agrees = dot(central - median, central - median) < STEP_TOLERANCE * dot(median, median)
     return np.moveaxis(np.nan_to_num(np.where(agrees[..., None], central, median)), 0, axis)
 
 
 def north_and_east(lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The vectors of one degree of latitude and of longitude."""
+    """Compute the Cartesian vectors of one degree of latitude and of longitude."""
     lat = np.radians(lat)
     lon = np.radians(lon)
     north = np.stack([-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)], axis=-1)
@@ -85,14 +86,14 @@ def north_and_east(lat: np.ndarray, lon: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def cell_vectors(space: Space, y: np.ndarray, x: np.ndarray, dy: np.ndarray, dx: np.ndarray) -> list[np.ndarray]:
-    """The vectors across cells at (y, x) that measure dy by dx in their coordinates."""
+    """Compute the Cartesian vectors across cells at (y, x) that measure dy by dx in their coordinates."""
     along_y, along_x = north_and_east(y, x) if space.sphere else np.eye(2)
     return [along_y * dy[..., None], along_x * dx[..., None]]
 
 
 @dataclass(frozen=True, eq=False)
 class RectilinearLocator:
-    """A source with 1-D coordinates."""
+    """Point location on a source with 1-D coordinates."""
 
     y: Axis
     x: Axis
@@ -109,7 +110,7 @@ class RectilinearLocator:
 
 
 class CurvilinearLocator:
-    """A source with 2-D positions. Its coordinates are the indices of its rows and columns."""
+    """Point location on a source with 2-D positions, whose coordinates are its fractional row and column indices."""
 
     def __init__(self, y: np.ndarray, x: np.ndarray, space: Space) -> None:
         self.points = space.embed(np.stack([y, x], axis=-1))
@@ -126,12 +127,12 @@ class CurvilinearLocator:
         self.farthest = float(self.reach.max()) * 1.01 + 1e-12
 
     def _closes(self, axis: int) -> bool:
-        """Whether one more step from the last cells leads to the first."""
+        """Tell whether an axis is periodic, that is, whether one more step from the last cells leads to the first."""
         if self.points.shape[axis] < 4:
             return False
         step = np.take(self.steps[axis], -1, axis)
         miss = np.take(self.points, 0, axis) - np.take(self.points, -1, axis) - step
-        return bool(np.mean(dot(miss, miss) < ALIKE * dot(step, step)) > CLOSING_SHARE)
+        return bool(np.mean(dot(miss, miss) < STEP_TOLERANCE * dot(step, step)) > MIN_CLOSING_FRACTION)
 
     def cell_vectors(self, v: np.ndarray, u: np.ndarray) -> list[np.ndarray]:
         i = self.y.cell(v) % self.y.size
@@ -139,9 +140,12 @@ class CurvilinearLocator:
         return [step[i, j].astype(np.float64) for step in self.steps]
 
     def locate(self, points: np.ndarray, precise: bool = True) -> Located:
-        """Without `precise`, the coordinates are those of bilinear cells, which is enough for an average."""
-        distance, found = self.tree.query(points, distance_upper_bound=self.farthest)
-        nearest = self.nodes[found % self.nodes.size]
+        """Locate points on the grid.
+
+        Without `precise` the cells are taken as bilinear, which suffices for an average.
+        """
+        distance, tree_index = self.tree.query(points, distance_upper_bound=self.farthest)
+        nearest = self.nodes[tree_index % self.nodes.size]
         i, j = np.divmod(nearest, self.x.size)
         a, b = (step[i, j].astype(np.float64) for step in self.steps)
         near = distance <= self.reach[nearest]
@@ -158,7 +162,7 @@ class CurvilinearLocator:
         v[folded] = i[folded]
         u[folded] = j[folded]
         inside[solved] = True
-        # The cubic must put the point where it is, or a slope on an uneven grid would not come back.
+        # The cubic must reproduce the point's position, or a linear field on an uneven grid would not be reproduced.
         regular = np.zeros(v.size, dtype=bool)
         regular[self._solve(points, v, u, solved, cubic=True) if precise else solved] = True
         v = self.y.wrap(v)
@@ -169,7 +173,7 @@ class CurvilinearLocator:
         return Located(v, u, inside, regular)
 
     def _solve(self, points: np.ndarray, v: np.ndarray, u: np.ndarray, todo: np.ndarray, cubic: bool) -> np.ndarray:
-        """Newton's method for the coordinates of the points `todo`, in place. Returns those that converged."""
+        """Refine the coordinates of the points `todo` in place by Newton's method, and return those that converged."""
         solved = [todo[:0]]
         p = v[todo]
         q = u[todo]
@@ -199,7 +203,7 @@ class CurvilinearLocator:
         return flat.take(i % self.y.size * self.x.size + j % self.x.size, axis=0)
 
     def _bilinear(self, v: np.ndarray, u: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The position at (v, u), and its derivatives."""
+        """Interpolate the position at (v, u) bilinearly, and return it with its two derivatives."""
         i = self.y.below(v)
         j = self.x.below(u)
         s = (v - i)[:, None]

@@ -33,11 +33,11 @@ from kbr_grid.remap.geometry.cells import (
 )
 from kbr_grid.remap.operator import compact
 
-# An overlap under this share of the shorter interval is rounding, as where 0.1 × 3 meets 0.3.
+# An overlap below this fraction of the shorter interval is rounding error, as where 0.1 × 3 meets 0.3.
 NEGLIGIBLE = 1e-10
-# In cells: a point this far outside an axis still lies on its edge.
+# A point that is up to this fraction of a cell outside an axis still lies on its edge.
 ON_EDGE = 1e-5
-POLYGONS_A_TASK = 2**17
+POLYGONS_PER_TASK = 2**17
 OVERLAPS_AT_ONCE = 2**18
 
 
@@ -53,7 +53,7 @@ class Entries(NamedTuple):
 
 
 def _turns(periodic: Intervals, low: float, high: float) -> list[float]:
-    """The shifts that bring some of an axis's cells between two coordinates."""
+    """List the shifts by whole periods that bring some of an axis's cells between `low` and `high`."""
     if not periodic.turn:
         return [0.0]
     first = np.ceil((low - periodic.high.max()) / periodic.turn)
@@ -62,8 +62,8 @@ def _turns(periodic: Intervals, low: float, high: float) -> list[float]:
 
 
 def interval_overlaps(source: Intervals, target: Intervals) -> csr_array:
-    """The overlaps along one axis, in the axis's measure."""
-    found = []
+    """Compute the matrix of overlaps along one axis, in the axis's measure."""
+    entries = []
     for shift in _turns(source, target.low.min(), target.high.max()):
         low = target.low - shift
         high = target.high - shift
@@ -74,41 +74,41 @@ def interval_overlaps(source: Intervals, target: Intervals) -> csr_array:
         left = np.maximum(low[row], source.low[cell])
         right = np.minimum(high[row], source.high[cell])
         real = right - left > NEGLIGIBLE * np.minimum((high - low)[row], (source.high - source.low)[cell])
-        found.append(Entries(row[real], cell[real], source.measure(left[real], right[real])))
-    return _matrix(found, (target.size, source.size))
+        entries.append(Entries(row[real], cell[real], source.measure(left[real], right[real])))
+    return _matrix(entries, (target.size, source.size))
 
 
-def _matrix(found: list[Entries], shape: tuple[int, int]) -> csr_array:
+def _matrix(entries: list[Entries], shape: tuple[int, int]) -> csr_array:
     index_type = np.int32 if max(shape) < 2**31 else np.int64
-    rows = np.concatenate([np.zeros(0, index_type), *(part.first for part in found)], dtype=index_type)
-    cells = np.concatenate([np.zeros(0, index_type), *(part.second for part in found)], dtype=index_type)
-    areas = np.concatenate([np.zeros(0), *(part.area for part in found)])
-    found.clear()
+    rows = np.concatenate([np.zeros(0, index_type), *(part.first for part in entries)], dtype=index_type)
+    cells = np.concatenate([np.zeros(0, index_type), *(part.second for part in entries)], dtype=index_type)
+    areas = np.concatenate([np.zeros(0), *(part.area for part in entries)])
+    entries.clear()
     return compact(csr_array((areas, (rows, cells)), shape=shape))
 
 
 def _run(loop: Callable[..., tuple[int, int]], count: int, label: Callable[[Entries], Entries]) -> list[Entries]:
-    """Run a compiled loop over `count` polygons, on the free cores, with as many fresh outputs as it fills."""
+    """Run a compiled loop over `count` polygons in threads, and give it new output buffers whenever it fills them."""
 
     def task(ends: tuple[int, int]) -> list[Entries]:
         start, stop = ends
-        room = OVERLAPS_AT_ONCE
-        found = []
+        capacity = OVERLAPS_AT_ONCE
+        entries = []
         while start < stop:
-            out = (np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room))
+            out = (np.empty(capacity, np.int64), np.empty(capacity, np.int64), np.empty(capacity))
             reached, filled = loop(start, stop, out)
-            found.append(label(Entries(*(array[:filled].copy() for array in out))))
-            room *= 2 if reached == start else 1
+            entries.append(label(Entries(*(array[:filled].copy() for array in out))))
+            capacity *= 2 if reached == start else 1
             start = reached
-        return found
+        return entries
 
-    tasks = list(pairwise([*range(0, count, POLYGONS_A_TASK), count]))
+    tasks = list(pairwise([*range(0, count, POLYGONS_PER_TASK), count]))
     with threads(len(tasks)) as each:
-        return [part for found in each(task, tasks) for part in found]
+        return [part for entries in each(task, tasks) for part in entries]
 
 
 def _partition(axis: Intervals, start: float, stop: float) -> tuple[np.ndarray, np.ndarray]:
-    """Edges from `start` to `stop` that include the cells' own, and the cell between each two of them, or -1."""
+    """Partition `start` to `stop` at the cells' edges, and return the edges and each interval's cell, or -1."""
     edges = np.unique(np.clip(np.concatenate([[start, stop], axis.low, axis.high]), start, stop))
     middle = (edges[:-1] + edges[1:]) / 2
     cell = np.searchsorted(axis.low, middle) - 1
@@ -147,7 +147,7 @@ def _polygons_on_polygons(first: Polygons, second: Polygons) -> list[Entries]:
 
 
 def _on_plane(polygons: Polygons, boxes: Boxes) -> Iterator[Entries]:
-    """A periodic box is repeated as far as the polygons reach."""
+    """Yield the overlaps of polygons and boxes on a plane. Periodic boxes are repeated as far as the polygons reach."""
     rectangles = boxes_as_polygons(boxes)
     x, y, _ = polygons.nodes.T
     for y_shift in _turns(boxes.y, np.nanmin(y), np.nanmax(y)):
@@ -157,7 +157,7 @@ def _on_plane(polygons: Polygons, boxes: Boxes) -> Iterator[Entries]:
 
 
 def _near_latitudes(cells: Cells) -> Callable[[float, float], Cells]:
-    """A function that leaves out most of the cells that lie beyond two latitudes. The rest keep their numbers."""
+    """Return a function that drops most cells outside a band of latitudes. The other cells keep their numbers."""
     if isinstance(cells, Boxes):
         return lambda south, north: cells
     if isinstance(cells, Rings):
@@ -193,12 +193,12 @@ def _entries(first: Cells, second: Cells) -> Iterator[Entries]:
 
 
 def cell_overlaps(source: Cells, target: Cells) -> csr_array:
-    """The area that each target cell has in common with each source cell."""
+    """Compute the area that each target cell has in common with each source cell."""
     return _matrix(list(_entries(target, source)), (target.count, source.count))
 
 
 def cell_areas(cells: Cells) -> np.ndarray:
-    """The area of each cell, or 0 for one that has no extent."""
+    """Compute the area of each cell, which is 0 for a cell that has no extent."""
     if isinstance(cells, Boxes):
         return np.multiply(*cells.area_factors()).ravel()
     if isinstance(cells, Rings):
@@ -209,8 +209,11 @@ def cell_areas(cells: Cells) -> np.ndarray:
     return PolygonIndex(cells).cell_areas
 
 
-def _interval_holders(axis: Intervals, values: np.ndarray) -> np.ndarray:
-    """Both ends belong to an axis. A value on an edge between two cells goes to the upper one."""
+def _containing_intervals(axis: Intervals, values: np.ndarray) -> np.ndarray:
+    """Find the interval that holds each value, or -1 if there is none.
+
+    Both ends of the axis are included, and a shared edge goes to the upper cell.
+    """
     slack = ON_EDGE * (axis.high - axis.low)
     if axis.turn:
         values = axis.low[0] - slack[0] + (values - axis.low[0] + slack[0]) % axis.turn
@@ -218,21 +221,21 @@ def _interval_holders(axis: Intervals, values: np.ndarray) -> np.ndarray:
     return np.where((cell >= 0) & (values <= (axis.high + slack)[cell]), cell, -1)
 
 
-def holders(cells: Cells, y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The cell that holds each of some points, or -1."""
+def containing_cells(cells: Cells, y: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Find the cell that contains each point, or -1 if there is none."""
     if isinstance(cells, Boxes):
-        row = _interval_holders(cells.y, y)
-        column = _interval_holders(cells.x, x)
+        row = _containing_intervals(cells.y, y)
+        column = _containing_intervals(cells.x, x)
         return np.where((row >= 0) & (column >= 0), row * cells.x.size + column, -1)
     if isinstance(cells, Rings):
         low, high = np.array([(row.y.low[0], row.y.high[0]) for row in cells.rows]).T
-        ring = _interval_holders(Intervals(low, high), y)
+        ring = _containing_intervals(Intervals(low, high), y)
         order = np.argsort(ring, kind="stable")
-        found = np.full(y.size, -1)
+        containing = np.full(y.size, -1)
         for k, (start, stop) in enumerate(pairwise(np.searchsorted(ring[order], np.arange(low.size + 1)))):
             points = order[start:stop]
-            found[points] = np.append(cells.owners[k], -1)[_interval_holders(cells.rows[k].x, x[points])]
-        return found
+            containing[points] = np.append(cells.owners[k], -1)[_containing_intervals(cells.rows[k].x, x[points])]
+        return containing
     from kbr_grid.remap.geometry.polygon_index import PolygonIndex
 
     return PolygonIndex(cells).holders(vectors(y, x, cells.sphere))

@@ -13,7 +13,7 @@ from kbr_grid.remap.geometry import clipping
 from kbr_grid.remap.geometry.cells import Polygons
 from kbr_grid.remap.geometry.clipping import BRANCHES
 
-BITS = 20  # along each of three axes, which fills a 64-bit key
+BITS = 20  # With this many bits along each of three axes, a key fits in 64 bits.
 BITS_AT_ONCE = 10
 _EMPTY_BOX = np.repeat([np.inf, -np.inf], 3)
 
@@ -36,11 +36,11 @@ def _padded(boxes: np.ndarray, count: int) -> np.ndarray:
 
 
 class PolygonIndex:
-    """Polygons with their areas and bounding boxes, and with the tree once it is needed."""
+    """A spatial index of polygons: their areas, their bounding boxes, and a tree that is built on first use."""
 
     def __init__(self, polygons: Polygons) -> None:
         self.polygons = polygons
-        signed_areas, convex, self.boxes = clipping.described(polygons.nodes, polygons.corners, polygons.sphere)
+        signed_areas, convex, self.boxes = clipping.describe_polygons(polygons.nodes, polygons.corners, polygons.sphere)
         self.arrays = (polygons.nodes, polygons.corners, signed_areas, convex, self.boxes)
         self.cell_areas = np.bincount(polygons.owner, np.abs(signed_areas), polygons.count)
 
@@ -60,6 +60,6 @@ class PolygonIndex:
         return np.concatenate([*above, levels[0]]), leaves
 
     def holders(self, points: np.ndarray) -> np.ndarray:
-        """The cell that holds each of (n, 3) `vectors`, or -1."""
-        found = clipping.holders(np.ascontiguousarray(points), self.arrays, *self.tree, self.polygons.sphere)
-        return np.append(self.polygons.owner, -1)[found]
+        """Find the cell that contains each of (n, 3) `vectors`, or -1 if there is none."""
+        polygon = clipping.locate_points(np.ascontiguousarray(points), self.arrays, *self.tree, self.polygons.sphere)
+        return np.append(self.polygons.owner, -1)[polygon]

@@ -9,7 +9,7 @@ from kbr_grid.remap.geometry.axis import Axis, Spans
 
 # Longitudes go round the globe if the step across their seam is at most this many times their widest other step.
 WIDEST_SEAM = 1.5
-# In steps: a global grid that comes this near to a pole covers it.
+# A global grid covers a pole if its last row is within this many steps of it.
 POLE_REACH = 1.01
 
 
@@ -20,7 +20,7 @@ def _is_circle(grid: Grid) -> bool:
 
 
 def _steps(grid: Grid, axis: int) -> np.ndarray:
-    """The step before each cell, and the one after the last."""
+    """Return the step before each cell, followed by the step after the last cell."""
     nodes = (grid.y, grid.x)[axis]
     turn = 360.0 * (axis == 1 and _is_circle(grid)) or grid.space.period[axis]
     if turn:
@@ -30,7 +30,7 @@ def _steps(grid: Grid, axis: int) -> np.ndarray:
 
 
 def source_axis(grid: Grid, axis: int, offsets: np.ndarray | None = None) -> Axis:
-    """Axis 0 (y) or 1 (x) of a source. It ends at its bounds, or else half a step beyond its outermost cells."""
+    """Build axis 0 (y) or 1 (x) of a source. It ends at its bounds, or else half a step beyond its outermost cells."""
     nodes = (grid.y, grid.x)[axis]
     steps = _steps(grid, axis)
     sphere = grid.space.sphere
@@ -49,7 +49,7 @@ def source_axis(grid: Grid, axis: int, offsets: np.ndarray | None = None) -> Axi
 
 
 def target_spans(grid: Grid, axis: int, offsets: np.ndarray | None = None) -> Spans:
-    """The cells of a target: their bounds, or else centred on their coordinates and as wide as their spacing."""
+    """Build a target's cell intervals from their bounds, or else centred on their coordinates with their spacing."""
     nodes = (grid.y, grid.x)[axis]
     if offsets is None:
         # A target may be any part of a periodic box, so only a circle of longitude has a step across its seam.

@@ -1,4 +1,4 @@
-"""The Delaunay triangles between the centres of a mesh: to interpolate in, and to infer cells from.
+"""The Delaunay triangulation of a mesh's centres, which is used to interpolate and to infer cells.
 
 On the sphere they are the faces of the centres' convex hull (Brown, 1979). A point p in the triangle (a, b, c) of
 `vectors` has the barycentric weights
@@ -24,14 +24,14 @@ from kbr_grid.remap.geometry.locating import dot
 # to their sixth neighbour. Among points thrown at random, about one triangle in a million is so large.
 WIDEST_TRIANGLE = 2.0
 NEIGHBOURS = 6
-# A weight this far below zero is rounding: the point lies on the side.
+# A barycentric weight this far below zero is rounding error, and the point lies on the side.
 ON_SIDE = 1e-7
 LONGEST_WALK = 200
 
 
 @dataclass(frozen=True, eq=False)
 class Triangulation:
-    """`corners` index `centres`. `across[t, k]` is the triangle beyond the side opposite corner k, or -1."""
+    """Triangles whose `corners` index `centres`. `across[t, k]` is the triangle opposite corner k of t, or -1."""
 
     centres: np.ndarray
     corners: np.ndarray
@@ -42,34 +42,34 @@ class Triangulation:
 
     @classmethod
     def of(cls, centres: np.ndarray, sphere: bool) -> Triangulation:
-        """Of (n, 3) `vectors`, which are NaN for a cell that has no position."""
+        """Triangulate (n, 3) `vectors`, which are NaN for a cell that has no position."""
         placed = np.flatnonzero(np.isfinite(centres).all(axis=1))
         points = centres[placed]
         middle = points.mean(axis=0)
         try:
             if not sphere:
-                found = Delaunay(points[:, :2] - middle[:2])
+                qhull = Delaunay(points[:, :2] - middle[:2])
             elif np.linalg.norm(middle) > 0.5 and (points @ middle > 0).all():
                 # The hull of a small region is too flat for double precision. This projection keeps circles.
-                found = Delaunay(_stereographic(points, middle))
+                qhull = Delaunay(_stereographic(points, middle))
             else:
-                found = ConvexHull(points)
+                qhull = ConvexHull(points)
         except QhullError:
             raise InputError(
                 "The mesh's centres lie on one line, or are fewer than three, so it has no cells. Check its positions."
             ) from None
-        across = found.neighbors
-        corners = placed[found.simplices]
-        if isinstance(found, Delaunay):
+        across = qhull.neighbors
+        corners = placed[qhull.simplices]
+        if isinstance(qhull, Delaunay):
             return cls(centres, corners, across, sphere, False)
         # A face that has the sphere's centre on its outer side closes the hull over an empty hemisphere.
-        real = found.equations[:, 3] < -ON_SIDE
+        real = qhull.equations[:, 3] < -ON_SIDE
         number = np.where(real, np.cumsum(real) - 1, -1)
         return cls(centres, corners[real], number[across[real]], sphere, bool(real.all()))
 
     @cached_property
     def _nearest(self) -> tuple[cKDTree, np.ndarray, np.ndarray]:
-        """A tree of the centres that are corners, their numbers, and one triangle at each."""
+        """A k-d tree of the centres that are corners, their numbers, and one triangle that touches each."""
         used, first = np.unique(self.corners, return_index=True)
         return cKDTree(self.centres[used], balanced_tree=False), used, first // 3
 
@@ -80,16 +80,16 @@ class Triangulation:
         return np.divide(weights, total, out=np.full(weights.shape, -1.0), where=total != 0)
 
     def locate(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Three centres and their weights for each point. The weights are 0 outside the triangles."""
+        """Find the three surrounding centres of each point, and their weights, which are 0 outside the triangles."""
         tree, _, triangle_at = self._nearest
         triangle = triangle_at[tree.query(points)[1]]
         weights = np.zeros((len(points), 3))
         walking = np.arange(len(points))
         for _ in range(LONGEST_WALK):
-            found = self._barycentric(triangle[walking], points[walking])
-            arrived = found.min(axis=1) >= -ON_SIDE
-            weights[walking[arrived]] = np.where(found[arrived] > ON_SIDE, found[arrived], 0)
-            beyond = self.across[triangle[walking], found.argmin(axis=1)]
+            barycentric = self._barycentric(triangle[walking], points[walking])
+            arrived = barycentric.min(axis=1) >= -ON_SIDE
+            weights[walking[arrived]] = np.where(barycentric[arrived] > ON_SIDE, barycentric[arrived], 0)
+            beyond = self.across[triangle[walking], barycentric.argmin(axis=1)]
             goes_on = ~arrived & (beyond >= 0)
             walking = walking[goes_on]
             triangle[walking] = beyond[goes_on]
@@ -98,7 +98,10 @@ class Triangulation:
         return self.corners[triangle], weights
 
     def cells(self) -> Polygons:
-        """Voronoi's cells if the centres cover the sphere. Else the median dual of the triangles that span no hole."""
+        """Build Voronoi cells if the centres cover the sphere, and otherwise median dual cells.
+
+        The median dual leaves out the triangles that span a hole.
+        """
         tree, used, _ = self._nearest
         spacing = np.zeros(len(self.centres))
         spacing[used] = tree.query(self.centres[used], k=[min(NEIGHBOURS + 1, used.size)])[0][:, 0]
@@ -133,7 +136,7 @@ def _stereographic(points: np.ndarray, middle: np.ndarray) -> np.ndarray:
 
 
 def median_dual(nodes: np.ndarray, faces: np.ndarray, sphere: bool) -> Polygons:
-    """The cells of a mesh's nodes, as finite-volume models take them.
+    """Build the median dual cells around a mesh's nodes, as finite-volume models do.
 
     Each face gives each of its nodes the quadrilateral between the node, the middles of its two sides there, and the
     face's centroid. Rows of `faces` may end in `NO_CORNER`.

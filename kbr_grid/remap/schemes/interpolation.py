@@ -19,7 +19,7 @@ from kbr_grid.core.space import EARTH_RADIUS_KM
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.poles import pole_rows
 from kbr_grid.remap.geometry.axis import SLACK, Axis, Spans, Stencil, averaging_share
-from kbr_grid.remap.geometry.bounding_balls import OWN_CELL, SOURCE_BALLS, TILE_BALLS, BoundingBalls
+from kbr_grid.remap.geometry.bounding_balls import CELL_RADIUS, SOURCE_BALLS, TILE_BALLS, BoundingBalls
 from kbr_grid.remap.geometry.locating import CurvilinearLocator, RectilinearLocator
 from kbr_grid.remap.geometry.pair import GridPair
 from kbr_grid.remap.geometry.spans import source_axis, target_spans
@@ -51,9 +51,9 @@ def axis_weights(axis: Axis, spans: Spans) -> Weights:
     owner, cell, middle, length = axis.overlaps(low, high)
     ratio = (high - low) / np.maximum(axis.spacing(centre), 1e-300)
     ratio = np.where(total(length) > 0, ratio, 0)
-    share = averaging_share(ratio) * inside
+    averaging = averaging_share(ratio) * inside
     area = length * np.cos(np.radians(middle)) if axis.latitude else length
-    area = area / total(area)[owner] * share[owner]
+    area = area / total(area)[owner] * averaging[owner]
 
     # The plain mean of the cells under a target serves where it is centred and cancels a checkerboard, as over an even
     # number of them. Elsewhere the mean is taken of a line that has both properties at every point.
@@ -64,7 +64,7 @@ def axis_weights(axis: Axis, spans: Spans) -> Weights:
     mean = matrix(owner, box, area)
     even_mean = matrix(owner, box, area * plain) + matrix(owner, axis.smooth(middle), area * ~plain)
 
-    rest = (1 - share) * inside
+    rest = (1 - averaging) * inside
     return Weights.of(
         matrix(targets, axis.cubic(centre), rest) + even_mean,
         matrix(targets, axis.linear(centre), rest) + mean,
@@ -73,7 +73,7 @@ def axis_weights(axis: Axis, spans: Spans) -> Weights:
 
 
 def separable_plan(pair: GridPair) -> SeparablePlan:
-    """For two grids with 1-D coordinates."""
+    """Build the default scheme's plan between two grids with 1-D coordinates."""
     y, x = (source_axis(pair.source, k, pair.source_offsets[k]) for k in (0, 1))
     along_y = axis_weights(y, target_spans(pair.target, 0, pair.target_offsets[0]))
     along_x = axis_weights(x, target_spans(pair.target, 1, pair.target_offsets[1]))
@@ -95,7 +95,7 @@ def _locator(pair: GridPair) -> Callable[[], RectilinearLocator | CurvilinearLoc
 
 
 def point_weights(pair: GridPair) -> Weights:
-    """Interpolation to a target that is one row of points, from the whole source."""
+    """Compute the weights that interpolate from the whole source to a target that is one row of points."""
     target = pair.target
     points = PointCells(target.y, target.x, (slice(None), slice(None)), target.space)
     rows, columns = map(np.arange, pair.source.shape)
@@ -103,16 +103,16 @@ def point_weights(pair: GridPair) -> Weights:
 
 
 def _balls(grid: Grid, tile: Tile, spans: list[Spans] | None) -> BoundingBalls:
-    """The balls around a tile of the target."""
+    """Build the bounding balls of a tile of the target."""
     if spans is None:
-        return BoundingBalls.of(grid.y, grid.x, grid.space, TILE_BALLS, OWN_CELL, tile)
+        return BoundingBalls.of(grid.y, grid.x, grid.space, TILE_BALLS, CELL_RADIUS, tile)
     cells = [along[as_slice(part)] for along, part in zip(spans, tile, strict=True)]
     y, x = (np.unique([*along.centre, along.low.min(), along.high.max()]) for along in cells)
-    return BoundingBalls.of(y, x, grid.space, TILE_BALLS, OWN_CELL)
+    return BoundingBalls.of(y, x, grid.space, TILE_BALLS, CELL_RADIUS)
 
 
 class SampledPlan:
-    """One grid or both are curvilinear. Each tile's weights are made when it is computed."""
+    """The plan for grids of which at least one is curvilinear. A tile's weights are built when it is computed."""
 
     largest_tile = 2**17
 
@@ -123,7 +123,7 @@ class SampledPlan:
         self.source_shape = source.shape
         self.identity = pair.identity
         self.shared: Callable[[], Any] = _locator(pair)
-        self.balls = BoundingBalls.of(source.y, source.x, source.space, SOURCE_BALLS, 2 * OWN_CELL)
+        self.balls = BoundingBalls.of(source.y, source.x, source.space, SOURCE_BALLS, 2 * CELL_RADIUS)
         if not source.curvilinear:
             # Bounds may put the footprint's edge farther out than a step.
             axes = [source_axis(source, k, pair.source_offsets[k]) for k in (0, 1)]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from kbr_grid.grids.grid import Grid
-from kbr_grid.remap.geometry.bounding_balls import OWN_CELL, SOURCE_BALLS, TILE_BALLS, BoundingBalls, near_samples
+from kbr_grid.remap.geometry.bounding_balls import CELL_RADIUS, SOURCE_BALLS, TILE_BALLS, BoundingBalls, near_samples
 from kbr_grid.remap.geometry.pair import GridPair
 from kbr_grid.remap.operator import Window
 from kbr_grid.remap.plans import Tile, as_slice, ready
@@ -28,7 +28,7 @@ def _near(source: Grid, target: Grid, limit: float, seen: np.ndarray) -> np.ndar
 
 
 class NearnessPlan:
-    """Its operators are functions that say which targets lie within `limit` of the cells that are true in a window."""
+    """A plan whose operators flag the targets within `limit` of any cell that is True in a window."""
 
     largest_tile = 2**20
 
@@ -39,7 +39,7 @@ class NearnessPlan:
         self.shape = pair.target.shape
         self.source_shape = source.shape
         self.identity = (*pair.identity, limit)
-        self.balls = BoundingBalls.of(source.y, source.x, source.space, SOURCE_BALLS, OWN_CELL)
+        self.balls = BoundingBalls.of(source.y, source.x, source.space, SOURCE_BALLS, CELL_RADIUS)
         self.shared: Callable[[], Any] = partial(ready, source)
 
     def parts(self, tile: Tile) -> list[Tile]:
@@ -47,7 +47,7 @@ class NearnessPlan:
 
     def window(self, tile: Tile) -> Window:
         target = self.target
-        balls = BoundingBalls.of(target.y, target.x, target.space, TILE_BALLS, OWN_CELL, tile)
+        balls = BoundingBalls.of(target.y, target.x, target.space, TILE_BALLS, CELL_RADIUS, tile)
         return self.balls.window(balls, self.limit, margin=0)
 
     def recipe(self, tile: Tile, window: Window) -> Callable[[Any], Any]:

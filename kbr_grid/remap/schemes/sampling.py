@@ -29,9 +29,9 @@ from kbr_grid.remap.geometry.locating import (
 )
 from kbr_grid.remap.operator import Sparse, Weights
 
-MOST_POINTS_A_SIDE = 256
+MAX_POINTS_PER_SIDE = 256
 POINTS_AT_ONCE = 50_000
-# In source cells: a side that passes a whole number of them by less than this needs no further point.
+# A side that exceeds a whole number of source cells by less than this gets no further sampling point.
 SIDE_SLACK = 0.05
 
 
@@ -51,7 +51,7 @@ class RectilinearCells:
         return self.space.sphere & (np.abs(self.y.centre[i]) >= 90)
 
     def frames(self) -> list[np.ndarray]:
-        """Each cell's centre, and the vectors across it along y and x: three arrays of (cells, D)."""
+        """Return each cell's centre and the vectors across it along y and x, as three arrays of shape (cells, D)."""
         i, j = np.indices(self.shape).reshape(2, -1)
         # All the cells on a pole are one point, and get one value.
         wide = ~self._pole(i)
@@ -62,7 +62,7 @@ class RectilinearCells:
         return [self.space.embed(np.stack([y, x], axis=-1)), *cell_vectors(self.space, y, x, dy, dx)]
 
     def spread(self, frames: list[np.ndarray], cell: np.ndarray, s: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
-        """The points at (s, t), from -1/2 to 1/2, across cells, and the relative areas that they stand for."""
+        """Return the points at offsets (s, t) in cells, from -1/2 to 1/2, and their relative areas."""
         i, j = np.divmod(cell, self.shape[1])
         y, x = (
             np.where(offset == 0, spans.centre[k], spans.low[k] + (offset + 0.5) * (spans.high - spans.low)[k])
@@ -112,7 +112,7 @@ def sampled_operator(
     rows: np.ndarray,
     columns: np.ndarray,
 ) -> Sparse:
-    """The weights for a tile, on the window of the source's `rows` and `columns`."""
+    """Build the operator for a tile, on the window of the source's `rows` and `columns`."""
     frames = cells.frames()
     count = len(frames[0])
     placed = np.flatnonzero(np.isfinite(frames[0]).all(axis=1))
@@ -121,13 +121,13 @@ def sampled_operator(
     live = placed[centres.inside]
     centres = Located(*(part[centres.inside] for part in centres))
 
-    # How many source cells each side of a target cell crosses, along the source's two axes.
+    # Count the source cells that each side of a target cell crosses, along the source's two axes.
     across = source.cell_vectors(centres.v, centres.u)
     (av, au), (bv, bu) = (components(side[live], *across) for side in frames[1:])
-    share_v = averaging_share(np.hypot(av, bv))
-    share_u = averaging_share(np.hypot(au, bu))
+    averaging_v = averaging_share(np.hypot(av, bv))
+    averaging_u = averaging_share(np.hypot(au, bu))
     sides = np.hypot(av, au), np.hypot(bv, bu)
-    na, nb = (np.clip(np.ceil(side - SIDE_SLACK), 1, MOST_POINTS_A_SIDE).astype(int) for side in sides)
+    na, nb = (np.clip(np.ceil(side - SIDE_SLACK), 1, MAX_POINTS_PER_SIDE).astype(int) for side in sides)
     # The points of a cell that is hardly larger than the source's stay close to its centre.
     wide_a, wide_b = (np.sqrt(averaging_share(side)) for side in sides)
 
@@ -142,11 +142,11 @@ def sampled_operator(
         s = ((s + 0.5) / na[owner] - 0.5) * wide_a[owner]
         t = ((t + 0.5) / nb[owner] - 0.5) * wide_b[owner]
         positions, area = cells.spread(frames, live[owner], s, t)
-        found = Located(*(part[owner] for part in centres))
+        located = Located(*(part[owner] for part in centres))
         several = np.repeat(points > 1, points)
-        for whole, part in zip(found, source.locate(positions[several], precise=False), strict=True):
+        for whole, part in zip(located, source.locate(positions[several], precise=False), strict=True):
             whole[several] = part
-        blocks.append(window.weights(found, share_v[owner], share_u[owner], area * found.inside, points))
+        blocks.append(window.weights(located, averaging_v[owner], averaging_u[owner], area * located.inside, points))
 
     lift = csr_array((np.ones(live.size), (live, np.arange(live.size))), shape=(count, live.size))
     weights = Weights.of(*(lift @ vstack(kind, format="csr") for kind in zip(*blocks, strict=True)))
@@ -154,7 +154,7 @@ def sampled_operator(
 
 
 class _Window:
-    """Turns located points into rows of weights on a window of the source."""
+    """A window of the source, on which located points are converted to rows of weights."""
 
     def __init__(self, source: RectilinearLocator | CurvilinearLocator, rows: np.ndarray, columns: np.ndarray) -> None:
         self.source = source
@@ -165,17 +165,17 @@ class _Window:
         self.column[columns] = np.arange(columns.size)
 
     def weights(
-        self, found: Located, share_v: np.ndarray, share_u: np.ndarray, area: np.ndarray, points: np.ndarray
+        self, located: Located, averaging_v: np.ndarray, averaging_u: np.ndarray, area: np.ndarray, points: np.ndarray
     ) -> list[Any]:
-        """The sharp, safe and cover matrices of target cells that have `points` consecutive points each."""
+        """Build the sharp, safe and cover matrices of target cells that have `points` consecutive points each."""
         sharp = []
         safe = []
         cover = []
-        for axis, at, share in ((self.source.y, found.v, share_v), (self.source.x, found.u, share_u)):
+        for axis, at, averaging in ((self.source.y, located.v, averaging_v), (self.source.x, located.u, averaging_u)):
             safe.append(axis.linear(at))
             cover.append(axis.nearest(at))
-            cells, best = axis.blend(at, share)
-            if (rough := ~found.regular & (share == 0)).any():
+            cells, best = axis.blend(at, averaging)
+            if (rough := ~located.regular & (averaging == 0)).any():
                 best[rough] = np.pad(safe[-1][1][rough], ((0, 0), (1, 1)))
             sharp.append((cells, best))
         return [self._matrix(rows, columns, area, points) for rows, columns in (sharp, safe, cover)]
