@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.plot import coastlines
-from kbr_grid.plot.canvas import canvas_of
+from kbr_grid.plot.canvas import canvas_of_layout
 from kbr_grid.plot.colours import METHOD_NAMES, error_scale, field_scale
 from kbr_grid.plot.still import StillMaps
 from kbr_grid.plot.wording import units_of
@@ -20,7 +20,7 @@ from kbr_grid.plot.wording import units_of
 def drawn(done: xr.Dataset, ds: xr.Dataset, name: Hashable, arguments: dict[str, Any], scored_on: str) -> Figure:
     """Above, the input and each estimate. Below, the samples and each error, if the truth is known."""
     layout = find_layout(ds, name, **{key: arguments[key] for key in ("dims", "geometry") if key in arguments})
-    canvas = canvas_of(layout.grid)
+    canvas = canvas_of_layout(ds, layout)
     maps = StillMaps(canvas, coastlines.of_layout(ds, layout, canvas), layout.kind == "geographic")
     done = done.isel({dim: 0 for dim in ("frac", "noise") if dim in done.dims})
     truth, samples, estimates, errors = (

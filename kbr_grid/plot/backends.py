@@ -1,4 +1,4 @@
-"""Make HoloViews ready to draw, and a notebook ready to show it."""
+"""Loading the plotting backends of HoloViews, and preparing a notebook to show its plots."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ def load_backends() -> None:
 def prepare_notebook() -> None:
     """In a notebook, load Bokeh's JavaScript so that it needs no network, and leave none of it in the saved file.
 
-    The script, several MB long, is shown and at once replaced by a short one. That one fetches the same libraries
-    from their makers' servers, and runs only where the long one has not: in a notebook that is opened again.
+    The inlined script, which is several MB long, is displayed and at once replaced by a short one. The short script
+    fetches the same libraries from their CDNs, and runs only if the long one has not, as in a reopened notebook.
     """
     if "ipykernel" not in sys.modules:
         return
@@ -40,22 +40,23 @@ def prepare_notebook() -> None:
     if not hasattr(get_ipython(), "kernel"):
         return
 
-    def published(inline: bool) -> list[dict[str, Any]]:
+    def capture_scripts(inline: bool) -> list[dict[str, Any]]:
         with capture_output(stdout=False, stderr=False) as captured:
             load_notebook(inline=inline)
         return [output.data for output in captured.outputs]
 
     current = hv.Store.current_backend
     is_first = not getattr(hv.extension, "_loaded", False)
-    with capture_output(stdout=False, stderr=False):  # these set up the kernel's side; their scripts follow below
+    # These calls set up the kernel's side. Their scripts are published below.
+    with capture_output(stdout=False, stderr=False):
         hv.extension("bokeh", logo=False)
         pn.extension()
-    if is_first:  # beside two maps, a slider would be cut off by the notebook's edge
+    if is_first:  # Beside two maps, a slider would be cut off by the notebook's edge.
         hv.output(widget_location="bottom")
     hv.Store.set_current_backend(current if current in hv.Store.renderers else "bokeh")
-    for long, short in zip(published(inline=True), published(inline=False), strict=True):
-        if long == short or _SCRIPT not in long:
-            display(short, raw=True)
+    for inlined, linked in zip(capture_scripts(inline=True), capture_scripts(inline=False), strict=True):
+        if inlined == linked or _SCRIPT not in inlined:
+            display(linked, raw=True)
             continue
-        shown = display({_SCRIPT: f"{_LOADED} = true;\n{long[_SCRIPT]}"}, raw=True, display_id=True)
-        shown.update({kind: f"if (!{_LOADED}) {{\n{script}\n}}" for kind, script in short.items()}, raw=True)
+        shown = display({_SCRIPT: f"{_LOADED} = true;\n{inlined[_SCRIPT]}"}, raw=True, display_id=True)
+        shown.update({kind: f"if (!{_LOADED}) {{\n{script}\n}}" for kind, script in linked.items()}, raw=True)

@@ -36,18 +36,18 @@ SEQUENTIAL, DIVERGING, SIZES, CYCLIC = "viridis", "RdBu_r", "magma_r", "twilight
 
 _COLOURS = 255
 _TAIL_PERCENT = 0.2
-"""This share of the values at each end may lie beyond the scale, so that a few wild ones do not flatten the rest."""
-_NEAR = 0.15
-"""An extreme within this share of the scale's span is no outlier, and the scale reaches out to it."""
-_BOTH_SIDES = 0.15
-"""Values lie on both sides of 0 if they reach this share as far on the shorter side as on the longer."""
+"""This percentage of the values at each end may lie beyond the scale, so that outliers do not flatten the rest."""
+_OUTLIER_MARGIN = 0.15
+"""The scale is extended to an extreme value that lies within this fraction of its span."""
+_MIN_SYMMETRY = 0.15
+"""A scale is diverging if the values reach this fraction as far on one side of 0 as on the other."""
 _ERROR_PERCENTILE = 99.5
-"""Errors have long tails, which would leave most of their map blank."""
+"""A scale of errors ends at this percentile, because their long tails would leave most of the map blank."""
 
 
 @dataclass(frozen=True)
 class Scale:
-    """The values at the ends of a colour map, which has its name from Matplotlib."""
+    """A Matplotlib colour map, by name, and the values at its ends."""
 
     low: float
     high: float
@@ -67,20 +67,20 @@ class Scale:
         return "#dde1e7" if self.cmap == SEQUENTIAL else "#a3abb6"
 
     def written(self, value: float) -> str:
-        """A value near the scale, with enough digits to tell it from the scale's end."""
+        """Format a value near the scale, with enough digits to distinguish it from the scale's end."""
         extra = np.log10(max(abs(value) / (self.high - self.low), 1))
         return f"{value:.{3 + int(min(extra, 6))}g}"
 
     def beyond(self, values: np.ndarray) -> tuple[float | None, float | None]:
-        """The least value if it is below the scale, and the greatest if it is above."""
+        """Return the least value if it is below the scale and the greatest if it is above, or None for each."""
         least, greatest = (float(end.reduce(values, axis=None, initial=np.nan)) for end in (np.fmin, np.fmax))
-        rounding = (self.high - self.low) / _COLOURS  # nearer than one colour, a value is drawn right
+        rounding = (self.high - self.low) / _COLOURS  # A value within one colour step of the scale is drawn correctly.
         return least if least < self.low - rounding else None, greatest if greatest > self.high + rounding else None
 
 
 @dataclass(frozen=True)
 class ColourChoice:
-    """What a user asked of a scale. None leaves that part to the data."""
+    """The user's choices for a colour scale. A part that is None is derived from the data."""
 
     cmap: str | None = None
     low: float | None = None
@@ -95,7 +95,7 @@ class ColourChoice:
     def applied(self, scale: Scale) -> Scale:
         low = scale.low if self.low is None else self.low
         high = scale.high if self.high is None else self.high
-        if low >= high:  # one end was chosen, and it lies beyond the data's other end
+        if low >= high:  # One end was chosen, and it lies beyond the data's other end.
             span = scale.high - scale.low
             low, high = (high - span, high) if self.low is None else (low, low + span)
         return replace(scale, low=low, high=high, cmap=self.cmap or scale.cmap)
@@ -107,22 +107,22 @@ def _palette(cmap: str) -> tuple[str, ...]:
 
 
 def scale_of(values: np.ndarray, anomaly: bool = False) -> Scale:
-    """Limits that ignore outliers, around 0 if the values are anomalies or lie well on both sides of it."""
+    """Choose a scale that ignores outliers. It is centred on 0 for anomalies and values on both sides of 0."""
     values = values[np.isfinite(values)].astype(np.float64)
     if not values.size:
         return Scale(0.0, 1.0)
     least, low, high, greatest = map(float, np.percentile(values, [0, _TAIL_PERCENT, 100 - _TAIL_PERCENT, 100]))
-    near = _NEAR * (high - low) or np.inf
+    near = _OUTLIER_MARGIN * (high - low) or np.inf
     low = least if low - least <= near else low
     high = greatest if greatest - high <= near else high
-    if anomaly or min(-low, high) > _BOTH_SIDES * max(-low, high):
+    if anomaly or min(-low, high) > _MIN_SYMMETRY * max(-low, high):
         reach = max(-low, high) or 1.0
         return Scale(-reach, reach, DIVERGING)
     return Scale(low, high if high > low else low + max(abs(low) / 100, 1.0))
 
 
 def field_scale(name: Hashable, variable: xr.Variable, values: np.ndarray) -> Scale:
-    """The scale for some values of a variable, whose labels may say that it is a direction or an anomaly."""
+    """Choose the scale for values of a variable, whose labels may say that it is a direction or an anomaly."""
     if period := stated_period(variable):
         low = -period / 2 if (values < 0).any() else 0.0
         return Scale(low, low + period, CYCLIC)
@@ -131,7 +131,7 @@ def field_scale(name: Hashable, variable: xr.Variable, values: np.ndarray) -> Sc
 
 
 def error_scale(errors: np.ndarray, signed: bool = True) -> Scale:
-    """A scale around 0 for errors, or one from 0 for their sizes and for standard errors."""
+    """Choose a scale centred on 0 for signed errors, or one from 0 for absolute errors and standard errors."""
     sizes = np.abs(errors[np.isfinite(errors)])
     reach = float(np.percentile(sizes, _ERROR_PERCENTILE)) if sizes.size else 0.0
     reach = reach or float(sizes.max(initial=0)) or 1.0

@@ -26,7 +26,7 @@ def _quantity(name: Hashable, label: str, variable: xr.Variable) -> hv.Dimension
     return hv.Dimension(str(name), label=label, unit=plain_title(units_of(variable)) or None)
 
 
-def _framed(parts: Sequence[hv.Element], title: str, width: int, legend: bool = True, **axes: Any) -> hv.Overlay:
+def _overlay(parts: Sequence[hv.Element], title: str, width: int, legend: bool = True, **axes: Any) -> hv.Overlay:
     shared = {"title": plain_title(title), "show_grid": True, "show_legend": legend, "padding": 0.05, **axes}
     overlay = hv.Overlay(list(parts))
     overlay.opts(frame_width=width, frame_height=250, legend_position="right", **shared, backend="bokeh")
@@ -50,7 +50,10 @@ def is_landscape(ds: xr.Dataset) -> bool:
 
 
 def landscape_curves(ds: xr.Dataset, variable: Hashable | None) -> Dimensioned:
-    """RMSE against θ for each order: solid on held-out samples, with a dot at its least; dotted against the truth."""
+    """Draw the RMSE against θ for each order.
+
+    The validation error is a solid line with a dot at its minimum, and the error against the truth is dotted.
+    """
     names = [name for name in _LANDSCAPES if name in ds and variable in (None, name)]
     ds = (ds if "order" in ds.dims else ds.expand_dims("order")).compute()
     x = _quantity("theta", "θ", ds.variables["theta"])
@@ -70,13 +73,13 @@ def landscape_curves(ds: xr.Dataset, variable: Hashable | None) -> Dimensioned:
                     least = np.argsort(rmse)[:1]
                     parts.append(_dots(hv.Scatter((thetas[least], rmse[least]), x, y), colour))
         title = ", ".join(filter(None, ["The paper's method: error against θ", position_words(ds, position)]))
-        return _framed(parts, title, 420, logx=True, logy=positive)
+        return _overlay(parts, title, 420, logx=True, logy=positive)
 
     return over(ds, [dim for dim in ds[names[0]].dims if dim not in ("order", "theta")], draw, thetas.size)
 
 
 def _scores(ds: xr.Dataset, variable: Hashable | None) -> xr.Dataset:
-    """The scores alone, so that no estimate is kept in memory."""
+    """Load only the scores, so that no estimate is kept in memory."""
     return ds[[name for name in SCORE_NAMES if name in ds] if variable is None else [variable]].compute()
 
 
@@ -87,7 +90,7 @@ def _title(ds: xr.Dataset, name: Hashable, position: Position) -> str:
 
 
 def sweep_curves(ds: xr.Dataset, swept: str, variable: Hashable | None) -> Dimensioned:
-    """Each score against the sampled fraction or the noise, with a curve for each method."""
+    """Draw each score against the sampled fraction or the noise, with a curve for each method."""
     ds = _scores(ds, variable).sortby(swept)
     x = hv.Dimension(swept, label=_SWEPT_NAMES[swept])
 
@@ -99,7 +102,7 @@ def sweep_curves(ds: xr.Dataset, swept: str, variable: Hashable | None) -> Dimen
             colour = METHOD_COLOURS.get(method, _OTHER_COLOUR)
             parts.append(_line(hv.Curve(points, x, y, label=METHOD_NAMES.get(method, method)), colour))
             parts.append(_dots(hv.Scatter(points, x, y), colour))
-        return _framed(parts, _title(ds, name, position), 300, legend)
+        return _overlay(parts, _title(ds, name, position), 300, legend)
 
     panels = []
     for number, name in enumerate(ds.data_vars):
@@ -110,7 +113,7 @@ def sweep_curves(ds: xr.Dataset, swept: str, variable: Hashable | None) -> Dimen
 
 
 def score_bars(ds: xr.Dataset, variable: Hashable | None) -> Dimensioned:
-    """Each score as a bar for each method."""
+    """Draw each score as a bar chart of the methods."""
     ds = _scores(ds, variable)
     methods = [str(method) for method in ds["method"].values]
     colours = {METHOD_NAMES.get(method, method): METHOD_COLOURS.get(method, _OTHER_COLOUR) for method in methods}

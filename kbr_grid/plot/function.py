@@ -1,4 +1,4 @@
-"""`plot`: tell what kind of result an object is, and hand it to the picture for that kind."""
+"""`plot`, which recognises the kind of a result and passes it to the function that draws that kind."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def plot(
     dims: Sequence[Hashable] | None = None,
     geometry: str | None = None,
 ) -> Dimensioned:
-    """A HoloViews picture of a result.
+    """Draw a result as a HoloViews picture.
 
     - Of `fill`, `regrid` or `grid`, or of any field: its map, and beside it its standard error if it has one.
     - Of members, from `realizations`: one member, with a slider for them, beside their mean and their spread.

@@ -24,15 +24,22 @@ from kbr_grid.cf.values.variables import NoQuantityError, is_quantity, quantitie
 from kbr_grid.core.angles import components, difference, direction, range_start
 from kbr_grid.core.errors import InputError
 from kbr_grid.plot import coastlines
-from kbr_grid.plot.canvas import Canvas, canvas_around, canvas_of
+from kbr_grid.plot.canvas import Canvas, canvas_around, canvas_of_layout
 from kbr_grid.plot.colours import COAST, METHOD_NAMES, ColourChoice, Scale, error_scale, field_scale
 from kbr_grid.plot.frames import Position, over, plain_title, position_words, side_by_side
-from kbr_grid.plot.wording import DEGREE_TICK, WIDEST_TICK_DEGREES, degree_formatter, long_name_of, units_of
+from kbr_grid.plot.wording import (
+    DEGREE_TICK,
+    WIDEST_TICK_DEGREES,
+    degree_formatter,
+    degree_ticks,
+    long_name_of,
+    units_of,
+)
 
 SAMPLED_SLICES = 8
 """The colour scale is set from this many slices, spread over the field."""
 _WIDTHS = {1: 460, 2: 270}
-"""The pixels across a map, by the number of maps in a row."""
+"""The width of a map in pixels, by the number of maps in a row."""
 _NARROWEST = 190
 
 
@@ -42,8 +49,8 @@ def _geographic_ticks(plot: Any, _: object) -> None:
     plot.state.axis.ticker = BasicTicker(desired_num_ticks=4, max_interval=WIDEST_TICK_DEGREES)
 
 
-class _Place:
-    """Where one variable's values lie: on a grid, which is drawn as an image, or at points or a mesh's centres."""
+class _MapGeometry:
+    """The positions of a variable's values: a grid, which is drawn as an image, or points or a mesh's centres."""
 
     def __init__(self, ds: xr.Dataset, name: Hashable, dims: Sequence[Hashable] | None, geometry: str | None) -> None:
         meshes = {} if dims else meshes_of(ds, geometry)
@@ -59,7 +66,7 @@ class _Place:
         else:
             self.layout = layout = find_layout(ds, name, dims=dims, geometry=geometry)
             self.dims = layout.dims
-            self.canvas = canvas_of(layout.grid)
+            self.canvas = canvas_of_layout(ds, layout)
             self.geographic, units = layout.kind == "geographic", "" if self.canvas.sphere else layout.length_units
             self.coast = coastlines.of_layout(ds, layout, self.canvas)
             names = [str(position or dim) for position, dim in zip(layout.positions, layout.dims, strict=True)]
@@ -75,7 +82,7 @@ class _Place:
         self._halo.opts(color="white", alpha=0.4, linewidth=1.3, apply_ranges=False, backend="matplotlib")
 
     def values(self, field: xr.DataArray) -> np.ndarray:
-        """One slice as floats with NaN at its gaps: a tidy grid, or a list."""
+        """Load one slice as floats with NaN at its gaps, either as a tidy grid or as a list of points."""
         field = field.compute()
         field = field.astype(np.float32) if field.dtype.kind == "b" else with_gaps(field)
         return field.values if self.mesh else self.layout.tidy(field)
@@ -96,7 +103,7 @@ class _Place:
     def drawn(
         self, values: np.ndarray, quantity: hv.Dimension, scale: Scale, title: str, columns: int, bar: bool = True
     ) -> Dimensioned:
-        """One map, sized to be one of `columns` in a row."""
+        """Draw one map, sized to be one of `columns` in a row."""
         least, greatest = scale.beyond(values)
         beyond = [f"{word} {scale.written(at)}" for word, at in (("min", least), ("max", greatest)) if at is not None]
         title = plain_title(title + (f"\nclipped: {', '.join(beyond)}" if beyond else "\n "))
@@ -112,32 +119,37 @@ class _Place:
         paper: dict[str, Any] = {"aspect": aspect, "fontsize": {"title": 9, "ticks": 8}, "fig_size": 160, **frame}
         if self.geographic:
             screen |= {"xlabel": "", "ylabel": "", "hooks": [_geographic_ticks]}
-            paper |= {"xlabel": "", "ylabel": ""}
+            paper |= {
+                "xlabel": "",
+                "ylabel": "",
+                "xticks": degree_ticks(west, east),
+                "yticks": degree_ticks(south, north),
+            }
             paper |= {"xformatter": degree_formatter("EW"), "yformatter": degree_formatter("NS")}
         element = self._element(values, quantity)
         element.opts(tools=["hover"], colorbar_opts={"width": 12}, **colours, **screen, backend="bokeh")
         element.opts(**colours, **paper, backend="matplotlib")
         if not len(self.coast):
             return element
-        # A dark coast would be lost on the dark end of a scale, which a diverging one keeps for its extremes.
+        # A dark coast needs a white outline on a sequential scale. A diverging scale is dark only at its extremes.
         lines = [self._coast] if scale.diverging else [self._halo, self._coast]
         return hv.Overlay([element, *lines]).opts(**screen, backend="bokeh").opts(**paper, backend="matplotlib")
 
 
-def _some_values(place: _Place, field: xr.DataArray) -> np.ndarray:
-    sizes = {dim: size for dim, size in field.sizes.items() if dim not in place.dims}
+def _sample_values(map_geometry: _MapGeometry, field: xr.DataArray) -> np.ndarray:
+    sizes = {dim: size for dim, size in field.sizes.items() if dim not in map_geometry.dims}
     if not field.size:
         raise InputError(f'"{field.name}" has no slice to draw: its dims are {dict(field.sizes)}. Select some.')
     chosen = np.unique(np.linspace(0, math.prod(sizes.values()) - 1, SAMPLED_SLICES).astype(int))
     positions = [dict(zip(sizes, np.unravel_index(flat, tuple(sizes.values())), strict=True)) for flat in chosen]
-    stride = max(1, place.size // 250_000) | 1
-    return np.concatenate([place.values(field.isel(position)).ravel()[::stride] for position in positions])
+    stride = max(1, map_geometry.size // 250_000) | 1
+    return np.concatenate([map_geometry.values(field.isel(position)).ravel()[::stride] for position in positions])
 
 
 def _panel(
     ds: xr.Dataset,
     field: xr.DataArray,
-    place: _Place,
+    map_geometry: _MapGeometry,
     scale: Scale,
     title: Callable[[Position], str],
     columns: int,
@@ -146,13 +158,15 @@ def _panel(
     quantity = hv.Dimension(str(field.name), unit=units_of(field.variable) or None)
 
     def draw(position: Position) -> Dimensioned:
-        return place.drawn(place.values(field.isel(position)), quantity, scale, title(position), columns, bar)
+        return map_geometry.drawn(
+            map_geometry.values(field.isel(position)), quantity, scale, title(position), columns, bar
+        )
 
-    return over(ds, [dim for dim in field.dims if dim not in place.dims], draw, place.size)
+    return over(ds, [dim for dim in field.dims if dim not in map_geometry.dims], draw, map_geometry.size)
 
 
 def _main_variable(ds: xr.Dataset, dims: Sequence[Hashable] | None, geometry: str | None) -> Hashable:
-    """The first variable that was rebuilt; else the first quantity; else, as for regridded classes, the first."""
+    """Choose the first variable that was rebuilt, else the first quantity, else the largest numeric variable."""
     if rebuilt := [name for name in ds.data_vars if theta_name(name) in ds.variables]:
         return rebuilt[0]
     for mesh in ({} if dims else meshes_of(ds, geometry)).values():
@@ -169,10 +183,10 @@ def _main_variable(ds: xr.Dataset, dims: Sequence[Hashable] | None, geometry: st
 
 
 def _standard_error_of(ds: xr.Dataset, name: Hashable) -> Hashable | None:
-    """Ours is linked last, and has another name only if the user had taken the usual one."""
+    """Find a variable's standard error. Ours is the last one linked, and is renamed if the usual name was taken."""
     linked = [f"{name}_standard_error", *text(ds.variables[name], "ancillary_variables").split()]
-    found = [other for other in linked if other.endswith("_standard_error") and other in ds.data_vars]
-    return found[-1] if found and ds[found[-1]].dims == ds[name].dims else None
+    candidates = [other for other in linked if other.endswith("_standard_error") and other in ds.data_vars]
+    return candidates[-1] if candidates and ds[candidates[-1]].dims == ds[name].dims else None
 
 
 def _mean_and_spread(members: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
@@ -198,7 +212,7 @@ def field_maps(
     name = _main_variable(ds, dims, geometry) if name is None else name
     if ds[name].dtype.kind not in "bfiu":
         raise InputError(f'"{name}" holds {ds[name].dtype}, which has no colours. Draw a variable of numbers.')
-    place = _Place(ds, name, dims, geometry)
+    map_geometry = _MapGeometry(ds, name, dims, geometry)
     error = _standard_error_of(ds, name)
     has_members = ds[name].sizes.get(REALIZATION, 1) > 1
     columns = 3 if has_members else 1 if error is None else 2
@@ -206,29 +220,33 @@ def field_maps(
     def title(words: str, position: Position) -> str:
         return ", ".join(filter(None, [words, position_words(ds, position)]))
 
-    scale = choice.applied(field_scale(name, ds.variables[name], _some_values(place, ds[name])))
+    scale = choice.applied(field_scale(name, ds.variables[name], _sample_values(map_geometry, ds[name])))
     words = long_name_of(name, ds.variables[name])
-    panels = [_panel(ds, ds[name], place, scale, partial(title, words if len(words) <= 40 else str(name)), columns)]
+    panels = [
+        _panel(ds, ds[name], map_geometry, scale, partial(title, words if len(words) <= 40 else str(name)), columns)
+    ]
     if has_members:
         mean, spread = _mean_and_spread(ds[name])
-        panels.append(_panel(ds, mean, place, scale, partial(title, f"mean of {ds.sizes[REALIZATION]}"), columns))
-        scale = error_scale(_some_values(place, spread), signed=False)
-        panels.append(_panel(ds, spread, place, scale, partial(title, "standard deviation"), columns))
+        panels.append(
+            _panel(ds, mean, map_geometry, scale, partial(title, f"mean of {ds.sizes[REALIZATION]}"), columns)
+        )
+        scale = error_scale(_sample_values(map_geometry, spread), signed=False)
+        panels.append(_panel(ds, spread, map_geometry, scale, partial(title, "standard deviation"), columns))
     elif error is not None:
-        scale = error_scale(_some_values(place, ds[error]), signed=False)
-        panels.append(_panel(ds, ds[error], place, scale, partial(title, "standard error"), columns))
+        scale = error_scale(_sample_values(map_geometry, ds[error]), signed=False)
+        panels.append(_panel(ds, ds[error], map_geometry, scale, partial(title, "standard error"), columns))
     return side_by_side(panels, columns)
 
 
 def comparison_maps(
     ds: xr.Dataset, choice: ColourChoice, dims: Sequence[Hashable] | None, geometry: str | None
 ) -> Dimensioned:
-    """A row of each method's estimate, with its RMSE, and a row of its errors on the cells that were scored."""
-    place = _Place(ds, "estimate", dims, geometry)
+    """Draw a row of each method's estimate, with its RMSE, and a row of its errors on the scored cells."""
+    map_geometry = _MapGeometry(ds, "estimate", dims, geometry)
     methods = [str(method) for method in ds["method"].values]
     count = len(methods)
 
-    def scored(number: int, position: Position) -> str:
+    def estimate_title(number: int, position: Position) -> str:
         name = METHOD_NAMES.get(methods[number], methods[number])
         if "rmse" not in ds:
             return name
@@ -236,16 +254,18 @@ def comparison_maps(
         pooled = " in all" if set(position) - set(ds["rmse"].dims) else ""
         return f"{name}: RMSE {float(rmse):.3g}{pooled}"
 
-    def less(number: int, position: Position) -> str:
+    def error_title(number: int, position: Position) -> str:
         return f"{methods[number]} − {ds.attrs.get('scored_on', 'truth')}"
 
     # The first method is auto, which does not overshoot as a cubic triangulation can.
-    estimates = _some_values(place, ds["estimate"].isel(method=0))
-    rows = {"estimate": (choice.applied(field_scale("", ds.variables["estimate"], estimates)), scored)}
+    estimates = _sample_values(map_geometry, ds["estimate"].isel(method=0))
+    rows = {"estimate": (choice.applied(field_scale("", ds.variables["estimate"], estimates)), estimate_title)}
     if "error" in ds:
-        rows["error"] = (error_scale(_some_values(place, ds["error"])), less)
+        rows["error"] = (error_scale(_sample_values(map_geometry, ds["error"])), error_title)
     panels = [
-        _panel(ds, ds[key].isel(method=number), place, scale, partial(title, number), count, bar=number == count - 1)
+        _panel(
+            ds, ds[key].isel(method=number), map_geometry, scale, partial(title, number), count, bar=number == count - 1
+        )
         for key, (scale, title) in rows.items()
         for number in range(count)
     ]

@@ -15,15 +15,15 @@ from matplotlib.ticker import MaxNLocator
 
 from kbr_grid.plot.canvas import Canvas
 from kbr_grid.plot.colours import COAST, MASKED, Scale
-from kbr_grid.plot.wording import degree_formatter
+from kbr_grid.plot.wording import degree_formatter, degree_ticks
 
 _ARROWS = {(False, False): "neither", (True, False): "min", (False, True): "max", (True, True): "both"}
-"""The ends of a colour bar that are pointed, by whether values lie below and above it."""
+"""The pointed ends of a colour bar, keyed by whether values lie below it and above it."""
 
 
 @dataclass(frozen=True, eq=False)
 class StillMaps:
-    """Draws tidy slices of one grid north up, in true proportions and with coasts. `outside` is what a mask hides."""
+    """A painter of one grid's tidy slices, with north up, true proportions and coasts. `outside` flags masked cells."""
 
     canvas: Canvas
     coast: np.ndarray
@@ -42,17 +42,19 @@ class StillMaps:
         axes.set_aspect(self.canvas.stretch)
         axes.set_title(title, fontsize=11, parse_math=False)
         axes.tick_params(labelsize=8)
-        for axis, sides in ((axes.xaxis, "EW"), (axes.yaxis, "NS")):
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
+        for axis, sides, ends in ((axes.xaxis, "EW", box[:2]), (axes.yaxis, "NS", box[2:])):
             if self.geographic:
+                axis.set_ticks(degree_ticks(*ends))
                 axis.set_major_formatter(degree_formatter(sides))
+            else:
+                axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
         axes.label_outer()
         return image
 
     def with_bar(
         self, figure: Figure, panels: np.ndarray, maps: Mapping[str, np.ndarray], scale: Scale, label: str = ""
     ) -> None:
-        """The maps by their titles, with one colour bar."""
+        """Draw the maps, which are keyed by their titles, with one shared colour bar."""
         for axes, (title, values) in zip(panels.flat, maps.items(), strict=True):
             image = self.one(axes, values, title, scale)
         least, greatest = scale.beyond(np.stack(list(maps.values())))

@@ -57,6 +57,21 @@ def test_north_is_up_with_coasts_however_the_field_is_stored(europe, tmp_path):
     assert (tmp_path / "map.png").read_bytes().startswith(b"\x89PNG") and hv.Store.current_backend == "bokeh"
 
 
+@pytest.mark.parametrize(
+    ("start", "ticks"),
+    [(-175.0, ["180°", "90°W", "0°", "90°E", "180°"]), (5.0, ["0°", "90°E", "180°", "90°W", "0°"])],
+)
+def test_a_global_map_starts_where_its_longitudes_do_and_has_round_ticks(start, ticks):
+    lat, lon = np.arange(-85.0, 90, 10), start + np.arange(0, 360, 10)
+    field = xr.DataArray(lat[:, None] / 100 + lon, {"lat": lat, "lon": lon}, name="t")
+    picture = field.kbr.plot()
+    (image,) = elements(picture, hv.Image)
+    np.testing.assert_allclose(image.dimension_values(0, expanded=False), lon)
+    np.testing.assert_allclose(values_of(image), field, rtol=1e-6)
+    axes = hv.render(picture, backend="matplotlib").axes[0]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ticks
+
+
 def test_a_rotated_grid_gets_its_coasts_from_its_grid_mapping():
     pytest.importorskip("pyproj")
     pole = {"grid_north_pole_latitude": 51.3, "grid_north_pole_longitude": 170.6}  # which puts Lisbon at (0, 0)
@@ -70,7 +85,7 @@ def test_a_rotated_grid_gets_its_coasts_from_its_grid_mapping():
 
 def test_a_lazy_or_long_series_is_drawn_when_its_slider_asks(sea, monkeypatch):
     assert isinstance(sea["sst"].chunk(time=1).kbr.plot(), hv.DynamicMap)
-    monkeypatch.setattr(frames, "MOST_EMBEDDED_FRAMES", 2)
+    monkeypatch.setattr(frames, "MAX_EMBEDDED_FRAMES", 2)
     picture = sea["sst"].isel(time=[2, 0, 1]).kbr.plot()
     assert isinstance(picture, hv.DynamicMap)
     np.testing.assert_array_equal(values_of(elements(picture[sea["time"].values[1]], hv.Image)[0]), sea["sst"][1])
