@@ -1,4 +1,4 @@
-"""`along`: the labelled side of filling each step of a series with the help of the others."""
+"""Reading the times of a series' steps from its coordinate, for `along`."""
 
 from __future__ import annotations
 
@@ -34,13 +34,13 @@ _SEASONS = ("DJF", "MAM", "JJA", "SON")
 
 
 class Times(NamedTuple):
-    """Where the steps lie, as numbers. A step's number never depends on the other steps, as `causal` requires."""
+    """The times of the steps as numbers. A step's number never depends on the other steps, as `causal` requires."""
 
     numbers: np.ndarray
     cycles: tuple[float, ...] = ()
     """The lengths of the year and the day, as far as they are known."""
     circle: float = 0.0
-    """For a climatology, the length after which time wraps round. Otherwise 0."""
+    """The period after which a climatology wraps round, or 0 for any other series."""
 
 
 def check_along(fields: Sequence[Field], along: Hashable | None) -> None:

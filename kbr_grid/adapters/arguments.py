@@ -29,13 +29,13 @@ class Degradation:
         return self.frac < 1 or self.noise > 0
 
 
-def _plain(value: Any) -> Any:
-    """A 0-d array, such as a θ read from an earlier result, as its one value."""
+def _unwrap_scalar(value: Any) -> Any:
+    """Convert a 0-d array, such as a θ read from an earlier result, to its one value."""
     return np.asarray(value).item() if getattr(value, "shape", None) == () else value
 
 
 def _number(name: str, value: Any, meaning: str) -> float:
-    value = _plain(value)
+    value = _unwrap_scalar(value)
     if isinstance(value, bool) or not isinstance(value, Real):
         shown = f"{type(value).__name__} of shape {value.shape}" if hasattr(value, "shape") else repr(value)
         raise TypeError(f"{name} must be one number, {meaning}; got {shown}.")
@@ -43,7 +43,7 @@ def _number(name: str, value: Any, meaning: str) -> float:
 
 
 def checked_switch(name: str, value: Any) -> bool:
-    if _plain(value) not in (True, False):
+    if _unwrap_scalar(value) not in (True, False):
         raise TypeError(f"{name} must be True or False; got {value!r}.")
     return bool(value)
 
@@ -66,7 +66,7 @@ def checked_noise(value: Any) -> float:
 
 
 def checked_seed(value: Any) -> int:
-    seed = _plain(value)
+    seed = _unwrap_scalar(value)
     if isinstance(seed, bool) or not isinstance(seed, Integral):
         raise TypeError(f"seed must be an integer, such as seed=0; got {value!r}.")
     return int(seed)
@@ -81,7 +81,7 @@ def checked_theta(value: Any) -> float:
 
 
 def checked_order(value: Any) -> int:
-    order = _plain(value)
+    order = _unwrap_scalar(value)
     if isinstance(order, bool) or not isinstance(order, Real) or order not in (0, 1, 2):
         raise ValueError(f"order is the highest moment matched: 0, 1 or 2; got {value!r}.")
     return int(float(order))
@@ -113,7 +113,7 @@ def checked_bounds(value: Any) -> Bounds:
 
 
 def checked_circular(value: Any) -> float | None:
-    """An angle's period; False for a variable that is no angle, and None to go by its standard name."""
+    """Check `circular`. It is an angle's period, False for no angle, or None to go by the standard name."""
     if value is None or value is False:
         return value
     meaning = "the period of the angle, above 0, such as 360"
@@ -126,7 +126,7 @@ def checked_circular(value: Any) -> float | None:
 
 
 def checked_realizations(value: Any) -> int | None:
-    count = _plain(value)
+    count = _unwrap_scalar(value)
     if count is not None and (isinstance(count, bool) or not isinstance(count, Integral) or count < 1):
         raise InputError(
             Argument("realizations"),
@@ -147,8 +147,8 @@ def checked_transform(value: Any) -> Literal["log"] | None:
 
 
 def one_or_many(name: str, value: Any, check: Callable[[Any], T]) -> tuple[list[T], bool]:
-    """The checked values of an argument that may be a list, and whether it was one."""
-    value = _plain(value)
+    """Check the values of an argument that may be a list. Return them as a list, and whether it was one."""
+    value = _unwrap_scalar(value)
     if isinstance(value, str) or not isinstance(value, Iterable):
         return [check(value)], False
     values = list(dict.fromkeys(check(item) for item in value))
@@ -158,7 +158,7 @@ def one_or_many(name: str, value: Any, check: Callable[[Any], T]) -> tuple[list[
 
 
 def checked_degradation(frac: Any = 1.0, noise: Any = 0.0, seed: Any = 0) -> Degradation:
-    """`frac`, `noise` and `seed`, checked."""
+    """Check `frac`, `noise` and `seed`."""
     return Degradation(checked_frac(frac), checked_noise(noise), checked_seed(seed))
 
 
@@ -178,7 +178,7 @@ def checked_settings(
     realizations: Any = None,
     transform: Any = None,
 ) -> Settings:
-    """The arguments that reach the numerics, checked and with their defaults resolved."""
+    """Check the arguments that reach the numerics, and resolve their defaults."""
     if method not in (None, "auto", "paper"):
         raise ValueError(f'method must be "auto" or "paper"; got {method!r}.')
     given = [name for name, value in (("theta", theta), ("order", order)) if value is not None]

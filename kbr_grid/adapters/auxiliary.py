@@ -1,4 +1,4 @@
-"""`covariates` and `sample_error`, in any of their forms, as the tidy arrays that the engine takes."""
+"""Converting `covariates` and `sample_error`, in any of their forms, to the tidy arrays of a `Problem`."""
 
 from __future__ import annotations
 
@@ -30,24 +30,24 @@ class Covariate(NamedTuple):
     """One covariate, before it is laid on a grid."""
 
     label: str
-    """What the report calls it. No two have the same."""
+    """The covariate's unique name in the report."""
     given: Any
     """A name, a DataArray or a plain array."""
     units: str
     name: Hashable | None
-    """Its name in the object that it was looked up in, if it is one of that object's own variables."""
+    """Its name in the object that it was looked up in, or None if it is not a variable of that object."""
 
 
-def _own_name(given: object, obj: Labelled) -> Hashable | None:
-    """The name of the variable of `obj` that an argument names, or is."""
+def _variable_name(given: object, obj: Labelled) -> Hashable | None:
+    """Return the name of the variable of `obj` that an argument names or is, and otherwise None."""
     if isinstance(given, xr.DataArray):
-        is_own = isinstance(obj, xr.Dataset) and obj.variables.get(given.name) is given.variable
-        return given.name if is_own else None
+        is_variable = isinstance(obj, xr.Dataset) and obj.variables.get(given.name) is given.variable
+        return given.name if is_variable else None
     return given if isinstance(given, str) else None
 
 
 def _fields_in(ds: xr.Dataset) -> list[xr.DataArray]:
-    """The variables of a Dataset of covariates, less those that describe its grid."""
+    """List the variables of a Dataset of covariates, except those that describe its grid."""
     contents = contents_of(ds)
     positions = Labels(ds).geographic
     names = [
@@ -74,20 +74,20 @@ def _items(covariates: object) -> list[Any]:
     else:
         items = list(covariates) if isinstance(covariates, list | tuple | KeysView | pd.Index) else [covariates]
     items = [without_pint(item) if isinstance(item, Labelled) else item for item in items]
-    return [one for item in items for one in (_fields_in(item) if isinstance(item, xr.Dataset) else [item])]
+    return [field for item in items for field in (_fields_in(item) if isinstance(item, xr.Dataset) else [item])]
 
 
 def listed_covariates(covariates: object, obj: Labelled) -> list[Covariate]:
-    """The argument as a list with no repeats. Names are those of the variables of `obj`."""
-    held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    """Convert the argument to a list of distinct covariates. Names refer to the variables of `obj`."""
+    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     listed: list[Covariate] = []
     for given in _items(covariates):
-        name = _own_name(given, obj)
+        name = _variable_name(given, obj)
         if name is not None and any(name == other.name for other in listed):
             continue
-        source = held.get(given) if isinstance(given, str) else given
-        called = given if isinstance(given, str) else given.name if isinstance(given, xr.DataArray) else None
-        label = f"covariate_{len(listed) + 1}" if called is None else str(called)
+        source = variables.get(given) if isinstance(given, str) else given
+        given_name = given if isinstance(given, str) else given.name if isinstance(given, xr.DataArray) else None
+        label = f"covariate_{len(listed) + 1}" if given_name is None else str(given_name)
         while any(label == other.label for other in listed):
             label += f"_{len(listed) + 1}"
         units = text(source, "units") if isinstance(source, xr.DataArray | xr.Variable) else ""
@@ -96,7 +96,7 @@ def listed_covariates(covariates: object, obj: Labelled) -> list[Covariate]:
 
 
 def warn_unless_quantity(covariate: Covariate, obj: Labelled) -> None:
-    """A slope means nothing over the numbers of classes, or across an angle's cut."""
+    """Warn if a covariate holds classes or directions, over which a linear slope has no meaning."""
     given = obj[covariate.given] if isinstance(covariate.given, str) else covariate.given
     if not isinstance(given, xr.DataArray) or given.dtype.kind == "b":
         return
@@ -111,15 +111,19 @@ def warn_unless_quantity(covariate: Covariate, obj: Labelled) -> None:
 
 
 def named_variables(obj: Labelled, covariates: object, sample_error: object) -> list[Hashable]:
-    """The variables of `obj` that serve as covariates or as the samples' errors."""
-    names = (_own_name(given, obj) for given in (*_items(covariates), sample_error))
+    """List the variables of `obj` that serve as covariates or as the samples' errors."""
+    names = (_variable_name(given, obj) for given in (*_items(covariates), sample_error))
     return [name for name in names if name is not None]
 
 
 def covariates_of(field: Field, covariates: object, obj: Labelled) -> list[Covariate]:
-    """The covariates of one field of `obj`. The field itself is none."""
+    """List the covariates of one field of `obj`, leaving out the field itself."""
     listed = listed_covariates(covariates, obj)
-    return [one for one in listed if one.name is None or one.name != field.name or isinstance(obj, xr.DataArray)]
+    return [
+        covariate
+        for covariate in listed
+        if covariate.name is None or covariate.name != field.name or isinstance(obj, xr.DataArray)
+    ]
 
 
 def _tidy(variable: xr.Variable, field: Field) -> Any:
@@ -127,7 +131,7 @@ def _tidy(variable: xr.Variable, field: Field) -> Any:
     return gather_poles(field.layout.tidy(floats), None, field.layout.grid)[0]
 
 
-def _not_negative(errors: np.ndarray) -> np.ndarray:
+def _check_not_negative(errors: np.ndarray) -> np.ndarray:
     if (errors < 0).any():
         raise InputError(
             Argument("sample_error"),
@@ -139,7 +143,7 @@ def _not_negative(errors: np.ndarray) -> np.ndarray:
 
 
 def error_number(sample_error: object) -> float | None:
-    """The one standard deviation of all samples, if `sample_error` is a plain number."""
+    """Return `sample_error` as a float if it is one plain number, and otherwise None."""
     if isinstance(sample_error, np.ndarray) and not sample_error.ndim:
         sample_error = sample_error.item()
     if isinstance(sample_error, bool | np.bool_):
@@ -167,25 +171,30 @@ def _sample_error(given: object, obj: Labelled, field: Field, values: Any) -> An
         return np.full_like(values[(slice(1),) * (values.ndim - 2)], number)
     variable = on_field(given, obj, field.variable, field.layout, "sample_error", field.label)
     data: Any = variable.data
-    checked = data.map_blocks(_not_negative, meta=data._meta) if is_lazy(data) else _not_negative(data)
+    checked = data.map_blocks(_check_not_negative, meta=data._meta) if is_lazy(data) else _check_not_negative(data)
     return _tidy(variable.copy(deep=False, data=checked), field)
 
 
 def known_of(obj: Labelled, field: Field, values: Any, covariates: object, sample_error: object) -> dict[str, Any]:
-    """The engine's keywords `covariates` and `sample_error`, if given, for a field of `obj` with these tidy values."""
-    known: dict[str, Any] = {}
-    own: Sequence[Covariate] = covariates_of(field, covariates, obj)
-    if len(own) < len(listed_covariates(covariates, obj)):
+    """Build the `covariates` and `sample_error` of a `Problem`, if given, for a field with these tidy values."""
+    auxiliary: dict[str, Any] = {}
+    field_covariates: Sequence[Covariate] = covariates_of(field, covariates, obj)
+    if len(field_covariates) < len(listed_covariates(covariates, obj)):
         message = InputWarning(f"{field.label} is among the ", Argument("covariates"), ", and is not used for itself.")
         warnings.warn(message, stacklevel=2)
-    if own:
-        variables = (on_field(one.given, obj, field.variable, field.layout, "covariates", field.label) for one in own)
-        known["covariates"] = tuple(_tidy(variable, field) for variable in variables)
-        for one, layer in zip(own, known["covariates"], strict=True):
-            warn_unless_quantity(one, obj)
+    if field_covariates:
+        variables = (
+            on_field(covariate.given, obj, field.variable, field.layout, "covariates", field.label)
+            for covariate in field_covariates
+        )
+        auxiliary["covariates"] = tuple(_tidy(variable, field) for variable in variables)
+        for covariate, layer in zip(field_covariates, auxiliary["covariates"], strict=True):
+            warn_unless_quantity(covariate, obj)
             if not is_lazy(layer) and layer.size and np.isnan(layer).all():
-                message = InputWarning(f'The covariate "{one.label}" has no value, so the estimate does without it.')
+                message = InputWarning(
+                    f'The covariate "{covariate.label}" has no value, so the estimate does without it.'
+                )
                 warnings.warn(message, stacklevel=2)
     if sample_error is not None:
-        known["sample_error"] = _sample_error(sample_error, obj, field, values)
-    return known
+        auxiliary["sample_error"] = _sample_error(sample_error, obj, field, values)
+    return auxiliary

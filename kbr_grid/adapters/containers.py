@@ -33,9 +33,9 @@ def _is_labelled(value: object) -> bool:
 
 
 def _plain_argument(name: str, value: Any, obj: Any, plain_obj: Any) -> Any:
-    """An argument without pint units. A variable of `obj` stays one of `plain_obj`, so that it is known as such."""
-    could_be_own = isinstance(value, xr.DataArray) and isinstance(obj, xr.Dataset) and plain_obj is not obj
-    if could_be_own and obj.variables.get(value.name) is value.variable:
+    """Strip pint units from an argument. A variable of `obj` becomes the same variable of `plain_obj`."""
+    may_be_variable = isinstance(value, xr.DataArray) and isinstance(obj, xr.Dataset) and plain_obj is not obj
+    if may_be_variable and obj.variables.get(value.name) is value.variable:
         return plain_obj[value.name]
     if _is_labelled(value):
         return without_pint(value)
@@ -87,10 +87,10 @@ def check_keywords(function: Callable[..., Any], keywords: Iterable[str]) -> Non
         )
 
 
-def _extended(function: Function, gives_fields: bool) -> Function:
-    def of_one(obj: Any, arguments: Mapping[str, Any]) -> Any:
+def _extend(function: Function, gives_fields: bool) -> Function:
+    def call_on_object(obj: Any, arguments: Mapping[str, Any]) -> Any:
         if not _is_labelled(obj):
-            return function(obj, **arguments)  # which says what it takes
+            return function(obj, **arguments)  # The function itself accepts or rejects other types.
         plain_obj = without_pint(obj)
         plain = {name: _plain_argument(name, value, obj, plain_obj) for name, value in arguments.items()}
         result = function(plain_obj, **plain)
@@ -102,23 +102,23 @@ def _extended(function: Function, gives_fields: bool) -> Function:
         arguments = dict(inspect.signature(function).bind(*args, **kwargs).arguments)
         obj = arguments.pop("obj")
         if not isinstance(obj, xr.DataTree):
-            return of_one(obj, arguments)
+            return call_on_object(obj, arguments)
 
-        def of_group(ds: xr.Dataset, variables: Variables) -> xr.Dataset:
-            return of_one(ds, {**arguments, "variables": variables})
+        def call_on_group(ds: xr.Dataset, variables: Variables) -> xr.Dataset:
+            return call_on_object(ds, {**arguments, "variables": variables})
 
         named = _named_variables(arguments)
-        return over_groups(obj, of_group, arguments.get("variables"), arguments.get("dims"), named, gives_fields)
+        return over_groups(obj, call_on_group, arguments.get("variables"), arguments.get("dims"), named, gives_fields)
 
     extended.takes_containers = True  # type: ignore[attr-defined]
     return cast(Function, extended)
 
 
 def giving_fields(function: Function) -> Function:
-    """Extend a function that takes `obj` and `variables`, and returns the like of `obj`, to trees and pint units."""
-    return function if hasattr(function, "takes_containers") else _extended(function, gives_fields=True)
+    """Extend a function that takes `obj` and `variables`, and returns the same type as `obj`, to trees and pint."""
+    return function if hasattr(function, "takes_containers") else _extend(function, gives_fields=True)
 
 
 def giving_reports(function: Function) -> Function:
-    """As `giving_fields`, for a function that returns a Dataset about `obj`, with units in its attributes."""
-    return function if hasattr(function, "takes_containers") else _extended(function, gives_fields=False)
+    """Do as `giving_fields` for a function that returns a Dataset about `obj`, with units in its attributes."""
+    return function if hasattr(function, "takes_containers") else _extend(function, gives_fields=False)

@@ -16,32 +16,37 @@ from kbr_grid.cf.values.fields import Field
 from kbr_grid.core import draws
 from kbr_grid.grids.ordering import is_lazy
 
-# The noise is judged on at most this many rows and columns of the first slice.
-_JUDGED = 256
+# The noise is checked on at most this many rows and columns of the first slice.
+_NOISE_CHECK_SIZE = 256
 
 
-def factors(rows: np.ndarray, columns: np.ndarray, width: int, how: Degradation, dtype: np.dtype) -> np.ndarray:
-    """What these tidy cells of a grid `width` columns wide are multiplied by: NaN where they are dropped."""
+def factors(rows: np.ndarray, columns: np.ndarray, width: int, degradation: Degradation, dtype: np.dtype) -> np.ndarray:
+    """Draw the multipliers of these tidy cells in a grid `width` columns wide. A dropped cell gets NaN."""
     index = rows[:, None] * width + columns
-    kept = draws.uniform(how.seed, draws.Stream.KEEP, index) < how.frac
+    kept = draws.uniform(degradation.seed, draws.Stream.KEEP, index) < degradation.frac
     result = np.where(kept, dtype.type(1), dtype.type(np.nan))
-    if how.noise:
-        result[kept] = 1 + how.noise / 3 * draws.normal(how.seed, index[kept])
+    if degradation.noise:
+        result[kept] = 1 + degradation.noise / 3 * draws.normal(degradation.seed, index[kept])
     return result
 
 
 def _factors_by_step(
-    steps: np.ndarray, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int], how: Degradation, dtype: np.dtype
+    steps: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    shape: tuple[int, int],
+    degradation: Degradation,
+    dtype: np.dtype,
 ) -> np.ndarray:
-    """`factors` as (steps, rows, columns). The steps are drawn as one tall grid, each below the one before."""
+    """Draw `factors` with shape (steps, rows, columns). The steps are treated as one tall grid, stacked by rows."""
     result = np.empty((steps.size, rows.size, columns.size), dtype)
-    for place, step in enumerate(steps):
-        result[place] = factors(step * shape[0] + rows, columns, shape[1], how, dtype)
+    for position, step in enumerate(steps):
+        result[position] = factors(step * shape[0] + rows, columns, shape[1], degradation, dtype)
     return result
 
 
-def _judge_noise(values: np.ndarray, noise: float, label: str) -> np.ndarray:
-    """Warn if the noise drowns the field. The result is a 0, by which a lazy graph can depend on this."""
+def _check_noise(values: np.ndarray, noise: float, label: str) -> np.ndarray:
+    """Warn if the noise exceeds the field's variation. Return a 0, through which a lazy graph depends on the check."""
     seen = values[~np.isnan(values)].astype(np.float64)
     if seen.size > 1:
         size, variation = noise / 3 * math.sqrt(np.mean(seen**2)), float(seen.std())
@@ -54,20 +59,20 @@ def _judge_noise(values: np.ndarray, noise: float, label: str) -> np.ndarray:
     return np.zeros((1, 1), values.dtype)
 
 
-def degraded(field: Field, how: Degradation, along: Hashable | None = None) -> Field:
-    """The field thinned out and with noise. Each step of `along` has its own draw, and other slices share theirs."""
-    if not how:
+def degraded(field: Field, degradation: Degradation, along: Hashable | None = None) -> Field:
+    """Thin a field out and add noise. Each step of `along` has its own draw, which its other slices share."""
+    if not degradation:
         return field
     layout, variable = field.layout, field.variable
     height, width = layout.grid.shape
     values = layout.tidy(variable)
     axis = field.slice_dims.index(along) if along in field.slice_dims else None
-    draw = partial(_factors_by_step, shape=(height, width), how=how, dtype=variable.dtype)
-    judge = partial(_judge_noise, noise=how.noise, label=field.label)
-    glance: Any = None
-    if how.noise and values.size:
-        strides = (slice(None, None, math.ceil(size / _JUDGED)) for size in (height, width))
-        glance = values[(*(0,) * (values.ndim - 2), *strides)]
+    draw = partial(_factors_by_step, shape=(height, width), degradation=degradation, dtype=variable.dtype)
+    check_noise = partial(_check_noise, noise=degradation.noise, label=field.label)
+    subsample: Any = None
+    if degradation.noise and values.size:
+        strides = (slice(None, None, math.ceil(size / _NOISE_CHECK_SIZE)) for size in (height, width))
+        subsample = values[(*(0,) * (values.ndim - 2), *strides)]
 
     if is_lazy(values):
         import dask.array as da
@@ -76,20 +81,22 @@ def degraded(field: Field, how: Degradation, along: Hashable | None = None) -> F
         step_chunks = (1,) if axis is None else values.chunks[axis]
         steps, rows, columns = (da.arange(sum(sizes), chunks=(sizes,)) for sizes in (step_chunks, *values.chunks[-2:]))
         factor = da.blockwise(draw, "tyx", steps, "t", rows, "y", columns, "x", align_arrays=False, meta=meta[None])
-        if glance is not None:
-            # Only one chunk waits for the verdict, so that the others need not be held in memory until then.
-            verdict = glance.rechunk(-1).map_blocks(judge, chunks=(1, 1), meta=meta)
-            factor[:1, :1, :1] = factor[:1, :1, :1] + verdict
+        if subsample is not None:
+            # Only one chunk waits for the check, so that the others need not be held in memory until then.
+            check_result = subsample.rechunk(-1).map_blocks(check_noise, chunks=(1, 1), meta=meta)
+            factor[:1, :1, :1] = factor[:1, :1, :1] + check_result
     else:
         factor = draw(np.arange(1 if axis is None else values.shape[axis]), np.arange(height), np.arange(width))
-        if glance is not None:
-            judge(glance)
+        if subsample is not None:
+            check_noise(subsample)
 
     order = (*field.slice_dims, *layout.dims)
     factor = layout.untidy(factor[0] if axis is None else factor)
-    factor = factor[tuple(slice(None) if place == axis else None for place in range(values.ndim - 2))]
+    factor = factor[tuple(slice(None) if position == axis else None for position in range(values.ndim - 2))]
     factor = factor.transpose([order.index(dim) for dim in variable.dims])
     if variable.chunks:
-        factor = factor.rechunk({place: variable.chunks[place] for place in variable.get_axis_num(layout.dims)})
-    with np.errstate(invalid="ignore"):  # R writes its NA as a signalling NaN
+        factor = factor.rechunk(
+            {position: variable.chunks[position] for position in variable.get_axis_num(layout.dims)}
+        )
+    with np.errstate(invalid="ignore"):  # R writes its NA as a signalling NaN.
         return replace(field, variable=variable.copy(deep=False, data=variable.data * factor))

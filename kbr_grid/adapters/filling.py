@@ -61,7 +61,7 @@ def _warn_of_classes(obj: xr.Dataset | xr.DataArray, field: Field) -> None:
 
 
 def _is_earlier_theta(obj: xr.Dataset | xr.DataArray, name: Hashable | None, long_name: str) -> bool:
-    """Whether the name for a variable's θ is held by one of ours, as against the user's, such as a polar angle."""
+    """Tell whether the name for a variable's θ holds a θ from an earlier fill, and not a variable of the user's."""
     wanted = provenance.theta_name(name)
     earlier = obj.variables.get(wanted) if isinstance(obj, xr.Dataset) else obj.coords.variables.get(wanted)
     if earlier is None or wanted in obj.dims:
@@ -94,7 +94,7 @@ def _fill_scalar(obj: Gridded, field: Field, options: Options, circular: float |
 def fill_fields(
     obj: Gridded, options: Options, whole_report: bool = False
 ) -> tuple[Gridded, list[tuple[Field, dict[str, xr.Variable]]]]:
-    """Return the filled object, and each field with its report. That holds only θ unless `whole_report`."""
+    """Return the filled object, and each field with its report. A report holds only θ unless `whole_report`."""
     settings = options.settings
     fields = options.fields(obj)
     check_along(fields, options.along)
@@ -155,5 +155,5 @@ def report_datasets(
 
 
 def reports_of(obj: Gridded, options: Options) -> dict[Field, xr.Dataset]:
-    """Each field that `fill` would rebuild, with the engine's report over its slice dims."""
+    """Return each field that `fill` would rebuild, with its report over its slice dims."""
     return report_datasets(obj, fill_fields(obj, replace(options, record=False), whole_report=True)[1])

@@ -1,4 +1,4 @@
-"""From a labelled field to its `Problem`, and from its `Result` back. All routes on a grid go this way."""
+"""Converting a labelled field to its `Problem`, and labelling its `Result`. Every route on a grid uses this module."""
 
 from __future__ import annotations
 

@@ -18,9 +18,9 @@ from kbr_grid.methods.simulation.keys import key_of
 from kbr_grid.pipeline.members import Draws
 
 REALIZATION = "realization"
-MEMORY_SHARE = 0.5
-"""Members in memory may take this share of the machine's, since labelling them makes a copy."""
-MOST_BLOCKS = 5_000_000
+MAX_MEMORY_FRACTION = 0.5
+"""Members may take this fraction of the machine's memory, since labelling them makes a copy."""
+MAX_CHUNKS = 5_000_000
 """A lazy result has at most this many chunks. The graph of more would itself fill the memory."""
 CHUNK_THE_INPUT = InPython("Make the input lazy with .chunk()", "Split the input")
 _PER_AXIS_ENCODING = ("chunksizes", "chunks", "shards")
@@ -39,22 +39,22 @@ def check_name_is_free(obj: xr.Dataset | xr.DataArray, count: int | None) -> Non
         )
 
 
-def _most_values(dtype: np.dtype) -> int:
+def _max_values_in_memory(dtype: np.dtype) -> int:
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf.
         return MOST_VALUES_IN_MEMORY
-    return int(MEMORY_SHARE * memory) // max(dtype.itemsize, 4)
+    return int(MAX_MEMORY_FRACTION * memory) // max(dtype.itemsize, 4)
 
 
 def check_members_fit(variable: xr.Variable, count: int | None, dtype: Any, remedy: Part = CHUNK_THE_INPUT) -> None:
     """Refuse members of the size of `variable` that could not be held, before any work is done."""
-    if count and variable.chunks and count * math.prod(map(len, variable.chunks)) > MOST_BLOCKS:
+    if count and variable.chunks and count * math.prod(map(len, variable.chunks)) > MAX_CHUNKS:
         raise InputError(
             Argument("realizations", count),
-            f" would make more than {MOST_BLOCKS:,} chunks. Ask for fewer members, or use larger chunks.",
+            f" would make more than {MAX_CHUNKS:,} chunks. Ask for fewer members, or use larger chunks.",
         )
-    if count and not variable.chunks and count * variable.size > _most_values(np.dtype(dtype)):
+    if count and not variable.chunks and count * variable.size > _max_values_in_memory(np.dtype(dtype)):
         raise InputError(
             Argument("realizations", count),
             f" would take {count * variable.size * np.dtype(dtype).itemsize / 1e9:,.1f} GB, which is too large to "

@@ -1,4 +1,4 @@
-"""The arguments of one call, checked once. They travel from the public function to the engine in this one object."""
+"""The arguments of one call, which are checked once and then passed down in one object."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ _UNRECORDED = ("obj", "table", "chunks", "record", "progress")
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """What `fill` and its relatives were asked. The fields are named as their arguments."""
+    """The options of `fill` and its relatives. The fields have the names of their arguments."""
 
     call: Mapping[str, Any]
     """Every argument as it was given, for the line of history."""
@@ -57,17 +57,17 @@ class Options:
     record: bool = True
     progress: bool | None = None
     coast_warnings: dict[str, object] = field(default_factory=dict)
-    """Shared by the call's variables, so that only the first whose gaps are the land or the sea warns."""
+    """State that the call's variables share, so that only the first whose gaps are the land or the sea warns."""
 
     @classmethod
     def of(cls, arguments: Mapping[str, Any]) -> Options:
-        """From a public function's `locals()`, or some of them. Arguments that only it knows stay in `call`."""
+        """Check a public function's `locals()`, or some of them. Arguments that only it knows are kept in `call`."""
 
-        def some(*names: str) -> dict[str, Any]:
+        def select(*names: str) -> dict[str, Any]:
             return {name: arguments[name] for name in names if name in arguments}
 
-        degradation = check.checked_degradation(**some("frac", "noise", "seed"))
-        settings = check.checked_settings(noise=degradation.noise, seed=degradation.seed, **some(*_SETTINGS))
+        degradation = check.checked_degradation(**select("frac", "noise", "seed"))
+        settings = check.checked_settings(noise=degradation.noise, seed=degradation.seed, **select(*_SETTINGS))
         causal = check.checked_switch("causal", arguments.get("causal") or False)
         settings = replace(settings, along=arguments.get("along") is not None, causal=causal)
         if causal and not settings.along:
@@ -89,15 +89,15 @@ class Options:
             coverage=check.checked_switch("coverage", arguments.get("coverage", False)),
             record=check.checked_switch("record", arguments.get("record", True)),
             progress=None if progress is None else check.checked_switch("progress", progress),
-            **some("variables", "mask", "dims", "periodic", "geometry", "along", "covariates", "sample_error"),
+            **select("variables", "mask", "dims", "periodic", "geometry", "along", "covariates", "sample_error"),
         )
 
     def with_settings(self, **changes: Any) -> Options:
-        """These options with some of the numerics' settings changed."""
+        """Return these options with some of the numerical settings changed."""
         return replace(self, settings=replace(self.settings, **changes))
 
     def fields(self, obj: xr.Dataset | xr.DataArray) -> list[Field]:
-        """The fields of `obj` that are to be rebuilt. Unless asked for, its covariates and errors are not."""
+        """List the fields of `obj` to rebuild. Covariates and sample errors are left out unless they are asked for."""
         self.check_barrier()
         fields = fields_of(
             obj,
@@ -114,11 +114,11 @@ class Options:
         return fields
 
     def circular_of(self, fields: Sequence[Field]) -> dict[Hashable | None, float | None]:
-        """`circular` for each of the fields, by its name."""
+        """Resolve `circular` for each of the fields, keyed by its name."""
         return circular_of_each({field.name: field.variable for field in fields}, self.circular)
 
     def check_barrier(self) -> None:
-        """Refuse a barrier with nothing to go around."""
+        """Refuse `barrier` without a mask."""
         if self.settings.barrier and self.mask is None:
             raise InputError(
                 Argument("barrier"),

@@ -1,4 +1,4 @@
-"""The bar for work in memory."""
+"""The progress bar for work in memory."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ def _in_notebook() -> bool:
     return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
 
 
-def _is_watched() -> bool:
-    """Whether this is the main thread of a program on a terminal or in a notebook."""
+def _is_interactive() -> bool:
+    """Tell whether this is the main thread of a program on a terminal or in a notebook."""
     if threading.current_thread() is not threading.main_thread() or sys.stderr is None:
         return False
     return sys.stderr.isatty() or _in_notebook()
@@ -28,16 +28,17 @@ def _is_watched() -> bool:
 
 @contextlib.contextmanager
 def progress_bar(label: str, wanted: bool | None) -> Iterator[Progress | None]:
-    """A function of (done, total) that moves a bar from any thread, or None if no bar is wanted."""
-    if not (_is_watched() if wanted is None else wanted):
+    """Yield a function of (done, total) that moves a bar from any thread, or None if no bar is wanted."""
+    if not (_is_interactive() if wanted is None else wanted):
         yield None
         return
-    # The bar of plain text, which a notebook shows too, and without ipywidgets.
+    # The plain-text bar also works in a notebook, and needs no ipywidgets.
     from tqdm import tqdm
 
     lock = threading.Lock()
     shown = "".join(char if char.isprintable() else " " for char in label)
-    stream = sys.stdout if _in_notebook() else sys.stderr  # a notebook would keep a red block where the bar was
+    # On stderr, a notebook would keep a red block where the bar was.
+    stream = sys.stdout if _in_notebook() else sys.stderr
     with tqdm(
         desc=shown, total=_STEPS, file=stream, bar_format=_FORMAT, delay=QUIET_SECONDS, leave=False, miniters=0
     ) as bar:

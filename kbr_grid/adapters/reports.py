@@ -19,8 +19,8 @@ EFFECT = "_effect"
 _IN_FIELD_UNITS = ("held_out_rmse", "held_out_rmse_alone", "noise")
 
 
-def _ratio(units: str, per: str) -> str:
-    """The units of a slope, or "" if those of either side are not known."""
+def _slope_units(units: str, per: str) -> str:
+    """Return the units of a slope, or "" if those of either side are not known."""
     if not units or not per:
         return ""
     if is_bare(per):
@@ -36,7 +36,7 @@ def labelled_report(
     units: str,
     transform: str | None = None,
 ) -> dict[str, xr.Variable]:
-    """The report over the slice dims, for a field in these units. A covariate's effect is `<its name>_effect`.
+    """Label a report over the slice dims, for a field in these units. A covariate's effect is `<its name>_effect`.
 
     Under a `transform`, errors and effects are those of the natural logarithm, and their labels say so.
     """
@@ -48,6 +48,6 @@ def labelled_report(
     for number, covariate in enumerate(covariates):
         if (effect := variables.pop(f"covariate_effect_{number}", None)) is not None:
             long_name = f"change of {field} for one unit of {covariate.label}"
-            effect.attrs = provenance.described(long_name, _ratio(units, covariate.units))
+            effect.attrs = provenance.described(long_name, _slope_units(units, covariate.units))
             variables[covariate.label + EFFECT] = effect
     return variables

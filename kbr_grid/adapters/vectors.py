@@ -1,4 +1,4 @@
-"""From a labelled pair of components to its `VectorProblem`, and from its results back."""
+"""Converting a labelled pair of components to its `VectorProblem`, and labelling its results."""
 
 from __future__ import annotations
 

@@ -19,7 +19,7 @@ from kbr_grid.cf.output.provenance import with_history
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
 from kbr_grid.cf.values.vectors import Vectors
-from kbr_grid.validation.cross_validation import METHODS, check_free_dims, comparison_dataset, contest, methods_of
+from kbr_grid.validation.cross_validation import METHODS, check_free_dims, compare_field, comparison_dataset, methods_of
 from kbr_grid.validation.experiments import cases_of
 from kbr_grid.validation.vectors import find_scored_vectors
 
@@ -166,7 +166,7 @@ def compare(
     for field, how in cases:
         options = replace(_options(arguments, how.frac, how.noise), circular=periods[field.name])
         paper = checked_settings(method="paper", noise=how.noise, **shared)
-        results.append(contest(obj, field, options, paper, cases.lazy, pairs.get(field.name)))
+        results.append(compare_field(obj, field, options, paper, cases.lazy, pairs.get(field.name)))
 
     scored_on = " and ".join(dict.fromkeys("truth" if how else "held-out samples" for how in cases.degradations))
     attrs = {"scored_on": scored_on}

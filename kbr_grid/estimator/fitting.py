@@ -1,4 +1,4 @@
-"""A regressor's samples with their `Model`, and the same as plain arrays for storing."""
+"""Fitting a regressor's `Model` to its samples, and converting both to plain arrays for pickling."""
 
 from __future__ import annotations
 
@@ -24,20 +24,20 @@ STORED_SETTINGS = ("method", "theta", "order", "seed", "general_path")
 
 
 class Training(NamedTuple):
-    """Finite samples. A model is fitted to those at distinct points."""
+    """The finite training samples of a regressor. A model is fitted only once their points are distinct."""
 
     points: np.ndarray
     values: np.ndarray
     sample_error: np.ndarray | None
     covariates: np.ndarray
-    """(n, k), where k may be 0."""
+    """The covariates, with shape (n, k), where k may be 0."""
 
     def pick(self, chosen: np.ndarray) -> Training:
         error = None if self.sample_error is None else self.sample_error[chosen]
         return Training(self.points[chosen], self.values[chosen], error, self.covariates[chosen])
 
     def outliers(self) -> np.ndarray:
-        """True at the rows that `robust` leaves out, whatever their order."""
+        """Flag the rows that `robust` leaves out. The result does not depend on the order of the rows."""
         ranked = np.lexsort([self.values, *self.points.T])
         points, values, error, covariates = self.pick(ranked)
         samples, rows = scattered(points, values, FLAT, error, covariates)
@@ -47,33 +47,35 @@ class Training(NamedTuple):
 
 
 def validation_fifth(points: np.ndarray, seed: int) -> np.ndarray:
-    """The paper's 20%: a fifth of the samples, dealt at random whatever their order."""
-    dealt = np.lexsort(points.T)[np.argsort(uniform(seed, Stream.VALIDATION, np.arange(len(points))))]
-    held = np.zeros(len(points), bool)
-    held[dealt[:: round(1 / VALIDATION_SHARE)]] = True
-    return held
+    """Flag a random fifth of the samples as the paper's validation set, independently of their order."""
+    shuffled = np.lexsort(points.T)[np.argsort(uniform(seed, Stream.VALIDATION, np.arange(len(points))))]
+    held_out = np.zeros(len(points), bool)
+    held_out[shuffled[:: round(1 / VALIDATION_SHARE)]] = True
+    return held_out
 
 
-def _trial(training: Training, settings: Settings) -> TrainingSet:
+def _build_training_set(training: Training, settings: Settings) -> TrainingSet:
     points = training.points
     samples, rows = scattered(points, training.values, FLAT, training.sample_error, training.covariates)
     searches = settings.method == "paper" and settings.theta is None
-    held = validation_fifth(points, settings.seed)[rows] if searches else None
-    return choice.whole_training_set(samples, FLAT, held, points.shape[1])
+    held_out = validation_fifth(points, settings.seed)[rows] if searches else None
+    return choice.whole_training_set(samples, FLAT, held_out, points.shape[1])
 
 
 @dataclass(frozen=True)
 class Fitted:
+    """A fitted model, with the samples and the settings that it was fitted from."""
+
     training: Training
     settings: Settings
     model: Model
 
     @classmethod
     def of(cls, training: Training, settings: Settings, warning: OutlierWarning | None = None) -> Fitted:
-        trial = _trial(training, settings)
-        if warning is not None and trial.samples is not None:
-            warning.look_at(trial.samples, trial.samples.values[:, 0])
-        return cls(training, settings, choice.fit(trial, settings))
+        training_set = _build_training_set(training, settings)
+        if warning is not None and training_set.samples is not None:
+            warning.look_at(training_set.samples, training_set.samples.values[:, 0])
+        return cls(training, settings, choice.fit(training_set, settings))
 
     def report(self) -> dict[str, Any]:
         entries: dict[str, Any] = self.model.report()
@@ -82,7 +84,7 @@ class Fitted:
         return entries | {"method": self.settings.method, "samples": len(self.training.points)}
 
     def predict(self, queries: np.ndarray, covariates: np.ndarray, with_error: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate, and the standard error of a new reading, which is NaN unless it is asked for."""
+        """Return the estimate, and the standard error of a new reading, which is NaN unless `with_error`."""
         targets = Targets(place(queries, FLAT), covariates, threads=thread_count())
         mean, error = self.model.predict(targets, with_error)
         estimate = mean[:, 0]
@@ -100,32 +102,34 @@ class Fitted:
         return simulate_members(self.model, targets, estimate, error, Draw(key_of(seed)), range(count))
 
     def stored(self) -> dict[str, Any]:
-        """Numbers, strings and arrays only."""
+        """Convert the fit to a dictionary that holds only numbers, strings and arrays."""
         settings = {name: getattr(self.settings, name) for name in STORED_SETTINGS}
         kriging = None
         if isinstance(self.model, KineticModel):
             settings["theta"] = float(self.model.optimum.theta)
-        elif isinstance(self.model, KrigingModel) and (variant := self.model.variant) is not None:
+        elif isinstance(self.model, KrigingModel) and (fitted_covariance := self.model.variant) is not None:
             kriging = {
-                "used": variant.used,
-                "units": {name: value for name, value in variant.units._asdict().items() if name != "space"},
-                "covariance": asdict(variant.covariance),
-                "calibration": self.model.calibration_of(variant)._asdict(),
+                "used": fitted_covariance.used,
+                "units": {name: value for name, value in fitted_covariance.units._asdict().items() if name != "space"},
+                "covariance": asdict(fitted_covariance.covariance),
+                "calibration": self.model.calibration_of(fitted_covariance)._asdict(),
             }
         return {"training": self.training._asdict(), "settings": settings, "kriging": kriging}
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> Fitted:
-        """The inverse of `stored`. What it leaves open is fitted anew."""
+        """Rebuild a fit from the result of `stored`. Any parameters that were not stored are fitted again."""
         training = Training(**stored["training"])
         settings = replace(Settings(), **stored["settings"])
         kriging = stored["kriging"]
         if kriging is None:
             return cls.of(training, settings)
-        variant = FittedCovariance(
+        fitted_covariance = FittedCovariance(
             kriging["used"],
             Units(FLAT, **kriging["units"]),
             Covariance(**kriging["covariance"]),
             kriging["calibration"] and Calibration(**kriging["calibration"]),
         )
-        return cls(training, settings, KrigingModel(_trial(training, settings), settings, variant))
+        return cls(
+            training, settings, KrigingModel(_build_training_set(training, settings), settings, fitted_covariance)
+        )

@@ -1,4 +1,4 @@
-"""Checks on the arrays that a user hands to the regressor. Some wording is what scikit-learn's own checks look for."""
+"""Checks on the arrays that a user passes to the regressor. Some wording is what scikit-learn's own checks look for."""
 
 from __future__ import annotations
 
@@ -12,11 +12,11 @@ from kbr_grid.core.sentinels import blank_huge_codes
 
 
 def scikit_learn_class(name: str, otherwise: type) -> Any:
-    """scikit-learn's exception or warning of that name if the caller has loaded scikit-learn, and so may catch it."""
+    """Return scikit-learn's exception or warning of that name if scikit-learn is loaded, and else `otherwise`."""
     return getattr(sys.modules.get("sklearn.exceptions"), name, otherwise)
 
 
-def _numbers(data: Any, name: str) -> np.ndarray:
+def _as_floats(data: Any, name: str) -> np.ndarray:
     if hasattr(data, "toarray"):
         raise TypeError(f"{name} is a sparse matrix, and sparse input is not supported. Pass {name}.toarray().")
     array = np.asarray(data)
@@ -41,8 +41,8 @@ def _require_finite(array: np.ndarray, name: str) -> None:
 
 
 def as_points(data: Any) -> np.ndarray:
-    """X as a finite float64 array of shape (n, D)."""
-    points = _numbers(data, "X")
+    """Convert X to a finite float64 array of shape (n, D)."""
+    points = _as_floats(data, "X")
     if points.ndim != 2:
         raise ValueError(
             f"X must have shape (points, dimensions), not {points.shape}. Reshape your data: X.reshape(-1, 1) for "
@@ -55,10 +55,10 @@ def as_points(data: Any) -> np.ndarray:
 
 
 def as_values(data: Any, count: int, name: str = "y") -> np.ndarray:
-    """One finite float64 for each of `count` points."""
+    """Convert values to one finite float64 for each of `count` points."""
     if data is None:
         raise ValueError("KineticRegressor requires y to be passed, but the target y is None.")
-    values = _numbers(data, name)
+    values = _as_floats(data, name)
     if values.ndim == 2 and values.shape[1] == 1:
         message = f"A column-vector {name} was passed when a 1d array was expected. Pass {name}.ravel()."
         warnings.warn(message, scikit_learn_class("DataConversionWarning", UserWarning), stacklevel=3)
@@ -74,10 +74,10 @@ def as_values(data: Any, count: int, name: str = "y") -> np.ndarray:
 
 
 def as_covariates(data: Any, count: int) -> np.ndarray:
-    """(count, k), with NaN where one is missing. None gives k = 0."""
+    """Convert covariates to shape (count, k), with NaN where one is missing. None gives k = 0."""
     if data is None:
         return np.empty((count, 0))
-    table = _numbers(data, "covariates")
+    table = _as_floats(data, "covariates")
     table = table[:, None] if table.ndim == 1 else table
     if table.ndim != 2 or len(table) != count:
         raise ValueError(f"covariates must have shape ({count}, k), not {table.shape}. Pass one row for each row of X.")
@@ -85,7 +85,7 @@ def as_covariates(data: Any, count: int) -> np.ndarray:
 
 
 def as_sample_error(data: Any, count: int) -> np.ndarray | None:
-    """One standard deviation for each of `count` samples."""
+    """Convert `sample_error` to one standard deviation for each of `count` samples."""
     if data is None:
         return None
     errors = as_values(np.full(count, data) if np.ndim(data) == 0 else data, count, "sample_error")
@@ -97,15 +97,15 @@ def as_sample_error(data: Any, count: int) -> np.ndarray | None:
 
 
 def column_names(data: Any) -> np.ndarray | None:
-    """A table's column names, if all are strings."""
+    """Return a table's column names if all are strings, and else None."""
     names = list(getattr(data, "columns", ()))
     return np.array(names, dtype=object) if names and all(isinstance(name, str) for name in names) else None
 
 
-def _places(points: np.ndarray) -> np.ndarray | None:
-    """For each point the number of its place, or None if all are distinct."""
+def _label_duplicates(points: np.ndarray) -> np.ndarray | None:
+    """Number the distinct locations and return each point's number, or None if there are no duplicates."""
     key = np.zeros(len(points), dtype=np.uint64)
-    for axis in points.T:  # sorting one hash per row is many times faster than sorting the rows
+    for axis in points.T:  # Sorting one hash per row is many times faster than sorting the rows.
         key ^= (axis + 0.0).view(np.uint64)
         key ^= key >> np.uint64(32)
         key *= np.uint64(0x9E3779B97F4A7C15)
@@ -113,25 +113,27 @@ def _places(points: np.ndarray) -> np.ndarray | None:
     repeated = ranked[1:][ranked[1:] == ranked[:-1]]
     if not repeated.size:
         return None
-    suspect = np.isin(key, repeated)
-    places = np.cumsum(~suspect) - 1
-    places[suspect] = places[-1] + 1 + np.unique(points[suspect] + 0.0, axis=0, return_inverse=True)[1].ravel()
-    return places
+    may_repeat = np.isin(key, repeated)
+    locations = np.cumsum(~may_repeat) - 1
+    locations[may_repeat] = (
+        locations[-1] + 1 + np.unique(points[may_repeat] + 0.0, axis=0, return_inverse=True)[1].ravel()
+    )
+    return locations
 
 
 def merge_duplicates(
     points: np.ndarray, values: np.ndarray, errors: np.ndarray | None, covariates: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray | None, np.ndarray]:
-    """New arrays in which the samples at one place are one sample: their mean, weighted by any known errors."""
-    places = _places(points)
-    if places is None:
+    """Return new arrays in which coincident samples are replaced by their mean, weighted by any known errors."""
+    locations = _label_duplicates(points)
+    if locations is None:
         return np.array(points, order="C"), values.copy(), None if errors is None else errors.copy(), covariates
     weights = np.ones(len(points)) if errors is None else 1 / (errors**2 + (1e-6 * errors.max()) ** 2 + 1e-100)
-    weights /= np.bincount(places, weights)[places]
-    distinct = np.empty((places.max() + 1, points.shape[1]))
-    distinct[places] = points
+    weights /= np.bincount(locations, weights)[locations]
+    distinct = np.empty((locations.max() + 1, points.shape[1]))
+    distinct[locations] = points
     table = np.empty((len(distinct), covariates.shape[1]))
     for k, column in enumerate(covariates.T):
-        table[:, k] = np.bincount(places, weights * column)
-    errors = None if errors is None else np.sqrt(np.bincount(places, (weights * errors) ** 2))
-    return distinct, np.bincount(places, weights * values), errors, table
+        table[:, k] = np.bincount(locations, weights * column)
+    errors = None if errors is None else np.sqrt(np.bincount(locations, (weights * errors) ** 2))
+    return distinct, np.bincount(locations, weights * values), errors, table

@@ -1,8 +1,8 @@
 """The versions of a pickled `KineticRegressor`, and the migration from each to the next.
 
-Version 1, of release 0.1.0, is the instance's own attributes, with internal objects under `_model`. `kbr_grid.method`
-lets those be read. Version 2 has `format_version`, and under `_fitted` what `Fitted.stored` gives.
-A state with no `robust` is that of a regressor without it.
+Version 1, of release 0.1.0, holds the instance's attributes, with internal objects under `_model`, which
+`kbr_grid.method` makes readable. Version 2 has `format_version`, and holds the result of `Fitted.stored` under
+`_fitted`. A state that lacks `robust` gets `robust=False`.
 """
 
 from __future__ import annotations
@@ -40,13 +40,17 @@ def _kriging_of_version_1(tuning: Any) -> dict[str, Any]:
 
 
 def _fitted_of_version_1(state: dict[str, Any]) -> dict[str, Any]:
-    """The samples, with θ or the covariance. Samples along tracks had several covariances, and get one new one."""
+    """Extract the samples, with θ or the covariance, from a state of version 1.
+
+    Version 1 fitted several covariances to samples along tracks. These are dropped, and one is fitted on loading.
+    """
     model = state["_model"]
     kriging = None
     if state["report_"]["method"] == "paper":
         points, values = model.points, model.values
         settings = {"method": "paper", "theta": model.theta, "order": model.order, "seed": model.seed}
-        settings["general_path"] = hasattr(model.path, "cutoff")  # a `Cloud`, and no `Plane`
+        # Only the general path, whose class was `Cloud`, had a cutoff.
+        settings["general_path"] = hasattr(model.path, "cutoff")
     else:
         levels = model._nested.levels
         (_, positions, _, _, table), tuning = levels[0]
@@ -59,7 +63,7 @@ def _fitted_of_version_1(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def migrated(state: dict[str, Any]) -> dict[str, Any]:
-    """A state of any version in today's form, without its version."""
+    """Convert a state of any version to the current form, without its version number."""
     state = {"robust": False, **state}
     version = state.pop("format_version", 1)
     if version > FORMAT_VERSION:

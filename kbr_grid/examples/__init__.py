@@ -8,5 +8,5 @@ __all__ = ["c3s_anomaly", "cloudy_sea", "convection", "temperature_anomaly"]
 
 
 def __dir__() -> list[str]:
-    """The public names, without the modules that hold them."""
+    """List the public names, without the modules that hold them."""
     return [*__all__, *(name for name in globals() if name.startswith("__"))]

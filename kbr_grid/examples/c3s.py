@@ -19,7 +19,7 @@ _DATASET = "reanalysis-era5-single-levels-monthly-means"
 _FIRST_YEAR = 1940
 # By itself cdsapi tries each request 500 times, two minutes apart. With these, the two requests that start a download
 # give up after about a minute if the store refuses them, and after five if it stays silent.
-_PATIENCE = {"retry_max": 4, "sleep_max": 10, "timeout": 30}
+_RETRY_SETTINGS = {"retry_max": 4, "sleep_max": 10, "timeout": 30}
 _KEY_HELP = (
     "The Climate Data Store needs your own key, which is free. Register at https://cds.climate.copernicus.eu, accept "
     f"the licence of {_DATASET}, copy the token from https://cds.climate.copernicus.eu/profile, and write these two "
@@ -34,7 +34,7 @@ def _cache_folder() -> Path:
 
 
 def cached_anomalies() -> list[tuple[int, tuple[int, int]]]:
-    """The (year, baseline) of each anomaly that `c3s_anomaly` can give without the network."""
+    """List the (year, baseline) of each anomaly that `c3s_anomaly` can give without the network."""
     names = (file.name for file in _cache_folder().glob("c3s_anomaly_*.nc"))
     matches = (re.fullmatch(r"c3s_anomaly_(\d{4})_(\d{4})-(\d{4})\.nc", name) for name in names)
     return sorted((int(match[1]), (int(match[2]), int(match[3]))) for match in matches if match)
@@ -59,10 +59,10 @@ def _check_years(year: object, baseline: object) -> None:
 
 
 def _is_outage(error: BaseException | None) -> bool:
-    """Whether the store could not be reached or failed by itself, so that a key is not the remedy."""
+    """Tell whether the store was unreachable or failed by itself, in which case a key is not the remedy."""
     import requests
 
-    # That is all that cdsapi says for a key of the old kind.
+    # For a key of the old kind, cdsapi reports an outage only by this message.
     if str(error) == "Could not connect":
         return True
     while error is not None:
@@ -89,13 +89,13 @@ def _download(years: list[int], target: Path) -> None:
         "year": [str(year) for year in years],
         "month": [f"{month:02}" for month in range(1, 13)],
         "time": ["00:00"],
-        "area": [72, -25, 34, 40],  # north, west, south, east
+        "area": [72, -25, 34, 40],  # The order is north, west, south, east.
         "data_format": "netcdf",
         "download_format": "unarchived",
     }
     # cdsapi raises a bare Exception, both for a missing key and for a refusal.
     try:
-        client = cdsapi.Client(**_PATIENCE)
+        client = cdsapi.Client(**_RETRY_SETTINGS)
     except Exception as error:
         raise RuntimeError(f"cdsapi could not start ({error}). {_KEY_HELP}") from error
     try:
@@ -110,20 +110,20 @@ def _download(years: list[int], target: Path) -> None:
 
 
 def _mean(monthly: xr.DataArray, first: int, last: int, label: str) -> xr.DataArray:
-    """The mean over whole years, each month weighted by its days."""
+    """Average over whole years, weighting each month by its days."""
     years = monthly["time"].dt.year
     part = monthly.isel(time=((years >= first) & (years <= last)).values).dropna("time", how="all")
-    held = part["time"].dt.strftime("%Y-%m").values.tolist() if part.sizes["time"] else []
+    present = part["time"].dt.strftime("%Y-%m").values.tolist() if part.sizes["time"] else []
     wanted = [f"{year}-{month:02}" for year in range(first, last + 1) for month in range(1, 13)]
-    if sorted(held) != wanted:
-        absent = sorted(set(wanted) - set(held))
+    if sorted(present) != wanted:
+        absent = sorted(set(wanted) - set(present))
         fault = f"{len(absent)} months are missing, from {absent[0]} to {absent[-1]}" if absent else "months repeat"
         raise ValueError(f"The {label} is incomplete: {fault}. Choose years that ERA5 covers whole.")
     return part.astype(np.float64).weighted(part["time"].dt.days_in_month).mean("time", skipna=False)
 
 
 def anomaly_of(era5: xr.Dataset, year: int, baseline: tuple[int, int]) -> xr.Dataset:
-    """The year's mean 2 m temperature minus the baseline's, from monthly means in any of the store's layouts."""
+    """Compute a year's 2 m temperature anomaly from monthly means, in any of the store's layouts."""
     monthly = era5["t2m"].reset_coords(drop=True)
     time = next(dim for dim in monthly.dims if dim in ("valid_time", "time", "date"))
     monthly = monthly.rename({time: "time"}) if time != "time" else monthly
@@ -143,7 +143,7 @@ def anomaly_of(era5: xr.Dataset, year: int, baseline: tuple[int, int]) -> xr.Dat
 
 
 def c3s_anomaly(year: int = 2016, baseline: tuple[int, int] = (1991, 2020)) -> xr.Dataset:
-    """The ERA5 2 m temperature anomaly of one year over Europe, on the paper's grid of 153 × 261 cells.
+    """Load the ERA5 2 m temperature anomaly of one year over Europe, on the paper's grid of 153 × 261 cells.
 
     The first call downloads monthly means with your Climate Data Store key, and needs the extra ``cds``. The result
     is kept in ``$KBR_GRID_CACHE``, by default ``~/.cache/kbr-grid``.

@@ -13,7 +13,7 @@ _HERE = Path(__file__).parent
 
 
 def convection() -> xr.Dataset:
-    """A 240 × 240 snapshot of a solid that melts over convection cells.
+    """Load a simulated 240 × 240 snapshot of a solid that melts over convection cells.
 
     It comes from a lattice Boltzmann simulation, ``data/make_convection.py``. It is the same kind of field as the
     paper's convection snapshot, which is not public.
@@ -31,14 +31,14 @@ def convection() -> xr.Dataset:
     """
     from kbr_grid.io.netcdf_lock import NETCDF_LOCK
 
-    installed = _HERE / "convection.nc"  # the wheel carries the file here; a clone keeps it beside its script
+    installed = _HERE / "convection.nc"  # The wheel carries the file here, and a clone keeps it beside its script.
     path = installed if installed.exists() else _HERE.parents[1] / "data" / "convection.nc"
     with NETCDF_LOCK:
         return xr.load_dataset(path, engine="netcdf4", lock=NETCDF_LOCK)
 
 
 def temperature_anomaly(seed: int = 0) -> xr.Dataset:
-    """A synthetic temperature anomaly on the paper's grid of Europe.
+    """Generate a synthetic temperature anomaly on the paper's grid of Europe.
 
     The values are random waves, with more warming to the north: they describe no real year. For the real
     anomaly see `c3s_anomaly`.
@@ -81,7 +81,7 @@ def temperature_anomaly(seed: int = 0) -> xr.Dataset:
 
 
 def _random_waves(positions: np.ndarray, seed: int) -> np.ndarray:
-    """A sum of plane waves from 120 to 6000 km long, the longer the stronger, at Cartesian positions in km."""
+    """Sum plane waves from 120 to 6000 km long, the longer the stronger, at Cartesian positions in km."""
     random = np.random.default_rng(seed)
     total = np.zeros(positions.shape[:-1])
     for length in np.geomspace(120, 6000, 160):

@@ -22,13 +22,13 @@ def _smooth_noise(random: np.random.Generator, shape: tuple[int, ...], widths: t
 
 
 def _offshore(row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """Roughly the cells west of a coast with a cape. It is negative on land."""
+    """Approximate the distance in cells west of a coast that has a cape. The distance is negative on land."""
     cape = 13 * np.exp(-(((row - 40) / 6) ** 2))
     return 84 + 4 * np.sin(row / 7) - cape - column
 
 
 def _eddies(random: np.random.Generator, day: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """Warm and cold cores with spiral arms, which turn slowly and drift west."""
+    """Generate warm and cold eddies with spiral arms, which turn slowly and drift west."""
     total = np.zeros((_DAYS, _ROWS, _COLUMNS))
     for index in range(_EDDIES):
         sign = (-1) ** index
@@ -41,7 +41,7 @@ def _eddies(random: np.random.Generator, day: np.ndarray, row: np.ndarray, colum
 
 
 def _clouds(random: np.random.Generator) -> np.ndarray:
-    """Clouds that blow north-east and change as they go. They cover 20 to 70% of a day."""
+    """Generate a mask of clouds that blow across the grid and change as they go. They cover 20 to 70% of a day."""
     thickness = _smooth_noise(random, (_DAYS, 2 * _ROWS, 2 * _COLUMNS), (0.8, 6, 8))
     thickness += 0.25 * _smooth_noise(random, thickness.shape, (0.3, 1.5, 1.5))
     cloudy = np.empty((_DAYS, _ROWS, _COLUMNS), bool)
@@ -52,7 +52,7 @@ def _clouds(random: np.random.Generator) -> np.ndarray:
 
 
 def cloudy_sea(seed: int = 0) -> xr.Dataset:
-    """A synthetic series of sea surface temperature: a coast, lasting eddies and moving clouds.
+    """Generate a synthetic series of sea surface temperature, with a coast, lasting eddies and moving clouds.
 
     It describes no real sea. It is small enough to try ``fill(along="time")`` on in seconds.
 

@@ -18,19 +18,23 @@ _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zmetadata")
 
 
 def existing_path(path: str | os.PathLike[str]) -> Path:
-    """`path` with `~` expanded, or an error that suggests a file of nearly that name."""
-    found = Path(path).expanduser()
-    if found.exists():
-        return found
+    """Expand `~` in a path. If the file is missing, raise an error that suggests a similar name."""
+    expanded = Path(path).expanduser()
+    if expanded.exists():
+        return expanded
     import difflib
 
-    near = difflib.get_close_matches(found.name, os.listdir(found.parent), 1, 0.8) if found.parent.is_dir() else []
-    remedy = f'Did you mean "{found.parent / near[0]}"?' if near else "Check the name and the folder."
+    near = (
+        difflib.get_close_matches(expanded.name, os.listdir(expanded.parent), 1, 0.8)
+        if expanded.parent.is_dir()
+        else []
+    )
+    remedy = f'Did you mean "{expanded.parent / near[0]}"?' if near else "Check the name and the folder."
     raise FileNotFoundError(f'"{path}" does not exist. {remedy}')
 
 
 def hdf5_start(path: Path) -> int | None:
-    """Where the HDF5 superblock is: at 0, or after a user block of 512 bytes times a power of two."""
+    """Find the HDF5 superblock, which is at 0 or after a user block of 512 bytes times a power of two."""
     size, offset = path.stat().st_size, 0
     with path.open("rb") as file:
         while offset < size:
@@ -42,7 +46,7 @@ def hdf5_start(path: Path) -> int | None:
 
 
 def sniff(path: Path, name: str | None = None) -> str | None:
-    """The format's name as a message would give it, or None if it is unknown. An empty file is an error."""
+    """Return the name of a file's format for a message, or None if it is unknown. An empty file is an error."""
     if path.is_dir():
         return "Zarr" if any((path / marker).is_file() for marker in _ZARR_MARKERS) else "a folder"
     if not path.is_file():

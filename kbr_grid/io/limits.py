@@ -1,4 +1,4 @@
-"""Refuse small files that stand for enormous data, before any of it is read."""
+"""Refuse small files that declare enormous data, before any of it is read."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ FREE_AXIS_CELLS = 10_000_000
 
 
 def size_in_words(count: float) -> str:
-    """A number of bytes for a message."""
+    """Format a number of bytes for a message."""
     for unit in ("bytes", "kB", "MB", "GB"):
         if count < 999.5:
             return f"{count:.3g} {unit}"
@@ -26,7 +26,7 @@ def size_in_words(count: float) -> str:
 
 
 def stored_bytes(path: Path) -> int:
-    """The size of a file, or of all in a folder."""
+    """Return the size of a file, or of all the files in a folder."""
     return sum(file.stat().st_size for file in path.rglob("*")) if path.is_dir() else path.stat().st_size
 
 

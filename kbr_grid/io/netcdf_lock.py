@@ -1,4 +1,4 @@
-"""The netCDF and HDF5 libraries serve one thread at a time, and crash otherwise.
+"""The lock around the netCDF and HDF5 libraries, which crash if two threads use them at once.
 
 xarray holds its lock while it reads or writes values, but not for a file's structure. We hold that same lock for
 both, so our threads and xarray's keep clear of each other.
@@ -23,22 +23,22 @@ class _Reentrant:
     """xarray's lock, which the thread that holds it may take again."""
 
     def __init__(self) -> None:
-        self._own = threading.local()
+        self._thread_state = threading.local()
 
     def acquire(self, blocking: bool = True) -> bool:
-        depth = getattr(self._own, "depth", 0)
+        depth = getattr(self._thread_state, "depth", 0)
         if not depth:
             # Older xarray keeps a part of its lock when an attempt that may not wait fails.
             if not blocking and NETCDF4_PYTHON_LOCK.locked():  # type: ignore[attr-defined]
                 return False
             if not NETCDF4_PYTHON_LOCK.acquire(blocking):
                 return False
-        self._own.depth = depth + 1
+        self._thread_state.depth = depth + 1
         return True
 
     def release(self) -> None:
-        self._own.depth -= 1
-        if not self._own.depth:
+        self._thread_state.depth -= 1
+        if not self._thread_state.depth:
             NETCDF4_PYTHON_LOCK.release()
 
     def __enter__(self) -> None:
@@ -48,7 +48,7 @@ class _Reentrant:
         self.release()
 
     def __reduce__(self) -> str:
-        """In another process, it is that process's own lock."""
+        """Pickle the lock by name, so that another process uses its own."""
         return "NETCDF_LOCK"
 
 
@@ -56,7 +56,7 @@ NETCDF_LOCK = _Reentrant()
 
 
 def netcdf_store(path: Path, mode: Literal["r", "w"]) -> NetCDF4DataStore:
-    """A file that is opened, reopened and closed under the lock. Hold the lock yourself to use its structure."""
+    """Return a store that is opened, reopened and closed under the lock. Hold the lock to use its structure."""
     import netCDF4
 
     manager = CachingFileManager(netCDF4.Dataset, str(path), mode=mode, lock=NETCDF_LOCK)  # type: ignore[type-var, arg-type]

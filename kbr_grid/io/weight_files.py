@@ -40,7 +40,7 @@ _CORNERS = ("xv_a", "yv_a", "xv_b", "yv_b")
 _DIMS = {"a": "src_grid_dims", "b": "dst_grid_dims"}
 # Degrees that went through radians are rounded to this many decimals, so that 10 can be selected as 10.
 _DECIMALS = 10
-_VALUES_A_CHUNK = 2**16
+_VALUES_PER_CHUNK = 2**16
 
 
 def _damaged(name: str, fault: str) -> InputError:
@@ -124,11 +124,11 @@ def _load_group(path: Path, group: str) -> xr.Dataset:
 
 
 def read_weights(path: str | os.PathLike[str]) -> WeightFile:
-    found = existing_path(path)
+    file = existing_path(path)
     remedy = "Use a file that Regridder.save, cdo gencon or ESMF_RegridWeightGen wrote."
-    if sniff(found) not in ("NetCDF3", "NetCDF4"):
+    if sniff(file) not in ("NetCDF3", "NetCDF4"):
         raise InputError(f'"{path}" is not NetCDF, and so holds no weights. {remedy}')
-    root = _load_group(found, "/")
+    root = _load_group(file, "/")
     root = root.rename({old: new for old, new in _SCRIP_AS_ESMF.items() if old in root.variables})
     if not {"S", "row", "col"} <= set(root.variables):
         raise InputError(f'"{path}" holds no weights: it has neither S, row and col nor remap_matrix. {remedy}')
@@ -145,7 +145,7 @@ def read_weights(path: str | os.PathLike[str]) -> WeightFile:
     groups = {}
     if FORMAT_ATTRIBUTE in root.attrs:
         check_format(root.attrs[FORMAT_ATTRIBUTE], f'"{path}"')
-        groups = {group: _load_group(found, group) for group in str(root.attrs.get(_GROUPS_ATTRIBUTE, "")).split()}
+        groups = {group: _load_group(file, group) for group in str(root.attrs.get(_GROUPS_ATTRIBUTE, "")).split()}
     for group in groups.values():
         group.attrs = {key: value for key, value in group.attrs.items() if key not in root.attrs}
     return WeightFile(os.fspath(path), root, groups)
@@ -191,6 +191,6 @@ def _encode(ds: xr.Dataset) -> xr.Dataset:
         if variable.dtype.kind == "f" and "_FillValue" not in variable.attrs:
             variable.encoding.setdefault("_FillValue", None)
         if variable.dtype.kind in "fiu" and variable.ndim and variable.size:
-            rows = max(1, _VALUES_A_CHUNK * variable.shape[0] // variable.size)
+            rows = max(1, _VALUES_PER_CHUNK * variable.shape[0] // variable.size)
             variable.encoding |= {"fletcher32": True, "chunksizes": (min(rows, variable.shape[0]), *variable.shape[1:])}
     return ds

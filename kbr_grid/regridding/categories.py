@@ -1,4 +1,4 @@
-"""A variable of any type under the nearest or the majority scheme: every result is one of its values, or empty."""
+"""Regridding by the nearest or the majority scheme, in which every result is one of the source's values, or empty."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _GAP_KEYS = ("_FillValue", "missing_value")
 _NO_BOOLEAN = np.int8(-1)
 
 
-def _copying(layout: Layout) -> Layout:
+def _without_averaging(layout: Layout) -> Layout:
     """Return a layout that copies one of two repeated columns, since their mean could be a value that is no class."""
     columns = layout.columns
     return replace(layout, columns=replace(columns, repeats=[])) if isinstance(columns, Order) else layout
@@ -48,7 +48,7 @@ def _free_integer(variable: xr.Variable, dtype: np.dtype) -> np.integer:
     return dtype.type(next((value for value in ends if value not in taken), ends[0]))
 
 
-def _refuse_taken(block: np.ndarray, empty: np.integer, label: str) -> np.ndarray:
+def _check_fill_value_is_unused(block: np.ndarray, empty: np.integer, label: str) -> np.ndarray:
     if (block == empty).any():
         raise InputError(
             f"Some of the target's cells stay empty, and {label} has no _FillValue to mark them with. {empty} would "
@@ -75,7 +75,7 @@ def _with_empty(variable: xr.Variable, label: str, may_be_empty: bool) -> tuple[
     if not may_be_empty:
         return variable, None
     empty = _free_integer(variable, variable.dtype)
-    check = partial(_refuse_taken, empty=empty, label=label)
+    check = partial(_check_fill_value_is_unused, empty=empty, label=label)
     data = variable.data
     variable = variable.copy(deep=False, data=data.map_blocks(check, meta=data) if is_lazy(data) else check(data))
     variable.attrs["_FillValue"] = empty
@@ -97,7 +97,7 @@ def _has_unplaced(target: Frame) -> bool:
 def regridded_categories(source: Source, remapping: Remapping, shape: xr.Variable, wanted: Any) -> xr.Variable:
     """Put one variable on the target, in the order of the template `shape`. It is empty where `wanted` is false."""
     field = source.field
-    layout = _copying(field.layout)
+    layout = _without_averaging(field.layout)
     variable, empty = _with_empty(field.variable, field.label, _may_leave_empty(source, remapping, wanted))
     is_boolean = variable.dtype.kind == "b"
     tidy = layout.tidy(variable)

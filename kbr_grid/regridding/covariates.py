@@ -51,8 +51,8 @@ def watch_covariates(source: Source, target: Frame) -> Source:
     if misplaced := [covariate for covariate in on_target if not _lies_on(covariate, source.frame)]:
         raise InputError(f'The covariate "{misplaced[0].label}" lies on the target\'s grid. ', _ROLE, *_REMEDY)
     is_finer = np.prod(target.layout.grid.shape) > np.prod(field.layout.grid.shape)
-    if is_finer and (twins := [covariate for covariate in on_target if isinstance(covariate.given, str)]):
-        message = f'The covariate "{twins[0].label}" is taken from the source, and the target\'s is not used. '
+    if is_finer and (ambiguous := [covariate for covariate in on_target if isinstance(covariate.given, str)]):
+        message = f'The covariate "{ambiguous[0].label}" is taken from the source, and the target\'s is not used. '
         warnings.warn(InputWarning(message, _ROLE, *_REMEDY), stacklevel=2)
         return source
     if not covariates or options.settings.denoise or options.settings.robust or options.degradation.frac < 1:

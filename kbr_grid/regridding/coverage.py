@@ -1,4 +1,4 @@
-"""The share of each target cell that lies on the source, inside the mask."""
+"""The fraction of each target cell that lies on the source, inside the mask."""
 
 from __future__ import annotations
 
@@ -24,9 +24,9 @@ def tidy_coverage(remapping: Remapping, mask: xr.DataArray | None) -> xr.DataArr
     if mask is None:
         mask = xr.DataArray(np.broadcast_to(True, source.layout.grid.shape))
     variable = xr.Variable((*mask.dims[:-2], *source.layout.dims), mask.data)
-    share = remapping.apply(mask.data.astype(np.float64), area_mean, remapping.template(source, variable))
-    share = np.where(np.isnan(share), 0.0, np.minimum(share, 1.0))
-    return xr.DataArray(share if covered is None else share * covered, mask.coords, (*mask.dims[:-2], *dims))
+    fraction = remapping.apply(mask.data.astype(np.float64), area_mean, remapping.template(source, variable))
+    fraction = np.where(np.isnan(fraction), 0.0, np.minimum(fraction, 1.0))
+    return xr.DataArray(fraction if covered is None else fraction * covered, mask.coords, (*mask.dims[:-2], *dims))
 
 
 def _without_single_slices(mask: xr.Variable, layout: Layout) -> xr.Variable:

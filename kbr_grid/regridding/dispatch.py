@@ -1,4 +1,4 @@
-"""One call's work: each variable through the weights of its grid, and into the result."""
+"""The work of one call of `regrid`: match each variable with the weights of its grid, and add it to the result."""
 
 from __future__ import annotations
 
@@ -37,21 +37,21 @@ from kbr_grid.regridding.vectors.pairs import Component, regrid_pairs
 
 Reports = dict[Hashable, xr.Dataset]
 Match = Callable[[list[Source]], list[tuple[Source, Remapping, Mask]]]
-"""Gives each source its weights, and the mask on the target if there is one."""
+"""A function that gives each source its weights, and the mask on the target if there is one."""
 
-# A batch keeps the weights of this many sets of grids. Swaths have another in every file.
-MOST_KEPT = 4
+# A batch caches the weights of this many sets of grids. Swaths have a new grid in every file.
+MAX_CACHED_GRIDS = 4
 # Beyond this many target cells, weights that can be made tile by tile are not held in memory for a batch.
-MOST_CELLS_KEPT = 2**23
+MAX_CACHED_CELLS = 2**23
 
 
 def grid_key(frame: Frame) -> tuple[object, ...]:
-    """What the frames of one object's variables on one grid have in common."""
+    """Return the key that the frames of one object's variables share if they lie on the same grid."""
     return frame.layout.dims, frame.layout.positions, frame.mapping
 
 
 def new_remappings(frames: Sequence[Frame], target: Target, options: Options, scheme: Scheme) -> list[Remapping]:
-    """The weights from each of some grids to one target, which the first of them decides if it is a resolution."""
+    """Build the weights from each grid to one target. A target given as a resolution is derived from the first."""
     frame = target.frame(frames[0], options, scheme)
     return [
         Remapping.of(
@@ -66,14 +66,14 @@ def new_remappings(frames: Sequence[Frame], target: Target, options: Options, sc
 
 
 def detached(remapping: Remapping) -> Remapping:
-    """The remapping with no hold on the objects and files that it was made from."""
+    """Return a copy of the remapping that holds no reference to the objects and files that it was made from."""
     source = frame_of(description_of(remapping.source), "the source", is_source=True)
     target = frame_of(description_of(remapping.target, remapping.mapping), remapping.target.label, is_source=False)
     return replace(remapping, source=source, target=target)
 
 
 class ToTarget:
-    """Makes the weights to one target as they are needed. With `keep`, later objects on the same grids share them."""
+    """A `Match` that builds the weights to one target on demand. With `keep`, they are cached for later objects."""
 
     def __init__(self, target: Target, options: Options, scheme: Scheme, keep: bool = False) -> None:
         self.target = target
@@ -86,31 +86,36 @@ class ToTarget:
         if not self.keep:
             return new_remappings(frames, self.target, self.options, self.scheme)
         grids = [description_of(frame) for frame in frames]
-        for known, made in self._kept:
-            if len(known) == len(grids) and all(map(xr.Dataset.identical, known, grids)):
-                return made
-        made = [
-            replace(one, source=frame_of(grid, one.source.label, is_source=True))
-            for one, grid in zip(new_remappings(frames, self.target, self.options, self.scheme), grids, strict=True)
+        for cached_grids, remappings in self._kept:
+            if len(cached_grids) == len(grids) and all(map(xr.Dataset.identical, cached_grids, grids)):
+                return remappings
+        remappings = [
+            replace(remapping, source=frame_of(grid, remapping.source.label, is_source=True))
+            for remapping, grid in zip(
+                new_remappings(frames, self.target, self.options, self.scheme), grids, strict=True
+            )
         ]
-        made = [one.with_all_weights() if np.prod(one.plan.shape) <= MOST_CELLS_KEPT else one for one in made]
-        self._kept = [(grids, made), *self._kept[: MOST_KEPT - 1]]
-        return made
+        remappings = [
+            remapping.with_all_weights() if np.prod(remapping.plan.shape) <= MAX_CACHED_CELLS else remapping
+            for remapping in remappings
+        ]
+        self._kept = [(grids, remappings), *self._kept[: MAX_CACHED_GRIDS - 1]]
+        return remappings
 
     def __call__(self, sources: list[Source]) -> list[tuple[Source, Remapping, Mask]]:
         frames: dict[tuple[object, ...], Frame] = {}
         for source in sources:
             frames.setdefault(grid_key(source.frame), source.frame)
-        made = dict(zip(frames, self.remappings(list(frames.values())), strict=True))
+        remappings = dict(zip(frames, self.remappings(list(frames.values())), strict=True))
         matched = []
         for source in sources:
-            remapping = made[grid_key(source.frame)]
+            remapping = remappings[grid_key(source.frame)]
             matched.append((source, remapping, mask_for_target(self.options.mask, source, remapping.target)))
         return matched
 
 
-def _as_lazy_as(source: Source, remapping: Remapping) -> Source:
-    """A lazy target makes the result lazy."""
+def _match_laziness(source: Source, remapping: Remapping) -> Source:
+    """Make the source lazy if the target is, so that the result is lazy too."""
     field = source.field
     if not remapping.chunks or field.variable.chunks:
         return source
@@ -118,7 +123,7 @@ def _as_lazy_as(source: Source, remapping: Remapping) -> Source:
     return replace(source, field=replace(field, variable=field.variable.chunk(), inside=inside))
 
 
-def _add(
+def _add_variable(
     results: Results,
     source: Source,
     remapping: Remapping,
@@ -159,7 +164,7 @@ def _add(
 def regridded(
     obj: Gridded, options: Options, scheme: Scheme, match: Match, call: Mapping[str, object], known: Mesh | None = None
 ) -> tuple[Gridded, Reports]:
-    """`obj` on the target, and for each variable that was filled the report on that. They share one graph.
+    """Regrid `obj`, and also return the report on each variable that was filled. If lazy, they share one graph.
 
     `known` is the mesh of data that hold no positions.
     """
@@ -181,12 +186,12 @@ def regridded(
     fields = [source.field for source in sources]
     check_along(fields, options.along)
     circular = {} if categories else options.circular_of(fields)
-    matched = [(_as_lazy_as(source, remapping), remapping, mask) for source, remapping, mask in match(sources)]
+    matched = [(_match_laziness(source, remapping), remapping, mask) for source, remapping, mask in match(sources)]
     matched = [(watch_covariates(source, remapping.target), remapping, mask) for source, remapping, mask in matched]
     components = regrid_pairs(obj, matched, circular, options)
     results = Results(list(selection))
     for source, remapping, mask in matched:
-        _add(results, source, remapping, mask, circular.get(source.name), components.get(source.name))
+        _add_variable(results, source, remapping, mask, circular.get(source.name), components.get(source.name))
     call = {**call, "coverage": options.coverage or None}
     result, reports = assembled(obj, results, matched[0][1], options, call)
     if options.settings.realizations:

@@ -1,7 +1,7 @@
-"""The fill of the source, before it is regridded. Slices that have no gaps do not pay for it.
+"""Filling the source's gaps before it is regridded. Slices that have no gaps skip the fill.
 
-Whether a lazy slice has gaps is known only when it is read. So where a chunk holds whole slices, its own task looks,
-and calls `solve` only if there are some. The numbers are the same either way.
+Whether a lazy slice has gaps is known only when it is read. So where a chunk holds whole slices, its task checks for
+gaps, and calls `solve` only if there are some. The numbers are the same either way.
 """
 
 from __future__ import annotations
@@ -26,12 +26,12 @@ from kbr_grid.regridding.selection import Labelled
 
 ENTRIES = ("theta", "held_out_rmse", "samples", "filled")
 """The entries of the report that every fill here has, even one that has nothing to fill."""
-# Each slice with gaps gets a fit of its own, so a task takes no more than this many, and all workers have some.
-SLICES_A_TASK = 16
+# Each slice with gaps is fitted separately, so a task takes at most this many, which keeps all workers busy.
+SLICES_PER_TASK = 16
 
 
-def _with_own_poles(tidy: Any, field: Field, keep_samples: bool) -> Any:
-    """Give a pole's row the field's own cells again, where `solve` has one value for the pole."""
+def _restore_pole_rows(tidy: Any, field: Field, keep_samples: bool) -> Any:
+    """Restore the field's separate cells in a pole's row, for which `solve` gives a single value."""
     rows = pole_rows(field.layout.grid)
     if not rows:
         return tidy
@@ -40,9 +40,9 @@ def _with_own_poles(tidy: Any, field: Field, keep_samples: bool) -> Any:
     nan = tidy.dtype.type(np.nan)
 
     def pole(row: int) -> Any:
-        own = samples[..., row : row + 1, :].astype(tidy.dtype)
-        is_kept = ~np.isnan(own) if keep_samples else np.zeros_like(own, dtype=bool)
-        values = np.where(is_kept, own, tidy[..., row : row + 1, :1])
+        pole_samples = samples[..., row : row + 1, :].astype(tidy.dtype)
+        is_kept = ~np.isnan(pole_samples) if keep_samples else np.zeros_like(pole_samples, dtype=bool)
+        values = np.where(is_kept, pole_samples, tidy[..., row : row + 1, :1])
         return values if inside is None else np.where(inside[..., row : row + 1, :], values, nan)
 
     last = tidy.shape[-2] - 1
@@ -51,14 +51,14 @@ def _with_own_poles(tidy: Any, field: Field, keep_samples: bool) -> Any:
     return np.concatenate([*south, tidy[..., len(south) : last + 1 - len(north), :], *north], axis=-2)
 
 
-def _placed(grid: Grid) -> np.ndarray | None:
-    """True for the cells that have a position, or None if all have one."""
+def _has_position(grid: Grid) -> np.ndarray | None:
+    """Flag the cells that have a position, or return None if all have one."""
     return np.isfinite(grid.y) if grid.curvilinear and not np.isfinite(grid.y).all() else None
 
 
 def only_placed(tidy: Any, grid: Grid) -> Any:
     """Empty the cells that have no position."""
-    placed = _placed(grid)
+    placed = _has_position(grid)
     return tidy if placed is None else np.where(placed, tidy, tidy.dtype.type(np.nan))
 
 
@@ -74,21 +74,21 @@ def _solve(obj: Labelled, field: Field, options: Options, circle: Circle | None)
         result = _solve(obj, field, options.with_settings(robust=False), circle)
         return result.updated({OUTLIERS: screened.outliers}, outliers=screened.report["outliers"])
 
-    def on_own_cells(layer: Layer, tidy: Any) -> Any:
+    def on_source_cells(layer: Layer, tidy: Any) -> Any:
         if layer.kind == "flag":
             return tidy
         keep_samples = layer.kind == "value" and not settings.denoise
-        return only_placed(_with_own_poles(tidy, field, keep_samples), field.layout.grid)
+        return only_placed(_restore_pole_rows(tidy, field, keep_samples), field.layout.grid)
 
-    return solve_with_bar(field_problem(obj, field, options, circle), options).map(on_own_cells)
+    return solve_with_bar(field_problem(obj, field, options, circle), options).map(on_source_cells)
 
 
 def _estimate_type(field: Field) -> np.dtype:
     return np.result_type(field.variable.dtype, np.float32)
 
 
-def _counted(seen: np.ndarray, grid: Grid) -> np.ndarray:
-    """The samples of each tidy slice. A pole is one, however many cells it has."""
+def _count_samples(seen: np.ndarray, grid: Grid) -> np.ndarray:
+    """Count the samples of each tidy slice. A pole counts once, however many cells it has."""
     counts = np.array([np.count_nonzero(seen[index]) for index in np.ndindex(seen.shape[:-2])], float)
     counts = counts.reshape(seen.shape[:-2])
     for row in pole_rows(grid):
@@ -97,16 +97,16 @@ def _counted(seen: np.ndarray, grid: Grid) -> np.ndarray:
 
 
 def without_gaps(field: Field, theta: float | None) -> Result | None:
-    """A field in memory as it is, if all its slices have samples and none has a gap."""
+    """Return a field in memory as its own result if every slice has samples and no gap, and otherwise None."""
     layout = field.layout
     values = only_placed(layout.tidy(field.variable), layout.grid)
     missing = np.isnan(values)
     gaps = missing
-    for wanted in (_placed(layout.grid), None if field.inside is None else layout.tidy(field.inside)):
+    for wanted in (_has_position(layout.grid), None if field.inside is None else layout.tidy(field.inside)):
         gaps = gaps if wanted is None else gaps & wanted
     if gaps.any():
         return None
-    samples = _counted(~missing, layout.grid)
+    samples = _count_samples(~missing, layout.grid)
     if not samples.all():
         return None
     entries = {
@@ -118,15 +118,15 @@ def without_gaps(field: Field, theta: float | None) -> Result | None:
     return Result({ESTIMATE: values.astype(_estimate_type(field), copy=False)}, entries)
 
 
-def _in_memory(field: Field, options: Options, circle: Circle | None) -> Result:
-    merges_angles = circle is not None and not field.layout.lossless  # as on a column that repeats the first
+def _fill_in_memory(field: Field, options: Options, circle: Circle | None) -> Result:
+    merges_angles = circle is not None and not field.layout.lossless  # For example, a column may repeat the first one.
     filled = None if merges_angles else without_gaps(field, options.settings.theta)
     return filled or _solve(xr.Dataset(), field, options, circle)
 
 
 @dataclass(frozen=True)
 class _ChunkFill:
-    """Gives the tidy estimate for a chunk of whole slices on these `dims`, and its `ENTRIES` along a last axis."""
+    """A task that fills a chunk of whole slices. It returns the tidy estimate, and `ENTRIES` along a last axis."""
 
     name: Hashable | None
     dims: tuple[Hashable, ...]
@@ -138,18 +138,18 @@ class _ChunkFill:
     def __call__(self, values: np.ndarray, inside: np.ndarray | None, start: float) -> tuple[np.ndarray, np.ndarray]:
         mask = None if inside is None else xr.Variable(self.dims, inside)
         field = Field(self.name, xr.Variable(self.dims, values, self.attrs), self.layout, mask)
-        filled = _in_memory(field, self.options, None if self.period is None else Circle(self.period, start))
+        filled = _fill_in_memory(field, self.options, None if self.period is None else Circle(self.period, start))
         table = np.stack([filled.report[entry] for entry in ENTRIES], axis=-1)
         return filled.estimate, table[..., None, :]
 
 
-def _slices_of_a_task(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
-    """Chunks along the slice axes, cut so that none holds more than `SLICES_A_TASK`."""
+def _limit_slice_chunks(chunks: tuple[tuple[int, ...], ...]) -> list[tuple[int, ...]]:
+    """Split the chunks along the slice axes, so that none holds more than `SLICES_PER_TASK` slices."""
     cut: list[tuple[int, ...]] = []
-    room = SLICES_A_TASK
+    budget = SLICES_PER_TASK
     for sizes in reversed(chunks):
-        cut.insert(0, tuple(min(room, size - start) for size in sizes for start in range(0, size, room)))
-        room //= max(cut[0])
+        cut.insert(0, tuple(min(budget, size - start) for size in sizes for start in range(0, size, budget)))
+        budget //= max(cut[0])
     return cut
 
 
@@ -160,7 +160,7 @@ def in_task_chunks(field: Field, options: Options) -> tuple[Any, Any]:
     dims = (*field.slice_dims, *field.layout.dims)
     values: Any = field.variable.transpose(*dims).data
     # With a given θ nothing is fitted, and slices that are filled together share their weights.
-    lead = values.chunks[:-2] if options.settings.theta is not None else _slices_of_a_task(values.chunks[:-2])
+    lead = values.chunks[:-2] if options.settings.theta is not None else _limit_slice_chunks(values.chunks[:-2])
     values = values.rechunk((*lead, -1, -1), method="tasks")
     if field.inside is None:
         return values, None
@@ -169,7 +169,7 @@ def in_task_chunks(field: Field, options: Options) -> tuple[Any, Any]:
     return values, inside.rechunk(chunks, method="tasks")
 
 
-def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Result:
+def _fill_by_chunk(field: Field, options: Options, circle: Circle | None) -> Result:
     import dask.array as da
 
     dims = (*field.slice_dims, *field.layout.dims)
@@ -192,7 +192,7 @@ def _chunk_by_chunk(field: Field, options: Options, circle: Circle | None) -> Re
 
 
 def only_fills_gaps(options: Options) -> bool:
-    """Whether a slice with no gaps would come back as it is, with nothing else to estimate or to check."""
+    """Tell whether a slice with no gaps would be returned unchanged, with nothing else to estimate or to check."""
     settings = options.settings
     is_informed = any(given is not None for given in (options.along, options.covariates, options.sample_error))
     adds_layers = settings.standard_error or settings.robust or settings.realizations
@@ -200,11 +200,11 @@ def only_fills_gaps(options: Options) -> bool:
 
 
 def filled_source(obj: Labelled, field: Field, options: Options, circle: Circle | None) -> Result:
-    """A field of `obj` that is already degraded, with a value in each of its tidy cells inside the mask."""
+    """Fill every tidy cell inside the mask, for a field of `obj` that is already degraded."""
     variable = field.variable
     if only_fills_gaps(options) and variable.size:
         if not variable.chunks:
-            return _in_memory(field, options, circle)
+            return _fill_in_memory(field, options, circle)
         if all(len(variable.chunksizes[dim]) == 1 for dim in field.layout.dims):
-            return _chunk_by_chunk(field, options, circle)
+            return _fill_by_chunk(field, options, circle)
     return _solve(obj, field, options, circle)

@@ -35,7 +35,7 @@ def _column(values: pd.Series) -> np.ndarray:
     return np.array(["" if pd.isna(value) is True else str(value) for value in values], dtype=object)
 
 
-def _points(points: xr.Dataset, mesh: Mesh) -> MeshFrame:
+def _points_frame(points: xr.Dataset, mesh: Mesh) -> MeshFrame:
     assert mesh.positions is not None
     stated = np.isfinite(points[mesh.positions[0]].values) & np.isfinite(points[mesh.positions[1]].values)
     if mesh.sphere and (np.isnan(mesh.centres[0]) & stated).sum() * 2 > stated.sum():
@@ -46,7 +46,7 @@ def _points(points: xr.Dataset, mesh: Mesh) -> MeshFrame:
     return MeshFrame.of_folding(Folding.in_one_row(mesh), points, LABEL, is_points=True)
 
 
-def _with_own_remedy(error: InputError) -> InputError:
+def _replace_remedy(error: InputError) -> InputError:
     """Replace the remedy in the table reader's error, since it may name arguments that only `grid` has."""
     if not error.arguments:
         return error
@@ -68,7 +68,7 @@ def table_points(table: pd.DataFrame | Path, source: Frame, geometry: str | None
     try:
         placed = placed_table(table, prefer_degrees=on_earth and geometry != "plane")
     except InputError as error:
-        raise _with_own_remedy(error) from None
+        raise _replace_remedy(error) from None
     frame = placed.frame
     if not len(frame):
         raise InputError("The table has no row. Give it one for each point.")
@@ -90,7 +90,7 @@ def table_points(table: pd.DataFrame | Path, source: Frame, geometry: str | None
         attrs = {key: value for key, value in (LATITUDE, LONGITUDE)[k].items() if key != "axis"} if sphere else plane
         coords[name] = xr.Variable(dim, values, attrs)
     points = xr.Dataset(coords=coords)
-    return _points(points, Mesh(points.variables, dim, sphere, (names[0], names[1])))
+    return _points_frame(points, Mesh(points.variables, dim, sphere, (names[0], names[1])))
 
 
 def dataset_points(like: xr.Dataset | xr.DataArray, mesh: Mesh) -> MeshFrame:
@@ -98,16 +98,16 @@ def dataset_points(like: xr.Dataset | xr.DataArray, mesh: Mesh) -> MeshFrame:
 
     Variables along their dim, such as names and heights, become coordinates.
     """
-    held = like.variables if isinstance(like, xr.Dataset) else like.coords.variables
-    along = {name: variable.to_base_variable() for name, variable in held.items() if variable.dims == (mesh.dim,)}
+    variables = like.variables if isinstance(like, xr.Dataset) else like.coords.variables
+    along = {name: variable.to_base_variable() for name, variable in variables.items() if variable.dims == (mesh.dim,)}
     if mesh.dim in along and isinstance(like.indexes.get(mesh.dim), pd.MultiIndex):
         del along[mesh.dim]
-    points = xr.Dataset({name: variable for name, variable in held.items() if is_grid_mapping(variable)}, along)
-    return _points(points, mesh)
+    points = xr.Dataset({name: variable for name, variable in variables.items() if is_grid_mapping(variable)}, along)
+    return _points_frame(points, mesh)
 
 
 def one_point(like: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
-    """Scalar positions, as `.sel` leaves them, as a list of one point. Any other object comes back as it is."""
+    """Convert scalar positions, as `.sel` leaves them, to a list of one point. Return any other object unchanged."""
     if like.sizes and Labels(like).positions:
         return like
     scalars = {name: coord.variable.set_dims(POINT_DIM) for name, coord in like.coords.items() if not coord.ndim}

@@ -35,14 +35,14 @@ from kbr_grid.remap.schemes import conservative, interpolation, nearest
 from kbr_grid.remap.schemes.conservative import Areas
 from kbr_grid.remap.schemes.max_distance import NearnessPlan
 
-# The default chunk of the result along an axis, where the source's own chunks do not suggest one.
+# This is the result's chunk along an axis, unless the source's chunks suggest another.
 SIDE = 2048
 # Chunks along the slice dims are cut so that a chunk of the result holds no more values than this.
-MOST_VALUES_A_CHUNK = 2**24
+MAX_VALUES_PER_CHUNK = 2**24
 # A target cell that is covered more than this many times lies on source cells that overlap each other.
-MOST_COVERED = 1.01
+MAX_COVERAGE = 1.01
 # A grid's cell size is estimated from this many cells on each side of its middle.
-JUDGED_CELLS = 16
+SAMPLED_CELLS = 16
 # A target that is only interpolated covers no more source cells than meet at one corner.
 CELLS_AT_A_CORNER = 4
 
@@ -51,7 +51,7 @@ def _cells(frame: Frame, grid: Grid, pair: GridPair) -> Cells:
     return own_cells(frame, grid) if pair.same_frame else cells_on_earth(frame, grid)
 
 
-def _by_area(source: Frame, target: Frame, pair: GridPair) -> tuple[Plan, Areas]:
+def _plan_by_area(source: Frame, target: Frame, pair: GridPair) -> tuple[Plan, Areas]:
     source_cells = _cells(source, pair.source, pair)
     target_cells = _cells(target, pair.target, pair)
     plan: Plan
@@ -61,7 +61,7 @@ def _by_area(source: Frame, target: Frame, pair: GridPair) -> tuple[Plan, Areas]
         plan, areas = conservative.sparse_conservative(source_cells, target_cells, pair.source.shape, pair.target.shape)
     warn_of_gaps(source, source_cells, pair.source, areas.source)
     warn_of_gaps(target, target_cells, pair.target, areas.target)
-    if isinstance(plan, SparsePlan) and (twice := int((areas.covered[0] > MOST_COVERED).sum())) > 0:
+    if isinstance(plan, SparsePlan) and (twice := int((areas.covered[0] > MAX_COVERAGE).sum())) > 0:
         message = (
             f"The cells of {source.label} overlap each other under {twice:,} of the target's cells, where they count "
             "more than once. If that is not meant, as it is between the scans of a swath, check their bounds, or "
@@ -71,13 +71,13 @@ def _by_area(source: Frame, target: Frame, pair: GridPair) -> tuple[Plan, Areas]
     return plan, areas
 
 
-def _nearest(source: Frame, pair: GridPair) -> Plan:
+def _plan_nearest(source: Frame, pair: GridPair) -> Plan:
     if not pair.source.curvilinear:
         return nearest.nearest_on_axes(pair)
     return nearest.nearest_among_cells(pair, _cells(source, pair.source, pair))
 
 
-def _with_a_mesh(source: Frame, target: Frame, pair: GridPair) -> Weights:
+def _mesh_weights(source: Frame, target: Frame, pair: GridPair) -> Weights:
     from kbr_grid.remap.schemes import unstructured
 
     has_cells = not target.is_points if isinstance(target, MeshFrame) else min(pair.target.shape) > 1
@@ -88,21 +88,21 @@ def _with_a_mesh(source: Frame, target: Frame, pair: GridPair) -> Weights:
     if target_cells is None or min(pair.source.shape) == 1:
         return weights
     source_cells = _cells(source, pair.source, pair)
-    share = unstructured.averaging_shares(weights.cover, source_cells, target_cells, pair.target)
-    return unstructured.with_averaging(weights, source_cells, target_cells, share)
+    averaging = unstructured.averaging_shares(weights.cover, source_cells, target_cells, pair.target)
+    return unstructured.with_averaging(weights, source_cells, target_cells, averaging)
 
 
-def _default(source: Frame, target: Frame, pair: GridPair) -> Plan:
+def _plan_default(source: Frame, target: Frame, pair: GridPair) -> Plan:
     if isinstance(source, MeshFrame) or isinstance(target, MeshFrame):
-        return SparsePlan(_with_a_mesh(source, target, pair), pair.source.shape, pair.target.shape)
+        return SparsePlan(_mesh_weights(source, target, pair), pair.source.shape, pair.target.shape)
     if pair.source.curvilinear or pair.target.curvilinear:
         return interpolation.SampledPlan(pair)
     return interpolation.separable_plan(pair)
 
 
-def _usual_cell_area(grid: Grid) -> float:
-    """Return the product of the usual steps along y and x, near the middle of a grid."""
-    middle = (slice(max(size // 2 - JUDGED_CELLS, 0), size // 2 + JUDGED_CELLS) for size in grid.shape)
+def _typical_cell_area(grid: Grid) -> float:
+    """Return the product of the median steps along y and x, near the middle of a grid."""
+    middle = (slice(max(size // 2 - SAMPLED_CELLS, 0), size // 2 + SAMPLED_CELLS) for size in grid.shape)
     points = grid.space.embed(grid.window(*middle).points())
     steps = [np.linalg.norm(np.diff(points, axis=axis), axis=-1) for axis in (0, 1)]
     return math.prod(float(np.nanmedian(step)) if np.isfinite(step).any() else 0.0 for step in steps)
@@ -110,7 +110,7 @@ def _usual_cell_area(grid: Grid) -> float:
 
 def _is_coarser(source: Grid, target: Grid) -> bool:
     if source.curvilinear or target.curvilinear:
-        return _usual_cell_area(target) > AVERAGING_STARTS**2 * _usual_cell_area(source)
+        return _typical_cell_area(target) > AVERAGING_STARTS**2 * _typical_cell_area(source)
     steps = ((np.diff(old), np.diff(new)) for old, new in ((source.y, target.y), (source.x, target.x)))
     return any(a.size and b.size and np.median(b) > AVERAGING_STARTS * np.median(a) for a, b in steps)
 
@@ -142,10 +142,10 @@ class Remapping:
         pair = paired(source, target, as_they_stand or is_own, centres_only=scheme == "nearest" or is_points)
         find_areas = None
         if scheme in BY_AREA:
-            plan, areas = _by_area(source, target, pair)
+            plan, areas = _plan_by_area(source, target, pair)
             find_areas = partial(ready, areas)
         else:
-            plan = _nearest(source, pair) if scheme == "nearest" else _default(source, target, pair)
+            plan = _plan_nearest(source, pair) if scheme == "nearest" else _plan_default(source, target, pair)
         if not tiles.touches(plan):
             message = (
                 "The target lies wholly outside the source, so the result is empty. Check that their coordinates "
@@ -191,11 +191,11 @@ class Remapping:
         """
         source_dims = frame.layout.dims
         target_dims = self.target.layout.dims
-        is_told = all(
+        axes_are_known = all(
             not each.layout.grid.curvilinear or [role_of(dim).direction for dim in each.layout.dims] == ["y", "x"]
             for each in (frame, self.target)
         )
-        if is_told:
+        if axes_are_known:
             return dict(zip(source_dims, target_dims, strict=True))
         return dict(zip((dim for dim in variable.dims if dim in source_dims), self.target.stored_dims, strict=True))
 
@@ -221,14 +221,14 @@ class Remapping:
             return template(sizes, None)
         chunks: dict[Hashable, Any] = dict(self.chunks or {})
         for dim, new in renamed.items():
-            side = _side(variable.chunksizes[dim], sizes[new])
+            side = _chunk_size(variable.chunksizes[dim], sizes[new])
             chunks.setdefault(new, (min(sizes[new], SIDE**2) if isinstance(target, MeshFrame) else side,))
-        room = MOST_VALUES_A_CHUNK // math.prod(max(chunks[dim]) for dim in renamed.values())
+        budget = MAX_VALUES_PER_CHUNK // math.prod(max(chunks[dim]) for dim in renamed.values())
         chunks = {dim: along[0] if len(along) == 1 else along for dim, along in chunks.items()}
         for dim in reversed(slice_dims):
             source_chunks = variable.chunksizes[dim]
-            chunks[dim] = source_chunks if max(source_chunks) <= max(room, 1) else max(room, 1)
-            room //= max(max(source_chunks), 1)
+            chunks[dim] = source_chunks if max(source_chunks) <= max(budget, 1) else max(budget, 1)
+            budget //= max(max(source_chunks), 1)
         return template(sizes, chunks)
 
     def apply(self, tidy: Any, function: tiles.Apply, shape: xr.Variable, empty: object = np.nan) -> Any:
@@ -246,7 +246,7 @@ class Remapping:
         return tiles.apply_plan(tidy.rechunk((*chunks[:-2], *tidy.chunks[-2:])), plan, function, empty, chunks[-2:])
 
 
-def _side(chunks: tuple[int, ...], size: int) -> int:
+def _chunk_size(chunks: tuple[int, ...], size: int) -> int:
     """Choose the result's chunk along one axis. It is the source's, unless refining would make too many chunks."""
     if len(chunks) == 1:
         return min(size, max(chunks[0], SIDE))

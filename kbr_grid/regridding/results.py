@@ -61,7 +61,7 @@ class Results:
         self._add_beside(source, wanted, ancillary)
 
     def add_coverage(self, source: Source, coverage: xr.Variable) -> None:
-        """Add the covered share of each cell beside a variable that was added."""
+        """Add the covered fraction of each cell beside a variable that was added."""
         variable = self.variables[source.name]
         name = f"{source.name}_coverage"
         variable.attrs["ancillary_variables"] = f"{text(variable, 'ancillary_variables')} {name}".strip()
@@ -80,7 +80,7 @@ class Results:
         self.origins[name] = source
 
 
-def _rest(obj: Labelled, results: Results) -> xr.Dataset:
+def _passed_through(obj: Labelled, results: Results) -> xr.Dataset:
     """Collect the variables that pass through, because they neither lie on a source's grid nor describe one."""
     whole = obj.coords.to_dataset() if isinstance(obj, xr.DataArray) else obj
     sources = list(results.origins.values())
@@ -95,7 +95,7 @@ def _rest(obj: Labelled, results: Results) -> xr.Dataset:
             stale |= set(mesh.describing)
         horizontal |= {dim for dim in whole.dims if str(dim) in _OTHER_MESH_DIMS}
     return whole.drop_vars(
-        [name for name, held in whole.variables.items() if horizontal & {*held.dims} or name in stale]
+        [name for name, entry in whole.variables.items() if horizontal & {*entry.dims} or name in stale]
     )
 
 
@@ -187,7 +187,7 @@ def _link_coordinates(
     result: xr.Dataset, results: Results, rest: xr.Dataset, keys: Mapping[Hashable, Hashable]
 ) -> None:
     """Make each variable list its own scalar coordinates, such as its height, and no other variable's."""
-    describing = {text(held, key) for held in result.variables.values() for key in ("bounds", "grid_mapping")}
+    describing = {text(entry, key) for entry in result.variables.values() for key in ("bounds", "grid_mapping")}
     new = [name for name in result.coords if name not in (*rest.variables, *result.dims, *describing)]
     for name, source in results.origins.items():
         given = source.field.variable
@@ -223,7 +223,7 @@ def assembled(
     """Assemble the result in the form of `obj`. Also return the report on each variable that was filled."""
     target = remapping.target
     as_array = isinstance(obj, xr.DataArray)
-    passing = _rest(obj, results)
+    passing = _passed_through(obj, results)
     rest = _with_thetas(passing, results, target.layout.dims, options.record)
     # A DataArray may have no name, or that of one of the target's coordinates.
     keys = {name: object() if as_array else name for name in results.variables}
@@ -249,6 +249,8 @@ def assembled(
     reports = {}
     for name, report in results.reports.items():
         slice_dims = set(report["theta"].dims)
-        coords = {key: held for key, held in passing.coords.variables.items() if set(held.dims) <= slice_dims}
-        reports[name] = xr.Dataset(report, {key: held for key, held in coords.items() if key not in (*report, *thetas)})
+        coords = {key: entry for key, entry in passing.coords.variables.items() if set(entry.dims) <= slice_dims}
+        reports[name] = xr.Dataset(
+            report, {key: entry for key, entry in coords.items() if key not in (*report, *thetas)}
+        )
     return result, reports

@@ -13,12 +13,12 @@ Scheme: TypeAlias = Literal["conservative", "nearest", "majority"] | None
 
 SCHEMES = ("conservative", "nearest", "majority")
 FOR_CATEGORIES = ("nearest", "majority")
-"""These copy the source's values. They fill no gap, and take flags and masks too."""
+"""These schemes copy the source's values. They fill no gap, and accept flags and masks too."""
 BY_AREA = ("conservative", "majority")
-"""These need the overlaps of cells."""
+"""These schemes need the overlaps of cells."""
 
 # These are the arguments of the fill, each with the value at which it has no effect.
-_OF_THE_FILL = {
+_FILL_DEFAULTS = {
     "frac": 1.0,
     "noise": 0.0,
     "seed": 0,
@@ -65,9 +65,9 @@ def check_arguments(scheme: Scheme, options: Options) -> None:
         )
     if scheme not in FOR_CATEGORIES:
         return
-    for name, idle in _OF_THE_FILL.items():
+    for name, default in _FILL_DEFAULTS.items():
         value = options.call.get(name)
-        if value is not None and not (np.isscalar(value) and value == idle):
+        if value is not None and not (np.isscalar(value) and value == default):
             raise InputError(
                 Argument(name),
                 " acts on the fill of the source's gaps, and ",

@@ -1,4 +1,4 @@
-"""Which variables are regridded, and on which mesh each lies. No value is read."""
+"""Selecting the variables to regrid, and the mesh that each lies on. No value is read."""
 
 from __future__ import annotations
 
@@ -67,7 +67,8 @@ def _all_on_grids(ds: xr.Dataset, options: Options) -> list[Hashable]:
     planar = {name for axes in axes_by_name.values() for name in axes.planar or ()}
     any_marked = any(axes.marked for axes in axes_by_name.values())
     names = [name for name, axes in axes_by_name.items() if name not in planar and (axes.marked or not any_marked)]
-    return names or quantities(ds, dims=options.dims)  # which says what is wrong
+    # If there are no names, `quantities` raises an error that says why.
+    return names or quantities(ds, dims=options.dims)
 
 
 def source_meshes(obj: Labelled, options: Options) -> dict[Hashable, Mesh]:

@@ -39,7 +39,7 @@ class Source:
     frame: Frame
     options: Options
     misfit: ValueError | None = None
-    """Why the mask is not on this grid. It may then be on the target's."""
+    """The error that says why the mask is not on this grid. The mask may then be on the target's."""
 
     @property
     def name(self) -> Hashable:
@@ -115,8 +115,8 @@ def _masked_fields(
 
 
 def _with_grids_read(obj: Labelled, names: Sequence[Hashable], options: Options) -> tuple[Labelled, Options]:
-    held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    if not any(variable.chunks for variable in held.values()) and not getattr(options.mask, "chunks", None):
+    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    if not any(variable.chunks for variable in variables.values()) and not getattr(options.mask, "chunks", None):
         return obj, options
     labels = Labels(obj)
     positions: list[Hashable | None] = []
@@ -146,8 +146,8 @@ def _on_mesh(
             f' needs the rows and columns of a grid, and "{mesh.dim}" lists the cells of a mesh. Leave it out.',
         )
     folding = Folding(mesh, mesh.in_rows)
-    held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    needed = [name for name in named_by(options, obj) if name in held]
+    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    needed = [name for name in named_by(options, obj) if name in variables]
     folded = folding.folded(obj, needed if isinstance(obj, xr.DataArray) else [*names, *needed])  # type: ignore[type-var]
     dims = obj.dims if isinstance(obj, xr.DataArray) else obj.variables[names[0]].dims
     arguments = {key: folded_argument(getattr(options, key), key, obj, dims, folding) for key in _ON_CELLS[1:]}

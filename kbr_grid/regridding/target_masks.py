@@ -15,7 +15,7 @@ from kbr_grid.regridding.selection import Labelled
 from kbr_grid.regridding.sources import Source, folded_argument
 
 
-def _neither(misfit: ValueError, error: ValueError) -> InputError:
+def _neither_grid_error(misfit: ValueError, error: ValueError) -> InputError:
     source = ("The mask suits neither grid. For the source's: ", *parts_of(misfit))
     return InputError(*source, "\nFor the target's: ", *parts_of(error))
 
@@ -33,7 +33,7 @@ def target_mask(mask: Any, misfit: ValueError, obj: Labelled, target: Frame) -> 
     try:
         return folded_argument(mask, "mask", holder, target.named_dims, target.folding)
     except InputError as error:
-        raise _neither(misfit, error) from None
+        raise _neither_grid_error(misfit, error) from None
 
 
 def mask_for_target(mask: Mask, source: Source, target: Frame) -> Mask:
@@ -53,4 +53,4 @@ def resolved_on_target(
     except ValueError as error:
         if misfit is None:
             raise
-        raise _neither(misfit, error) from None
+        raise _neither_grid_error(misfit, error) from None

@@ -3,7 +3,7 @@
 With A_ij the overlap of target cell i and source cell j, and A_j the area of the source cell:
 
     a mean over the cell                F_i = Σ_j A_ij f_j / Σ_j A_ij
-    a mean over a share φ_j of it       F_i = Σ_j A_ij φ_j f_j / Σ_j A_ij φ_j      ("area: mean where land")
+    a mean over a fraction φ_j of it    F_i = Σ_j A_ij φ_j f_j / Σ_j A_ij φ_j      ("area: mean where land")
     the total in the cell               F_i = Σ_j A_ij f_j / A_j                   ("area: sum")
 
 The terms are those of CF's `cell_methods` (sections 7.3 and 7.3.3).
@@ -32,24 +32,26 @@ from kbr_grid.regridding.sources import Source
 from kbr_grid.remap.apply.values import area_mean, resample, weighted_sum
 
 Regrid = Callable[[Any], Any]
-"""Takes a tidy array of the source to one of the target."""
+"""A function that regrids a tidy array of the source to one of the target."""
 
 _FRACTION_NAMES = {"land": ("sftlf", "landfrac"), "sea": ("sftof", "ocnfrac"), "sea_ice": ("siconc", "sic")}
-"""What CMIP and CESM call the area fractions, for files without standard names."""
+"""The names that CMIP and CESM give to the area fractions, for files without standard names."""
 _COMPLEMENTS = {"land": "sea", "sea": "land"}
-_SMALLEST_FRACTION = 1e-15
+_MIN_FRACTION = 1e-15
 """This takes the place of a fraction of 0, so that a target cell without any of the area type gets the plain mean."""
 
 
 def _find_fraction(source: Source, area_type: str, stated_name: str = "") -> Hashable | None:
-    """Find the variable on the source's grid that holds the share of each cell that is of an area type."""
+    """Find the variable on the source's grid that holds the fraction of each cell that is of an area type."""
     field = source.field
     candidates = {
         name: variable
         for name, variable in source.frame.held.items()
         if set(field.layout.dims) <= set(variable.dims) <= set(field.variable.dims) and name != field.name
     }
-    marked = [name for name, held in candidates.items() if text(held, "standard_name") == f"{area_type}_area_fraction"]
+    marked = [
+        name for name, variable in candidates.items() if text(variable, "standard_name") == f"{area_type}_area_fraction"
+    ]
     usual = [name for name in candidates if str(name).lower() in _FRACTION_NAMES.get(area_type, ())]
     return next((name for name in (stated_name, *marked, *usual) if name in candidates), None)
 
@@ -60,10 +62,10 @@ def _read_fraction(source: Source, name: Hashable) -> xr.Variable:
 
 
 def _area_fraction(source: Source, area_type: str, stated_name: str = "") -> xr.Variable | None:
-    """Return the share of each cell that is of an area type, or None if no variable gives it."""
+    """Return the fraction of each cell that is of an area type, or None if no variable gives it."""
     if (name := _find_fraction(source, area_type, stated_name)) is not None:
         fraction = _read_fraction(source, name)
-        # The concentration of sea ice is itself a share of the cell's sea.
+        # The concentration of sea ice is itself a fraction of the cell's sea.
         within = cell_methods.averaged_area_type(source.frame.held[name], source.horizontal_names)
         is_nested = within is not None and within[0] in _COMPLEMENTS and area_type not in _COMPLEMENTS
         outer = _area_fraction(source, *within) if within and is_nested else None
@@ -87,7 +89,7 @@ def _weighted_by_fraction(mean: Regrid, source: Source, area_type: str, stated_n
             warnings.warn(InputWarning(message), stacklevel=2)
         return mean
     fraction = fraction if field.variable.chunks else fraction.compute()
-    weights = np.fmax(field.layout.tidy(shaped_like(fraction, field.variable, field.layout)), _SMALLEST_FRACTION)
+    weights = np.fmax(field.layout.tidy(shaped_like(fraction, field.variable, field.layout)), _MIN_FRACTION)
 
     def weighted_mean(tidy: Any) -> Any:
         return (mean(tidy * weights) / mean(np.where(np.isnan(tidy), np.nan, weights))).astype(tidy.dtype)
@@ -96,7 +98,7 @@ def _weighted_by_fraction(mean: Regrid, source: Source, area_type: str, stated_n
 
 
 def _as_totals(mean: Regrid, remapping: Remapping, shape: xr.Variable) -> Regrid:
-    """Share the total in each source cell among the target's cells by area."""
+    """Return an operator that divides the total in each source cell among the target's cells by area."""
     areas = remapping.areas
     assert areas is not None
     source_area = np.multiply(*areas.source)
@@ -105,9 +107,9 @@ def _as_totals(mean: Regrid, remapping: Remapping, shape: xr.Variable) -> Regrid
 
     def totals(tidy: Any) -> Any:
         density = mean(tidy * per_area)
-        if remapping.verbatim != "sum":  # Such weights already hold the share of the cell that is covered.
-            valid_share = remapping.apply((~np.isnan(tidy)).astype(np.float64), area_mean, shape)
-            density = density * valid_share * np.multiply(*areas.covered)
+        if remapping.verbatim != "sum":  # Weights under "sum" already include the covered fraction of the cell.
+            valid_fraction = remapping.apply((~np.isnan(tidy)).astype(np.float64), area_mean, shape)
+            density = density * valid_fraction * np.multiply(*areas.covered)
         return (density * target_area).astype(tidy.dtype)
 
     return totals

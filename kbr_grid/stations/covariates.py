@@ -1,4 +1,7 @@
-"""The covariates of `grid`: on the target's cells, and at the stations from the table or read off the target."""
+"""The covariates of `grid`, on the target's cells and at the stations.
+
+At the stations, a covariate is a column of the table or else is interpolated from the target.
+"""
 
 from __future__ import annotations
 
@@ -22,41 +25,43 @@ from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.io.tables.text.names import listed
 from kbr_grid.stations.target import StationTarget
 
-_FEWEST_COMPARED = 8
+_MIN_COMPARED_STATIONS = 8
 """A column is checked against the target's variable only at this many stations or more."""
-_CLOSELY_RELATED = 0.9
-"""The correlation from which a column and the target's variable are plainly one quantity."""
-_OTHER_SCALE = 2.0
+_MIN_CORRELATION = 0.9
+"""Above this correlation, a column and the target's variable are taken to be the same quantity."""
+_MAX_SPREAD_RATIO = 2.0
 """Their spreads may then differ by this factor, as a coarse terrain's does. Feet and metres differ by 3.3."""
 
 
-def _holder(like: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
-    """The object in which names are looked up: a DataArray answers to its own name too."""
+def _namespace(like: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
+    """Return the object in which names are looked up. A DataArray is wrapped, so that its own name is found too."""
     is_named = isinstance(like, xr.DataArray) and like.name is not None and like.name not in like.coords
     return like.to_dataset() if is_named else like
 
 
 def by_name(covariates: object, like: xr.Dataset | xr.DataArray | None) -> object:
-    """The argument with the variables of `like` as their names, so that a table's columns can stand for them."""
+    """Replace the covariates that are variables of `like` by their names, so that table columns can match them."""
     if covariates is None or like is None:
         return covariates
-    holder = _holder(like)
+    namespace = _namespace(like)
 
     def named(covariate: Covariate) -> object:
-        if covariate.given is like and holder is not like:
+        if covariate.given is like and namespace is not like:
             return like.name
         return covariate.given if covariate.name is None else covariate.name
 
-    return [named(one) for one in listed_covariates(covariates, holder)]
+    return [named(covariate) for covariate in listed_covariates(covariates, namespace)]
 
 
 def target_covariates(covariates: object, target: StationTarget) -> list[Covariate]:
-    """The argument as a list. Each name is a variable of the target."""
-    holder = _holder(target.frame.obj)
-    found = listed_covariates(covariates, holder)
-    held = holder.variables if isinstance(holder, xr.Dataset) else holder.coords.variables
-    if unknown := [one.name for one in found if one.name is not None and one.name not in held]:
-        choices = [name for name, variable in held.items() if variable.ndim >= 2]
+    """Convert the argument to a list of covariates, and check that each name is a variable of the target."""
+    namespace = _namespace(target.frame.obj)
+    requested = listed_covariates(covariates, namespace)
+    variables = namespace.variables if isinstance(namespace, xr.Dataset) else namespace.coords.variables
+    if unknown := [
+        covariate.name for covariate in requested if covariate.name is not None and covariate.name not in variables
+    ]:
+        choices = [name for name, variable in variables.items() if variable.ndim >= 2]
         raise InputError(
             Argument("covariates", unknown[0], choices=tuple(map(str, choices))),
             f" names no variable of the target (it has {listed(choices) or 'none'}), and a covariate must be known at "
@@ -66,24 +71,24 @@ def target_covariates(covariates: object, target: StationTarget) -> list[Covaria
             InPython(", or a DataArray on the target's grid"),
             ".",
         )
-    return found
+    return requested
 
 
 def _at_cells(
     covariate: Covariate, target: StationTarget, coords: Mapping[Hashable, xr.Variable], shape: xr.Variable
 ) -> Any:
-    """It is lazy only if both the covariate and the result are."""
-    given = covariate.given if covariate.name is None else _holder(target.frame.obj)[covariate.name]
+    """Return a covariate on the target's tidy cells. It is lazy only if both the covariate and the result are."""
+    given = covariate.given if covariate.name is None else _namespace(target.frame.obj)[covariate.name]
     shape = shape if getattr(given, "chunks", None) else template(shape.sizes, None)
     labels = xr.Dataset(coords={**coords, **grid_coords(target.frame)})
     variable = on_field(given, labels, shape, target.layout, "covariates", "the result")
-    warn_unless_quantity(covariate, _holder(target.frame.obj))
+    warn_unless_quantity(covariate, _namespace(target.frame.obj))
     floats = variable.astype(np.result_type(variable.dtype, np.float32), copy=False)
     return target.layout.tidy(floats)
 
 
-def _read_off(layer: Any, target: StationTarget, points: np.ndarray) -> np.ndarray:
-    """A layer's linear interpolation at the stations, among its cells that have a value. It is NaN off the grid."""
+def _interpolate_at_stations(layer: Any, target: StationTarget, points: np.ndarray) -> np.ndarray:
+    """Interpolate a layer linearly at the stations, among its cells that have a value. Off the grid it is NaN."""
     weights = target.weights_at(points).safe
     cells = np.unique(weights.indices)
     weights = weights[:, cells]
@@ -91,27 +96,30 @@ def _read_off(layer: Any, target: StationTarget, points: np.ndarray) -> np.ndarr
     layers = xr.Variable((*(f"slice_{axis}" for axis in range(layer.ndim - 2)), "row", "column"), layer)
     values = layers.isel(row=rows, column=columns).transpose("cell", ...).values.astype(np.float64)
     values = values.reshape(cells.size, math.prod(layer.shape[:-2]))
-    known = np.isfinite(values)
-    total = weights @ known.astype(np.float64)
-    at_stations = (weights @ np.where(known, values, 0.0)) / np.where(total > 0, total, np.nan)
+    has_value = np.isfinite(values)
+    total = weights @ has_value.astype(np.float64)
+    at_stations = (weights @ np.where(has_value, values, 0.0)) / np.where(total > 0, total, np.nan)
     return at_stations.T.reshape(*layer.shape[:-2], len(points))
 
 
-def _warn_of_other_units(covariate: Covariate, column: np.ndarray, read_off: np.ndarray) -> None:
-    """A slope that is fitted in feet and applied in metres would give a smooth and wrong field."""
-    column, read_off = np.broadcast_arrays(column, read_off)
-    both = np.isfinite(column) & np.isfinite(read_off)
-    ours = column[both]
-    theirs = read_off[both]
-    if ours.size < _FEWEST_COMPARED or not (np.ptp(ours) and np.ptp(theirs)):
+def _warn_of_other_units(covariate: Covariate, column: np.ndarray, interpolated: np.ndarray) -> None:
+    """Warn if a column and the target's variable seem to differ in their units.
+
+    A slope that is fitted in feet and applied in metres would give a smooth and wrong field.
+    """
+    column, interpolated = np.broadcast_arrays(column, interpolated)
+    both = np.isfinite(column) & np.isfinite(interpolated)
+    in_table = column[both]
+    on_target = interpolated[both]
+    if in_table.size < _MIN_COMPARED_STATIONS or not (np.ptp(in_table) and np.ptp(on_target)):
         return
-    narrow, wide = sorted([ours.std(), theirs.std()])
-    is_scaled = np.corrcoef(ours, theirs)[0, 1] > _CLOSELY_RELATED and wide > _OTHER_SCALE * narrow
-    if is_scaled or abs(np.median(ours - theirs)) > wide:
+    narrow, wide = sorted([in_table.std(), on_target.std()])
+    is_scaled = np.corrcoef(in_table, on_target)[0, 1] > _MIN_CORRELATION and wide > _MAX_SPREAD_RATIO * narrow
+    if is_scaled or abs(np.median(in_table - on_target)) > wide:
         message = (
-            f'"{covariate.label}" runs from {ours.min():.4g} to {ours.max():.4g} in the table, and from '
-            f"{theirs.min():.4g} to {theirs.max():.4g} on the target at the same stations. They must be one quantity "
-            "in the same units: convert one, or rename the column to have it read off the target."
+            f'"{covariate.label}" runs from {in_table.min():.4g} to {in_table.max():.4g} in the table, and from '
+            f"{on_target.min():.4g} to {on_target.max():.4g} on the target at the same stations. They must be one "
+            "quantity in the same units: convert one, or rename the column to have it read off the target."
         )
         warnings.warn(InputWarning(message), stacklevel=2)
 
@@ -127,17 +135,17 @@ def _at_stations(covariate: Covariate, layer: Any, stations: Stations, target: S
                 Argument("covariates"),
                 ".",
             )
-        read_off = _read_off(layer, target, stations.points)
-        if not np.isfinite(read_off).any():
+        interpolated = _interpolate_at_stations(layer, target, stations.points)
+        if not np.isfinite(interpolated).any():
             message = f'"{covariate.label}" has no value on the target at any station, so the estimate does without it.'
             warnings.warn(InputWarning(message), stacklevel=2)
-        return read_off
+        return interpolated
     variable = stations.covariates[covariate.name]
     column = variable.values
     if text(variable, "units") and covariate.units:
         column = column * (ratio_of_differences(text(variable, "units"), covariate.units) or 1.0)
     if not (is_lazy(layer) or at_points):
-        _warn_of_other_units(covariate, column, _read_off(layer, target, stations.points))
+        _warn_of_other_units(covariate, column, _interpolate_at_stations(layer, target, stations.points))
     return column
 
 
@@ -149,11 +157,13 @@ def known_at_stations(
     shape: xr.Variable,
 ) -> dict[str, Any]:
     """Return the fields of a `Problem` for the covariates and the sample error, as far as they are given."""
-    known: dict[str, Any] = {}
+    auxiliary: dict[str, Any] = {}
     if stations.sample_error is not None:
-        known["sample_error"] = stations.sample_error.values
-    if own := target_covariates(covariates, target):
-        layers = [_at_cells(one, target, coords, shape) for one in own]
-        known["target_covariates"] = tuple(layers)
-        known["covariates"] = tuple(_at_stations(*pair, stations, target) for pair in zip(own, layers, strict=True))
-    return known
+        auxiliary["sample_error"] = stations.sample_error.values
+    if requested := target_covariates(covariates, target):
+        layers = [_at_cells(covariate, target, coords, shape) for covariate in requested]
+        auxiliary["target_covariates"] = tuple(layers)
+        auxiliary["covariates"] = tuple(
+            _at_stations(*pair, stations, target) for pair in zip(requested, layers, strict=True)
+        )
+    return auxiliary

@@ -1,4 +1,4 @@
-"""Scattered observations onto a grid."""
+"""Interpolating scattered observations onto a grid."""
 
 from __future__ import annotations
 
@@ -50,30 +50,32 @@ Chunks: TypeAlias = Literal["auto"] | int | tuple[int, int] | None
 LAZY_FROM = 2**24
 """With chunks="auto", a result of more values than this is lazy."""
 SIDE = 1024
-"""The side of its chunks."""
+"""A chunk of such a lazy result has this many cells along each side."""
 _FLAG = np.dtype(np.int8)
 
 
 class Gridded(NamedTuple):
-    """The dataset and the reports share one graph."""
+    """The result of `grid`. If it is lazy, the dataset and the reports share one graph."""
 
     dataset: xr.Dataset
     reports: dict[Hashable, xr.Dataset]
     """The report on each variable."""
     reading: dict[str, str]
-    """What was taken as the "position", the "geometry", the "time" and the "values", in words."""
+    """A description of what was taken as the "position", the "geometry", the "time" and the "values"."""
 
 
 class StationVariable(NamedTuple):
-    """One variable as its rows were read, and merged into stations."""
+    """One variable, both as the rows that were read and as merged stations."""
 
     name: Hashable
     source: xr.Variable
     stations: Stations
 
 
-def _chunks(sizes: dict[Hashable, int], target: Frame, chunks: Chunks, members: int) -> dict[Hashable, Any] | None:
-    """The chunks of the result, or None if it is held in memory."""
+def _result_chunks(
+    sizes: dict[Hashable, int], target: Frame, chunks: Chunks, members: int
+) -> dict[Hashable, Any] | None:
+    """Choose the chunks of the result, or return None if it is held in memory."""
     dims = target.layout.dims
     horizontal: Mapping[Hashable, Any] | None = chunks_of(target)
     if chunks is not None and not isinstance(chunks, str):
@@ -88,13 +90,13 @@ def _chunks(sizes: dict[Hashable, int], target: Frame, chunks: Chunks, members: 
     return {**dict.fromkeys(sizes, 1), **horizontal}
 
 
-def _inside(
+def _resolve_mask(
     mask: Mask, target: Frame, coords: Mapping[Hashable, xr.Variable], shape: xr.Variable, name: Hashable
 ) -> xr.Variable | None:
-    """The mask on the result's dims. It is lazy only if both it and the result are."""
+    """Return the mask on the result's dims. It is lazy only if both the mask and the result are."""
     if isinstance(mask, str):
         if mask not in target.held:
-            choices = [key for key, held in target.held.items() if held.ndim >= 2]
+            choices = [key for key, variable in target.held.items() if variable.ndim >= 2]
             raise InputError(
                 Argument("mask", mask, choices=tuple(map(str, choices))),
                 f" names no variable of the target (it has {listed(choices) or 'none'}). Pass ",
@@ -118,34 +120,34 @@ def _domain(inside: xr.Variable | None, target: Frame, barrier: bool) -> Any:
     return target.layout.tidy(inside.compute())
 
 
-def _restored(tidy: Any, layout: Layout, shape: xr.Variable, inside: xr.Variable | None, dtype: np.dtype) -> Any:
+def _restore(tidy: Any, layout: Layout, shape: xr.Variable, inside: xr.Variable | None, dtype: np.dtype) -> Any:
     data = layout.restore_data(tidy.reshape(*shape.shape[:-2], *layout.grid.shape).astype(dtype), shape)
     return data if inside is None else np.where(inside.data, data, dtype.type(np.nan))
 
 
-def _degraded(values: xr.Variable, how: Degradation, along: Hashable | None) -> np.ndarray:
-    """Apply one draw to the slices of each step, by each place's rank in (y, x) order."""
-    if not how:
+def _degrade(values: xr.Variable, degradation: Degradation, along: Hashable | None) -> np.ndarray:
+    """Apply `frac` and `noise`. The slices of a step share one draw, indexed by each place's rank in (y, x) order."""
+    if not degradation:
         return values.values
     *slices, count = values.shape
     steps = np.indices(slices)[values.dims.index(along)].ravel() if along in values.dims[:-1] else np.zeros(1, int)
-    draws = factors(steps, np.arange(count), count, how, values.dtype)
+    draws = factors(steps, np.arange(count), count, degradation, values.dtype)
     return (values.values.reshape(-1, count) * draws).reshape(values.shape)
 
 
 def _flagged_block(outliers: np.ndarray, rows: np.ndarray, columns: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """(slices, rows, columns), true where a station is an outlier. `cells` has each station's row and column."""
+    """Flag the cells of a (slices, rows, columns) block that hold an outlier. `cells` locates each station."""
     flags = np.zeros((len(outliers), rows.size, columns.size), bool)
     slices, stations = np.nonzero(outliers)
     row = cells[0, stations] - rows[0]
     column = cells[1, stations] - columns[0]
-    held = (row >= 0) & (row < rows.size) & (column >= 0) & (column < columns.size)
-    flags[slices[held], row[held], column[held]] = True
+    in_block = (row >= 0) & (row < rows.size) & (column >= 0) & (column < columns.size)
+    flags[slices[in_block], row[in_block], column[in_block]] = True
     return flags
 
 
 def _flagged_cells(outliers: Any, points: np.ndarray, target: StationTarget, shape: xr.Variable) -> Any:
-    """The tidy cells that hold a station that is an outlier."""
+    """Flag the tidy cells that hold a station that is an outlier."""
     grid = target.layout.grid
     outliers = outliers.reshape(-1, len(points))
     cells = target.cells_of(points)
@@ -171,11 +173,11 @@ def station_problem(
     slices = dict(zip(stations.values.dims[:-1], stations.values.shape[:-1], strict=True))
     sizes = slices | {dim: target.frame.obj.sizes[dim] for dim in target.layout.dims}
     count = options.settings.realizations
-    shape = template(sizes, _chunks(sizes, target.frame, chunks, count or 1))
+    shape = template(sizes, _result_chunks(sizes, target.frame, chunks, count or 1))
     check_members_fit(shape, count, np.float64, InPython('Pass chunks="auto" for a lazy result', "Use a lazy result"))
-    inside = _inside(options.mask, target.frame, coords, shape, name)
+    inside = _resolve_mask(options.mask, target.frame, coords, shape, name)
     problem = Problem(
-        _degraded(stations.values, options.degradation, options.along),
+        _degrade(stations.values, options.degradation, options.along),
         target.layout.grid,
         _domain(inside, target.frame, options.settings.barrier),
         steps=station_steps(coords, slices, options.along),
@@ -191,7 +193,7 @@ def station_problem(
 
 
 class _Component(NamedTuple):
-    """The tidy result of one component of a vector, and the frame for its labels, or None if they stay as they are."""
+    """The tidy result of one component of a vector. `along_grid` is None if its labels stay as they are."""
 
     result: Result
     number: int
@@ -223,15 +225,15 @@ def _grid_variable(
     chunks: Chunks,
     component: _Component | None,
 ) -> tuple[dict[Hashable, xr.Variable], dict[str, xr.Variable]]:
-    """One variable on the grid, with its standard error and outliers if they are asked for, and its report."""
+    """Grid one variable, with its standard error and outliers if they are asked for, and return its report too."""
     name, source, stations = variable
     layout = target.layout
     problem, shape, inside = station_problem(variable, target, coords, options, chunks)
 
     def restore(layer: Layer, tidy: Any) -> Any:
         if layer.kind == "flag":
-            return _restored(_flagged_cells(tidy, stations.points, target, shape), layout, shape, None, _FLAG)
-        return _restored(
+            return _restore(_flagged_cells(tidy, stations.points, target, shape), layout, shape, None, _FLAG)
+        return _restore(
             tidy, layout, members_template(shape, len(tidy)) if layer is MEMBERS else shape, inside, source.dtype
         )
 
@@ -249,13 +251,13 @@ def _grid_variable(
 
 
 def _check_names(groups: Sequence[Observations], rest: xr.Dataset, options: Options) -> None:
-    """Nothing that we add may replace a variable of the user's."""
+    """Refuse a variable whose name the result needs for a coordinate or an added layer."""
     values = [name for rows in groups for name in rows.variables]
-    ours: list[Hashable] = list(rest.coords)
-    ours += [f"{name}_standard_error" for name in values if options.settings.standard_error]
-    ours += [f"{name}_outlier" for name in values if options.settings.robust]
-    ours += [provenance.theta_name(name) for name in values if options.record]
-    if clash := [name for name in values if name in ours]:
+    reserved: list[Hashable] = list(rest.coords)
+    reserved += [f"{name}_standard_error" for name in values if options.settings.standard_error]
+    reserved += [f"{name}_outlier" for name in values if options.settings.robust]
+    reserved += [provenance.theta_name(name) for name in values if options.record]
+    if clash := [name for name in values if name in reserved]:
         raise InputError(
             f"The result needs the name {listed(clash)} for something else. Rename it, or leave it out of ",
             Argument("values"),
@@ -268,16 +270,20 @@ def sort_observations(inputs: StationInputs) -> tuple[xr.Dataset, list[StationVa
     groups, target, request, options = inputs
     places = [target.places(rows) for rows in groups]
     axes = slice_axes(groups, [place for _, place in places], request.pooling, request.time is not None)
-    rest = groups[0].rest.assign_coords({axis.coordinate.dims[0]: axis.coordinate for own in axes for axis in own})
+    rest = groups[0].rest.assign_coords(
+        {axis.coordinate.dims[0]: axis.coordinate for group_entry in axes for axis in group_entry}
+    )
     check_name_is_free(rest, options.settings.realizations)
     rest = rest.assign_coords(member_coords(options.settings.realizations))
-    sorted_into = [axis.coordinate.dims[0] for own in axes for axis in own]
-    shared = [dim for rows in groups for own in rows.variables.values() for dim in own.dims if dim != rows.dim]
+    sorted_into = [axis.coordinate.dims[0] for group_entry in axes for axis in group_entry]
+    shared = [
+        dim for rows in groups for group_entry in rows.variables.values() for dim in group_entry.dims if dim != rows.dim
+    ]
     check_station_along([*sorted_into, *shared], options.along)
     variables = [
         StationVariable(name, rows.variables[name], stations)
-        for rows, own_places, own_axes in zip(groups, places, axes, strict=True)
-        for name, stations in merged_stations(rows, own_places, own_axes, request, options)
+        for rows, group_places, group_axes in zip(groups, places, axes, strict=True)
+        for name, stations in merged_stations(rows, group_places, group_axes, request, options)
     ]
     return rest, variables, [len(points) for points, _ in places]
 

@@ -1,4 +1,4 @@
-"""From rows of observations to one value for each station and slice, with a word on whatever is averaged."""
+"""Merging rows of observations into one value for each station and slice, with a warning about conflicting rows."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from kbr_grid.io.tables.text.names import listed
 
 
 def _sample_error(rows: Observations, request: Request) -> xr.Variable | None:
-    """Each row's known standard deviation, however it was given."""
+    """Return each row's known standard deviation, in whichever form it was given."""
     if request.sample_error is None:
         return None
     error = rows.auxiliary.get(request.error_name or SAMPLE_ERROR)
@@ -43,7 +43,7 @@ def _sample_error(rows: Observations, request: Request) -> xr.Variable | None:
 
 
 def _period(name: Hashable, variable: xr.Variable, circular: float | None) -> float | None:
-    """The period of a variable that is an angle. One that only looks like a direction gets a warning."""
+    """Return the period of a variable that is an angle. Warn about one that only looks like a direction."""
     if circular is not None or stated_period(variable) or not is_coded_direction(name, variable):
         return period_of(variable, circular, name)
     message = InputWarning(
@@ -59,16 +59,16 @@ def _period(name: Hashable, variable: xr.Variable, circular: float | None) -> fl
 
 
 def _warn_of_repeats(merger: Merger, place: np.ndarray, periods: Mapping[Hashable, float | None]) -> None:
-    """Rows that differ at one place, time and level may belong to different maps."""
+    """Warn if rows differ at one place, time and level, since they may belong to different maps."""
     rows = merger.rows
-    visit = groups_of(place, *(pd.factorize(labels.values)[0] for labels in rows.slice_labels))
-    if visit.max() + 1 == visit.size:
+    place_and_slice = groups_of(place, *(pd.factorize(labels.values)[0] for labels in rows.slice_labels))
+    if place_and_slice.max() + 1 == place_and_slice.size:
         return
-    found = {name: merger.disagreement(name, period, visit) for name, period in periods.items()}
-    differing = [name for name, (count, _, _) in found.items() if count]
+    disagreements = {name: merger.disagreement(name, period, place_and_slice) for name, period in periods.items()}
+    differing = [name for name, (count, _, _) in disagreements.items() if count]
     if not differing:
         return
-    count, widest, row = found[differing[0]]
+    count, widest, row = disagreements[differing[0]]
     advice: list[Part] = []
     if rows.unused:
         advice = [f" They also differ in {listed(rows.unused)}."]
@@ -94,7 +94,7 @@ def merged_stations(
     request: Request,
     options: Options,
 ) -> Iterator[tuple[Hashable, Stations]]:
-    """Each variable at the distinct `places`, which come with each row's index among them."""
+    """Yield each variable merged into stations. `places` holds the distinct places and each row's index among them."""
     merger = Merger(rows, *places, axes)
     error = _sample_error(rows, request)
     circular = circular_of_each(rows.variables, options.circular)
@@ -102,7 +102,7 @@ def merged_stations(
     if request.time is not False:
         _warn_of_repeats(merger, places[1], periods)
     for name, period in periods.items():
-        own_error = None if error is None else error_in_units_of(error, rows.variables[name], f'"{name}"')
+        converted_error = None if error is None else error_in_units_of(error, rows.variables[name], f'"{name}"')
         # A covariate that is named as the variable itself is the target's, such as a model's field or a climatology.
         columns = [key for key in request.covariate_names if key != name]
-        yield name, merger.stations(name, period, own_error, columns)
+        yield name, merger.stations(name, period, converted_error, columns)

@@ -1,4 +1,4 @@
-"""What `grid` took as the position, the geometry, the time and the values, in words."""
+"""Descriptions of what `grid` took as the position, the geometry, the time and the values."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from kbr_grid.stations.covariates import target_covariates
 from kbr_grid.stations.target import StationTarget
 
 
-def _position(rows: Observations, target: StationTarget, places: int) -> str:
+def _describe_position(rows: Observations, target: StationTarget, places: int) -> str:
     if target.in_degrees:
         meaning = "as latitude and longitude in degrees"
     elif rows.units:
@@ -28,7 +28,7 @@ def _position(rows: Observations, target: StationTarget, places: int) -> str:
     return f"{rows.sources['position']}, {meaning} ({extent}); {rows.y.size:,} rows at {places:,} places"
 
 
-def _geometry(target: StationTarget) -> str:
+def _describe_geometry(target: StationTarget) -> str:
     if target.in_degrees:
         return "the sphere; distances in km"
     return f"a plane; distances in {target.layout.length_units or 'the units of the positions, which state none'}"
@@ -40,35 +40,37 @@ def _label(value: object) -> str:
     return f"{value:.10g}" if isinstance(value, float | np.floating) else str(value)
 
 
-def _steps(coordinate: xr.DataArray) -> str:
+def _describe_steps(coordinate: xr.DataArray) -> str:
     ends = " to ".join(dict.fromkeys(_label(end) for end in coordinate.values.ravel()[[0, -1]]))
     units = text(coordinate, "units") if coordinate.dtype.kind in "fiu" else ""
     return f"{coordinate.size:,} step{'s' * (coordinate.size > 1)}, {ends} {units}".rstrip()
 
 
-def _time(rows: Observations, result: xr.Dataset, request: Request) -> str:
+def _describe_time(rows: Observations, result: xr.Dataset, request: Request) -> str:
     source = rows.sources["time"]
     if request.time is False:
         return f"none; all rows are pooled over {source}" if source else "none; all rows are pooled"
     name = source.strip('"') if rows.names else "time"
     if source and name in result.coords:
         pooled = f", pooled by {request.pooling.period}" if request.pooling.period else ""
-        return f"{source}{pooled} ({_steps(result[name])})"
+        return f"{source}{pooled} ({_describe_steps(result[name])})"
     return f"none; {source} is not taken as the time" if source else "none found; one map of all rows"
 
 
-def _slices(rows: Observations, result: xr.Dataset) -> Iterable[str]:
-    """The dims beside the time and the grid."""
-    own = {dim: None for variable in rows.variables.values() for dim in variable.dims if dim != rows.dim}
-    for dim in own:
+def _describe_slices(rows: Observations, result: xr.Dataset) -> Iterable[str]:
+    """Describe the dims other than the time and the grid."""
+    slice_dims = {dim: None for variable in rows.variables.values() for dim in variable.dims if dim != rows.dim}
+    for dim in slice_dims:
         if f'"{dim}"' != rows.sources["time"]:
-            yield f'"{dim}" ({_steps(result[dim])})'
+            yield f'"{dim}" ({_describe_steps(result[dim])})'
     if rows.level is not None:
         name = rows.level.name
-        yield f'"{name}" ({_steps(result[name])})' if name in result.dims else f'none; all of "{name}" is pooled'
+        yield (
+            f'"{name}" ({_describe_steps(result[name])})' if name in result.dims else f'none; all of "{name}" is pooled'
+        )
 
 
-def _values(rows: Observations, circular: float | None) -> Iterable[str]:
+def _describe_values(rows: Observations, circular: float | None) -> Iterable[str]:
     asked = circular_of_each(rows.variables, circular)
     for name, variable in rows.variables.items():
         units = text(variable, "units")
@@ -78,15 +80,15 @@ def _values(rows: Observations, circular: float | None) -> Iterable[str]:
         )
 
 
-def _covariates(groups: Sequence[Observations], target: StationTarget, options: Options) -> Iterable[str]:
-    for one in target_covariates(options.covariates, target):
-        is_column = any(one.name in rows.auxiliary and one.name not in rows.variables for rows in groups)
-        yield f'"{one.label}" at the stations {"from the table" if is_column else "read off the target"}'
+def _describe_covariates(groups: Sequence[Observations], target: StationTarget, options: Options) -> Iterable[str]:
+    for covariate in target_covariates(options.covariates, target):
+        is_column = any(covariate.name in rows.auxiliary and covariate.name not in rows.variables for rows in groups)
+        yield f'"{covariate.label}" at the stations {"from the table" if is_column else "read off the target"}'
 
 
-def _passed_over(rows: Observations) -> Iterable[str]:
+def _describe_skipped(rows: Observations) -> Iterable[str]:
     for kind in dict.fromkeys(rows.passed_over.values()):
-        yield f"{listed(name for name, own in rows.passed_over.items() if own == kind)} ({kind})"
+        yield f"{listed(name for name, reason in rows.passed_over.items() if reason == kind)} ({kind})"
 
 
 def reading_of(
@@ -97,14 +99,14 @@ def reading_of(
     request: Request,
     options: Options,
 ) -> dict[str, str]:
-    """A line for each topic that has one. `places` counts the distinct places of each group."""
+    """Describe how the table was read, in one line per topic. `places` counts the distinct places of each group."""
     topics: dict[str, Iterable[str]] = {
-        "position": [_position(rows, target, count) for rows, count in zip(groups, places, strict=True)],
-        "geometry": [_geometry(target)],
-        "time": [_time(rows, result, request) for rows in groups],
-        "slices": [line for rows in groups for line in _slices(rows, result)],
-        "values": [", ".join(words for rows in groups for words in _values(rows, options.circular))],
-        "covariates": list(_covariates(groups, target, options)),
-        "not gridded": list(_passed_over(groups[0])),
+        "position": [_describe_position(rows, target, count) for rows, count in zip(groups, places, strict=True)],
+        "geometry": [_describe_geometry(target)],
+        "time": [_describe_time(rows, result, request) for rows in groups],
+        "slices": [line for rows in groups for line in _describe_slices(rows, result)],
+        "values": [", ".join(words for rows in groups for words in _describe_values(rows, options.circular))],
+        "covariates": list(_describe_covariates(groups, target, options)),
+        "not gridded": list(_describe_skipped(groups[0])),
     }
     return {topic: "; ".join(dict.fromkeys(lines)) for topic, lines in topics.items() if lines}

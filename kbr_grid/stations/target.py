@@ -1,4 +1,4 @@
-"""The grid that stations go onto, and their positions in its coordinates."""
+"""The target grid for stations, and their positions in its coordinates."""
 
 from __future__ import annotations
 
@@ -24,33 +24,35 @@ from kbr_grid.grids.positions import span_globe_in_radians
 if TYPE_CHECKING:
     from kbr_grid.remap.operator import Weights
 
-_CELLS_A_SIDE = 64
-"""So many cells along each side tell where a grid lies."""
-_SAME_PLACE = 1e-9
-"""Two positions are the same if they differ by less than this share of the coordinates' size."""
+_SAMPLED_CELLS_PER_SIDE = 64
+"""A grid's extent is estimated from up to this many cells along each side."""
+_POSITION_TOLERANCE = 1e-9
+"""Two positions are the same if they differ by less than this fraction of the coordinates' size."""
 _DEFAULT_CELLS = 8
 """A grid that only has to settle the stations' geometry has about this many cells along its longer side."""
-_TINY_SHARE = 1 / 200
-"""Stations that span less than this share of a plane grid are likely in km where it is in m."""
+_MIN_SPAN_FRACTION = 1 / 200
+"""Stations that span less than this fraction of a plane grid are probably in km where the grid is in m."""
 
 
 @dataclass(frozen=True, eq=False)
 class StationTarget:
+    """The grid or the list of points that stations are interpolated to."""
+
     frame: Frame
     layout: Layout
     """The frame's layout, on the sphere if the stations are."""
     in_degrees: bool
 
     def places(self, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
-        """The rows' distinct places in the coordinates of `layout`, and each row's index among them."""
-        is_as_it_stands = self.in_degrees or rows.units == "degrees"
-        factor = 1.0 if is_as_it_stands else unit_factor(rows.units, self.layout.length_units)
+        """Return the rows' distinct places in the coordinates of `layout`, and each row's index among them."""
+        needs_no_conversion = self.in_degrees or rows.units == "degrees"
+        factor = 1.0 if needs_no_conversion else unit_factor(rows.units, self.layout.length_units)
         points, place = distinct_places(rows.y * factor, rows.x * factor, self.in_degrees)
         _warn_if_elsewhere(points, self.layout.grid)
         return points, place
 
     def weights_at(self, points: np.ndarray) -> Weights:
-        """The weights from the tidy cells to these places: `safe` is linear, and `cover` picks the cell of each."""
+        """Compute the weights from the tidy cells to points. `safe` is linear, and `cover` picks each point's cell."""
         from kbr_grid.remap.geometry.pair import GridPair
         from kbr_grid.remap.schemes.interpolation import point_weights
 
@@ -71,8 +73,8 @@ class StationTarget:
             targets = grid.space.embed(grid.points().reshape(-1, 2))
             placed = np.flatnonzero(np.isfinite(targets).all(axis=1))
             distances, nearest = KDTree(targets[placed]).query(grid.space.embed(points))
-            held = distances <= _SAME_PLACE * np.abs(targets[placed]).max()
-            cells[:, held] = np.divmod(placed[nearest[held]], grid.shape[1])
+            coincides = distances <= _POSITION_TOLERANCE * np.abs(targets[placed]).max()
+            cells[:, coincides] = np.divmod(placed[nearest[coincides]], grid.shape[1])
         else:
             cover = self.weights_at(points).cover.tocoo()
             cells[:, cover.row] = np.divmod(cover.col, grid.shape[1])
@@ -80,7 +82,7 @@ class StationTarget:
 
 
 def frame_of(like: xr.Dataset | xr.DataArray, geometry: str | None) -> Frame:
-    """The grid of `like`."""
+    """Find the grid of `like`, and check that it can serve as a target."""
     try:
         frame = Frame.of(like, "the target", geometry=geometry if geometry == "plane" else None)
     except ValueError as error:
@@ -92,7 +94,7 @@ def frame_of(like: xr.Dataset | xr.DataArray, geometry: str | None) -> Frame:
 
 
 def is_on_earth(frame: Frame) -> bool:
-    """Whether a grid can be matched with latitudes and longitudes."""
+    """Tell whether a grid can be matched with latitudes and longitudes."""
     return bool(frame.layout.grid.space.sphere or frame.sheets or frame.projection)
 
 
@@ -129,7 +131,7 @@ def _warn_if_radians(rows: Observations) -> None:
 
 
 def _in_degrees(rows: Observations, like: Frame | None, geometry: str | None) -> bool:
-    """Whether the positions are latitude and longitude. Plain x and y are in whatever the target is in."""
+    """Tell whether the positions are latitude and longitude. Plain x and y are taken in the target's coordinates."""
     if geometry is None and like is not None and like.layout.kind == "rotated" and not rows.units:
         raise InputError(
             "The target has a rotated pole, and the stations' positions are not named as latitude and longitude. Pass ",
@@ -146,8 +148,8 @@ def _in_degrees(rows: Observations, like: Frame | None, geometry: str | None) ->
     return in_degrees
 
 
-def _around(groups: Sequence[Observations], steps: tuple[float, float] | None, in_degrees: bool) -> Frame:
-    """The regular grid that holds all the stations, in the units of the first."""
+def _bounding_frame(groups: Sequence[Observations], steps: tuple[float, float] | None, in_degrees: bool) -> Frame:
+    """Build the regular grid that holds all the stations, in the units of the first group."""
     units = "" if groups[0].units == "degrees" else groups[0].units
     factors = [1.0 if in_degrees or not units else unit_factor(rows.units, units) for rows in groups]
     y = np.concatenate([rows.y * factor for rows, factor in zip(groups, factors, strict=True)])
@@ -164,18 +166,18 @@ def _around(groups: Sequence[Observations], steps: tuple[float, float] | None, i
 
 
 def _warn_if_elsewhere(points: np.ndarray, grid: Grid) -> None:
-    """Stations in other units than the target's would give a smooth and meaningless field."""
-    some = grid.window(*(slice(None, None, math.ceil(size / _CELLS_A_SIDE)) for size in grid.shape))
-    cells = grid.space.embed(some.points().reshape(-1, 2))
+    """Warn if the stations lie far from the target, since other units would give a smooth but meaningless field."""
+    subgrid = grid.window(*(slice(None, None, math.ceil(size / _SAMPLED_CELLS_PER_SIDE)) for size in grid.shape))
+    cells = grid.space.embed(subgrid.points().reshape(-1, 2))
     cells = cells[np.isfinite(cells).all(axis=1)]
     stations = grid.space.embed(points)
     if len(cells) < 2 or len(stations) < 2:
         return
     grid_span = float(np.linalg.norm(np.ptp(cells, axis=0)))
     station_span = float(np.linalg.norm(np.ptp(stations, axis=0)))
-    apart = np.maximum(stations.min(axis=0) - cells.max(axis=0), cells.min(axis=0) - stations.max(axis=0))
-    is_tiny = station_span < grid_span * _TINY_SHARE and not grid.space.sphere
-    if apart.max() > min(grid_span, station_span) or is_tiny:
+    separation = np.maximum(stations.min(axis=0) - cells.max(axis=0), cells.min(axis=0) - stations.max(axis=0))
+    is_tiny = station_span < grid_span * _MIN_SPAN_FRACTION and not grid.space.sphere
+    if separation.max() > min(grid_span, station_span) or is_tiny:
         message = (
             "The stations lie far from most of the target's cells. Check that both have the same units and "
             "projection, and that x and y are not swapped."
@@ -186,9 +188,9 @@ def _warn_if_elsewhere(points: np.ndarray, grid: Grid) -> None:
 def _warn_of_another_projection(rows: Observations, like: Frame) -> None:
     if rows.grid_mapping is None or not like.projection:
         return
-    name, own = rows.grid_mapping
-    shared = like.projection.keys() & own.attrs.keys()
-    if not shared or not all(np.array_equal(own.attrs[key], like.projection[key]) for key in shared):
+    name, mapping = rows.grid_mapping
+    shared = like.projection.keys() & mapping.attrs.keys()
+    if not shared or not all(np.array_equal(mapping.attrs[key], like.projection[key]) for key in shared):
         message = (
             f'The projection "{name}" of the stations is not described as the target\'s is, and their x and y are '
             "taken as they stand. If the two differ, give the stations their latitude and longitude."
@@ -199,7 +201,7 @@ def _warn_of_another_projection(rows: Observations, like: Frame) -> None:
 def station_target(
     groups: Sequence[Observations], like: Frame | None, steps: tuple[float, float] | None, geometry: str | None
 ) -> StationTarget:
-    """The grid of `like`, or else one around the observations, with these `steps` if there are any."""
+    """Build the target from the grid of `like`, or else around the observations, with these `steps` if given."""
     if geometry not in (None, "plane", "sphere"):
         raise InputError(Argument("geometry"), f' must be "plane", "sphere" or left out; got {geometry!r}.')
     kinds = {_in_degrees(rows, like, geometry) for rows in groups}
@@ -211,7 +213,7 @@ def station_target(
         )
     in_degrees = kinds.pop()
     if like is None:
-        like = _around(groups, steps, in_degrees)
+        like = _bounding_frame(groups, steps, in_degrees)
     layout = like.layout
     if in_degrees:
         layout = replace(layout, grid=like.on_earth("the stations, which are in degrees"), length_units="km")

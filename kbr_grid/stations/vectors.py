@@ -19,11 +19,11 @@ from kbr_grid.grids.axis_angle import measure_axis_angle
 from kbr_grid.stations.target import StationTarget
 
 _STEP = 1e-3
-"""The axes of a projection at a station are found from points this share of a cell away."""
+"""The axes of a projection at a station are measured from points this fraction of a cell away."""
 
 
 class StationPair(NamedTuple):
-    """A pair with the angles of `VectorProblem`, and the frame for the result's labels, or None if they stay."""
+    """A pair with the angles of `VectorProblem`. `along_grid` is None if the result's labels stay as they are."""
 
     pair: VectorPair
     angle: Any

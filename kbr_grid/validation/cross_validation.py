@@ -1,4 +1,7 @@
-"""The work of `compare` on one field: each method's estimate, its time and its scores."""
+"""The work of `compare` on one gridded field: each method's estimate, time and scores.
+
+A field that `frac` or `noise` degraded is scored against the original. Any other is scored on held-out samples.
+"""
 
 from __future__ import annotations
 
@@ -47,20 +50,20 @@ COLUMNS = {
     "seconds": "time to make the estimate, once compiled",
     "empty": "cells left empty",
 }
-# Slices are timed one at a time, and each kind of work runs once untimed, to load what is compiled.
-_stopwatch = threading.Lock()
-_warm: set[Hashable] = set()
+# Slices are timed one at a time, and each kind of work first runs once untimed, to load the compiled code.
+_timing_lock = threading.Lock()
+_warmed_up: set[Hashable] = set()
 
 
 def methods_of(options: Options) -> tuple[str, ...]:
-    """The methods that are compared, in the order of the result."""
+    """List the methods that are compared, in the order of the result."""
     return METHODS if options.along is None and not options.vectors else (METHODS[0], ALONE, *METHODS[1:])
 
 
 def rival_estimate(
     method: str, values: np.ndarray, domain: np.ndarray | None, grid: Grid, bounds: Bounds, circle: Circle | None
 ) -> np.ndarray:
-    """A triangulation of one tidy slice, within the same `bounds` as our methods."""
+    """Interpolate one tidy slice by a triangulation method, within the same `bounds` as our methods."""
     if circle is None:
         estimate = triangulated(method, values, grid, domain)
         estimate = estimate if bounds == (None, None) else np.clip(estimate, *bounds)
@@ -71,8 +74,8 @@ def rival_estimate(
 
 
 @dataclass(frozen=True, eq=False)
-class _Rules:
-    """What the methods are held to on one slice. Only "auto" gets what is `known`."""
+class _SliceSetup:
+    """The grid, domain and settings of the methods on one slice. Only "auto" gets the auxiliary data in `known`."""
 
     domain: np.ndarray | None
     grid: Grid
@@ -92,10 +95,10 @@ class _Rules:
         return solve(Problem(values, self.grid, self.domain, circle=self.circle, **known), settings).estimate
 
     def estimates(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate and the time of each of `METHODS`. The rivals are held to the same `max_distance` as ours."""
+        """Run and time each of `METHODS`. The triangulations are limited by the same `max_distance` as our methods."""
         estimates = np.empty((len(METHODS), *values.shape), values.dtype)
         seconds = np.empty(len(METHODS))
-        with _stopwatch:
+        with _timing_lock:
             for number, method in enumerate(METHODS):
                 start = time.perf_counter()
                 estimates[number] = self._estimate(method, values)
@@ -105,20 +108,20 @@ class _Rules:
         return estimates, seconds
 
     def warm_up(self, values: np.ndarray) -> None:
-        """Run each kind of work once, so that its time is not that of loading."""
+        """Run each kind of work once, so that its measured time does not include loading compiled code."""
         settings = (replace(one, seed=0) for one in (self.auto, self.paper))
         grid = self.grid
         kind = (values.shape, values.dtype, grid.space, grid.curvilinear, self.domain is None, *settings, *self.known)
-        if kind not in _warm and not np.isnan(values).all():
+        if kind not in _warmed_up and not np.isnan(values).all():
             self.estimates(values)
-            _warm.add(kind)
+            _warmed_up.add(kind)
 
 
-class _Series(NamedTuple):
-    """The estimate of all slices at once, from all samples and from those not held out, and its time for each slice."""
+class _JointEstimate(NamedTuple):
+    """The estimate of all slices at once, the estimate that is scored, and the time per slice."""
 
     estimate: Any
-    trial: Any
+    scored_estimate: Any
     seconds: float
 
 
@@ -133,32 +136,35 @@ def _compare_slice(
     methods: Sequence[str],
     seconds_at_once: Mapping[str, float],
 ) -> dict[str, Any]:
-    """Every method on one tidy slice, scored against the "truth", or on the "held" samples if there is none."""
+    """Run every method on one tidy slice, and score it against the "truth", or else on the "held" samples."""
     given = arrays["given"]
     known = {key: arrays[key] for key in ("sample_error", "covariates") if key in arrays} | {"signed": signed}
     circle = Circle(period, float(arrays["start"])) if period else None
-    rules = _Rules(arrays["domain"], Grid(arrays["y"], arrays["x"], space), auto, paper, known, circle)
+    setup = _SliceSetup(arrays["domain"], Grid(arrays["y"], arrays["x"], space), auto, paper, known, circle)
     if arrays["truth"] is None:
         truth = given
         cells = arrays["held"]
-        trials = rules.estimates(np.where(cells, np.nan, given))[0]
-        estimates, seconds = rules.estimates(given)
+        scored_estimates = setup.estimates(np.where(cells, np.nan, given))[0]
+        estimates, seconds = setup.estimates(given)
     else:
         truth = arrays["truth"]
         cells = scoring.truth_cells(truth, given)
-        rules.warm_up(given)
-        estimates, seconds = rules.estimates(given)
-        trials = estimates
+        setup.warm_up(given)
+        estimates, seconds = setup.estimates(given)
+        scored_estimates = estimates
     order = [METHODS.index("auto" if method == ALONE else method) for method in methods]
-    estimates, trials, seconds = estimates[order], trials[order], seconds[order]
-    for method, took in seconds_at_once.items():
+    estimates, scored_estimates, seconds = estimates[order], scored_estimates[order], seconds[order]
+    for method, duration in seconds_at_once.items():
         row = methods.index(method)
-        estimates[row], trials[row], seconds[row] = arrays[method], arrays[f"trial_{method}"], took
+        estimates[row], scored_estimates[row], seconds[row] = arrays[method], arrays[f"trial_{method}"], duration
 
-    cells, errors, scores = score_slice(trials, truth, cells, period)
-    wanted = np.isfinite(rules.grid.points()).all(axis=-1) & (True if rules.domain is None else rules.domain)
+    cells, errors, scores = score_slice(scored_estimates, truth, cells, period)
+    wanted = np.isfinite(setup.grid.points()).all(axis=-1) & (True if setup.domain is None else setup.domain)
     empty = (np.isnan(estimates) & wanted).sum(axis=(1, 2))
-    rows = [own | {"seconds": took, "empty": left} for own, took, left in zip(scores, seconds, empty, strict=True)]
+    rows = [
+        score | {"seconds": duration, "empty": empty_count}
+        for score, duration, empty_count in zip(scores, seconds, empty, strict=True)
+    ]
     return {"estimate": estimates, "error": errors, "scored": cells, "rows": rows}
 
 
@@ -174,17 +180,20 @@ def _held_out_slice(given: np.ndarray, domain: np.ndarray | None, seed: int) -> 
     return {"held": scoring.held_out_cells(given, domain, seed)}
 
 
-def _held_out(given: Any, domain: Any, seed: int, axis: int | None, lazy: bool) -> Any:
-    """The samples to hide, in the shape of `given`. Each step along `axis` has its own, or none could help another."""
+def _draw_held_out(given: Any, domain: Any, seed: int, axis: int | None, lazy: bool) -> Any:
+    """Flag the held-out samples, in the shape of `given`.
+
+    Each step along `axis` has its own draw. Otherwise a held-out cell would be missing in every step.
+    """
     slices = []
     for index in np.ndindex(given.shape[:-2]):
-        own_seed = seed if axis is None else seed + index[axis]
-        slices.append(run(_held_out_slice, lazy, slice_of(given, index), slice_of(domain, index), seed=own_seed))
+        step_seed = seed if axis is None else seed + index[axis]
+        slices.append(run(_held_out_slice, lazy, slice_of(given, index), slice_of(domain, index), seed=step_seed))
     return np.stack([part(one, "held", given.shape[-2:], bool) for one in slices]).reshape(given.shape)
 
 
-def _series(problem: Problem | ComponentProblem, settings: Settings, held: Any) -> _Series:
-    """Solve all slices at once. Lazy ones are worked in the graph of `fill`, where their time cannot be measured."""
+def _solve_jointly(problem: Problem | ComponentProblem, settings: Settings, held_out: Any) -> _JointEstimate:
+    """Solve all slices at once. Lazy slices are computed in the graph of `fill`, where they cannot be timed."""
     from kbr_grid.pipeline.solve import solve
 
     def estimate_without(hidden: Any) -> Any:
@@ -193,21 +202,21 @@ def _series(problem: Problem | ComponentProblem, settings: Settings, held: Any) 
         values = given if hidden is None else np.where(hidden, given.dtype.type(np.nan), given)
         return solve(replace(problem, values=values), settings).estimate
 
-    given = (problem.own if isinstance(problem, ComponentProblem) else problem).values
+    given = (problem.problem if isinstance(problem, ComponentProblem) else problem).values
     kind: Hashable = (isinstance(problem, Problem), settings.method, given.dtype)
-    trial = None
-    if held is not None:
-        trial = estimate_without(held)
-    elif not is_lazy(given) and kind not in _warm:
+    validation_estimate = None
+    if held_out is not None:
+        validation_estimate = estimate_without(held_out)
+    elif not is_lazy(given) and kind not in _warmed_up:
         estimate_without(None)
-        _warm.add(kind)
+        _warmed_up.add(kind)
     start = time.perf_counter()
     estimate = estimate_without(None)
     seconds = np.nan if is_lazy(given) else (time.perf_counter() - start) / math.prod(given.shape[:-2])
-    return _Series(estimate, estimate if trial is None else trial, seconds)
+    return _JointEstimate(estimate, estimate if validation_estimate is None else validation_estimate, seconds)
 
 
-def contest(
+def compare_field(
     obj: xr.Dataset | xr.DataArray,
     whole: Field,
     options: Options,
@@ -215,10 +224,10 @@ def contest(
     lazy: bool,
     vector: VectorField | None = None,
 ) -> dict[str, Any]:
-    """`COLUMNS` over the methods; and the estimates, their errors and the scored cells, in the user's order.
+    """Compare the methods on a field. Return `COLUMNS`, the estimates, their errors and the scored cells.
 
-    `options` are those of "auto", with `circular` as it holds for this field. If the field is a component of
-    `vector`, "auto" and "paper" fill that pair.
+    The maps are in the user's order. `options` are those of "auto", with `circular` as it holds for this field. If the
+    field is a component of `vector`, "auto" and "paper" fill that pair.
     """
     at_once: dict[str, tuple[Problem | ComponentProblem, Settings]] = {}
     if vector is None:
@@ -230,7 +239,7 @@ def contest(
     else:
         assert isinstance(obj, xr.Dataset)
         component, truth, field = component_problems(obj, vector, vector.pair.names.index(whole.name), options)
-        problem, circle = component.own, None
+        problem, circle = component.problem, None
         at_once = {"auto": (component, options.settings), "paper": (component.without_knowledge(), paper)}
     grid = field.layout.grid
     given, domain = problem.values, problem.domain
@@ -239,12 +248,14 @@ def contest(
         layers["truth"] = truth
     else:
         axis = None if options.along is None else field.slice_dims.index(options.along)
-        layers["held"] = _held_out(given, domain, options.settings.seed, axis, lazy)
+        layers["held"] = _draw_held_out(given, domain, options.settings.seed, axis, lazy)
     if problem.sample_error is not None:
         layers["sample_error"] = problem.sample_error
     seconds = {}
-    for method, entrant in at_once.items():
-        layers[method], layers[f"trial_{method}"], seconds[method] = _series(*entrant, layers.get("held"))
+    for method, problem_and_settings in at_once.items():
+        layers[method], layers[f"trial_{method}"], seconds[method] = _solve_jointly(
+            *problem_and_settings, layers.get("held")
+        )
 
     period = circle.period if circle else None
     work = partial(
@@ -262,10 +273,10 @@ def contest(
             if progress:
                 progress(len(results), len(indices))
     table = run(pooled_table, lazy, [result["rows"] for result in results], period=period)
-    return _labelled(field, methods_of(options), results, table, given, options.settings.denoise)
+    return _label_results(field, methods_of(options), results, table, given, options.settings.denoise)
 
 
-def _labelled(
+def _label_results(
     field: Field, methods: Sequence[str], results: Sequence[Any], table: Any, given: Any, denoise: bool
 ) -> dict[str, Any]:
     count = len(methods)
@@ -314,11 +325,11 @@ def comparison_dataset(
     """
     check_free_dims(dims, sweeps)
 
-    def gather(key: str, own_dims: tuple[Hashable, ...], long_name: str, units: str) -> xr.Variable:
+    def gather(key: str, case_dims: tuple[Hashable, ...], long_name: str, units: str) -> xr.Variable:
         shape = (*map(len, sweeps.values()), *results[0][key].shape)
         data = np.stack([result[key] for result in results]).reshape(shape)
-        variable = xr.Variable((*sweeps, *own_dims), data, described(long_name, units))
-        return variable.transpose("method", ...) if "method" in own_dims else variable
+        variable = xr.Variable((*sweeps, *case_dims), data, described(long_name, units))
+        return variable.transpose("method", ...) if "method" in case_dims else variable
 
     column_units = dict.fromkeys(("l1", "rmse", "linf"), units) | {"r2": "1", "seconds": "s"}
     data = {key: gather(key, ("method",), name, column_units.get(key, "")) for key, name in COLUMNS.items()}

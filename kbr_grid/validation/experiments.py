@@ -1,4 +1,4 @@
-"""What `compare` and `landscape` share: their cases, and work on whole slices that waits if the input is lazy."""
+"""The parts that `compare` and `landscape` share: their cases, and eager or lazy work on whole slices."""
 
 from __future__ import annotations
 
@@ -39,13 +39,13 @@ class Cases:
 
     @property
     def units(self) -> str:
-        """The fields' units, if they all have the same."""
+        """The fields' units if they all have the same, and otherwise ""."""
         units = {text(field.variable, "units") for field in self.fields}
         return units.pop() if len(units) == 1 else ""
 
 
 def cases_of(fields: Sequence[Field], frac: Any, noise: Any, seed: Any) -> Cases:
-    """The cases for these fields, which must share their dims, and for a `frac` and `noise` that may be lists."""
+    """List the cases for these fields, which must share their dims, and for a `frac` and `noise` that may be lists."""
     names: list[Hashable] = [field.name for field in fields]
     if len({(field.variable.dims, field.layout.positions) for field in fields}) > 1:
         raise InputError(
@@ -61,7 +61,7 @@ def cases_of(fields: Sequence[Field], frac: Any, noise: Any, seed: Any) -> Cases
 
 
 def run(function: Callable[..., Any], lazy: bool, *arguments: Any, **constants: Any) -> Any:
-    """The function's result, or the promise of it. Lazy arrays among `arguments` reach it whole, as NumPy's."""
+    """Call a function, or delay the call if `lazy`. Lazy `arguments` then reach it as whole NumPy arrays."""
     if not lazy:
         return function(*arguments, **constants)
     import dask
@@ -70,7 +70,7 @@ def run(function: Callable[..., Any], lazy: bool, *arguments: Any, **constants: 
 
 
 def part(result: Any, key: Hashable, shape: tuple[int, ...], dtype: Any = np.float64) -> Any:
-    """One array out of what `run` gave."""
+    """Extract one array from the result of `run`."""
     if isinstance(result, dict):
         return result[key]
     import dask
@@ -80,7 +80,7 @@ def part(result: Any, key: Hashable, shape: tuple[int, ...], dtype: Any = np.flo
 
 
 def slice_of(array: Any, index: tuple[int, ...]) -> Any:
-    """One slice of tidy values, or of a domain that may be None or lack some slice dims."""
+    """Select one slice of tidy values, or of a domain that may be None or lack some slice dims."""
     if array is None or array.ndim == 2:
         return array
     return array[tuple(at if size > 1 else 0 for at, size in zip(index, array.shape, strict=False))]

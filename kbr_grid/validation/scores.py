@@ -12,30 +12,31 @@ Scores = dict[str, float]
 
 
 def score_slice(
-    trials: np.ndarray, truth: np.ndarray, cells: np.ndarray, period: float | None = None
+    all_estimates: np.ndarray, truth: np.ndarray, cells: np.ndarray, period: float | None = None
 ) -> tuple[np.ndarray, np.ndarray, list[Scores]]:
-    """The cells that count, the errors there and NaN elsewhere, and the scores of (methods, rows, columns) estimates.
+    """Score estimates of shape (methods, rows, columns). Return the scored cells, the errors and the scores.
 
-    Of `cells`, those count that no method leaves empty. With a `period`, errors run the shorter way round.
+    Only those of `cells` that no method leaves empty are scored, and the errors are NaN elsewhere. With a `period`, an
+    error is the shorter way round the circle.
     """
-    cells = cells & ~np.isnan(trials).any(axis=0)
-    known = truth[cells].astype(np.float64)
-    estimates = trials[:, cells].astype(np.float64)
-    if period and known.size:
+    cells = cells & ~np.isnan(all_estimates).any(axis=0)
+    true_values = truth[cells].astype(np.float64)
+    estimates = all_estimates[:, cells].astype(np.float64)
+    if period and true_values.size:
         # Unwrapped about their mean direction, the angles have the variance that R² compares with.
-        cosine, sine = angles.components(known, period)
+        cosine, sine = angles.components(true_values, period)
         mean = angles.direction(cosine.mean(), sine.mean(), period)
-        known = mean + angles.difference(known, mean, period)
-        estimates = known + angles.difference(estimates, known, period)
-    errors = np.full_like(trials, np.nan)
-    errors[:, cells] = estimates - known
-    return cells, errors, [scoring.scores(estimate, known) for estimate in estimates]
+        true_values = mean + angles.difference(true_values, mean, period)
+        estimates = true_values + angles.difference(estimates, true_values, period)
+    errors = np.full_like(all_estimates, np.nan)
+    errors[:, cells] = estimates - true_values
+    return cells, errors, [scoring.scores(estimate, true_values) for estimate in estimates]
 
 
 def pooled_scores(slices: Sequence[Scores], period: float | None = None) -> Scores:
-    """One method's scores on several slices, taken together."""
-    scored = [one for one in slices if one["cells"]]
+    """Pool one method's scores over several slices."""
+    scored = [scores for scores in slices if scores["cells"]]
     if period and scored:
         first = scored[0]["mean"]
-        scored = [one | {"mean": first + angles.difference(one["mean"], first, period)} for one in scored]
+        scored = [scores | {"mean": first + angles.difference(scores["mean"], first, period)} for scores in scored]
     return scoring.pooled(scored)

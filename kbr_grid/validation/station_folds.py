@@ -1,7 +1,7 @@
 """K-fold cross-validation of stations (Hastie, Tibshirani and Friedman, 2009, section 7.10).
 
-The stations are dealt at random into `FOLDS` folds. Each fold is estimated from all the others, by a model that is
-fitted without it. A station is held out in every slice at once, so the scores speak for places that have no record.
+The stations are assigned at random to `FOLDS` folds. Each fold is estimated from all the others, by a model that is
+fitted without it. A station is held out in every slice at once, so the scores apply to places that have no record.
 """
 
 from __future__ import annotations
@@ -44,7 +44,7 @@ def at_own_stations(problem: Problem, stations: Any = slice(None)) -> Problem:
 
 
 def component_at_stations(component: ComponentProblem, stations: Any = slice(None)) -> ComponentProblem:
-    """Do as `at_own_stations` for a pair. The result's components point as the measured ones do."""
+    """Apply `at_own_stations` to a pair. The result's components point along the same axes as the measured ones."""
     pair = component.pair
     first, second = (at_own_stations(one, stations) for one in pair.components)
     angle = None if pair.station_angle is None else pair.station_angle[None, stations]

@@ -56,7 +56,7 @@ class _Case(NamedTuple):
     covariates: list[Covariate]
     folds: list[np.ndarray]
     cells: np.ndarray | None
-    """Under `barrier`: the row and the column of each station on the target."""
+    """The row and the column of each station on the target, which are needed only under `barrier`."""
     component: ComponentProblem | None = None
     """The pair that the variable belongs to, if any."""
 
@@ -89,7 +89,7 @@ def _covariate_columns(variable: StationVariable, covariates: object) -> dict[Ha
     return {name: columns[name] for name in names}
 
 
-def _scalar_case(
+def _build_scalar_case(
     inputs: StationInputs, variable: StationVariable, coords: Mapping[Hashable, xr.Variable], options: Options
 ) -> _Case:
     target = inputs.target
@@ -108,7 +108,7 @@ def _scalar_case(
     return _Case(problem, measured, covariates, folds, cells)
 
 
-def _case(
+def _build_case(
     inputs: StationInputs,
     variable: StationVariable,
     variables: list[StationVariable],
@@ -116,11 +116,11 @@ def _case(
     options: Options,
 ) -> _Case:
     """Prepare one of the table's `variables`, together with the other component if it is part of a vector."""
-    case = _scalar_case(inputs, variable, coords, options)
+    case = _build_scalar_case(inputs, variable, coords, options)
     by_name = {one.name: one for one in variables}
     for pair, angle, station_angle, _ in find_station_pairs(variables, inputs.target, options):
         if variable.name in pair.names:
-            first, second = (_scalar_case(inputs, by_name[name], coords, options).problem for name in pair.names)
+            first, second = (_build_scalar_case(inputs, by_name[name], coords, options).problem for name in pair.names)
             problem = VectorProblem((first, second), angle, station_angle)
             return case._replace(component=ComponentProblem(problem, pair.names.index(variable.name)))
     return case
@@ -135,16 +135,24 @@ def _fold_counter(name: Hashable, folds: int, options: Options) -> Iterator[Call
 
 
 def _compare_case(name: Hashable, case: _Case, options: Options, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the scores, the estimates, their errors and the scored stations of one case, as `contest` does."""
+    """Return the scores, estimates, errors and scored stations of one case, as `compare_field` does for a grid."""
     paper = checked_settings(method="paper", **{key: arguments[key] for key in _SHARED_WITH_PAPER})
     plain = replace(case.problem, covariates=(), target_covariates=(), sample_error=None)
-    entrants = {"auto": (case.problem, options.settings), ALONE: (case.problem, replace(options.settings, along=False))}
+    auto_variants = {
+        "auto": (case.problem, options.settings),
+        ALONE: (case.problem, replace(options.settings, along=False)),
+    }
     components = {"auto": case.component, "paper": case.component and case.component.without_knowledge()}
     methods = methods_of(options)
     with _fold_counter(name, len(methods) * len(case.folds), options) as advance:
         runs = [
             cross_validate(
-                method, *entrants.get(method, (plain, paper)), case.folds, case.cells, advance, components.get(method)
+                method,
+                *auto_variants.get(method, (plain, paper)),
+                case.folds,
+                case.cells,
+                advance,
+                components.get(method),
             )
             for method in methods
         ]
@@ -216,7 +224,9 @@ def _compare(
     for variable, frac, noise in product(variables, fracs, noises):
         options = replace(inputs.options, degradation=Degradation(frac, noise, inputs.options.settings.seed))
         results.append(
-            _compare_case(variable.name, _case(inputs, variable, all_variables, coords, options), options, arguments)
+            _compare_case(
+                variable.name, _build_case(inputs, variable, all_variables, coords, options), options, arguments
+            )
         )
     stations = variables[0].stations
     units = {text(variable.source, "units") for variable in variables}
@@ -243,7 +253,7 @@ def explain_stations(table: Any, arguments: Mapping[str, Any]) -> xr.Dataset:
     coords = dict(rest.coords.variables)
     entries: dict[str, xr.Variable] = {}
     for variable in variables:
-        case = _case(inputs, variable, variables, coords, options)
+        case = _build_case(inputs, variable, variables, coords, options)
         on_target = has_target and len(case.problem.target_covariates) == len(case.problem.covariates)
         problem = case.problem if on_target else at_own_stations(case.problem)
         if case.component is None:

@@ -1,4 +1,4 @@
-"""One component of a vector field in `compare`, which is scored as it comes out of the fill of both."""
+"""One component of a vector field in `compare`. Both components are filled together, and one is scored."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class ComponentProblem(NamedTuple):
     number: int
 
     @property
-    def own(self) -> Problem:
+    def problem(self) -> Problem:
         return self.pair.components[self.number]
 
     def hide(self, cells: Any) -> ComponentProblem:
@@ -35,7 +35,7 @@ class ComponentProblem(NamedTuple):
         return self._replace(pair=self.pair.with_values(x, y))
 
     def without_knowledge(self) -> ComponentProblem:
-        """Leave out what only "auto" can use."""
+        """Drop the time steps, the covariates and the sample errors, which only "auto" can use."""
         changes = {"steps": None, "covariates": (), "target_covariates": (), "sample_error": None}
         return self._replace(pair=self.pair.with_values(*self.pair.values, **changes))
 
@@ -63,5 +63,5 @@ def component_problems(
 
     angle = component_angle(obj, vector.fields[0].layout, vector.pair)
     degraded = vector.degrade(options)
-    given, truth = (gather_pole_vectors(one.problem(obj, options, angle)) for one in (degraded, vector))
+    given, truth = (gather_pole_vectors(field_pair.problem(obj, options, angle)) for field_pair in (degraded, vector))
     return ComponentProblem(given, number), truth.values[number], degraded.fields[number]

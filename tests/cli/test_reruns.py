@@ -79,7 +79,7 @@ def test_copies_of_the_inputs_are_the_same_inputs(run):
 
 
 def test_a_huge_input_is_judged_by_its_size_and_time(run, monkeypatch):
-    monkeypatch.setattr(record, "_MOST_HASHED_BYTES", 0)
+    monkeypatch.setattr(record, "_MAX_HASHED_BYTES", 0)
     monkeypatch.setattr(record, "_hash_file", None)
     run("fill in/* -o out")
     os.chmod("in/d0.nc", 0o600)

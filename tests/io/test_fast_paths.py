@@ -41,7 +41,7 @@ def test_our_chunks_read_as_those_of_hdf5(tmp_path, monkeypatch, chunks, has_isa
     write(ds, tmp_path / "theirs.nc", groups=groups)
     deflated = []
     monkeypatch.setattr(deflating, "_deflate", lambda chunk, own=deflating._deflate: deflated.append(1) or own(chunk))
-    monkeypatch.setattr(stores, "_LEAST_DEFLATED_BYTES", 1000)
+    monkeypatch.setattr(stores, "_MIN_DEFLATED_BYTES", 1000)
     if not has_isal:
         monkeypatch.setitem(sys.modules, "isal.isal_zlib", None)
     write(ds, tmp_path / "ours.nc", groups=groups)

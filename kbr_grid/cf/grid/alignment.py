@@ -1,4 +1,4 @@
-"""An argument that must lie on a field's own cells: a mask, a covariate or the samples' errors."""
+"""Aligning a mask, a covariate or the samples' errors with the cells of a field."""
 
 from __future__ import annotations
 
@@ -32,10 +32,10 @@ def _remedy(argument: str) -> tuple[Part, ...]:
     return "Put it on the field's grid first, with ", InPython(".kbr.regrid(field)", "kbr-grid regrid --like"), "."
 
 
-def _named(obj: xr.Dataset | xr.DataArray, name: Hashable, argument: str) -> xr.DataArray:
-    held = list(obj.variables if isinstance(obj, xr.Dataset) else obj.coords)
-    choices = [key for key in held if key not in obj.sizes]
-    if name not in (choices if argument == "mask" else held):
+def _look_up(obj: xr.Dataset | xr.DataArray, name: Hashable, argument: str) -> xr.DataArray:
+    names = list(obj.variables if isinstance(obj, xr.Dataset) else obj.coords)
+    choices = [key for key in names if key not in obj.sizes]
+    if name not in (choices if argument == "mask" else names):
         choices += ["observed"] if argument == "mask" else []
         offer = f"Choose from {quoted(choices)}" if choices else "Take it from a dataset that holds it"
         raise InputError(
@@ -48,7 +48,7 @@ def _named(obj: xr.Dataset | xr.DataArray, name: Hashable, argument: str) -> xr.
 
 
 def _from_array(array: Any, field: xr.Variable, layout: Layout, argument: str, label: str) -> xr.Variable:
-    """A plain array, which has the field's last dims or its two horizontal ones, in the field's own order."""
+    """Give dims to a plain array, which must have the field's last or its horizontal dims, in the field's order."""
     if isinstance(array, np.ma.MaskedArray):
         array = array.filled(False) if array.dtype.kind == "b" else np.ma.filled(array.astype(np.float64), np.nan)
     data = array if is_lazy(array) else np.asarray(array)
@@ -72,10 +72,10 @@ def _extent(labels: np.ndarray) -> str:
     return " to ".join(ends)
 
 
-def _in_same_order(
+def _reorder(
     given: xr.DataArray, obj: xr.Dataset | xr.DataArray, dim: Hashable, layout: Layout, argument: str, label: str
 ) -> xr.DataArray:
-    """`given` with its labels along one dim in the order of those of `obj`."""
+    """Reorder `given` along one dim, so that its labels are in the order of those of `obj`."""
     if dim not in given.coords or dim not in obj.coords:
         return given
     ours = obj.coords.variables[dim].values
@@ -105,7 +105,7 @@ def _check_positions(name: Hashable, ours: xr.Variable, theirs: xr.Variable, arg
         )
 
 
-def _aligned(
+def _align(
     given: xr.DataArray, obj: xr.Dataset | xr.DataArray, field: xr.Variable, layout: Layout, argument: str, label: str
 ) -> xr.Variable:
     given = given.isel({dim: 0 for dim, size in given.sizes.items() if size == 1 and dim not in layout.dims})
@@ -129,7 +129,7 @@ def _aligned(
                 f"{field.sizes[dim]}. ",
                 *_remedy(argument),
             )
-        given = _in_same_order(given, obj, dim, layout, argument, label)
+        given = _reorder(given, obj, dim, layout, argument, label)
     for name in layout.positions:
         if name not in field.dims and name in given.coords and name in obj.coords:
             _check_positions(name, obj.coords.variables[name], given.coords.variables[name], argument, label)
@@ -139,20 +139,20 @@ def _aligned(
 def matched(
     given: Any, obj: xr.Dataset | xr.DataArray, field: xr.Variable, layout: Layout, argument: str, label: str
 ) -> xr.Variable:
-    """A name, a DataArray or a plain array, unpacked and with its cells in the order of the field's."""
+    """Convert a name, a DataArray or a plain array to an unpacked variable, with its cells in the field's order."""
     if isinstance(given, xr.Dataset) or (np.isscalar(given) and not isinstance(given, str)):
         raise InputTypeError(
             f"{argument} must be a DataArray, an array or a variable's name; got {type(given).__name__}."
         )
     if isinstance(given, str):
-        given = _named(obj, given, argument)
+        given = _look_up(obj, given, argument)
     if isinstance(given, xr.DataArray | xr.Variable):
-        return decoded(_aligned(xr.DataArray(given), obj, field, layout, argument, label))
+        return decoded(_align(xr.DataArray(given), obj, field, layout, argument, label))
     return _from_array(given, field, layout, argument, label)
 
 
 def shaped_like(variable: xr.Variable, field: xr.Variable, layout: Layout) -> xr.Variable:
-    """A matched variable with the field's dims, and length 1 along the slice dims that it lacks.
+    """Give a matched variable the field's dims, with length 1 along the slice dims that it lacks.
 
     It is lazy only if the field is, and then has the field's chunks.
     """
@@ -165,7 +165,7 @@ def shaped_like(variable: xr.Variable, field: xr.Variable, layout: Layout) -> xr
 
 
 def error_in_units_of(error: xr.Variable, field: xr.Variable, label: str) -> xr.Variable:
-    """A standard deviation in the field's units, as one in cm beside a height in m must be."""
+    """Convert a standard deviation to the field's units, for example from cm for a height in m."""
     units = text(error, "units")
     wanted = text(field, "units")
     if not units or not wanted:
@@ -190,7 +190,7 @@ def on_field(
     argument: str,
     label: str = "the field",
 ) -> xr.Variable:
-    """The value of `argument` on the cells of `field`, a variable of `obj`: floats with NaN at every gap, or booleans.
+    """Align `argument` with `field`, a variable of `obj`. The result is booleans, or floats with NaN at every gap.
 
     `given` is the name of a variable of `obj`, a DataArray in any order of dims and coordinates, or a plain array.
     The result has the field's dims in the field's order, with both horizontal dims whole, and length 1 along the slice

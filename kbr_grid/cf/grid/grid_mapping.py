@@ -65,7 +65,7 @@ def _definition(attrs: Mapping[Any, Any], keys: Collection[str]) -> str:
     for value in (attrs[key] for key in keys if key in attrs):
         if isinstance(value, int | np.integer):
             return f"EPSG:{value}"
-        if hasattr(value, "to_wkt"):  # a CRS object of rasterio, pyproj or odc-geo
+        if hasattr(value, "to_wkt"):  # This is a CRS object of rasterio, pyproj or odc-geo.
             return str(value.to_wkt())
         if isinstance(value, str) and value.strip():
             return value.strip()

@@ -48,7 +48,7 @@ class EvenAxis(NamedTuple):
     size: int
 
     def values(self) -> np.ndarray:
-        """Rounded, so that 0.3 can be selected as 0.3."""
+        """Return the coordinates, rounded so that 0.3 can be selected as 0.3."""
         return np.round(self.first + self.step * np.arange(self.size), 9 - math.floor(math.log10(self.step)))
 
 

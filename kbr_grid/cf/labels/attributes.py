@@ -195,7 +195,8 @@ def decoded(variable: xr.Variable) -> xr.Variable:
             except ValueError:
                 del packing[key]
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", xr.SerializationWarning)  # several fill values are all gaps, as we want
+        # Several fill values all become gaps, which is what we want.
+        warnings.simplefilter("ignore", xr.SerializationWarning)
         bare = xr.Dataset({"": (variable.dims, variable.data, packing)})
         result = xr.decode_cf(bare, decode_times=False, decode_timedelta=False).variables[""]
     attrs = {key: value for key, value in variable.attrs.items() if key not in PACKING}

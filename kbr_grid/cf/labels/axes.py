@@ -130,7 +130,7 @@ class Labels:
         ]
 
     def sheets(self, dims: Iterable[Hashable], listed: Sequence[str], geographic: bool) -> Pair | None:
-        """2-D positions on two of these dims. Those `listed` by the field come first, then coordinates."""
+        """Find 2-D positions on two of these dims, preferring those `listed` by the field, and then coordinates."""
         within = set(dims)
         kinds = ("degrees", "named") if geographic else ("projected", "plain")
         candidates = [

@@ -16,9 +16,9 @@ _HORIZONTAL = {"area", "lat", "lon", "latitude", "longitude", "grid_latitude", "
 _HORIZONTAL |= {"projection_x_coordinate", "projection_y_coordinate"}
 _FLUX_NAMES = re.compile(r"flux|_amount|precipitation|rainfall|snowfall|runoff|emission")
 _FLUX_UNITS = re.compile(
-    r"(?:[kmgµu]?[wj]|watts?|joules?)(?:m-2|/m2)"  # energy through an area
-    r"|(?:[kmµu]?g|[mµun]?mol|molec\w*)\w*?(?:c?m-2|/c?m2).*"  # matter on an area, or through it
-    r"|mm|mm(?:/|per).+|mm\w+-1|mofwaterequivalent.*"  # depths of water, and their rates
+    r"(?:[kmgµu]?[wj]|watts?|joules?)(?:m-2|/m2)"  # These are units of energy through an area.
+    r"|(?:[kmµu]?g|[mµun]?mol|molec\w*)\w*?(?:c?m-2|/c?m2).*"  # These are units of matter on an area, or through it.
+    r"|mm|mm(?:/|per).+|mm\w+-1|mofwaterequivalent.*"  # These are depths of water, and their rates.
 )
 # These may be a height or a speed too, so the long name must tell. ERA5 has its rain in "m".
 _DEPTH_UNITS = re.compile(r"(?:c?m|in|inch(?:es)?)(?:(?:/|per)\w+|\w+-1)?")

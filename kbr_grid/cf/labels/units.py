@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 Compass = Literal["north", "south", "east", "west"]
 
-_SURVEY_FOOT = 1200 / 3937  # metres, by the Mendenhall Order of 1893
+_SURVEY_FOOT = 1200 / 3937  # The length in metres is that of the Mendenhall Order of 1893.
 _LENGTHS = (
     (r"m|met(?:er|re)s?", 1.0),
     (r"kms?|kilomet(?:er|re)s?", 1e3),
@@ -44,7 +44,7 @@ _COUNTING = re.compile(
 _HINT_OF_ANGLE = re.compile(r"deg|°|\brad(?:ians?)?\b|\bgrad|latitude|longitude|\bdd\b|wgs")
 _TEMPERATURE = re.compile(rf"{_DEGREES}(?P<scale>[ckf]|celsius|kelvin|fahrenheit|centigrade)")
 _POWER = re.compile(r"(?P<over>/)?(?P<name>[^\W\d]+)(?:\^|\*\*)?(?P<power>[+-]?\d)?")
-_LONGEST = 80  # characters; anything longer is a sentence
+_LONGEST = 80  # A text of more characters than this is a sentence, and no unit.
 
 
 def _squeezed(units: str) -> str:

@@ -53,7 +53,7 @@ def _looks_like_direction(variable: xr.Variable, name: Hashable | None) -> bool:
     if any(map(names.NO_DIRECTION.search, descriptions)) or _SPREAD_METHODS.search(text(variable, "cell_methods")):
         return False
     if names.STANDARD_NAMES.fullmatch(text(variable, "standard_name")):
-        return True  # in units that are not understood, such as "tens of degrees"
+        return True  # The units are not understood, as with "tens of degrees".
     units = text(variable, "units")
     if any(map(names.DIRECTION_WORDS.search, descriptions)) or names.DIRECTION_CODES.fullmatch(plain_name(name)):
         return is_count(units) or _period_in(units) is not None

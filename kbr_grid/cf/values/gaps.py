@@ -51,7 +51,8 @@ def default_fill_value(variable: xr.Variable) -> int | None:
     if packing.stored.kind not in "iu" or packing.stored.itemsize == 1 or packing.unsigned:
         return None
     from_file = "source" in encoding or "preferred_chunks" in encoding or packing.packed
-    saturates = packing.stored.kind == "u" and "rasterio_dtype" in encoding  # the brightest pixels of an image
+    # These are the brightest pixels of an image.
+    saturates = packing.stored.kind == "u" and "rasterio_dtype" in encoding
     if not from_file or saturates or stated(variable, "_FillValue").size:
         return None
     from netCDF4 import default_fillvals

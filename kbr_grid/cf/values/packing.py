@@ -33,7 +33,7 @@ def stated(variable: xr.Variable, key: str) -> np.ndarray:
 
 
 def as_unsigned(numbers: np.ndarray) -> np.ndarray:
-    """Signed integers with their bits read as unsigned."""
+    """Read the bits of signed integers as unsigned."""
     return numbers.astype(f"u{numbers.dtype.itemsize}")
 
 
@@ -112,7 +112,7 @@ def stated_limits(variable: xr.Variable) -> tuple[np.ndarray, np.ndarray]:
 
 
 def valid_range(packing: Packing, low: np.ndarray, high: np.ndarray) -> tuple[float, float]:
-    """Stated limits in the units of the decoded data."""
+    """Convert the stated limits to the units of the decoded data."""
     if low.size and high.size and low.dtype == high.dtype:
         both = packing.unpacked(np.concatenate([low, high]))
         return float(both.min()), float(both.max())

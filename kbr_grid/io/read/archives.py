@@ -21,11 +21,11 @@ from kbr_grid.io.formats import sniff
 from kbr_grid.io.limits import size_in_words
 from kbr_grid.io.read.truncation import truncated
 
-# Any archive may unpack to FREE_BYTES. Beyond that, it may grow MOST_RATIO times, up to MOST_BYTES.
+# Any archive may unpack to FREE_BYTES. Beyond that, it may grow MAX_RATIO times, up to MAX_BYTES.
 FREE_BYTES = 250_000_000
-MOST_RATIO = 100
-MOST_BYTES = 50_000_000_000
-MOST_MEMBERS = 1000
+MAX_RATIO = 100
+MAX_BYTES = 50_000_000_000
+MAX_MEMBERS = 1000
 # Up to this size the data are read at once and the unpacked files deleted.
 IN_MEMORY_BYTES = 250_000_000
 _READABLE = ("NetCDF3", "NetCDF4", "GRIB", "GeoTIFF")
@@ -52,13 +52,13 @@ def _list_members(archive: zipfile.ZipFile, name: str, member: str | None) -> li
     return named
 
 
-def _check_size(members: list[zipfile.ZipInfo], path: Path, name: str, most_bytes: int) -> None:
+def _check_size(members: list[zipfile.ZipInfo], path: Path, name: str, max_bytes: int) -> None:
     """Refuse an archive that is too large. Declared sizes can be trusted, since zipfile stops inflating at them."""
     remedy = "If you trust it, unzip it yourself and open the files."
-    if len(members) > MOST_MEMBERS:
-        raise ValueError(f'"{name}" has {len(members):,} members, over the limit of {MOST_MEMBERS:,}. {remedy}')
+    if len(members) > MAX_MEMBERS:
+        raise ValueError(f'"{name}" has {len(members):,} members, over the limit of {MAX_MEMBERS:,}. {remedy}')
     total, stored = sum(info.file_size for info in members), path.stat().st_size
-    if total > (limit := min(most_bytes, max(FREE_BYTES, MOST_RATIO * stored))):
+    if total > (limit := min(max_bytes, max(FREE_BYTES, MAX_RATIO * stored))):
         raise ValueError(
             f'"{name}" is a zip of {size_in_words(stored)} that unpacks to {size_in_words(total)}, too large for '
             f"the limit of {size_in_words(limit)}. {remedy}"
@@ -72,13 +72,13 @@ def _check_size(members: list[zipfile.ZipInfo], path: Path, name: str, most_byte
         )
 
 
-def _unpack(path: Path, folder: Path, name: str, member: str | None, most_bytes: int) -> dict[str, Path]:
+def _unpack(path: Path, folder: Path, name: str, member: str | None, max_bytes: int) -> dict[str, Path]:
     """Unpack the members that hold data. They are stored under numbers, so no name in the archive becomes a path."""
     files = {}
     try:
         with zipfile.ZipFile(path) as archive:
             members = _list_members(archive, name, member)
-            _check_size(members, path, name, most_bytes)
+            _check_size(members, path, name, max_bytes)
             for number, info in enumerate(members):
                 with archive.open(info) as source, (folder / str(number)).open("wb") as target:
                     shutil.copyfileobj(source, target)
@@ -143,7 +143,7 @@ def _combine(parts: dict[str, xr.Dataset], name: str) -> xr.Dataset:
 
 
 def open_zip(
-    path: Path, name: str, member: str | None, open_member: Callable[[Path, str], xr.Dataset], most_bytes: int
+    path: Path, name: str, member: str | None, open_member: Callable[[Path, str], xr.Dataset], max_bytes: int
 ) -> xr.Dataset:
     """Open a zip. A small one is read into memory, and a large one stays unpacked until the Dataset is closed."""
     with contextlib.ExitStack() as stack:
@@ -151,7 +151,7 @@ def open_zip(
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         parts = {
             inner: stack.enter_context(open_member(file, f"{name}/{inner}"))
-            for inner, file in _unpack(path, folder, name, member, most_bytes).items()
+            for inner, file in _unpack(path, folder, name, member, max_bytes).items()
         }
         if sum(ds.nbytes for ds in parts.values()) <= IN_MEMORY_BYTES:
             return _combine({inner: ds.compute() for inner, ds in parts.items()}, name)

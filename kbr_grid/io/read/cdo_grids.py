@@ -20,29 +20,29 @@ _TOKEN = re.compile(r"""\"(?P<quoted>[^"]*)"|'(?P<single>[^'\n]*)'|[#!].*|(?P<ke
 _SYNONYMS = {"nlon": "xsize", "nlat": "ysize"}
 _REGULAR_TYPES = ("lonlat", "gaussian", "projection")
 _FIRST_POINT = ("longitudeOfFirstGridPointInDegrees", "latitudeOfFirstGridPointInDegrees")
-_HEAD = 65536  # bytes in which a description names its type
-_LARGEST_DESCRIPTION = 200_000_000  # bytes
-_MOST_GAUSSIAN_ROWS = 32000
+_HEAD_BYTES = 65536  # A description names its type within this many bytes.
+_MAX_DESCRIPTION_BYTES = 200_000_000
+_MAX_GAUSSIAN_ROWS = 32000
 _LAYOUT_KEYS = re.compile(
     r"grid(type|size)|datatype|scanningMode|uvRelativeToGrid|numLPE|np|nvertex|uuid"
     r"|[xy](size|first|last|inc|vals|bounds|\w*name|units)"
 )
 _PLACING_KEYS = re.compile(r"pole|rotat|proj|grid_mapping_name|origin")
-"""Keys that would move the grid, and so must not be ignored."""
-_DECIMALS = 12  # so that 0.1 × 3 can be selected as 0.3
+"""These keys would move the grid, and so must not be ignored."""
+_DECIMALS = 12  # Coordinates are rounded to this many decimals, so that 0.1 × 3 can be selected as 0.3.
 
 
-def _even(first: float, step: float, size: int) -> np.ndarray:
+def _even_axis(first: float, step: float, size: int) -> np.ndarray:
     return np.round(first + step * np.arange(size), _DECIMALS)
 
 
-def _gaussian(rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gaussian latitudes from north to south, and the edges between which the cells' areas are their weights."""
+def _gaussian_latitudes(rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Compute Gaussian latitudes from north to south, and the edges that make the cells' areas equal their weights."""
     from scipy.special import roots_legendre
 
-    if rows > _MOST_GAUSSIAN_ROWS:
+    if rows > _MAX_GAUSSIAN_ROWS:
         raise InputError(
-            f"A Gaussian grid may have up to {_MOST_GAUSSIAN_ROWS:,} rows, not {rows:,}. Choose a coarser one."
+            f"A Gaussian grid may have up to {_MAX_GAUSSIAN_ROWS:,} rows, not {rows:,}. Choose a coarser one."
         )
     sines, weights = roots_legendre(rows)
     edges = np.concatenate([[1], 1 - np.cumsum(weights[:-1]), [-1]])
@@ -61,7 +61,7 @@ def _with_bounds(grid: xr.Dataset, name: str, bounds: np.ndarray) -> xr.Dataset:
     return grid
 
 
-def _checked(rows: float, columns: float, name: str) -> tuple[int, int]:
+def _check_shape(rows: float, columns: float, name: str) -> tuple[int, int]:
     if not (rows >= 1 and columns >= 1):
         raise InputError(f'The grid "{name}" has no cells. Give it at least one along each axis.')
     check_size(rows, columns)
@@ -72,35 +72,37 @@ def _steps_in(span: float, step: float) -> float:
     return float(np.floor(span / step + 0.5)) if step > 0 else 0
 
 
-def _spectral_grid(truncation: int, points_a_wave: int, name: str) -> xr.Dataset:
-    """The Gaussian grid of a spectral truncation: linear, quadratic or cubic for 2, 3 or 4 points a wave."""
-    rows = math.ceil((points_a_wave * truncation + 1) / 2)
+def _spectral_grid(truncation: int, points_per_wave: int, name: str) -> xr.Dataset:
+    """Build the Gaussian grid of a spectral truncation: linear, quadratic or cubic for 2, 3 or 4 points per wave."""
+    rows = math.ceil((points_per_wave * truncation + 1) / 2)
     rows += rows % 2
     # A cubic grid has the columns of an octahedral grid's longest row.
-    rows, columns = _checked(rows, 2 * rows + (16 if points_a_wave == 4 else 0), name)
-    lat, edges = _gaussian(rows)
-    return _with_bounds(_geographic(lat, _even(0, 360 / columns, columns)), "lat", np.stack([edges[:-1], edges[1:]], 1))
+    rows, columns = _check_shape(rows, 2 * rows + (16 if points_per_wave == 4 else 0), name)
+    lat, edges = _gaussian_latitudes(rows)
+    return _with_bounds(
+        _geographic(lat, _even_axis(0, 360 / columns, columns)), "lat", np.stack([edges[:-1], edges[1:]], 1)
+    )
 
 
 def named_grid(name: str) -> xr.Dataset | None:
-    """The grid of a name such as r360x180, global_0.5, F128, t63grid or lon=10_lat=50; None for any other word."""
+    """Build the grid for a name such as r360x180, global_0.5, F128, t63grid or lon=10_lat=50, or return None."""
     word = name.lower()
     if match := re.fullmatch(r"r(\d+)[x/_](\d+)", word):
-        rows, columns = _checked(int(match[2]), int(match[1]), name)
+        rows, columns = _check_shape(int(match[2]), int(match[1]), name)
         # An odd number of rows lies on the poles, and an even number between them.
         on_poles = rows % 2 == 1 and rows > 1
-        lat = _even(-90, 180 / (rows - 1), rows) if on_poles else _even(90 / rows - 90, 180 / rows, rows)
-        return _geographic(lat, _even(0, 360 / columns, columns))
+        lat = _even_axis(-90, 180 / (rows - 1), rows) if on_poles else _even_axis(90 / rows - 90, 180 / rows, rows)
+        return _geographic(lat, _even_axis(0, 360 / columns, columns))
     if match := re.fullmatch(rf"(global|zonal)(?:_({_NUMBER}))?", word):
         step = float(match[2] or 1)
-        rows, columns = _checked(_steps_in(180, step), _steps_in(360, step), name)
-        lat = _even(step / 2 - 90, step, rows)
+        rows, columns = _check_shape(_steps_in(180, step), _steps_in(360, step), name)
+        lat = _even_axis(step / 2 - 90, step, rows)
         if match[1] == "zonal":
             return _with_bounds(_geographic(lat, np.zeros(1)), "lon", np.array([-180.0, 180.0]))
-        return _geographic(lat, _even(step / 2 - 180, step, columns))
+        return _geographic(lat, _even_axis(step / 2 - 180, step, columns))
     if match := re.fullmatch(r"[fn](\d+)", word):
-        rows, columns = _checked(2 * int(match[1]), 4 * int(match[1]), name)
-        return _geographic(_gaussian(rows)[0], _even(0, 360 / columns, columns))
+        rows, columns = _check_shape(2 * int(match[1]), 4 * int(match[1]), name)
+        return _geographic(_gaussian_latitudes(rows)[0], _even_axis(0, 360 / columns, columns))
     if match := re.fullmatch(r"t([lc]?)(\d+)grid", word):
         return _spectral_grid(int(match[2]), {"l": 2, "": 3, "c": 4}[match[1]], name)
     if re.fullmatch(r"hp[zr]?\d+(_\w+)?", word):
@@ -115,7 +117,7 @@ def named_grid(name: str) -> xr.Dataset | None:
 
 def is_description(path: Path) -> bool:
     with path.open("rb") as file:
-        return re.search(rb"(?im)^[ \t]*gridtype[ \t]*=", file.read(_HEAD)) is not None
+        return re.search(rb"(?im)^[ \t]*gridtype[ \t]*=", file.read(_HEAD_BYTES)) is not None
 
 
 class _Description:
@@ -123,7 +125,7 @@ class _Description:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        if path.stat().st_size > _LARGEST_DESCRIPTION:
+        if path.stat().st_size > _MAX_DESCRIPTION_BYTES:
             raise self.error("is too large for the description of a regular grid")
         grids: list[dict[str, list[str]]] = [{}]
         values: list[str] = []
@@ -162,14 +164,14 @@ class _Description:
             return self.numbers(f"{axis}vals", size)
         is_gaussian = self.entries["gridtype"] == "gaussian"
         if is_gaussian and axis == "y":
-            lat = _gaussian(size)[0]
+            lat = _gaussian_latitudes(size)[0]
             return lat[::-1] if "yfirst" in self.entries and self.numbers("yfirst", 1)[0] < 0 else lat
         if f"{axis}last" in self.entries and f"{axis}inc" not in self.entries:
             first, last = (self.numbers(f"{axis}{end}", 1)[0] for end in ("first", "last"))
-            return _even(first, (last - first) / max(size - 1, 1), size)
+            return _even_axis(first, (last - first) / max(size - 1, 1), size)
         if is_gaussian and "xinc" not in self.entries:
-            return _even(self.numbers("xfirst", 1)[0] if "xfirst" in self.entries else 0, 360 / size, size)
-        return _even(self.numbers(f"{axis}first", 1)[0], self.numbers(f"{axis}inc", 1)[0] if size > 1 else 0, size)
+            return _even_axis(self.numbers("xfirst", 1)[0] if "xfirst" in self.entries else 0, 360 / size, size)
+        return _even_axis(self.numbers(f"{axis}first", 1)[0], self.numbers(f"{axis}inc", 1)[0] if size > 1 else 0, size)
 
     def mapping(self) -> dict[str, object]:
         """Return the attributes of the grid mapping, which are none for plain latitude and longitude."""
@@ -191,8 +193,8 @@ class _Description:
             }
         if self.entries["gridtype"] != "projection":
             is_plain = attrs.get("grid_mapping_name") == "latitude_longitude"
-            if doubtful := [key for key in attrs if _PLACING_KEYS.search(key.lower()) and not is_plain]:
-                raise self.error(f"has {doubtful[0]}, which is read only with gridtype = projection")
+            if unread_keys := [key for key in attrs if _PLACING_KEYS.search(key.lower()) and not is_plain]:
+                raise self.error(f"has {unread_keys[0]}, which is read only with gridtype = projection")
             return {}
         if any(key in attrs for key in _FIRST_POINT) and not {"false_easting", "false_northing"} & set(attrs):
             attrs |= self._false_origin(attrs)
@@ -207,7 +209,7 @@ class _Description:
 
 
 def described_grid(path: Path) -> xr.Dataset:
-    """The grid in a description file, as `cdo griddes` writes it: of the type lonlat, gaussian or projection."""
+    """Read a lonlat, gaussian or projection grid from a description file, as `cdo griddes` writes it."""
     description = _Description(path)
     entries = description.entries
     kind = entries.get("gridtype")
@@ -217,7 +219,7 @@ def described_grid(path: Path) -> xr.Dataset:
         raise description.error(
             f"describes a grid of the type {kind}, and only lonlat, gaussian and projection are read"
         )
-    sizes = _checked(description.numbers("ysize", 1)[0], description.numbers("xsize", 1)[0], str(path))
+    sizes = _check_shape(description.numbers("ysize", 1)[0], description.numbers("xsize", 1)[0], str(path))
     mapping = description.mapping()
     is_rotated = mapping.get("grid_mapping_name") == "rotated_latitude_longitude"
     grid = xr.Dataset()

@@ -9,8 +9,8 @@ import math
 import sys
 from typing import Any
 
-MOST_CHUNK_BYTES = 1_000_000_000
-MOST_OBJECTS = 10_000
+MAX_CHUNK_BYTES = 1_000_000_000
+MAX_OBJECTS = 10_000
 
 
 def refusal(path: str) -> str | None:
@@ -25,8 +25,8 @@ def refusal(path: str) -> str | None:
                 return "a group that is linked twice"
             seen.add(group.id)
             for name in group.id:
-                if (count := count + 1) > MOST_OBJECTS:
-                    return f"more than {MOST_OBJECTS:,} variables and groups"
+                if (count := count + 1) > MAX_OBJECTS:
+                    return f"more than {MAX_OBJECTS:,} variables and groups"
                 if group.id.links.get_info(name).type != h5py.h5l.TYPE_HARD:
                     return "an external or symbolic link"
                 item = h5py.h5o.open(group.id, name)
@@ -37,7 +37,7 @@ def refusal(path: str) -> str | None:
                     if storage.get_external_count() or storage.get_layout() == h5py.h5d.VIRTUAL:
                         return "a variable whose data lie in external files"
                     is_chunked = storage.get_layout() == h5py.h5d.CHUNKED
-                    if is_chunked and math.prod(storage.get_chunk()) * item.get_type().get_size() > MOST_CHUNK_BYTES:
+                    if is_chunked and math.prod(storage.get_chunk()) * item.get_type().get_size() > MAX_CHUNK_BYTES:
                         return "a chunk of more than 1 GB"
     return None
 

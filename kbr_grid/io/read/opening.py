@@ -58,14 +58,14 @@ def open_file_or_zip(
     name: str,
     member: str | None,
     open_one: Callable[[Path, str], xr.Dataset],
-    most_bytes: int | None = None,
+    max_bytes: int | None = None,
 ) -> xr.Dataset:
     """Apply `open_one` to the file, or to each member if it is a zip."""
     from kbr_grid.io import formats
     from kbr_grid.io.read import archives
 
     if formats.sniff(path, name) == "zip":
-        return archives.open_zip(path, name, member, open_one, most_bytes or archives.MOST_BYTES)
+        return archives.open_zip(path, name, member, open_one, max_bytes or archives.MAX_BYTES)
     if member is not None:
         raise InputError(f'"{name}" is not a zip, so it has no members. Leave out ', Argument("member", member), ".")
     return open_one(path, name)

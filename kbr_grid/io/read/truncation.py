@@ -55,7 +55,8 @@ def _netcdf3_length(file: BinaryIO, size: int) -> int:
     """Compute from the header where the file's last value ends."""
     header = _Header(file, size)
     records = header.number()
-    if records == 256**header.count_bytes - 1:  # Written as a stream: the length is what counts the records.
+    # The file was written as a stream, so only its length tells the number of records.
+    if records == 256**header.count_bytes - 1:
         records = 0
     dims = []
     for _ in header.items():

@@ -21,20 +21,22 @@ from kbr_grid.io.read import hdf5_trial
 from kbr_grid.io.read.opening import open_file, open_file_or_zip
 from kbr_grid.io.read.truncation import check_whole, truncated
 
-MOST_UNPACKED_BYTES = 2_000_000_000
-_TRIAL_SECONDS = 60
+MAX_UNPACKED_BYTES = 2_000_000_000
+_CHECK_TIMEOUT_SECONDS = 60
 
 
 def _check_self_contained(path: Path, name: str) -> None:
     try:
         # -P keeps the script's folder off the import path, where numbers.py would hide the standard module.
         command = [sys.executable, "-P", hdf5_trial.__file__, str(path)]
-        trial = subprocess.run(command, capture_output=True, text=True, errors="replace", timeout=_TRIAL_SECONDS)
+        check = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", timeout=_CHECK_TIMEOUT_SECONDS
+        )
     except subprocess.TimeoutExpired:
-        raise truncated(name, f"reading its structure takes over {_TRIAL_SECONDS} s") from None
-    if trial.returncode:
+        raise truncated(name, f"reading its structure takes over {_CHECK_TIMEOUT_SECONDS} s") from None
+    if check.returncode:
         raise truncated(name, "its structure cannot be read")
-    if reason := trial.stdout.strip():
+    if reason := check.stdout.strip():
         raise ValueError(f'"{name}" holds {reason}, which an upload may not. Save it again as a plain NetCDF file.')
 
 
@@ -62,7 +64,7 @@ def open_upload(
     file = Path(path).resolve()
     name = name or file.name
     try:
-        return open_file_or_zip(file, name, member, partial(_open_netcdf, group=group), MOST_UNPACKED_BYTES)
+        return open_file_or_zip(file, name, member, partial(_open_netcdf, group=group), MAX_UNPACKED_BYTES)
     except ValueError as error:
         parts = (part.replace(str(file), name) if isinstance(part, str) else part for part in parts_of(error))
         raise InputError(*parts) from None

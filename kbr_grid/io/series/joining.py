@@ -48,12 +48,12 @@ def _sort_files(group: FileGroup, by_time: bool) -> tuple[list[SeriesFile], list
     return [files[number] for number in order], [positions[number] for number in order]
 
 
-def _runs(files: list[SeriesFile], positions: list[np.ndarray], most: int) -> Iterator[tuple[Source, slice]]:
-    """Split the series into runs of up to `most` steps that follow each other in one file."""
+def _runs(files: list[SeriesFile], positions: list[np.ndarray], max_length: int) -> Iterator[tuple[Source, slice]]:
+    """Split the series into runs of up to `max_length` steps that follow each other in one file."""
     order = np.argsort(np.concatenate(positions))
     owners = np.repeat(np.arange(len(files)), [file.steps for file in files])[order]
     steps = np.concatenate([np.arange(file.steps) for file in files])[order]
-    breaks = (np.diff(owners) != 0) | (np.diff(steps) != 1) | (steps[1:] % most == 0)
+    breaks = (np.diff(owners) != 0) | (np.diff(steps) != 1) | (steps[1:] % max_length == 0)
     for start, stop in itertools.pairwise([0, *np.flatnonzero(breaks) + 1, steps.size]):
         yield files[owners[start]].source, slice(int(steps[start]), int(steps[stop - 1]) + 1)
 
@@ -74,8 +74,8 @@ def _make_lazy_array(
     return da.Array(tasks, name, chunks, meta=np.empty((0,) * len(chunks), reader.dtype))
 
 
-def _spans(size: int, most: int) -> list[slice]:
-    return [slice(start, min(start + most, size)) for start in range(0, max(size, 1), most)]
+def _spans(size: int, max_length: int) -> list[slice]:
+    return [slice(start, min(start + max_length, size)) for start in range(0, max(size, 1), max_length)]
 
 
 def _concatenate_small(
@@ -119,12 +119,12 @@ class Joining:
 
     def series(self, first: xr.Dataset, chunks: Mapping[Hashable, int]) -> Series:
         """Make the series. All that the files share is read from the first file, `first`, which must stay open."""
-        held = dict(first.variables)
+        first_variables = dict(first.variables)
         if self.by_time:
-            held[self.dim] = times_of(first, self.dim, self.files[0].source.path)
+            first_variables[self.dim] = times_of(first, self.dim, self.files[0].source.path)
         runs = list(_runs(self.files, self.positions, chunks.get(self.dim, 1)))
         variables = {}
-        for name, variable in held.items():
+        for name, variable in first_variables.items():
             if name in self.group.partial:
                 continue
             if name in self.group.stepped:

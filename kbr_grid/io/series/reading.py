@@ -20,7 +20,7 @@ from kbr_grid.cf.values.gaps import gaps_as_nan
 from kbr_grid.io.read.opening import open_dataset
 
 # This many idle files stay open, since the next block often comes from the same file or the one before.
-_MOST_IDLE = 2
+_MAX_IDLE_FILES = 2
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def _opened(source: Source) -> Iterator[xr.Dataset]:
             _readers[source] -= 1
             if not _readers[source]:
                 del _readers[source]
-        close_idle(_MOST_IDLE)
+        close_idle(_MAX_IDLE_FILES)
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ from kbr_grid.io.series.inspection import Grids, same
 from kbr_grid.io.series.joining import Series
 
 
-def _is_unchanged(given: xr.Variable, made: xr.Variable) -> bool:
+def _is_unchanged(given: xr.Variable, produced: xr.Variable) -> bool:
     """Tell whether a variable of the input reached the result unchanged."""
-    if given.dims != made.dims or given.shape != made.shape:
+    if given.dims != produced.dims or given.shape != produced.shape:
         return False
-    if given.chunks is None and made.chunks is None:
-        return given.equals(made)
-    return getattr(given.data, "name", None) == getattr(made.data, "name", None)
+    if given.chunks is None and produced.chunks is None:
+        return given.equals(produced)
+    return getattr(given.data, "name", None) == getattr(produced.data, "name", None)
 
 
 def new_variables(series: Series, result: xr.Dataset, grids: Grids) -> dict[Hashable, xr.Variable]:
@@ -30,12 +30,12 @@ def new_variables(series: Series, result: xr.Dataset, grids: Grids) -> dict[Hash
     }
 
 
-def _merge_attrs(original: Mapping[Any, Any], given: Mapping[Any, Any], made: Mapping[Any, Any]) -> dict[Any, Any]:
+def _merge_attrs(original: Mapping[Any, Any], given: Mapping[Any, Any], produced: Mapping[Any, Any]) -> dict[Any, Any]:
     """Apply to a file's attributes the changes that the work made to the attributes of the series."""
-    attrs = {key: value for key, value in original.items() if key in made or key not in given}
-    attrs |= {key: value for key, value in made.items() if key not in given or not same(given[key], value)}
-    if "history" in made and not same(given.get("history"), made["history"]):
-        line = str(made["history"]).rsplit("\n", 1)[-1]
+    attrs = {key: value for key, value in original.items() if key in produced or key not in given}
+    attrs |= {key: value for key, value in produced.items() if key not in given or not same(given[key], value)}
+    if "history" in produced and not same(given.get("history"), produced["history"]):
+        line = str(produced["history"]).rsplit("\n", 1)[-1]
         attrs["history"] = f"{str(original.get('history', '')).rstrip()}\n{line}".lstrip()
     return attrs
 

@@ -14,15 +14,15 @@ from kbr_grid.cf.labels.attributes import is_time, text
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.core.errors import Argument, InputError
 
-# Where products that have no time variable, such as NASA's mapped ocean colour, state their time.
+# Products that have no time variable, such as NASA's mapped ocean colour, state their time in this attribute.
 START_ATTRIBUTE = "time_coverage_start"
-_MOST_LISTED = 5
+_MAX_LISTED = 5
 
 
 def listed(items: Sequence[object], separator: str = ", ") -> str:
     """Join the first few items, and say how many more there are."""
-    more = f"{separator}and {len(items) - _MOST_LISTED:,} more" if len(items) > _MOST_LISTED else ""
-    return separator.join(map(str, items[:_MOST_LISTED])) + more
+    more = f"{separator}and {len(items) - _MAX_LISTED:,} more" if len(items) > _MAX_LISTED else ""
+    return separator.join(map(str, items[:_MAX_LISTED])) + more
 
 
 def is_dates(variable: xr.Variable) -> bool:

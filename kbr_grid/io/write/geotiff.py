@@ -1,4 +1,4 @@
-"""A regular grid as a compressed GeoTIFF, north up, with a band for each variable and slice."""
+"""Write a regular grid as a compressed GeoTIFF, north up, with a band for each variable and slice."""
 
 from __future__ import annotations
 
@@ -18,10 +18,10 @@ from kbr_grid.core.errors import InputError
 from kbr_grid.io.write.record import RECORD_ATTRIBUTE
 from kbr_grid.io.write.streaming import FillIn, Region
 
-MOST_BANDS = 65535  # TIFF counts them in 16 bits
+MAX_BANDS = 65535  # TIFF counts the bands in 16 bits.
 TILE = 256
 # Coordinates count as evenly spaced within this fraction of a step, which allows for single precision.
-_UNEVENNESS = 0.01
+_SPACING_TOLERANCE = 0.01
 _TAGS = ("standard_name", "long_name", "units", "flag_values", "flag_masks", "flag_meanings")
 _FILE_TAGS = ("title", "history", RECORD_ATTRIBUTE)
 _REMEDY = "Use --resolution or a regular target, or end the output in .nc."
@@ -65,7 +65,7 @@ def _axis(frame: Frame, axis: int) -> tuple[np.ndarray, float, float]:
     if values.size == 1 and offsets is None:
         raise InputError(f'The target has one cell along "{dim}" and no bounds, so its pixels have no size. {_REMEDY}')
     step = np.ptp(offsets) if offsets is not None and values.size == 1 else np.ptp(values) / (values.size - 1)
-    if not np.abs(values - values[0] - step * np.arange(values.size)).max() <= _UNEVENNESS * step:
+    if not np.abs(values - values[0] - step * np.arange(values.size)).max() <= _SPACING_TOLERANCE * step:
         raise InputError(f'A GeoTIFF holds a regular grid, and the target\'s "{dim}" is unevenly spaced. {_REMEDY}')
     return order, float(values[0] - step / 2), float(step)
 
@@ -75,7 +75,7 @@ def _within_180(columns: np.ndarray, west: float, width: float) -> tuple[np.ndar
 
     A full circle is cut at the date line. A region that crosses the date line must run on beyond 180°E.
     """
-    slack = _UNEVENNESS * width
+    slack = _SPACING_TOLERANCE * width
     circle = round(360 / width)
     if columns.size >= circle and abs(circle * width - 360) <= slack:
         first = math.ceil((-180 - slack - (west + width / 2)) / width)
@@ -158,12 +158,14 @@ def write_geotiff(ds: xr.Dataset, hidden: Path, fill_in: FillIn) -> None:
         for name, variable in ds.data_vars.variables.items()
         if set(dims) <= set(variable.dims)
     }
-    if odd := [name for name, field in fields.items() if field.dtype.kind not in "biuf"]:
-        raise InputError(f"A GeoTIFF holds numbers, and {quoted(odd)} does not. Name the other variables with --var.")
-    count = sum(math.prod(field.shape[:-2]) for field in fields.values())
-    if not 0 < count <= MOST_BANDS:
+    if non_numeric := [name for name, field in fields.items() if field.dtype.kind not in "biuf"]:
         raise InputError(
-            f"The result has {count:,} slices, and a GeoTIFF holds 1 to {MOST_BANDS:,}. End the output in .nc."
+            f"A GeoTIFF holds numbers, and {quoted(non_numeric)} does not. Name the other variables with --var."
+        )
+    count = sum(math.prod(field.shape[:-2]) for field in fields.values())
+    if not 0 < count <= MAX_BANDS:
+        raise InputError(
+            f"The result has {count:,} slices, and a GeoTIFF holds 1 to {MAX_BANDS:,}. End the output in .nc."
         )
     crs, scale = _reference_system(frame)
     dtype, nodata = _common_type(list(fields.values()))

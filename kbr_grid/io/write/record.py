@@ -22,7 +22,7 @@ RECORD_FORMAT = 1
 Record = dict[str, Any]
 
 # Reading all of a larger input could take longer than the work, so its size and modification time stand for its bytes.
-_MOST_HASHED_BYTES = 500_000_000
+_MAX_HASHED_BYTES = 500_000_000
 _DIGEST_LENGTH = 16
 _HISTORY_DIGEST_LENGTH = 8
 
@@ -51,7 +51,7 @@ class Fingerprint:
 
     @cached_property
     def content(self) -> str:
-        is_small = sum(status.st_size for _, status in self._files) <= _MOST_HASHED_BYTES
+        is_small = sum(status.st_size for _, status in self._files) <= _MAX_HASHED_BYTES
         return _digest(
             (os.path.relpath(file, self.path), status.st_size, _hash_file(file) if is_small else int(status.st_mtime))
             for file, status in self._files
@@ -100,7 +100,7 @@ class HistoryFingerprint(JointFingerprint):
 
 
 def _hash_file(path: str) -> str | None:
-    """Return None for a file that cannot be read. The error is reported when that input's turn comes."""
+    """Hash a file, or return None if it cannot be read. The error is reported when that input's turn comes."""
     try:
         with open(path, "rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()

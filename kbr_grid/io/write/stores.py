@@ -25,10 +25,10 @@ from kbr_grid.io.write.streaming import FillIn, Pairs, Region, Target
 
 # A second attempt to close a file succeeds once there is room, and a third is to spare.
 _CLOSING_ATTEMPTS = 3
-# The longest wait for the chunks that Zarr is still writing after a failure.
+# After a failure, the chunks that Zarr is still writing are waited for this long at most.
 _DRAINING_SECONDS = 10
 # Below this size, loading h5py takes longer than the faster compression saves.
-_LEAST_DEFLATED_BYTES = 4_000_000
+_MIN_DEFLATED_BYTES = 4_000_000
 
 
 @contextlib.contextmanager
@@ -85,7 +85,7 @@ def _define(ds: xr.Dataset, store: NetCDF4DataStore | ZarrStore, group: str) -> 
 
 
 def _pairs(defined: list[_Defined], path: Path) -> Pairs:
-    return [(one.values, _StoredVariable(one.target, path)) for one in defined]
+    return [(variable.values, _StoredVariable(variable.target, path)) for variable in defined]
 
 
 def _divert_descriptors(hidden: Path) -> None:
@@ -116,13 +116,20 @@ def _abandon(close: Callable[[], object], hidden: Path) -> None:
 
 def _for_deflating(defined: list[_Defined]) -> list[_Defined]:
     """Choose the variables to compress with ISA-L. Lazy variables share one pass, so all of them or none are chosen."""
-    chosen = [one for one in defined if is_lazy(one.values) or one.values.nbytes >= _LEAST_DEFLATED_BYTES]
-    chosen = [one for one in chosen if one.values.size and (is_lazy(one.values) or one.values.dtype.kind in "fiu")]
+    chosen = [
+        variable for variable in defined if is_lazy(variable.values) or variable.values.nbytes >= _MIN_DEFLATED_BYTES
+    ]
+    chosen = [
+        variable
+        for variable in chosen
+        if variable.values.size and (is_lazy(variable.values) or variable.values.dtype.kind in "fiu")
+    ]
     # netCDF respells names that are not ASCII.
     is_plain = all(
-        one.values.dtype.kind in "fiu" and f"{one.group}{one.target.variable_name}".isascii() for one in chosen
+        variable.values.dtype.kind in "fiu" and f"{variable.group}{variable.target.variable_name}".isascii()
+        for variable in chosen
     )
-    is_large = sum(one.values.nbytes for one in chosen) >= _LEAST_DEFLATED_BYTES
+    is_large = sum(variable.values.nbytes for variable in chosen) >= _MIN_DEFLATED_BYTES
     return chosen if is_plain and is_large and can_store_chunks() else []
 
 
@@ -133,8 +140,16 @@ def _fill_deflated(defined: list[_Defined], hidden: Path, fill_in: FillIn, path:
         file = h5py.File(hidden, "r+")
     try:
         with _disk_errors(path), NETCDF_LOCK:
-            targets = [DeflatedVariable(file[one.group], one.target.variable_name, one.values.shape) for one in defined]
-        fill_in([(one.values, _StoredVariable(target, path)) for one, target in zip(defined, targets, strict=True)])
+            targets = [
+                DeflatedVariable(file[variable.group], variable.target.variable_name, variable.values.shape)
+                for variable in defined
+            ]
+        fill_in(
+            [
+                (variable.values, _StoredVariable(target, path))
+                for variable, target in zip(defined, targets, strict=True)
+            ]
+        )
         with _disk_errors(path), NETCDF_LOCK:
             file.flush()
             file.close()
@@ -154,7 +169,9 @@ def _write_netcdf(groups: Mapping[str, xr.Dataset], hidden: Path, fill_in: FillI
             for key, ds in groups.items():
                 defined += _define(ds, root if key == "/" else root.get_child_store(key), key)
         if deflated := _for_deflating(defined):
-            for values, target in _pairs([one for one in defined if not any(one is other for other in deflated)], path):
+            for values, target in _pairs(
+                [variable for variable in defined if not any(variable is other for other in deflated)], path
+            ):
                 target[...] = np.asarray(values)
         else:
             fill_in(_pairs(defined, path))

@@ -37,14 +37,14 @@ Progress = Callable[[int, int], None]
 Store = Callable[[np.ndarray], None]
 
 # A worker waits this long for its block to be taken. The limit only matters if the client has vanished.
-_PATIENCE_SECONDS = 120
+_TIMEOUT_SECONDS = 120
 
 
 def _wait_until_taken(event: str, block: np.ndarray) -> None:
     """Occupy a worker's thread, so that a fast cluster cannot run ahead of the disk."""
     from distributed import Event
 
-    Event(event).wait(_PATIENCE_SECONDS)
+    Event(event).wait(_TIMEOUT_SECONDS)
 
 
 def _on_cluster(client: Client, graph: dict[Key, Any], stores: dict[Key, Store]) -> None:
@@ -92,7 +92,7 @@ def compute_here(graph: dict[Key, Any], keys: list[Key]) -> tuple[Any, ...]:
 
 
 def stream(pairs: Pairs, progress: Progress | None = None) -> None:
-    """For each (dask array, target), assign the blocks to the target. Work that the arrays share is done once."""
+    """Assign the blocks of each dask array to its target. Work that the arrays share is done once."""
     import dask.array as da
     from dask.array.core import slices_from_chunks
     from dask.core import flatten

@@ -1,4 +1,4 @@
-"""Values at points as a CSV table: a row for each point and slice, in UTF-8."""
+"""Write values at points as a CSV table in UTF-8, with a row for each point and slice."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from kbr_grid.core.errors import InputError
 from kbr_grid.io.write.streaming import FillIn
 from kbr_grid.io.write.writing import in_memory
 
-MOST_ROWS = 100_000_000
+MAX_ROWS = 100_000_000
 ROWS_AT_ONCE = 200_000
-# A spreadsheet runs a cell that starts so as a formula, unless it is just a number.
+# A spreadsheet runs a cell that starts with this pattern as a formula, unless it is just a number.
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 
@@ -67,9 +67,9 @@ def write_table(ds: xr.Dataset, hidden: Path, fill_in: FillIn) -> None:
     """Write a CSV table whose columns are the slices' coordinates, the points' own columns and the variables."""
     dims, names = _columns(ds)
     shape = [ds.sizes[dim] for dim in dims]
-    if math.prod(shape) > MOST_ROWS:
+    if math.prod(shape) > MAX_ROWS:
         raise InputError(
-            f"The table would have {math.prod(shape):,} rows, and the limit is {MOST_ROWS:,}. End the output in .nc."
+            f"The table would have {math.prod(shape):,} rows, and the limit is {MAX_ROWS:,}. End the output in .nc."
         )
     # A dim without a coordinate is counted, so that the rows can be told apart.
     counted = {dim: np.arange(ds.sizes[dim]) for dim in dims[:-1] if dim not in ds.coords}

@@ -24,16 +24,16 @@ from kbr_grid.remap.geometry.cells import Boxes, Cells, Intervals, Polygons, box
 from kbr_grid.remap.geometry.outlines import in_cyclic_order, lie_around, transformed
 from kbr_grid.remap.geometry.spans import source_axis
 
-# Rounding may make neighbours' bounds overlap, or leave a gap, by this share of a cell.
-_OVERLAP = 0.01
-# A grid mapping is trusted if it reproduces the file's latitudes and longitudes to this share of a cell.
-_AGREEING = 0.05
-_CHECKED_CELLS = 50  # a side
-# Polygons leave gaps if they have less than this share of the area that the spacing of their centres gives.
-_SMALLEST_AREA_SHARE = 0.7
+# Rounding may make neighbours' bounds overlap, or leave a gap, by this fraction of a cell.
+_OVERLAP_TOLERANCE = 0.01
+# A grid mapping is trusted if it reproduces the file's latitudes and longitudes to this fraction of a cell.
+_PROJECTION_TOLERANCE = 0.05
+_CHECKED_CELLS_PER_SIDE = 50
+# Polygons leave gaps if they have less than this fraction of the area that the spacing of their centres gives.
+_MIN_AREA_FRACTION = 0.7
 
 
-def _warn_of_unsound(names: list[Hashable], frame: Frame, fault: str) -> None:
+def _warn_of_invalid_bounds(names: list[Hashable], frame: Frame, fault: str) -> None:
     message = f"The bounds {quoted(names)} of {frame.label} {fault}, so its cells are inferred from their centres. "
     warnings.warn(InputWarning(message, "Correct the bounds, or drop them."), stacklevel=2)
 
@@ -41,11 +41,11 @@ def _warn_of_unsound(names: list[Hashable], frame: Frame, fault: str) -> None:
 def _leave_gaps(cells: Cells, grid: Grid, areas: np.ndarray) -> bool:
     """Tell whether most cells fall short of their neighbours. `areas` are on the unit sphere or in the plane."""
     if isinstance(cells, Boxes):
-        shares = [(axis.low[1:] - axis.high[:-1]) / np.diff(axis.high) for axis in (cells.y, cells.x) if axis.size > 1]
-        return any(np.median(share) > _OVERLAP for share in shares)
+        gaps = [(axis.low[1:] - axis.high[:-1]) / np.diff(axis.high) for axis in (cells.y, cells.x) if axis.size > 1]
+        return any(np.median(gap) > _OVERLAP_TOLERANCE for gap in gaps)
     if min(grid.shape) < 3:
         return False
-    rows, columns = (np.arange(1, size - 1, -(-size // _CHECKED_CELLS)) for size in grid.shape)
+    rows, columns = (np.arange(1, size - 1, -(-size // _CHECKED_CELLS_PER_SIDE)) for size in grid.shape)
     rows = rows[:, None]
 
     def centres(row: np.ndarray, column: np.ndarray) -> np.ndarray:
@@ -57,8 +57,8 @@ def _leave_gaps(cells: Cells, grid: Grid, areas: np.ndarray) -> bool:
     along_x = (centres(rows, columns + 1) - centres(rows, columns - 1)) / 2
     spanned = np.linalg.norm(np.cross(along_y, along_x), axis=-1)
     stated = areas[rows, columns]
-    is_judged = (stated > 0) & (spanned > 0)
-    return bool(is_judged.any() and np.median(stated[is_judged] / spanned[is_judged]) < _SMALLEST_AREA_SHARE)
+    is_comparable = (stated > 0) & (spanned > 0)
+    return bool(is_comparable.any() and np.median(stated[is_comparable] / spanned[is_comparable]) < _MIN_AREA_FRACTION)
 
 
 def warn_of_gaps(frame: Frame, cells: Cells, grid: Grid, areas: tuple[np.ndarray, np.ndarray]) -> None:
@@ -95,7 +95,7 @@ def stated_intervals(frame: Frame, axis: int) -> tuple[np.ndarray, np.ndarray] |
     named = frame.bounds_name(axis)
     if offsets is None:
         if named is not None:
-            _warn_of_unsound([named], frame, "do not hold their coordinates")
+            _warn_of_invalid_bounds([named], frame, "do not hold their coordinates")
         return None
     # The stored coordinates count, and not the tidy ones, which may have been evened out.
     centres = stored[order]
@@ -103,8 +103,8 @@ def stated_intervals(frame: Frame, axis: int) -> tuple[np.ndarray, np.ndarray] |
         centres = centres + 360 * np.round((layout.grid.x - centres) / 360)
     low, high = centres + offsets
     widths = high - low
-    if (high[:-1] - low[1:] > _OVERLAP * widths[1:]).any() or not widths.any():
-        _warn_of_unsound([named or f"{name}_b"], frame, "overlap, or have no width")
+    if (high[:-1] - low[1:] > _OVERLAP_TOLERANCE * widths[1:]).any() or not widths.any():
+        _warn_of_invalid_bounds([named or f"{name}_b"], frame, "overlap, or have no width")
         return None
     return low, high
 
@@ -167,7 +167,9 @@ def _stated_polygons(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid)
     polygons = in_cyclic_order(Polygons.of_vertices(vectors(y, x, sphere), sphere))
     if lie_around(polygons, grid.y.ravel(), grid.x.ravel()):
         return polygons
-    _warn_of_unsound(list(vertex_names or (f"{name}_b" for name in names)), frame, "do not lie around their centres")
+    _warn_of_invalid_bounds(
+        list(vertex_names or (f"{name}_b" for name in names)), frame, "do not lie around their centres"
+    )
     return None
 
 
@@ -212,13 +214,13 @@ def _agreeing_projection(frame: Frame, grid: Grid) -> Projection | None:
         return None
     if projection is None or min(grid.shape) < 2:
         return projection
-    some = [slice(None, None, -(-size // _CHECKED_CELLS)) for size in grid.shape]
-    points = frame.layout.grid.window(*some).points()
+    strides = [slice(None, None, -(-size // _CHECKED_CELLS_PER_SIDE)) for size in grid.shape]
+    points = frame.layout.grid.window(*strides).points()
     computed = vectors(*projection.to_earth(points[..., 0], points[..., 1]), sphere=True)
-    stated = vectors(grid.y[*some], grid.x[*some], sphere=True)
-    steps = np.linalg.norm(np.diff(vectors(grid.y[:, some[1]], grid.x[:, some[1]], sphere=True), axis=0), axis=-1)
+    stated = vectors(grid.y[*strides], grid.x[*strides], sphere=True)
+    steps = np.linalg.norm(np.diff(vectors(grid.y[:, strides[1]], grid.x[:, strides[1]], sphere=True), axis=0), axis=-1)
     misses = np.linalg.norm(computed - stated, axis=-1)
-    return projection if np.nanmedian(misses) < _AGREEING * np.nanmedian(steps) else None
+    return projection if np.nanmedian(misses) < _PROJECTION_TOLERANCE * np.nanmedian(steps) else None
 
 
 def cells_on_earth(frame: Frame, grid: Grid) -> Cells:

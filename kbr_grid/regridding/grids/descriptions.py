@@ -1,4 +1,4 @@
-"""A grid by itself: a small Dataset in memory that says all about it, and from which its frame is made again."""
+"""Grid descriptions: small Datasets in memory that define a grid fully, and from which its frame is rebuilt."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _PLACEHOLDER = "kbr_grid_cells"
 _KEPT_ENCODING = ("dtype", "_FillValue", "units", "calendar")
 
 
-def _plain(variable: xr.Variable) -> xr.Variable:
+def _detach(variable: xr.Variable) -> xr.Variable:
     """Load a variable, and drop the encoding that ties it to its file."""
     read = in_memory(variable)
     attrs = {**variable.attrs, **{key: variable.encoding[key] for key in ("bounds",) if key in variable.encoding}}
@@ -44,8 +44,8 @@ def _grid_variables(frame: Frame) -> tuple[dict[Hashable, xr.Variable], dict[Has
     bounds = {name: frame.held[name] for name in names if name in frame.held}
     dims = frame.layout.dims
     return coords, {
-        name: held.isel({dim: 0 for dim in held.dims if dim not in dims and is_time(dim)})
-        for name, held in bounds.items()
+        name: variable.isel({dim: 0 for dim in variable.dims if dim not in dims and is_time(dim)})
+        for name, variable in bounds.items()
     }
 
 
@@ -72,8 +72,8 @@ def description_of(frame: Frame, mapping: GridMapping | None = None) -> xr.Datas
     elif definition := frame.projection.get("crs_wkt"):
         reading["crs_wkt"] = definition
     return xr.Dataset(
-        {name: _plain(variable) for name, variable in others.items()},
-        {name: _plain(variable) for name, variable in coords.items()},
+        {name: _detach(variable) for name, variable in others.items()},
+        {name: _detach(variable) for name, variable in coords.items()},
         attrs | {_READING: json.dumps(reading, default=str)},
     )
 
@@ -111,7 +111,7 @@ def check_uuid(obj: Labelled, grid: xr.Dataset) -> None:
 
 
 def with_dims_of(obj: Labelled, sizes: Mapping[Hashable, int]) -> Labelled:
-    """Data that hold no positions, with a grid's names for those of its horizontal dims that they have.
+    """Rename the horizontal dims of data that hold no positions to the names that a grid uses.
 
     Models name a dim otherwise in the two files, as ICON's "cell" and "ncells", so a dim is also matched by its size.
     """
@@ -144,7 +144,7 @@ def meshes_of_file(grid: xr.Dataset, name: str) -> tuple[xr.Dataset, dict[Hashab
 
 
 def with_meshes(ds: xr.Dataset, grid: xr.Dataset, sizes: Mapping[Hashable, int]) -> xr.Dataset:
-    """Data whose mesh is in a file of its own, with what `meshes_of_file` gives."""
+    """Add the result of `meshes_of_file` to data whose mesh is in a separate file."""
     check_uuid(ds, grid)
     ds = with_dims_of(ds, sizes)
     clashing = [dim for dim, size in grid.sizes.items() if ds.sizes.get(dim, size) != size]

@@ -48,7 +48,7 @@ def _offsets(frame: Frame, grid: Grid) -> tuple[np.ndarray | None, np.ndarray | 
 
 
 def paired(source: Frame, target: Frame, as_they_stand: bool = False, centres_only: bool = False) -> GridPair:
-    """Bring two grids together. With `as_they_stand`, the user has said that they share their coordinates.
+    """Express two grids in common coordinates. With `as_they_stand`, they are known to share their coordinates.
 
     If only the target's centres count, they are brought into a projected source's coordinates, which needs no memory
     for each of its cells.
@@ -84,7 +84,7 @@ def paired(source: Frame, target: Frame, as_they_stand: bool = False, centres_on
 
 
 def _kilometres(layout: Layout, on_earth: Grid) -> float:
-    """Return the length of a grid's own unit of distance."""
+    """Return the length in km of a grid's own unit of distance."""
     if metres := metres_in(layout.length_units):
         return metres / 1000
     ends = (grid.space.embed(grid.points()) for grid in (on_earth, layout.grid))

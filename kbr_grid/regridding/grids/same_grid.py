@@ -1,4 +1,4 @@
-"""Whether a field lies on the grid that some weights were made for."""
+"""Checking whether a field lies on the grid that a set of weights was made for."""
 
 from __future__ import annotations
 
@@ -14,15 +14,18 @@ from kbr_grid.grids.grid import Grid
 from kbr_grid.regridding.grids.cell_bounds import stated_intervals
 from kbr_grid.regridding.grids.pairing import same_projection
 
-# Two positions are the same if they are this share of a cell apart,
-_SAME = 1e-3
-# or if that is the rounding of single precision, a few times 6e-8 of their size, and under this share of a cell.
+# Two positions are the same if they are at most this fraction of a cell apart.
+_STEP_TOLERANCE = 1e-3
+# Single-precision rounding, a few times 6e-8 of their size, is accepted too, up to the second fraction of a cell.
 _SINGLE_PRECISION = 4e-7
-_AT_MOST = 0.3
+_MAX_ROUNDING_FRACTION = 0.3
 
 
 def _tolerance(step: float, size: float) -> float:
-    return max(_SAME * step, min(_SINGLE_PRECISION * size, _AT_MOST * step) if step else _SINGLE_PRECISION * size)
+    return max(
+        _STEP_TOLERANCE * step,
+        min(_SINGLE_PRECISION * size, _MAX_ROUNDING_FRACTION * step) if step else _SINGLE_PRECISION * size,
+    )
 
 
 def _same_axis(first: np.ndarray, second: np.ndarray, longitude: bool) -> bool:
@@ -32,7 +35,7 @@ def _same_axis(first: np.ndarray, second: np.ndarray, longitude: bool) -> bool:
 
 
 def _same_points(first: np.ndarray, second: np.ndarray) -> bool:
-    """Tell whether two (n, D) arrays of Cartesian points agree to within a small share of a cell."""
+    """Tell whether two (n, D) arrays of Cartesian points agree to within a small fraction of a cell."""
     placed = np.isfinite(first).all(axis=1)
     if first.shape != second.shape or not np.array_equal(placed, np.isfinite(second).all(axis=1)):
         return False

@@ -15,7 +15,7 @@ from kbr_grid.remap.geometry.cells import NO_CORNER, Boxes, Cells, Polygons, Rin
 
 _BOX_CORNERS = 4
 _AT_CENTRE = 1e-9
-"""A corner is taken to be the cell's centre if it is nearer to it than this share of the cell's radius."""
+"""A corner is taken to be the cell's centre if it is nearer to it than this fraction of the cell's radius."""
 
 
 def _box_corners(boxes: Boxes) -> np.ndarray:

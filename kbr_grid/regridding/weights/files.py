@@ -47,7 +47,7 @@ _METHODS = {
     "nearest": "Nearest neighbor",
     "majority": "Largest area fraction",
 }
-_MOST_CELLS = 2**31 - 1  # ESMF counts in 32 bits
+_MAX_CELLS = 2**31 - 1  # ESMF counts cells in 32 bits.
 
 
 def _checksum(variables: Mapping[Any, xr.Variable], names: Iterable[Hashable] = ("S", "row", "col")) -> str:
@@ -55,7 +55,7 @@ def _checksum(variables: Mapping[Any, xr.Variable], names: Iterable[Hashable] = 
 
 
 def _groups_checksum(groups: Mapping[str, xr.Dataset]) -> str:
-    """Sum up our own matrices, areas and masks. HDF5's checksum passes a small array that is wholly zeroed."""
+    """Compute a checksum of our matrices, areas and masks. HDF5's passes a small array that is wholly zeroed."""
     checked = [groups[name] for name in ("operator", "masks") if name in groups]
     return " ".join(_checksum(group.variables, sorted(group.data_vars, key=str)) for group in checked)
 
@@ -91,8 +91,8 @@ def save(fixed: FixedWeights, path: str | os.PathLike[str], overwrite: bool) -> 
     source = remapping.source
     target = remapping.target
     areas = remapping.areas
-    if max(math.prod(source.stored_shape), math.prod(target.stored_shape)) > _MOST_CELLS:
-        raise InputError(f"ESMF's layout holds grids of at most {_MOST_CELLS:,} cells. Regrid this one in parts.")
+    if max(math.prod(source.stored_shape), math.prod(target.stored_shape)) > _MAX_CELLS:
+        raise InputError(f"ESMF's layout holds grids of at most {_MAX_CELLS:,} cells. Regrid this one in parts.")
     valid = _plain_mask(fixed.source_masks.get(ANY_VARIABLE))
     wanted = _plain_mask(fixed.target_mask)
     plan = remapping.plan
@@ -115,8 +115,8 @@ def save(fixed: FixedWeights, path: str | os.PathLike[str], overwrite: bool) -> 
     if areas is not None:
         shared = matrix.T @ ((1 if remapping.verbatim == "sum" else covered) * np.multiply(*areas.target).ravel())
         source_area = np.multiply(*areas.source).ravel()
-        share = np.divide(shared, source_area, out=np.zeros(source_area.size), where=source_area > 0)
-        variables["frac_a"] = xr.Variable("n_a", to_stored(source).values(share))
+        fraction = np.divide(shared, source_area, out=np.zeros(source_area.size), where=source_area > 0)
+        variables["frac_a"] = xr.Variable("n_a", to_stored(source).values(fraction))
     is_all_in_s = isinstance(plan, SparsePlan) and plan.weights.is_single and valid is None and wanted is None
     groups = as_groups(fixed, not is_all_in_s)
     attrs = {

@@ -59,7 +59,7 @@ def _between(old: Frame, new: Frame) -> Numbering:
     )
 
 
-def _moved(tidy: np.ndarray, numbering: Numbering, frame: Frame) -> np.ndarray:
+def _renumber(tidy: np.ndarray, numbering: Numbering, frame: Frame) -> np.ndarray:
     flat = np.asarray(tidy).reshape(*tidy.shape[:-2], -1)
     return numbering.values(flat).reshape(*tidy.shape[:-2], *frame.layout.grid.shape)
 
@@ -98,10 +98,10 @@ class FixedWeights:
         plan = SparsePlan(weights, source.layout.grid.shape, target.layout.grid.shape)
 
         def factors(given: Factors, numbering: Numbering, frame: Frame) -> Factors:
-            return _moved(np.multiply(*given), numbering, frame), ONE
+            return _renumber(np.multiply(*given), numbering, frame), ONE
 
         def mask(given: xr.DataArray, numbering: Numbering, frame: Frame) -> xr.DataArray:
-            return xr.DataArray(_moved(given.values, numbering, frame), given.coords, given.dims)
+            return xr.DataArray(_renumber(given.values, numbering, frame), given.coords, given.dims)
 
         def areas() -> Areas:
             assert old.areas is not None
@@ -132,9 +132,9 @@ class FixedWeights:
 
     def _for(self, frame: Frame) -> FixedWeights:
         """Return the weights in the tidy order of a field's frame."""
-        for known in (self, *self._reordered):
-            if same_tidy_cells(known.remapping.source, frame):
-                return known
+        for candidate in (self, *self._reordered):
+            if same_tidy_cells(candidate.remapping.source, frame):
+                return candidate
         source = self.remapping.source
         if not same_stored_cells(source, frame):
             raise InputError(

@@ -62,7 +62,7 @@ def _observed(obj: Labelled, frame: Frame, options: Options) -> dict[str, xr.Dat
     return {ANY_VARIABLE: first} if len(masks) == 1 or are_alike else masks
 
 
-def _stand_in(mask: Any, frame: Frame) -> xr.Variable:
+def _placeholder(mask: Any, frame: Frame) -> xr.Variable:
     """Make a placeholder on a frame's cells, with the mask's other dims. It takes no memory."""
     sizes = {dim: frame.obj.sizes[dim] for dim in frame.stored_dims}
     if isinstance(mask, xr.DataArray) and set(sizes) <= set(mask.dims):
@@ -87,11 +87,13 @@ def kept_masks(
         given = obj[mask] if isinstance(mask, str) and mask in getattr(obj, "variables", obj.coords) else mask
         if isinstance(source, MeshFrame):
             given = folded_argument(given, "mask", obj, source.named_dims, source.folding)
-        inside = resolved_mask(given, source.obj, _stand_in(given, source), source.layout)
+        inside = resolved_mask(given, source.obj, _placeholder(given, source), source.layout)
         assert inside is not None
         return {ANY_VARIABLE: _tidy_mask(inside, source, given if isinstance(given, xr.DataArray) else obj)}, None
     except ValueError as misfit:
         given = target_mask(mask, misfit, obj, remapping.target)
-        wanted = resolved_on_target(given, misfit, xr.Dataset(), remapping.target, _stand_in(given, remapping.target))
+        wanted = resolved_on_target(
+            given, misfit, xr.Dataset(), remapping.target, _placeholder(given, remapping.target)
+        )
         assert wanted is not None
         return {}, _tidy_mask(wanted, remapping.target, given)
