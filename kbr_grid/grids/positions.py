@@ -10,8 +10,8 @@ import numpy as np
 
 from kbr_grid.grids.ordering import LazyOrder, Order, is_lazy
 
-MOST_LATITUDE = 90.001
-MOST_LONGITUDE = 720.0
+MAX_LATITUDE = 90.001
+MAX_LONGITUDE = 720.0
 """Values beyond these limits are not positions. They allow for rounding at a pole and for unwrapped longitudes."""
 _SHORT_OF_GLOBE = 20.0
 """A global grid may end this many degrees short of a pole, as an ocean model's does, or of its seam."""
@@ -47,13 +47,13 @@ def first_step(positions: Any, if_moved: Callable[[], None]) -> Any:
 
 def within_degrees(lat: np.ndarray, lon: np.ndarray) -> bool:
     """Tell whether the values lie within the ranges of latitude and longitude in degrees."""
-    return not ((np.abs(lat) > MOST_LATITUDE).any() or (np.abs(lon) > MOST_LONGITUDE).any())
+    return not ((np.abs(lat) > MAX_LATITUDE).any() or (np.abs(lon) > MAX_LONGITUDE).any())
 
 
-def cleaned(y: Any, x: Any, sphere: bool) -> tuple[Any, Any]:
+def mask_invalid_positions(y: Any, x: Any, sphere: bool) -> tuple[Any, Any]:
     """Set both coordinates to NaN where a cell has no valid position, for example where it holds a fill value."""
     if sphere:
-        placed = (np.abs(y) <= MOST_LATITUDE) & (np.abs(x) <= MOST_LONGITUDE)
+        placed = (np.abs(y) <= MAX_LATITUDE) & (np.abs(x) <= MAX_LONGITUDE)
         y = np.clip(y, -90, 90)
     else:
         placed = np.isfinite(y) & np.isfinite(x)
@@ -81,7 +81,7 @@ def span_globe_in_radians(lat: Any, lon: Any) -> Any:
     """Tell whether positions would cover the globe if read as radians. As degrees they are a patch of sea off Ghana."""
     lat = lat * (180 / np.pi)
     lon = lon * (180 / np.pi)
-    beyond = (np.abs(lat) > MOST_LATITUDE).any() | (np.abs(lon) > 360 + _SHORT_OF_GLOBE).any()
+    beyond = (np.abs(lat) > MAX_LATITUDE).any() | (np.abs(lon) > 360 + _SHORT_OF_GLOBE).any()
     tall = (lat < _SHORT_OF_GLOBE - 90).any() & (lat > 90 - _SHORT_OF_GLOBE).any()
     from_0 = (lon < _SHORT_OF_GLOBE).any() & (lon > 360 - _SHORT_OF_GLOBE).any()
     from_180 = (lon < _SHORT_OF_GLOBE - 180).any() & (lon > 180 - _SHORT_OF_GLOBE).any()

@@ -95,7 +95,7 @@ def frame_of(like: xr.Dataset | xr.DataArray, geometry: str | None) -> Frame:
 
 def is_on_earth(frame: Frame) -> bool:
     """Tell whether a grid can be matched with latitudes and longitudes."""
-    return bool(frame.layout.grid.space.sphere or frame.sheets or frame.projection)
+    return bool(frame.layout.grid.space.sphere or frame.geographic_names or frame.projection)
 
 
 def _check_degrees(rows: Observations, follows_target: bool) -> None:

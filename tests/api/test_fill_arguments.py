@@ -142,7 +142,7 @@ def test_observed_is_judged_before_thinning():
 
 
 def test_observed_reads_a_large_stack_twice_rather_than_hold_it(monkeypatch):
-    monkeypatch.setattr("kbr_grid.cf.values.fields._READ_TWICE", 0)
+    monkeypatch.setattr("kbr_grid.cf.values.fields._REREAD_ABOVE_CELLS", 0)
     field, reads = stack().where(sea()), []
 
     def read(block):

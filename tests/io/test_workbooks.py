@@ -60,7 +60,7 @@ def test_what_cannot_be_read_says_why(load, save, monkeypatch):
         load(b"\xd0\xcf\x11\xe0" + bytes(600))
     with pytest.raises(ValueError, match="cannot be read as a workbook"):
         load(path.read_bytes()[:-200])
-    monkeypatch.setattr(workbook, "MOST_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(workbook, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(ValueError, match="the limit is 1 kB"):
         load(path)
     monkeypatch.setitem(sys.modules, "openpyxl", None)

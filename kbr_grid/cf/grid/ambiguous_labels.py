@@ -60,7 +60,7 @@ def checked_as_degrees(labels: Labels, names: Sequence[Hashable | None], lat: An
 
 
 def warn_of_rival_positions(labels: Labels, axes: Axes, field: xr.Variable | None) -> None:
-    """Several 2-D latitudes on the same dims, as on an Arakawa grid, of which the field names none."""
+    """Warn if several 2-D latitudes lie on the same dims, as on an Arakawa grid, and the field names none."""
     if field is None or axes.geographic is None or axes.geographic[0] in labels.listed_by(field):
         return
     chosen = labels.variables[axes.geographic[0]]
@@ -127,7 +127,7 @@ def _mixed_units(units: Sequence[str]) -> bool:
 def warn_of_plane(
     labels: Labels, axes: Axes, field: xr.Variable | None, system: ReferenceSystem | None, projected: bool
 ) -> None:
-    """Say so if a plane was assumed only for want of understanding, or if its two axes have no common unit."""
+    """Warn if a plane was assumed because the labels were not understood, or if its axes have no common unit."""
     units = _units(labels, axes.lines)
     reason = () if projected else _unused_positions(labels, axes, field) or _unread_lines(labels, axes, system)
     if not reason and _mixed_units(units):

@@ -13,7 +13,7 @@ from kbr_grid.cf.labels.attributes import decoded, text
 from kbr_grid.cf.labels.units import degrees_in
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.grids.ordering import is_lazy
-from kbr_grid.grids.positions import cleaned, first_step
+from kbr_grid.grids.positions import first_step, mask_invalid_positions
 
 
 def _refuse_moving(name: Hashable, over: Hashable) -> None:
@@ -34,12 +34,12 @@ def _array(name: Hashable, variable: xr.Variable, dims: tuple[Hashable, Hashable
 def positions(
     sheets: dict[Hashable, xr.Variable], dims: tuple[Hashable, Hashable], sphere: bool, lazy: bool
 ) -> tuple[Any, Any]:
-    """Float64 (y, x) in the order of `dims`, both NaN where a cell has no position."""
+    """Return (y, x) as float64 in the order of `dims`. Both are NaN where a cell has no position."""
     arrays = [
         _array(name, variable, dims, lazy) * (degrees_in(text(variable, "units")) if sphere else 1.0)
         for name, variable in sheets.items()
     ]
-    y, x = cleaned(arrays[0], arrays[1], sphere)
+    y, x = mask_invalid_positions(arrays[0], arrays[1], sphere)
     if not is_lazy(y) and np.isnan(y).all():
         names = " and ".join(f'"{name}"' for name in sheets)
         raise InputError(

@@ -25,7 +25,7 @@ Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
 
 # Where a tile lies in its projection, or what it is called, does not change the projection.
 _INCIDENTAL = ("GeoTransform", "long_name", "comment", "coordinates", "units")
-# A centre may lie outside its bounds by this share of a cell, as a float32 centre on a pole does.
+# A centre may lie outside its bounds by this fraction of a cell, as a float32 centre on a pole does.
 _ROUNDING = 1e-4
 
 
@@ -36,8 +36,8 @@ def in_memory(variable: xr.Variable) -> xr.Variable:
 
 def with_positions_read(obj: Labelled, names: Sequence[Hashable | None]) -> Labelled:
     """Return the object with the named variables loaded into memory."""
-    held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    lazy = {name: in_memory(held[name]) for name in set(names) if name is not None and held[name].chunks}
+    variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    lazy = {name: in_memory(variables[name]) for name in set(names) if name is not None and variables[name].chunks}
     if not lazy:
         return obj
     obj = obj.assign_coords({name: variable for name, variable in lazy.items() if name in obj.coords})
@@ -98,7 +98,7 @@ class Frame:
             if name in self.held and (not coords or set(coords) & set(self.layout.positions)):
                 return name
         others = {name for name, coords in named if coords}
-        loose = [name for name, held in self.held.items() if is_grid_mapping(held) and name not in others]
+        loose = [name for name, variable in self.held.items() if is_grid_mapping(variable) and name not in others]
         # A file may hold a projection that is for other variables than those on plain latitude and longitude.
         if self.layout.kind == "geographic" and not self.layout.grid.curvilinear:
             loose = [name for name in loose if text(self.held[name], "grid_mapping_name") == "latitude_longitude"]
@@ -118,11 +118,6 @@ class Frame:
         """The names of the 2-D latitude and longitude."""
         listed = Labels.listed_by(self.fields[0]) if self.fields else []
         return Labels(self.obj).sheets(self.layout.dims, listed, geographic=True)
-
-    @property
-    def sheets(self) -> tuple[Hashable, Hashable] | None:
-        """The names of the 2-D latitude and longitude, as `geographic_names` gives them."""
-        return self.geographic_names
 
     @property
     def is_unprojected(self) -> bool:

@@ -36,7 +36,7 @@ class ReferenceSystem:
     @property
     def length_units(self) -> str:
         """The units of the system's x and y, or "" if it states none."""
-        return _parsed(self.definition)[1] if self.definition and self.kind == "projected" else ""
+        return _parse_definition(self.definition)[1] if self.definition and self.kind == "projected" else ""
 
     @property
     def is_geostationary(self) -> bool:
@@ -44,7 +44,7 @@ class ReferenceSystem:
 
 
 @lru_cache(maxsize=64)
-def _parsed(definition: str) -> tuple[SystemKind, str]:
+def _parse_definition(definition: str) -> tuple[SystemKind, str]:
     """Return the kind and the length units of a system given as WKT, a PROJ string or an authority's code."""
     import pyproj
 
@@ -86,7 +86,7 @@ def _of_variable(name: Hashable, variable: xr.Variable, stated: bool) -> Referen
     if mapping_name:
         kind = _KINDS.get(mapping_name, "projected")
     elif definition:
-        kind = _parsed(definition)[0]
+        kind = _parse_definition(definition)[0]
     return ReferenceSystem(f'"{name}"', kind, variable.attrs, definition, stated)
 
 
@@ -98,8 +98,8 @@ def _find_unlinked_systems(
     others: set[Hashable] = set()
     for variable in variables.values():
         (on_these_dims if set(dims) <= set(variable.dims) else others).update(grid_mappings(variable))
-    held = [name for name, variable in variables.items() if is_grid_mapping(variable)]
-    names = [name for name in held if name in on_these_dims] or [name for name in held if name not in others]
+    mappings = [name for name, variable in variables.items() if is_grid_mapping(variable)]
+    names = [name for name in mappings if name in on_these_dims] or [name for name in mappings if name not in others]
     return [_of_variable(name, variables[name], stated=False) for name in names]
 
 
@@ -128,5 +128,7 @@ def system_of(
         return ReferenceSystem(" or ".join(system.label for system in beside), "unknown", stated=False)
     for attrs in ({} if field is None else field.attrs, global_attrs):
         if definition := _definition(attrs, _DEFINITIONS_ON_A_FIELD):
-            return ReferenceSystem(f'"{definition[:40]}"', _parsed(definition)[0], {}, definition, stated=False)
+            return ReferenceSystem(
+                f'"{definition[:40]}"', _parse_definition(definition)[0], {}, definition, stated=False
+            )
     return ReferenceSystem(f'"{applying[0]}"', "unknown") if applying else None

@@ -1,4 +1,4 @@
-"""The way from a user's array to tidy form, (..., y, x) with both ascending, and back."""
+"""Converting a user's array to tidy (canonical) form, which is (..., y, x) with both ascending, and back."""
 
 from __future__ import annotations
 
@@ -127,13 +127,13 @@ def find_layout(
         labels=labels,
         field=field,
         axes=axes,
-        lines=[_line(labels, name) for name in axes.lines],
+        lines=[_load_coordinate(labels, name) for name in axes.lines],
         shape=[obj.sizes[dim] for dim in axes.dims],
         system=system,
         wraps=_periodic_dims(periodic, axes),
         geometry=geometry,
     )
-    return replace(_layout(grid, unrotated), system=system)
+    return replace(_build_layout(grid, unrotated), system=system)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +150,7 @@ class _GridLabels:
     geometry: str | None
 
 
-def _layout(grid: _GridLabels, unrotated: bool) -> Layout:
+def _build_layout(grid: _GridLabels, unrotated: bool) -> Layout:
     axes = grid.axes
     geometry = grid.geometry
     kind = _kind_of_lines(grid)
@@ -161,11 +161,11 @@ def _layout(grid: _GridLabels, unrotated: bool) -> Layout:
     else:
         sheets = axes.geographic or (axes.planar if kind == "plain" else None)
     if sheets:
-        return _curvilinear(grid, sheets)
+        return _curvilinear_layout(grid, sheets)
     if geometry == "sphere" and kind == "projected" and grid.system and _needs_unprojecting(grid.lines, grid.system):
-        return _unprojected(grid, grid.system)
+        return _unprojected_layout(grid, grid.system)
     if geometry == "sphere" or (geometry is None and kind in ("degrees", "rotated")):
-        return _sphere(grid, kind)
+        return _sphere_layout(grid, kind)
     if geometry is None and kind == "mixed":
         raise InputError(
             f"Only one of the dims {quoted(axes.dims)} is in degrees. Pass ",
@@ -177,7 +177,7 @@ def _layout(grid: _GridLabels, unrotated: bool) -> Layout:
     if geometry is None:
         ambiguous_labels.warn_of_guessed_section(axes)
         ambiguous_labels.warn_of_plane(grid.labels, axes, grid.field, grid.system, projected=kind == "projected")
-    return _plane(grid)
+    return _plane_layout(grid)
 
 
 def _main_grid(ds: xr.Dataset, labels: Labels, dims: Sequence[Hashable] | None) -> tuple[xr.Variable | None, Axes]:
@@ -212,7 +212,7 @@ def _periodic_dims(periodic: Periodic, axes: Axes) -> list[Hashable]:
     return names
 
 
-def _line(labels: Labels, name: Hashable | None) -> xr.Variable | None:
+def _load_coordinate(labels: Labels, name: Hashable | None) -> xr.Variable | None:
     """Load a 1-D coordinate as numbers. Times are counted in their usual step, and text gives no position."""
     if name is None:
         return None
@@ -229,8 +229,8 @@ def _line(labels: Labels, name: Hashable | None) -> xr.Variable | None:
 def _system_kind(grid: _GridLabels) -> str:
     """Return the kind of coordinates that the reference system implies, or "" if it implies none.
 
-    Beside 2-D x and y it speaks of those. One that the field does not name also gives way to names such as "lat", and
-    to 2-D latitude and longitude.
+    If the field has 2-D x and y, the system describes those instead. A system that the field does not name is also
+    overruled by names such as "lat", and by 2-D latitude and longitude.
     """
     system = grid.system
     axes = grid.axes
@@ -273,7 +273,7 @@ def _in_degrees(line: xr.Variable) -> np.ndarray:
     return line.values if factor == 1 else line.values * factor
 
 
-def _sphere(grid: _GridLabels, kind: LineKind) -> Layout:
+def _sphere_layout(grid: _GridLabels, kind: LineKind) -> Layout:
     axes = grid.axes
     y_line, x_line = grid.lines
     units = "" if x_line is None else text(x_line, "units")
@@ -321,7 +321,7 @@ def _period(positions: np.ndarray) -> float:
     return float(positions[-1] - positions[0] + step)
 
 
-def _plane(grid: _GridLabels) -> Layout:
+def _plane_layout(grid: _GridLabels) -> Layout:
     axes = grid.axes
     (y, rows), (x, columns) = (
         (np.arange(float(size)), Order.straight(size)) if line is None else ascending(line.values, str(name))
@@ -344,9 +344,9 @@ def _needs_unprojecting(lines: list[xr.Variable | None], system: ReferenceSystem
     return system.is_geostationary or bool(metres_in(text(x, "units"))) or not within_degrees(y.values, x.values)
 
 
-def _unprojected(grid: _GridLabels, system: ReferenceSystem) -> Layout:
+def _unprojected_layout(grid: _GridLabels, system: ReferenceSystem) -> Layout:
     """Put a projected grid on the sphere. The computed positions keep the names of its 1-D coordinates."""
-    plane = _plane(replace(grid, wraps=[]))
+    plane = _plane_layout(replace(grid, wraps=[]))
     projection = Projection(system, plane.length_units, f"the dims {quoted(plane.dims)}")
     lat, lon = projection.to_earth(*np.meshgrid(plane.grid.y, plane.grid.x, indexing="ij"))
     if np.isnan(lat).all():
@@ -356,7 +356,7 @@ def _unprojected(grid: _GridLabels, system: ReferenceSystem) -> Layout:
     return replace(plane, grid=Grid(lat, lon, Space(sphere=True)), length_units="km", kind="geographic")
 
 
-def _curvilinear(grid: _GridLabels, names: tuple[Hashable, Hashable]) -> Layout:
+def _curvilinear_layout(grid: _GridLabels, names: tuple[Hashable, Hashable]) -> Layout:
     sheets = {name: grid.labels.variables[name] for name in names}
     y_units, x_units = (text(sheet, "units") for sheet in sheets.values())
     # A rotated raster has 2-D x and y, which are degrees if its reference system says so.

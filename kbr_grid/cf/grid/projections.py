@@ -1,4 +1,4 @@
-"""Between a projection's or a rotated pole's coordinates and true latitude and longitude, by pyproj."""
+"""Converting between a projection's or a rotated pole's coordinates and true latitude and longitude, by pyproj."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ def _finite(y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Projection:
-    """For coordinates in these `units` on a plane, or with None in rotated degrees. Messages call the grid `label`."""
+    """A transformation for coordinates in these `units`, or with None in rotated degrees. `label` names the grid."""
 
     def __init__(self, system: ReferenceSystem, units: str | None, label: str) -> None:
         import pyproj
@@ -45,10 +45,10 @@ class Projection:
             remedy = "Correct it, or add 2-D latitude and longitude as coordinates."
             raise InputError(f"{subject} cannot be used ({error}). {remedy}") from None
         self.scale = metres / self.crs.axis_info[0].unit_conversion_factor if metres else 1.0
-        """What turns the coordinates into the units of `crs`."""
+        """The factor that converts the coordinates to the units of `crs`."""
 
     def to_earth(self, y: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Latitude and longitude, which are NaN off the Earth."""
+        """Convert y and x to latitude and longitude, which are NaN off the Earth."""
         lon, lat = self._transformer.transform(x * self.scale, y * self.scale)
         return _finite(lat, lon)
 

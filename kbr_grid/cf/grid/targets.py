@@ -26,7 +26,7 @@ MOST_VALUES_IN_MEMORY = 1_000_000_000
 
 LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north", "axis": "Y"}
 LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east", "axis": "X"}
-_KEPT = ("standard_name", "long_name", "units", "axis", "positive")
+_KEPT_ATTRS = ("standard_name", "long_name", "units", "axis", "positive")
 # Points that leave no wider gap in longitude than this go round the globe.
 _GLOBAL_GAP = 20.0
 # A step in degrees is suspect if it is more than this, and also this many times the extent of the data.
@@ -34,9 +34,9 @@ _SUSPECT_DEGREES = 2.5
 _SUSPECT_EXTENTS = 4
 # A length within this many steps of a whole number of steps counts as whole, which allows for float32 coordinates.
 _NEARLY_WHOLE = 5e-3
-# This share of a step allows amply for the rounding of float64.
+# This fraction of a step allows amply for the rounding of float64.
 _ROUNDING = 1e-6
-# An edge that is off by less than this share of a step changes no integral in float64.
+# An edge that is off by less than this fraction of a step changes no integral in float64.
 _EXACT = 1e-11
 
 
@@ -124,7 +124,7 @@ def _check_resolution(extent: Sequence[float], steps: tuple[float, float], units
     check_size(rows, columns, *remedy)
 
 
-def _whole(ratio: float) -> bool:
+def _is_whole(ratio: float) -> bool:
     return abs(ratio - round(ratio)) < _NEARLY_WHOLE
 
 
@@ -135,14 +135,14 @@ def _resample_axis(axis: Axis, step: float, lowest: float) -> EvenAxis:
     extent = axis.stop - axis.start
     if axis.closed:
         source_step = axis.turn / axis.size
-        by_edges = _whole(lowest / source_step - 0.5) and _whole(axis.turn / step)
+        by_edges = _is_whole(lowest / source_step - 0.5) and _is_whole(axis.turn / step)
         return EvenAxis(
             lowest + (step - source_step) / 2 if by_edges else lowest, step, max(round(axis.turn / step), 1)
         )
     between = (last - first) / step
-    tiled = _whole(extent / step) and extent > step / 2
+    tiled = _is_whole(extent / step) and extent > step / 2
     cap_to_cap = axis.latitude and extent == 180 and last - first < 180 and round(between) != axis.size - 1
-    if _whole(between) and (round(between) or axis.size == 1) and not (tiled and cap_to_cap):
+    if _is_whole(between) and (round(between) or axis.size == 1) and not (tiled and cap_to_cap):
         return EvenAxis(first, step, round(between) + 1)
     if tiled:
         return EvenAxis(axis.start + step / 2, step, round(extent / step))
@@ -159,7 +159,7 @@ def _extend_to_cover(axis: Axis, even: EvenAxis) -> EvenAxis:
     if axis.closed or max(before, after) <= 0:
         return even
     extent = axis.stop - axis.start
-    if _whole(extent / step) and extent > step / 2:
+    if _is_whole(extent / step) and extent > step / 2:
         return EvenAxis(axis.start + step / 2, step, round(extent / step))
     return EvenAxis(even.first - max(before, 0) * step, step, even.size + max(before, 0) + max(after, 0))
 
@@ -170,7 +170,7 @@ def _stored_coordinate(source: Frame, k: int, axis: Axis) -> tuple[np.ndarray, d
     name = layout.positions[k]
     line = xr.Variable(layout.dims[k], axis.nodes) if name is None else source.held[name]
     stored = decoded(line).values.astype(np.float64)
-    attrs = {key: line.attrs[key] for key in _KEPT if key in line.attrs}
+    attrs = {key: line.attrs[key] for key in _KEPT_ATTRS if key in line.attrs}
     if layout.grid.space.sphere and degrees_in(text(line, "units")) != 1:
         stored = stored * degrees_in(text(line, "units"))
         attrs["units"] = (LATITUDE, LONGITUDE)[k]["units"]

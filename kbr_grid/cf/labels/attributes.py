@@ -21,7 +21,10 @@ Kind = Literal["degrees", "named", "rotated", "projected", "plain"]
 
 
 class Role(NamedTuple):
-    """`kind` is "named" where only the name suggests degrees, so that the values must agree."""
+    """The direction and the kind of a coordinate.
+
+    `kind` is "named" where only the name suggests degrees, so that the values must agree.
+    """
 
     direction: Direction = "unknown"
     kind: Kind = "plain"

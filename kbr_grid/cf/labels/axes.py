@@ -1,4 +1,4 @@
-"""Which two dims of a field are horizontal, and which variables give its cells' positions."""
+"""Finding the two horizontal dims of a field, and the variables that give its cells' positions."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _LISTS_OF_CELLS = re.compile(
     r"n?_?(?:cells?|nodes?|edges?|faces?|elem(?:ent)?s?|points?|stations?|sites?|obs)(?:_\d+)?|nvertices|nele|ncol"
     r"|nod2d?|nodes_2d|n?mesh\w*(?:node|edge|face)s?|values|gridcell|lndgrid|landpoints?|rgrid|npoin"
 )
-"""What ICON, MPAS, UGRID, FESOM, FVCOM, CAM-SE, CLM and cfgrib call the dim of an unstructured mesh."""
+"""The names that ICON, MPAS, UGRID, FESOM, FVCOM, CAM-SE, CLM and cfgrib give to the dim of an unstructured mesh."""
 _MESH_GRID_TYPES = re.compile(r"unstructured\w*|\w*reduced\w*|healpix")
 _REGRID = InPython("kbr_grid.regrid()", "kbr-grid regrid")
 _GRID = InPython("kbr_grid.grid()", "kbr-grid grid")
@@ -76,7 +76,11 @@ class Labels:
         """The variables that may be a grid mapping, or that name one. Most fields of a large Dataset are neither."""
         links = {name: grid_mappings(variable) for name, variable in self.variables.items()}
         named = {path.rsplit("/", 1)[-1] for paths in links.values() for path in paths}
-        return {name: held for name, held in self.variables.items() if held.ndim < 2 or links[name] or name in named}
+        return {
+            name: variable
+            for name, variable in self.variables.items()
+            if variable.ndim < 2 or links[name] or name in named
+        }
 
     @staticmethod
     def listed_by(field: xr.Variable) -> list[str]:
@@ -92,7 +96,8 @@ class Labels:
         """Return the 1-D coordinate that best describes a dim, and the dim's role."""
         coordinate = dim if dim in self.variables and self.variables[dim].dims == (dim,) else None
         role = self.roles[dim] if coordinate is not None else Role(role_of(dim).direction)
-        if coordinate is not None and "compress" in self.variables[coordinate].attrs:  # CF's compression by gathering
+        # This is CF's compression by gathering.
+        if coordinate is not None and "compress" in self.variables[coordinate].attrs:
             return coordinate, Role("points")
         if role.kind != "plain" or role.direction in ("slice", "z"):
             return coordinate, role
@@ -154,10 +159,10 @@ class Labels:
         listed = self.listed_by(field) if field is not None else []
         marked = True
         if dims is not None:
-            pair = _given(label, sizes, dims)
+            pair = _check_given_dims(label, sizes, dims)
         elif sheets := self.sheets(sizes, listed, True) or self.sheets(sizes, listed, False):
             pair = sorted(self.sheet_dims(sheets[0]), key=str)
-        elif marked_dims := _marked(roles):
+        elif marked_dims := _marked_dims(roles):
             pair = marked_dims
         else:
             _refuse_lists_of_cells(label, roles, field)
@@ -181,14 +186,14 @@ def checked_dims(dims: Sequence[Hashable]) -> Pair:
     return dims[0], dims[1]
 
 
-def _given(label: str, sizes: Mapping[Hashable, int], dims: Sequence[Hashable]) -> list[Hashable]:
+def _check_given_dims(label: str, sizes: Mapping[Hashable, int], dims: Sequence[Hashable]) -> list[Hashable]:
     if absent := [dim for dim in checked_dims(dims) if dim not in sizes]:
         choice = Argument("dims", choices=tuple(map(str, sizes)))
         raise NoGridError(f"{label} has no dim {quoted(absent)}. Pass two of {quoted(sizes)} as ", choice, ".")
     return list(dims)
 
 
-def _marked(roles: Mapping[Hashable, Role]) -> list[Hashable] | None:
+def _marked_dims(roles: Mapping[Hashable, Role]) -> list[Hashable] | None:
     pair = []
     for direction in ("y", "x"):
         candidates = [dim for dim, role in roles.items() if role.direction == direction]

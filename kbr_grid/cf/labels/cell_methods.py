@@ -38,7 +38,7 @@ class _Entry(NamedTuple):
     names: list[str]
     method: str
     qualifiers: str
-    """Such as " where sea"."""
+    """The qualifiers of the method, such as " where sea"."""
     comment: str
 
     def __str__(self) -> str:

@@ -44,10 +44,10 @@ _COUNTING = re.compile(
 _HINT_OF_ANGLE = re.compile(r"deg|°|\brad(?:ians?)?\b|\bgrad|latitude|longitude|\bdd\b|wgs")
 _TEMPERATURE = re.compile(rf"{_DEGREES}(?P<scale>[ckf]|celsius|kelvin|fahrenheit|centigrade)")
 _POWER = re.compile(r"(?P<over>/)?(?P<name>[^\W\d]+)(?:\^|\*\*)?(?P<power>[+-]?\d)?")
-_LONGEST = 80  # A text of more characters than this is a sentence, and no unit.
+_MAX_UNITS_LENGTH = 80  # A text of more characters than this is a sentence, and no unit.
 
 
-def _squeezed(units: str) -> str:
+def _squeeze(units: str) -> str:
     return re.sub(r"[\s_.()-]", "", units.lower())
 
 
@@ -60,7 +60,7 @@ def _registry() -> pint.UnitRegistry:
 
 def _factor_and_name(units: str) -> tuple[float, str] | None:
     """Split "100 km" or "0.3048 metre" into a factor and a name. A datum, as in "km from the radar", is dropped."""
-    parts = _SCALED.fullmatch(_DATUM.sub("", units.strip())) if len(units) <= _LONGEST else None
+    parts = _SCALED.fullmatch(_DATUM.sub("", units.strip())) if len(units) <= _MAX_UNITS_LENGTH else None
     if parts is None:
         return None
     factor = float(re.sub(r"10(?:\^|\*\*)", "1e", parts["power"]) if parts["power"] else parts["factor"] or 1)
@@ -85,33 +85,33 @@ def _by_pint(name: str, base: str) -> float | None:
 
 def is_bare(units: str) -> bool:
     """Tell whether these units are absent, or say only that there are none."""
-    return bool(_BARE.fullmatch(_squeezed(units)))
+    return bool(_BARE.fullmatch(_squeeze(units)))
 
 
 def is_count(units: str) -> bool:
     """Tell whether these units say only that the numbers are bare, or count cells."""
-    return is_bare(units) or bool(_COUNTING.fullmatch(_squeezed(units)))
+    return is_bare(units) or bool(_COUNTING.fullmatch(_squeeze(units)))
 
 
 def may_be_angle(units: str) -> bool:
     """Tell whether these units speak of degrees or radians, even in a way that is not understood."""
-    return bool(_HINT_OF_ANGLE.search(units.lower())) and not _TEMPERATURE.fullmatch(_squeezed(units))
+    return bool(_HINT_OF_ANGLE.search(units.lower())) and not _TEMPERATURE.fullmatch(_squeeze(units))
 
 
 def compass_of(units: str) -> Compass | None:
     """Return the compass direction that units state, as in "degrees_north", "degreesW" or "degrees latitude"."""
-    squeezed = _squeezed(units)
+    squeezed = _squeeze(units)
     return next((side for side, word in _SIDES.items() if re.fullmatch(f"{_DEGREES}(?:{word})", squeezed)), None)
 
 
 def _known_length(name: str) -> float | None:
     if name in _CASED_LENGTHS:
         return _CASED_LENGTHS[name]
-    return next((metres for pattern, metres in _LENGTHS if re.fullmatch(pattern, _squeezed(name))), None)
+    return next((metres for pattern, metres in _LENGTHS if re.fullmatch(pattern, _squeeze(name))), None)
 
 
 def _known_angle(name: str) -> float | None:
-    squeezed = _squeezed(name)
+    squeezed = _squeeze(name)
     if compass_of(name) or re.fullmatch(_DEGREES, squeezed):
         return 1.0
     return math.degrees(1) if re.fullmatch(r"rad(?:ians?)?(?:n|north|e|east)?", squeezed) else None
@@ -143,13 +143,13 @@ def angle_in(units: str) -> float | None:
     return None if radians is None else factor * math.degrees(radians)
 
 
-def _of_a_difference(units: str) -> pint.Unit | None:
+def _difference_unit(units: str) -> pint.Unit | None:
     """Return the unit of a difference of two values, for a name or a product of powers such as "kg m-2 s-1"."""
     import pint
 
-    if len(units) > _LONGEST:
+    if len(units) > _MAX_UNITS_LENGTH:
         return None
-    if temperature := _TEMPERATURE.fullmatch(_squeezed(units)):
+    if temperature := _TEMPERATURE.fullmatch(_squeeze(units)):
         return _registry().Unit("delta_degF" if temperature["scale"].startswith("f") else "kelvin")
     terms = [_POWER.fullmatch(term) for term in units.replace("/", " /").replace("/ ", "/").split()]
     unit = _registry().Unit("")
@@ -170,8 +170,8 @@ def ratio_of_differences(units: str, wanted: str) -> float | None:
         return 1.0
     import pint
 
-    given = _of_a_difference(units)
-    needed = _of_a_difference(wanted)
+    given = _difference_unit(units)
+    needed = _difference_unit(wanted)
     if given is None or needed is None or given.dimensionless or needed.dimensionless:
         return None
     try:

@@ -19,7 +19,7 @@ from kbr_grid.grids.ordering import is_lazy
 
 @dataclass(frozen=True, eq=False)
 class Folding:
-    """`numbers` are the mesh's cells as (rows, columns), with -1 where the array is only padded."""
+    """A mesh's cells arranged in rows and columns. `numbers` holds each cell's index, and -1 for padding."""
 
     mesh: Mesh
     numbers: np.ndarray
@@ -68,20 +68,20 @@ class Folding:
     def folded(self, obj: Labelled, names: Iterable[Hashable] = ()) -> Labelled:
         """Fold a DataArray, or the named variables of a Dataset. Coordinates that are not on the mesh are kept."""
         dim = self.mesh.dim
-        coords = {name: held for name, held in obj.coords.variables.items() if dim not in held.dims}
+        coords = {name: entry for name, entry in obj.coords.variables.items() if dim not in entry.dims}
         coords |= self._positions()
-        variables = {name: self.variable(self._held(obj)[name]) for name in names}
+        variables = {name: self.variable(self._variables_of(obj)[name]) for name in names}
         if isinstance(obj, xr.DataArray):
             result = xr.DataArray(self.variable(obj.variable), coords | variables, name=obj.name)
             result.encoding = obj.encoding
             return result
-        mappings = {name: held for name, held in obj.data_vars.variables.items() if is_grid_mapping(held)}
-        as_coords = {name: held for name, held in variables.items() if name in obj.coords}
-        as_data = {name: held for name, held in variables.items() if name not in obj.coords}
+        mappings = {name: entry for name, entry in obj.data_vars.variables.items() if is_grid_mapping(entry)}
+        as_coords = {name: entry for name, entry in variables.items() if name in obj.coords}
+        as_data = {name: entry for name, entry in variables.items() if name not in obj.coords}
         return xr.Dataset(mappings | as_data, coords | as_coords, obj.attrs)
 
     @staticmethod
-    def _held(obj: xr.Dataset | xr.DataArray) -> dict[Hashable, xr.Variable]:
+    def _variables_of(obj: xr.Dataset | xr.DataArray) -> dict[Hashable, xr.Variable]:
         return dict(obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables)
 
 
@@ -128,9 +128,9 @@ def described_mesh(obj: xr.Dataset | xr.DataArray, mesh: Mesh) -> xr.Dataset:
 
     Lazy ones stay lazy.
     """
-    held = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
+    entry = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
     variables = {name: mesh.variables[name] for name in mesh.describing}
-    variables |= {name: variable for name, variable in held.items() if name == mesh.dim or is_grid_mapping(variable)}
+    variables |= {name: variable for name, variable in entry.items() if name == mesh.dim or is_grid_mapping(variable)}
     description = xr.Dataset({name: _without_time(variable) for name, variable in variables.items()})
     description.attrs = {
         key: obj.attrs[key] for key in ("on_a_sphere", "is_periodic", "uuidOfHGrid") if key in obj.attrs

@@ -15,6 +15,7 @@ import xarray as xr
 from kbr_grid.cf.labels.attributes import decoded, is_time, text
 from kbr_grid.cf.labels.units import degrees_in, metres_in
 from kbr_grid.core.errors import InputError, InputWarning
+from kbr_grid.grids.positions import mask_invalid_positions
 from kbr_grid.remap.geometry.cells import NO_CORNER, Polygons, Rings, latitude_and_longitude, onto_surface, vectors
 from kbr_grid.remap.geometry.folding import in_rows
 from kbr_grid.remap.geometry.outlines import in_cyclic_order, lie_around
@@ -22,10 +23,7 @@ from kbr_grid.remap.geometry.outlines import in_cyclic_order, lie_around
 Names = tuple[Hashable, Hashable]
 """The variables of y and x."""
 
-# A latitude or a longitude beyond these many degrees is a fill value.
-LARGEST_LATITUDE = 90.001
-LARGEST_LONGITUDE = 720.0
-# A right angle in radians, with room for single precision.
+# This is a right angle in radians, with room for single-precision rounding.
 _QUARTER_TURN = math.pi / 2 + 1e-6
 
 
@@ -35,16 +33,6 @@ def numbers_of(variable: xr.Variable) -> np.ndarray:
     if variable.ndim > 1:
         variable = variable.isel({dim: 0 for dim in variable.dims if is_time(dim)})
     return variable.compute(scheduler="synchronous").values.astype(np.float64)
-
-
-def placed_only(y: np.ndarray, x: np.ndarray, sphere: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Set both y and x to NaN wherever either is missing or out of range."""
-    if sphere:
-        placed = (np.abs(y) <= LARGEST_LATITUDE) & (np.abs(x) <= LARGEST_LONGITUDE)
-        y = np.clip(y, -90, 90)
-    else:
-        placed = np.isfinite(y) & np.isfinite(x)
-    return np.where(placed, y, np.nan), np.where(placed, x, np.nan)
 
 
 @dataclass(frozen=True)
@@ -126,10 +114,10 @@ class Mesh:
         if not self.sphere:
             y_metres = metres_in(y_units)
             x_metres = metres_in(x_units)
-            return placed_only(y * (y_metres / x_metres if y_metres and x_metres else 1), x, sphere=False)
+            return mask_invalid_positions(y * (y_metres / x_metres if y_metres and x_metres else 1), x, sphere=False)
         if self.bare_radians and not y_units and not (np.abs(y[np.abs(y) <= 90]) > _QUARTER_TURN).any():
-            return placed_only(np.degrees(y), np.degrees(x), sphere=True)
-        return placed_only(y * degrees_in(y_units), x * degrees_in(x_units), sphere=True)
+            return mask_invalid_positions(np.degrees(y), np.degrees(x), sphere=True)
+        return mask_invalid_positions(y * degrees_in(y_units), x * degrees_in(x_units), sphere=True)
 
     def _face_nodes(self, faces: Connectivity) -> tuple[np.ndarray, np.ndarray]:
         """Return the nodes as `vectors`, and their numbers for each face."""

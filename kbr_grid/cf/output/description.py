@@ -1,4 +1,4 @@
-"""What was taken as a field's axes, geometry, time and values, in words. No lazy value is read."""
+"""Descriptions of what was taken as a field's axes, geometry, time and values. No lazy value is read."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from kbr_grid.cf.values.flags import has_units
 from kbr_grid.cf.values.gaps import UNWRITTEN_FLOAT, gap_rules
 
 
-def _positions(labels: Labels, layout: Layout, axis: int) -> str:
+def _describe_positions(labels: Labels, layout: Layout, axis: int) -> str:
     """Describe one horizontal dim and the variable that gives its cells' positions."""
     dim = layout.dims[axis]
     name = layout.positions[axis]
@@ -36,13 +36,13 @@ def _positions(labels: Labels, layout: Layout, axis: int) -> str:
     return f'"{dim}" ({", ".join(facts)})'
 
 
-def _axes(labels: Labels, layout: Layout) -> str:
+def _describe_axes(labels: Labels, layout: Layout) -> str:
     words = {"geographic": ("latitude", "longitude"), "rotated": ("rotated latitude", "rotated longitude")}
     y_word, x_word = ("y", "x") if layout.grid.curvilinear else words.get(layout.kind, ("y", "x"))
-    return f"{y_word} is {_positions(labels, layout, 0)}, {x_word} is {_positions(labels, layout, 1)}"
+    return f"{y_word} is {_describe_positions(labels, layout, 0)}, {x_word} is {_describe_positions(labels, layout, 1)}"
 
 
-def _geometry(layout: Layout) -> str:
+def _describe_geometry(layout: Layout) -> str:
     system = layout.system
     projected = system is not None and system.kind == "projected"
     if layout.grid.space.sphere:
@@ -60,7 +60,7 @@ def _label(value: object) -> str:
     return f"{value:g}" if isinstance(value, float | np.floating) else str(value).removesuffix(" 00:00:00")
 
 
-def _steps(labels: Labels, dim: Hashable, size: int) -> str:
+def _describe_steps(labels: Labels, dim: Hashable, size: int) -> str:
     facts = [f"{size:,} step{'' if size == 1 else 's'}"]
     line = labels.variables.get(dim)
     if line is not None and line.dims == (dim,) and line.chunks is None and size:
@@ -70,11 +70,11 @@ def _steps(labels: Labels, dim: Hashable, size: int) -> str:
     return f'"{dim}" ({", ".join(facts)})'
 
 
-def _time(labels: Labels, field: xr.Variable, layout: Layout, along: Hashable | None) -> str:
+def _describe_time(labels: Labels, field: xr.Variable, layout: Layout, along: Hashable | None) -> str:
     times: list[str] = []
     others: list[str] = []
     for dim in layout.slice_dims(field):
-        (times if labels.is_time(dim) else others).append(_steps(labels, dim, field.sizes[dim]))
+        (times if labels.is_time(dim) else others).append(_describe_steps(labels, dim, field.sizes[dim]))
     words = " and ".join(times) or "none"
     if others:
         words += f"; slices along {' and '.join(others)}"
@@ -83,7 +83,7 @@ def _time(labels: Labels, field: xr.Variable, layout: Layout, along: Hashable | 
     return words
 
 
-def _gaps(field: xr.Variable) -> list[str]:
+def _describe_gaps(field: xr.Variable) -> list[str]:
     """Describe what marks a gap besides NaN, in the units of the values."""
     if field.dtype.kind not in "fiu":
         return []
@@ -97,13 +97,13 @@ def _gaps(field: xr.Variable) -> list[str]:
     return marks + [f"at {marker:.6g}" for marker in sorted(inside)]
 
 
-def _values(field: xr.Variable, name: Hashable | None, circular: float | None) -> str:
+def _describe_values(field: xr.Variable, name: Hashable | None, circular: float | None) -> str:
     units = text(field, "units")
     label = "the field" if name is None else f'"{name}"'
     words = f"{label} in {units}" if has_units(field) else f"{label}, with no units"
     if period := (stated_period(field) if circular is None else circular):
         words += f", an angle with a period of {period:.6g}"
-    if marks := _gaps(field):
+    if marks := _describe_gaps(field):
         words += f"; gaps also {', '.join(marks)}"
     return words
 
@@ -121,10 +121,10 @@ def describe(
     labels = labels or Labels(obj)
     field = obj.variable if isinstance(obj, xr.DataArray) else obj.variables[name]
     return {
-        "axes": _axes(labels, layout),
-        "geometry": _geometry(layout),
-        "time": _time(labels, field, layout, along),
-        "values": _values(field, name, circular),
+        "axes": _describe_axes(labels, layout),
+        "geometry": _describe_geometry(layout),
+        "time": _describe_time(labels, field, layout, along),
+        "values": _describe_values(field, name, circular),
     }
 
 

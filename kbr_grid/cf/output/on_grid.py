@@ -40,10 +40,10 @@ def fresh_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def moved(source: xr.Variable, dims: Sequence[Hashable], data: Any) -> xr.Variable:
-    """New data with those attrs and that encoding of `source` that still hold on another grid."""
+    """Wrap new data with those attrs and that encoding of `source` that still hold on another grid."""
     encoding = {key: value for key, value in source.encoding.items() if key not in _STALE_ENCODING}
     attrs = fresh_attrs(source.attrs)
-    if "mesh" in attrs:  # UGRID's link to the topology
+    if "mesh" in attrs:  # UGRID links a variable to its topology by this attribute.
         attrs = {key: value for key, value in attrs.items() if key not in ("mesh", "location")}
     return xr.Variable(dims, data, attrs, encoding)
 
@@ -61,8 +61,12 @@ def template(sizes: Mapping[Hashable, int], chunks: Mapping[Hashable, Any] | Non
 def chunks_of(target: Frame) -> dict[Hashable, tuple[int, ...]] | None:
     """Return the chunks of the target's horizontal dims, if it is lazy."""
     dims = target.layout.dims
-    lazy = (held for held in (*target.fields, *target.held.values()) if held.chunks and set(dims) <= set(held.dims))
-    return next(({dim: held.chunksizes[dim] for dim in dims} for held in lazy), None)
+    lazy = (
+        variable
+        for variable in (*target.fields, *target.held.values())
+        if variable.chunks and set(dims) <= set(variable.dims)
+    )
+    return next(({dim: variable.chunksizes[dim] for dim in dims} for variable in lazy), None)
 
 
 def grid_coords(target: Frame) -> dict[Hashable, xr.Variable]:
@@ -70,12 +74,12 @@ def grid_coords(target: Frame) -> dict[Hashable, xr.Variable]:
     dims = set(target.layout.dims)
     coords = {}
     positions = {*target.layout.positions, *(target.geographic_names or ())}
-    for name, held in target.held.items():
+    for name, variable in target.held.items():
         if name in positions:
             # Positions may be repeated along a time of the target's own, as WRF's are.
-            coords[name] = held.isel({dim: 0 for dim in held.dims if dim not in dims})
-        elif name in target.obj.coords and held.dims and set(held.dims) <= dims:
-            coords[name] = held.copy(deep=False)
+            coords[name] = variable.isel({dim: 0 for dim in variable.dims if dim not in dims})
+        elif name in target.obj.coords and variable.dims and set(variable.dims) <= dims:
+            coords[name] = variable.copy(deep=False)
     return coords
 
 
@@ -109,7 +113,7 @@ def on_grid(
     rest = rest.drop_vars([name for name in extras if name in rest.variables and not rest[name].ndim])
     check_names([*target.layout.dims, *coords, *extras], [*rest.variables, *rest.dims, *fields])
     result = rest.assign_coords(coords | {name: extras[name] for name in as_coords})
-    return result.assign({**fields, **{name: held for name, held in extras.items() if name not in as_coords}})
+    return result.assign({**fields, **{name: variable for name, variable in extras.items() if name not in as_coords}})
 
 
 def _with_free_dims(bounds: xr.Variable, dims: Sequence[Hashable], taken: Mapping[Hashable, int]) -> xr.Variable:

@@ -1,4 +1,4 @@
-"""What a result says about how it was made: its history, its θ, its standard error and the engine's report."""
+"""The provenance of a result: its history, its θ, its ancillary variables and its report."""
 
 from __future__ import annotations
 
@@ -30,13 +30,13 @@ def _is_brief(item: Any) -> bool:
     return isinstance(item, xr.DataArray | xr.Dataset) or not np.ndim(item)
 
 
-def _shown(value: Any) -> str:
+def _format_argument(value: Any) -> str:
     if getattr(value, "shape", None) == ():
         return repr(np.asarray(value).item())
     if isinstance(value, xr.DataArray) and value.name is not None:
         return f"<DataArray {value.name!r}>"
     if isinstance(value, list | tuple) and len(value) <= 50 and all(map(_is_brief, value)):
-        items = ", ".join(map(_shown, value))
+        items = ", ".join(map(_format_argument, value))
         return f"({items})" if isinstance(value, tuple) and len(value) > 1 else f"[{items}]"
     return repr(value) if value is None or np.isscalar(value) else f"<{type(value).__name__}>"
 
@@ -47,7 +47,7 @@ def with_history(attrs: Mapping[Any, Any], function: str, arguments: Mapping[str
     The line has no date, so that the same call gives an identical result.
     """
     shown = [
-        f"{key}={_shown(value)}"
+        f"{key}={_format_argument(value)}"
         for key, value in arguments.items()
         if value is not None and not (np.isscalar(value) and key in _DEFAULTS and value == _DEFAULTS[key])
     ]
@@ -70,8 +70,8 @@ def described(long_name: str, units: str) -> dict[str, str]:
 def report_variables(
     report: Mapping[str, Any], long_names: Mapping[str, str], dims: tuple[Hashable, ...], layout: Layout, units: str
 ) -> dict[str, xr.Variable]:
-    """Return the engine's report over the slice dims, for a field in these units."""
-    known = {
+    """Label a report over the slice dims, for a field in these units."""
+    entry_units = {
         "theta": layout.theta_units,
         "d_typ": "1" if layout.length_units == "cells" else layout.length_units,
         "held_out_rmse": units,
@@ -80,7 +80,7 @@ def report_variables(
         "bearing": "degree",
     }
     return {
-        key: xr.Variable(dims, value, described(long_names.get(key, key), known.get(key, "")))
+        key: xr.Variable(dims, value, described(long_names.get(key, key), entry_units.get(key, "")))
         for key, value in report.items()
     }
 
@@ -126,9 +126,9 @@ def ancillary_of(layer: Layer, variable: xr.Variable, name: Hashable, data: Any)
     attrs["source"] = _SOURCE
     kept = _ENCODING_OF_ANY_TYPE if is_flag else variable.encoding.keys() - {"ancillary_variables"}
     encoding = {key: value for key, value in variable.encoding.items() if key in kept}
-    own_name = f"{name}_{layer.name}"
-    _ancillary_holder(variable)["ancillary_variables"] = _with_word(text(variable, "ancillary_variables"), own_name)
-    return own_name, xr.Variable(variable.dims, (data > 0).astype(np.int8) if is_flag else data, attrs, encoding)
+    layer_name = f"{name}_{layer.name}"
+    _ancillary_holder(variable)["ancillary_variables"] = _with_word(text(variable, "ancillary_variables"), layer_name)
+    return layer_name, xr.Variable(variable.dims, (data > 0).astype(np.int8) if is_flag else data, attrs, encoding)
 
 
 def _is_ours(ds: xr.Dataset, name: Hashable) -> bool:
@@ -170,10 +170,10 @@ def assembled(
     arguments: Mapping[str, Any],
     record: bool = True,
 ) -> Gridded:
-    """Return a copy of `obj` with these variables (a DataArray's own, under its name), coordinates and a line of
-    history.
+    """Return a copy of `obj` with these variables and coordinates, and a new line of history.
 
-    A standard error or an outlier flag never replaces a variable of the user's. Without `record` there is no history.
+    A DataArray takes the variable that has its name. A standard error or an outlier flag never replaces a variable of
+    the user's. Without `record` there is no history.
     """
     if isinstance(obj, xr.Dataset):
         result = obj.assign({**_avoid_name_clashes(obj, variables), **coords}).set_coords(list(coords))

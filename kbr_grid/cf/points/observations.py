@@ -17,7 +17,7 @@ from kbr_grid.grids import points
 
 SAMPLE_ERROR = "sample_error"
 """The key in `Observations.auxiliary` of a sample error that is given as an array."""
-MOST_SLOTS = 200_000_000
+MAX_SLOTS = 200_000_000
 """Every station gets a slot in every slice. More slots than this mean that the stations move."""
 
 
@@ -32,11 +32,11 @@ class Observations:
     rest: xr.Dataset
     """The coordinates of the slice dims, and the attributes."""
     units: str = ""
-    """Those of the position: "degrees" means latitude and longitude, and "" is unknown."""
+    """The units of the position, where "degrees" means latitude and longitude, and "" is unknown."""
     time: xr.DataArray | None = None
     """Each row's own time, which sorts the rows into slices."""
     names: tuple[Hashable, Hashable] | None = None
-    """What y and x are called in a Dataset."""
+    """The names of y and x in a Dataset."""
     level: xr.DataArray | None = None
     """Each row's own depth or height, which sorts them into slices too."""
     grid_mapping: tuple[Hashable, xr.Variable] | None = None
@@ -46,9 +46,9 @@ class Observations:
     unused: Sequence[Hashable] = ()
     """Columns that are not used, though they tell apart the rows at one place and time."""
     sources: Mapping[str, str] = field(default_factory=dict)
-    """Where the "position" and the "time" come from, in words."""
+    """Descriptions of where the "position" and the "time" come from."""
     passed_over: Mapping[Hashable, str] = field(default_factory=dict)
-    """What is not gridded, each with what it is taken to be."""
+    """The columns that are not gridded, each with the kind that it is taken to be."""
 
     @property
     def slice_labels(self) -> list[xr.DataArray]:
@@ -94,12 +94,12 @@ class Stations(NamedTuple):
     """One variable at distinct places. Its values, error and covariates have the same dims: the slices, then `dim`."""
 
     points: np.ndarray
-    """(y, x) for each place."""
+    """The (y, x) of each place."""
     values: xr.Variable
     sample_error: xr.Variable | None
     covariates: Mapping[Hashable, xr.Variable]
     period: float | None
-    """Of an angle."""
+    """The period of a variable that is an angle, and otherwise None."""
 
 
 def _lines(variable: xr.Variable, dim: Hashable) -> np.ndarray:
@@ -108,7 +108,7 @@ def _lines(variable: xr.Variable, dim: Hashable) -> np.ndarray:
 
 
 class Merger:
-    """Merges the rows that share a place and a slice."""
+    """A merger of the rows that share a place and a slice."""
 
     def __init__(self, rows: Observations, places: np.ndarray, place: np.ndarray, axes: Sequence[SliceAxis]) -> None:
         self.rows = rows
@@ -121,10 +121,10 @@ class Merger:
         self.slots = points.one_of_each(slot, self.group)
 
     def _check_size(self) -> None:
-        if math.prod(self.shape) > MOST_SLOTS:
+        if math.prod(self.shape) > MAX_SLOTS:
             raise InputError(
                 f"The rows make {math.prod(self.sizes.values()):,} slices at {len(self.places):,} different places, "
-                f"and the limit is {MOST_SLOTS:,} pairs. Pool them over longer periods, as in ",
+                f"and the limit is {MAX_SLOTS:,} pairs. Pool them over longer periods, as in ",
                 Argument("pool", "month"),
                 ", or all together with ",
                 Argument("time", False),
@@ -171,13 +171,13 @@ class Merger:
         for key in covariates:
             if key in self.rows.auxiliary:
                 covariate = self.rows.auxiliary[key]
-                own_means = [points.means(line, self.group) for line in self._beside(covariate, variable)]
-                merged[key] = self._spread_out(own_means, variable)
+                covariate_means = [points.means(line, self.group) for line in self._beside(covariate, variable)]
+                merged[key] = self._spread_out(covariate_means, variable)
                 merged[key].attrs = covariate.attrs
         return Stations(self.places, self._spread_out(means, variable), error, merged, period)
 
     def disagreement(self, name: Hashable, period: float | None, visit: np.ndarray) -> tuple[int, float, int]:
-        """Compare the rows of each `visit`.
+        """Compare the rows within each group of `visit`, which numbers each row's place and slice.
 
         Return how many visits disagree, the largest difference, and one of its rows.
         """

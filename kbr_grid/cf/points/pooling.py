@@ -1,4 +1,4 @@
-"""Which rows of observations go into one map: those of one time and one level, or of a period and a layer."""
+"""Pooling rows of observations into maps, by their time and level, or by a period and a layer."""
 
 from __future__ import annotations
 
@@ -20,11 +20,11 @@ from kbr_grid.grids.points import count_distinct, groups_of
 
 Pool: TypeAlias = str | Sequence[str] | None
 
-_FEWEST_PLACES = 3
+_MIN_PLACES = 3
 """A map needs this many places to have a slope."""
-_SHARED_LEVELS = 0.25
-"""Levels are the same for all profiles if the typical sample's level is that of this share of them."""
-_MANY_THIN_MAPS = 0.25
+_MIN_SHARED_LEVEL_FRACTION = 0.25
+"""Levels are the same for all profiles if this fraction of the profiles has the typical sample's level."""
+_MAX_THIN_FRACTION = 0.25
 _SECONDS_IN = {
     "s|sec|second": 1,
     "min|minute": 60,
@@ -33,13 +33,13 @@ _SECONDS_IN = {
     "w|week|weekly": 7 * 86400,
 }
 _MONTHS_IN = {"MS|mo|mon|month|monthly": 1, "YS|y|yr|year|yearly|annual": 12}
-_OF_A_STATION = re.compile(
+_STATION_DATE_NAMES = re.compile(
     r"begin|start|end|install|establish|open|clos|since|updat|creat|modif|first|last|commission|deploy|calibrat|min|max",
     re.IGNORECASE,
 )
 
 
-def _counted(period: str, units: dict[str, int]) -> int | None:
+def _parse_period(period: str, units: dict[str, int]) -> int | None:
     """Return the length of a period such as "6h", if it is in one of these units."""
     count, unit = re.findall(r"^(\d{0,6})\s*(.*)", period, re.DOTALL)[0]
     for spellings, size in units.items():
@@ -49,7 +49,7 @@ def _counted(period: str, units: dict[str, int]) -> int | None:
     return None
 
 
-def _positive(word: str) -> float | None:
+def _parse_positive(word: str) -> float | None:
     try:
         return float(word) if 0 < float(word) < math.inf else None
     except ValueError:
@@ -61,7 +61,7 @@ class Pooling:
     """The argument `pool`, checked."""
 
     period: str = ""
-    """Such as "6h" or "month", or a number for times that are numbers."""
+    """A period such as "6h" or "month", or a number for times that are numbers."""
     level: str | None = None
     thickness: float = math.inf
 
@@ -74,8 +74,8 @@ class Pooling:
             name, _, size = (part.strip() for part in str(item).rpartition("="))
             if name and level is None:
                 level = name
-                thickness = math.inf if size == "all" else _positive(size)
-            elif not name and not period and (_counted(size, _SECONDS_IN | _MONTHS_IN) or _positive(size)):
+                thickness = math.inf if size == "all" else _parse_positive(size)
+            elif not name and not period and (_parse_period(size, _SECONDS_IN | _MONTHS_IN) or _parse_positive(size)):
                 period = size
             else:
                 thickness = None
@@ -91,23 +91,23 @@ class Pooling:
 
 def _is_thin(places_in_slice: np.ndarray, places: int) -> np.ndarray:
     """Mark the slices that have too few places for a map. A slice that holds all the table's stations is never thin."""
-    return places_in_slice < min(_FEWEST_PLACES, places / 2)
+    return places_in_slice < min(_MIN_PLACES, places / 2)
 
 
-def _is_mostly_thin(moment: np.ndarray, place: np.ndarray) -> bool:
-    places_in_slice = count_distinct(place, groups_of(moment))
+def _is_mostly_thin(time_index: np.ndarray, place: np.ndarray) -> bool:
+    places_in_slice = count_distinct(place, groups_of(time_index))
     is_thin = _is_thin(places_in_slice, np.unique(place).size)
     return bool(2 * places_in_slice[is_thin].sum() > places_in_slice.sum())
 
 
-def is_time_of_observation(name: Hashable, moment: np.ndarray, place: np.ndarray) -> bool:
+def is_time_of_observation(name: Hashable, time_index: np.ndarray, place: np.ndarray) -> bool:
     """Tell whether a column of dates is the time of observation, and not, say, the day each station opened.
 
-    `moment` and `place` number each row's date and place.
+    `time_index` and `place` number each row's date and place.
     """
-    if 2 * (count_distinct(moment, groups_of(place)) > 1).sum() > np.unique(place).size:
+    if 2 * (count_distinct(time_index, groups_of(place)) > 1).sum() > np.unique(place).size:
         return True
-    if not _is_mostly_thin(moment, place) and not _OF_A_STATION.search(str(name)):
+    if not _is_mostly_thin(time_index, place) and not _STATION_DATE_NAMES.search(str(name)):
         return True
     message = InputWarning(
         f'"{name}" holds dates, but most places have only one, so all rows go into one map. If it is the time of the '
@@ -147,12 +147,12 @@ def _midnight(date: datetime.datetime) -> datetime.datetime:
 def _period_starts(time: xr.DataArray, period: str) -> np.ndarray:
     """Return the start of each row's period. Periods shorter than a month are counted from the first day's midnight."""
     times = time.values
-    step = _positive(period)
+    step = _parse_positive(period)
     is_numeric = times.dtype.kind in "fiu"
     if is_numeric and step:
         return np.floor(times / step) * step
-    seconds = _counted(period, _SECONDS_IN)
-    months = _counted(period, _MONTHS_IN)
+    seconds = _parse_period(period, _SECONDS_IN)
+    months = _parse_period(period, _MONTHS_IN)
     if times.dtype.kind == "m" and seconds:
         return times - times % np.timedelta64(seconds, "s")
     if is_numeric or step or times.dtype.kind == "m":
@@ -183,7 +183,7 @@ def _pooled_labels(rows: Observations, pooling: Pooling) -> list[xr.DataArray]:
     if rows.level is not None and pooling.level is None:
         labels.append(rows.level)
     elif rows.level is not None and math.isfinite(pooling.thickness):
-        # Rounded, so that the layer at 0.3 can be selected as 0.3.
+        # The middles are rounded, so that the layer at 0.3 can be selected as 0.3.
         middles = np.round(
             np.floor(rows.level.values.astype(np.float64) / pooling.thickness + 0.5) * pooling.thickness, 9
         )
@@ -209,11 +209,11 @@ def _are_staggered(times: np.ndarray, places_in_slice: np.ndarray, places: int) 
 
 def _check_times(time: xr.DataArray, place: np.ndarray, is_asked_for: bool) -> None:
     """Ask what to pool, if each time has only a place or two."""
-    moment = pd.factorize(time.values)[0]
-    places_in_slice = count_distinct(place, moment)
+    time_index = pd.factorize(time.values)[0]
+    places_in_slice = count_distinct(place, time_index)
     places = np.unique(place).size
     is_thin = _is_thin(places_in_slice, places)
-    if is_thin.mean() <= _MANY_THIN_MAPS and not _are_staggered(time.values, places_in_slice, places):
+    if is_thin.mean() <= _MAX_THIN_FRACTION and not _are_staggered(time.values, places_in_slice, places):
         return
     question: tuple[Part, ...] = (
         f"The rows have {places_in_slice.size:,} different times, and a map of one time would typically rest on "
@@ -223,7 +223,7 @@ def _check_times(time: xr.DataArray, place: np.ndarray, is_asked_for: bool) -> N
         Argument("pool", _likely_period(time.values)),
         ".",
     )
-    if _is_mostly_thin(moment, place) and not is_asked_for:
+    if _is_mostly_thin(time_index, place) and not is_asked_for:
         raise InputError(*question)
     warnings.warn(InputWarning(*question), stacklevel=2)
 
@@ -233,7 +233,7 @@ def _check_levels(level: xr.DataArray, visit: np.ndarray) -> None:
     step = groups_of(level.values)
     profiles = np.unique(visit).size
     typical = np.median(count_distinct(visit, step)[step])
-    if typical < _SHARED_LEVELS * profiles:
+    if typical < _MIN_SHARED_LEVEL_FRACTION * profiles:
         low, high = level.values.min(), level.values.max()
         raise InputError(
             f'The {profiles:,} profiles have {step.max() + 1:,} different levels of "{level.name}", from {low:g} to '

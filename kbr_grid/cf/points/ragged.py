@@ -54,7 +54,7 @@ def _from_index(name: Hashable, variable: xr.Variable, feature_dim: str, size: i
     return _Link(feature_dim, feature.astype(np.intp))
 
 
-def _taken(variable: xr.Variable, dim: Hashable, new_dim: Hashable, index: np.ndarray) -> xr.Variable:
+def _take(variable: xr.Variable, dim: Hashable, new_dim: Hashable, index: np.ndarray) -> xr.Variable:
     taken = variable.isel({dim: xr.Variable([new_dim], np.maximum(index, 0))})
     if (index == _UNUSED).any():
         taken = taken.where(xr.Variable([new_dim], index != _UNUSED))
@@ -99,9 +99,15 @@ class Ragged:
         is_unused = link.feature == _UNUSED
         if not is_unused.any():
             return
-        floats = (held for held in ds.variables.values() if held.dims == (sample_dim,) and held.dtype.kind == "f")
+        floats = (
+            variable
+            for variable in ds.variables.values()
+            if variable.dims == (sample_dim,) and variable.dtype.kind == "f"
+        )
         unwritten = np.float32(9.9e36)
-        if any((np.abs(decoded(held.to_base_variable()).values[is_unused]) < unwritten).any() for held in floats):
+        if any(
+            (np.abs(decoded(variable.to_base_variable()).values[is_unused]) < unwritten).any() for variable in floats
+        ):
             raise InputError(
                 f'The counts in "{name}" of this ragged array add up to {(~is_unused).sum():,}, but "{sample_dim}" has '
                 f"{is_unused.size:,} samples with values. If it was cut with isel or sel, grid the whole, and mask the "
@@ -170,5 +176,5 @@ class Ragged:
         for dim, target in zip(variable.dims, self.dims_of(variable, dims), strict=True):
             index = None if dim == target else self._index(target, dim)
             if index is not None:
-                variable = _taken(variable, dim, target, index)
+                variable = _take(variable, dim, target, index)
         return variable

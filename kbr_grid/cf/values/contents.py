@@ -1,4 +1,4 @@
-"""What a variable holds: a measured quantity, or something that an estimate between two cells would make false."""
+"""Classifying variables as measured quantities, or as flags, counts and the like, which must not be interpolated."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from kbr_grid.cf.vocabulary.words import as_phrase
 
 
 class Content(Enum):
-    """The values are how messages name each."""
+    """The kind of content of a variable. Each value is the phrase by which messages name that kind."""
 
     QUANTITY = "a quantity, but not asked for or not on a grid"
     NOT_NUMBERS = "text, times or booleans"
@@ -52,7 +52,7 @@ def _holds_categories(name: str, variable: xr.Variable) -> bool:
     if holds_classes(variable) or _CLASS_STANDARD_NAMES.fullmatch(text(variable, "standard_name")):
         return True
     if _CLASS_UNITS.fullmatch(text(variable, "units").lower()):
-        # WRF gives the same units to the share of each category, which has a dim of them.
+        # WRF gives the same units to the fraction of each category, which has a dim of categories.
         return not any(str(dim).endswith("_cat") for dim in variable.dims)
     return not has_units(variable) and (is_flag_name(name) or is_class_name(name))
 

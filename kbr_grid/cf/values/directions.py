@@ -1,4 +1,4 @@
-"""Which variables are angles that go round: 359° and 1° are close."""
+"""Finding the variables that are circular, such as directions, in which 359° and 1° are close."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ def is_direction(variable: xr.Variable, name: Hashable | None) -> bool:
 def period_of(variable: xr.Variable, circular: float | None, name: Hashable | None = None) -> float | None:
     """Return the period of a variable that is an angle, or None.
 
-    `circular` is the user's word: False says that it is not.
+    `circular` is the user's argument, where False says that the variable is no angle.
 
     A variable that only looks like a direction, by its `name` or its description, gets a warning.
     """

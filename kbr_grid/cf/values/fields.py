@@ -1,4 +1,4 @@
-"""The fields of a Dataset or DataArray, made ready for the engine, and its answers brought back."""
+"""Preparing the fields of a Dataset or DataArray for the numerics, and restoring results to the user's order."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from kbr_grid.core.errors import Argument, InputTypeError, InPython
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.poles import gather_poles, pole_rows, spread_poles
 
-_READ_TWICE = 20_000_000
+_REREAD_ABOVE_CELLS = 20_000_000
 """A lazy stack of more cells than this is read twice where a summary of it comes first, as for mask="observed"."""
 
 
@@ -43,7 +43,7 @@ class Field:
         return self.layout.slice_dims(self.variable)
 
     def tidy(self) -> tuple[Any, Any]:
-        """Return the values and the domain as the engine takes them."""
+        """Return the tidy values and domain, as a `Problem` takes them."""
         values = self.layout.tidy(self.variable)
         values = values.astype(np.float32) if values.dtype.itemsize < 4 else values
         domain = None if self.inside is None else self.layout.tidy(self.inside)
@@ -68,7 +68,7 @@ class Field:
         return data.copy() if not (is_lazy(data) or is_lazy(given)) and np.may_share_memory(data, given) else data
 
     def restore_flags(self, tidy: Any) -> Any:
-        """Tidy booleans about the samples in the user's order. They are false at every gap."""
+        """Restore tidy flags on the samples to the user's order. They are false at every gap."""
         return (self.restore(tidy.astype(np.float32)) > 0) & ~np.isnan(self.variable.data)
 
 
@@ -92,7 +92,7 @@ def checked_object(obj: object) -> None:
 
 def read_after(variable: xr.Variable, summary: Any) -> xr.Variable:
     """Read a large lazy stack again after `summary`, so that dask need not keep it in memory until that is done."""
-    if variable.chunks is None or variable.size <= _READ_TWICE or summary.size == variable.size:
+    if variable.chunks is None or variable.size <= _REREAD_ABOVE_CELLS or summary.size == variable.size:
         return variable
     from kbr_grid.pipeline.rereading import read_again
 
@@ -100,12 +100,12 @@ def read_after(variable: xr.Variable, summary: Any) -> xr.Variable:
     return variable.copy(deep=False, data=data)
 
 
-def _read_apart(variable: xr.Variable) -> xr.Variable:
+def _copy_read_tasks(variable: xr.Variable) -> xr.Variable:
     """Copy the read tasks of a large lazy stack, so that computing the mask does not keep all of it in memory.
 
     With `read_after`, dask's threads would read every slice before they came to the small tasks that arrange the mask.
     """
-    if variable.chunks is None or variable.size <= _READ_TWICE or variable.ndim == 2:
+    if variable.chunks is None or variable.size <= _REREAD_ABOVE_CELLS or variable.ndim == 2:
         return variable
     import dask.array as da
 
@@ -148,7 +148,7 @@ def fields_of(
         layout = find_layout(obj, name, dims=dims, periodic=periodic, geometry=geometry, labels=labels)
         variable = gaps_as_nan(source, name)
         is_observed = isinstance(mask, str) and mask == "observed"
-        inside = resolved_mask(mask, obj, _read_apart(variable) if is_observed else variable, layout, name, along)
+        inside = resolved_mask(mask, obj, _copy_read_tasks(variable) if is_observed else variable, layout, name, along)
         if inside is not None and not is_observed:
             data = np.where(inside.data, variable.data, variable.dtype.type(np.nan))
             variable = variable.copy(deep=False, data=data)

@@ -1,4 +1,4 @@
-"""Whether a variable with flag attributes holds classes, or a quantity with some values set aside as flags."""
+"""Deciding whether a variable with flag attributes holds classes, or a quantity with some values reserved as flags."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _TOP_OF_TYPE = 16
 """A quantity's flags are usually among the last values of an integer type, as 251 to 255 are."""
 _TYPE_ENDS = np.array([255, 32767, 65535])
 _HIGHEST_NEGATIVE_CODE = -90
-"""Or they are far below zero, as -99 and -9999 are."""
+"""A quantity's flags may also be far below zero, as -99 and -9999 are."""
 
 
 def has_units(variable: xr.Variable) -> bool:
@@ -24,12 +24,12 @@ def has_units(variable: xr.Variable) -> bool:
 
 
 def _is_enum(variable: xr.Variable) -> bool:
-    """NetCDF-4's enumerated type, whose members xarray keeps in the type's metadata."""
+    """Tell whether a variable has NetCDF-4's enumerated type, whose members xarray keeps in the type's metadata."""
     types = (variable.dtype, variable.encoding.get("dtype"))
     return any("enum" in (getattr(dtype, "metadata", None) or {}) for dtype in types)
 
 
-def _lie_aside(flags: np.ndarray) -> bool:
+def _are_sentinels(flags: np.ndarray) -> bool:
     below_an_end = _TYPE_ENDS - flags.astype(np.float64)[:, None]
     at_an_end = ((below_an_end >= 0) & (below_an_end < _TOP_OF_TYPE)).any(axis=1)
     return bool((at_an_end | (flags <= _HIGHEST_NEGATIVE_CODE)).all())
@@ -48,6 +48,6 @@ def holds_classes(variable: xr.Variable) -> bool:
     if not flags.size:
         return True
     low, high = valid_range(packing, *stated_limits(variable))
-    if ((flags < low) | (flags > high)).all() or _lie_aside(flags):
+    if ((flags < low) | (flags > high)).all() or _are_sentinels(flags):
         return False
     return not has_units(variable) or bool(flags.size > 1 and 0 <= flags.min() <= _HIGHEST_FIRST_CLASS)

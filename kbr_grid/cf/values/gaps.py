@@ -24,7 +24,7 @@ from kbr_grid.grids.ordering import is_lazy
 _STALE_ATTRS = re.compile(
     r"valid_(?:range|min|max)|actual_(?:range|min|max)|flag_(?:values|masks|meanings)|STATISTICS_\w+"
 )
-# What GDAL, odc-geo, HDF products and others write in place of CF's _FillValue. xarray leaves those values in place.
+# GDAL, odc-geo, HDF products and others write these in place of CF's _FillValue. xarray does not mask them.
 _OTHER_FILL_ATTRS = re.compile(
     r"_?(?:fill_?val(?:ue)?|(?:f|code)?missing_?(?:val(?:ue)?|data)?|no_?data(?:_?values?|vals)?|(?:bad|invalid)_?value"
     r"(?:_scaled)?)",
@@ -34,10 +34,10 @@ _NO_NUMBER = {"", "nan", "none", "null", "n/a", "na", "undefined"}
 _STORED_TYPE = ("dtype", "scale_factor", "add_offset", "_Unsigned", "filters", "serializer", "rasterio_dtype")
 _LOSSY = ("least_significant_digit", "significant_digits", "quantize_mode")
 UNWRITTEN_FLOAT = 9.969209968386869e36
-"""What netCDF leaves in floats that were never written. No measurement comes near it, so it is always a gap."""
-_PLAINLY_COUNTS = {"int8": 127, "uint8": 200, "int16": 1000, "uint16": 1000}
+"""netCDF leaves this value in floats that were never written. No measurement comes near it, so it is always a gap."""
+_MIN_COUNT_LIMITS = {"int8": 127, "uint8": 200, "int16": 1000, "uint16": 1000}
 """Limits of these types that reach this far are counts of a packing, not values."""
-_OUT_OF_THE_WAY = 999
+_MIN_SAFE_FILL_VALUE = 999
 """A fill value of this size or more is one that no estimate is likely to hit."""
 
 
@@ -51,7 +51,7 @@ def default_fill_value(variable: xr.Variable) -> int | None:
     if packing.stored.kind not in "iu" or packing.stored.itemsize == 1 or packing.unsigned:
         return None
     from_file = "source" in encoding or "preferred_chunks" in encoding or packing.packed
-    # These are the brightest pixels of an image.
+    # In an image, the highest unsigned integer is the brightest pixel, and no fill value.
     saturates = packing.stored.kind == "u" and "rasterio_dtype" in encoding
     if not from_file or saturates or stated(variable, "_FillValue").size:
         return None
@@ -88,12 +88,12 @@ def _fill_markers(variable: xr.Variable, packing: Packing) -> list[float]:
 def _with_lost_packing(rules: GapRules, variable: xr.Variable, flags: np.ndarray) -> GapRules:
     """Adapt the gap rules to floats whose valid range or flags are integers, as after a packing was lost."""
     limits = [limit for limit in stated_limits(variable) if limit.size]
-    short_limits = any(limit.dtype.name in _PLAINLY_COUNTS for limit in limits)
+    short_limits = any(limit.dtype.name in _MIN_COUNT_LIMITS for limit in limits)
     whole_flags = flags.size > 0 and flags.dtype.kind in "iu"
     if any(limit.dtype.kind == "f" for limit in limits) or not (short_limits or whole_flags):
         return rules
     rules = replace(rules, counts=Counts(rules.low, rules.high, tuple(flags.tolist()) if whole_flags else ()))
-    plainly_counts = any(abs(float(limit[0])) >= _PLAINLY_COUNTS.get(limit.dtype.name, np.inf) for limit in limits)
+    plainly_counts = any(abs(float(limit[0])) >= _MIN_COUNT_LIMITS.get(limit.dtype.name, np.inf) for limit in limits)
     # Arithmetic keeps attributes and drops the encoding. Such limits then say nothing until the data shows its scale.
     return replace(rules, low=-np.inf, high=np.inf) if plainly_counts and "dtype" not in variable.encoding else rules
 
@@ -136,7 +136,7 @@ def _float_encoding(encoding: dict[Any, Any], dtype: np.dtype) -> dict[Any, Any]
     dropped = ("_FillValue", "missing_value", *_LOSSY, *(() if unpacked else _STORED_TYPE))
     result = {key: value for key, value in encoding.items() if key not in dropped}
     fill = numbers_in(encoding.get("_FillValue", encoding.get("missing_value")))
-    if unpacked and fill.size and _OUT_OF_THE_WAY <= abs(float(fill[0])) <= float(np.finfo(dtype).max):
+    if unpacked and fill.size and _MIN_SAFE_FILL_VALUE <= abs(float(fill[0])) <= float(np.finfo(dtype).max):
         result["_FillValue"] = dtype.type(fill[0])
     return result
 

@@ -44,7 +44,7 @@ def wraps_round(limits: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class Packing:
-    """value = count × `scale` + `offset`, with counts of the type `stored`, which may be meant as `unsigned`."""
+    """A packing, in which value = count × `scale` + `offset`. Counts have the type `stored`, and may be `unsigned`."""
 
     stored: np.dtype
     scale: float

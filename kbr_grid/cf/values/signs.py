@@ -1,4 +1,4 @@
-"""Whether a variable's labels say that it can be negative. `methods/floors.py` turns that into a floor at zero."""
+"""Reading from a variable's labels whether it can be negative. `methods/floors.py` turns that into a floor at zero."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A function of a Dataset, applied to each group of a DataTree that holds gridded quantities."""
+"""Applying a function of a Dataset to each group of a DataTree that holds gridded quantities."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ def _positions(ds: xr.Dataset, within: xr.Dataset) -> dict[Hashable, xr.Variable
     return {name: ds.variables[name] for name in Labels(ds).geographic if _fits(ds.variables[name], within)}
 
 
-def _borrowed(node: xr.DataTree, ds: xr.Dataset, named: Collection[Hashable]) -> dict[Hashable, xr.Variable]:
+def _borrow_variables(node: xr.DataTree, ds: xr.Dataset, named: Collection[Hashable]) -> dict[Hashable, xr.Variable]:
     """Collect what a group needs from other groups and does not inherit: positions, grid mappings and named variables.
 
     They come from its ancestors (CF, section 2.7). Positions may also be in one other group, as in satellite swaths.
@@ -36,11 +36,11 @@ def _borrowed(node: xr.DataTree, ds: xr.Dataset, named: Collection[Hashable]) ->
     borrowed: dict[Hashable, xr.Variable] = {}
     placed = bool(Labels(ds).geographic)
     for parent in node.parents:
-        held = parent.to_dataset(inherit=False)
-        if not placed and (positions := _positions(held, ds)):
+        ancestor = parent.to_dataset(inherit=False)
+        if not placed and (positions := _positions(ancestor, ds)):
             borrowed |= positions
             placed = True
-        for name, variable in held.variables.items():
+        for name, variable in ancestor.variables.items():
             if (name in named or is_grid_mapping(variable)) and _fits(variable, ds):
                 borrowed.setdefault(name, variable)
     if not placed:
@@ -92,21 +92,21 @@ def _warn_of_passed_groups(passed: Iterable[str]) -> None:
         warnings.warn(warning, stacklevel=2)
 
 
-def _chosen(
+def _choose_groups(
     groups: dict[str, xr.Dataset], variables: Variables, dims: Sequence[Hashable] | None
 ) -> dict[str, Variables]:
-    """Return the groups to try, each with its share of `variables`."""
+    """Return the groups to try, each with those of `variables` that it holds."""
     if variables is None:
         marked = any(_is_marked(ds, name, dims) for ds in groups.values() for name in _possible_fields(ds))
         return {
             path: None for path, ds in groups.items() if ds.data_vars and not (marked and _holds_only_tables(ds, dims))
         }
-    held = {name: None for ds in groups.values() for name in ds.data_vars}
-    names = listed_names(variables, held)
-    if unknown := [name for name in names if name not in held]:
-        raise UnknownVariableError(f"No group has a data variable {quoted(unknown)}. Choose from {quoted(held)}.")
-    shares = {path: [name for name in names if name in ds.data_vars] for path, ds in groups.items()}
-    return {path: share for path, share in shares.items() if share}
+    available = {name: None for ds in groups.values() for name in ds.data_vars}
+    names = listed_names(variables, available)
+    if unknown := [name for name in names if name not in available]:
+        raise UnknownVariableError(f"No group has a data variable {quoted(unknown)}. Choose from {quoted(available)}.")
+    by_group = {path: [name for name in names if name in ds.data_vars] for path, ds in groups.items()}
+    return {path: group_variables for path, group_variables in by_group.items() if group_variables}
 
 
 def over_groups(
@@ -124,17 +124,17 @@ def over_groups(
     """
     nodes = dict(tree.subtree_with_keys)
     datasets = {path: node.to_dataset(inherit=True) for path, node in nodes.items()}
-    borrowed = {path: _borrowed(nodes[path], ds, named) for path, ds in datasets.items()}
+    borrowed = {path: _borrow_variables(nodes[path], ds, named) for path, ds in datasets.items()}
     groups = {path: ds.assign_coords(borrowed[path]) for path, ds in datasets.items()}
 
     results = {}
     failures = {}
     replaced_dims: set[Hashable] = set()
-    for path, share in _chosen(groups, variables, dims).items():
+    for path, group_variables in _choose_groups(groups, variables, dims).items():
         try:
-            result = function(groups[path], share)
+            result = function(groups[path], group_variables)
         except Exception as error:
-            if share is None and isinstance(error, NoGridError | NoQuantityError):
+            if group_variables is None and isinstance(error, NoGridError | NoQuantityError):
                 failures[path] = error
                 continue
             error.add_note(f'This is in the group "{nodes[path].path}".')

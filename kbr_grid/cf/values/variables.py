@@ -1,4 +1,4 @@
-"""Which variables are rebuilt: those that hold a measured quantity on a grid."""
+"""Selecting the variables to rebuild, which are those that hold a measured quantity on a grid."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ Variables = Hashable | Iterable[Hashable] | None
 
 
 class UnknownVariableError(InputError, KeyError):
-    """A KeyError as in xarray, and a ValueError as for every other wrong argument."""
+    """An unknown variable's name. It is a KeyError as in xarray, and a ValueError as for every other wrong argument."""
 
 
 class NoQuantityError(InputError):

@@ -1,4 +1,4 @@
-"""Which variables are the two components of a horizontal vector, and along which axes they point."""
+"""Finding the two components of a horizontal vector, and the axes along which they point."""
 
 from __future__ import annotations
 
@@ -62,7 +62,7 @@ class VectorPair:
 
 @dataclass(frozen=True)
 class Component:
-    """What a standard name says: the vector, as the name without its direction, and the component's axis."""
+    """A parsed standard name: the vector, which is the name without its direction, and the component's axis."""
 
     vector: str
     is_first: bool

@@ -13,7 +13,7 @@ import xarray as xr
 from kbr_grid.core.errors import InputWarning
 
 Check = Callable[[np.ndarray, tuple[int, ...]], InputWarning | None]
-"""Takes a block of values and the index of its first element, and returns a warning if one is due."""
+"""A function that takes a block of values and the index of its first element, and returns a warning if one is due."""
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ _FLAG_NAMES = re.compile(
 )
 _CLASS_NAMES = re.compile(
     r"(.*_)?(type\d?|class(es|ification)?|category|status|id|code)|land_?(cover|use)|lulc|biome|region|basin|scl"
-    r"|lu_index|i(vg|sl)typ|sc[tb]_dom"  # WRF's
-    r"|slt|tv[lh]|ptype"  # ECMWF's
+    r"|lu_index|i(vg|sl)typ|sc[tb]_dom"  # These are WRF's names.
+    r"|slt|tv[lh]|ptype"  # These are ECMWF's names.
 )
 _COUNTED = r"(?:n?obs|observations?|samples?|pix(?:els?)?|measurements?|stations?|gauges?|retrievals?|soundings?)"
 _COUNT_PHRASES = re.compile(
@@ -31,7 +31,8 @@ _ERROR_PHRASES = re.compile(
 COUNT_AFFIXES = frozenset({"n", "count", "counts", "cnt", "num", "nobs"})
 """With another variable's name, these name the number of its samples."""
 
-# The rest hold in tables only. On a grid QV is water vapour, QN a heat flux, and a standard deviation a field to map.
+# The remaining names apply only to tables. On a grid QV is water vapour, QN a heat flux, and a standard deviation a
+# field to map.
 _FLAG_COLUMN_WORDS = {"qc", "qa", "qf", "qv", "qn", "qartod", "flag", "flags", "qflag", "mflag", "sflag", "attributes"}
 _CLASS_COLUMN_ENDINGS = {"type", "class", "category", "status", "quality"}
 _SPREAD_AFFIXES = {"std", "stdev", "stddev", "sd", "se", "sem", "sigma", "var", "variance", "err", "error"}

@@ -20,7 +20,7 @@ BEARING_UNITS = re.compile(
 DEGREE_UNITS = re.compile(r"deg(?:ree)?s?|°")
 DEGREES_OF_ARC = re.compile(r"(?:deg(?:ree)?s?|°)(?:$|[ _(,]+(?![ckfr]$|cel|cent|kel|fahr|.*(?:-\d|/|per )))")
 
-# What a name or a description may say of a direction.
+# These are the words by which a name or a description may indicate a direction.
 DIRECTION_WORDS = re.compile(
     r"\b(?:direction|azimuth|bearing|heading|wdir|(?:wind|wave|swell|curr?|current) ?dir|wd|mwd|drct)\b"
     r"|^(?:slope )?aspect$"

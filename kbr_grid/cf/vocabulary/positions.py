@@ -47,7 +47,7 @@ _PROFILE_LEVELS = re.compile(
     r"(sample|ctd|water)?(depth|deph|dep|pres|press|pressure|prs)(m|db|dbar|hpa)?|p?lev(el)?|tiefe|z"
 )
 
-# The rest are single words of a column's name.
+# The remaining sets hold single words of a column's name.
 DEGREES = _set("deg degs degree degrees grad dec decimal dd d dms dm ddm")
 RADIANS = _set("rad radian radians")
 MINUTES = _set("min mins minute minutes minuten")
@@ -72,7 +72,7 @@ _GLUED_XY = re.compile(r"(utm|point|coord)?[xy](coord|coordinate|utm|pos|m|km)?"
 _GLUED_WORD = re.compile("|".join(sorted(_GLUED - {"s", "d", "in", "of", "mi"}, key=lambda word: (-len(word), word))))
 
 
-def _unglued(word: str) -> list[str]:
+def _split_compound(word: str) -> list[str]:
     """Split a word such as latdeg, degw, xkm or decimallatitude into its parts. Wx and yyyy stay whole."""
     parts = _GLUED_WORD.findall(word)
     has_stem = bool(_STEMS.intersection(parts)) or bool(_GLUED_XY.fullmatch(word))
@@ -81,7 +81,7 @@ def _unglued(word: str) -> list[str]:
 
 def position_words(text: str) -> list[str]:
     """List the words of a position's name or units."""
-    return [part for word in words_of(text) for part in _unglued(word)]
+    return [part for word in words_of(text) for part in _split_compound(word)]
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,9 @@ _KIND_OF_VALUE = re.compile(
     r"(value|result|measure|resultmeasure)?(units?|uom)(ofmeasure(ment)?|code|name)?"
     r"|(parameter|param|variable|element|pollutant|analyte|characteristic|quantity)(name|code)?|datatype"
 )
-"""How tables with one row for each measurement say what it is, as those of GHCN, OpenAQ and the US EPA do."""
-_FAR_FROM_THE_REST = 10.0
-"""In degrees. A station at 0°N 0°E is suspect if every other lies farther from it in latitude or in longitude."""
+"""Tables with one row for each measurement, as those of GHCN, OpenAQ and the US EPA, name its kind in such a column."""
+_MIN_ISOLATION_DEGREES = 10.0
+"""A station at 0°N 0°E is suspect if every other lies more degrees than this from it in latitude or in longitude."""
 
 
 def warn_of_mixed_quantities(table: Table, unused: Collection[Hashable], rows: Observations) -> None:
@@ -42,14 +42,14 @@ def warn_of_mixed_quantities(table: Table, unused: Collection[Hashable], rows: O
 
 
 def warn_of_zero_positions(rows: Observations) -> None:
-    """Many programs write an unknown position as 0, 0."""
+    """Warn of isolated rows at 0°N 0°E, which many programs write for an unknown position."""
     at_zero = (rows.y == 0) & (rows.x == 0)
     if rows.units != "degrees" or not at_zero.any() or at_zero.all():
         return
     away = np.maximum(np.abs(rows.y), np.abs((rows.x + 180) % 360 - 180))[~at_zero]
     # If all stations are far apart, as on a coarse global grid, an isolated one at 0°N 0°E is not suspect.
     extent = max(np.ptp(rows.y[~at_zero]), np.ptp(rows.x[~at_zero]))
-    if away.min() > max(_FAR_FROM_THE_REST, extent / 2):
+    if away.min() > max(_MIN_ISOLATION_DEGREES, extent / 2):
         count = int(at_zero.sum())
         message = (
             f"{count:,} {'row lies' if count == 1 else 'rows lie'} at 0°N 0°E, far from all the others. If that stands "

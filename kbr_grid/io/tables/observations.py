@@ -1,4 +1,4 @@
-"""Whatever `grid` is given, as observations."""
+"""Reading any input of `grid`, whether a table or a Dataset of points, as observations."""
 
 from __future__ import annotations
 

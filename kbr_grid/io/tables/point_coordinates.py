@@ -1,4 +1,4 @@
-"""Which variables of a Dataset of points give a variable its position, its time and its level."""
+"""Finding the variables of a Dataset of points that give a variable its position, its time and its level."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from kbr_grid.io.tables.text.names import listed
 _MPAS = re.compile(r"(lat|lon)(Cell|Edge|Vertex)")
 """MPAS writes radians, and no units."""
 _UNWRITTEN = 9.9e36
-"""Just under what netCDF leaves in floats that were never written, such as the padding of a short track."""
+"""This is just under what netCDF leaves in floats that were never written, such as the padding of a short track."""
 _AXIS_WORDS = {"y": "latitude", "x": "longitude"}
 
 
@@ -103,7 +103,7 @@ def _best(names: Sequence[Hashable], *preferences: Callable[[Hashable], object])
 
 
 class Finder:
-    """Finds coordinates among the variables that lie on a variable's own dims, or on those that they belong to."""
+    """A search for coordinates among the variables on a variable's own dims, or on the dims that these belong to."""
 
     def __init__(self, ds: xr.Dataset, ragged: Ragged, request: Request) -> None:
         self.ds = ds
@@ -189,7 +189,9 @@ class Finder:
         variables = self.ds.variables
         if self.request.pooling.level is not None:
             return next(iter(self._reaching(name, [self.request.pooling.level])), None)
-        numeric = [key for key, held in variables.items() if held.ndim and held.dtype.kind in "fiu" and key != time]
+        numeric = [
+            key for key, variable in variables.items() if variable.ndim and variable.dtype.kind in "fiu" and key != time
+        ]
         levels = [key for key in numeric if is_declared_level(variables[key]) or is_level_name(key)]
         candidates = self._reaching(name, [key for key in levels if key not in self.request.value_names])
         most_values = max((variables[key].size for key in candidates), default=0)

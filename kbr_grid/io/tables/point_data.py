@@ -43,13 +43,16 @@ from kbr_grid.io.tables.text.names import listed
 
 _ROW = "kbr_row"
 _OF_THE_POINTS = ("mesh", "location", "cf_role", "sample_dimension", "instance_dimension", "bounds", "actual_range")
-"""Attributes that hold only for the points as they were stored."""
+"""These attributes hold only for the points as they were stored."""
 _ONE_LAYER = 10.0
 """Depths within so many metres or decibars are one layer, as those of sensors at the sea's surface are."""
 
 
 def _with_positions_on_the_data(ds: xr.Dataset) -> xr.Dataset:
-    """OceanSITES and NDBC give latitude and longitude dims of their own: of length 1, or as long as the time."""
+    """Move a latitude and a longitude that have dims of their own onto the data's dims.
+
+    OceanSITES and NDBC write them so, with a length of 1 or that of the time.
+    """
     axes = [name for name in position_names(ds) if ds.variables[name].dims == (name,)]
     if len(axes) != 2 or ds.sizes[axes[0]] != ds.sizes[axes[1]]:
         return ds
@@ -69,7 +72,7 @@ def _without_stacked_indexes(ds: xr.Dataset) -> xr.Dataset:
     return ds.reset_index(stacked) if stacked else ds
 
 
-def _own_values(ds: xr.Dataset, finder: Finder, request: Request) -> dict[Hashable, Coordinates]:
+def _requested_values(ds: xr.Dataset, finder: Finder, request: Request) -> dict[Hashable, Coordinates]:
     """Return the values that the user has named, with their coordinates."""
     coordinates_by_name = {}
     for name in request.value_names:
@@ -164,7 +167,7 @@ def _row_dims(
     return tuple(dim for dim in dims if dim in rows)
 
 
-def _flattened(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable:
+def _flatten(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variable:
     """Flatten the dims of `sizes` into one last dim of rows."""
     others = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
     whole = variable.set_dims({**others, **sizes}).transpose(*others, *sizes)
@@ -252,7 +255,7 @@ class _Rows:
 
     def of(self, variable: xr.Variable) -> xr.Variable:
         """Return a variable's value in each row. The variable must reach the rows' dims."""
-        return _flattened(self.ragged.spread(variable, self.dims), self.sizes)
+        return _flatten(self.ragged.spread(variable, self.dims), self.sizes)
 
     def hold(self, name: Hashable | None) -> bool:
         """Tell whether a coordinate has one value for each row."""
@@ -285,7 +288,7 @@ def _slicing_level(rows: _Rows, name: Hashable, visit: np.ndarray, request: Requ
 
 
 def _with_reference_system(observations: Observations, ds: xr.Dataset, at: Coordinates) -> Observations:
-    """Plain x and y are degrees, or are in a projection, if a grid mapping says so."""
+    """Interpret plain x and y as degrees, or as projected coordinates, if a grid mapping says so."""
     if observations.units == "degrees":
         return observations
     field = ds.variables[next(iter(observations.variables))]
@@ -294,8 +297,8 @@ def _with_reference_system(observations: Observations, ds: xr.Dataset, at: Coord
         return observations
     if system.kind == "geographic":
         return observations if observations.units else replace(observations, units="degrees")
-    held = next(((name, held) for name, held in ds.variables.items() if held.attrs is system.attrs), None)
-    return replace(observations, units=observations.units or system.length_units, grid_mapping=held)
+    entry = next(((name, entry) for name, entry in ds.variables.items() if entry.attrs is system.attrs), None)
+    return replace(observations, units=observations.units or system.length_units, grid_mapping=entry)
 
 
 def _observations(
@@ -325,7 +328,7 @@ def _observations(
         time,
         (at.y, at.x),
         level=level,
-        auxiliary={name: rows.of(held) for name, held in _auxiliary(ds, ragged, names, at, request).items()},
+        auxiliary={name: rows.of(entry) for name, entry in _auxiliary(ds, ragged, names, at, request).items()},
         sources={"position": description, "time": "" if at.time is None else f'"{at.time}"'},
     )
     return _with_reference_system(observations, ds, at)
@@ -347,16 +350,16 @@ def _placed_rows(rows: Observations) -> Observations:
 
 def _rest(ds: xr.Dataset, ragged: Ragged, groups: Collection[Observations]) -> xr.Dataset:
     """Keep the variables that describe the slices or the whole Dataset, and drop those that describe the points."""
-    gone = {name for name, variable in ds.variables.items() if is_declared_position(name, variable)}
+    dropped = {name for name, variable in ds.variables.items() if is_declared_position(name, variable)}
     for rows in groups:
-        gone |= {*rows.variables, *(rows.names or ()), *(labels.name for labels in rows.slice_labels)}
+        dropped |= {*rows.variables, *(rows.names or ()), *(labels.name for labels in rows.slice_labels)}
     slice_dims = {dim for rows in groups for variable in rows.variables.values() for dim in variable.dims}
-    point_dims = {dim for name in (*gone, *ragged.links) for dim in ds.variables[name].dims} | ragged.dims
+    point_dims = {dim for name in (*dropped, *ragged.links) for dim in ds.variables[name].dims} | ragged.dims
     point_dims -= slice_dims
     for name, variable in ds.variables.items():
         if point_dims.intersection(variable.dims) or "cf_role" in variable.attrs or is_grid_mapping(variable):
-            gone.add(name)
-    return ds.drop_vars(gone).compute()
+            dropped.add(name)
+    return ds.drop_vars(dropped).compute()
 
 
 def observations_of_points(ds: xr.Dataset, request: Request) -> list[Observations]:
@@ -366,7 +369,7 @@ def observations_of_points(ds: xr.Dataset, request: Request) -> list[Observation
     finder = Finder(ds, ragged, request)
     others: dict[Hashable, str] = {}
     if request.value_names:
-        coordinates_by_name = _own_values(ds, finder, request)
+        coordinates_by_name = _requested_values(ds, finder, request)
     else:
         coordinates_by_name, others = _default_values(ds, finder, request)
     members: dict[tuple[Coordinates, tuple[Hashable, ...]], list[Hashable]] = {}

@@ -19,7 +19,7 @@ Names: TypeAlias = Hashable | Sequence[Hashable] | None
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """The fields are named as the arguments of `grid`. What is None is found."""
+    """The arguments of `grid` that say what to read. Whatever is None is detected from the data."""
 
     values: Names = None
     x: Hashable | None = None
@@ -31,11 +31,11 @@ class Request:
     covariates: object = None
     sample_error: object = None
     prefer_degrees: bool = True
-    """Which to take where there are both latitude and longitude, and x and y."""
+    """Whether latitude and longitude are preferred where there are also x and y."""
 
     @property
     def value_names(self) -> list[Hashable]:
-        """Empty if the values are to be found."""
+        """The names of the values, which are none if they are to be detected."""
         if self.values is None:
             return []
         if isinstance(self.values, list | tuple | pd.Index | np.ndarray):

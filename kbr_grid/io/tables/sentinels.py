@@ -15,19 +15,19 @@ from kbr_grid.core.sentinels import CUSTOMARY_CODES, sentinel_in
 Missing: TypeAlias = float | str | Sequence[float | str] | None
 
 _HUGE = 9.9e19
-"""Just under 1e20, the smallest of the customary huge codes."""
+"""This is just under 1e20, the smallest of the customary huge codes."""
 _FLOAT32_PRECISION = 1e-7
 _NO_COMMON_READING = 999
 """A code of this size is suspect on less evidence than 99 is."""
 _FAR_OUT = 0.5
-"""A code stands out if it lies beyond the other values by this share of their range."""
+"""A code stands out if it lies beyond the other values by this fraction of their range."""
 _FAR_OUT_FOR_99 = 3
 """99 is a common reading too, so it has to lie much farther out than 9999."""
 
 
 @dataclass(frozen=True)
 class Codes:
-    """What the user says stands for no value."""
+    """The user's codes for a missing value."""
 
     numbers: tuple[float, ...] = ()
     words: tuple[str, ...] = ()
@@ -53,7 +53,7 @@ class Codes:
 
 
 def _matches(values: np.ndarray, code: float) -> np.ndarray:
-    """Equal, also after a trip through float32."""
+    """Flag the values that equal a code, allowing for rounding to float32."""
     slack = abs(code) * _FLOAT32_PRECISION
     return (values >= code - slack) & (values <= code + slack)
 

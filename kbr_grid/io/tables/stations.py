@@ -1,4 +1,4 @@
-"""From a table as the user has it to clean rows of position, time and values."""
+"""Converting a table as the user has it to clean rows of position, time and values."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def _holds_numbers(table: Table, name: Hashable, codes: Codes) -> bool:
     return 2 * sum(map(is_measure, filled)) > len(filled)
 
 
-def _measured(table: Table, names: list[Hashable], codes: Codes) -> list[Hashable]:
+def _measured_columns(table: Table, names: list[Hashable], codes: Codes) -> list[Hashable]:
     """List the columns whose units or fractional values show that they hold no classes, whatever their names."""
 
     def has_fractions(name: Hashable) -> bool:
@@ -57,7 +57,7 @@ def _default_values(
     free = [name for name in table.names if name not in taken]
     numeric = [name for name in free if _holds_numbers(table, name, codes)]
     others = dict.fromkeys(set(free) - set(numeric), "no numbers") | passed_over(
-        numeric, table.names, _measured(table, numeric, codes)
+        numeric, table.names, _measured_columns(table, numeric, codes)
     )
     values = [name for name in numeric if name not in others]
     if not values:
@@ -113,9 +113,9 @@ def _level_column(table: Table, request: Request, taken: Collection[Hashable], v
         if levels is None or not are_profiles(levels, visit):
             continue
         others = [other for other in free if other != name and _holds_numbers(table, other, request.codes)]
-        if request.value_names or len(passed_over(others, table.names, _measured(table, others, request.codes))) < len(
-            others
-        ):
+        if request.value_names or len(
+            passed_over(others, table.names, _measured_columns(table, others, request.codes))
+        ) < len(others):
             return name
     return None
 
@@ -177,30 +177,32 @@ def observations_in(table: Table, request: Request, index: pd.Index | None = Non
     codes = request.codes
     positions = read_positions(table, request.y, request.x, codes, request.prefer_degrees)
     values = [table.named(name) for name in request.value_names]
-    beside = _auxiliary_columns(table, request)
+    auxiliary_columns = _auxiliary_columns(table, request)
     place = groups_of(positions.y, positions.x)
 
-    time_source = _time_columns(table, request, [*positions.columns, *values, *beside.values()], place)
+    time_source = _time_columns(table, request, [*positions.columns, *values, *auxiliary_columns.values()], place)
     time_columns = () if time_source is None else time_source.columns
     if clash := [name for name in values if name in (*positions.columns, *time_columns)]:
         raise InputError(f"{listed(clash)} holds the position or the time. Name another column as the values.")
-    moment = moments(table, time_columns) if time_columns else np.zeros_like(place)
+    time_index = moments(table, time_columns) if time_columns else np.zeros_like(place)
     time = None
     rest = xr.Dataset()
     if time_source is not None and request.time is not False:
-        if not time_source.is_declared and not moment.any():
+        if not time_source.is_declared and not time_index.any():
             rest = _single_time(table, time_source, request)
         elif (
-            time_source.is_declared or request.pooling.period or is_time_of_observation(time_columns[0], moment, place)
+            time_source.is_declared
+            or request.pooling.period
+            or is_time_of_observation(time_columns[0], time_index, place)
         ):
             time = _time(table, time_source, request)
 
-    taken = [*positions.columns, *time_columns, *beside.values()]
-    level_column = _level_column(table, request, [*taken, *values], groups_of(place, moment))
+    taken = [*positions.columns, *time_columns, *auxiliary_columns.values()]
+    level_column = _level_column(table, request, [*taken, *values], groups_of(place, time_index))
     others: dict[Hashable, str] = {}
     if not values:
         values, others = _default_values(table, [*taken, level_column], codes)
-    auxiliary = {name: _auxiliary(table, column, positions, codes) for name, column in beside.items()}
+    auxiliary = {name: _auxiliary(table, column, positions, codes) for name, column in auxiliary_columns.items()}
     if request.has_error_array:
         auxiliary[SAMPLE_ERROR] = _error_by_row(table, request.sample_error, index)
 
@@ -216,14 +218,14 @@ def observations_in(table: Table, request: Request, index: pd.Index | None = Non
         level=None if level_column is None else _level(table, level_column, codes),
         auxiliary=auxiliary,
         unused=_find_distinguishing_columns(
-            table, [name for name in table.names if name not in used], groups_of(place, moment)
+            table, [name for name in table.names if name not in used], groups_of(place, time_index)
         ),
         sources={"position": positions.description, "time": listed(time_columns)},
         passed_over=others,
     )
     # A column that distinguishes repeated rows is reported later, in the warning that they are averaged.
-    spoken_for = used | set(rows.unused)
-    warn_of_mixed_quantities(table, [name for name in table.names if name not in spoken_for], rows)
+    accounted_for = used | set(rows.unused)
+    warn_of_mixed_quantities(table, [name for name in table.names if name not in accounted_for], rows)
     rows = _placed_rows(table, rows, [*positions.names, *time_columns, *values])
     warn_of_zero_positions(rows)
     return rows

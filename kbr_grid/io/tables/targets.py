@@ -15,7 +15,7 @@ from kbr_grid.io.tables.text.reading import Tabular, read_table
 
 @dataclass(frozen=True, eq=False)
 class PlacedTable:
-    """`y` and `x` have one entry for each row of `frame`, which is NaN where the row has no position."""
+    """A table with its positions. `y` and `x` have one entry for each row of `frame`, or NaN for no position."""
 
     frame: pd.DataFrame
     y: np.ndarray

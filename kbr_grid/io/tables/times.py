@@ -1,4 +1,4 @@
-"""Which columns of a table hold the time, by their names or by their content, and the time of each row."""
+"""Finding the columns of a table that hold the time, by their names or their content, and reading each row's time."""
 
 from __future__ import annotations
 
@@ -244,12 +244,12 @@ def _from_calendar(table: Table, parts: Mapping[Part, Hashable], missing: Collec
     day_column = parts.get("day", parts.get("day of year"))
     days = np.ones_like(years) if day_column is None else table.numbers(day_column, missing)
     with np.errstate(invalid="ignore"):
-        is_sound = (years >= 1) & (years <= 9999) & (months >= 1) & (months <= 12) & (days >= 1) & (days < 367)
-    starts = np.where(is_sound, (years - 1970) * 12 + months - 1, 0).astype(np.int64).astype("M8[M]")
-    seconds = np.round(np.where(is_sound, days - 1, 0) * 86400).astype(np.int64)
+        is_valid = (years >= 1) & (years <= 9999) & (months >= 1) & (months <= 12) & (days >= 1) & (days < 367)
+    starts = np.where(is_valid, (years - 1970) * 12 + months - 1, 0).astype(np.int64).astype("M8[M]")
+    seconds = np.round(np.where(is_valid, days - 1, 0) * 86400).astype(np.int64)
     dates = starts.astype("M8[s]") + seconds.astype("m8[s]")
     span = "M8[M]" if "month" in parts else "M8[Y]"
-    return np.where(is_sound & (dates.astype(span) == starts.astype(span)), dates, np.datetime64("NaT", "s"))
+    return np.where(is_valid & (dates.astype(span) == starts.astype(span)), dates, np.datetime64("NaT", "s"))
 
 
 def _packed_clock(values: np.ndarray, cells: pd.Series) -> np.ndarray:
@@ -288,7 +288,7 @@ def _seconds(table: Table, part: Part, name: Hashable, missing: Collection[str])
     is_padded = cells.dtype.kind == "O" and any(len(cell) in (4, 6) and cell.isdecimal() for cell in table.sample(name))
     if (values > 24).any() or is_padded or re.search("mm|mn", str(name).lower()):
         return _packed_clock(values, cells)
-    # A spreadsheet keeps a time as a share of the day.
+    # A spreadsheet keeps a time as a fraction of the day.
     return values * (86400 if part == "clock" and not (values >= 1).any() else 3600)
 
 

@@ -16,9 +16,10 @@ from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.labels.units import degrees_in
 from kbr_grid.cf.mesh.conventions import vertices_of
 from kbr_grid.cf.mesh.frames import MeshFrame
-from kbr_grid.cf.mesh.meshes import numbers_of, placed_only
+from kbr_grid.cf.mesh.meshes import numbers_of
 from kbr_grid.core.errors import InputError, InputWarning
 from kbr_grid.grids.grid import Grid
+from kbr_grid.grids.positions import mask_invalid_positions
 from kbr_grid.remap.geometry import corners
 from kbr_grid.remap.geometry.cells import Boxes, Cells, Intervals, Polygons, boxes_as_polygons, vectors
 from kbr_grid.remap.geometry.outlines import in_cyclic_order, lie_around, transformed
@@ -163,7 +164,7 @@ def _stated_polygons(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid)
             return None
         array = layout.columns.tidy(layout.rows.tidy(array, -2), -1)
         arrays.append(array.reshape(len(array), -1).T * (degrees_in(units) if sphere else _scale(frame, grid)))
-    y, x = placed_only(arrays[0], arrays[1], sphere)
+    y, x = mask_invalid_positions(arrays[0], arrays[1], sphere)
     polygons = in_cyclic_order(Polygons.of_vertices(vectors(y, x, sphere), sphere))
     if lie_around(polygons, grid.y.ravel(), grid.x.ravel()):
         return polygons

@@ -1,4 +1,4 @@
-"""Which columns of a table hold the position, and its minutes, seconds and hemispheres."""
+"""Finding the columns of a table that hold the position, and its minutes, seconds and hemispheres."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ class Parts:
 
     degrees: Hashable
     sixtieths: tuple[Hashable, ...] = ()
-    """Its minutes, and its seconds."""
+    """The columns of its minutes and its seconds."""
     hemisphere: Hashable | None = None
 
     @property

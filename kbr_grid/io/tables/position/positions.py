@@ -39,7 +39,7 @@ class Positions:
     names: tuple[Hashable, Hashable]
     """The columns of y and x, or names for them if one column holds both."""
     columns: tuple[Hashable, ...]
-    """These two, and those of their minutes, seconds and hemispheres."""
+    """The columns of y and x, and those of their minutes, seconds and hemispheres."""
     description: str
 
 
@@ -48,7 +48,7 @@ def warn_of_unknown_units(name: Hashable, units: str, taken_as: str) -> None:
     warnings.warn(InputWarning(message + "convert it first."), stacklevel=2)
 
 
-def _stated(table: Table, name: Hashable) -> list[str]:
+def _stated_units(table: Table, name: Hashable) -> list[str]:
     """Return the units that a column has in brackets and in a row of units."""
     return [text for text in (stem_and_brackets(name)[1], table.units.get(name, "")) if text]
 
@@ -63,7 +63,7 @@ def _name_words(name: Hashable, partner: Hashable) -> str:
 
 
 def _is_angle(table: Table, name: Hashable) -> bool:
-    stated = _stated(table, name)
+    stated = _stated_units(table, name)
     named = position_name(name)
     if any(map(says_angle, stated)) or (named and says_angle(" ".join(named.words))):
         return True
@@ -122,7 +122,7 @@ def _unpack_degrees(values: np.ndarray, parts: int, cells: pd.Series) -> np.ndar
 
 
 def _with_sixtieths(table: Table, degrees: np.ndarray, parts: Parts, codes: Codes) -> np.ndarray:
-    """Whole degrees with their minutes and seconds. A minus sign on any of them is that of the whole."""
+    """Add minutes and seconds to whole degrees. A minus sign on any of the parts applies to the whole angle."""
     size = np.abs(degrees)
     is_negative = np.signbit(degrees)
     for place, name in enumerate(parts.sixtieths, 1):
@@ -134,7 +134,7 @@ def _with_sixtieths(table: Table, degrees: np.ndarray, parts: Parts, codes: Code
     return np.where(is_negative, -size, size)
 
 
-def _reversed(values: np.ndarray, name: Hashable, side: str) -> np.ndarray:
+def _reverse_sign(values: np.ndarray, name: Hashable, side: str) -> np.ndarray:
     """Convert degrees south or west to degrees north or east."""
     if (values > 0).any() or not (values < 0).any():
         return -values
@@ -153,7 +153,7 @@ def _warn_of_no_side(cells: pd.Series, has_none: np.ndarray) -> None:
 
 
 def _angle_units(table: Table, name: Hashable, partner: Hashable, is_latitude: bool) -> AngleUnits:
-    stated = _stated(table, name)
+    stated = _stated_units(table, name)
     units = angle_units(" ".join([_name_words(name, partner), *stated]), is_latitude)
     for text in stated:
         if is_known_angle(text):
@@ -187,7 +187,7 @@ def _degrees(table: Table, parts: Parts, partner: Hashable, is_latitude: bool, c
         notes.append(f'in the hemisphere of "{parts.hemisphere}"')
     if units.is_reversed:
         side = "south" if is_latitude else "west"
-        values = np.where(sides == "", _reversed(np.where(sides == "", values, np.nan), name, side), values)
+        values = np.where(sides == "", _reverse_sign(np.where(sides == "", values, np.nan), name, side), values)
         notes.append(f"counted to the {side}")
     is_behind = (sides == "S") | (sides == "W")
     if is_behind.any():
@@ -201,7 +201,7 @@ def _lengths(table: Table, name: Hashable, partner: Hashable, codes: Codes) -> t
     values, suffixes = numbers_and_suffixes(table.frame[name], table.marks.get(name), codes.words)
     values = without_sentinels(values, name, codes)
     named_units = [word for word in _name_words(name, partner).split() if word in known.LENGTHS]
-    for text in _stated(table, name):
+    for text in _stated_units(table, name):
         units = length_units(text)
         if units is None:
             warn_of_unknown_units(name, text, "the coordinates of the grid")

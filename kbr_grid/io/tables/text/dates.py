@@ -1,4 +1,4 @@
-"""Dates and times of day as people type them."""
+"""Parsing dates and times of day as people type them."""
 
 from __future__ import annotations
 
@@ -27,9 +27,12 @@ _CLOCK = re.compile(r"(\d\d?)[:h](\d\d)(?::(\d\d(?:\.\d*)?))?\s*(?:([ap])\.?m\.?
 _DIGIT_FORMS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _LIKELY_YEARS = (1800, 2100)
 _SPREADSHEET_DAYS = (10_000, 80_000)
-"""From 1927 to 2119."""
+"""A spreadsheet's day numbers in this range run from 1927 to 2119."""
 _RECENT_SPREADSHEET_DAYS = (36_526, 51_136)
-"""From 2000 to 2040. Under a name such as "time", only numbers with fractions in this range are taken for a sign."""
+"""These days run from 2000 to 2040.
+
+Under a name such as "time", only fractional numbers in this range look like dates.
+"""
 _SPREADSHEET_ORIGIN = "1899-12-30"
 
 
@@ -143,13 +146,13 @@ def _from_text(cells: pd.Series, date_format: str | None) -> np.ndarray:
             " to ignore the column.",
         )
     first, *others = whole
-    rival = next((form for form in others if (whole[form] != whole[first]).any()), None)
-    if rival is not None:
+    conflicting = next((form for form in others if (whole[form] != whole[first]).any()), None)
+    if conflicting is not None:
         raise InputError(
             f"{cell_at(cells, is_filled[index])}, may start with the day or the month. Pass ",
-            Argument("date_format", first, choices=(first, rival)),
+            Argument("date_format", first, choices=(first, conflicting)),
             " or ",
-            Argument("date_format", rival),
+            Argument("date_format", conflicting),
             ".",
         )
     return by_row(whole[first])
@@ -165,15 +168,15 @@ def _since(numbers: np.ndarray, units: str) -> np.ndarray | None:
 
 def _warn_if_dates(numbers: np.ndarray, name: object) -> None:
     """Warn of numbers that look like dates. They sort the rows as dates do, but their intervals may be wrong."""
-    known = numbers[np.isfinite(numbers)]
+    finite = numbers[np.isfinite(numbers)]
     is_date = "dat" in str(name).lower()
     first, last = _SPREADSHEET_DAYS if is_date else _RECENT_SPREADSHEET_DAYS
-    is_day_number = ((known >= first) & (known <= last)).all() and (is_date or (known % 1 > 0).any())
+    is_day_number = ((finite >= first) & (finite <= last)).all() and (is_date or (finite % 1 > 0).any())
     form = "spreadsheet" if is_day_number else digit_format(numbers)
-    if form and known.size:
+    if form and finite.size:
         meaning = "the day numbers of a spreadsheet" if is_day_number else "years, months and days"
         message = InputWarning(
-            f'The dates in "{name}" are plain numbers such as {known.max():.15g}, and stay so. If they are {meaning}, '
+            f'The dates in "{name}" are plain numbers such as {finite.max():.15g}, and stay so. If they are {meaning}, '
             "pass ",
             Argument("date_format", form),
             ".",

@@ -16,9 +16,9 @@ from kbr_grid.io.tables.text.rows import HEAD_ROWS, SAMPLE_ROWS, Row, Source, co
 from kbr_grid.io.tables.text.table import Table
 
 LONGEST_LINE = 10_000_000
-"""In characters, and so too the longest cell. It leaves room for a country's outline in one."""
-_LOOKED_AT = 5000
-"""So much of a line tells how it is delimited."""
+"""A line, and so a cell, may have this many characters, which leaves room for a country's outline."""
+_SNIFFED_CHARACTERS = 5000
+"""The delimiter is detected from this many characters of each line."""
 _BLOCK = 2**20
 
 _BYTE_ORDER_MARKS = {
@@ -116,8 +116,8 @@ def read_delimited(
 ) -> Table:
     """Read the table in a text file, indexed by line number."""
     with path.open(encoding=_find_encoding(path, encoding)) as file, _long_cells():
-        first_lines = [line[:_LOOKED_AT] for line in itertools.islice(_lines(file), HEAD_ROWS)]
-        # Excel's own way to state the delimiter.
+        first_lines = [line[:_SNIFFED_CHARACTERS] for line in itertools.islice(_lines(file), HEAD_ROWS)]
+        # Excel states the delimiter in a first line of this form.
         declared = re.fullmatch(r'"?sep=(.)"?\n?', first_lines[0])
         if not delimiter:
             delimiter = declared[1] if declared else _find_delimiter(first_lines)

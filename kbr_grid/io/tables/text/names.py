@@ -8,7 +8,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from kbr_grid.cf.vocabulary.words import LONGEST_NAME, stem_and_brackets
 from kbr_grid.core.errors import InputError
 
-_MOST_LISTED = 30
+_MAX_LISTED = 30
 _UNIT = (
     r"(?:[kcdhmnuµμ]?(?:m|g|s|l|pa|bar|mol|w|j)|k|°|°\s?[cfkt]|deg(?:rees?)?[ _]?(?:[cfkt]|celsius|true)?|celsius|"
     r"kelvin|%|percent|psu|pp[mbt]v?|ntu|db|dbz|in|inch(?:es)?|ft|feet|met(?:er|re)s?|kts?|knots?|mph|mb|h|hr|d|days?|"
@@ -31,8 +31,8 @@ def units_in_name(name: Hashable) -> str:
 def listed(names: Iterable[Hashable]) -> str:
     """Join names in quotes, for a message."""
     shown = [f'"{str(name)[:LONGEST_NAME]}"' for name in names]
-    more = f" and {len(shown) - _MOST_LISTED:,} more" if len(shown) > _MOST_LISTED else ""
-    return ", ".join(shown[:_MOST_LISTED]) + more
+    more = f" and {len(shown) - _MAX_LISTED:,} more" if len(shown) > _MAX_LISTED else ""
+    return ", ".join(shown[:_MAX_LISTED]) + more
 
 
 def variable_names(columns: Sequence[Hashable]) -> list[Hashable]:

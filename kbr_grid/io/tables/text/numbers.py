@@ -1,4 +1,4 @@
-"""Numbers as people type them."""
+"""Parsing numbers as people type them."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.io.tables.text.names import is_units
 
 LONGEST_NUMBER = 64
-"""No longer cell is a number, an angle or a date, so no pattern is tried on it."""
+"""A longer cell is not a number, an angle or a date, so no pattern is tried on it."""
 
 _BLANK = re.compile(
     r"|-+|\*+|/+|[.?–—]|n/?a|n\.a\.|n/?d|n\.d\.|[+-]?nan|null|\\N|none|missing|no ?data|<na>|nat|[+-]?inf(inity)?"
@@ -21,7 +21,7 @@ _BLANK = re.compile(
     re.IGNORECASE,
 )
 _WEATHER_SERVICE_BLANKS = ("M", "MM")
-"""How ASOS and NDBC write a missing value."""
+"""ASOS and NDBC write a missing value in these ways."""
 _FORMS = {
     mark: re.compile(
         rf"[+-]?(([1-9]\d{{0,2}}([{group} ']\d{{3}})+|\d+)([{mark}]\d*)?|[{mark}]\d+)([eEdD][+-]\d+|[eE]\d+)?", re.ASCII

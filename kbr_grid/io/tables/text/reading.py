@@ -1,4 +1,4 @@
-"""One way in for every table: a DataFrame, delimited text or a workbook."""
+"""The entry point for reading any table: a DataFrame, delimited text or a workbook."""
 
 from __future__ import annotations
 
@@ -87,7 +87,7 @@ def _starts_with_units(frame: pd.DataFrame) -> bool:
 
 def _from_frame(frame: pd.DataFrame, decimal: str | None) -> Table:
     given_names, given_units = _names_and_units(frame)
-    names, twins = told_apart(given_names)
+    names, duplicates = told_apart(given_names)
     units = dict(zip(names, given_units, strict=True))
     frame = _with_index_as_columns(pd.DataFrame(frame), names)
     if _starts_with_units(frame):
@@ -95,11 +95,11 @@ def _from_frame(frame: pd.DataFrame, decimal: str | None) -> Table:
         frame = frame.iloc[1:]
     samples = _text_samples(frame)
     marks = dict.fromkeys(samples, decimal) if decimal else decimal_marks(samples, ".")
-    return Table(frame, units, marks, twins)
+    return Table(frame, units, marks, duplicates)
 
 
 def _with_odv_stations(table: Table) -> Table:
-    """Ocean Data View names a station, with its time and position, only in the first row of its profile."""
+    """Fill in the station columns, which Ocean Data View writes only in the first row of each profile."""
     axes = [index for index, name in enumerate(table.names) if plain_axis(name) in ("latitude", "longitude")]
     if table.names[:3] != ["Cruise", "Station", "Type"] or not axes:
         return table

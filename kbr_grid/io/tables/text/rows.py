@@ -1,4 +1,4 @@
-"""From rows of text to a table: its header, its units, its body and the type of each column.
+"""Converting rows of text to a table, by finding its header, its units, its body and the type of each column.
 
 The header is found among the first rows. The body is read once, in batches, and each column of a batch is kept as one
 string. So time is linear in the size of the file, and memory is about that size plus the finished columns.
@@ -25,28 +25,28 @@ from kbr_grid.io.tables.text.table import SAMPLE_CELLS, Table, decimal_marks, to
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
 
-MOST_COLUMNS = 20_000
-"""More than a spreadsheet can hold."""
+MAX_COLUMNS = 20_000
+"""This limit is more than a spreadsheet can hold."""
 HEAD_ROWS = 3000
 """The header is looked for in this many rows."""
 SAMPLE_ROWS = 200
-"""The shape of the body is judged from this many."""
+"""The shape of the body is judged from this many rows."""
 _BATCH_CELLS = 20_000
 _HEAD_CELLS = 200_000
-"""A table of many columns has fewer rows looked at."""
+"""The search for the header stops after this many cells, so a wide table has fewer rows looked at."""
 _FEW_ROWS = 20
-"""As many as a title with numbers in it, or totals and footnotes, may take."""
+"""A title with numbers in it, or totals and footnotes, may take this many rows."""
 _FEW_CELLS = 200
-"""A row's first cells that are not empty tell whether it is data."""
+"""Whether a row is data is judged from this many of its non-empty cells."""
 _SEPARATOR = "\0"
-"""Between the cells of a batch. No text table holds it."""
+"""This character separates the cells of a batch. No text table holds it."""
 
 _COMMENT = ("#", "%", "//")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?", re.IGNORECASE)
 _DIMENSIONLESS = ("1", "1e-3", "0.001", "1e-6", "1e-9")
-"""Units that are numbers."""
+"""These units are numbers."""
 _IDENTIFIER = re.compile(r"\0(?:0\d+|\d{16,})\0")
-"""Digits that a float would not give back."""
+"""This matches digits that a float would not preserve, such as leading zeros."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Source:
 
     name: str
     delimiter: str | None = None
-    """None for a workbook."""
+    """The delimiter of a text file, or None for a workbook."""
 
     @property
     def row_word(self) -> str:
@@ -92,16 +92,16 @@ def _filled_width(cells: list[str]) -> int:
     return 0 if last is None else len(cells) - cells[::-1].index(last)
 
 
-def _stripped(row: Row, source: Source) -> Row:
+def _strip_row(row: Row, source: Source) -> Row:
     line, cells = row
-    if len(cells) > MOST_COLUMNS:
+    if len(cells) > MAX_COLUMNS:
         width = _filled_width(cells)
-        if width > MOST_COLUMNS:
+        if width > MAX_COLUMNS:
             raise InputError(
                 f"{source.row_word.title()} {line} of {source.name} has {width:,} fields, and the limit is "
-                f"{MOST_COLUMNS:,}. Give each observation a row of its own."
+                f"{MAX_COLUMNS:,}. Give each observation a row of its own."
             )
-        cells = cells[:MOST_COLUMNS]
+        cells = cells[:MAX_COLUMNS]
     return line, [cell.strip() for cell in cells]
 
 
@@ -110,7 +110,7 @@ def _head(rows: Iterator[Row], source: Source) -> list[Row]:
     head: list[Row] = []
     cells = 0
     for row in rows:
-        row = _stripped(row, source)
+        row = _strip_row(row, source)
         if any(row[1]):
             head.append(row)
             cells += len(row[1])
@@ -200,7 +200,7 @@ class _Body:
         for line, cells in rows:
             is_plain = len(cells) == width and cells[probe][-1:].isdigit() and cells[probe] != self.names[probe]
             if not is_plain or cells[0].startswith(_COMMENT):
-                cells = self._fitted(line, cells)
+                cells = self._fit_row(line, cells)
                 if not cells:
                     continue
             self.lines.append(line)
@@ -217,9 +217,9 @@ class _Body:
         first = next(filter(None, map(str.strip, cells)))
         return bool(_TOTAL.fullmatch(first)) or not count_numbers(cells, 1)
 
-    def _fitted(self, line: int, cells: list[str]) -> list[str]:
+    def _fit_row(self, line: int, cells: list[str]) -> list[str]:
         """Pad or trim an irregular row to one cell for each column. A row that is not data gives no cells."""
-        _, cells = _stripped((line, cells), self.source)
+        _, cells = _strip_row((line, cells), self.source)
         width = len(self.names)
         if not any(cells) or _is_comment(cells) or cells[:width] == self.names:
             return []
@@ -253,7 +253,7 @@ class _Body:
 
 
 def _sample(batches: list[str]) -> list[str]:
-    """Different cells from all along a column."""
+    """Sample distinct cells from all along a column."""
     each = SAMPLE_CELLS // len(batches) + 1
     distinct = (dict.fromkeys(batch.split(_SEPARATOR, 2 * SAMPLE_CELLS)[: 2 * SAMPLE_CELLS]) for batch in batches)
     return [cell for cells in distinct for cell in itertools.islice(cells, each)]
@@ -304,8 +304,11 @@ def _column(batches: list[str], mark: str | None) -> np.ndarray:
     return values.astype(np.int64) if is_whole and np.abs(values).max() < 2**53 else values
 
 
-def _doubts(samples: dict[Hashable, list[str]], source: Source) -> dict[Hashable, str]:
-    """Between commas, a cell such as "+0250,1" is more often a value with its flag than a decimal comma."""
+def _decimal_comma_warnings(samples: dict[Hashable, list[str]], source: Source) -> dict[Hashable, str]:
+    """Word a warning for each column with decimal commas, in a comma-separated file that also has decimal points.
+
+    There, a cell such as "+0250,1" is more often a value with its flag than a number with a decimal comma.
+    """
     proofs = {name: proven_marks(cells) for name, cells in samples.items()}
     if source.delimiter != "," or {"."} not in proofs.values():
         return {}
@@ -352,7 +355,7 @@ def table_of(rows: Iterator[Row], source: Source, columns: str | Sequence[str] |
     sample = [cells for _, cells in data]
     names = _column_names(header, sample)
     is_numeric = _numeric_columns(sample, len(names))
-    labels, twins = told_apart([name or f"unnamed {index + 1}" for index, name in enumerate(names)])
+    labels, duplicates = told_apart([name or f"unnamed {index + 1}" for index, name in enumerate(names)])
     units: dict[Hashable, str] = {}
     first = _strip_comment_mark(below[0][1], len(names))
     if len(first) >= min(len(names), 2) and is_row_of_units(first, is_numeric):
@@ -373,4 +376,4 @@ def table_of(rows: Iterator[Row], source: Source, columns: str | Sequence[str] |
         cells = _column(batches, marks[label])
         series[label] = pd.Series(cells, index, dtype=cells.dtype, copy=False)
         batches.clear()
-    return Table(pd.DataFrame(series, copy=False), units, marks, twins, _doubts(samples, source))
+    return Table(pd.DataFrame(series, copy=False), units, marks, duplicates, _decimal_comma_warnings(samples, source))

@@ -31,7 +31,7 @@ SIXTY = 60
 
 class Angle(NamedTuple):
     degrees: float
-    """Negative if the cell has a minus sign. The side is not applied."""
+    """The angle, which is negative if the cell has a minus sign. The side is not applied."""
     side: str
     """N, S, E, W or O as the cell has it, or ""."""
 

@@ -22,17 +22,17 @@ SAMPLE_CELLS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The index of `frame` is what a message calls a row: its line in a file, or its number."""
+    """A table's cells and their metadata. The index of `frame` gives each row's line or number for messages."""
 
     frame: pd.DataFrame
     units: Mapping[Hashable, str] = field(default_factory=dict)
-    """From a row of units."""
+    """Each column's units, from a row of units."""
     marks: Mapping[Hashable, str | None] = field(default_factory=dict)
     """Each column's decimal mark, where it is known."""
     twins: Mapping[Hashable, Hashable] = field(default_factory=dict)
-    """Columns that have the same name in the file, with that name."""
+    """The columns that share a name in the file, each with that name."""
     doubts: Mapping[Hashable, str] = field(default_factory=dict)
-    """What the user must be told if a column is used."""
+    """The warning that each doubtful column gives if it is used."""
 
     @cached_property
     def names(self) -> list[Hashable]:

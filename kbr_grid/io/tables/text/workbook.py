@@ -22,13 +22,23 @@ from kbr_grid.io.tables.text.table import Table
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
-MOST_UNPACKED_BYTES = 1_000_000_000
+MAX_UNPACKED_BYTES = 1_000_000_000
 """A full sheet of twenty columns takes about this much as XML."""
-_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, IndexError, TypeError, ValueError, SyntaxError, EOFError, OSError)
-"""What openpyxl lets through from a damaged file."""
+_DAMAGE_ERRORS = (
+    zipfile.BadZipFile,
+    zlib.error,
+    KeyError,
+    IndexError,
+    TypeError,
+    ValueError,
+    SyntaxError,
+    EOFError,
+    OSError,
+)
+"""openpyxl raises these errors for a damaged file."""
 
 
-def _written(value: object, mark: str) -> str:
+def _format_cell(value: object, mark: str) -> str:
     """Write a cell as a text table would hold it, so that both are read by the same rules."""
     if value is None:
         return ""
@@ -48,7 +58,7 @@ def _rows(sheet: ReadOnlyWorksheet, mark: str) -> Iterator[Row]:
     for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
         if values.count(None) == len(values):
             continue
-        cells = [_written(value, mark) for value in values]
+        cells = [_format_cell(value, mark) for value in values]
         while cells and not cells[-1]:
             cells.pop()
         width = max(width, len(cells))
@@ -76,9 +86,9 @@ def _choose_sheet(sheets: Sequence[ReadOnlyWorksheet], path: Path) -> ReadOnlyWo
 def _check_size(path: Path) -> None:
     with zipfile.ZipFile(path) as archive:
         size = sum(member.file_size for member in archive.infolist())
-    if size > MOST_UNPACKED_BYTES:
+    if size > MAX_UNPACKED_BYTES:
         raise InputError(
-            f'"{path}" unpacks to {size_in_words(size)}, and the limit is {size_in_words(MOST_UNPACKED_BYTES)}. '
+            f'"{path}" unpacks to {size_in_words(size)}, and the limit is {size_in_words(MAX_UNPACKED_BYTES)}. '
             "Save the sheet as CSV."
         )
 
@@ -105,5 +115,5 @@ def read_workbook(path: Path, columns: str | Sequence[str] | None, decimal: str 
             return table_of(_rows(sheet, decimal or "."), source, columns, decimal)
         except InputError:
             raise
-        except _DAMAGE as error:
+        except _DAMAGE_ERRORS as error:
             raise InputError(f'"{path}" cannot be read as a workbook ({error}). Save it again, or as CSV.') from error
