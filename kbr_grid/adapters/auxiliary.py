@@ -175,7 +175,9 @@ def _sample_error(given: object, obj: Labelled, field: Field, values: Any) -> An
     return _tidy(variable.copy(deep=False, data=checked), field)
 
 
-def known_of(obj: Labelled, field: Field, values: Any, covariates: object, sample_error: object) -> dict[str, Any]:
+def build_auxiliary_arrays(
+    obj: Labelled, field: Field, values: Any, covariates: object, sample_error: object
+) -> dict[str, Any]:
     """Build the `covariates` and `sample_error` of a `Problem`, if given, for a field with these tidy values."""
     auxiliary: dict[str, Any] = {}
     field_covariates: Sequence[Covariate] = covariates_of(field, covariates, obj)

@@ -10,8 +10,8 @@ import xarray as xr
 
 from kbr_grid.adapters.along import steps_of
 from kbr_grid.adapters.angles import tidy_of
-from kbr_grid.adapters.auxiliary import covariates_of, known_of
-from kbr_grid.adapters.members import as_members, check_members_fit, draws_for, repeated_for_members
+from kbr_grid.adapters.auxiliary import build_auxiliary_arrays, covariates_of
+from kbr_grid.adapters.members import as_members, check_members_fit, draws_for, repeat_for_members
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.progress import progress_bar
 from kbr_grid.adapters.reports import labelled_report
@@ -41,7 +41,7 @@ def field_problem(obj: xr.Dataset | xr.DataArray, field: Field, options: Options
         label=field.label,
         signed=is_signed(field.variable, field.name),
         draws=draws_for(field.name, slices, obj.coords.variables) if count else Draws(),
-        **known_of(obj, field, values, options.covariates, options.sample_error),
+        **build_auxiliary_arrays(obj, field, values, options.covariates, options.sample_error),
     )
 
 
@@ -59,7 +59,7 @@ def restore_layer(field: Field, options: Options, layer: Layer, tidy: Any) -> An
     if layer.kind == "flag":
         return field.restore_flags(tidy)
     if layer is MEMBERS:
-        field = replace(field, variable=repeated_for_members(field.variable, len(tidy)))
+        field = replace(field, variable=repeat_for_members(field.variable, len(tidy)))
     return field.restore(tidy, keep_samples=layer.kind == "value" and not options.settings.denoise)
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.grid.targets import MOST_VALUES_IN_MEMORY
+from kbr_grid.cf.grid.targets import MAX_VALUES_IN_MEMORY
 from kbr_grid.cf.output.on_grid import template
 from kbr_grid.core.errors import Argument, InputError, InPython, Part
 from kbr_grid.methods.simulation.keys import key_of
@@ -43,7 +43,7 @@ def _max_values_in_memory(dtype: np.dtype) -> int:
     try:
         memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows has no sysconf.
-        return MOST_VALUES_IN_MEMORY
+        return MAX_VALUES_IN_MEMORY
     return int(MAX_MEMORY_FRACTION * memory) // max(dtype.itemsize, 4)
 
 
@@ -106,7 +106,7 @@ def members_template(shape: xr.Variable, count: int) -> xr.Variable:
     return template({REALIZATION: count, **shape.sizes}, chunks)
 
 
-def repeated_for_members(variable: xr.Variable, count: int) -> xr.Variable:
+def repeat_for_members(variable: xr.Variable, count: int) -> xr.Variable:
     """Return a view of a variable with a leading dim of members. If it is lazy, each is a chunk."""
     shape = (count, *variable.shape)
     if not variable.chunks:

@@ -27,7 +27,7 @@ def _after_check(block: np.ndarray, condition: np.ndarray, react: Callable[[], N
     return block
 
 
-def checked(positions: Any, condition: Any, react: Callable[[], None]) -> Any:
+def check_positions(positions: Any, condition: Any, react: Callable[[], None]) -> Any:
     """Call `react` if `condition` holds anywhere, and return the positions. For lazy positions the check is lazy."""
     check = partial(_after_check, react=react)
     if is_lazy(positions):
@@ -42,7 +42,7 @@ def first_step(positions: Any, if_moved: Callable[[], None]) -> Any:
     if first.size == positions.size:
         return first
     moved = np.abs(positions - first) > _UNMOVED_RELATIVE * np.abs(first) + _UNMOVED_ABSOLUTE
-    return checked(first, moved.any(axis=leading), if_moved)
+    return check_positions(first, moved.any(axis=leading), if_moved)
 
 
 def within_degrees(lat: np.ndarray, lon: np.ndarray) -> bool:

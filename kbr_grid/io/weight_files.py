@@ -43,7 +43,7 @@ _DECIMALS = 10
 _VALUES_PER_CHUNK = 2**16
 
 
-def _damaged(name: str, fault: str) -> InputError:
+def _damaged_error(name: str, fault: str) -> InputError:
     return InputError(f'The weights in "{name}" are damaged: {fault}. Delete the file, and make them again.')
 
 
@@ -56,7 +56,7 @@ class WeightFile:
     groups: dict[str, xr.Dataset]
 
     def damaged(self, fault: str) -> InputError:
-        return _damaged(self.name, fault)
+        return _damaged_error(self.name, fault)
 
     def size(self, side: str) -> int:
         return self.root[f"yc_{side}"].size
@@ -120,7 +120,9 @@ def _load_group(path: Path, group: str) -> xr.Dataset:
             is_ours = FORMAT_ATTRIBUTE in ds.attrs and "S" in ds
             return ds.drop_vars(_CORNERS if is_ours else (), errors="ignore").load()
     except RuntimeError as error:  # The netCDF library raises this for a chunk that fails its checksum.
-        raise _damaged(os.fspath(path), f"a part of the file is unreadable or fails its checksum ({error})") from None
+        raise _damaged_error(
+            os.fspath(path), f"a part of the file is unreadable or fails its checksum ({error})"
+        ) from None
 
 
 def read_weights(path: str | os.PathLike[str]) -> WeightFile:

@@ -94,7 +94,7 @@ def _has_unplaced(target: Frame) -> bool:
     return not target.layout.lossless and bool(target.tidy_numbers().min() < 0)
 
 
-def regridded_categories(source: Source, remapping: Remapping, shape: xr.Variable, wanted: Any) -> xr.Variable:
+def regrid_categories(source: Source, remapping: Remapping, shape: xr.Variable, wanted: Any) -> xr.Variable:
     """Put one variable on the target, in the order of the template `shape`. It is empty where `wanted` is false."""
     field = source.field
     layout = _without_averaging(field.layout)

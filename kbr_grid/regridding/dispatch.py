@@ -21,11 +21,11 @@ from kbr_grid.cf.output.vector_labels import label_direction
 from kbr_grid.cf.values.fields import checked_object
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.core.errors import Argument, InputError, InPython
-from kbr_grid.regridding.categories import regridded_categories
+from kbr_grid.regridding.categories import regrid_categories
 from kbr_grid.regridding.covariates import watch_covariates
 from kbr_grid.regridding.coverage import coverage_of_source
 from kbr_grid.regridding.grids.descriptions import description_of, frame_of
-from kbr_grid.regridding.quantities import regridded_quantity
+from kbr_grid.regridding.quantities import regrid_quantity
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.regridding.results import Results, assembled
 from kbr_grid.regridding.schemes import FOR_CATEGORIES, Scheme, check_arguments
@@ -65,7 +65,7 @@ def new_remappings(frames: Sequence[Frame], target: Target, options: Options, sc
     ]
 
 
-def detached(remapping: Remapping) -> Remapping:
+def detach(remapping: Remapping) -> Remapping:
     """Return a copy of the remapping that holds no reference to the objects and files that it was made from."""
     source = frame_of(description_of(remapping.source), "the source", is_source=True)
     target = frame_of(description_of(remapping.target, remapping.mapping), remapping.target.label, is_source=False)
@@ -137,15 +137,13 @@ def _add_variable(
     inside = resolved_on_target(mask, source.misfit, source.frame.obj, remapping.target, shape)
     wanted = None if inside is None else inside.data
     if remapping.scheme in FOR_CATEGORIES and component is None:
-        results.add(source, regridded_categories(source, remapping, shape, wanted), remapping)
+        results.add(source, regrid_categories(source, remapping, shape, wanted), remapping)
         return
 
     def masked(data: Any) -> Any:
         return data if wanted is None else np.where(wanted, data, data.dtype.type(np.nan))
 
-    result = (
-        component.result if component else regridded_quantity(source, remapping, shape, circular, wanted is not None)
-    )
+    result = component.result if component else regrid_quantity(source, remapping, shape, circular, wanted is not None)
     result = result.map(lambda _, data: masked(data))
     estimate = moved(source.field.variable, shape.dims, result.estimate)
     if component and component.along_grid is not None:

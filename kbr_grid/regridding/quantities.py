@@ -107,7 +107,7 @@ def restorer_of(source: Source, remapping: Remapping, shape: xr.Variable) -> Cal
     return restore
 
 
-def regridded_quantity(
+def regrid_quantity(
     source: Source, remapping: Remapping, shape: xr.Variable, circular: float | None, has_target_mask: bool = False
 ) -> Result:
     """Put one variable on the target, in the order of the template `shape`. `circular` is its own period."""

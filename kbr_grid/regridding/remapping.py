@@ -88,7 +88,7 @@ def _mesh_weights(source: Frame, target: Frame, pair: GridPair) -> Weights:
     if target_cells is None or min(pair.source.shape) == 1:
         return weights
     source_cells = _cells(source, pair.source, pair)
-    averaging = unstructured.averaging_shares(weights.cover, source_cells, target_cells, pair.target)
+    averaging = unstructured.averaging_fractions(weights.cover, source_cells, target_cells, pair.target)
     return unstructured.with_averaging(weights, source_cells, target_cells, averaging)
 
 

@@ -48,7 +48,7 @@ class Results:
         else:
             method = _METHODS[remapping.scheme]
         if is_stated or (method and remapping.scheme == "conservative"):
-            variable.attrs["cell_methods"] = cell_methods.regridded_methods(variable, horizontal, method)
+            variable.attrs["cell_methods"] = cell_methods.rewrite_for_new_grid(variable, horizontal, method)
             if not variable.attrs["cell_methods"]:
                 del variable.attrs["cell_methods"]
         self.variables[source.name] = variable

@@ -14,10 +14,10 @@ from kbr_grid.cf.grid.frames import Frame, with_positions_read
 from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.cf.labels.attributes import label_of
 from kbr_grid.cf.labels.axes import Labels
-from kbr_grid.cf.mesh.frames import Folding, MeshFrame, described_mesh
+from kbr_grid.cf.mesh.frames import Folding, MeshFrame, describe_mesh
 from kbr_grid.cf.mesh.meshes import Mesh
 from kbr_grid.cf.values.fields import Field
-from kbr_grid.cf.values.masks import resolved_mask
+from kbr_grid.cf.values.masks import resolve_mask
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.regridding.selection import (
     Labelled,
@@ -52,13 +52,13 @@ class Source:
         return (*self.frame.named_dims, *(positions or ()))
 
 
-def folded_argument(value: Any, argument: str, obj: Labelled, dims: Sequence[Hashable], folding: Folding) -> Any:
+def fold_argument(value: Any, argument: str, obj: Labelled, dims: Sequence[Hashable], folding: Folding) -> Any:
     """Fold an argument that lies on a mesh's cells. A plain array has the last of `dims`, or only the mesh's dim."""
     mesh = folding.mesh
     if isinstance(value, list | tuple) and argument == "covariates":
-        return [folded_argument(item, argument, obj, dims, folding) for item in value]
+        return [fold_argument(item, argument, obj, dims, folding) for item in value]
     if isinstance(value, xr.Dataset):
-        return xr.Dataset({name: folded_argument(value[name], argument, obj, dims, folding) for name in value})
+        return xr.Dataset({name: fold_argument(value[name], argument, obj, dims, folding) for name in value})
     if value is None or np.ndim(value) == 0:
         return value
     if not isinstance(value, xr.DataArray):
@@ -86,7 +86,7 @@ def _unconverted_fields(obj: Labelled, names: Sequence[Hashable], options: Optio
         layout = find_layout(obj, name, dims=options.dims, periodic=options.periodic, geometry=options.geometry)
         # These schemes fill nothing, so "observed" has no effect. A mask variable must not be masked by itself.
         is_idle = isinstance(options.mask, str) and options.mask in ("observed", name)
-        inside = None if is_idle else resolved_mask(options.mask, obj, variable, layout, name)
+        inside = None if is_idle else resolve_mask(options.mask, obj, variable, layout, name)
         fields.append(Field(name, variable.to_base_variable(), layout, inside))
     return fields
 
@@ -150,15 +150,15 @@ def _on_mesh(
     needed = [name for name in named_by(options, obj) if name in variables]
     folded = folding.folded(obj, needed if isinstance(obj, xr.DataArray) else [*names, *needed])  # type: ignore[type-var]
     dims = obj.dims if isinstance(obj, xr.DataArray) else obj.variables[names[0]].dims
-    arguments = {key: folded_argument(getattr(options, key), key, obj, dims, folding) for key in _ON_CELLS[1:]}
+    arguments = {key: fold_argument(getattr(options, key), key, obj, dims, folding) for key in _ON_CELLS[1:]}
     unfolded = None
     try:
-        mask = folded_argument(options.mask, "mask", obj, dims, folding)
+        mask = fold_argument(options.mask, "mask", obj, dims, folding)
     except InputError as error:
         mask = None
         unfolded = error
     options = replace(options, dims=folding.dims, geometry=folding.geometry, mask=mask, **arguments)
-    description = described_mesh(obj, mesh)
+    description = describe_mesh(obj, mesh)
     for field, field_options, misfit in _masked_fields(folded, names, options, categories):
         frame = MeshFrame(folded, field.layout, field.label, field.name, folding=folding, description=description)
         yield Source(field, frame, field_options, unfolded or misfit)

@@ -9,10 +9,10 @@ import xarray as xr
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.output.on_grid import grid_coords
-from kbr_grid.cf.values.masks import Mask, resolved_mask
+from kbr_grid.cf.values.masks import Mask, resolve_mask
 from kbr_grid.core.errors import InputError, parts_of
 from kbr_grid.regridding.selection import Labelled
-from kbr_grid.regridding.sources import Source, folded_argument
+from kbr_grid.regridding.sources import Source, fold_argument
 
 
 def _neither_grid_error(misfit: ValueError, error: ValueError) -> InputError:
@@ -31,7 +31,7 @@ def target_mask(mask: Any, misfit: ValueError, obj: Labelled, target: Frame) -> 
     if not isinstance(target, MeshFrame):
         return mask
     try:
-        return folded_argument(mask, "mask", holder, target.named_dims, target.folding)
+        return fold_argument(mask, "mask", holder, target.named_dims, target.folding)
     except InputError as error:
         raise _neither_grid_error(misfit, error) from None
 
@@ -49,7 +49,7 @@ def resolved_on_target(
         dim: obj.coords[dim].variable for dim in shape.dims if dim in obj.coords and dim not in target.layout.dims
     }
     try:
-        return resolved_mask(mask, xr.Dataset(coords=coords | grid_coords(target)), shape, target.layout)
+        return resolve_mask(mask, xr.Dataset(coords=coords | grid_coords(target)), shape, target.layout)
     except ValueError as error:
         if misfit is None:
             raise

@@ -27,7 +27,7 @@ from kbr_grid.cf.grid.targets import (
 from kbr_grid.cf.labels.attributes import is_time
 from kbr_grid.cf.labels.axes import Labels
 from kbr_grid.cf.mesh.conventions import MESH_DIMS, meshes_of
-from kbr_grid.cf.mesh.frames import Folding, MeshFrame, described_mesh
+from kbr_grid.cf.mesh.frames import Folding, MeshFrame, describe_mesh
 from kbr_grid.cf.mesh.meshes import Mesh
 from kbr_grid.core.errors import Argument, InputError, parts_of
 from kbr_grid.regridding.grids.cell_bounds import own_cells
@@ -39,7 +39,7 @@ from kbr_grid.remap.geometry.outlines import extent_of
 Like: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | str | os.PathLike[str] | None
 
 
-def opened_target(like: str | os.PathLike[str]) -> xr.Dataset | xr.DataArray | Path:
+def open_target(like: str | os.PathLike[str]) -> xr.Dataset | xr.DataArray | Path:
     """Open the target that a path or a name stands for. A table stays a path, since the source decides its columns."""
     from kbr_grid.io.formats import existing_path, sniff
     from kbr_grid.io.read import cdo_grids
@@ -95,7 +95,7 @@ class Target:
     def of(cls, like: Like, resolution: Resolution | None) -> Target:
         steps = checked_resolution(like, resolution)
         if isinstance(like, str | os.PathLike):
-            return cls(opened_target(like), None)
+            return cls(open_target(like), None)
         if steps is None and not isinstance(like, xr.Dataset | xr.DataArray | pd.DataFrame):
             refuse_target(like, "a Dataset, a DataArray, a DataFrame of points, a file or one of CDO's grid names")
         return cls(like, steps)
@@ -135,7 +135,7 @@ class Target:
         is_inferred = scheme in BY_AREA and MESH_DIMS.fullmatch(str(mesh.dim).lower())
         if mesh.is_stations or not (mesh.states_cells or mesh.rings or is_inferred):
             return dataset_points(like, mesh)
-        return MeshFrame.of_folding(Folding.in_one_row(mesh), described_mesh(like, mesh), LABEL)
+        return MeshFrame.of_folding(Folding.in_one_row(mesh), describe_mesh(like, mesh), LABEL)
 
 
 def _at_resolution(source: Frame, steps: tuple[float, float], scheme: Scheme) -> Frame:

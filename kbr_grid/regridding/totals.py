@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.grid.alignment import shaped_like
+from kbr_grid.cf.grid.alignment import shape_like
 from kbr_grid.cf.labels import cell_methods
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.values.fields import Field
@@ -89,7 +89,7 @@ def _weighted_by_fraction(mean: Regrid, source: Source, area_type: str, stated_n
             warnings.warn(InputWarning(message), stacklevel=2)
         return mean
     fraction = fraction if field.variable.chunks else fraction.compute()
-    weights = np.fmax(field.layout.tidy(shaped_like(fraction, field.variable, field.layout)), _MIN_FRACTION)
+    weights = np.fmax(field.layout.tidy(shape_like(fraction, field.variable, field.layout)), _MIN_FRACTION)
 
     def weighted_mean(tidy: Any) -> Any:
         return (mean(tidy * weights) / mean(np.where(np.isnan(tidy), np.nan, weights))).astype(tidy.dtype)

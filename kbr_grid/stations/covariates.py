@@ -149,7 +149,7 @@ def _at_stations(covariate: Covariate, layer: Any, stations: Stations, target: S
     return column
 
 
-def known_at_stations(
+def build_station_auxiliaries(
     stations: Stations,
     covariates: object,
     target: StationTarget,

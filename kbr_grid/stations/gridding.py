@@ -28,7 +28,7 @@ from kbr_grid.cf.output.on_grid import chunks_of, fresh_attrs, grid_coords, mapp
 from kbr_grid.cf.output.vector_labels import label_direction
 from kbr_grid.cf.points.observations import Observations, Stations
 from kbr_grid.cf.points.pooling import slice_axes
-from kbr_grid.cf.values.masks import Mask, resolved_mask
+from kbr_grid.cf.values.masks import Mask, resolve_mask
 from kbr_grid.cf.values.signs import is_signed
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.io.tables.text.names import listed
@@ -38,7 +38,7 @@ from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.result import MEMBERS, OUTLIERS, Layer, Result
 from kbr_grid.pipeline.vectors.problem import VectorProblem
 from kbr_grid.regridding.results import on_mesh
-from kbr_grid.stations.covariates import known_at_stations, target_covariates
+from kbr_grid.stations.covariates import build_station_auxiliaries, target_covariates
 from kbr_grid.stations.inputs import StationInputs
 from kbr_grid.stations.rows import merged_stations
 from kbr_grid.stations.summary import reading_of
@@ -107,7 +107,7 @@ def _resolve_mask(
             )
         mask = target.obj[mask]
     shape = shape if getattr(mask, "chunks", None) else template(shape.sizes, None)
-    return resolved_mask(mask, xr.Dataset(coords={**coords, **grid_coords(target)}), shape, target.layout, name)
+    return resolve_mask(mask, xr.Dataset(coords={**coords, **grid_coords(target)}), shape, target.layout, name)
 
 
 def _domain(inside: xr.Variable | None, target: Frame, barrier: bool) -> Any:
@@ -187,7 +187,7 @@ def station_problem(
         draws=draws_for(name, slices, coords) if options.settings.realizations else Draws(),
         points=stations.points,
         target_chunks=target.layout.tidy(shape).chunks if shape.chunks else None,
-        **known_at_stations(stations, options.covariates, target, coords, shape),
+        **build_station_auxiliaries(stations, options.covariates, target, coords, shape),
     )
     return problem, shape, inside
 

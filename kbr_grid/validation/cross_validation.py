@@ -36,7 +36,7 @@ from kbr_grid.methods.triangulation import RIVALS, triangulated
 from kbr_grid.pipeline.circle import Circle
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.validation.experiments import part, run, slice_of
-from kbr_grid.validation.scores import Scores, pooled_scores, score_slice
+from kbr_grid.validation.scores import Scores, pool_scores, score_slice
 from kbr_grid.validation.vectors import ComponentProblem, component_problems
 
 METHODS = ("auto", "paper", *RIVALS)
@@ -170,7 +170,7 @@ def _compare_slice(
 
 def pooled_table(slices: Sequence[list[Scores]], period: float | None) -> dict[str, np.ndarray]:
     rows = [
-        pooled_scores(parts, period) | {key: sum(one[key] for one in parts) for key in ("seconds", "empty")}
+        pool_scores(parts, period) | {key: sum(one[key] for one in parts) for key in ("seconds", "empty")}
         for parts in zip(*slices, strict=True)
     ]
     return {key: np.array([row[key] for row in rows]) for key in COLUMNS}

@@ -33,7 +33,7 @@ def score_slice(
     return cells, errors, [scoring.scores(estimate, true_values) for estimate in estimates]
 
 
-def pooled_scores(slices: Sequence[Scores], period: float | None = None) -> Scores:
+def pool_scores(slices: Sequence[Scores], period: float | None = None) -> Scores:
     """Pool one method's scores over several slices."""
     scored = [scores for scores in slices if scores["cells"]]
     if period and scored:

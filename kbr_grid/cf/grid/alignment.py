@@ -136,7 +136,7 @@ def _align(
     return given.variable.to_base_variable()
 
 
-def matched(
+def match_to_field(
     given: Any, obj: xr.Dataset | xr.DataArray, field: xr.Variable, layout: Layout, argument: str, label: str
 ) -> xr.Variable:
     """Convert a name, a DataArray or a plain array to an unpacked variable, with its cells in the field's order."""
@@ -151,7 +151,7 @@ def matched(
     return _from_array(given, field, layout, argument, label)
 
 
-def shaped_like(variable: xr.Variable, field: xr.Variable, layout: Layout) -> xr.Variable:
+def shape_like(variable: xr.Variable, field: xr.Variable, layout: Layout) -> xr.Variable:
     """Give a matched variable the field's dims, with length 1 along the slice dims that it lacks.
 
     It is lazy only if the field is, and then has the field's chunks.
@@ -197,7 +197,7 @@ def on_field(
     dims that `given` lacks. It is lazy only if the field is. Messages call the field `label`.
     A `sample_error` that states other units than the field is converted.
     """
-    variable = matched(given, obj, field, layout, argument, label)
+    variable = match_to_field(given, obj, field, layout, argument, label)
     if variable.dtype.kind not in "bfiu":
         raise InputTypeError(f"{argument} holds {variable.dtype}, and must hold real numbers.")
     name = given if isinstance(given, str) else getattr(given, "name", None) or argument
@@ -211,4 +211,4 @@ def on_field(
         )
     if argument == "sample_error":
         variable = error_in_units_of(variable, field, label)
-    return shaped_like(variable, field, layout)
+    return shape_like(variable, field, layout)

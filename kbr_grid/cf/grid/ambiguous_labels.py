@@ -18,7 +18,7 @@ from kbr_grid.cf.labels.attributes import role_of, text
 from kbr_grid.cf.labels.axes import Axes, Labels, quoted
 from kbr_grid.cf.labels.units import angle_in, is_bare, is_count, may_be_angle, metres_in
 from kbr_grid.core.errors import Argument, InputWarning, InPython, Part
-from kbr_grid.grids.positions import checked, span_globe_in_radians, within_degrees
+from kbr_grid.grids.positions import check_positions, span_globe_in_radians, within_degrees
 
 _PLANE = Argument("geometry", "plane")
 _SPHERE = Argument("geometry", "sphere")
@@ -41,7 +41,7 @@ def _warn_of_radians(names: Sequence[Hashable | None]) -> None:
     )
 
 
-def checked_as_degrees(labels: Labels, names: Sequence[Hashable | None], lat: Any, lon: Any) -> Any:
+def warn_unless_degrees(labels: Labels, names: Sequence[Hashable | None], lat: Any, lon: Any) -> Any:
     """Return `lat`, after a warning if the positions may not be in degrees."""
     units = _units(labels, names)
     for name, unit in zip(names, units, strict=True):
@@ -56,7 +56,7 @@ def checked_as_degrees(labels: Labels, names: Sequence[Hashable | None], lat: An
             )
     if not all(map(is_count, units)):
         return lat
-    return checked(lat, span_globe_in_radians(lat, lon), partial(_warn_of_radians, tuple(names)))
+    return check_positions(lat, span_globe_in_radians(lat, lon), partial(_warn_of_radians, tuple(names)))
 
 
 def warn_of_rival_positions(labels: Labels, axes: Axes, field: xr.Variable | None) -> None:

@@ -289,7 +289,7 @@ def _sphere_layout(grid: _GridLabels, kind: LineKind) -> Layout:
     y, rows = latitudes(_in_degrees(y_line), str(axes.lines[0]))
     x, columns, circle = longitudes(_in_degrees(x_line), str(axes.lines[1]))
     if grid.geometry is None:
-        ambiguous_labels.checked_as_degrees(grid.labels, axes.lines, y, x)
+        ambiguous_labels.warn_unless_degrees(grid.labels, axes.lines, y, x)
     if wrong := [dim for dim in grid.wraps if dim == axes.dims[0] or not circle]:
         raise InputError(
             f"{quoted(wrong)} cannot wrap on the sphere, where only a full circle of longitude does. Leave ",
@@ -370,7 +370,7 @@ def _curvilinear_layout(grid: _GridLabels, names: tuple[Hashable, Hashable]) -> 
     lazy = grid.field is None or grid.field.chunks is not None
     y, x = curvilinear.positions(sheets, grid.axes.dims, sphere, lazy)
     if sphere and grid.geometry is None:
-        y = ambiguous_labels.checked_as_degrees(grid.labels, names, y, x)
+        y = ambiguous_labels.warn_unless_degrees(grid.labels, names, y, x)
     if names == grid.axes.geographic:
         ambiguous_labels.warn_of_rival_positions(grid.labels, grid.axes, grid.field)
     units, factor = ("km", 1.0) if sphere else _common_units(y_units, x_units, grid.system)

@@ -20,9 +20,9 @@ from kbr_grid.remap.geometry.spans import source_axis
 
 Resolution = float | tuple[float, float]
 
-MOST_CELLS = 2_000_000_000
-MOST_CELLS_A_SIDE = 1_000_000
-MOST_VALUES_IN_MEMORY = 1_000_000_000
+MAX_CELLS = 2_000_000_000
+MAX_CELLS_PER_SIDE = 1_000_000
+MAX_VALUES_IN_MEMORY = 1_000_000_000
 
 LATITUDE = {"standard_name": "latitude", "long_name": "latitude", "units": "degrees_north", "axis": "Y"}
 LONGITUDE = {"standard_name": "longitude", "long_name": "longitude", "units": "degrees_east", "axis": "X"}
@@ -92,20 +92,20 @@ def checked_resolution(like: object, resolution: Any) -> tuple[float, float] | N
 
 
 def check_size(rows: float, columns: float, *remedy: Part) -> None:
-    if rows * columns > MOST_CELLS or max(rows, columns) > MOST_CELLS_A_SIDE:
+    if rows * columns > MAX_CELLS or max(rows, columns) > MAX_CELLS_PER_SIDE:
         shape = " × ".join(f"{size:,.0f}" if size < 1e12 else f"{size:.3g}" for size in (rows, columns))
         raise InputError(
-            f"The target is too large: {shape} = {rows * columns:.3g} cells, and the limit is {MOST_CELLS:,} "
-            f"({MOST_CELLS_A_SIDE:,} a side). ",
+            f"The target is too large: {shape} = {rows * columns:.3g} cells, and the limit is {MAX_CELLS:,} "
+            f"({MAX_CELLS_PER_SIDE:,} a side). ",
             *(remedy or ["Choose a coarser or a smaller one."]),
         )
 
 
 def check_fits_in_memory(shape: Sequence[int], *remedy: Part) -> None:
-    if math.prod(shape) > MOST_VALUES_IN_MEMORY:
+    if math.prod(shape) > MAX_VALUES_IN_MEMORY:
         raise InputError(
             f"The result is too large to hold in memory: {' × '.join(f'{size:,}' for size in shape)} = "
-            f"{math.prod(shape):.3g} values, and the limit is {MOST_VALUES_IN_MEMORY:,}. ",
+            f"{math.prod(shape):.3g} values, and the limit is {MAX_VALUES_IN_MEMORY:,}. ",
             *remedy,
         )
 

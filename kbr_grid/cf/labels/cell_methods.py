@@ -142,7 +142,7 @@ def states_horizontal_method(variable: xr.Variable, horizontal: Collection[Hasha
     return _last_horizontal_entry(variable, horizontal) is not None
 
 
-def regridded_methods(variable: xr.Variable, horizontal: Collection[Hashable | None], method: str | None) -> str:
+def rewrite_for_new_grid(variable: xr.Variable, horizontal: Collection[Hashable | None], method: str | None) -> str:
     """Rewrite `cell_methods` for a new grid. `method` was taken over each new cell, or is None if values only moved.
 
     Horizontal axes are renamed "area", since their own names may be gone.

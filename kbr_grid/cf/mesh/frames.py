@@ -123,7 +123,7 @@ class MeshFrame(Frame):
         return numbers
 
 
-def described_mesh(obj: xr.Dataset | xr.DataArray, mesh: Mesh) -> xr.Dataset:
+def describe_mesh(obj: xr.Dataset | xr.DataArray, mesh: Mesh) -> xr.Dataset:
     """Return the variables that make up a mesh, with its dim's own coordinate and any grid mapping.
 
     Lazy ones stay lazy.

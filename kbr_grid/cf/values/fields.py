@@ -12,7 +12,7 @@ import xarray as xr
 from kbr_grid.cf.grid.layout import Layout, Periodic, find_layout
 from kbr_grid.cf.labels.axes import Labels, quoted
 from kbr_grid.cf.values.gaps import gaps_as_nan
-from kbr_grid.cf.values.masks import Mask, resolved_mask
+from kbr_grid.cf.values.masks import Mask, resolve_mask
 from kbr_grid.cf.values.pint_arrays import without_pint
 from kbr_grid.cf.values.variables import Variables, quantities
 from kbr_grid.core.errors import Argument, InputTypeError, InPython
@@ -148,7 +148,7 @@ def fields_of(
         layout = find_layout(obj, name, dims=dims, periodic=periodic, geometry=geometry, labels=labels)
         variable = gaps_as_nan(source, name)
         is_observed = isinstance(mask, str) and mask == "observed"
-        inside = resolved_mask(mask, obj, _copy_read_tasks(variable) if is_observed else variable, layout, name, along)
+        inside = resolve_mask(mask, obj, _copy_read_tasks(variable) if is_observed else variable, layout, name, along)
         if inside is not None and not is_observed:
             data = np.where(inside.data, variable.data, variable.dtype.type(np.nan))
             variable = variable.copy(deep=False, data=data)

@@ -7,7 +7,7 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.grid.alignment import matched, shaped_like
+from kbr_grid.cf.grid.alignment import match_to_field, shape_like
 from kbr_grid.cf.grid.layout import Layout
 from kbr_grid.cf.labels.attributes import is_vertical
 from kbr_grid.core.errors import InputError, InputTypeError, InPython
@@ -49,7 +49,7 @@ def pooled_dims(
     return [dim for dim in layout.slice_dims(field) if dim == along or not has_levels(dim)]
 
 
-def resolved_mask(
+def resolve_mask(
     mask: Mask,
     obj: xr.Dataset | xr.DataArray,
     field: xr.Variable,
@@ -68,11 +68,11 @@ def resolved_mask(
         pooled = pooled_dims(obj, field, layout, along)
         inside = field.notnull().any(pooled) if pooled else field.notnull()
     else:
-        inside = matched(mask, obj, field, layout, "mask", "the field" if name is None else f'"{name}"')
+        inside = match_to_field(mask, obj, field, layout, "mask", "the field" if name is None else f'"{name}"')
     if inside.dtype.kind not in "bfiu":
         raise InputTypeError(f"mask holds {inside.dtype}, and must be true where the field exists. ", _MAKE_BOOLEAN)
 
     data = inside.data if field.chunks else inside.values
     if data.dtype.kind != "b":
         data = data.map_blocks(_booleans, meta=np.empty((0,) * data.ndim, bool)) if is_lazy(data) else _booleans(data)
-    return shaped_like(xr.Variable(inside.dims, data), field, layout)
+    return shape_like(xr.Variable(inside.dims, data), field, layout)

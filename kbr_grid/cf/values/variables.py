@@ -28,10 +28,10 @@ def with_gaps(field: xr.DataArray) -> xr.DataArray:
 
     Its attrs and encoding suit new values.
     """
-    return replaced(field, gaps_as_nan(field.variable, field.name))
+    return with_variable(field, gaps_as_nan(field.variable, field.name))
 
 
-def replaced(field: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
+def with_variable(field: xr.DataArray, variable: xr.Variable) -> xr.DataArray:
     """Combine the field's name and coordinates with another variable's data, attrs and encoding."""
     result = field.copy(deep=False, data=variable.data)
     result.attrs = variable.attrs

@@ -67,7 +67,7 @@ def close_idle(keep: int = 0) -> None:
 
 
 @contextlib.contextmanager
-def _opened(source: Source) -> Iterator[xr.Dataset]:
+def _use_file(source: Source) -> Iterator[xr.Dataset]:
     with _lock:
         if source not in _open:
             _open[source] = source.open()
@@ -97,7 +97,7 @@ class Reader:
     def read(self, source: Source, region: Mapping[Hashable, slice]) -> np.ndarray:
         """Read a block. A variable that lacks the series' dim is repeated for each of the file's steps."""
         try:
-            with _opened(source) as ds:
+            with _use_file(source) as ds:
                 block = ds.variables[self.name].isel(region, missing_dims="ignore").compute()
         except (OSError, RuntimeError) as error:
             raise UnreadableError(source.path, str(error)) from error

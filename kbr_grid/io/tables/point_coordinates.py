@@ -39,7 +39,7 @@ class Coordinates(NamedTuple):
     level: Hashable | None
 
 
-def known(ds: xr.Dataset, name: Hashable) -> Hashable:
+def require_variable(ds: xr.Dataset, name: Hashable) -> Hashable:
     if name not in ds.variables:
         raise InputError(f"The dataset has no variable {listed([name])}. Choose from {listed(ds.variables)}.")
     return name
@@ -112,7 +112,7 @@ class Finder:
         self.positions = position_names(ds)
         for name in (request.y, request.x, request.pooling.level, None if request.time is False else request.time):
             if name is not None:
-                known(ds, name)
+                require_variable(ds, name)
 
     def _reaching(self, name: Hashable, candidates: Sequence[Hashable]) -> list[Hashable]:
         variables = self.ds.variables

@@ -31,9 +31,9 @@ from kbr_grid.io.tables.point_coordinates import (
     is_declared_level,
     is_declared_position,
     is_declared_time,
-    known,
     position_names,
     read_point_positions,
+    require_variable,
     warn_of_pooled_levels,
 )
 from kbr_grid.io.tables.request import Request, error_numbers, wrong_error_shape
@@ -223,7 +223,7 @@ def _auxiliary(
     if request.sample_error is None or not (request.error_name or request.has_error_array):
         return auxiliary
     if request.error_name:
-        error = _load_values(ds, known(ds, request.error_name), request.codes)
+        error = _load_values(ds, require_variable(ds, request.error_name), request.codes)
     else:
         error = _error_array(ds, request.sample_error, names[0], at)
     if not ragged.reaches(error, dims):

@@ -22,7 +22,7 @@ from kbr_grid.io.tables.text.dates import (
     seconds_of_day,
 )
 from kbr_grid.io.tables.text.names import listed
-from kbr_grid.io.tables.text.numbers import cell_at, distinct_text, factorized, is_missing, is_number
+from kbr_grid.io.tables.text.numbers import cell_at, distinct_text, factorize, is_missing, is_number
 from kbr_grid.io.tables.text.table import Table
 
 _RANGES: dict[Part, tuple[int, int]] = {"month": (1, 12), "day": (1, 31), "minute": (0, 60), "second": (0, 61)}
@@ -48,7 +48,7 @@ class TimeColumns:
 
 def moments(table: Table, columns: Collection[Hashable]) -> np.ndarray:
     """Number the rows, so that rows with the same cells in these columns share a number."""
-    return groups_of(*(factorized(table.frame[name])[0] for name in columns))
+    return groups_of(*(factorize(table.frame[name])[0] for name in columns))
 
 
 def _mostly(tests: list[bool]) -> bool:

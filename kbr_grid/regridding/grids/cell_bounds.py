@@ -22,7 +22,7 @@ from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.positions import mask_invalid_positions
 from kbr_grid.remap.geometry import corners
 from kbr_grid.remap.geometry.cells import Boxes, Cells, Intervals, Polygons, boxes_as_polygons, vectors
-from kbr_grid.remap.geometry.outlines import in_cyclic_order, lie_around, transformed
+from kbr_grid.remap.geometry.outlines import in_cyclic_order, lie_around, transform_polygons
 from kbr_grid.remap.geometry.spans import source_axis
 
 # Rounding may make neighbours' bounds overlap, or leave a gap, by this fraction of a cell.
@@ -187,7 +187,7 @@ def _curvilinear(frame: Frame, names: tuple[Hashable, Hashable], grid: Grid) -> 
             )
         if (axes := corners.as_rectilinear(grid)) is not None:
             return Boxes(_inferred_intervals(axes, 0, frame), _inferred_intervals(axes, 1, frame))
-        polygons = corners.inferred_polygons(grid.y, grid.x, sphere, repeats)
+        polygons = corners.infer_polygons(grid.y, grid.x, sphere, repeats)
     counts = (np.isfinite(grid.y) & ~repeats).ravel()
     return polygons.only(counts[polygons.owner])
 
@@ -238,4 +238,4 @@ def cells_on_earth(frame: Frame, grid: Grid) -> Cells:
     cells = own_cells(frame)
     flat = boxes_as_polygons(cells) if isinstance(cells, Boxes) else cells
     assert isinstance(flat, Polygons)
-    return transformed(flat, projection.to_earth)
+    return transform_polygons(flat, projection.to_earth)

@@ -13,7 +13,7 @@ from kbr_grid.cf.grid.frames import Frame, Labelled, in_memory
 from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.cf.labels.attributes import is_time, text
 from kbr_grid.cf.mesh.conventions import meshes_of, vertices_of
-from kbr_grid.cf.mesh.frames import Folding, MeshFrame, described_mesh
+from kbr_grid.cf.mesh.frames import Folding, MeshFrame, describe_mesh
 from kbr_grid.cf.mesh.meshes import Mesh
 from kbr_grid.cf.output.on_grid import GridMapping, grid_coords, mapping_of
 from kbr_grid.core.errors import InputError
@@ -137,7 +137,7 @@ def meshes_of_file(grid: xr.Dataset, name: str) -> tuple[xr.Dataset, dict[Hashab
     meshes = meshes_of(grid)
     if not meshes:
         raise InputError(f'"{name}" describes no mesh: no dim has a latitude and a longitude. Name the grid file.')
-    parts = [described_mesh(grid, mesh) for mesh in meshes.values()]
+    parts = [describe_mesh(grid, mesh) for mesh in meshes.values()]
     variables = {name: variable for part in parts for name, variable in part.variables.items()}
     whole = xr.Dataset(variables, attrs=parts[0].attrs).set_coords([name for part in parts for name in part.coords])
     return whole.compute(), {dim: mesh.size for dim, mesh in meshes.items()}

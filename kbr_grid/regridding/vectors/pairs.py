@@ -26,7 +26,7 @@ from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.vectors import VectorPair, parse_component, read_stated_frame, scalars_unless_named
 from kbr_grid.core.errors import Argument, InputError, InputWarning
 from kbr_grid.pipeline.result import ESTIMATE, MEMBERS, Layer, Result
-from kbr_grid.regridding.categories import regridded_categories
+from kbr_grid.regridding.categories import regrid_categories
 from kbr_grid.regridding.filling import filled_source
 from kbr_grid.regridding.quantities import checked_field, operators_of, restorer_of
 from kbr_grid.regridding.remapping import Remapping
@@ -145,7 +145,7 @@ def _copy_nearest(source: Source, remapping: Remapping, tidy: Any) -> Any:
     variable = source.field.variable
     source = _with_variable(source, xr.Variable(variable.dims, source.field.layout.restore_data(tidy, variable)))
     shape = remapping.template(source.frame, variable)
-    return remapping.target.layout.tidy(regridded_categories(source, remapping, shape, None))
+    return remapping.target.layout.tidy(regrid_categories(source, remapping, shape, None))
 
 
 def _regrid_nearest(sources: list[Source], rotations: Sequence[Rotation]) -> tuple[list[Source], list[Result]]:

@@ -36,7 +36,7 @@ from kbr_grid.regridding.weights.groups import (
 )
 from kbr_grid.regridding.weights.masks import ANY_VARIABLE
 from kbr_grid.remap.apply import tiles
-from kbr_grid.remap.apply.stored_order import masked_matrix, renumbered
+from kbr_grid.remap.apply.stored_order import masked_matrix, renumber
 from kbr_grid.remap.operator import KINDS
 from kbr_grid.remap.plans import SparsePlan
 from kbr_grid.remap.schemes.conservative import Factors
@@ -107,7 +107,7 @@ def save(fixed: FixedWeights, path: str | os.PathLike[str], overwrite: bool) -> 
     )
     covered = covered if areas is None else covered * np.multiply(*areas.covered).ravel()
 
-    variables = entries_of(renumbered(matrix, to_stored(source), to_stored(target)))
+    variables = entries_of(renumber(matrix, to_stored(source), to_stored(target)))
     variables |= _esmf_grid(source, "a", valid, None if areas is None else areas.source)
     variables |= _esmf_grid(target, "b", wanted, None if areas is None else areas.target)
     variables["frac_b"] = xr.Variable("n_b", to_stored(target).values(covered))

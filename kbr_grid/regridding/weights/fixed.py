@@ -14,14 +14,14 @@ from kbr_grid.adapters.options import Options
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.labels.axes import Labels, quoted
 from kbr_grid.cf.mesh.conventions import meshes_of
-from kbr_grid.cf.mesh.frames import Folding, MeshFrame, described_mesh
+from kbr_grid.cf.mesh.frames import Folding, MeshFrame, describe_mesh
 from kbr_grid.cf.mesh.meshes import Mesh
 from kbr_grid.cf.output.on_grid import mapping_of
 from kbr_grid.cf.output.provenance import Gridded
 from kbr_grid.cf.values.fields import checked_object
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.core.errors import Argument, InputError
-from kbr_grid.regridding.dispatch import Reports, detached, grid_key, new_remappings, regridded
+from kbr_grid.regridding.dispatch import Reports, detach, grid_key, new_remappings, regridded
 from kbr_grid.regridding.grids.descriptions import check_uuid, with_dims_of
 from kbr_grid.regridding.grids.same_grid import same_stored_cells, same_tidy_cells
 from kbr_grid.regridding.remapping import Remapping
@@ -37,7 +37,7 @@ from kbr_grid.regridding.weights.masks import (
     with_mask,
 )
 from kbr_grid.remap.apply import tiles
-from kbr_grid.remap.apply.stored_order import Numbering, renumbered
+from kbr_grid.remap.apply.stored_order import Numbering, renumber
 from kbr_grid.remap.plans import SparsePlan
 from kbr_grid.remap.schemes.conservative import ONE, Areas, Factors
 
@@ -59,7 +59,7 @@ def _between(old: Frame, new: Frame) -> Numbering:
     )
 
 
-def _renumber(tidy: np.ndarray, numbering: Numbering, frame: Frame) -> np.ndarray:
+def _reorder_cells(tidy: np.ndarray, numbering: Numbering, frame: Frame) -> np.ndarray:
     flat = np.asarray(tidy).reshape(*tidy.shape[:-2], -1)
     return numbering.values(flat).reshape(*tidy.shape[:-2], *frame.layout.grid.shape)
 
@@ -85,7 +85,7 @@ class FixedWeights:
         reading = {key: getattr(options, key) for key in ("dims", "periodic", "geometry")}
         reading["mask"] = options.mask if isinstance(options.mask, str) else None
         masks = kept_masks(source, remapping, options)
-        return cls(detached(remapping.with_all_weights()), *masks, reading)
+        return cls(detach(remapping.with_all_weights()), *masks, reading)
 
     def in_order_of(self, source: Frame, target: Frame) -> FixedWeights:
         """Renumber the weights for frames that store the same cells in another tidy order."""
@@ -93,15 +93,15 @@ class FixedWeights:
         source_numbering = _between(old.source, source)
         target_numbering = _between(old.target, target)
         weights = tiles.whole_weights(old.plan).each(
-            partial(renumbered, source=source_numbering, target=target_numbering)
+            partial(renumber, source=source_numbering, target=target_numbering)
         )
         plan = SparsePlan(weights, source.layout.grid.shape, target.layout.grid.shape)
 
         def factors(given: Factors, numbering: Numbering, frame: Frame) -> Factors:
-            return _renumber(np.multiply(*given), numbering, frame), ONE
+            return _reorder_cells(np.multiply(*given), numbering, frame), ONE
 
         def mask(given: xr.DataArray, numbering: Numbering, frame: Frame) -> xr.DataArray:
-            return xr.DataArray(_renumber(given.values, numbering, frame), given.coords, given.dims)
+            return xr.DataArray(_reorder_cells(given.values, numbering, frame), given.coords, given.dims)
 
         def areas() -> Areas:
             assert old.areas is not None
@@ -231,7 +231,7 @@ def main_frame(obj: Labelled, options: Options) -> Frame:
     meshes = source_meshes(obj, options)
     if meshes:
         mesh = (named and named[0][1]) or main_mesh(obj, meshes, options)
-        return MeshFrame.of_folding(Folding(mesh, mesh.in_rows), described_mesh(obj, mesh), "the source")
+        return MeshFrame.of_folding(Folding(mesh, mesh.in_rows), describe_mesh(obj, mesh), "the source")
     dims = options.dims
     if dims is None:
         refuse_mesh_without_positions(obj)

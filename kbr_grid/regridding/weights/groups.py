@@ -24,7 +24,7 @@ from kbr_grid.regridding.schemes import BY_AREA, checked_scheme
 from kbr_grid.regridding.weights.fixed import FixedWeights, to_stored
 from kbr_grid.regridding.weights.masks import ANY_VARIABLE, TIDY_DIMS
 from kbr_grid.remap.apply import tiles
-from kbr_grid.remap.apply.stored_order import renumbered
+from kbr_grid.remap.apply.stored_order import renumber
 from kbr_grid.remap.operator import Weights, normalised
 from kbr_grid.remap.plans import Plan, SeparablePlan, SparsePlan, ready
 from kbr_grid.remap.schemes.conservative import ONE, Areas, Factors
@@ -73,7 +73,7 @@ def _operator_group(remapping: Remapping, with_matrices: bool) -> xr.Dataset:
         variables |= {} if plan.circle is None else _matrix_variables("circle", plan.circle)
         attrs["poles"] = json.dumps(plan.poles)
     elif with_matrices:
-        stored = partial(renumbered, source=to_stored(remapping.source), target=to_stored(remapping.target))
+        stored = partial(renumber, source=to_stored(remapping.source), target=to_stored(remapping.target))
         variables |= _matrix_variables("whole", tiles.whole_weights(plan).each(stored))
     for name in _AREAS if remapping.areas else ():
         factors = getattr(remapping.areas, name)
@@ -125,7 +125,7 @@ def plan_of(operator: xr.Dataset, source: Frame, target: Frame, matrix: csr_arra
         weights = _weights_of("whole", operator) if matrix is None else _as_weights(matrix)
         if weights is None or weights.sharp.shape != (math.prod(target.stored_shape), math.prod(source.stored_shape)):
             raise ValueError("the matrix does not fit the two grids")
-        tidy = partial(renumbered, source=to_stored(source).reversed(), target=to_stored(target).reversed())
+        tidy = partial(renumber, source=to_stored(source).reversed(), target=to_stored(target).reversed())
         plan = SparsePlan(weights.each(tidy), source.layout.grid.shape, target.layout.grid.shape)
     if (plan.source_shape, plan.shape) != (source.layout.grid.shape, target.layout.grid.shape):
         raise ValueError("the matrices do not fit the two grids")

@@ -12,11 +12,11 @@ from kbr_grid.adapters.options import Options
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.output.on_grid import template
-from kbr_grid.cf.values.masks import resolved_mask
+from kbr_grid.cf.values.masks import resolve_mask
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.regridding.schemes import FOR_CATEGORIES, Scheme
 from kbr_grid.regridding.selection import Labelled, selected
-from kbr_grid.regridding.sources import Source, folded_argument, sources_of
+from kbr_grid.regridding.sources import Source, fold_argument, sources_of
 from kbr_grid.regridding.target_masks import resolved_on_target, target_mask
 
 TIDY_DIMS = ("tidy rows", "tidy columns")
@@ -40,7 +40,7 @@ def on_frame(mask: xr.DataArray, frame: Frame) -> xr.DataArray:
 def with_mask(source: Source, mask: xr.DataArray, scheme: Scheme) -> Source:
     given = source.field
     variable = given.variable
-    inside = resolved_mask(mask, source.frame.obj, variable, given.layout, given.name)
+    inside = resolve_mask(mask, source.frame.obj, variable, given.layout, given.name)
     assert inside is not None
     if scheme not in FOR_CATEGORIES:
         variable = variable.copy(deep=False, data=np.where(inside.data, variable.data, variable.dtype.type(np.nan)))
@@ -86,8 +86,8 @@ def kept_masks(
     try:
         given = obj[mask] if isinstance(mask, str) and mask in getattr(obj, "variables", obj.coords) else mask
         if isinstance(source, MeshFrame):
-            given = folded_argument(given, "mask", obj, source.named_dims, source.folding)
-        inside = resolved_mask(given, source.obj, _placeholder(given, source), source.layout)
+            given = fold_argument(given, "mask", obj, source.named_dims, source.folding)
+        inside = resolve_mask(given, source.obj, _placeholder(given, source), source.layout)
         assert inside is not None
         return {ANY_VARIABLE: _tidy_mask(inside, source, given if isinstance(given, xr.DataArray) else obj)}, None
     except ValueError as misfit:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array, diags_array
 
-from kbr_grid.remap.apply.values import LEAST_COVER
+from kbr_grid.remap.apply.values import MIN_COVERAGE
 from kbr_grid.remap.operator import Weights, compact, normalised
 
 
@@ -29,7 +29,7 @@ class Numbering(NamedTuple):
         return np.where(self.old >= 0, array[..., self.old], array.dtype.type(0))
 
 
-def renumbered(matrix: csr_array, source: Numbering, target: Numbering) -> csr_array:
+def renumber(matrix: csr_array, source: Numbering, target: Numbering) -> csr_array:
     """Convert a weight matrix from the old cell numbers to the new ones. The entries of a row keep their order."""
     if not np.array_equal(target.old, np.arange(matrix.shape[0])):
         starts = np.append(matrix.indptr, matrix.indptr[-1])
@@ -50,7 +50,7 @@ def masked_matrix(weights: Weights, valid: np.ndarray | None, wanted: np.ndarray
         if by_area:
             matrix = coastal
         else:
-            exists = weights.cover @ valid.astype(float) >= LEAST_COVER
+            exists = weights.cover @ valid.astype(float) >= MIN_COVERAGE
             is_open = weights.reach @ (~valid).astype(float) == 0
             matrix = diags_array(1.0 * (exists & is_open)) @ matrix + diags_array(1.0 * (exists & ~is_open)) @ coastal
     if wanted is not None:

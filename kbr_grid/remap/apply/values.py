@@ -18,7 +18,7 @@ import numpy as np
 from kbr_grid.remap.operator import Kind, Operator
 
 # Under the default scheme a target cell gets a value if valid cells cover half of it, to within rounding.
-LEAST_COVER = 0.5 - 1e-9
+MIN_COVERAGE = 0.5 - 1e-9
 
 
 def area_mean(operator: Operator, windows: np.ndarray) -> np.ndarray:
@@ -74,7 +74,7 @@ def resample(
                 cached_mask = missing
                 at_coast = _coastal_weights(operator, ~missing, walled_columns)
                 norm = at_coast(~missing)
-                mostly_valid = inside & (operator.apply("cover", ~missing) >= LEAST_COVER)
+                mostly_valid = inside & (operator.apply("cover", ~missing) >= MIN_COVERAGE)
             window = np.where(missing, 0, window)
             exists = mostly_valid
             coast = np.isnan(estimate) & exists & (norm > 0)

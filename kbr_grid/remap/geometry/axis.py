@@ -31,7 +31,7 @@ ON_NODE = 1e-7
 SINGLE_PRECISION = 1e-7
 
 
-def averaging_share(ratio: np.ndarray) -> np.ndarray:
+def averaging_fraction(ratio: np.ndarray) -> np.ndarray:
     """Compute the weight of the cell average in a target's value: 0 at the source's spacing, 1 at twice that."""
     return np.clip((ratio - AVERAGING_STARTS) / AVERAGING_RANGE, 0.0, 1.0)
 

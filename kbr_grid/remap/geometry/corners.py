@@ -79,7 +79,7 @@ def _extrapolate_into_holes(centres: np.ndarray) -> None:
         ordered[row + 2, column] = 2 * ordered[row + 1, column] - ordered[row, column]
 
 
-def inferred_polygons(y: np.ndarray, x: np.ndarray, sphere: bool, repeats: np.ndarray) -> Polygons:
+def infer_polygons(y: np.ndarray, x: np.ndarray, sphere: bool, repeats: np.ndarray) -> Polygons:
     """Infer the cell polygons around 2-D centres, which are NaN where a cell has no position.
 
     Outer rows and columns that are all `repeats` are left out first, so that the rest meets itself edge to edge.

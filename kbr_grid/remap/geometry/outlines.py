@@ -70,7 +70,7 @@ def lie_around(polygons: Polygons, y: np.ndarray, x: np.ndarray) -> bool:
     return bool(2 * (miss < 1.5 * radius).sum() > np.isfinite(miss).sum())
 
 
-def transformed(
+def transform_polygons(
     flat: Polygons, to_earth: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 ) -> Polygons:
     """Transform polygons from a projection's coordinates to the sphere, and drop any that lie partly off the Earth."""

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 from kbr_grid.core.space import EARTH_RADIUS_KM
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.poles import pole_rows
-from kbr_grid.remap.geometry.axis import SLACK, Axis, Spans, Stencil, averaging_share
+from kbr_grid.remap.geometry.axis import SLACK, Axis, Spans, Stencil, averaging_fraction
 from kbr_grid.remap.geometry.bounding_balls import CELL_RADIUS, SOURCE_BALLS, TILE_BALLS, BoundingBalls
 from kbr_grid.remap.geometry.locating import CurvilinearLocator, RectilinearLocator
 from kbr_grid.remap.geometry.pair import GridPair
@@ -51,7 +51,7 @@ def axis_weights(axis: Axis, spans: Spans) -> Weights:
     owner, cell, middle, length = axis.overlaps(low, high)
     ratio = (high - low) / np.maximum(axis.spacing(centre), 1e-300)
     ratio = np.where(total(length) > 0, ratio, 0)
-    averaging = averaging_share(ratio) * inside
+    averaging = averaging_fraction(ratio) * inside
     area = length * np.cos(np.radians(middle)) if axis.latitude else length
     area = area / total(area)[owner] * averaging[owner]
 

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
-from kbr_grid.remap.geometry.axis import Spans, Stencil, averaging_share
+from kbr_grid.remap.geometry.axis import Spans, Stencil, averaging_fraction
 from kbr_grid.remap.geometry.locating import (
     CurvilinearLocator,
     Located,
@@ -124,12 +124,12 @@ def sampled_operator(
     # Count the source cells that each side of a target cell crosses, along the source's two axes.
     across = source.cell_vectors(centres.v, centres.u)
     (av, au), (bv, bu) = (components(side[live], *across) for side in frames[1:])
-    averaging_v = averaging_share(np.hypot(av, bv))
-    averaging_u = averaging_share(np.hypot(au, bu))
+    averaging_v = averaging_fraction(np.hypot(av, bv))
+    averaging_u = averaging_fraction(np.hypot(au, bu))
     sides = np.hypot(av, au), np.hypot(bv, bu)
     na, nb = (np.clip(np.ceil(side - SIDE_SLACK), 1, MAX_POINTS_PER_SIDE).astype(int) for side in sides)
     # The points of a cell that is hardly larger than the source's stay close to its centre.
-    wide_a, wide_b = (np.sqrt(averaging_share(side)) for side in sides)
+    wide_a, wide_b = (np.sqrt(averaging_fraction(side)) for side in sides)
 
     window = _Window(source, rows, columns)
     ends = np.cumsum(na * nb)

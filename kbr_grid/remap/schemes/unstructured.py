@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from kbr_grid.grids.grid import Grid
-from kbr_grid.remap.geometry.axis import averaging_share
+from kbr_grid.remap.geometry.axis import averaging_fraction
 from kbr_grid.remap.geometry.cells import Cells, Polygons, vectors
 from kbr_grid.remap.geometry.kd_tree import search_tree
 from kbr_grid.remap.geometry.overlaps import cell_areas, cell_overlaps
@@ -30,7 +30,7 @@ POINTS_AT_ONCE = 2**17
 NEAR_CENTRES = 40
 
 
-def averaging_shares(at_centres: csr_array, source: Cells, target: Cells, grid: Grid) -> np.ndarray:
+def averaging_fractions(at_centres: csr_array, source: Cells, target: Cells, grid: Grid) -> np.ndarray:
     """Compute the averaging fraction s of each target cell, from the source cells that its centre reads.
 
     The cells of a row on a pole are one point, and keep its one value.
@@ -38,7 +38,7 @@ def averaging_shares(at_centres: csr_array, source: Cells, target: Cells, grid: 
     source_areas = at_centres @ cell_areas(source)
     ratio = np.divide(cell_areas(target), source_areas, out=np.zeros(target.count), where=source_areas > 0)
     on_pole = grid.space.sphere & (np.abs(grid.points()[..., 0].ravel()) == 90)
-    return averaging_share(np.sqrt(ratio)) * ~on_pole
+    return averaging_fraction(np.sqrt(ratio)) * ~on_pole
 
 
 def with_averaging(at_centres: Weights, source: Cells, target: Cells, averaging: np.ndarray) -> Weights:
@@ -83,7 +83,9 @@ def from_mesh(source: Grid, cells: Cells, target: Grid, target_cells: Cells | No
     """
     nearest = nearest_cells(source, cells, target)
     cover = selection_matrix(nearest, cells.count)
-    averaging = np.zeros(nearest.size) if target_cells is None else averaging_shares(cover, cells, target_cells, target)
+    averaging = (
+        np.zeros(nearest.size) if target_cells is None else averaging_fractions(cover, cells, target_cells, target)
+    )
     wanted = np.flatnonzero((nearest >= 0) & (averaging < 1))
     linear = cover
     if wanted.size:

@@ -94,7 +94,7 @@ def as_text(cell: object) -> str:
     return re.sub(r"(\.\d{3})$", r"\g<1>0", str(cell)) if isinstance(cell, float) else str(cell)
 
 
-def factorized(cells: pd.Series) -> tuple[np.ndarray, pd.Index]:
+def factorize(cells: pd.Series) -> tuple[np.ndarray, pd.Index]:
     """Return each row's index among the different cells, or -1 if it is empty, and those cells. They may be lists."""
     try:
         return pd.factorize(cells)
@@ -104,7 +104,7 @@ def factorized(cells: pd.Series) -> tuple[np.ndarray, pd.Index]:
 
 def distinct_text(cells: pd.Series) -> tuple[list[str], np.ndarray]:
     """Return the different cells of a column as text, and each row's index among them. An empty cell is ""."""
-    index, distinct = factorized(cells)
+    index, distinct = factorize(cells)
     return [*map(as_text, distinct), ""], np.where(index < 0, len(distinct), index)
 
 

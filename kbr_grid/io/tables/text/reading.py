@@ -16,7 +16,7 @@ from kbr_grid.io.formats import existing_path, sniff
 from kbr_grid.io.tables.text.delimited import read_delimited
 from kbr_grid.io.tables.text.numbers import as_text, is_measure, is_missing
 from kbr_grid.io.tables.text.rows import bare_units, is_row_of_units
-from kbr_grid.io.tables.text.table import Table, decimal_marks, spread_over, told_apart
+from kbr_grid.io.tables.text.table import Table, decimal_marks, deduplicate_names, spread_over
 from kbr_grid.io.tables.text.workbook import read_workbook
 
 Tabular: TypeAlias = pd.DataFrame | str | os.PathLike[str]
@@ -87,7 +87,7 @@ def _starts_with_units(frame: pd.DataFrame) -> bool:
 
 def _from_frame(frame: pd.DataFrame, decimal: str | None) -> Table:
     given_names, given_units = _names_and_units(frame)
-    names, duplicates = told_apart(given_names)
+    names, duplicates = deduplicate_names(given_names)
     units = dict(zip(names, given_units, strict=True))
     frame = _with_index_as_columns(pd.DataFrame(frame), names)
     if _starts_with_units(frame):

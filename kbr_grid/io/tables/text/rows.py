@@ -20,7 +20,7 @@ from kbr_grid.cf.vocabulary.positions import names_position
 from kbr_grid.core.errors import Argument, InputError, Part
 from kbr_grid.io.tables.text.numbers import is_blank, is_measure, is_missing, is_number, proven_marks
 from kbr_grid.io.tables.text.sexagesimal import is_marked_angle
-from kbr_grid.io.tables.text.table import SAMPLE_CELLS, Table, decimal_marks, told_apart
+from kbr_grid.io.tables.text.table import SAMPLE_CELLS, Table, decimal_marks, deduplicate_names
 
 Row = tuple[int, list[str]]
 """A line's number and its cells."""
@@ -355,7 +355,7 @@ def table_of(rows: Iterator[Row], source: Source, columns: str | Sequence[str] |
     sample = [cells for _, cells in data]
     names = _column_names(header, sample)
     is_numeric = _numeric_columns(sample, len(names))
-    labels, duplicates = told_apart([name or f"unnamed {index + 1}" for index, name in enumerate(names)])
+    labels, duplicates = deduplicate_names([name or f"unnamed {index + 1}" for index, name in enumerate(names)])
     units: dict[Hashable, str] = {}
     first = _strip_comment_mark(below[0][1], len(names))
     if len(first) >= min(len(names), 2) and is_row_of_units(first, is_numeric):

@@ -14,7 +14,7 @@ import pandas as pd
 from kbr_grid.cf.vocabulary.words import plain_name
 from kbr_grid.core.errors import InputError, InputWarning
 from kbr_grid.io.tables.text.names import listed
-from kbr_grid.io.tables.text.numbers import cell_at, factorized, is_missing, numbers_and_suffixes, proven_marks
+from kbr_grid.io.tables.text.numbers import cell_at, factorize, is_missing, numbers_and_suffixes, proven_marks
 
 SAMPLE_CELLS = 1000
 """What kind of cells a column holds is judged from about this many, spread over its length."""
@@ -59,7 +59,7 @@ class Table:
 
     def sample(self, name: Hashable, missing: Collection[str] = ()) -> list[str]:
         """Return a sample of a column's cells that are not missing, as text."""
-        index, distinct = factorized(self.frame[name])
+        index, distinct = factorize(self.frame[name])
         texts = np.array([str(cell) for cell in distinct[:SAMPLE_CELLS]], dtype=object)
         # A column that is nearly all "NA" is still judged by its few other cells.
         is_filled = np.array([not is_missing(text, missing) for text in texts], dtype=bool)
@@ -96,7 +96,7 @@ def spread_over(cells: np.ndarray) -> np.ndarray:
     return cells[:: max(1, len(cells) // SAMPLE_CELLS)]
 
 
-def told_apart(names: Sequence[Hashable]) -> tuple[list[Hashable], dict[Hashable, Hashable]]:
+def deduplicate_names(names: Sequence[Hashable]) -> tuple[list[Hashable], dict[Hashable, Hashable]]:
     """Number repeated names as pandas does (QF, QF.1), and map each of them to its original name."""
     counts = Counter(names)
     seen: Counter[Hashable] = Counter()
