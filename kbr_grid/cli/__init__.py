@@ -1,4 +1,4 @@
-"""Internal: the command `kbr-grid`."""
+"""This internal package holds the command `kbr-grid`."""
 
 from __future__ import annotations
 

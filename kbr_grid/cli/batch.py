@@ -72,7 +72,7 @@ def _name_results(sources: list[Path], folder: Path, form: str | None) -> dict[P
     firsts: dict[Path, Path] = {}
     for source, output in outputs.items():
         if (first := firsts.setdefault(output, source)) != source:
-            raise ValueError(f'"{first}" and "{source}" would both become "{output}". Rename one, or run them apart.')
+            raise ValueError(f'"{first}" and "{source}" would both become "{output}". Rename one, or use two runs.')
     return outputs
 
 
@@ -116,7 +116,7 @@ def check_not_inputs(outputs: Iterable[Path], inputs: Iterable[str | Path | None
 
 
 class Batch:
-    """The output of each input, and the progress of the work.
+    """A batch pairs each input with its output, and tracks which are waiting, written or failed.
 
     `suffixes` are the endings that the command writes besides NetCDF and Zarr. With `joins`, all inputs may share one
     output.

@@ -17,7 +17,7 @@ _DATE_FIELDS = ("year", "month", "day", "hour", "minute", "second", "microsecond
 
 
 class TimeSpan(NamedTuple):
-    """The steps of one input, in a form that JSON holds. A time is a list of numbers, which sorts as the time does."""
+    """A span describes the steps of one input for JSON. A time is a list of numbers, which sorts as the time does."""
 
     kind: str
     first: list[float]

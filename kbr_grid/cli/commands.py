@@ -1,4 +1,4 @@
-"""What each command does."""
+"""Map each command's name to the function that runs it."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""`kbr-grid compare`: the table, and what goes into the picture."""
+"""Run `kbr-grid compare`: print the table of scores, and gather the maps for the picture."""
 
 from __future__ import annotations
 
@@ -31,12 +31,13 @@ if TYPE_CHECKING:
 
 _HEADINGS = {"l1": "L1", "rmse": "RMSE", "linf": "Linf", "r2": "R2", "seconds": "seconds", "empty": "empty"}
 _SWEEPS = ("frac", "noise")
+_COLUMNS = "L1 is the mean absolute error, Linf the largest error, and empty the number of places left without a value"
 
 
 def _selected(ds: xr.Dataset, positions: list[tuple[str, int]]) -> xr.Dataset:
     for dim, index in positions:
         if dim not in ds.dims:
-            raise ValueError(f'--slice names "{dim}", which is no dim. Choose from {", ".join(map(str, ds.dims))}.')
+            raise ValueError(f'--slice names "{dim}", which is not a dim. Choose from {", ".join(map(str, ds.dims))}.')
         if not -ds.sizes[dim] <= index < ds.sizes[dim]:
             raise ValueError(f'"{dim}" has no index {index}. Choose from 0 to {ds.sizes[dim] - 1}.')
         ds = ds.isel({dim: index})
@@ -67,7 +68,7 @@ def _lines(scores: xr.Dataset) -> Iterator[str]:
 def _maps(
     ds: xr.Dataset, name: Hashable, result: xr.Dataset, dims: tuple[Hashable, ...], arguments: dict[str, Any]
 ) -> xr.Dataset:
-    """The first slice of the input, its samples, the estimates and their errors, for the first case of a sweep."""
+    """Return the input, its samples, the estimates and their errors, for the first slice and case of a sweep."""
     how: dict[str, Any] = {key: arguments[key] for key in ("seed", "mask", "dims", "along") if key in arguments}
     how |= {key: np.ravel(arguments[key])[0].item() for key in _SWEEPS if key in arguments}
     maps = xr.Dataset(
@@ -88,7 +89,7 @@ def _picture_path(options: Namespace) -> Path | None:
         return None
     path = Path(options.plot).expanduser()
     if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-        raise ValueError(f'"{path}" is no name for a picture. End it in .png, .pdf or .svg.')
+        raise ValueError(f'The picture cannot be saved as "{path}". End its name in .png, .pdf or .svg.')
     check_not_inputs([path], [options.input, *side_inputs(options)])
     check_free(path, options.overwrite)
     return path
@@ -148,9 +149,9 @@ def _compare_fields(options: Namespace, arguments: dict[str, Any], path: Path | 
             done = done.assign_coords({dim: result[dim].values for dim in ("method", *_SWEEPS) if dim in done.dims})
             _say_scores(name, done, result.attrs["scored_on"], ds[name].attrs.get("units", ""))
             if path:
-                from kbr_grid.cli.picture import drawn
+                from kbr_grid.cli.picture import draw_maps
 
-                _save(drawn(done, selected, name, arguments, result.attrs["scored_on"]), path, options)
+                _save(draw_maps(done, selected, name, arguments, result.attrs["scored_on"]), path, options)
                 path = None
         summary.say_taken(ds, grids, options)
     return methods
@@ -161,8 +162,10 @@ def compare(options: Namespace) -> int:
     arguments = method_arguments(options)
     path = _picture_path(options)
     methods = (_compare_stations if is_of_stations(options) else _compare_fields)(options, arguments, path)
+    say(f"  columns: {_COLUMNS}")
     for method, meaning in summary.METHODS.items():
         say(f"  {method}: {meaning}")
+    say("  delaunay, clough-tocher: SciPy's linear and cubic interpolation (griddata)")
     if ALONE in methods:
         alone = "step by itself, without the other steps" if options.along else "component of a vector by itself"
         say(f"  {ALONE}: auto on each {alone}")

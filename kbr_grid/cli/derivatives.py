@@ -1,4 +1,4 @@
-"""`kbr-grid derivatives`: its flags, and its work."""
+"""Define the flags of `kbr-grid derivatives`, and run it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import xarray as xr
 from kbr_grid.api.derivatives import derivatives as derivatives_of
 from kbr_grid.cli.flag_values import VECTORS, many
 
-SUMMARY = "Take gradients, vorticity and divergence of complete fields."
+SUMMARY = "Compute gradients, vorticity and divergence of fields without gaps."
 EXAMPLES = [
     "kbr-grid derivatives filled.nc -o fronts.nc --var sst",
     "kbr-grid derivatives 'winds/*.nc' -o vorticity/ --vectors u10,v10",
@@ -25,13 +25,13 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--mask",
         metavar="NAME",
-        help='a variable that is 1 where the field exists, or "observed": wherever it is valid',
+        help='a variable that is 1 where the field exists, or "observed" for the cells that ever have a value',
     )
-    add("--mask-file", metavar="FILE", help="take the mask from this file instead of the input")
-    add("--geometry", choices=["plane", "sphere"], help="where the coordinates' names mislead")
-    add("--dims", nargs=2, metavar=("Y", "X"), help="the horizontal dims, if they are not found")
-    add("--periodic", **many("DIM"), help="the dims that wrap; a full circle of longitude does so unasked")
-    # The code that all commands share for reading and summarising looks at these.
+    add("--mask-file", metavar="FILE", help="read the mask from this file instead of the input")
+    add("--geometry", choices=["plane", "sphere"], help="how distances are measured (default: from the coordinates)")
+    add("--dims", nargs=2, metavar=("Y", "X"), help="the two horizontal dims (default: found from the labels)")
+    add("--periodic", **many("DIM"), help="dims that wrap around; global longitude always does")
+    # The code that all commands share for reading and summarising expects these options to exist.
     parser.set_defaults(**dict.fromkeys(_FLAGS_OF_A_FILL))
 
 

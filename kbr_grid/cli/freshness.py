@@ -37,19 +37,19 @@ _RESULT_FORMATS = ("NetCDF3", "NetCDF4", "Zarr", "GeoTIFF")
 
 
 class State(Enum):
-    """What lies under an output's name."""
+    """The state says whether an output exists, and whether it is up to date."""
 
     MISSING = auto()
     CURRENT = auto()
     STALE = auto()
     UNRECORDED = auto()
-    """A result without a record, as those of release 0.1.0 are."""
+    """The result has no record. Release 0.1.0 and --no-record write such results."""
     FOREIGN = auto()
-    """The result of another input, or a file that is no result at all."""
+    """The file is the result of another input, or is not a result at all."""
 
 
 class Verdict(NamedTuple):
-    """The state of an output, and for a stale or foreign one the reason."""
+    """A verdict holds the state of an output, and the reason if it is stale or foreign."""
 
     state: State
     reason: str = ""
@@ -82,7 +82,7 @@ def _split_options(options: Namespace) -> tuple[dict[str, Any], dict[str, Finger
 
 
 class Ledger:
-    """The records of one run: those in the existing outputs, and those that new outputs get."""
+    """The ledger reads the records in the existing outputs, and makes the records of new outputs."""
 
     def __init__(self, options: Namespace, outputs: Mapping[Path, Path]) -> None:
         self._command = options.command
@@ -97,7 +97,7 @@ class Ledger:
                 self._records[output] = read_record(output)
         self._spans: dict[Path, TimeSpan] = {}
         self.histories: dict[Path, list[Path]] = {}
-        """Under --causal, the inputs that inform each input's result. It is empty if all inputs inform all results."""
+        """Under --causal, this lists the inputs that each result depends on. Otherwise it is empty."""
         self._series: dict[Path, JointFingerprint] = {}
         if options.command == "grid":
             return  # Each table is gridded by itself.
@@ -182,16 +182,16 @@ class Ledger:
     def _find_difference(self, record: Record, source: Path) -> str | None:
         """Say how the command, the options or the other files differ from those in the record."""
         if record["command"] != self._command:
-            return f"the command was {record['command']}"
+            return f"the earlier run was kbr-grid {record['command']}"
         before = record["options"] | {name: entry["name"] for name, entry in record["files"].items()}
         changes = [
-            f"{_flag(name, before[name])} was given" if name in before else f"{_flag(name)} was not given"
+            f"with {_flag(name, before[name])}" if name in before else f"without {_flag(name)}"
             for name in sorted({*before, *self._options, *self._side_files})
             if record["options"].get(name) != self._options.get(name)
             or (name in record["files"]) != (name in self._side_files)
         ]
         if changes:
-            return f"the options differ ({'; '.join(changes)})"
+            return f"the earlier run had other options ({'; '.join(changes)})"
         for name, file in self._side_files.items():
             if not file.matches(record["files"][name]):
                 return f"the file of {_flag(name)} has changed"

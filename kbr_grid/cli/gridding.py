@@ -1,4 +1,4 @@
-"""`kbr-grid grid`: its own flags, and its work."""
+"""Define the flags of `kbr-grid grid`, and run it."""
 
 from __future__ import annotations
 

@@ -105,7 +105,7 @@ def say_along_for_stations(reports: Mapping[Hashable, xr.Dataset], options: Name
                 flag = as_flag(Argument("along", str(dim)))
                 method = " It needs --method auto." if uses_paper(options) else ""
                 say_if_new(
-                    "along", f"  hint: some stations lack some times. With {flag} their other times help.{method}"
+                    "along", f"  hint: some stations miss some times. {flag} estimates the missing readings.{method}"
                 )
                 return
 

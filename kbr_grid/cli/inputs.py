@@ -25,7 +25,7 @@ _KNOWLEDGE = ("along", "covariates", "sample_error", "robust", "barrier", "circu
 _SERIES = ("causal",)
 _OUTPUT = ("record", "progress")
 _NUMERICS = ("method", "theta", "order", "denoise", "max_distance", "bounds", "standard_error")
-# A chunk holds about this many cells. A larger slice is cut into squares of about the engine's largest tile.
+# A chunk holds about this many cells. A larger slice is cut into squares of about the size of the largest tile.
 CHUNK_CELLS = 2_200_000
 _SIDE = 768
 # Where the file itself stores many slices together, reading a few at a time unpacks them again and again.
@@ -119,7 +119,7 @@ def layout_of(lazy: xr.Dataset, name: Hashable, options: Namespace, labels: Labe
 
 def grids_of(ds: xr.Dataset, options: Namespace) -> Grids:
     """Return the variables to rebuild, each with its horizontal dims."""
-    # As one lazy chunk, so that 2-D positions are not read just to learn their dims.
+    # Chunking keeps 2-D positions from being read just to learn their dims.
     lazy = ds.chunk()
     names = quantities(lazy, options.variables, dims=options.dims, besides=named_variables(options))
     labels = Labels(lazy)

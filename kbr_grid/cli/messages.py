@@ -71,7 +71,7 @@ def explained(error: Exception) -> str:
 
 
 class _Log:
-    """Standard output or standard error, as a stream that never fails.
+    """This stream wraps standard output or standard error, and never fails.
 
     The results are still wanted when the reader of a pipe has left, a terminal has closed or a log's disk is full.
     """

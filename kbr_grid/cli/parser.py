@@ -79,8 +79,13 @@ def _add_knowledge(parser: argparse.ArgumentParser, command: str) -> None:
     add("--causal", action="store_const", const=True, help="with --along: use only earlier steps, for near-real time")
     add("--covariates", **many(), help="predictors that are known in every cell, such as elevation")
     add("--covariates-file", metavar="FILE", help="read the covariates from this file, if they are in it")
-    add("--sample-error", type=number_or_name, metavar="E", help="measurement error (one sigma): number or variable")
-    add("--robust", action="store_const", const=True, help="find outliers, flag them and down-weight them")
+    add(
+        "--sample-error",
+        type=number_or_name,
+        metavar="E",
+        help="each sample's standard deviation: a number or a variable",
+    )
+    add("--robust", action="store_const", const=True, help="detect outliers, leave them out, and flag them")
     add("--barrier", action="store_const", const=True, help="do not interpolate across land outside --mask")
 
 
@@ -90,7 +95,11 @@ def _add_method(parser: argparse.ArgumentParser, command: str) -> None:
     add("--mask", metavar="NAME", help=f'fill only where this variable is 1, or with "observed" only the {observed}')
     add("--mask-file", metavar="FILE", help="read the mask from this file instead of the input")
     if command != "grid":
-        add("--denoise", action=argparse.BooleanOptionalAction, help="smooth measured cells too (default: if --noise)")
+        add(
+            "--denoise",
+            action=argparse.BooleanOptionalAction,
+            help="also replace the measured cells by estimates (default: only with --noise)",
+        )
     add("--transform", choices=["log"], help="model the logarithm of a positive, skewed field")
     if command != "compare":
         add("--standard-error", action="store_const", const=True, help="add NAME_standard_error for each variable")
@@ -156,7 +165,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="kbr-grid", **page("Fill gaps in sparse, noisy or cloudy 2-D fields, and regrid them.", firsts)
     )
     parser.add_argument("--version", action="version", version=f"kbr-grid {__version__}")
-    # The files beside the inputs, as they were when the command started.
+    # The stamps will record the state of files such as --like and --mask-file when the command starts.
     parser.set_defaults(stamps=())
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
 
@@ -173,9 +182,9 @@ def _parser() -> argparse.ArgumentParser:
         ("grid", f"TABLE... {target}", "Interpolate stations or other scattered points onto a grid."),
     ):
         subparser = command(name, usage, summary)
-        what = "CSV files, or NetCDF files of points" if name == "grid" else _FORMATS
+        what = "CSV or Excel files, or NetCDF files of points" if name == "grid" else _FORMATS
         subparser.add_argument(
-            "inputs", nargs="+", metavar="TABLE" if name == "grid" else "IN", help=f"{what}; globs are accepted"
+            "inputs", nargs="+", metavar="TABLE" if name == "grid" else "IN", help=f"{what}; wildcards are accepted"
         )
         _add_output(subparser, name)
         if name != "fill":
@@ -185,25 +194,27 @@ def _parser() -> argparse.ArgumentParser:
         _add_cluster(subparser)
 
     subparser = command("downscale", "IN... -o OUT (--like FILE | --resolution R)", downscaling.SUMMARY)
-    subparser.add_argument("inputs", nargs="+", metavar="IN", help=f"{_FORMATS}; globs are accepted")
+    subparser.add_argument("inputs", nargs="+", metavar="IN", help=f"{_FORMATS}; wildcards are accepted")
     _add_output(subparser, "downscale")
     downscaling.add_flags(subparser)
     _add_opening(subparser)
     _add_cluster(subparser)
 
     subparser = command("derivatives", "IN... -o OUT", derivatives.SUMMARY)
-    subparser.add_argument("inputs", nargs="+", metavar="IN", help=f"{_FORMATS}; globs are accepted")
+    subparser.add_argument("inputs", nargs="+", metavar="IN", help=f"{_FORMATS}; wildcards are accepted")
     _add_output(subparser, "derivatives")
     _add_opening(subparser)
     derivatives.add_flags(subparser)
     _add_cluster(subparser)
 
-    subparser = command("compare", "IN", "Compare the errors of kriging, the paper's method and two triangulations.")
+    subparser = command(
+        "compare", "IN", "Cross-validate kriging, the paper's method, and linear and cubic interpolation."
+    )
     subparser.add_argument("input", metavar="IN", help=f"{_FORMATS}; or a table of stations, which are cross-validated")
     subparser.add_argument("--plot", metavar="FILE.png", help="save a picture of the first slice (.png, .pdf or .svg)")
     subparser.add_argument("--overwrite", action="store_true", help="replace an existing picture")
     subparser.add_argument("--slice", action="append", type=position, metavar="DIM=INDEX", help="score only this slice")
-    subparser.add_argument("--resolution", type=step, metavar="R", help="for stations: as in grid; changes no score")
+    subparser.add_argument("--resolution", type=step, metavar="R", help="for stations: as in grid; it changes no score")
     subparser.add_argument("--like", metavar="FILE", help="for stations: a grid that holds the mask or the covariates")
     _add_opening(subparser)
     add_table_flags(subparser)

@@ -1,4 +1,4 @@
-"""The picture of `kbr-grid compare --plot`."""
+"""Draw the maps of `kbr-grid compare --plot`."""
 
 from __future__ import annotations
 
@@ -17,8 +17,8 @@ from kbr_grid.plot.still import StillMaps
 from kbr_grid.plot.wording import units_of
 
 
-def drawn(done: xr.Dataset, ds: xr.Dataset, name: Hashable, arguments: dict[str, Any], scored_on: str) -> Figure:
-    """Above, the input and each estimate. Below, the samples and each error, if the truth is known."""
+def draw_maps(done: xr.Dataset, ds: xr.Dataset, name: Hashable, arguments: dict[str, Any], scored_on: str) -> Figure:
+    """Draw the input and each estimate. If the truth is known, add a row with the samples and each error."""
     layout = find_layout(ds, name, **{key: arguments[key] for key in ("dims", "geometry") if key in arguments})
     canvas = canvas_of_layout(ds, layout)
     maps = StillMaps(canvas, coastlines.of_layout(ds, layout, canvas), layout.kind == "geographic")

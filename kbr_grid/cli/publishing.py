@@ -31,7 +31,7 @@ Notes = Callable[[xr.Dataset, xr.Dataset], Iterable[str]]
 
 
 class Destination(NamedTuple):
-    """An output's path, whether a file under that path may be replaced, and the record that the output gets."""
+    """A destination holds an output's path, whether a file there may be replaced, and the output's record."""
 
     path: Path
     overwrite: bool
@@ -40,7 +40,7 @@ class Destination(NamedTuple):
 
 @dataclass(frozen=True)
 class Work:
-    """What a command does to gridded inputs."""
+    """These functions define what a command does to gridded inputs."""
 
     rebuild: Rebuild
     find_grids: Callable[[xr.Dataset, Namespace], Grids]
@@ -75,7 +75,7 @@ def warn_of_left_out(paths: Sequence[str], source: Path | str) -> None:
 
 @dataclass
 class Publication:
-    """One output. It is published only if the `stamps` of its inputs still hold."""
+    """A publication writes one output, and keeps it only if the `stamps` show that no input has changed."""
 
     source: Path | str
     output: Destination
@@ -126,7 +126,8 @@ class Publication:
         say(f"{self.source} -> {self.output.path} ({size_in_words(stored_bytes(self.output.path))}, {seconds:.1f} s)")
         for name, report in computed.items():
             sizes = result.variables[name].sizes
-            shape = " x ".join(f"{sizes[dim]:,}" for dim in sizes if dim not in (*report.dims, "realization"))
+            dims = [dim for dim in sizes if dim not in (*report.dims, "realization")]
+            shape = " x ".join(f"{sizes[dim]:,}" for dim in dims) + (" points" if dims == ["point"] else " cells")
             is_same_grid = self.options.command == "fill"
             say(summary.report_line(name, report, None if is_same_grid else shape, uses_paper(self.options)))
         return computed, {name: variable.copy(data=next(values)) for name, variable in also.items()}

@@ -1,4 +1,4 @@
-"""The work of `kbr-grid regrid`: which weights serve each input, and what the summary says of them."""
+"""Run `kbr-grid regrid`: load, check or make the weights for each input, and report them in the summary."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def _resolved(path: str) -> Path:
 
 
 class Job:
-    """One run of the command."""
+    """A job holds the target and the weights for one run of the command."""
 
     def __init__(self, flags: Namespace) -> None:
         self.flags = flags
@@ -95,8 +95,8 @@ class Job:
         masked = ", with the mask that they hold" if has_mask else ""
         self.news.append(f"weights: {scheme or 'default'} scheme, from {self.flags.weights}{masked}")
 
-    def _made(self, ds: xr.Dataset, target: Target) -> FixedWeights:
-        """They hold a mask only if it suits every input: one that is named, and the same for all slices."""
+    def _make_weights(self, ds: xr.Dataset, target: Target) -> FixedWeights:
+        """Make the weights. They include a mask only if it is named and is the same for all slices."""
         is_observed = isinstance(self.options.mask, str) and self.options.mask == "observed"
         fixed = FixedWeights.of(
             ds, target, replace(self.options, mask=None) if is_observed else self.options, self.scheme
@@ -104,8 +104,8 @@ class Job:
         masks = [mask for mask in (*fixed.source_masks.values(), fixed.target_mask) if mask is not None]
         return replace(fixed, source_masks={}, target_mask=None) if any(mask.ndim > 2 for mask in masks) else fixed
 
-    def _checked(self, ds: xr.Dataset, target: Target, fixed: FixedWeights) -> FixedWeights:
-        """The weights must lead to the target that the flags give, whose names and labels the results then get."""
+    def _check_weights(self, ds: xr.Dataset, target: Target, fixed: FixedWeights) -> FixedWeights:
+        """Check that the weights lead to the target that the flags give, and adopt that target's labels."""
         ds, options, known = prepared(ds, self.options, fixed)
         source = main_frame(ds, options) if known is None else fixed.remapping.source
         wanted = target.frame(source, options, self.scheme)
@@ -124,7 +124,7 @@ class Job:
         if target is None or self.is_checked:
             assert self.fixed is not None
             return with_fixed_weights(ds, self.options, self.fixed)
-        fixed = self._checked(ds, target, self.fixed or self._made(ds, target))
+        fixed = self._check_weights(ds, target, self.fixed or self._make_weights(ds, target))
         # Only weights that suit the input's variables are saved.
         made = with_fixed_weights(ds, self.options, fixed)
         if self.fixed is None:
@@ -145,8 +145,8 @@ class Job:
         return ds, selected(ds, options, categories, known)
 
     def grids(self, opened: xr.Dataset, flags: Namespace) -> Grids:
-        """The variables to regrid, each with its horizontal dims as the input names them."""
-        # As one lazy chunk, so that 2-D positions are not read just to learn their dims.
+        """Return the variables to regrid, each with its horizontal dims as the input names them."""
+        # Chunking keeps 2-D positions from being read just to learn their dims.
         ds, selection = self._selection(opened.chunk(), self.scheme in FOR_CATEGORIES)
         return {
             name: layout_of(ds, name, flags).dims
@@ -179,19 +179,19 @@ class Job:
         at_points = any(mesh.is_stations for mesh in meshes_of(result).values())
         if fluxes and self.scheme is None and not at_points:
             yield (
-                f"{_some(fluxes)}: a flux or a sum, by its labels. This scheme does not keep its integral; "
-                "--scheme conservative does."
+                f"hint: the default scheme does not keep the total of a flux or a sum, such as {_some(fluxes)}. "
+                "To keep it, pass --scheme conservative."
             )
         if self.options.variables is None:
             everything = self._selection(ds, categories=True)[1]
             if left_out := [name for name in everything if name not in (*selection, *named_variables(self.flags))]:
                 yield (
-                    f"Skipped as flags, classes, counts or errors: {_some(left_out)}. To regrid them, name them with "
-                    "--var, or use --scheme nearest or majority."
+                    f"not regridded: {_some(left_out)}, taken for flags, classes, counts or error estimates. To regrid "
+                    "such a variable, name it with --var, or use --scheme nearest or majority."
                 )
 
     def notes(self, ds: xr.Dataset, result: xr.Dataset) -> Iterator[str]:
-        """Lines for the summary. A batch says each once."""
+        """Yield the lines for the summary that this run has not printed yet."""
         for line in (*self.news, *self._advice(ds, result)):
             if line not in self.said:
                 self.said.add(line)

@@ -1,4 +1,4 @@
-"""`kbr-grid regrid`: its own flags, and its work."""
+"""Define the flags of `kbr-grid regrid`, and run it."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from typing import Any
 from kbr_grid.cli.flag_values import step
 from kbr_grid.regridding.schemes import SCHEMES
 
-SUMMARY = "Put fields on another grid, a mesh or points: interpolated, conservatively, or by class."
+SUMMARY = "Interpolate or conservatively remap fields to another grid, a mesh or points."
 EXAMPLES = [
     "kbr-grid regrid era5.nc -o coarse.nc --resolution 2",
     "kbr-grid regrid 'rain/*.nc' -o coarse/ --like r360x180 --scheme conservative --weights weights.nc",
@@ -19,16 +19,16 @@ EXAMPLES = [
 
 
 def add_target_flags(parser: argparse.ArgumentParser) -> None:
-    """The flags of the target, for `grid` and `regrid`. `regrid` also gets those that only it has."""
+    """Add the flags that name the target of `grid` or `regrid`, and the flags that only `regrid` has."""
     target = parser.add_mutually_exclusive_group(required=True)
     add = target.add_argument
-    add("--resolution", type=step, metavar="R", help="the new grid's step, or DY,DX, in the coordinates' units")
+    add("--resolution", type=step, metavar="R", help="the new step, or DY,DX: degrees, or the coordinates' units")
     if not parser.prog.endswith(" regrid"):
-        add("--like", metavar="FILE", help="use the grid of this file")
+        add("--like", metavar="FILE", help="the target: a file with a grid, or a table of points")
         return
 
     class Weights(argparse.Action):
-        """Weights that exist know their target."""
+        """This action makes the target optional, because a weights file holds its target grid."""
 
         def __call__(self, _: object, options: Namespace, path: Any, flag: str | None = None) -> None:
             options.weights = path
@@ -39,7 +39,7 @@ def add_target_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("regridding (-o may also end in .tif, or for points in .csv)").add_argument
     scheme = "conservative for rain and fluxes; nearest or majority for classes (default: interpolate or average)"
     add("--scheme", choices=SCHEMES, help=scheme)
-    coverage = "add NAME_coverage, the share of each cell that the source covers, to recover totals with"
+    coverage = "add NAME_coverage, the share of each cell that the source covers; totals need it"
     add("--coverage", action="store_const", const=True, help=coverage)
     add("--weights", action=Weights, metavar="FILE", help="reuse these weights (also CDO's), or save them here")
     add("--mesh", metavar="FILE", help="the model's grid file, for input on a mesh that holds no positions")

@@ -158,7 +158,7 @@ def _divide_into_batches(series: Series, numbers: list[int], cells_a_step: int) 
 
 
 class _FileByFile:
-    """The result of a series, written as one output for each input that is waiting for one."""
+    """This class writes the result of a series as one output for each input that is waiting."""
 
     def __init__(self, series: Series, grids: Grids, batch: Batch, work: Work) -> None:
         self.series = series

@@ -1,4 +1,4 @@
-"""`kbr-grid compare` for stations: the scores of cross-validation, and their picture."""
+"""Cross-validate stations for `kbr-grid compare`, and draw the estimates against the measurements."""
 
 from __future__ import annotations
 

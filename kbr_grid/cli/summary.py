@@ -1,9 +1,9 @@
-"""Word the summary of a result: what was filled, how well, and how the input was understood."""
+"""Write the summary of a result: what was filled, how well, and how the input was understood."""
 
 from __future__ import annotations
 
 from argparse import Namespace
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 
 import numpy as np
 import xarray as xr
@@ -63,25 +63,25 @@ def _count(number: int, noun: str) -> str:
 
 
 def report_line(name: Hashable, report: xr.Dataset, shape: str | None, with_theta: bool = False) -> str:
-    """Say what was filled in one variable, and how well. `shape` describes the new grid, if there is one."""
+    """Say what was filled in one variable, and how well. `shape` gives the size of the target, if there is one."""
     if "filled" not in report or "samples" not in report:
-        return f"  {name}: {shape} cells"
+        return f"  {name}: {shape}"
     filled = int(report["filled"].sum())
     samples = int(report["samples"].sum())
     slices = report["samples"].size
     if not slices:
         return f"  {name}: nothing was filled, because the input has no steps"
-    cells = f"{shape} cells estimated" if shape else f"{_count(filled, 'cell')} filled"
+    cells = f"{shape} estimated" if shape else f"{_count(filled, 'cell')} filled"
     parts = [f"{cells} from {_count(samples, 'sample')}" + (f" in {slices:,} slices" if slices > 1 else "")]
     error = _describe_entry("held-out error (RMSE)", report.get("held_out_rmse"))
     is_fitted = bool(error) or ("theta" in report and bool(np.isfinite(report["theta"]).any()))
     parts += error + _describe_entry("without the other steps", report.get("held_out_rmse_alone"))
-    if samples and not (filled or is_fitted):
-        parts.append("the input has no gaps to fill")
+    if samples and not (shape or filled or is_fitted):
+        parts.append("the input has no gaps, or none inside the mask")
     elif filled and not error:
         parts.append("the error was not measured")
     parts += _describe_entry("θ", report.get("theta")) if with_theta else []
-    parts += _describe_entry("filled as part of a vector, with co-kriging weight", report.get("vector_weight"))
+    parts += _describe_entry("co-kriged with the other component at a weight of", report.get("vector_weight"))
     parts += _describe_effects(report) if is_fitted or "theta" not in report else []
     parts += _describe_outliers(report)
     unsampled = report["samples"] == 0
@@ -125,16 +125,32 @@ def say_taken(ds: xr.Dataset, grids: Grids, options: Namespace) -> None:
     _say_descriptions(descriptions)
 
 
+def _has_values(reports: Mapping[Hashable, xr.Dataset], entry: str) -> bool:
+    return any(entry in report and np.isfinite(report[entry]).any() for report in reports.values())
+
+
+def _explain_held_out_error(reports: Mapping[Hashable, xr.Dataset], options: Namespace) -> Iterator[str]:
+    yield "found by hiding some samples and predicting them (cross-validation)"
+    if options.command != "grid" and uses_paper(options):
+        yield "paper hides single samples, so wide gaps have a larger error, which kbr-grid compare measures"
+    if getattr(options, "transform", None):
+        yield "it is that of the logarithm, so 0.1 is about 10%"
+    if options.command != "grid" and _has_values(reports, "vector_weight"):
+        yield "it is that of each component alone, and kbr-grid compare scores the pair"
+    if options.command in ("regrid", "downscale"):
+        yield "it is that of filling the input's gaps, before the change of grid"
+
+
 def say_method(reports: Mapping[Hashable, xr.Dataset], options: Namespace) -> None:
     """Say which method filled the gaps, and explain the figures in the variables' lines."""
-    if not any("theta" in report and np.isfinite(report["theta"]).any() for report in reports.values()):
+    if not _has_values(reports, "theta"):
         return
     method = "paper" if uses_paper(options) else "auto"
     notes = [f"{method}, {METHODS[method]}"]
     if method == "paper":
         notes.append("θ is the variance of its kernel")
     if getattr(options, "transform", None):
-        notes.append("the logarithm was modelled, so the errors above are relative: 0.1 is about 10%")
+        notes.append("the logarithm was modelled")
     if members := getattr(options, "realizations", None):
         notes.append(f'the result holds {_count(members, "equally likely field")}, along the dim "realization"')
     if getattr(options, "causal", None):
@@ -142,6 +158,6 @@ def say_method(reports: Mapping[Hashable, xr.Dataset], options: Namespace) -> No
     denoise = getattr(options, "denoise", False)
     if denoise or (denoise is None and options.noise):
         notes.append("measured cells were replaced by estimates too")
-    if any("held_out_rmse" in report and np.isfinite(report["held_out_rmse"]).any() for report in reports.values()):
-        notes.append("the held-out error comes from hiding some samples and predicting them")
     say_if_new("method", f"  method: {'; '.join(notes)}")
+    if _has_values(reports, "held_out_rmse"):
+        say_if_new("held-out", f"  held-out error: {'; '.join(_explain_held_out_error(reports, options))}")

@@ -200,6 +200,13 @@ def test_the_summary_states_what_was_taken_and_which_method(run):
     assert ("method: paper, kinetic-based" in said, "θ 4,000 km2" in said) == (True, True)
 
 
+def test_the_summary_says_what_the_held_out_error_measures(run):
+    plain = run("fill in.nc -o out.nc")[1]
+    assert "held-out error: found by hiding some samples and predicting them (cross-validation)\n" in plain
+    assert "wide gaps have a larger error" in run("fill in.nc -o paper.nc --method paper")[1]
+    assert "before the change of grid" in run("regrid in.nc -o coarse.nc --resolution 2")[1]
+
+
 def test_units_of_one_are_not_printed(run):
     ds = cloudy().rename(lat="y", lon="x")
     ds.y.attrs = ds.x.attrs = {"units": "1"}

@@ -90,9 +90,9 @@ def test_a_huge_input_is_judged_by_its_size_and_time(run, monkeypatch):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ("--mask-file sea.nc", "--bounds 0 none was given"),
-        ("--mask-file sea.nc --bounds 0 none --standard-error", "--standard-error was not given"),
-        ("--bounds 0 none", "--mask-file sea.nc was given"),
+        ("--mask-file sea.nc", "(with --bounds 0 none)"),
+        ("--mask-file sea.nc --bounds 0 none --standard-error", "(without --standard-error)"),
+        ("--bounds 0 none", "(with --mask-file sea.nc)"),
         ("--bounds 0 none --mask-file land.nc", "the file of --mask-file has changed"),
     ],
 )

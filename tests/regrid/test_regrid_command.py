@@ -42,7 +42,7 @@ def rain(tmp_path):
 
 def test_the_summary_points_to_the_right_scheme(run, rain):
     said = run("rain0.nc -o plain.nc --resolution 2")
-    assert "f: a flux or a sum" in said and "--scheme conservative" in said and "landmask. --scheme nearest" in said
+    assert "a sum, such as f." in said and "--scheme conservative" in said and "not regridded: landmask," in said
     assert "a flux" not in run("rain0.nc -o kept.nc --resolution 2 --scheme conservative")
     np.testing.assert_allclose(xr.load_dataset("kept.nc")["f"], regrid(rain, resolution=2, scheme="conservative")["f"])
     assert "landmask: " in run("rain0.nc -o classes.nc --resolution 2 --scheme majority")
