@@ -1,6 +1,6 @@
 # `mkdocs serve` shows the manual, and `mkdocs build` writes it to site/. Both need the "docs" extra.
 site_name: kbr-grid
-site_description: Rebuild sparse, noisy or cloudy 2-D fields in xarray
+site_description: Gap filling, interpolation and regridding of 2-D fields in xarray
 strict: true
 use_directory_urls: false
 exclude_docs: tools/*.py
@@ -60,7 +60,7 @@ nav:
       - Error bars and fronts: how-to/error-bars.md
       - Chlorophyll and rain: how-to/chlorophyll-and-rain.md
       - Run on a cluster: how-to/cluster.md
-      - Judge a fill: how-to/trust.md
+      - Cross-validate a fill: how-to/trust.md
       - Come from another tool: how-to/from-other-tools.md
   - Topics:
       - Grids, gaps and masks: grids.md
@@ -92,4 +92,5 @@ nav:
       - Quick start: notebooks/1_quickstart.md
       - Clouds, stations and dask: notebooks/2_clouds_stations_dask.md
       - The paper's experiments: notebooks/3_paper.md
+      - Ensembles, currents and downscaling: notebooks/4_ensembles_vectors_downscaling.md
   - Contributing: code.md

@@ -1,6 +1,6 @@
 """Run the notebooks, and store them with fresh, small outputs.
 
-    python notebooks/run.py                       # all three, at full size
+    python notebooks/run.py                       # all, at full size
     python notebooks/run.py --quick quickstart    # only check that one runs, at a small size
 
 Needs the "notebooks" extra.

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[2]
-NOTEBOOKS = ["1_quickstart", "2_clouds_stations_dask", "3_paper"]
+NOTEBOOKS = ["1_quickstart", "2_clouds_stations_dask", "3_paper", "4_ensembles_vectors_downscaling"]
 
 
 def run(*arguments):
