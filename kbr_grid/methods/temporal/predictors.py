@@ -79,33 +79,41 @@ class Regression(NamedTuple):
 
 
 @jit(fastmath=True)
-def _add_to_composites(sums: np.ndarray, row: np.ndarray, codes: np.ndarray, factor: float, fades: np.ndarray) -> None:
-    """Add one step to each composite's Σ fade · weight · band, Σ fade · weight and Σ fade · band."""
-    for composite in range(fades.size):
-        if fades[composite] > 0:
-            fade, scale = np.float32(fades[composite]), np.float32(factor)
-            weighted, total, plain = sums[composite, 0], sums[composite, 1], sums[composite, 2]
-            for cell in range(row.size):
-                root = np.float32(codes[cell]) * np.float32(1 / CODE_MAX)
-                weight = fade * (root * root * root * root + np.float32(UNSEEN_WEIGHT))
-                weighted[cell] += weight * scale * row[cell]
-                total[cell] += weight
-                plain[cell] += fade * scale * row[cell]
+def _add_to_composite(
+    weighted: np.ndarray, total: np.ndarray, row: np.ndarray, codes: np.ndarray, factor: float, fade: float
+) -> None:
+    """Add one step to a composite's Σ fade · weight · band and Σ fade · weight."""
+    scale, steep, least = np.float32(factor), np.float32(fade / float(CODE_MAX) ** 4), np.float32(fade * UNSEEN_WEIGHT)
+    for cell in range(row.size):
+        square = np.float32(np.int32(codes[cell])) * np.float32(np.int32(codes[cell]))
+        weight = steep * square * square + least
+        weighted[cell] += weight * scale * np.float32(row[cell])
+        total[cell] += weight
 
 
 def make_composites(
     others: Sequence[Step], factors: np.ndarray, lags: np.ndarray
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Return the rows of the composite of all and of the fading ones, and a row that is true where any step saw."""
-    fades = np.exp((lags.min() - lags[:, None]) / np.array([np.inf, *(FADING if len(others) > 1 else ())]))
-    fades[fades < FAINT] = 0
-    sums = np.zeros((fades.shape[1], 3, others[0].pyramid.size), np.float32)
-    for step, factor, own_fades in zip(others, factors.tolist(), fades, strict=True):
-        _add_to_composites(sums, step.bands.row.astype(np.float32, copy=False), step.codes, factor, own_fades)
-    rows = [sums[0, 0] / (sums[0, 1] + SHRINKAGE_WEIGHT)]
-    for (weighted, total, plain), fade in zip(sums[1:], fades.sum(axis=0)[1:].tolist(), strict=True):
-        rows.append((weighted + SHRINKAGE_WEIGHT * rows[0]) / (total + SHRINKAGE_WEIGHT) - plain / fade)
-    return rows, sums[0, 1] > 1.01 * UNSEEN_WEIGHT * len(others)
+    pyramid = others[0].pyramid
+    rows: list[np.ndarray] = []
+    for fading in (np.inf, *(FADING if len(others) > 1 else ())):
+        fades = np.exp((lags.min() - lags) / fading)
+        chosen = np.flatnonzero(fades >= FAINT)
+        weighted, total = (np.zeros(pyramid.size, np.float32) for _ in range(2))
+        for k in chosen:
+            _add_to_composite(weighted, total, others[k].bands.row, others[k].codes, factors[k], fades[k])
+        if rows:
+            weighted += SHRINKAGE_WEIGHT * rows[0]
+        else:
+            seen = total > 1.01 * UNSEEN_WEIGHT * len(others)
+        total += SHRINKAGE_WEIGHT
+        weighted /= total
+        if rows:
+            for k, weight in zip(chosen, (factors * fades)[chosen] / fades[chosen].sum(), strict=True):
+                weighted -= np.multiply(others[k].bands.row, np.float32(weight), out=total)
+        rows.append(weighted)
+    return rows, seen
 
 
 def _gradients(others: Sequence[Step], factors: np.ndarray, offsets: np.ndarray) -> Iterator[Predictor]:
@@ -186,7 +194,7 @@ def regress_step(
     common = STEP_DEVIATION * np.sqrt(min(MANY_STEPS / len(others), 1))
     deviations = np.hypot(common, NEAR_DEVIATION / np.maximum(np.abs(offsets), 1)) * shares**SHARE_POWER
     columns = zip(fields, factors, prior.weights.T * unmoved, deviations, strict=True)
-    predictors = [Predictor(field.row, *terms, is_step=True) for field, *terms in columns]
+    predictors = [Predictor(field.row, factor, mean, spread, is_step=True) for field, factor, mean, spread in columns]
     predictors += [
         Predictor(row, 1.0, FADING_PRIOR * unmoved * (k == 1), COMPOSITE_DEVIATION) for k, row in enumerate(composites)
     ]
@@ -224,8 +232,8 @@ def regress_step(
 def complete_step(step: Step, others: Sequence[Step], clock: Clock) -> Step:
     """Fill a step's gaps anew with the help of some other steps, so that it is a better predictor."""
     others = useful_steps(others)
-    if not others or step.share in (0, 1):
-        return step
+    if not others or not LEAST_SHARE * max(other.share for other in others) < step.share < 1:
+        return step  # It has no gap, or it saw so little that it will hardly serve as a predictor.
     pyramid = step.pyramid
     fitted = regress_step(step, others, clock, QUICK)
     background = pyramid.collapse(fitted.row)

@@ -13,12 +13,15 @@ The coefficients are fitted at the nodes of a coarse lattice, each to the sample
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+from itertools import chain, islice, pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
 from kbr_grid.core.jit import jit
+from kbr_grid.methods.temporal.kalman import PRIOR_VALUES, update_nodes
 from kbr_grid.methods.temporal.pyramid import Pyramid
 from kbr_grid.methods.temporal.steps import spread_cells
 
@@ -37,10 +40,6 @@ INDEPENDENCE = 0.4
 RIM_LIMIT = 4.0
 """A value at a gap's rim says much about its inside, so it counts in full, however little of its cell was seen. But a
 band's values count as at most this many times their coverage, since a few samples are no evidence on a wide band."""
-PRIOR_VALUES = 2.0
-"""The prior's σ² counts as this many values."""
-ANCHOR_VALUES = 2.0
-"""The prior's weights count as this many values spread over the whole field, so a few samples cannot upset a band."""
 COEFFICIENT_FACTOR = 3.5
 """In a gap, the coefficients add this many times the variance that the filter gives them."""
 ANALOGUE_LEVELS = 3
@@ -50,10 +49,6 @@ ANALOGUE_VALUES = 40.0
 FULL_NODES = 25
 LEAST_VALUES = 0.3
 """To bound the memory, more independent nodes than that share their values, but each keeps this share of its own."""
-ITERATIONS = 2
-"""σ² and the coefficients are each estimated this many times in each band."""
-ROUNDING = 1e-9
-"""σ² is at least this share of what the predictors could add, which keeps the systems well conditioned."""
 FIRST_UNCERTAIN_LEVEL = 2
 """Finer bands have so many values that their coefficients are as good as known."""
 _TINY = 1e-14
@@ -137,47 +132,67 @@ def _add_weighted(total: np.ndarray, row: np.ndarray, at_nodes: np.ndarray, layo
 def combine(pyramid: Pyramid, predictors: Sequence[Predictor], coefficients: np.ndarray) -> np.ndarray:
     """Return the row of Σ_j β_k,j(x) · band_k(p_j)."""
     total = np.zeros(pyramid.size, np.float32)
-    for predictor, at_nodes in zip(predictors, np.moveaxis(coefficients, -1, 0), strict=True):
-        row = predictor.row.astype(np.float32, copy=False)
-        _add_weighted(total, row, np.ascontiguousarray(at_nodes * predictor.factor), pyramid.layout)
+    scaled = np.ascontiguousarray(np.moveaxis(coefficients * [one.factor for one in predictors], -1, 0))
+    for predictor, at_nodes in zip(predictors, scaled, strict=True):
+        _add_weighted(total, predictor.row.astype(np.float32, copy=False), at_nodes, pyramid.layout)
     return total
 
 
-def _kernel(pyramid: Pyramid, level: int) -> np.ndarray:
-    """Return the (nodes, tiles) weights of each tile's samples at each node."""
-    width = np.hypot(KERNEL_WIDTH * NODE_SPACING, KERNEL_CELLS * 2.0**level)
-    factors = []
-    for cells, nodes in zip(pyramid.shape, lattice_shape(pyramid), strict=True):
-        centres = np.arange(nodes) * cells / nodes
-        factors.append(np.exp(-0.5 * ((centres[:, None] - centres) / width) ** 2))
-    return (factors[0][:, None, :, None] * factors[1][None, :, None]).reshape(len(factors[0]) * len(factors[1]), -1)
+@lru_cache(maxsize=8)
+def _kernels(pyramid: Pyramid, lattice: tuple[int, int]) -> list[np.ndarray]:
+    """Return for each axis the (levels, nodes, tiles) weights of each tile's samples at each node."""
+    widths = np.hypot(KERNEL_WIDTH * NODE_SPACING, KERNEL_CELLS * 2.0 ** np.arange(len(pyramid.parts)))
+    centres = (np.arange(nodes) * cells / nodes for cells, nodes in zip(pyramid.shape, lattice, strict=True))
+    return [np.exp(-0.5 * ((along[:, None] - along) / widths[:, None, None]) ** 2) for along in centres]
 
 
-def _tiles(pyramid: Pyramid, level: int, cells: np.ndarray) -> np.ndarray:
-    """Return the number of the tile that holds each of these cells of a level."""
-    (height, width), (down, across) = pyramid.shapes[level], lattice_shape(pyramid)
+def _choose_cells(pyramid: Pyramid, coverage: np.ndarray, values_per_node: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cells of the row that the coefficients are fitted to, and the ascending number of each one's tile.
+
+    The tiles of all the levels are numbered in one sequence.
+    """
+    down, across = lattice = lattice_shape(pyramid)
+    nodes = down * across
+    by_row, by_column = _kernels(pyramid, lattice)
+    independent = nodes**2 / (by_row[0].sum() * by_column[0].sum())  # Each node draws on several tiles.
+    most = int(values_per_node * min(independent, max(FULL_NODES, LEAST_VALUES * independent)))
+    seen = coverage > 0
+    by_level = [spread_cells(seen[part], most) for part in pyramid.parts[:-1]]
+    cells, levels = np.concatenate(by_level), np.repeat(np.arange(len(by_level)), [own.size for own in by_level])
+    start, height, width = (column.take(levels) for column in pyramid.layout.T)
     rows, columns = np.divmod(cells, width)
-    return (2 * rows + 1) * down // (2 * height) * across + (2 * columns + 1) * across // (2 * width)
+    tiles = levels * nodes + (2 * rows + 1) * down // (2 * height) * across + (2 * columns + 1) * across // (2 * width)
+    order = np.argsort(tiles, kind="stable")
+    return (start + cells)[order], tiles[order]
 
 
 def _products(
-    pyramid: Pyramid, level: int, cells: np.ndarray, table: np.ndarray, coverage: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return each node's sums of products of the rows of `table`, and its number of independent values."""
-    weights = np.ones(cells.size) if level else coverage.astype(np.float64)
-    nodes = int(np.prod(lattice_shape(pyramid)))
-    tiles = _tiles(pyramid, level, cells)
-    counts = np.bincount(tiles, weights, nodes)
-    factors = INDEPENDENCE * np.minimum(1, RIM_LIMIT * np.bincount(tiles, coverage, nodes) / (counts + _TINY))
-    roots = np.sqrt(weights * factors[tiles])
-    sums = np.empty((nodes, len(table), len(table)))
-    for tile, chosen in enumerate(
-        np.split(np.argsort(tiles, kind="stable"), np.bincount(tiles, None, nodes).cumsum()[:-1])
-    ):
-        own = table.take(chosen, axis=1) * roots[chosen]
-        sums[tile] = own @ own.T
-    kernel = _kernel(pyramid, level)
-    return np.tensordot(kernel, sums, 1), kernel @ (counts * factors)
+    pyramid: Pyramid, fields: Sequence[Predictor], coverage: np.ndarray, values_per_node: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield for each level the nodes' sums of products of the fields, and their numbers of independent values."""
+    down, across = lattice = lattice_shape(pyramid)
+    levels, nodes = len(pyramid.parts) - 1, down * across
+    cells, tiles = _choose_cells(pyramid, coverage, values_per_node)
+    covered = coverage[cells]
+    weights = np.where(tiles < nodes, covered, 1.0)
+    counts, covered = (np.bincount(tiles, column, levels * nodes) for column in (weights, covered))
+    independent = INDEPENDENCE * np.minimum(1, RIM_LIMIT * covered / (counts + _TINY))
+    roots = np.sqrt(weights * independent[tiles])
+    table = np.empty((len(fields), cells.size), np.float32)
+    for line, field in zip(table, fields, strict=True):
+        pyramid.bands_under_gaps(field.row, coverage).take(cells, out=line, mode="clip")
+    factors = np.array([field.factor for field in fields])
+    scales = np.outer(factors, factors)
+    bounds = pairwise(np.searchsorted(tiles, np.arange(levels * nodes + 1)).tolist())
+    counts = (counts * independent).reshape(levels, down, across)
+    for own_counts, by_row, by_column in zip(counts, *_kernels(pyramid, lattice), strict=False):
+        sums = np.zeros((nodes, *scales.shape))
+        for tile, (start, stop) in enumerate(islice(bounds, nodes)):
+            if stop > start:
+                own = table[:, start:stop] * roots[start:stop]
+                np.dot(own, own.T, out=sums[tile])
+        sums = (by_column @ (by_row @ sums.reshape(down, -1)).reshape(down, across, -1)).reshape(sums.shape)
+        yield sums * scales, (by_row @ own_counts @ by_column.T).ravel()
 
 
 def _prior_variances(
@@ -205,37 +220,10 @@ def _prior_variances(
     return usual * (1 - shares.sum() ** 2) + np.minimum(shares * sizes[-1] / sizes[:-1], 1)
 
 
-def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return (matrices @ vectors[:, :, None])[:, :, 0]
-
-
-def _update(
-    sums: np.ndarray,
-    counts: np.ndarray,
-    overall: np.ndarray,
-    prior_variance: float,
-    prior: np.ndarray,
-    departure: np.ndarray,
-    covariance: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Make one band's step of the filter at all the nodes, and return δ, its covariance and σ²."""
-    gram, cross, total = sums[:, :-1, :-1], sums[:, -1, :-1], sums[:, -1, -1]
-
-    def squares(coefficients: np.ndarray) -> np.ndarray:
-        return np.maximum(total + (coefficients * (_times(gram, coefficients) - 2 * cross)).sum(axis=1), 0)
-
-    least = _TINY + ROUNDING * (covariance * (gram + overall)).trace(axis1=1, axis2=2)
-    precision = np.linalg.inv(covariance)
-    before = _times(precision, departure)
-    slope = cross - gram @ prior
-    precision += ANCHOR_VALUES * overall / (prior_variance + least[:, None, None])
-    unexplained = squares(prior + departure)
-    for _ in range(ITERATIONS):  # σ² and the coefficients are estimated in turn, as in expectation-maximisation.
-        noise = (unexplained + PRIOR_VALUES * prior_variance) / (counts + PRIOR_VALUES) + least
-        covariance = np.linalg.inv(precision + gram / noise[:, None, None])
-        departure = _times(covariance, before + slope / noise[:, None])
-        unexplained = np.maximum((covariance * gram).sum(axis=(1, 2)), 0) + squares(prior + departure)
-    return departure, covariance, (unexplained + PRIOR_VALUES * prior_variance) / (counts + PRIOR_VALUES)
+def _spans(weights: np.ndarray) -> dict[int, slice]:
+    """Return the cells to which each node of an `interpolation` gives weight, leaving out nodes that have none."""
+    reached = enumerate(map(np.flatnonzero, weights.T))
+    return {node: slice(cells[0], cells[-1] + 1) for node, cells in reached if cells.size}
 
 
 def _coefficient_variance(
@@ -245,12 +233,15 @@ def _coefficient_variance(
     (height, width), (down, across) = pyramid.shapes[level], lattice_shape(pyramid)
     bands = np.array([pyramid.level(one.row, level) * np.float32(one.factor) for one in predictors])
     by_row, by_column = interpolation(height, down), interpolation(width, across)
+    row_spans, column_spans = _spans(by_row), _spans(by_column)
     variance = np.zeros((height, width))
-    for node, (i, j) in enumerate(np.ndindex(down, across)):
-        rows, columns = np.flatnonzero(by_row[:, i])[:, None], np.flatnonzero(by_column[:, j])
-        near = bands[:, rows, columns].astype(np.float64)
-        weights = by_row[rows, i] * by_column[columns, j]
-        variance[rows, columns] += weights * (np.tensordot(covariance[node], near, 1) * near).sum(axis=0)
+    for i, j in product(row_spans, column_spans):
+        rows, columns = row_spans[i], column_spans[j]
+        near = bands[:, rows, columns].astype(np.float64).reshape(len(bands), -1)
+        weights = by_row[rows, i, None] * by_column[columns, j]
+        variance[rows, columns] += weights * np.einsum("pc,pc->c", covariance[i * across + j] @ near, near).reshape(
+            weights.shape
+        )
     return variance.ravel()
 
 
@@ -271,44 +262,33 @@ def regress(
     """
     levels, lattice = len(pyramid.parts), lattice_shape(pyramid)
     nodes = lattice[0] * lattice[1]
-    prior = np.array([np.broadcast_to(one.mean, levels) for one in predictors]).T
+    prior = np.empty((levels, len(predictors)))
+    for column, one in zip(prior.T, predictors, strict=True):
+        column[:] = one.mean
     coefficients = np.repeat(prior[:, None], nodes, axis=1)
     variance = np.repeat(prior_variance[:, None], nodes, axis=1)
     in_gaps, alone = variance.copy(), variance.copy()
     uncertain = np.zeros(pyramid.size if standard_error else 0, np.float32)
     if coverage[-1]:
-        parts = pyramid.parts[:-1]
-        shared = _kernel(pyramid, 0).sum() / nodes  # Each node draws on this many tiles.
-        most = int(values_per_node * min(nodes / shared, max(FULL_NODES, LEAST_VALUES * nodes / shared)))
-        cells = [spread_cells(coverage[part] > 0, most) for part in parts]
-        chosen = np.concatenate([part.start + own for part, own in zip(parts, cells, strict=True)])
-        probed = np.concatenate(probes)
-        factors = np.array([one.factor for one in (*predictors, target)])[:, None]
-        table = np.empty((len(factors), chosen.size), np.float32)
-        for line, one in zip(table, (*predictors, target), strict=True):
-            line[:] = pyramid.bands_under_gaps(one.row, coverage).take(chosen)
-        tables = np.split(table, np.cumsum([own.size for own in cells]), axis=1)
-        everywhere = np.array([one.row[probed] for one in predictors]) * factors[:-1]
-        overalls = np.split(everywhere, np.cumsum([own.size for own in probes]), axis=1)
-
-        def products(level: int) -> tuple[np.ndarray, np.ndarray]:
-            sums, counts = _products(pyramid, level, cells[level], tables[level], coverage[parts[level]][cells[level]])
-            return sums * factors * factors.T, counts
-
-        finest = [products(level) for level in range(min(ANALOGUE_LEVELS, len(parts)))]
+        count, probed = len(predictors), np.concatenate(probes)
+        everywhere = np.array([one.row.take(probed) for one in predictors]) * [[one.factor] for one in predictors]
+        probe_bounds = np.cumsum([0, *(own.size for own in probes)])
+        products = _products(pyramid, [*predictors, target], coverage, values_per_node)
+        finest = list(islice(products, ANALOGUE_LEVELS))
         independent = np.diag(_prior_variances(finest, prior, predictors))
-        departure, covariance = np.zeros((nodes, len(predictors))), np.zeros((nodes, 1, 1))
-        for level, part in enumerate(parts):
-            change = (independent + COMMON_GAIN**2 * np.outer(prior[level], prior[level])) * (CHANGE**2 if level else 1)
-            sums, counts = finest[level] if level < len(finest) else products(level)
-            overall = overalls[level] @ overalls[level].T / max(probes[level].size, 1)
-            departure, covariance, variance[level] = _update(
-                sums, counts, overall, prior_variance[level], prior[level], departure, covariance + change
+        departure, covariance = np.zeros((nodes, count)), np.zeros((nodes, count, count))
+        work = np.empty((count + 3, count))
+        for level, (sums, counts) in enumerate(chain(finest, products)):
+            mean, bands = prior[level], everywhere[:, probe_bounds[level] : probe_bounds[level + 1]]
+            overall = bands @ bands.T / max(bands.shape[1], 1)
+            covariance += (independent + COMMON_GAIN**2 * mean[:, None] * mean) * (CHANGE**2 if level else 1)
+            update_nodes(
+                sums, counts, overall, mean, prior_variance[level], departure, covariance, variance[level], work
             )
             coefficients[level] += departure
-            in_gaps[level] = variance[level] + COEFFICIENT_FACTOR * (covariance * overall).sum(axis=(1, 2))
+            in_gaps[level] = variance[level] + COEFFICIENT_FACTOR * (covariance.reshape(nodes, -1) @ overall.ravel())
             alone[level] = (sums[:, -1, -1] + PRIOR_VALUES * band_variance[level]) / (counts + PRIOR_VALUES)
             if standard_error and level >= FIRST_UNCERTAIN_LEVEL:
-                uncertain[part] = _coefficient_variance(pyramid, level, predictors, covariance)
+                uncertain[pyramid.parts[level]] = _coefficient_variance(pyramid, level, predictors, covariance)
     variance, in_gaps, alone = (array.reshape(levels, *lattice) for array in (variance, in_gaps, alone))
     return Fit(coefficients.reshape(levels, *lattice, -1), variance, in_gaps, alone, uncertain)

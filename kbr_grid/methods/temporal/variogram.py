@@ -38,25 +38,23 @@ _TINY = 1e-12
 
 def correlations(lags: np.ndarray, clock: Clock) -> np.ndarray:
     """Return the ρ_i along a new first axis. On a circle of time they are taken along the chord, to stay valid."""
-    lags = np.abs(lags)
-    distinct, inverse = np.unique(lags, return_inverse=True)
+    shape, lags = lags.shape, np.abs(lags).ravel()
     turn = clock.circle / clock.interval
-    chords = np.abs(np.sin(np.pi * distinct / turn)) * turn / np.pi if turn else distinct
-    rows = [distinct == 0]
-    rows += [np.exp(-chords / size) for size in EXPONENTIAL_RANGES]
-    rows += [(1 + chords / size) * np.exp(-chords / size) for size in MATERN_RANGES]
-    rows += [np.exp(-((chords / size) ** 2)) for size in GAUSSIAN_RANGES]
+    chords = np.abs(np.sin(np.pi * lags / turn)) * turn / np.pi if turn else lags
+    exponential, matern, gaussian = (
+        chords / np.array(ranges)[:, None] for ranges in (EXPONENTIAL_RANGES, MATERN_RANGES, GAUSSIAN_RANGES)
+    )
+    rows = [[lags == 0], np.exp(-exponential), (1 + matern) * np.exp(-matern), np.exp(-(gaussian**2))]
     for period in clock.periods:
-        for memory in CYCLES_OF_MEMORY:
-            damping = np.exp(-((chords / (memory * period)) ** 2))
-            rows += [damping * np.cos(2 * np.pi * harmonic * distinct / period) for harmonic in HARMONICS]
-    return np.array(rows, float)[:, inverse.reshape(lags.shape)]
+        waves = np.cos(2 * np.pi / period * np.outer(HARMONICS, lags))
+        rows += [np.exp(-((chords / (memory * period)) ** 2)) * waves for memory in CYCLES_OF_MEMORY]
+    return np.concatenate(rows).reshape(sum(map(len, rows)), *shape)
 
 
 def fit_sills(lags: np.ndarray, counts: np.ndarray, sums: np.ndarray, clock: Clock) -> np.ndarray:
     """Fit one row of sills to each row of `counts` and `sums`. A row with no pair gives NaN.
 
-    For each pair of steps, `counts` has its weight and `sums` its weighted sum of half squared differences.
+    For each lag, `counts` has the weight of its pairs of steps and `sums` their weighted half squared differences.
     """
     from scipy.optimize import nnls
 
@@ -65,28 +63,28 @@ def fit_sills(lags: np.ndarray, counts: np.ndarray, sums: np.ndarray, clock: Clo
         keys = keys * PHASE_CLASSES + np.rint(PHASE_CLASSES * np.abs((lags / period + 0.5) % 1 - 0.5))
     order = np.argsort(keys, kind="stable")
     starts = np.flatnonzero(np.diff(keys[order], prepend=-np.inf))
-    lags, counts, sums = lags[order], counts[:, order], sums[:, order]
-    columns = np.vstack([1 - correlations(lags, clock), lags])
+    shapes = correlations(lags, clock)
+    count = len(shapes)
+    sills = np.full((len(counts), count), np.nan)
+    paired = np.flatnonzero(counts.sum(axis=1) > _TINY)
+    counts, sums, columns = counts[paired][:, order], sums[paired][:, order], np.vstack([1 - shapes, lags])[:, order]
     totals = np.add.reduceat(counts, starts, axis=1)
     pooled = np.add.reduceat(counts[:, None] * columns, starts, axis=2) / (totals[:, None] + _TINY)
     variograms = np.add.reduceat(sums, starts, axis=1) / (totals + _TINY)
-    count = len(columns) - 1
-    sills = np.full((len(counts), count), np.nan)
-    for row, (total, means, variogram) in enumerate(zip(totals, pooled, variograms, strict=True)):
-        if total.sum() <= _TINY:
-            continue
-        size = float(total @ variogram / total.sum()) + _TINY**2
-        # Cressie's weights are 1 / γ. A long lag at which γ happens to be small must not outweigh the short ones.
-        envelope = np.maximum.accumulate(variogram * (total > 0.1 * total.mean()))
-        weights = (
-            np.sqrt(total / total.sum())
-            / (np.minimum(means[-1], FAR_LAG) + _TINY)
-            / (np.maximum(envelope, variogram) / size + 1e-3)
-        )
-        # Where the lags cannot tell the shapes apart, a slight ridge shares the sill among them.
-        ridge = 1e-3 * np.linalg.norm(weights * (variogram / size + 1e-3)) * np.eye(count)
-        design = np.concatenate([means[:-1].T * weights[:, None], ridge])
-        sills[row] = size * nnls(design, np.append(variogram / size * weights, np.zeros(count)), maxiter=100 * count)[0]
+    totals /= totals.sum(axis=1, keepdims=True)
+    sizes = (totals * variograms).sum(axis=1, keepdims=True) + _TINY**2
+    variograms /= sizes
+    # Cressie's weights are 1 / γ. A long lag at which γ happens to be small must not outweigh the short ones.
+    envelopes = np.maximum.accumulate(variograms * (totals > 0.1 / starts.size), axis=1)
+    weights = (
+        np.sqrt(totals) / (np.minimum(pooled[:, -1], FAR_LAG) + _TINY) / (np.maximum(envelopes, variograms) + 1e-3)
+    )
+    # Where the lags cannot tell the shapes apart, a slight ridge shares the sill among them.
+    ridges = 1e-3 * np.linalg.norm(weights * (variograms + 1e-3), axis=1)[:, None, None] * np.eye(count)
+    designs = np.concatenate([pooled[:, :-1].swapaxes(1, 2) * weights[:, :, None], ridges], axis=1)
+    sides = np.hstack([variograms * weights, np.zeros((paired.size, count))])
+    for row, size, design, side in zip(paired, sizes, designs, sides, strict=True):
+        sills[row] = size * nnls(design, side, maxiter=100 * count)[0]
     return sills
 
 
@@ -114,31 +112,39 @@ def krige_in_time(
     """
     times = np.append(offsets, 0.0)
     lags = np.abs(clock.offsets(times[:, None] * clock.interval, times * clock.interval))
-    first, second = np.triu_indices(offsets.size, 1)
-    counts, sums = np.empty((2, len(bands), first.size))
+    # Pairs of steps at equal lags are pooled. The lags 0 and 1 are always listed.
+    distinct, inverse = np.unique(np.append(lags, 1.0), return_inverse=True)
+    unit_lag, inverse = inverse[-1], inverse[:-1].reshape(lags.shape)
+    shapes = correlations(distinct, clock)
+    products = np.empty((3, len(bands), offsets.size, offsets.size))
     variance = np.empty(len(bands))
     for level, (band, weight) in enumerate(zip(bands, weights, strict=True)):
         weighted = weight * band
         squares = weighted * band
         variance[level] = squares.sum() / max(weight.sum(), _TINY)
-        one_sided = squares @ weight.T
-        sums[level] = np.maximum((one_sided + one_sided.T) / 2 - weighted @ weighted.T, 0)[first, second]
-        counts[level] = (weight @ weight.T)[first, second]
-    shapes = correlations(lags, clock)
+        products[:, level] = squares @ weight.T, weighted @ weighted.T, weight @ weight.T
+    one_sided, cross, counts = products
+    sums = np.maximum((one_sided + one_sided.swapaxes(1, 2)) / 2 - cross, 0)
     sills = np.full((len(bands), len(shapes)), np.nan)
-    if first.size:
-        sills = fit_sills(lags[first, second], counts, sums, clock)
+    used = np.flatnonzero(np.bincount(inverse[:-1, :-1].ravel()))[1:]
+    if used.size:
+        classes = (np.arange(len(bands))[:, None, None] * distinct.size + inverse[:-1, :-1]).ravel()
+        counts, sums = (
+            np.bincount(classes, pairs.ravel(), len(bands) * distinct.size).reshape(len(bands), -1)[:, used] / 2
+            for pairs in (counts, sums)
+        )
+        sills = fit_sills(distinct[used], counts, sums, clock)
     else:
         variance[-1] = variance[:-1].sum()
     unpaired = np.isnan(sills[:, 0])  # If no two steps overlap, nothing tells how much of a band persists.
     sills[unpaired] = 0
     sills[unpaired, 0] = variance[unpaired] / 2
 
-    covariance = np.tensordot(sills, shapes, 1)
+    covariance = (sills @ shapes).take(inverse, axis=1)
     persistent = np.maximum(variance - sills.sum(axis=1), 0)
     persistent[-1] = UNKNOWN_MEAN * sills[-1].sum() + _TINY
     variogram = np.maximum(covariance[:, -1:, -1] - covariance[:, -1, :-1], 0)
-    one_step = sills @ (1 - correlations(np.ones(1), clock)[:, 0])
+    one_step = sills @ (1 - shapes[:, unit_lag])
     covariance += persistent[:, None, None]
     noise = one_step[:, None] * (JITTER + (1 - shares) / (shares + LEAST_SHARE)) + _TINY * (
         covariance[:, :1, 0] + _TINY
