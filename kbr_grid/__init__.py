@@ -50,5 +50,5 @@ def __getattr__(name: str) -> _typing.Any:
 
 
 def __dir__() -> list[str]:
-    """The public names. The subpackages, `examples` apart, are internal, so completion does not offer them."""
+    """List the public names. The subpackages, `examples` apart, are internal, so completion does not offer them."""
     return [*__all__, *(name for name in globals() if name.startswith("__"))]

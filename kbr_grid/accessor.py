@@ -21,7 +21,7 @@ from kbr_grid.plot import plot
 
 
 def _method(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function as a method, with its signature and documentation."""
+    """Return the function as a method, with its signature and documentation."""
 
     @wraps(function)
     def method(self: KbrAccessor, /, *args: Any, **kwargs: Any) -> Any:

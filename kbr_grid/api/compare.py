@@ -34,7 +34,7 @@ __all__ = ["METHODS", "compare"]
 
 
 def _options(arguments: dict[str, object], frac: float, noise: float) -> Options:
-    """Those of "auto" in one case of a sweep."""
+    """Return the options of "auto" for one case of a sweep."""
     return Options.of(arguments | {"frac": frac, "noise": noise, "theta": None, "order": None}).with_settings(
         validate=False
     )

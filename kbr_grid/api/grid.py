@@ -24,7 +24,7 @@ from kbr_grid.stations.inputs import read_inputs
 
 
 def grid_with_report(table: Scattered, arguments: Mapping[str, Any], validate: bool = True) -> Gridded:
-    """The result of `grid` with these arguments, with the reports and how the table was read.
+    """Return the result of `grid` with these arguments, with the reports and how the table was read.
 
     Without `validate`, the reports may lack the held-out figures.
     """

@@ -242,17 +242,27 @@ class KineticRegressor:
     def score(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None, *, covariates: ArrayLike | None = None
     ) -> float:
-        """The coefficient of determination R² of the estimates at `X` against `y`."""
+        """Return the coefficient of determination R² of the estimates at `X` against `y`.
+
+        Parameters
+        ----------
+        X, covariates : array_like
+            As for `predict`.
+        y : array_like of shape (m,)
+            The true values.
+        sample_weight : array_like of shape (m,), optional
+            The weight of each point in the score.
+        """
         estimate = self.predict(X, covariates=covariates)
         truth = as_values(y, len(estimate))
         weights = None if sample_weight is None else as_values(sample_weight, len(truth), "sample_weight")
-        miss = np.average((estimate - truth) ** 2, weights=weights)
-        if np.ptp(truth) == 0:  # scikit-learn's convention
+        mean_square = np.average((estimate - truth) ** 2, weights=weights)
+        if np.ptp(truth) == 0:  # scikit-learn scores a constant truth as 1 or 0.
             return float(np.allclose(estimate, truth, rtol=1e-12, atol=0))
-        return float(1 - miss / np.average((truth - np.average(truth, weights=weights)) ** 2, weights=weights))
+        return float(1 - mean_square / np.average((truth - np.average(truth, weights=weights)) ** 2, weights=weights))
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The constructor's arguments, by name."""
+        """Return the constructor's arguments, by name."""
         return {name: getattr(self, name) for name in _DEFAULTS}
 
     def set_params(self, **params: Any) -> Self:
@@ -284,11 +294,11 @@ class KineticRegressor:
         vars(self).update(state)
 
     def __sklearn_tags__(self) -> Any:
-        from sklearn.utils import RegressorTags, Tags, TargetTags  # only scikit-learn calls this
+        from sklearn.utils import RegressorTags, Tags, TargetTags  # Only scikit-learn calls this method.
 
         return Tags(estimator_type="regressor", target_tags=TargetTags(required=True), regressor_tags=RegressorTags())
 
-    _estimator_type = "regressor"  # what scikit-learn before 1.6 reads
+    _estimator_type = "regressor"  # scikit-learn before 1.6 reads this in place of the tags.
 
     def _checked_settings(self) -> Settings:
         def is_a(value: Any, kind: type) -> bool:
@@ -355,4 +365,4 @@ class KineticRegressor:
         return queries
 
 
-KineticRegressor.__module__ = "kbr_grid"  # so that pickles name the public class, wherever its file is
+KineticRegressor.__module__ = "kbr_grid"  # Pickles then name the public class, wherever its file is.

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 def regrid_with_report(
     obj: Gridded, options: Options, like: Like = None, resolution: Resolution | None = None, scheme: Scheme = None
 ) -> tuple[Gridded, dict[Hashable, xr.Dataset]]:
-    """The result of `regrid`, and for each variable that was filled the report on that. They share one graph."""
+    """Return the result of `regrid`, and the report of each variable that was filled. They share one graph."""
     from kbr_grid.regridding.dispatch import ToTarget, regridded
     from kbr_grid.regridding.targets import Target
 

@@ -97,7 +97,7 @@ class Regridder:
 
     @property
     def scheme(self) -> Scheme:
-        """None for the default scheme."""
+        """The name of the scheme, or None for the default one."""
         return self._fixed.remapping.scheme
 
     def __call__(
@@ -135,8 +135,8 @@ class Regridder:
 
         @giving_fields
         def apply(obj: Gridded, variables: Variables, covariates: Covariates, sample_error: SampleError) -> Gridded:
-            own = {"variables": variables, "covariates": covariates, "sample_error": sample_error}
-            options = Options.of(arguments | own).with_settings(validate=False)
+            converted = {"variables": variables, "covariates": covariates, "sample_error": sample_error}
+            options = Options.of(arguments | converted).with_settings(validate=False)
             return with_fixed_weights(obj, options, self._fixed)[0]
 
         return apply(obj, variables, covariates, sample_error)
@@ -158,6 +158,13 @@ class Regridder:
         """Write the weights as NetCDF in ESMF's layout (S, row, col), with the two grids and checksums.
 
         ``ncks --map`` and xESMF read the file. Give xESMF ``unmapped_to_nan=True``, or empty cells become 0.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write. It appears only once it is complete.
+        overwrite : bool, default True
+            False makes an existing file an error.
         """
         from kbr_grid.regridding.weights import files
 
@@ -198,4 +205,4 @@ class Regridder:
         )
 
 
-Regridder.__module__ = "kbr_grid"  # so that a pickle names the public class
+Regridder.__module__ = "kbr_grid"  # Pickles then name the public class, wherever its file is.

@@ -11,7 +11,6 @@ from bokeh import events, models
 from bokeh.models.annotations.geometry import Span
 from bokeh.models.annotations.labels import Label
 
-from kbr_grid.api.landscape import MOST_CELLS
 from kbr_grid.dashboard import widgets
 from kbr_grid.dashboard.panes.tables import describe_basis
 from kbr_grid.dashboard.state.curves import HELD_OUT, TRUTH
@@ -19,6 +18,7 @@ from kbr_grid.dashboard.state.session import State, rounded
 from kbr_grid.dashboard.widgets import Text, markup
 from kbr_grid.plot.colours import METHOD_COLOURS, ORDER_COLOURS
 from kbr_grid.plot.frames import plain_title
+from kbr_grid.validation.landscape import MOST_CELLS
 
 AS_SCORED, ALL_HELD_OUT = "As scored", "Held out"
 _LEVELS = {"auto": "auto", "delaunay": "Delaunay", "clough-tocher": "Clough-Tocher"}

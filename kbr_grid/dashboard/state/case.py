@@ -13,7 +13,6 @@ import xarray as xr
 
 from kbr_grid.adapters.gridded import field_report
 from kbr_grid.api.compare import compare
-from kbr_grid.api.landscape import theta_axis
 from kbr_grid.core import scoring
 from kbr_grid.core.tree import typical_spacing
 from kbr_grid.dashboard.data.subject import Subject
@@ -23,6 +22,7 @@ from kbr_grid.dashboard.state.preview import Preview
 from kbr_grid.dashboard.state.stack import Choices, Series, Stack, fits_along
 from kbr_grid.grids.poles import spread_poles
 from kbr_grid.validation.cross_validation import ALONE, rival_estimate
+from kbr_grid.validation.landscape import theta_axis
 from kbr_grid.validation.scores import Scores, score_slice
 
 LIVE_CELLS = 130_000

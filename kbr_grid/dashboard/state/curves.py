@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from kbr_grid.api.landscape import MOST_CELLS
 from kbr_grid.core import angles, draws
 from kbr_grid.dashboard.state.case import Case
 from kbr_grid.methods.kinetic.surface import estimate
+from kbr_grid.validation.landscape import MOST_CELLS
 
 HELD_OUT, TRUTH = "held-out", "truth"
 
