@@ -190,7 +190,7 @@ def regridded(
     results = Results(list(selection))
     for source, remapping, mask in matched:
         _add_variable(results, source, remapping, mask, circular.get(source.name), components.get(source.name))
-    call = {**call, "coverage": options.coverage or None}
+    call = {**call, "coverage": options.coverage}
     result, reports = assembled(obj, results, matched[0][1], options, call)
     if options.settings.realizations:
         result = result.assign_coords(member_coords(options.settings.realizations))

@@ -1,5 +1,6 @@
 """What `fill`, `sample` and `explain` promise about their arguments and their result."""
 
+import inspect
 import warnings
 
 import numpy as np
@@ -8,6 +9,7 @@ import xarray as xr
 from scenes import assert_close, globe, holed, waves
 
 import kbr_grid
+from kbr_grid.cf.output.provenance import with_history
 
 
 def stack(count=3):
@@ -283,3 +285,10 @@ def test_bad_arguments_name_the_cause_and_the_remedy(arguments, message):
 def test_bad_objects_name_the_cause_and_the_remedy(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+@pytest.mark.parametrize("name", ["fill", "explain", "compare", "grid", "regrid", "downscale", "derivatives", "sample"])
+def test_history_leaves_out_every_default(name):
+    parameters = inspect.signature(getattr(kbr_grid, name)).parameters
+    defaults = {key: one.default for key, one in parameters.items() if one.default is not one.empty and key != "record"}
+    assert with_history({}, name, defaults)["history"].startswith(f"kbr_grid.{name}() ")

@@ -20,7 +20,9 @@ from kbr_grid.pipeline.result import ANCILLARY_LAYERS, Layer
 
 Gridded = TypeVar("Gridded", xr.Dataset, xr.DataArray)
 
-_DEFAULTS = {"frac": 1.0, "noise": 0.0, "seed": 0, "standard_error": False, "robust": False, "barrier": False}
+_SWITCHES = ("standard_error", "causal", "robust", "barrier", "coverage")
+_DEFAULTS = {"frac": 1.0, "noise": 0.0, "seed": 0} | dict.fromkeys(_SWITCHES, False)
+"""The defaults other than None. The history leaves out an argument that has its default."""
 _SOURCE = "kbr-grid"
 """The `source` of the variables that we add. A later call may replace those, and no others."""
 _ENCODING_OF_ANY_TYPE = ("coordinates", "grid_mapping", "zlib", "complevel", "shuffle", "chunksizes", "chunks")
