@@ -98,26 +98,13 @@ def table(peers: Peers) -> None:
     show(["Case", "Best peer's RMSE", "`auto`", "`paper`", *PEERS, "Covered", "Contrast"], rows)
 
 
-def _even_roughness() -> AbstractContextManager[Any]:
-    whole = local.Neighbourhoods.systems
-
-    def even(data: local.Neighbourhoods, covariance: local.Covariance, roughness: np.ndarray, *rest: Any) -> Any:
-        return whole(data, covariance, 0 * roughness, *rest)
-
-    def predict(*arguments: Any, plain: Callable[..., Any] = local.predict) -> Any:
-        with mock.patch.object(local.Neighbourhoods, "systems", even):
-            return plain(*arguments)
-
-    return mock.patch.object(local, "predict", predict)
-
-
 WITHOUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "Nothing": nullcontext,
     "Block means in the fit": lambda: mock.patch.object(fitting, "FEWEST_BLOCKS", np.inf),
     "The relative nugget": lambda: mock.patch.object(relative_nugget, "SIGNIFICANT", np.inf),
     "The field's anisotropy": lambda: mock.patch.multiple(prior, ISOTROPY=1e9, ANISOTROPY_STEP=1e9),
-    "Local roughness": _even_roughness,
-    "Anisotropy along the contours": lambda: mock.patch.object(local, "PROMISE", 1e30),
+    "Local roughness": lambda: mock.patch.object(local, "ROUGHNESS_SPREAD", 1e-6),
+    "Anisotropy along the contours": lambda: mock.patch.object(local, "MIN_LIKELIHOOD_GAIN", 1e30),
 }
 
 

@@ -8,19 +8,32 @@ import numpy as np
 
 from kbr_grid.core.jit import inlined, inner
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
-from kbr_grid.core.tree import DEPTH, Tree, periods
+from kbr_grid.core.tree import DEPTH, Tree
 
 LOW_BITS = 2**32 - 1
 NOTHING = 2**63 - 1
 AT_ONCE = 12
 """A node of up to this many samples may give them all at once, which is quicker than opening it further."""
-SMALL_ANGLE = 0.1
-"""Below this tangent, four terms of the series for arctan are right to 1e-9."""
+OUTSIDE_ZONE, PARTLY_IN_ZONE, INSIDE_ZONE = range(3)
+LISTED = 192
+"""The breadth-first search gives up on a place that has more items than this within its bound."""
+BOUNDS = (2.0, 3.2, 6.0)
+"""The bounds that the breadth-first search tries in turn, in sharp radii."""
+SMALL_TANGENT = 0.2
+"""Below this tangent, six terms of the series for arctan are right to 1e-9."""
+
+Period = tuple[float, float]
+
+
+def period_of(space: Space) -> Period:
+    """Return the periods along y and x. As a tuple they stay in registers, and their reciprocals are taken once."""
+    return float(space.period[0]), float(space.period[1])
 
 
 @inlined
 def _wrapped(away: float, period: float) -> float:
-    return away - period * np.rint(away / period) if period else away
+    """Return the shortest offset along an axis that repeats after `period`, or never if that is 0."""
+    return away - period * np.rint(away * (1 / period if period else 0.0))
 
 
 @inlined
@@ -31,22 +44,22 @@ def _gap(place: float, low: float, high: float, period: float) -> float:
 
 
 @inlined
-def _to_box(boxes: np.ndarray, node: int, places: np.ndarray, row: int, period: np.ndarray) -> float:
+def squared_to_box(boxes: np.ndarray, node: int, places: np.ndarray, row: int, period: Period) -> float:
     """The squared distance from a place to a node's box. Three axes, the usual number, are spelled out for speed."""
     box, place, dimensions = boxes[np.uint64(node)], places[np.uint64(row)], places.shape[1]
     if dimensions == 3:
         first = _gap(place[0], box[0], box[3], period[0])
         second = _gap(place[1], box[1], box[4], period[1])
-        third = _gap(place[2], box[2], box[5], 0.0)
+        third = max(max(box[2] - place[2], place[2] - box[5]), 0.0)
         return first * first + second * second + third * third
     square = 0.0
     for axis in range(dimensions):
-        square += _gap(place[axis], box[axis], box[dimensions + axis], period[axis]) ** 2
+        square += _gap(place[axis], box[axis], box[dimensions + axis], 0.0) ** 2
     return square
 
 
 @inlined
-def _to_centre(centres: np.ndarray, item: int, places: np.ndarray, row: int, period: np.ndarray) -> float:
+def squared_to_centre(centres: np.ndarray, item: int, places: np.ndarray, row: int, period: Period) -> float:
     """The same to an item's centre."""
     centre, place, dimensions = centres[np.uint64(item)], places[np.uint64(row)], places.shape[1]
     if dimensions == 3:
@@ -56,28 +69,20 @@ def _to_centre(centres: np.ndarray, item: int, places: np.ndarray, row: int, per
         return first * first + second * second + third * third
     square = 0.0
     for axis in range(dimensions):
-        square += _wrapped(place[axis] - centre[axis], period[axis]) ** 2
+        square += (place[axis] - centre[axis]) ** 2
     return square
-
-
-@inlined
-def squared_distance(tree: Tree, item: int, places: np.ndarray, row: int, period: np.ndarray, box: bool) -> float:
-    """The squared distance from a place to an item's centre, or to a node's box."""
-    if box:
-        return _to_box(tree.boxes, item - tree.size, places, row, period)
-    return _to_centre(tree.centres, item, places, row, period)
 
 
 @inner
 def _crowded(
-    tree: Tree, places: np.ndarray, period: np.ndarray, radius: float, most: int, stack: np.ndarray, out: np.ndarray
+    tree: Tree, places: np.ndarray, period: Period, radius: float, most: int, stack: np.ndarray, out: np.ndarray
 ) -> None:
     for row in range(len(places)):
         stack[0], depth, total = 0, 1, 0.0
         while depth and total <= most:
             depth -= 1
             node = stack[depth]
-            if _to_box(tree.boxes, node, places, row, period) > radius * radius:
+            if squared_to_box(tree.boxes, node, places, row, period) > radius * radius:
                 continue
             if tree.links[node, 2] and tree.counts[tree.size + node] > AT_ONCE:
                 stack[depth], stack[depth + 1] = tree.links[node, 2], node + 1
@@ -85,7 +90,7 @@ def _crowded(
             else:
                 for item in range(np.int64(tree.links[node, 0]), np.int64(tree.links[node, 1])):
                     total += tree.counts[item] * (
-                        _to_centre(tree.centres, item, places, row, period) <= radius * radius
+                        squared_to_centre(tree.centres, item, places, row, period) <= radius * radius
                     )
         out[row] = total > most
 
@@ -93,7 +98,7 @@ def _crowded(
 def crowded(tree: Tree, places: np.ndarray, space: Space, radius: float, most: int) -> np.ndarray:
     """Whether more than `most` samples lie within `radius` of each place."""
     out, places = np.empty(len(places), bool), np.ascontiguousarray(places)
-    _crowded(tree, places, periods(space, places.shape[1]), float(radius), most, np.empty(DEPTH, np.int64), out)
+    _crowded(tree, places, period_of(space), float(radius), most, np.empty(DEPTH, np.int64), out)
     return out
 
 
@@ -143,39 +148,42 @@ class Reach(NamedTuple):
     grain: np.ndarray
     blur: float
 
+    def pick(self, chosen: np.ndarray) -> Reach:
+        return Reach(self.sharp[chosen], self.grain[chosen], self.blur)
+
 
 @inlined
-def in_hole(tree: Tree, item: int, holes: ExclusionZones, row: int, period: np.ndarray) -> int:
-    """0 if none of an item's samples is in the hole, 2 if all are, and 1 if some may be."""
+def zone_overlap(tree: Tree, item: int, holes: ExclusionZones, row: int, period: Period) -> int:
+    """Return whether an item's samples are all outside an exclusion zone, all inside it, or perhaps partly inside."""
     radius = holes.radii[row]
-    is_node = item >= tree.size
-    nearest = np.sqrt(squared_distance(tree, item, holes.centres, row, period, is_node))
+    if item < tree.size:
+        inside = np.sqrt(squared_to_centre(tree.centres, item, holes.centres, row, period)) <= radius
+        return INSIDE_ZONE if inside else OUTSIDE_ZONE
+    nearest = np.sqrt(squared_to_box(tree.boxes, item - tree.size, holes.centres, row, period))
     if nearest > radius:
-        return 0
-    if not is_node:
-        return 2
+        return OUTSIDE_ZONE
     dimensions = holes.centres.shape[1]
     diagonal = 0.0
     for axis in range(dimensions):
         diagonal += (tree.boxes[item - tree.size, dimensions + axis] - tree.boxes[item - tree.size, axis]) ** 2
-    return 2 if nearest + np.sqrt(diagonal) <= radius else 1
+    return INSIDE_ZONE if nearest + np.sqrt(diagonal) <= radius else PARTLY_IN_ZONE
 
 
 @inlined
-def _is_sharp(tree: Tree, item: int, places: np.ndarray, row: int, period: np.ndarray, sharp: float) -> bool:
+def _is_sharp(tree: Tree, item: int, places: np.ndarray, row: int, period: Period, sharp: float) -> bool:
     """Whether a node is small and surely within the sharp radius, so that its samples can be taken at once."""
     count = tree.counts[np.uint64(item)]
     if count > AT_ONCE:
         return False
     room = sharp - np.sqrt((count - 1) * tree.spread[np.uint64(item)])
-    return bool(room > 0 and _to_centre(tree.centres, item, places, row, period) < room * room)
+    return bool(room > 0 and squared_to_centre(tree.centres, item, places, row, period) < room * room)
 
 
 @inner
 def _walk(
     tree: Tree,
     places: np.ndarray,
-    period: np.ndarray,
+    period: Period,
     reach: Reach,
     holes: ExclusionZones,
     heap: np.ndarray,
@@ -206,16 +214,16 @@ def _walk(
             while start < stop:
                 item = start
                 start += step
-                hidden = in_hole(tree, item, holes, row, period) if holes.radii[row] >= 0 else 0
-                if hidden == 2:
+                hidden = zone_overlap(tree, item, holes, row, period) if holes.radii[row] >= 0 else OUTSIDE_ZONE
+                if hidden == INSIDE_ZONE:
                     continue
-                key = _to_centre(tree.centres, item, places, row, period)
+                key = squared_to_centre(tree.centres, item, places, row, period)
                 entry = 2 * item
                 if item >= size:
                     beyond = np.sqrt(key) - reach.sharp[row]
                     allowed = reach.grain[row] + reach.blur * beyond if beyond >= 0 else 0.0
                     if hidden or tree.spread[np.uint64(item)] > allowed * allowed:
-                        key = _to_box(tree.boxes, item - size, places, row, period)
+                        key = squared_to_box(tree.boxes, item - size, places, row, period)
                         entry += 1
                 length += 1
                 _rise(heap, np.uint64(length), np.float64(key).view(np.int64) & ~LOW_BITS | entry)
@@ -237,7 +245,71 @@ def nearest_items(
     heap = np.empty(len(tree.counts) + 2, np.int64)
     places = np.require(places, np.float64, ["C", "W"])
     reach = reach or Reach(np.full(len(places), np.inf), np.zeros(len(places)), 0.0)
-    _walk(tree, places, periods(space, places.shape[1]), reach, holes or ExclusionZones.none(places), heap, out)
+    _walk(tree, places, period_of(space), reach, holes or ExclusionZones.none(places), heap, out)
+    return out
+
+
+@inner
+def _list_within(
+    tree: Tree,
+    places: np.ndarray,
+    period: Period,
+    reach: Reach,
+    bound: float,
+    queue: np.ndarray,
+    listed: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Write the items within `bound` sharp radii of each place to its row of `out`, unsorted, if they fit.
+
+    An entry is the leading bits of a squared distance, and then the item. The walk is breadth first, and has no
+    branch that the processor could mispredict.
+    """
+    size, links = tree.size, tree.links
+    for row in range(len(places)):
+        sharp = reach.sharp[row]
+        limit = (bound * sharp) ** 2
+        queue[0] = 0
+        head, tail, count = np.uint64(0), np.uint64(1), np.uint64(0)
+        while head < tail:
+            node = np.uint64(queue[head])
+            item = np.uint64(size) + node
+            head += np.uint64(1)
+            wanted = squared_to_box(tree.boxes, node, places, row, period) <= limit
+            beyond = np.sqrt(squared_to_centre(tree.centres, item, places, row, period)) - sharp
+            allowed = (reach.grain[row] + reach.blur * beyond) * (beyond >= 0)
+            whole = tree.spread[item] <= allowed * allowed
+            start, stop, second = links[node, 0], links[node, 1], links[node, 2]
+            queue[tail], queue[tail + np.uint64(1)] = np.int64(node) + 1, second
+            tail += np.uint64(2 * (wanted & ~whole & (second > 0)))
+            listed[count], listed[count + np.uint64(1)] = (np.int64(item) if whole else start), start + 1
+            count += np.uint64(wanted * (whole + (~whole & (second == 0)) * (stop - start)))
+        kept = 0
+        for k in range(count if count < out.shape[1] else np.uint64(0)):
+            key = np.float64(squared_to_centre(tree.centres, np.uint64(listed[k]), places, row, period)).view(np.int64)
+            out[row, kept] = key & ~LOW_BITS | listed[k]
+            kept += (key | LOW_BITS) < np.float64(limit).view(np.int64)
+        out[row, kept] = NOTHING
+
+
+def items_within(tree: Tree, places: np.ndarray, space: Space, count: int, reach: Reach, fewest: int) -> np.ndarray:
+    """Return the `count` nearest items of each place, as `nearest_items` does, but only those within the first bound.
+
+    A place with under `fewest` items there gets its `fewest` nearest. No leaf of the tree may hold over two entries.
+    """
+    out = np.full((len(places), count), -1)
+    queue, listed = np.empty((2, len(tree.counts) + 2), np.int64)
+    pending = np.arange(len(places))
+    for bound in BOUNDS:
+        taken = count if bound == BOUNDS[0] else fewest
+        entries = np.full((pending.size, LISTED), NOTHING)
+        _list_within(tree, places[pending], period_of(space), reach.pick(pending), bound, queue, listed, entries)
+        entries.sort(axis=1)
+        out[pending, :taken] = np.where(entries[:, :taken] == NOTHING, -1, entries[:, :taken] & LOW_BITS)
+        pending = pending[entries[:, fewest - 1] == NOTHING]
+        if not pending.size:
+            return out
+    out[pending, :fewest] = nearest_items(tree, places[pending], space, fewest, reach.pick(pending))
     return out
 
 
@@ -252,7 +324,7 @@ def tangent_frame(centres: np.ndarray, row: int, sphere: bool) -> tuple[float, f
 
 @inlined
 def local_offset(
-    positions: np.ndarray, item: int, centres: np.ndarray, row: int, frame: Any, period: np.ndarray, sphere: bool
+    positions: np.ndarray, item: int, centres: np.ndarray, row: int, frame: Any, period: Period, sphere: bool
 ) -> tuple[float, float]:
     """The offset (north, east) of a position from a centre on a surface. On the sphere it has the arc's length."""
     first = positions[item, 0] - centres[row, 0]
@@ -264,13 +336,16 @@ def local_offset(
     outward = first * cosine + second * sine
     north = third * ring - outward * height
     east = second * cosine - first * sine
-    level = np.sqrt(north * north + east * east) + 1e-30
+    level_squared = north * north + east * east
     up = EARTH_RADIUS_KM + outward * ring + third * height
-    if level < SMALL_ANGLE * up:
-        square = (level / up) ** 2
-        stretch = EARTH_RADIUS_KM / up * (1 - square * (1 / 3 - square * (1 / 5 - square / 7)))
+    scale = 1 / (up + np.sqrt(level_squared + up * up) + 1e-30)
+    t2 = level_squared * scale * scale  # This is the squared tangent of half the angle at the Earth's centre.
+    if t2 < SMALL_TANGENT**2 and up > 0:
+        stretch = 2 * scale * (1 - t2 * (1 / 3 - t2 * (1 / 5 - t2 * (1 / 7 - t2 * (1 / 9 - t2 * (1 / 11))))))
     else:
-        stretch = EARTH_RADIUS_KM * np.arctan2(level, up) / level
+        level = np.sqrt(level_squared) + 1e-30
+        stretch = np.arctan2(level, up) / level
+    stretch *= EARTH_RADIUS_KM
     return north * stretch, east * stretch
 
 
@@ -293,5 +368,5 @@ def offsets(
     """True offsets from each centre to its `positions[index[start:stop]]`: (north, east) on the sphere."""
     out = np.empty((index.size, dimensions))
     centres = np.ascontiguousarray(centres)
-    _offsets(centres, starts, np.ascontiguousarray(positions), index, periods(space), space.sphere, out)
+    _offsets(centres, starts, np.ascontiguousarray(positions), index, period_of(space), space.sphere, out)
     return out

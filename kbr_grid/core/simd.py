@@ -140,6 +140,10 @@ def log(a: Any) -> Any:
     """The natural logarithm of each positive float32 lane."""
 
 
+def floor(a: Any) -> Any:
+    """The largest whole number that is not above each lane."""
+
+
 def sqrt(a: Any) -> Any:
     """The square root of each lane."""
 
@@ -158,6 +162,7 @@ _unary(operator.neg, lambda builder, a: builder.fneg(a))
 _unary(operator.invert, lambda builder, a: builder.not_(a))
 _unary(exp2, _exp2)
 _unary(log, _log)
+_unary(floor, lambda builder, a: _call(builder, "floor", a))
 _unary(sqrt, lambda builder, a: _call(builder, "sqrt", a))
 
 
@@ -213,6 +218,20 @@ single = _conversion(Lanes(types.float32))
 double = _conversion(Lanes(types.float64))
 """Lanes of float64, from a scalar or from other lanes."""
 double_half = _conversion(Lanes(types.float64, HALF))
+
+
+@intrinsic
+def pack(typing: Any, values: Any) -> Any:
+    """Return the numbers of a tuple as lanes."""
+    target = Lanes(values.dtype, values.count)
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        vector = ir.Constant(context.get_value_type(target), ir.Undefined)
+        for lane in range(target.width):
+            vector = builder.insert_element(vector, builder.extract_value(arguments[0], lane), _INDEX(lane))
+        return vector
+
+    return target(values), lower
 
 
 @intrinsic

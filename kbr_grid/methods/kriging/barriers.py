@@ -132,11 +132,11 @@ class BarrierSearch(Search):
         """The items of each patch, then the patches that have sector means instead, and those means."""
         graph, count = self.paths.graph, len(queries.sources)
         items = np.full((count, self.system_size(most)), -1)
-        sums, means = sectors.empty_means(count * queries.sectors_allowed, self.blocks.items)
+        sums = sectors.empty_sums(count * queries.sectors_allowed, self.blocks.items)
         rows = np.empty(count, np.int64)
-        work = geodesic_search.Work.of(graph, self.blocks, items.shape[1], sums)
-        by_sectors = geodesic_search.gather(graph, self.blocks, queries, work, items, means, rows)
-        return items, rows[:by_sectors], means[:by_sectors]
+        work = geodesic_search.Work.of(graph, self.blocks, items.shape[1])
+        by_sectors = geodesic_search.gather(graph, self.blocks, queries, work, items, sums, rows)
+        return items, rows[:by_sectors], sums[:by_sectors]
 
     def neighbourhoods(self, at: Patches, targets: Targets, holes: ExclusionZones | None = None) -> Iterator[Batch]:
         d_typ = self.units.d_typ
@@ -152,10 +152,10 @@ class BarrierSearch(Search):
             slack=SLACK * d_typ,
             sectors_allowed=True,
         )
-        items, rows, means = self._gather(queries, DATA)
+        items, rows, sums = self._gather(queries, DATA)
         if (chosen := np.flatnonzero(items[:, 0] >= 0)).size:
             yield chosen, self._of_blocks.gathered(at.centres[chosen], items[chosen], at.steps[chosen])
-        for some, data in self.from_sectors(means, at.steps[rows]):
+        for some, data in self.from_sectors(sums, at.steps[rows]):
             yield rows[some], data
 
     def at_resolution(self, centres: np.ndarray, grain: float, most: int) -> Neighbourhoods:

@@ -26,7 +26,8 @@ HANDED_OVER = 2.0
 
 
 def _squares(likelihood: Likelihood, at: Evaluation) -> np.ndarray:
-    return predicted_squares(likelihood.data, at.noise, at.found.dual, at.found.precision)
+    data = likelihood.data
+    return predicted_squares(data.values, data.counts, at.noise, at.found.dual, at.found.precision)
 
 
 def _score(likelihood: Likelihood, plain: Evaluation, squares: np.ndarray) -> float:

@@ -90,13 +90,16 @@ class Work(NamedTuple):
     found: np.ndarray
     """Rows of an item, its offset north and east, its distance, and 1 if it needs a detour."""
     nearest: np.ndarray
-    sums: np.ndarray
+    candidates: sectors.Candidates
 
     @classmethod
-    def of(cls, graph: Graph, blocks: Blocks, count: int, sums: np.ndarray) -> Work:
+    def of(cls, graph: Graph, blocks: Blocks, count: int) -> Work:
         size = blocks.tree.size
         stack = np.empty((size + NODES, 3))
-        return cls(Front.on(graph), np.empty(graph.levels.size), stack, np.empty((size, 5)), np.empty(count), sums)
+        candidates = sectors.Candidates.allocate(blocks.items)
+        return cls(
+            Front.on(graph), np.empty(graph.levels.size), stack, np.empty((size, 5)), np.empty(count), candidates
+        )
 
 
 @inlined
@@ -353,9 +356,9 @@ def _nearest_direct(work: Work, count: int, out: np.ndarray) -> int:
 
 @inner
 def gather(
-    graph: Graph, blocks: Blocks, queries: Queries, work: Work, items: np.ndarray, means: np.ndarray, rows: np.ndarray
+    graph: Graph, blocks: Blocks, queries: Queries, work: Work, items: np.ndarray, sums: np.ndarray, rows: np.ndarray
 ) -> int:
-    """Each patch's data: as its row of `items`, or else as the next of the sector `means`, with its index in `rows`.
+    """Each patch's data: as its row of `items`, or else as the next of the sector `sums`, with its index in `rows`.
 
     `items` starts as -1. Returns the number of patches that have sector means.
     """
@@ -376,14 +379,12 @@ def gather(
         depth = np.inf
         for k in range(count):
             depth = min(depth, work.found[k, 3])
+            work.candidates.items[k] = work.found[k, 0]
+            work.candidates.offsets[k, 0], work.candidates.offsets[k, 1] = work.found[k, 1], work.found[k, 2]
         rim = queries.reach.sharp[row]
-        singles = 0
-        for k in range(count):
-            item, north, east = int(work.found[k, 0]), work.found[k, 1], work.found[k, 2]
-            singles = sectors.deposit(
-                work.sums, singles, north, east, rim, max(rim, depth), blocks.tree, blocks.items, item
-            )
-        sectors.finish(work.sums, means[by_sectors])
+        sectors.sum_candidates(
+            blocks.tree, blocks.items, work.candidates, count, rim, max(rim, depth), sums[by_sectors]
+        )
         rows[by_sectors] = row
         by_sectors += 1
     return by_sectors

@@ -31,8 +31,13 @@ HANDOVER = 0.25
 """A wide patch hands its weight over gradually: none once that crowd lies this share beyond its rim."""
 CUTOFF = 0.12
 """Taken off every tent, which spares a third of the work. Under 1/4, so that each target keeps a patch."""
-WIDE_CUTOFF = 0.04
+WIDE_CUTOFF = 0.02
 """Less in a gap, where neighbouring patches differ more, and their mean is the steadier."""
+MINOR_SHARE = 0.5
+"""Where patches of two sizes overlap, many hardly count. A patch that keeps the share s of its tent loses (1 - s)
+times this share of the target's largest weight, so those patches are never solved."""
+WIDE_MINOR_SHARE = 0.1
+"""The same share for a patch in a gap."""
 FINER = 6
 """How often the usual step may be halved, in clusters."""
 ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])
@@ -104,6 +109,7 @@ def _weigh(
     shares: np.ndarray,
     at: np.ndarray,
     nodes: np.ndarray,
+    scale: float,
     cutoff: float,
     sizes: np.ndarray,
     pairs: np.ndarray,
@@ -114,7 +120,7 @@ def _weigh(
         node = runs[run, 2]
         before = count
         for target in range(runs[run, 0], runs[run, 1]):
-            tent = (1 - abs(at[target, 0] - nodes[node, 0])) * (1 - abs(at[target, 1] - nodes[node, 1]))
+            tent = (1 - abs(at[target, 0] - nodes[node, 0]) * scale) * (1 - abs(at[target, 1] - nodes[node, 1]) * scale)
             pairs[count] = target
             weights[count] = shares[run] * (tent - cutoff)
             count += tent > cutoff
@@ -123,16 +129,23 @@ def _weigh(
 
 
 def _tents(
-    runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray, cutoff: float
+    runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray, level: int
 ) -> tuple[np.ndarray, ...]:
     """Each node's number of targets, and those targets and their weights, node after node.
 
-    A row of `runs` is a first target, one past the last, and their node. Positions are in lattice steps.
+    A row of `runs` is a first target, one past the last, and their node. Positions are in the finest steps.
     """
     most = int((runs[:, 1] - runs[:, 0]).sum())
     sizes, pairs, weights = np.zeros(len(nodes), np.int64), np.empty(most, np.int64), np.empty(most)
-    count = _weigh(runs, shares, at, nodes, cutoff, sizes, pairs, weights)
+    count = _weigh(
+        runs, shares, at, nodes, 0.5**level, CUTOFF if level <= FINER else WIDE_CUTOFF, sizes, pairs, weights
+    )
     return sizes, pairs[:count], weights[:count]
+
+
+def _node_names(indices: np.ndarray) -> np.ndarray:
+    """Pack the row and the column of each node of a lattice into one integer."""
+    return indices[:, 0] << 31 | indices[:, 1]
 
 
 def _radii_holding(tree: Tree, centres: np.ndarray, space: Space, most: int) -> np.ndarray:
@@ -143,8 +156,8 @@ def _radii_holding(tree: Tree, centres: np.ndarray, space: Space, most: int) -> 
     return np.linalg.norm(offsets(centres, np.arange(len(centres) + 1), tree.centres, last, space, 2), axis=1)
 
 
-def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Patches]:
-    """The patches of one chart, a level at a time."""
+def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[tuple[Patches, np.ndarray]]:
+    """Yield the patches of one chart level by level, with the share of the largest weight that each must give up."""
     extent = min(4 * tree.extent, EARTH_RADIUS_KM / 2 if space.sphere else np.inf)
     coarser = int(np.clip(np.log2(max(extent / step, 1)), 0, hilbert.BITS - FINER - 4))
     steps = np.full(2, step)
@@ -164,9 +177,8 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Pat
     stops, weights = np.append(starts[1:], keys.size), np.ones((starts.size, 4))
     for level in range(top, -1, -1):
         cells = at[starts].astype(np.int64) >> level
-        corners = cells[:, None] + _CORNERS
         cell, corner = np.nonzero(weights)
-        names, node = np.unique(corners[cell, corner] @ [2**31, 1], return_inverse=True)
+        names, node = np.unique(_node_names(cells)[cell] + _node_names(_CORNERS)[corner], return_inverse=True)
         nodes = np.stack([names >> 31, names & 2**31 - 1], axis=1) * 2.0**level
         centres, length = chart.unfold(origin + nodes * finest), float(finest.max() * 2**level)
         room = CROWD if level <= FINER else WIDE_CROWD
@@ -181,14 +193,17 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Pat
             kept = kept[np.argsort(node[kept], kind="stable")]
             runs = np.stack([starts[cell[kept]], stops[cell[kept]], node[kept]], axis=1)
             shares = weights[cell[kept], corner[kept]] * keep[node[kept]]
-            sizes, pairs, weight = _tents(
-                runs, shares, at * 0.5**level, nodes * 0.5**level, CUTOFF if level <= FINER else WIDE_CUTOFF
-            )
+            sizes, pairs, weight = _tents(runs, shares, at, nodes, level)
             used = np.flatnonzero(sizes)
             pairs = order[pairs]
             bounds = np.append(0, np.cumsum(sizes[used]))
             weight *= chart.share[pairs]
-            yield Patches(centres[used], np.full(used.size, length), bounds, chart.targets[pairs], weight)
+            losses = np.zeros(len(nodes))
+            losses[node[kept]] = (1 - shares) * (MINOR_SHARE if level <= FINER else WIDE_MINOR_SHARE)
+            yield (
+                Patches(centres[used], np.full(used.size, length), bounds, chart.targets[pairs], weight),
+                losses[used],
+            )
             weights[cell[kept], corner[kept]] *= 1 - keep[node[kept]]
         parents = np.flatnonzero(weights.any(axis=1))
         if not parents.size:
@@ -203,10 +218,17 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[Pat
 
 def cover(tree: Tree, targets: np.ndarray, space: Space, step: float) -> Patches:
     """Patches over at least one target on a surface. Their lattices have `step` times a power of two."""
-    parts = [part for chart in _charts(targets, space) for part in _cover(tree, chart, space, step)]
+    levels = [level for chart in _charts(targets, space) for level in _cover(tree, chart, space, step)]
+    parts, losses = zip(*levels, strict=True)
     sizes = np.concatenate([np.diff(part.starts) for part in parts])
     centres, steps, _, pairs, weights = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return Patches(centres, steps, np.concatenate([[0], np.cumsum(sizes)]), pairs, weights)
+    largest = np.zeros(len(targets))
+    np.maximum.at(largest, pairs, weights)
+    weights -= np.repeat(np.concatenate(losses), sizes) * largest.take(pairs)
+    kept = np.flatnonzero(weights > 0)
+    stops = np.searchsorted(kept, np.cumsum(sizes))
+    used = np.flatnonzero(np.diff(stops, prepend=0))
+    return Patches(centres[used], steps[used], np.append(0, stops[used]), pairs.take(kept), weights.take(kept))
 
 
 def one_each(targets: np.ndarray, steps: np.ndarray) -> Patches:

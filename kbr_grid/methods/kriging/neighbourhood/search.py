@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from kbr_grid.core.neighbours import ExclusionZones, Reach, nearest_items, offsets
+from kbr_grid.core.neighbours import ExclusionZones, Reach, items_within, nearest_items, offsets
 from kbr_grid.core.samples import Samples
 from kbr_grid.core.tree import Tree, build, group_starts, item_values, nearest
 from kbr_grid.methods.kriging.covariance import NARROWEST, STRUCTURES, Units
@@ -18,7 +18,8 @@ from kbr_grid.methods.kriging.solve.local import INNER
 from kbr_grid.methods.model import Targets
 
 DATA = 64
-"""A patch among the samples is solved with this many samples and block means, or with `INNER` for one target."""
+"""A patch among the samples is solved with at most this many samples and block means. It has as few as `INNER` if
+it lies at the edge of a gap, where few data are close, or if it serves one isolated target."""
 CENTRED_CROWD = 20
 """A patch that is centred on its one target holds this many samples."""
 BLUR = 0.2
@@ -31,13 +32,27 @@ UNSHIFTED_LEVELS = 1
 """Patches up to this many levels larger than usual still use the narrowest structure."""
 FARTHEST = 1.5 * 2.0 ** (STRUCTURES - 1)
 """Data beyond 1.5 widths of a system's widest structure are left out: it cannot tell how unlike the target they are."""
-SIZES = (INNER, 48, 64, 80, 96, 116, sectors.SLOTS)
+SIZES = (INNER, 48, 56, 64, 76, 92, 116, sectors.SLOTS)
 """Patches with about as many sector means are solved together, in systems of these sizes."""
-FEW_PATCHES = 48
-"""So few are all solved in one size, because a batch has a fixed cost."""
+FEW_PATCHES = 24
+"""So few patches are solved in the next larger size, because each size has a fixed cost."""
 
 Batch = tuple[np.ndarray, Neighbourhoods]
 """Some patches, by their indices, and their data."""
+
+
+def _size_classes(used: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
+    """Group patches by their numbers of data. Yield the indices of each group, and the size of its systems.
+
+    A small group joins the next larger one. A patch with no data is in no group.
+    """
+    classes = np.where(used > 0, np.searchsorted(SIZES, used), -1)
+    first, last = 0, classes.max(initial=-1)
+    for size_class in range(last + 1):
+        chosen = np.flatnonzero((classes >= first) & (classes <= size_class))
+        if chosen.size > FEW_PATCHES or size_class == last:
+            yield chosen, SIZES[size_class]
+            first = size_class + 1
 
 
 class Search:
@@ -98,22 +113,27 @@ class Search:
     def neighbourhoods(self, at: Patches, targets: Targets, holes: ExclusionZones | None = None) -> Iterator[Batch]:
         """The data of some patches, in batches of one size."""
         centres, steps = at.centres, at.steps
+        on_surface = holes is None and self.units.dimensions == 2
         holes = holes or ExclusionZones.none(centres)
-        most = INNER if targets.isolated else DATA
+        size = self.system_size(INNER if targets.isolated else DATA)
         units = self.units
         wide = (steps >= WIDE * STEP * units.d_typ) & (units.dimensions == 2) & (self.tree.size > DATA)
         if (chosen := np.flatnonzero(~wide)).size:
             reach = Reach(RADIUS * steps[chosen], GRAIN * steps[chosen], BLUR)
-            items = nearest_items(
-                self.tree, centres[chosen], units.space, self.system_size(most), reach, holes.pick(chosen)
-            )
-            yield chosen, self.gathered(centres[chosen], items, steps[chosen])
+            if on_surface:
+                items = items_within(self.tree, centres[chosen], units.space, size, reach, min(size, INNER))
+                for some, fitting in _size_classes(np.count_nonzero(items >= 0, axis=1)):
+                    own = chosen[some]
+                    yield own, self.gathered(centres[own], items[some, :fitting], steps[own])
+            else:
+                items = nearest_items(self.tree, centres[chosen], units.space, size, reach, holes.pick(chosen))
+                yield chosen, self.gathered(centres[chosen], items, steps[chosen])
         if (chosen := np.flatnonzero(wide)).size:
             centres, steps, holes = centres[chosen], steps[chosen], holes.pick(chosen)
             depths = self._straight_depths(centres, holes)
-            means = sectors.sector_means(self.tree, self.items, centres, RADIUS * steps, depths, holes, units.space)
-            assert (means[holes.radii < 0, -1, sectors.COUNT] > 0).all(), "a patch has lost its nearest samples"
-            for some, data in self.from_sectors(means, steps):
+            sums = sectors.sum_sectors(self.tree, self.items, centres, RADIUS * steps, depths, holes, units)
+            assert sectors.occupied(sums)[holes.radii < 0].any(axis=1).all(), "a patch has lost its nearest samples"
+            for some, data in self.from_sectors(sums, steps):
                 yield chosen[some], data
 
     def at_resolution(self, centres: np.ndarray, grain: float, size: int) -> Neighbourhoods:
@@ -165,27 +185,19 @@ class Search:
             depths=depths * scale,
         )
 
-    def from_sectors(self, means: np.ndarray, steps: np.ndarray) -> Iterator[Batch]:
+    def from_sectors(self, sums: np.ndarray, steps: np.ndarray) -> Iterator[Batch]:
         """Batches of neighbourhoods from the result of `sectors`. A patch with no datum is in none."""
-        used = np.count_nonzero(means[:, :, sectors.COUNT], axis=1)
-        classes = np.searchsorted(SIZES, used)
-        if used.size <= FEW_PATCHES:
-            classes[:] = classes.max(initial=0)
-        for size_class in np.unique(classes[used > 0]):
-            chosen = np.flatnonzero((classes == size_class) & (used > 0))
-            own = means[chosen, -SIZES[size_class] :]
-            counts = own[:, :, sectors.COUNT]
-            table = np.where(counts[:, :, None] > 0, own[:, :, sectors.TABLE :], own[:, -1:, sectors.TABLE :])
-            away = own[:, :, [sectors.NORTH, sectors.EAST]]
-            depths = np.linalg.norm(away[:, -1], axis=1)
+        for chosen, size in _size_classes(np.count_nonzero(sectors.occupied(sums), axis=1)):
+            means = sectors.nearest_means(sums, chosen, size, self.items.table.shape[1])
+            depths = np.linalg.norm(means.offsets[:, -1], axis=1)
             levels, first, scale = self._levels(steps[chosen], depths)
             data = Neighbourhoods(
-                offsets=away * scale[:, None, None],
-                spread=own[:, :, sectors.SPREAD] * (scale**2 / 2)[:, None],
-                counts=counts,
-                values=table[:, :, 0],
-                error_variance=own[:, :, sectors.ERROR_VARIANCE],
-                covariates=table[:, :, 1:],
+                offsets=means.offsets * scale[:, None, None],
+                spread=means.spread * (scale**2 / 2)[:, None],
+                counts=means.counts,
+                values=means.table[:, :, 0],
+                error_variance=means.error_variance,
+                covariates=means.table[:, :, 1:],
                 steps=steps[chosen] * scale,
                 levels=levels + (levels > 0.5),  # the sectors are as wide as the next level's block means
                 first_octaves=first,

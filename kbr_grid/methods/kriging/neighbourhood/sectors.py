@@ -12,206 +12,281 @@ centre, and the estimate in a wide gap does not depend on how the samples happen
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from kbr_grid.core import simd
 from kbr_grid.core.jit import helper, inlined, inner
-from kbr_grid.core.neighbours import ExclusionZones, in_hole, local_offset, squared_distance, tangent_frame
-from kbr_grid.core.space import Space
-from kbr_grid.core.tree import DEPTH, Tree, periods
+from kbr_grid.core.neighbours import (
+    OUTSIDE_ZONE,
+    PARTLY_IN_ZONE,
+    ExclusionZones,
+    Period,
+    local_offset,
+    period_of,
+    squared_to_box,
+    squared_to_centre,
+    tangent_frame,
+    zone_overlap,
+)
+from kbr_grid.core.simd import HALF, LANES, floor, larger, load_half, smaller, store_half, where
+from kbr_grid.core.tree import Tree
+from kbr_grid.methods.kriging.covariance import Units
 
 SECTORS = 16
 RINGS = 6
 FIRST_RING = 0.1
-"""The width of the first ring, as a share of r₀. It is thin because a gap's shore tells most."""
+"""The width of the first ring, as a share of r₀. It is thin because a gap's nearest edge is the most informative."""
 RING_GROWTH = 2.0
 OVERLAP = 0.6
 """The share of a sector's width over which it blends into the next."""
-TURN = 0.013
-"""In full circles. It keeps the sectors' borders off the rows and columns of a grid."""
+BEARING_OFFSET = 0.013
+"""The sectors are rotated by this share of a circle, which keeps their borders off the rows and columns of a grid."""
 SINGLES = 52
-"""Room for the samples inside the patch."""
+"""At most this many samples inside the patch stay single."""
 NODE_RADIUS = (0.03, 0.03, 0.012)
 """A node of the tree is not opened if its radius is under this polynomial in its distance beyond r₀, both over r₀.
-With larger nodes, the estimate in a wide gap would hang on where their borders happen to be."""
-LEAST_COUNT = 0.01
+With larger nodes, the estimate in a wide gap would depend on where their borders happen to be."""
+SMALL_NODE = (0.16, 3.0)
+"""A node is also taken whole if its radius is under both this share of its distance beyond r₀ and this many d_typ.
+Such a node is too small for its borders to matter, and most items around a narrow gap are of this kind."""
+MIN_COUNT = 0.01
 """A sector with less than this share of one sample is empty."""
 REACH = 1 + FIRST_RING * (RING_GROWTH**RINGS - 1) / (RING_GROWTH - 1)
 """The last ring's outer radius, over r₀."""
 SLOTS = SECTORS * RINGS + SINGLES
 
-# The columns of the sums, and of the result. The table's own columns follow.
-NORTH, EAST, SPREAD, COUNT, ERROR_VARIANCE, WEIGHT, TABLE = range(7)
+# The first columns of a slot's weighted sums. They fill one vector, and the covariates follow.
+NORTH, EAST, SQUARE, COUNT, ERROR_VARIANCE, WEIGHT, _UNUSED, VALUE = range(HALF)
 
 
 class Items(NamedTuple):
-    """What is averaged, with one row for each item of the tree."""
+    """The quantities that are averaged, with one row for each item of the tree."""
 
     weights: np.ndarray
+    error_variance: np.ndarray
+    table: np.ndarray
+    """The value, and then the covariates."""
+
+
+class Candidates(NamedTuple):
+    """Room for the items around one patch."""
+
+    items: np.ndarray
+    offsets: np.ndarray
+    """(items, 2): north and east of the patch's centre."""
+    lanes: np.ndarray
+    """(10, LANES): the offsets of some items over r₀, and then four slots and four shares for each item."""
+    covariates: np.ndarray
+    """One item's covariates, padded to whole vectors."""
+
+    @classmethod
+    def allocate(cls, items: Items) -> Candidates:
+        count, columns = items.table.shape
+        lanes = simd.rows(10, np.float32)
+        return cls(np.empty(count + 2, np.int64), np.empty((count, 2)), lanes, np.zeros(columns + HALF))
+
+
+class SectorMeans(NamedTuple):
+    """The data of some patches as (patches, data) arrays, with empty slots first and the nearest datum last."""
+
+    offsets: np.ndarray
+    spread: np.ndarray
+    counts: np.ndarray
     error_variance: np.ndarray
     table: np.ndarray
 
 
 @inlined
-def node_radius(distance: float, inner: float) -> float:
-    """The largest radius of a node that is taken whole, at this distance from a patch whose r₀ is `inner`."""
-    beyond = min(max(distance / inner, 1.0), REACH) - 1
-    return inner * (NODE_RADIUS[0] + beyond * (NODE_RADIUS[1] + beyond * NODE_RADIUS[2]))
+def node_radius(distance: float, inner_radius: float) -> float:
+    """Return the largest radius of a node that is taken whole, at this distance from a patch with this r₀."""
+    beyond = min(max(distance * (1 / inner_radius), 1.0), REACH) - 1
+    return inner_radius * (NODE_RADIUS[0] + beyond * (NODE_RADIUS[1] + beyond * NODE_RADIUS[2]))
 
 
 @inlined
-def _turns(north: float, east: float) -> float:
-    """atan2 in full circles, to within 0.3°, from arctan t ≈ t · (π/4 + 0.273 · (1 - t)) for t from 0 to 1."""
-    ratio = min(abs(north), abs(east)) / (max(abs(north), abs(east)) + 1e-300)
+def _bearing(north: Any, east: Any) -> Any:
+    """Return atan2 in full circles, to within 0.3°, from arctan t ≈ t · (π/4 + 0.273 · (1 - t)) for t from 0 to 1."""
+    along, across = larger(north, -north), larger(east, -east)
+    ratio = smaller(along, across) / (larger(along, across) + 1e-30)
     turns = ratio * (1 / 8 + 0.273 / (2 * math.pi) * (1 - ratio))
-    turns = 0.25 - turns if abs(north) > abs(east) else turns
-    return math.copysign(0.5 - turns if east < 0 else turns, north)
+    turns = where(along > across, 0.25 - turns, turns)
+    turns = where(east < 0, 0.5 - turns, turns)
+    return where(north < 0, -turns, turns)
 
 
 @inlined
-def _upper_share(coordinate: float) -> float:
-    """The share of the bin above, for a coordinate that is whole at the bins' middles."""
-    return min(max((coordinate - math.floor(coordinate) - 0.5) / OVERLAP + 0.5, 0.0), 1.0)
+def _upper_share(coordinate: Any) -> Any:
+    """Return the share of the bin above, for a coordinate that is whole at the middles of the bins."""
+    return smaller(larger((coordinate - floor(coordinate) - 0.5) * (1 / OVERLAP) + 0.5, 0.0), 1.0)
 
 
 @inlined
-def _add(
-    sums: np.ndarray, slot: int, share: float, north: float, east: float, tree: Tree, items: Items, item: int
-) -> None:
-    weight = share * items.weights[item]
-    sums[slot, NORTH] += weight * north
-    sums[slot, EAST] += weight * east
-    sums[slot, SPREAD] += weight * (north * north + east * east + tree.spread[item])
-    sums[slot, COUNT] += share * tree.counts[item]
-    sums[slot, ERROR_VARIANCE] += weight * items.weights[item] * items.error_variance[item]
-    sums[slot, WEIGHT] += weight
-    for column in range(items.table.shape[1]):
-        sums[slot, TABLE + column] += weight * items.table[item, column]
-
-
-@inlined
-def deposit(
-    sums: np.ndarray,
-    singles: int,
-    north: float,
-    east: float,
-    rim: float,
-    inner: float,
-    tree: Tree,
-    items: Items,
-    item: int,
-) -> int:
-    """Add an item at this offset to the sums of a patch whose r₀ is `inner`. Returns the new number of singles."""
-    distance = math.sqrt(north * north + east * east)
-    if distance < rim and singles < SINGLES:
-        _add(sums, SECTORS * RINGS + singles, 1.0, north, east, tree, items, item)
-        return singles + 1
-    beyond = max(distance / inner - 1, 0.0) * ((RING_GROWTH - 1) / FIRST_RING)
-    radial = max(math.log(np.float32(beyond + 1)) * (1 / math.log(RING_GROWTH)) - 0.5, 0.0)
-    bearing = (_turns(north, east) + 1 + TURN) * SECTORS
-    outer_share = _upper_share(radial)
-    for ring in range(int(radial), min(int(radial) + 2, RINGS)):
-        share = outer_share if ring > int(radial) else 1 - outer_share
-        angular = bearing + 0.5 * ring  # rings are staggered like bricks
-        next_share = _upper_share(angular)
-        for step in range(2):
-            part = share * (next_share if step else 1 - next_share)
-            if part > 0:
-                _add(sums, ring * SECTORS + (int(angular) + step) % SECTORS, part, north, east, tree, items, item)
-    return singles
+def _assign_slots(lanes: np.ndarray) -> None:
+    """Share each of `LANES` items among two sectors in each of two rings."""
+    north, east = simd.load(lanes, 0), simd.load(lanes, 1)
+    beyond = larger(simd.sqrt(north * north + east * east) - 1, 0.0) * ((RING_GROWTH - 1) / FIRST_RING)
+    radial = larger(simd.log(beyond + 1) * (1 / math.log(RING_GROWTH)) - 0.5, 0.0)
+    bearing = (_bearing(north, east) + (1 + BEARING_OFFSET)) * SECTORS
+    ring, ring_share = floor(radial), 1 - _upper_share(radial)
+    for first in range(0, 4, 2):
+        angular = bearing + 0.5 * ring  # The rings are staggered like bricks.
+        share = _upper_share(angular)
+        for corner in range(first, first + 2):
+            share = 1 - share
+            sector = floor(angular) + (corner - first)
+            sector -= SECTORS * floor(sector * (1 / SECTORS))
+            simd.store(lanes, 2 + corner, smaller(ring, RINGS - 1) * SECTORS + sector)
+            simd.store(lanes, 6 + corner, where(ring < RINGS, ring_share * share, 0.0))
+        ring, ring_share = ring + 1, 1 - ring_share
 
 
 @helper
-def finish(sums: np.ndarray, out: np.ndarray) -> None:
-    """Turn the sums into means, in the last rows of `out` with the nearest last, and clear them."""
-    first = len(out)
-    for slot in range(SLOTS):
-        weight = sums[slot, WEIGHT]
-        if sums[slot, COUNT] > LEAST_COUNT:
-            square = (sums[slot, NORTH] ** 2 + sums[slot, EAST] ** 2) / weight**2
-            first -= 1
-            row = first
-            while row + 1 < len(out) and out[row + 1, WEIGHT] > square:  # WEIGHT holds the squared distance in `out`
-                for column in range(out.shape[1]):
-                    out[row, column] = out[row + 1, column]
-                row += 1
-            for column in range(out.shape[1]):
-                out[row, column] = sums[slot, column] / weight
-            out[row, SPREAD] = max(out[row, SPREAD] - square, 0.0)
-            out[row, COUNT] = sums[slot, COUNT]
-            out[row, ERROR_VARIANCE] /= weight
-            out[row, WEIGHT] = square
-        for column in range(sums.shape[1]):
-            sums[slot, column] = 0.0
+def sum_candidates(
+    tree: Tree, items: Items, candidates: Candidates, count: int, rim: float, inner_radius: float, sums: np.ndarray
+) -> None:
+    """Add the first `count` candidates to the (SLOTS, columns) `sums` of a patch with this radius and this r₀."""
+    lanes, offsets, table = candidates.lanes, candidates.offsets, items.table
+    vectors = sums.shape[1] // HALF
+    next_single = SECTORS * RINGS
+    for first in range(0, count, LANES):
+        used = min(LANES, count - first)
+        for lane in range(used):
+            lanes[0, lane] = offsets[first + lane, 0] * (1 / inner_radius)
+            lanes[1, lane] = offsets[first + lane, 1] * (1 / inner_radius)
+        _assign_slots(lanes)
+        for lane in range(used):
+            item, north, east = candidates.items[first + lane], offsets[first + lane, 0], offsets[first + lane, 1]
+            square, weight = north * north + east * east, items.weights[item]
+            if square < rim * rim and next_single < SLOTS:
+                lanes[2, lane], lanes[6, lane], lanes[7, lane], lanes[8, lane], lanes[9, lane] = next_single, 1, 0, 0, 0
+                next_single += 1
+            terms = simd.pack((
+                weight * north,
+                weight * east,
+                weight * (square + tree.spread[item]),
+                tree.counts[item],
+                weight * weight * items.error_variance[item],
+                weight,
+                0.0,
+                weight * table[item, 0],
+            ))  # fmt: skip
+            for column in range(1, table.shape[1]):
+                candidates.covariates[column - 1] = weight * table[item, column]
+            for vector in range(vectors):
+                for corner in range(4):
+                    row = np.int64(lanes[2 + corner, lane]) * vectors + vector
+                    store_half(sums, row, load_half(sums, row) + lanes[6 + corner, lane] * terms)
+                terms = load_half(candidates.covariates, vector)
 
 
 @inner
-def _gather(
+def _sum_sectors(
     tree: Tree,
     items: Items,
     centres: np.ndarray,
     radii: np.ndarray,
+    slope: float,
+    small_radius: float,
     holes: ExclusionZones,
-    period: np.ndarray,
+    period: Period,
     sphere: bool,
-    stack: np.ndarray,
+    queue: np.ndarray,
+    candidates: Candidates,
     sums: np.ndarray,
-    out: np.ndarray,
 ) -> None:
-    size, links = tree.size, tree.links
+    """Walk the tree breadth first for each patch. The walk has no branch that the processor could mispredict."""
+    size, links, listed = tree.size, tree.links, candidates.items
     for row in range(len(centres)):
+        rim, inner_radius = radii[row, 0], radii[row, 1]
+        has_hole = holes.radii[row] >= 0
+        queue[0] = 0
+        head, tail, count = np.uint64(0), np.uint64(1), np.uint64(0)
+        while head < tail:
+            node = np.uint64(queue[head])
+            item = np.uint64(size) + node
+            head += np.uint64(1)
+            square = squared_to_centre(tree.centres, item, centres, row, period)
+            # A node's root mean square radius says little of a few far samples in it, so its box is tested too.
+            clearance = squared_to_box(tree.boxes, node, centres, row, period)
+            overlap = zone_overlap(tree, np.int64(item), holes, row, period) if has_hole else OUTSIDE_ZONE
+            wanted = (clearance <= (REACH * inner_radius) ** 2) & (overlap <= PARTLY_IN_ZONE)
+            distance = math.sqrt(square)
+            small = min(slope * (distance - inner_radius), small_radius)
+            allowed = max(node_radius(distance, inner_radius), small)
+            whole = (tree.spread[item] <= allowed * allowed) & (clearance >= max(rim * rim, square / 4))
+            whole &= overlap == OUTSIDE_ZONE
+            start, stop, second = links[node, 0], links[node, 1], links[node, 2]
+            queue[tail], queue[tail + np.uint64(1)] = np.int64(node) + 1, second
+            tail += np.uint64(2 * (wanted & ~whole & (second > 0)))
+            listed[count], listed[count + np.uint64(1)] = (np.int64(item) if whole else start), start + 1
+            count += np.uint64(wanted * (whole + (~whole & (second == 0)) * (stop - start)))
+
         frame = tangent_frame(centres, row, sphere)
-        rim = radii[row, 0]
-        inner_radius = radii[row, 1]
-        singles = np.int64(0)
-        stack[0] = size
-        depth = 1
-        while depth:
-            depth -= 1
-            item = stack[depth]
-            north, east = local_offset(tree.centres, item, centres, row, frame, period, sphere)
-            distance = math.sqrt(north * north + east * east)
-            radius = math.sqrt(tree.spread[item])
-            # A node's root mean square radius says little of a few far samples in it, so its box is asked too.
-            clearance = math.sqrt(squared_distance(tree, item, centres, row, period, item >= size))
-            if clearance > REACH * inner_radius:
-                continue
-            hidden = in_hole(tree, item, holes, row, period) if holes.radii[row] >= 0 else 0
-            if hidden == 2:
-                continue
-            allowed = node_radius(distance, inner_radius)
-            if item < size or not (hidden or radius > allowed or clearance < max(rim, distance / 2)):
-                singles = deposit(sums, singles, north, east, rim, inner_radius, tree, items, item)
-            elif links[item - size, 2]:
-                stack[depth] = item + 1
-                stack[depth + 1] = size + links[item - size, 2]
-                depth += 2
-            else:
-                for sample in range(links[item - size, 0], links[item - size, 1]):
-                    stack[depth] = sample
-                    depth += 1
-        finish(sums, out[row])
+        kept = np.int64(0)
+        for k in range(count):
+            candidate = listed[k]
+            if not (has_hole and zone_overlap(tree, candidate, holes, row, period) > PARTLY_IN_ZONE):
+                listed[kept] = candidate
+                north, east = local_offset(tree.centres, candidate, centres, row, frame, period, sphere)
+                candidates.offsets[kept, 0], candidates.offsets[kept, 1] = north, east
+                kept += (candidate >= size) | (north * north + east * east <= (REACH * inner_radius) ** 2)
+        sum_candidates(tree, items, candidates, kept, rim, inner_radius, sums[row])
 
 
-def empty_means(patches: int, items: Items) -> tuple[np.ndarray, np.ndarray]:
-    """The sums of one patch, and the means of all."""
-    columns = TABLE + items.table.shape[1]
-    return np.zeros((SLOTS, columns)), np.zeros((patches, SLOTS, columns))
+def empty_sums(patches: int, items: Items) -> np.ndarray:
+    """Return zeros of the shape (patches, SLOTS, columns), where the columns fill whole vectors."""
+    vectors = -(-(VALUE + items.table.shape[1]) // HALF)
+    return simd.rows(patches * SLOTS, np.float64, vectors * HALF).reshape(patches, SLOTS, vectors * HALF)
 
 
-def sector_means(
+def sum_sectors(
     tree: Tree,
     items: Items,
     centres: np.ndarray,
     rims: np.ndarray,
     depths: np.ndarray,
     holes: ExclusionZones,
-    space: Space,
+    units: Units,
 ) -> np.ndarray:
-    """(patches, SLOTS, columns): the data of patches with these radii, whose nearest samples are at `depths`."""
-    sums, out = empty_means(len(centres), items)
+    """Return the sums of patches with the radii `rims`, whose nearest samples are at `depths`.
+
+    No leaf of the tree may hold more than two entries.
+    """
+    sums = empty_sums(len(centres), items)
     radii = np.stack([rims, np.maximum(rims, depths)], axis=1)
-    stack = np.empty(DEPTH, np.int64)
-    _gather(tree, items, np.ascontiguousarray(centres), radii, holes, periods(space), space.sphere, stack, sums, out)
-    return out
+    queue, candidates = np.empty(len(tree.links) + 2, np.int64), Candidates.allocate(items)
+    centres = np.ascontiguousarray(centres)
+    slope, small_radius, space = SMALL_NODE[0], SMALL_NODE[1] * units.d_typ, units.space
+    _sum_sectors(
+        tree, items, centres, radii, slope, small_radius, holes, period_of(space), space.sphere, queue, candidates, sums
+    )
+    return sums
+
+
+def occupied(sums: np.ndarray) -> np.ndarray:
+    """Return which slots of each patch hold a datum."""
+    return sums[:, :, COUNT] > MIN_COUNT
+
+
+def nearest_means(sums: np.ndarray, patches: np.ndarray, size: int, columns: int) -> SectorMeans:
+    """Turn the sums of some patches into means, and keep the `size` nearest. The table has `columns` columns."""
+    north, east, counts, weights = (sums[patches, :, column] for column in (NORTH, EAST, COUNT, WEIGHT))
+    present = counts > MIN_COUNT
+    squares = np.where(present, (north**2 + east**2) / np.where(present, weights, 1.0) ** 2, np.inf)
+    order = np.argsort(squares, axis=1)[:, size - 1 :: -1]
+    present = np.take_along_axis(present, order, axis=1)
+    # An empty slot repeats the nearest datum with a count of 0, so that it widens no range of values.
+    rows = np.where(present, order, order[:, -1:]) + SLOTS * patches[:, None]
+    chosen = sums.reshape(-1, sums.shape[2]).take(rows, axis=0)
+    scale = 1 / chosen[:, :, WEIGHT]
+    offsets = chosen[:, :, NORTH : EAST + 1] * (scale * present)[:, :, None]
+    spread = chosen[:, :, SQUARE] * scale * present - offsets[:, :, 0] ** 2 - offsets[:, :, 1] ** 2
+    return SectorMeans(
+        offsets,
+        np.maximum(spread, 0),
+        counts=chosen[:, :, COUNT] * present,
+        error_variance=chosen[:, :, ERROR_VARIANCE] * scale**2 * present,
+        table=chosen[:, :, VALUE : VALUE + columns] * scale[:, :, None],
+    )

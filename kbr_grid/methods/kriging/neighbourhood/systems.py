@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,52 @@ def _rows_of(chosen: np.ndarray) -> np.ndarray | slice | None:
     return slice(None) if chosen.all() else np.flatnonzero(chosen)
 
 
+class SystemFamily(NamedTuple):
+    """The kriging systems of some patches, before each patch's roughness and anisotropy are chosen.
+
+    noise = fixed_noise + exp(roughness) · sill_noise + z² · square_noise
+    """
+
+    points: np.ndarray
+    spread: np.ndarray
+    counts: np.ndarray
+    values: np.ndarray
+    fixed_noise: np.ndarray
+    sill_noise: np.ndarray
+    square_noise: np.ndarray
+    """This array has no columns if the covariance has no relative nugget."""
+    sills: np.ndarray
+    anisotropy: np.ndarray
+    dimensions: int
+
+    def pick(self, chosen: np.ndarray) -> SystemFamily:
+        arrays: list[Any] = [part[chosen] for part in self[:-1]]
+        return SystemFamily(*arrays, self.dimensions)  # type: ignore[call-arg]
+
+    def systems(
+        self, roughness: np.ndarray, squares: np.ndarray | float, anisotropy: np.ndarray | float = 0.0
+    ) -> Systems:
+        """Return the systems with each patch's sills multiplied by exp(`roughness`).
+
+        `squares` stand for z² in the relative nugget. `anisotropy` is added to that of the covariance.
+        """
+        factor = np.exp(roughness)[:, None]
+        noise = factor * self.sill_noise
+        noise += self.fixed_noise
+        if self.square_noise.size:
+            noise += squares * self.square_noise
+        stretch = stretching(self.anisotropy + anisotropy)
+        sills = factor * self.sills
+        return Systems(self.points, self.spread, self.counts, noise, self.values, sills, stretch, self.dimensions)
+
+
+def innermost(families: Sequence[SystemFamily], count: int) -> SystemFamily:
+    """Join some families into one, in which each patch keeps only its `count` nearest data."""
+    *per_datum, sills, anisotropy, dimensions = zip(*families, strict=True)
+    arrays: list[Any] = [np.concatenate([part[:, -count:] for part in parts]) for parts in per_datum]
+    return SystemFamily(*arrays, np.concatenate(sills), np.concatenate(anisotropy), dimensions[0])  # type: ignore[call-arg]
+
+
 class Neighbourhoods(NamedTuple):
     """The data of some patches, the farthest first. The first axis of each array runs over the patches.
 
@@ -55,9 +101,6 @@ class Neighbourhoods(NamedTuple):
     def pick(self, chosen: np.ndarray) -> Neighbourhoods:
         return Neighbourhoods(*(part[chosen] for part in self))
 
-    def innermost(self, count: int) -> Neighbourhoods:
-        return Neighbourhoods(*(np.ascontiguousarray(part[:, -count:]) if part.ndim > 1 else part for part in self))
-
     def residuals(self, covariance: Covariance) -> np.ndarray:
         """The values less what the covariates explain over the whole field."""
         return self.values - self.covariates @ covariance.slopes if covariance.slopes.size else self.values
@@ -75,6 +118,43 @@ class Neighbourhoods(NamedTuple):
         density = self.counts[rows] / np.maximum(squares, self.steps[rows, None] ** 2 + _TINY)
         return np.maximum(THIN * density.max(axis=1, keepdims=True) / (density + _TINY**2), 1)
 
+    def family(self, covariance: Covariance) -> SystemFamily:
+        """Return the parts of the kriging systems that do not change as the covariance is adapted."""
+        sills = covariance.sills_from(self.first_octaves)
+        per_sample = 1 / np.maximum(self.counts, _TINY)
+        fixed_noise = covariance.nugget * per_sample + self.error_variance
+        sill_noise = np.zeros(per_sample.shape)
+        if (wide := _rows_of(self.first_octaves > 0)) is not None:
+            narrower = covariance.unresolved_from(self.first_octaves[wide])
+            in_blocks = block_noise(self.spread[wide], self.counts[wide])
+            sill_noise[wide] = narrower[:, :1] * per_sample[wide] + narrower[:, 1:] * in_blocks
+        depths = np.maximum(self.depths - covariance.shallow * 0.5**self.first_octaves, 0)
+        if (deep := _rows_of(depths > 0)) is not None:
+            reached = -np.expm1(-0.5 * depths[deep, None] ** 2 * 0.25 ** np.arange(STRUCTURES))
+            narrow_sills = (sills[deep] * reached**NARROWER).sum(axis=1, keepdims=True)
+            sill_noise[deep] += GAP_NOISE * narrow_sills * self._thinness(deep)
+        if (per_sample > 1).any():
+            sill_noise += FADING * sills[:, :3].sum(axis=1, keepdims=True) * np.maximum(per_sample - 1, 0)
+            absent = self.counts == 0
+            fixed_noise[absent], sill_noise[absent], per_sample[absent] = ABSENT, 0, 0
+        points = self.offsets
+        if covariance.slopes.size:
+            drift = self.drift(self.covariates, covariance)
+            points = np.concatenate([points, drift], axis=2)
+            fixed_noise += JITTER * (drift**2).sum(axis=2).max(axis=1, keepdims=True)
+        return SystemFamily(
+            points,
+            self.spread,
+            self.counts,
+            np.ascontiguousarray(self.residuals(covariance)),
+            fixed_noise,
+            sill_noise,
+            square_noise=covariance.relative_nugget * (per_sample if covariance.relative_nugget else per_sample[:, :0]),
+            sills=sills,
+            anisotropy=covariance.anisotropy_at(self.levels),
+            dimensions=self.offsets.shape[2],
+        )
+
     def systems(
         self,
         covariance: Covariance,
@@ -82,42 +162,8 @@ class Neighbourhoods(NamedTuple):
         squares: np.ndarray | float,
         anisotropy: np.ndarray | float = 0.0,
     ) -> Systems:
-        """The kriging systems, with each patch's sills multiplied by exp(`roughness`).
-
-        `squares` stand for z² in the relative nugget. `anisotropy` adds to the covariance's own.
-        """
-        factor = np.exp(roughness)[:, None]
-        sills = factor * covariance.sills_from(self.first_octaves)
-        per_sample = 1 / np.maximum(self.counts, _TINY)
-        nugget = covariance.nugget + (covariance.relative_nugget * squares if covariance.relative_nugget else 0.0)
-        noise = nugget * per_sample + self.error_variance
-        if (wide := _rows_of(self.first_octaves > 0)) is not None:
-            narrower = factor[wide] * covariance.unresolved_from(self.first_octaves[wide])
-            in_blocks = block_noise(self.spread[wide], self.counts[wide])
-            noise[wide] += narrower[:, :1] * per_sample[wide] + narrower[:, 1:] * in_blocks
-        depths = np.maximum(self.depths - covariance.shallow * 0.5**self.first_octaves, 0)
-        if (deep := _rows_of(depths > 0)) is not None:
-            reached = -np.expm1(-0.5 * depths[deep, None] ** 2 * 0.25 ** np.arange(STRUCTURES))
-            narrow_sills = (sills[deep] * reached**NARROWER).sum(axis=1, keepdims=True)
-            noise[deep] += GAP_NOISE * narrow_sills * self._thinness(deep)
-        if (per_sample > 1).any():
-            noise += FADING * sills[:, :3].sum(axis=1, keepdims=True) * np.maximum(per_sample - 1, 0)
-            noise[self.counts == 0] = ABSENT
-        points = self.offsets
-        if covariance.slopes.size:
-            drift = self.drift(self.covariates, covariance)
-            points = np.concatenate([points, drift], axis=2)
-            noise += JITTER * (drift**2).sum(axis=2).max(axis=1, keepdims=True)
-        return Systems(
-            points,
-            self.spread,
-            self.counts,
-            noise,
-            self.residuals(covariance),
-            sills=sills,
-            stretching=stretching(covariance.anisotropy_at(self.levels) + anisotropy),
-            dimensions=self.offsets.shape[2],
-        )
+        """Return the kriging systems for one adaptation of the covariance. See `SystemFamily.systems`."""
+        return self.family(covariance).systems(roughness, squares, anisotropy)
 
 
 def joined(parts: Sequence[Neighbourhoods]) -> Neighbourhoods:

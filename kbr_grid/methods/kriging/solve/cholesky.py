@@ -225,15 +225,17 @@ def factorise(work: Workspace) -> Any:
         ratio = load(data, i)
         count = larger(load(data, size + i), 1.0)
         noise = load(data, 2 * size + i) + total * JITTER
-        for k in range(STRUCTURES):
-            damping = 1 / (1 + ratio)
-            store(work.damping, i * STRUCTURES + k, damping)
-            store(work.damped, i * STRUCTURES + k, damping * load(work.sills, k))
-            noise += load(work.sills, k) * block_residual(ratio, damping, count)
-            ratio *= 0.25
         is_block = np.bool_(False)
         for lane in range(LANES):
             is_block |= data[i, lane] > 0
+        for k in range(STRUCTURES):
+            damping = double(1.0)
+            if is_block:
+                damping = 1 / (1 + ratio)
+                noise += load(work.sills, k) * block_residual(ratio, damping, count)
+                ratio *= 0.25
+            store(work.damping, i * STRUCTURES + k, damping)
+            store(work.damped, i * STRUCTURES + k, damping * load(work.sills, k))
         covariances(work, i, i + 1, i * stride, is_block)
         store(lower, i * stride + i, load(lower, i * stride + i) + noise)
     for j in range(size):

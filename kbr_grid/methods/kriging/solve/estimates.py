@@ -21,7 +21,9 @@ from kbr_grid.methods.kriging.solve.cholesky import NEGLIGIBLE, TO_BASE_2, Syste
 
 class _Scratch(NamedTuple):
     amplitudes: np.ndarray
-    """(data, STRUCTURES): α_j · sill_k · g_jk."""
+    """(data, LANES): α_j · sill_k · g_jk, with one structure k in each lane."""
+    structures: np.ndarray
+    """(2, LANES): sill_k and 1 / 4^k."""
     slopes: np.ndarray
     """For each drift term's column: Σ_j α_j · d_jc."""
     points: np.ndarray
@@ -46,11 +48,13 @@ def _put_stretched(rows: np.ndarray, stretching: np.ndarray, dimensions: int, ou
 
 @inlined
 def _put_weights(systems: Systems, system: int, dual: np.ndarray, scratch: _Scratch) -> None:
+    for k in range(STRUCTURES):
+        scratch.structures[0, k] = systems.sills[system, k]
     for j in range(len(dual)):
-        ratio = systems.spread[system, j]
-        for k in range(STRUCTURES):
-            scratch.amplitudes[j, k] = dual[j] * systems.sills[system, k] / (1 + ratio)
-            ratio *= 0.25
+        amplitudes = dual[j] * load(scratch.structures, 0)
+        if systems.spread[system, j] > 0:
+            amplitudes = amplitudes / (1 + systems.spread[system, j] * load(scratch.structures, 1))
+        store(scratch.amplitudes, j, amplitudes)
     for term in range(systems.dimensions, len(scratch.slopes)):
         slope = 0.0
         for j in range(len(dual)):
@@ -111,7 +115,8 @@ def estimates(
     """At the targets `starts[p]` to `starts[p + 1]` of each system p, which has these α and μ."""
     _, size, columns = systems.points.shape
     scratch = _Scratch(
-        amplitudes=np.empty((size, STRUCTURES)),
+        amplitudes=simd.rows(size, np.float64),
+        structures=np.stack([np.zeros(LANES), 0.25 ** np.arange(LANES)]),
         slopes=np.empty(columns),
         points=np.empty((columns, size)),
         targets=simd.rows(columns, np.float64),

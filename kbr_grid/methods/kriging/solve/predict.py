@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -33,11 +32,15 @@ class Kriged(NamedTuple):
 
 
 def _batches(cover: Patches) -> list[np.ndarray]:
-    """The patches in groups with like numbers of targets, so that the vector lanes stay full."""
+    """Group the patches into batches of near neighbours, which read the same parts of the tree.
+
+    Each batch is sorted by the number of targets, so that the vector lanes stay full.
+    """
     sizes = np.diff(cover.starts)
-    order = np.argsort(np.rint(8 * np.log2(sizes)), kind="stable")
-    load = np.cumsum(np.maximum(sizes[order], USUAL_TARGETS)) // (USUAL_TARGETS * BATCH)
-    return np.split(order, np.flatnonzero(np.diff(load)) + 1)
+    by_level = np.argsort(cover.steps, kind="stable")
+    load = np.cumsum(np.maximum(sizes[by_level], USUAL_TARGETS)) // (USUAL_TARGETS * BATCH)
+    batches = np.split(by_level, np.flatnonzero(np.diff(load)) + 1)
+    return [batch[np.argsort(sizes[batch], kind="stable")] for batch in batches]
 
 
 def krige(
@@ -52,26 +55,39 @@ def krige(
     cover = search.cover(targets) if holes is None else search.centred(targets.positions, holes)
     covariates = targets.covariates / units.covariates
 
-    def solved(chosen: np.ndarray) -> Iterator[tuple[Patches, list[np.ndarray]]]:
+    def solve_batch(chosen: np.ndarray) -> list[tuple[Patches, list[np.ndarray]]]:
         batch = cover.pick(chosen)
-        for some, data in search.neighbourhoods(batch, targets, None if holes is None else holes.pick(chosen)):
+        groups = list(search.neighbourhoods(batch, targets, None if holes is None else holes.pick(chosen)))
+        if not groups:
+            return []
+        families = [data.family(covariance) for _, data in groups]
+        adaptations = local.adapt([data for _, data in groups], families)
+        results = []
+        for (some, data), family, adapted in zip(groups, families, adaptations, strict=True):
             at = batch if some.size == chosen.size else batch.pick(some)
             sizes = np.diff(at.starts)
-            away = offsets(at.centres, at.starts, targets.positions, at.targets, units.space, units.dimensions)
-            away *= np.repeat(0.5**data.first_octaves / units.length, sizes)[:, None]
-            found = local.predict(data, covariance, at.starts, away, covariates[at.targets], with_variance)
-            parts = [found.mean, found.variance, found.along_contours] if with_variance else [found.mean]
-            if holes is not None:
-                parts.append(data.depths * 2.0**data.first_octaves * units.length / units.d_typ)
-            yield at, parts
+            points = offsets(at.centres, at.starts, targets.positions, at.targets, units.space, units.dimensions)
+            points *= np.repeat(0.5**data.first_octaves / units.length, sizes)[:, None]
+            if covariance.slopes.size:
+                points = np.hstack([points, data.drift(covariates[at.targets], covariance, sizes)])
+            prediction = local.predict(data, family, adapted, at.starts, points, with_variance)
+            parts = [prediction.mean, prediction.variance] if with_variance else [prediction.mean]
+            if holes is not None and with_variance:
+                depths = data.depths * 2.0**data.first_octaves * units.length / units.d_typ
+                parts += [prediction.along_contours, depths]
+            results.append((at, [at.weights * part for part in parts]))
+        return results
 
     total = np.zeros(targets.size)
     sums = np.zeros((len(Kriged._fields), total.size))
     batches = _batches(cover) if cover.steps.size else []
     with threads(min(targets.threads, len(batches))) as each:
-        for results in each(lambda chosen: list(solved(chosen)), batches):
+        for results in each(solve_batch, batches):
             for at, parts in results:
                 np.add.at(total, at.targets, at.weights)
                 for row, part in zip(sums, parts, strict=False):
-                    np.add.at(row, at.targets, at.weights * part)
-    return Kriged(*(sums / np.where(total > 0, total, np.nan)))
+                    np.add.at(row, at.targets, part)
+    sums /= np.where(total > 0, total, np.nan)
+    if covariance.slopes.size:
+        sums[0] += covariates @ covariance.slopes
+    return Kriged(*sums)
