@@ -44,16 +44,10 @@ from kbr_grid.dashboard.widgets import Text, control, markup, styled
 TITLE = "kbr-grid"
 _COOKIE = "kbr_grid_visitor"
 _KERNEL_TAB, _SERIES_TAB, _AUTO_TAB = range(3)
-_CHART_HEIGHT, _CAPTION_HEIGHT = 176, 48
+_CHART_HEIGHT, _CAPTION_HEIGHT, _HINT_HEIGHT = 176, 52, 36
 _BUILD_DELAY_MS = 30
 """The wait before a served page is built, in which the server sends the banner."""
 _FILL: dict[str, Any] = {"sizing_mode": "stretch_both"}
-_GLOSSARY = markup(
-    '<p class="glossary"><b>paper</b> is kinetic-based regularization, exactly as in <a target="_blank" '
-    'rel="noopener" href="https://arxiv.org/abs/2503.04857">the paper (arXiv 2503.04857)</a>. <b>θ</b> is the variance '
-    "of its Gaussian kernel, so a larger θ smooths more. The <b>landscape</b> is its error at each θ. <b>auto</b>, the "
-    "default, is local kriging that tunes itself and has no θ.</p>"
-)
 
 
 @cache
@@ -94,8 +88,8 @@ class Page(pn.viewable.Viewer):
         self.downloads = DownloadPane(state, self.saver, served)
         self.scores = Scores(state)
         self.kernel = Kernel(state)
-        self.time_series = TimeSeries(state, trace_comparison, "time series")
-        self.chart = TimeSeries(state, trace_result, "chart")
+        self.time_series = TimeSeries(state, trace_comparison, "time series", ticks=3)
+        self.chart = TimeSeries(state, trace_result, "chart", ticks=6)
         self.auto = AutoReport(state)
         self.header = Header(served, self._message_received, self.maps.pressed)
         self.header.cookie = f"{_COOKIE}={visitor}" if served else ""
@@ -137,9 +131,8 @@ class Page(pn.viewable.Viewer):
         about = "The paper's kernel and the time series at the clicked cell, and what auto fitted to this slice."
         self.details.tags = widgets.help_tags("Details", about)
 
-        self._glossary = Text(_GLOSSARY, styles={"flex": "none"})
         self._chart_card = widgets.card(self.chart, css_classes=["card", "chart"], **_FILL)
-        above = self.alerts.errors, self.question, self._glossary, self.theta, self.steps, self.alerts.notices
+        above = self.alerts.errors, self.question, self.theta, self.steps, self.alerts.notices
         parts = *above, widgets.card(self.tabs, **_FILL), self._chart_card
         centre = widgets.part(pn.Column, *parts, css_classes=["stack", "centre"], **_FILL)
         column = self.landscape, self.scores, widgets.card(self.details, height=194)
@@ -194,7 +187,7 @@ class Page(pn.viewable.Viewer):
 
     def _show_mode(self, *_: object) -> None:
         compares = self.state.mode == COMPARISON
-        self._right.visible = self.theta.layout.visible = self._glossary.visible = compares
+        self._right.visible = self.theta.layout.visible = compares
         self.tabs.param.update(css_classes=[] if compares else ["headless"], active=self.tabs.active if compares else 0)
         self._draw_chart()
 
@@ -213,7 +206,8 @@ class Page(pn.viewable.Viewer):
         self._body.css_classes = ["body", state.mode, *(["charted"] * has_chart)]
         if self._chart_card.visible:
             self.chart.draw()
-            self._chart_card.styles = {"--chart-height": f"{_CHART_HEIGHT if has_chart else _CAPTION_HEIGHT}px"}
+            height = _CHART_HEIGHT if has_chart else _CAPTION_HEIGHT if state.box else _HINT_HEIGHT
+            self._chart_card.styles = {"--chart-height": f"{height}px"}
 
     def _write_address(self, *_: object) -> None:
         query = self.state.query

@@ -68,7 +68,7 @@ class DownloadPane(pn.viewable.Viewer):
             tags=widgets.help_tags("Add a terrain or a finer grid", about),
             sizing_mode=None,
             width=112,
-            margin=(15, 0, 0, 0),
+            margin=(16, 0, 0, 0),
         )
         about = "Copy the line of Python that gives the same numbers."
         self.copy = control(Button, about, label="Copy Python", width=100)
@@ -80,7 +80,7 @@ class DownloadPane(pn.viewable.Viewer):
         buttons = styled(pn.Row, self.copy, self.cancel, self.download, saver, css_classes=["tight", "buttons"])
         names = ("method", "all_slices", "onto_target", "resolution", "scheme", "detail")
         row = widgets.row(*(self.controls[name] for name in names), self.uploader, self.code, self.progress, buttons)
-        self._layout = widgets.part(pn.Column, row, css_classes=["card", "away", *(["served-away"] if served else [])])
+        self._layout = widgets.part(pn.Column, row, css_classes=["card", "download", *(["pinned"] * served)])
         # θ is not watched: the line follows it with each new picture, which spares a message for each move.
         state.param.watch(self._draw, [*SETTINGS, "opened", "estimates", "refusals"])
         state.results.param.watch(self._draw, "runs")

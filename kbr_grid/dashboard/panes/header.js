@@ -56,11 +56,16 @@ export function render({model, el, view}) {
     model.send_msg({})
   }
 
+  // Work that can wait is put off during a drag, because it would take time from the frames.
+  let dragging = false
+  const onPointer = (event) => (dragging = event.buttons > 0)
+
   let addressTimer = null
   const writeAddress = () => {
     clearTimeout(addressTimer)
     const url = `${location.pathname}${model.query ? "?" : ""}${model.query}`
-    if (model.served) addressTimer = setTimeout(() => history.replaceState(null, "", url), ADDRESS_DELAY_MS)
+    const write = () => (dragging ? writeAddress() : history.replaceState(null, "", url))
+    if (model.served) addressTimer = setTimeout(write, ADDRESS_DELAY_MS)
   }
   model.on("query", writeAddress)
   writeAddress()
@@ -69,6 +74,7 @@ export function render({model, el, view}) {
   const page = () => view.root.el
   const helped = () => [...view.owner.all_views()].filter((one) => one.model.tags?.[0] === "help" && one.shadow_el)
   const describeAll = () => {
+    if (dragging) return
     helped().forEach(describe)
     // Bokeh makes each canvas a Tab stop, where no key does anything. The group of maps takes the keys instead.
     for (const one of view.owner.all_views()) if (one.events_el && one.root === view.root) set(one.events_el, "tabindex", -1)
@@ -93,7 +99,7 @@ export function render({model, el, view}) {
     }
   }
 
-  const listeners = {pointerover: explain, focusin: explain, keyup: explain, keydown: onKey}
+  const listeners = {pointermove: onPointer, pointerup: onPointer, pointercancel: onPointer, pointerover: explain, focusin: explain, keyup: explain, keydown: onKey}
   const timers = []
   model.on("after_render", () => {
     if (timers.length) return

@@ -79,7 +79,7 @@ class MapPlot:
         plot.update(min_border_left=LEFT, min_border_right=RIGHT, min_border_top=TOP, min_border_bottom=BOTTOM)
         plot.outline_line_color = None
         plot.title.update(align="center", text_font_size="11.5px", standoff=2)
-        plot.grid.visible = False
+        plot.center = []  # Even a hidden grid costs time whenever the map is painted.
         plot.axis.major_label_text_font_size = "9px"
         plot.axis.ticker = shared.ticker
         plot.xaxis.major_label_policy = models.NoOverlap(min_distance=6)
@@ -155,9 +155,10 @@ class MapPlot:
             self._ground_pixels = grid, pixels
             self._ground.data = _place(grid.canvas, pixels)
 
-    def paint(self, scale: Scale) -> None:
+    def paint(self, scale: Scale, empty: str) -> None:
+        """Set the colour scale, and the colour of empty cells."""
+        self._ground_colours.palette = (empty, MASKED)
         if scale != self._scale:
             self._scale = scale
             self.colours.update(palette=scale.palette, low=scale.low, high=scale.high)
-            self._ground_colours.palette = [scale.empty, MASKED]
             self._halo.visible = not scale.diverging  # Dark coasts would be lost on the dark end of the scale.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -56,13 +57,13 @@ class Maps(pn.viewable.Viewer):
         self.shared = SharedModels()
         self.maps = [MapPlot(self.shared, number) for number in range(6)]
         self.colour_controls = ColourControls(state)
-        self.bars = [ColourBar(height=BAR_HEIGHT, styles={"flex": f"{share} 1 0"}) for share in (3, 2)]
+        self.bars = [ColourBar(height=BAR_HEIGHT, css_classes=[f"bar-{number}"]) for number in range(2)]
         self._fitted: dict[str, Scale] = {}
         self._fitted_for: tuple[object, ...] = ()
         self._chosen: dict[str, ColourChoice] = {}
         self._arrow_speed: float | None = None
         self._grid: MapGrid | None = None  # The grid that the maps are framed on.
-        self._arrangement: tuple[int, float] | None = None
+        self._arrangement: tuple[tuple[int, ...], float] | None = None
         self._zoom = 1.0
 
         for number, one in enumerate(self.maps):
@@ -73,8 +74,7 @@ class Maps(pn.viewable.Viewer):
             one.plot.css_classes = one.pane.css_classes = [f"map-{number}"]
         for change, cause in (("inner_width", "size"), ("inner_height", "size"), ("tags", "asked")):
             self.maps[0].plot.js_on_change(change, self._framing(cause))
-        bars = styled(pn.Row, *self.bars, css_classes=["bars"], sizing_mode="stretch_width")
-        self.grid = styled(pn.Column, *(one.pane for one in self.maps), bars, css_classes=["maps"], **_FILL)
+        self.grid = styled(pn.Column, *(one.pane for one in self.maps), *self.bars, css_classes=["maps"], **_FILL)
         self.grid.tags = widgets.help_tags("Maps", _HELP)
         room = styled(pn.Column, self.grid, css_classes=["map-room"], **_FILL)
         parts = (self._make_tools(), self.colour_controls.layout, room)
@@ -95,7 +95,7 @@ class Maps(pn.viewable.Viewer):
         about = "The estimates, their errors, or the error that auto expects beside its real one."
         self._views = control(RadioButtonGroup, about, self.param.view, "View", **small)
         about = "Show one map over the whole pane. A double click on a map does so too."
-        enlarged = control(Select, about, self.param.enlarged, "Enlarge", label="", width=104)
+        enlarged = control(Select, about, self.param.enlarged, "Enlarge", label="", width=104, **small)
         about = "Show the mean of the field with an error band from members. Then drag a box on a map to narrow it."
         self.area = control(Toggle, about, label="Area mean", **small)
         self.area.param.watch(self._toggle_area, "value")
@@ -234,8 +234,8 @@ class Maps(pn.viewable.Viewer):
         self._draw()
         self._mark()
 
-    def _arrange(self, count: int) -> None:
-        """Frame the maps on the grid of the result or of the comparison, and lay out `count` of them."""
+    def _arrange(self, layers: list[Layer]) -> None:
+        """Frame the maps on the grid of the result or of the comparison, and lay out one for each layer."""
         subject = self.state.subject
         grid = (self.state.results.grid or self._grid) if self._shows_result else None
         grid = grid or (subject.map if subject else None)
@@ -246,7 +246,8 @@ class Maps(pn.viewable.Viewer):
                 one.label_values(subject.units, grid.layout.kind == "geographic")
             self._frame(1.0)
             self._mark()
-        arrangement = (count, grid.canvas.aspect if grid else 1.0)
+        count = len(layers)
+        arrangement = (tuple(Counter(layer.scale for layer in layers).values()), grid.canvas.aspect if grid else 1.0)
         if arrangement != self._arrangement and (grid or not self._arrangement):
             self._arrangement = arrangement
             self.grid.stylesheets = [*widgets.sheets("layout"), layout_sheet(*arrangement)]
@@ -256,7 +257,7 @@ class Maps(pn.viewable.Viewer):
 
     def _draw(self, *_: object) -> None:
         layers = self._layers()
-        self._arrange(len(layers))
+        self._arrange(layers)
         self._fit_missing_scales()
         for one, layer in zip(self.maps, layers, strict=False):
             if layer.vector and self._arrow_speed is None:
@@ -331,17 +332,18 @@ class Maps(pn.viewable.Viewer):
     def _paint(self, layers: list[Layer]) -> None:
         scales = self._list_scales(layers)
         self.bars[1].visible = len(scales) > 1
+        empty = next((scale.empty for scale, _ in scales.values()), "")  # All maps show empty cells in one colour.
         for bar, (key, (scale, name)) in zip(self.bars, scales.items(), strict=False):
             maps = [one for one, layer in zip(self.maps, layers, strict=False) if layer.scale == key]
             for one in maps:
-                one.paint(scale)
+                one.paint(scale, empty)
             units = self.state.subject.units
-            keys = {"empty": scale.empty} | (
-                {"masked": MASKED} if any(one.outside is not None for one in layers) else {}
-            )
-            if self._arrow_speed and any(layer.vector for layer in layers):
-                keys[f"· one arrow spacing is {self._arrow_speed:g} {units}"] = ""
-            bar.draw(name, units, scale, np.array([one.extremes for one in maps]), keys if bar is self.bars[0] else {})
+            keys = {"empty": empty} if bar is self.bars[0] else {}
+            if keys and any(layer.outside is not None for layer in layers):
+                keys["masked"] = MASKED
+            if self._arrow_speed and any(layer.vector for layer in layers if layer.scale == key):
+                keys[f"→ arrows touch at {self._arrow_speed:g} {units}"] = ""
+            bar.draw(name, units, scale, np.array([one.extremes for one in maps]), keys)
 
     def _save(self, *_: object) -> None:
         state, subject = self.state, self.state.subject

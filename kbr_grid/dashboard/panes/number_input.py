@@ -35,8 +35,7 @@ class NumberInput:
         self._is_showing = False
         self._parameter: Any = owner.param[name]
         label = self._parameter.label
-        params = {"label": label, "value": format_number(self._value), **params}
-        self.widget = control(TextInput, about, name=label, **params)
+        self.widget = control(TextInput, about, name=label, label=label, value=format_number(self._value), **params)
         self.widget.param.watch(self._typed, "value")
         state.param.watch(self._mark, "refusals")
         if follows:

@@ -20,27 +20,33 @@ from kbr_grid.plot import coastlines
 _WIDE: dict[str, Any] = {"sizing_mode": "stretch_width"}
 _OPTIONS = {
     "along": (Select, "The other steps along this dim help auto to fill each one."),
-    "causal": (Checkbox, "Each step uses only itself and earlier steps, as in near-real time."),
     "covariates": (Select, "Another field, such as height, that helps auto."),
     "vectors": (Select, "Fill two components as one vector field, and draw arrows."),
     "transform": (Select, "auto models the logarithm, as suits chlorophyll."),
     "realizations": (NumberInput, "Draw this many equally likely fields, the members."),
-    "robust": (Checkbox, "auto ignores samples that their neighbours contradict."),
-    "barrier": (Checkbox, "auto measures distances around what the mask hides."),
-    "denoise": (Checkbox, "The estimate replaces the measured cells too."),
     "low": (NumberInput, "No estimate goes below this."),
     "high": (NumberInput, "No estimate goes above this."),
     "max_distance": (NumberInput, "Cells farther than this from any sample stay empty."),
+    "causal": (Checkbox, "Each step uses only itself and earlier steps, as in near-real time."),
+    "robust": (Checkbox, "auto ignores outliers: samples that their neighbours contradict."),
+    "barrier": (Checkbox, "auto measures distances around masked cells, such as land."),
+    "denoise": (Checkbox, "The estimate replaces the measured cells too."),
 }
 _EXPERIMENT = {
     "frac": (FloatSlider, "Keep this share of the samples, and score on the rest."),
     "noise": (FloatSlider, "Multiply each sample by 1 + e, where e has a standard deviation of noise / 3."),
     "seed": (NumberInput, "Picks the random draws: samples, noise and members."),
 }
+_GLOSSARY = markup(
+    '<div class="terms faint"><p><b>paper</b> is kinetic-based regularization, exactly as in <a target="_blank" '
+    'rel="noopener" href="https://arxiv.org/abs/2503.04857">the paper</a>. </p><p><b>θ</b> is the variance of its '
+    "Gaussian kernel, and the <b>landscape</b> is its error at each θ. </p><p><b>auto</b>, the default, is local "
+    "kriging that tunes itself and has no θ.</p></div>"
+)
 
 
 class Sidebar(pn.viewable.Viewer):
-    """The controls form one flat list, so that a narrow page can lay them out in rows."""
+    """The controls stand in a column beside the comparison, and otherwise in rows above the maps."""
 
     def __init__(self, state: State, whole_page: bool) -> None:
         super().__init__()
@@ -70,12 +76,17 @@ class Sidebar(pn.viewable.Viewer):
             control(Select, "The field to fill.", state.param.variable, **_WIDE),
             self._mask,
         ]
-        self._break = Text(css_classes=["break"])
+        self._glossary = Text(_GLOSSARY, css_classes=["glossary"])
+        boxes = [name for name, (kind, _) in _OPTIONS.items() if kind is Checkbox]
+        self._groups = [
+            styled(pn.Column, *(self._explained[name] for name in names), **_WIDE)
+            for names in ([name for name in self._explained if name not in boxes], boxes)
+        ]
         self._after = [
             styled(pn.Row, *self.folds.values(), css_classes=["tight", "folds"]),
             self.summary,
-            self._break,
-            *self._explained.values(),
+            *self._groups,
+            self._glossary,
             self.notes,
         ]
         self._layout = widgets.part(pn.Column, *self._before, *self._after, css_classes=["card", "side"])
@@ -100,7 +111,7 @@ class Sidebar(pn.viewable.Viewer):
         else:
             widget = self.controls[name] = control(kind, about, state.param[name], **_WIDE)
         line = Text(markup('<div class="faint">{}</div>', about))
-        return styled(pn.Column, widget, line, css_classes=["option", "late"], **_WIDE)
+        return styled(pn.Column, widget, line, css_classes=["option"], **_WIDE)
 
     def _unfolded(self, name: str, event: Any) -> None:
         if event.new:
@@ -132,13 +143,15 @@ class Sidebar(pn.viewable.Viewer):
         for name, column in self._explained.items():
             is_unfolded = shows_options if name in _OPTIONS or not compares else shows_experiment
             # Where there is room, the controls of a running experiment are shown without being asked for.
-            is_offered = name in _EXPERIMENT and is_experiment and not shows_options
+            is_offered = name in ("frac", "noise") and is_experiment and not shows_options
             column.visible = (is_unfolded or is_offered) and state.applies(name)
-            column.css_classes = ["option", "late"] if is_unfolded else ["extra"]
+        for group in self._groups:
+            group.visible = any(column.visible for column in group)
+            group.css_classes = ["options", "unfolded" if shows_options or shows_experiment else "extra"]
         (rows,) = widgets.sheets("sidebar_rows")
         rows = f"@container (max-width: 1249px) {{ {rows} }}" if compares else rows
         self._layout.stylesheets = [*widgets.sheets("layout", "page"), rows]
-        self._break.visible = shows_options or shows_experiment
+        self._glossary.visible = compares
         self._mask.visible = subject is None or state.applies("mask")
         for stepper in self.steppers:  # The result has its own, wider sliders.
             stepper.layout.visible = compares

@@ -12,8 +12,10 @@ from kbr_grid.dashboard.panes.number_input import NumberInput
 from kbr_grid.dashboard.state.session import State, rounded
 from kbr_grid.dashboard.widgets import Text, control, markup, number, styled
 
+_TITLE = "θ (theta), for the paper's method"
 
-class _PromptSlider(pn.widgets.FloatSlider):
+
+class _UndebouncedSlider(pn.widgets.FloatSlider):
     """A slider without Panel's 50 ms debounce, and without its busy spinner, which this page does not show."""
 
     _debounce = 0
@@ -28,9 +30,9 @@ class ThetaBar(pn.viewable.Viewer):
         self.state = state
         self._sliding = self._following = False
         self.slider = control(
-            _PromptSlider,
+            _UndebouncedSlider,
             "The variance of the kernel in the paper's method. auto is kriging, and does not use it.",
-            label="θ (theta), for the paper's method",
+            name=_TITLE,
             start=-1,
             end=1,
             step=0.01,
@@ -43,14 +45,16 @@ class ThetaBar(pn.viewable.Viewer):
         self.slider.param.watch(lambda _: state.release(), "value_throttled")
         # The typed value follows the slider with each new picture, which spares a message for each move.
         self.input = NumberInput(state, state, "theta", "Type a value of θ.", self._check, follows=False, width=84)
-        self.readout = Text(width=104, height=36, sizing_mode="fixed")
+        self.readout = Text(width=122, height=36, sizing_mode="fixed")
         help_best = "Go to the θ with the least error on held-out samples, and follow it as the samples change."
         self.best = control(pn.widgets.Button, help_best, label="Best θ", css_classes=["small"], disabled=True)
         self.best.on_click(lambda _: state.go_to_best())
         help_order = "The highest moment that the paper's method matches: 1 is exact for slopes, 2 for curvature too."
         order = control(pn.widgets.RadioButtonGroup, help_order, state.param.order, "order", css_classes=["small"])
         ends = Text(markup('<div class="ends"><span>cold: sharp, noisy</span><span>hot: smooth</span></div>'))
-        track = styled(pn.Column, self.slider, ends, margin=(0, 8, 0, 0), styles=widgets.flexible(210))
+        # The title is separate, because Bokeh would write the slider's own title again at every move.
+        title = Text(markup("<h2>{}</h2>", _TITLE))
+        track = styled(pn.Column, title, self.slider, ends, margin=(0, 8, 0, 0), styles=widgets.flexible(240))
         caption = Text(markup('<span class="faint">order</span>'), width=32, sizing_mode=None)
         self.best.sizing_mode = "stretch_width"
         buttons = styled(

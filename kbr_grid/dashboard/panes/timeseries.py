@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -40,12 +41,15 @@ def _place_steps(ds: xr.Dataset, trace: Trace) -> np.ndarray:
 class TimeSeries(pn.viewable.Viewer):
     """`find_trace` gives what to draw, or a sentence to show instead. The owner calls `draw` when that may differ."""
 
-    def __init__(self, state: State, find_trace: Callable[[State], Trace | str], name: str) -> None:
+    def __init__(self, state: State, find_trace: Callable[[State], Trace | str], name: str, ticks: int) -> None:
         super().__init__()
         self.state = state
         self._find_trace = find_trace
+        self._tick_count = ticks
         self.data = models.ColumnDataSource({key: [] for key in _COLUMNS}, name=name)
         self.plot = plot = widgets.new_plot(min_border_right=30)
+        plot.x_range.range_padding = 0.03
+        plot.xaxis.major_label_policy = models.NoOverlap(min_distance=8)
         colour = METHOD_COLOURS["auto"]
         plot.varea("x", "low", "high", source=self.data, color=colour, alpha=0.2)
         plot.line("x", "estimate", source=self.data, color=colour, line_width=2)
@@ -55,23 +59,26 @@ class TimeSeries(pn.viewable.Viewer):
         plot.add_layout(self.now)
         self.ticks = plot.xaxis.ticker = plot.xgrid.ticker = models.FixedTicker(ticks=[])
         plot.yaxis.ticker.desired_num_ticks = 4
-        self.caption = Text(height=30)
+        self.caption = Text(styles={"flex": "none"})
         self._chart = widgets.plot_pane(plot)
-        self.layout = styled(pn.Column, self._chart, self.caption, sizing_mode="stretch_both")
+        self.layout = styled(pn.Column, self.caption, self._chart, sizing_mode="stretch_both")
 
     def __panel__(self) -> pn.Column:
         return self.layout
 
-    def draw(self) -> bool:
-        """Draw the present trace, and tell whether there is one."""
+    def draw(self) -> None:
+        """Draw the present trace."""
         state = self.state
         trace = self._find_trace(state) if state.subject else ""
         self._chart.visible = isinstance(trace, Trace)
-        self.caption.write('<p class="faint">{}</p>', trace if isinstance(trace, str) else trace.caption)
+        heading, stop, rest = (trace if isinstance(trace, str) else trace.caption).partition(". ")
+        self.caption.write(
+            '<p class="faint"><b>{}</b>{}</p>' if rest else '<p class="faint">{}</p>', heading + stop, rest
+        )
         if isinstance(trace, str):
             if len(self.data.data["x"]):
                 self.data.data = {key: [] for key in _COLUMNS}
-            return False
+            return
         low, high = (trace.estimate + sign * BAND * trace.standard_error for sign in (-1, 1))
         if (bounds := state.choices.bounds) != (None, None):
             low, high = (np.clip(edge, *bounds) for edge in (low, high))
@@ -84,8 +91,7 @@ class TimeSeries(pn.viewable.Viewer):
         self.data.data = {key: x * np.nan if values is None else values[order] for key, values in columns}
         step = state.position[trace.dim]
         self.now.update(visible=step in trace.steps, location=float(x[(step - trace.steps.start) % len(x)]))
-        marked = order[np.unique(np.linspace(0, len(x) - 1, 3).astype(int))]
+        marked = order[:: max(math.ceil((len(x) - 1) / (self._tick_count - 1)), 1)]
         self.ticks.ticks = x[marked].tolist()
         labels = {float(x[at]): plain_title(position_label(ds, trace.dim, trace.steps[at])[:16]) for at in marked}
         self.plot.xaxis.major_label_overrides = labels
-        return True

@@ -46,11 +46,16 @@ class Area:
         sphere = layout.grid.space.sphere
         return cls(box, y, x, layout.dims, sphere, sphere and not layout.grid.curvilinear)
 
+    @property
+    def _width(self) -> float:
+        """The box's width, without the rounding error of the subtraction, which would show in the line of Python."""
+        return float(f"{self.box[1] - self.box[0]:.12g}")
+
     def average(self, field: xr.DataArray, positions: xr.Dataset) -> xr.DataArray:
         """Average a field over the box. `python` must give the same numbers."""
         west, east, south, north = self.box
         y, x = positions[self.y], positions[self.x]
-        across = (x - west) % 360 <= east - west if self.sphere else (x >= west) & (x <= east)
+        across = (x - west) % 360 <= self._width if self.sphere else (x >= west) & (x <= east)
         weights: Any = (y >= south) & (y <= north) & across
         if self.by_latitude:
             weights = np.cos(np.deg2rad(y)) * weights
@@ -59,7 +64,7 @@ class Area:
     def python(self, name: Hashable) -> str:
         """Write the statements that add the mean of one variable to `result`."""
         west, east, south, north = self.box
-        across = f"((x - {west!r}) % 360 <= {east - west!r})" if self.sphere else f"(x >= {west!r}) & (x <= {east!r})"
+        across = f"((x - {west!r}) % 360 <= {self._width!r})" if self.sphere else f"(x >= {west!r}) & (x <= {east!r})"
         weights = f"(y >= {south!r}) & (y <= {north!r}) & {across}".replace("- -", "+ ")
         weights = f"np.cos(np.deg2rad(y)) * ({weights})" if self.by_latitude else weights
         mean = f"result[{literal(name)}].weighted({weights}).mean({literal(list(self.dims))})"

@@ -25,7 +25,7 @@ VALUES, ERRORS, UNCERTAINTY = "Values", "Errors", "Standard error"
 BEFORE, AFTER = "Before", "After"
 _METHODS = ("paper", "delaunay", "clough-tocher", "auto")
 _SCALE_SAMPLE = 100_000
-_STATION_RADIUS = 1 / 120
+_STATION_RADIUS = 1 / 100
 """The radius of a station's dot, as a fraction of the grid's longer side. One cell alone would hardly be seen."""
 
 
@@ -49,16 +49,20 @@ class Layer:
     vector: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
 
-def _enlarge_stations(values: np.ndarray) -> np.ndarray:
+def _enlarge_stations(values: np.ndarray, grid: MapGrid) -> np.ndarray:
+    """Spread each station's value over a dot that looks round on the map."""
     gaps = np.isnan(values)
     if gaps.all():
         return values
-    distance, nearest = distance_transform_edt(gaps, return_indices=True)
-    return np.where(distance <= max(_STATION_RADIUS * max(values.shape), 1), values[tuple(nearest)], np.nan)
+    cell = np.array([1, grid.canvas.aspect]) / values.shape
+    distance, nearest = distance_transform_edt(gaps, sampling=cell, return_indices=True)
+    return np.where(
+        distance <= max(_STATION_RADIUS * max(grid.canvas.aspect, 1), *cell), values[tuple(nearest)], np.nan
+    )
 
 
 def _show_samples(case: Case, values: np.ndarray) -> np.ndarray:
-    return _enlarge_stations(values) if case.subject.opened.stations else case.shown(values)
+    return _enlarge_stations(values, case.subject.map) if case.subject.opened.stations else case.shown(values)
 
 
 def comparison_layers(view: str, case: Case | None, estimates: dict[str, Estimate]) -> list[Layer]:
@@ -141,7 +145,9 @@ def _title_after(state: State) -> str:
         return "After: gridded" + ("" if covariate is None else f" with {covariate}")
     if not output.changes_grid:
         return "After: filled"
-    return "After: downscaled" if output.scheme == DOWNSCALE else "After: filled and regridded"
+    if output.scheme == DOWNSCALE:
+        return "After: downscaled"
+    return "After: regridded" if state.subject.is_complete else "After: filled and regridded"
 
 
 def result_layers(state: State) -> list[Layer]:
@@ -153,7 +159,7 @@ def result_layers(state: State) -> list[Layer]:
         before = _fill_layer(before, run, run.before, subject.name, run.index(position))
         values = before.draw()
         if subject.opened.stations:
-            before = replace(before, title="Before: stations", draw=partial(_enlarge_stations, values))
+            before = replace(before, title="Before: stations", draw=partial(_enlarge_stations, values, run.before.grid))
         elif not state.output.onto_target:
             cells = values if before.outside is None else values[~before.outside]
             share = np.isnan(cells).mean() if cells.size else 0

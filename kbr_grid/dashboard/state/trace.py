@@ -63,10 +63,10 @@ def _trace_area(state: State) -> Trace | str:
     spread = members.std(axis=0, ddof=1) if len(members) > 1 else mean * np.nan
     now = run.index(state.position).get(run.steps[0], 0) if run.steps else 0
     digits = int(np.clip(1 - np.floor(np.log10(BAND * spread[now])), 0, 12)) if spread[now] > 1e-12 else 3
-    weights = "weighted by the cosine of latitude" if area.by_latitude else "with all cells weighted equally"
+    weights = "cells are weighted by area" if area.by_latitude else "all cells count equally"
     caption = (
-        f"Mean over the box, {weights}: {mean[now]:.{digits}f} ± {BAND * spread[now]:.{digits}f} {subject.units} in "
-        f"this slice (± {BAND} standard deviations of {len(members)} members). Drag on a map to choose another box."
+        f"Mean over the box: {mean[now]:.{digits}f} ± {BAND * spread[now]:.{digits}f} {subject.units} in this slice. "
+        f"The range is {BAND} standard deviations of {len(members)} members, and {weights}. Drag to draw a new box."
     )
     if not run.steps:
         return caption
