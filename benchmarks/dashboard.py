@@ -21,7 +21,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "dashboar
 
 from driving import Visitor, chromium, served
 
-from kbr_grid.dashboard.server.warming import warm_up
+from kbr_grid.dashboard.server.warm_up import warm_up
 
 WATCH = """() => {
   const model = (name) => Bokeh.documents[0].get_model_by_name(name)

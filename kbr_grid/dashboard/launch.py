@@ -41,13 +41,13 @@ def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = No
     """
     import xarray as xr
 
-    from kbr_grid.dashboard.data.naming import code_for
+    from kbr_grid.dashboard.data.caller_code import code_for
     from kbr_grid.dashboard.page import Page
     from kbr_grid.plot.backends import prepare_notebook
 
     prepare_notebook()
     page = Page(data, code_for(data, sys._getframe(1)) if isinstance(data, xr.Dataset | xr.DataArray) else "")
-    if page.state.subject is None and page.state.message and not page.state.catalog.asked:
+    if page.state.quantity is None and page.state.message and not page.state.catalog.asked:
         page.close()
         raise ValueError(page.state.message)
     return page
@@ -62,7 +62,7 @@ def origins(address: str, port: int) -> list[str]:
 def prepare_server() -> None:
     """Do the slow work of a first visit before the server starts to listen."""
     import kbr_grid.dashboard.page  # noqa: F401
-    from kbr_grid.dashboard.server.warming import warm_up_all
+    from kbr_grid.dashboard.server.warm_up import warm_up_all
 
     sys.setswitchinterval(SWITCH_SECONDS)
     warm_up_all()
@@ -77,11 +77,11 @@ def serve(
     from kbr_grid.dashboard.data.sources import given_source
     from kbr_grid.dashboard.messages import questions_in
     from kbr_grid.dashboard.page import TITLE, load_page
-    from kbr_grid.dashboard.state.catalog import open_subject
+    from kbr_grid.dashboard.state.catalog import open_quantity
 
     if path is not None:
         try:
-            open_subject(given_source(path)).opened.ds.close()
+            open_quantity(given_source(path)).opened.ds.close()
         except ValueError as error:
             if not questions_in(error):  # The page asks the visitor for the arguments that such an error names.
                 raise

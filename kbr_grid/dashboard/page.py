@@ -123,6 +123,7 @@ class Page(pn.viewable.Viewer):
         self.state.close()
 
     def _arrange(self, served: bool) -> pn.Column:
+        """Put the panes in their places. `styles/page.css` sets their sizes."""
         self.tabs = styled(pn.Tabs, ("Maps", self.maps), ("Sweeps", self.sweeps), **_FILL)
         about = "Maps of this slice, or each method's error as frac and noise vary."
         self.tabs.tags = widgets.help_tags("Main view", about)
@@ -150,14 +151,15 @@ class Page(pn.viewable.Viewer):
         return widgets.part(pn.Column, header, self._body, css_classes=css_classes, **_FILL)
 
     def _watch(self) -> None:
+        """Connect the page's own parts and its address to the state."""
         state = self.state
         self.tabs.param.watch(lambda event: setattr(state, "wants_sweeps", event.new == 1), "active")
         self.details.param.watch(lambda event: setattr(state, "wants_series", event.new == _SERIES_TAB), "active")
         state.param.watch(self._new_cell, "point")
-        state.param.watch(self._new_subject, "opened")
+        state.param.watch(self._new_quantity, "opened")
         state.param.watch(self._show_mode, "mode")
         state.param.watch(self._show_status, "busy")
-        state.param.watch(self._draw_time_series, ["series", "cell", "case", "wants_series"])
+        state.param.watch(self._draw_time_series, ["series", "cell", "comparison", "wants_series"])
         state.param.watch(self._draw_chart, ["point", "box", "member", "position"])
         state.results.param.watch(self._draw_chart, ["runs", "area_mean"])
         state.param.watch(self._write_address, [*SETTINGS, "estimates"])
@@ -173,11 +175,12 @@ class Page(pn.viewable.Viewer):
         if self.details.active == _AUTO_TAB:
             self.details.active = _KERNEL_TAB
 
-    def _new_subject(self, *_: object) -> None:
+    def _new_quantity(self, *_: object) -> None:
+        """Choose the tab that suits a new variable, and restore the panes' settings from the address."""
         state = self.state
         if state.along is not None:  # The series is filled anyway, so showing it costs nothing.
             self.details.active = _SERIES_TAB
-        elif not state.subject.step_dims:
+        elif not state.quantity.step_dims:
             self.details.active = _KERNEL_TAB
         for owner, defaults in self._pane_settings.items():
             for name in defaults:  # The order matters: the view decides which maps can be enlarged.
@@ -200,7 +203,7 @@ class Page(pn.viewable.Viewer):
 
     def _draw_chart(self, *_: object) -> None:
         state = self.state
-        has_steps = bool(state.subject and state.subject.step_dims)
+        has_steps = bool(state.quantity and state.quantity.step_dims)
         self._chart_card.visible = state.mode == RESULT and (has_steps or bool(state.box))
         has_chart = has_steps and bool(state.point or state.box)
         self._body.css_classes = ["body", state.mode, *(["charted"] * has_chart)]
@@ -211,7 +214,7 @@ class Page(pn.viewable.Viewer):
 
     def _write_address(self, *_: object) -> None:
         query = self.state.query
-        if self.state.subject:
+        if self.state.quantity:
             for owner, defaults in self._pane_settings.items():
                 query = query | dict(address.write_settings(owner, defaults))
         if name := self.sidebar.uploader.receiving or self.downloads.uploader.receiving:

@@ -84,6 +84,7 @@ class Text(JSComponent):
         super().__init__(content=content or "", stylesheets=sheets("text"), **params)
 
     def write(self, template: str, *values: object) -> None:
+        """Show a trusted template with escaped values, as `markup` formats it."""
         self.content = markup(template, *values)
 
 
@@ -132,10 +133,12 @@ def control(kind: Any, about: str, parameter: param.Parameter | None = None, nam
 
 
 def card(*objects: Any, **params: Any) -> pn.Column:
+    """Make a white panel with a border."""
     return styled(pn.Column, *objects, **{"css_classes": ["card"], "sizing_mode": "stretch_width", **params})
 
 
 def row(*objects: Any, **params: Any) -> pn.Row:
+    """Make a row that wraps on a narrow page."""
     return styled(pn.Row, *objects, **{"css_classes": ["line"], "sizing_mode": "stretch_width", **params})
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from playwright.sync_api import expect, sync_playwright
 
 ROOT = Path(__file__).resolve().parents[2]
-PATIENCE_MS = 180_000  # the first run compiles
+TIMEOUT_MS = 180_000  # the first run compiles
 PORTS = range(5600, 5700)
 MODEL = "(name) => Bokeh.documents.map((one) => one.get_model_by_name(name)).find(Boolean)"
 
@@ -75,7 +75,7 @@ class Visitor:
     def __init__(self, browser, port, size=(1366, 768), wait=True, query="", **options):
         self.problems, address = [], f"http://localhost:{port}/"
         self.context = browser.new_context(viewport={"width": size[0], "height": size[1]}, **options)
-        self.context.set_default_timeout(PATIENCE_MS)
+        self.context.set_default_timeout(TIMEOUT_MS)
         self.context.route(lambda url: not url.startswith((address, "blob:", "data:")), self._refuse)
         self.page = page = self.context.new_page()
         page.on("console", lambda message: message.type == "error" and self.problems.append(message.text))
@@ -92,7 +92,7 @@ class Visitor:
     def sees(self, selector, *texts):
         """Wait until the element holds one of the texts."""
         found = [self.page.locator(selector).filter(has_text=text, visible=True) for text in texts]
-        expect(found[0].or_(found[-1]).first).to_be_visible(timeout=PATIENCE_MS)
+        expect(found[0].or_(found[-1]).first).to_be_visible(timeout=TIMEOUT_MS)
 
     def idle(self):
         """Wait until every map on show is drawn and the page says "Ready"."""
@@ -102,7 +102,7 @@ class Visitor:
         self.sees(".status", "Ready")
 
     def until(self, condition):
-        deadline = time.monotonic() + PATIENCE_MS / 1000
+        deadline = time.monotonic() + TIMEOUT_MS / 1000
         while not condition():
             assert time.monotonic() < deadline, self.page.locator("[role=alert]").all_inner_texts()
             self.page.wait_for_timeout(200)

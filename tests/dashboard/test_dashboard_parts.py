@@ -88,7 +88,7 @@ def test_a_task_that_reports_is_ended_at_its_next_report():
     workers = Workers(lambda: None, lambda task, error: steps.append(error), print)
     workers.submit("one", task := Task("long", work, steps.append, reports=True))
     halfway.wait()
-    assert task.share == 0.5
+    assert task.progress == 0.5
     workers.drop("long")
     dropped.wait()
     workers.deliver()

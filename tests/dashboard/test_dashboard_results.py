@@ -8,7 +8,7 @@ import xarray as xr
 from pages import AFTER, BEFORE, compare, download, image, line, run_line, saved_by, total
 
 import kbr_grid
-from kbr_grid.dashboard.data import subject
+from kbr_grid.dashboard.data import quantity
 from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED
 from kbr_grid.dashboard.state.controls import COMPARISON, RESULT, SETTINGS
 from kbr_grid.dashboard.state.layers import UNCERTAINTY
@@ -89,7 +89,7 @@ def test_the_line_follows_an_experiment_that_is_ended_and_started_again(small):
 
 
 def test_a_complete_field_is_an_experiment_on_the_page_and_whole_in_the_download(small, monkeypatch):
-    monkeypatch.setattr(subject, "MAX_CELLS", 600)
+    monkeypatch.setattr(quantity, "MAX_CELLS", 600)
     rain = (small["temperature"] - 0.4).clip(0).rename("rain")
     page = kbr_grid.explore(rain)
     assert "no gaps to fill" in page.alerts.notices.content and page.state.low == 0

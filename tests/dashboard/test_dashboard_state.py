@@ -11,18 +11,18 @@ import xarray as xr
 from pages import compare, download, image, run_line, saved_by
 
 import kbr_grid
-from kbr_grid.dashboard.data import sources, subject
+from kbr_grid.dashboard.data import quantity, sources
 from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED
-from kbr_grid.dashboard.state import case
+from kbr_grid.dashboard.state import comparison
 from kbr_grid.dashboard.state.layers import ERRORS
 from kbr_grid.dashboard.state.scoreboard import verdict
 from kbr_grid.dashboard.state.session import State
-from kbr_grid.dashboard.state.stack import Choices
+from kbr_grid.dashboard.state.slice_stack import Choices
 from kbr_grid.methods.kinetic.surface import estimate
 from kbr_grid.plot import coastlines
 
 
-def test_it_opens_rebuilt_at_the_minimum_of_the_held_out_curve(small):
+def test_it_opens_filled_at_the_minimum_of_the_held_out_curve(small):
     page = compare(small)
     state = page.state
     expected = small["temperature"].kbr.landscape(frac=0.25)
@@ -66,21 +66,21 @@ def test_the_scores_are_those_of_compare_and_the_landscape_passes_through_them(s
 def test_where_the_triangulations_leave_much_empty_our_error_on_all_is_given(cloudy):
     corner = cloudy["sst"][0].where((cloudy["lat"] < 40) | (cloudy["lon"] < 0)).sel(lon=slice(-1.9, None))
     state = compare(corner).state
-    board, case = state.scoreboard(), state.case
+    board, current = state.scoreboard(), state.comparison
     assert board.count < 0.9 * board.offered and set(board.rmse_on_all) == {"auto", "paper"}
-    errors = (state.estimates["auto"].validation - case.given)[case.held]
+    errors = (state.estimates["auto"].validation - current.given)[current.held]
     assert board.rmse_on_all["auto"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-5)
 
 
 def test_auto_does_not_wait_for_the_triangulations(small, monkeypatch):
-    monkeypatch.setattr(case.Case, "rival", lambda *_: may_go_on.wait(60))
-    may_go_on = threading.Event()
+    monkeypatch.setattr(comparison.Comparison, "triangulate", lambda *_: released.wait(60))
+    released = threading.Event()
     state = State(replace(sources.given_source(small), is_example=True))
     while "auto" not in state.estimates and state.workers.wait():
         state.deliver()
     assert "delaunay" not in state.estimates and not state.message
     state.close()
-    may_go_on.set()
+    released.set()
 
 
 def test_the_last_theta_wins_and_best_goes_back(small):
@@ -117,8 +117,8 @@ def test_an_anomaly_gets_a_diverging_scale_and_coastlines():
 
 
 def test_a_large_field_is_previewed_without_scores_and_then_sharpened(small, monkeypatch):
-    monkeypatch.setattr(case, "LIVE_CELLS", 1000)
-    monkeypatch.setattr(case, "PREVIEW_CELLS", 600)
+    monkeypatch.setattr(comparison, "LIVE_CELLS", 1000)
+    monkeypatch.setattr(comparison, "PREVIEW_CELLS", 600)
     monkeypatch.setattr("kbr_grid.dashboard.state.session.REST_SECONDS", 3600)
     page = compare(small)
     state = page.state
@@ -134,7 +134,7 @@ def test_a_large_field_is_previewed_without_scores_and_then_sharpened(small, mon
 
 
 def test_a_huge_grid_is_thinned_and_says_so(small, monkeypatch):
-    monkeypatch.setattr(subject, "MAX_CELLS", 600)
+    monkeypatch.setattr(quantity, "MAX_CELLS", 600)
     page = compare(small)
     assert "one row and column in 2" in page.alerts.notices.content
     np.testing.assert_array_equal(image(page, 2), run_line(page)["temperature"])
@@ -145,23 +145,28 @@ def test_the_kernel_is_a_shifted_gaussian_that_balances_on_the_clicked_cell(smal
     page = compare(cloudy.isel(time=0) if sphere else small)
     state = page.state
     state.param.update(frac=0.25, order=1)
-    state.theta = state.settle().case.d_typ ** 2 / 2
+    state.theta = state.settle().comparison.d_typ ** 2 / 2
     page.maps._tapped(SimpleNamespace(x=5.0, y=38.0) if sphere else SimpleNamespace(x=0.3, y=0.7))
-    kernel, centre = state.settle().kernel, state.case.positions.reshape(-1, 2)[state.cell]
+    kernel, centre = state.settle().kernel, state.comparison.positions.reshape(-1, 2)[state.cell]
     np.testing.assert_allclose(centre, (38, 5) if sphere else (0.7, 0.3), atol=0.011)
     assert kernel.weights.sum() == pytest.approx(1, abs=0.01)
     assert np.abs(kernel.weights @ kernel.offsets).max() < 0.05 * kernel.sigma
     gaussian = np.exp(-((kernel.offsets - kernel.shift) ** 2).sum(axis=1) / (2 * state.theta))
     np.testing.assert_allclose(kernel.weights, gaussian / gaussian.sum(), atol=0.01)
     value = estimate(
-        state.case.points, state.case.given[state.case.seen], centre[None], state.theta, 1, state.case.grid.space
+        state.comparison.points,
+        state.comparison.given[state.comparison.seen],
+        centre[None],
+        state.theta,
+        1,
+        state.comparison.grid.space,
     )
-    assert state.case.seen.flat[state.cell] or value == pytest.approx(image(page, 2).flat[state.cell], abs=0.005)
+    assert state.comparison.seen.flat[state.cell] or value == pytest.approx(image(page, 2).flat[state.cell], abs=0.005)
 
 
 def test_sweeps_run_only_when_their_tab_is_open(small, monkeypatch):
-    monkeypatch.setitem(case.SWEEPS, "frac", (0.1, 0.5))
-    monkeypatch.setitem(case.SWEEPS, "noise", (0.3,))
+    monkeypatch.setitem(comparison.SWEEPS, "frac", (0.1, 0.5))
+    monkeypatch.setitem(comparison.SWEEPS, "noise", (0.3,))
     page = compare(small)
     assert page.state.sweeps == ()
     page.tabs.active = 1
@@ -176,7 +181,7 @@ def test_land_is_left_empty_or_pointed_out(cloudy):
     points = np.stack(np.meshgrid(lat, lon, indexing="ij"), axis=-1)
     land = coastlines.is_land(points.reshape(-1, 2), (0, 360, -90, 90)).reshape(lat.size, lon.size)
     page = compare(xr.DataArray(np.where(land, np.nan, 28 - points[..., 0] ** 2 / 150), coords, name="sst"))
-    assert page.state.mask == OBSERVED and "The land has next to no samples" in page.alerts.notices.content
+    assert page.state.mask == OBSERVED and "The land has almost no samples" in page.alerts.notices.content
     np.testing.assert_array_equal(run_line(page)["sst"].isnull(), land)
     page.state.mask = NO_MASK
     page.state.settle()
@@ -212,7 +217,9 @@ def test_another_variable_and_another_dataset(cloudy, small, monkeypatch):
     page.state.param.update(mask=OBSERVED, position={"time": 2}, along=None, low=0.0)
     page.state.settle().variable = "salinity"
     assert 35 < np.nanmin(page.state.settle().estimates["paper"].values) < 36
-    assert page.state.case.choices == Choices(OBSERVED, {"time": 2}) and page.sidebar.steppers[0].slider.value == 2
+    assert (
+        page.state.comparison.choices == Choices(OBSERVED, {"time": 2}) and page.sidebar.steppers[0].slider.value == 2
+    )
     page.state.catalog.title = "C3S anomaly 2016 (1991–2020)"
     assert page.state.settle().variable == "temperature" and not page.state.message
     assert "c3s_anomaly(year=2016, baseline=(1991, 2020))" in page.downloads.code.content
@@ -256,7 +263,7 @@ def test_a_series_is_played_to_its_end_and_shown_at_the_cell(cloudy):
     page = compare(cloudy)
     state, shown = page.state, []
     state.along = None
-    state.settle().param.watch(lambda _: shown.append((state.position["time"], len(state.estimates))), "case")
+    state.settle().param.watch(lambda _: shown.append((state.position["time"], len(state.estimates))), "comparison")
     page.sidebar.steppers[0].play.clicks += 1
     state.settle()
     assert shown[:2] == [(1, 4), (2, 4)] and state.playing is None and page.sidebar.steppers[0].slider.value == 2

@@ -48,7 +48,7 @@ def test_a_table_opens_on_a_measurement_and_takes_its_terrain_later(page, mounta
     state = send(page, read(folder, "stations.csv"))
     assert state.param.variable.objects == ["tmax", "elevation"] and page.downloads.uploader.prompt == "Add a terrain"
     send(page, {"table.csv": (folder / "stations.csv").read_bytes()}, uploader=page.downloads.uploader)
-    assert "must be a gridded file" in state.message and state.subject.opened.target is None
+    assert "must be a gridded file" in state.message and state.quantity.opened.target is None
     send(page, read(folder, "terrain.nc"), uploader=page.downloads.uploader)
     assert not state.message and rmse(page, truth) < 0.3 and 'like=kbr_grid.open_dataset("terrain.nc")' in line(page)
 

@@ -32,7 +32,7 @@ def stored(folder):
 def test_an_upload_opens_replaces_the_last_and_goes_with_its_visitor(page, cloudy_file, tmp_path):
     for name in ("first.nc", "../second.nc"):
         state = send(page, {name: cloudy_file.read_bytes()})
-        assert state.catalog.title == f"{name} (uploaded)" and state.subject.grid.shape == (32, 48)
+        assert state.catalog.title == f"{name} (uploaded)" and state.quantity.grid.shape == (32, 48)
         assert [path.name for folder in stored(tmp_path) for path in folder.iterdir()] == ["upload-0"]
     assert "first.nc (uploaded)" not in state.catalog.param.title.objects
     page.close()
@@ -40,7 +40,7 @@ def test_an_upload_opens_replaces_the_last_and_goes_with_its_visitor(page, cloud
 
 
 def test_bad_files_get_a_message_and_change_nothing(page, cloudy_file, tmp_path):
-    whole, before = cloudy_file.read_bytes(), page.state.case
+    whole, before = cloudy_file.read_bytes(), page.state.comparison
     for content, size, words in [
         (b"", None, "is empty"),
         (b"\1\2 some bytes", None, "not NetCDF, GRIB or a table"),
@@ -52,7 +52,7 @@ def test_bad_files_get_a_message_and_change_nothing(page, cloudy_file, tmp_path)
         page.state.message = ""
         state = send(page, {"bad.nc": content}, size)
         assert words in state.message and str(tmp_path) not in state.message
-        assert state.case is before and not stored(tmp_path)
+        assert state.comparison is before and not stored(tmp_path)
     state.theta *= 2
     assert state.settle().estimates["paper"].theta == state.theta
 
@@ -73,14 +73,14 @@ def test_a_zip_of_two_grids_asks_which_member(page, cloudy):
     assert page.question.inputs["member"].options == ["", "fine.nc", "coarse.nc"]
     page.question.inputs["member"].value = "coarse.nc"
     page.question.open.clicks += 1
-    assert state.settle().subject.grid.shape == (8, 48) and not page.question.inputs
+    assert state.settle().quantity.grid.shape == (8, 48) and not page.question.inputs
     assert "member=&quot;coarse.nc&quot;" in page.downloads.code.content
 
 
 def test_a_title_that_is_not_on_offer_opens_nothing(page, cloudy_file):
-    before = page.state.subject
+    before = page.state.quantity
     page.state.catalog.title = str(cloudy_file)
-    assert page.state.settle().subject is before
+    assert page.state.settle().quantity is before
 
 
 def test_two_visitors_share_nothing(page, cloudy, cloudy_file):
@@ -137,8 +137,8 @@ def test_a_table_is_asked_about_shown_and_gridded_from_its_true_positions(page, 
     page.question.inputs["columns"].value = "lat, lon, %RH"
     page.question.open.clicks += 1
     state.settle().mode = COMPARISON
-    case = state.settle().case
-    np.testing.assert_allclose(case.given[case.seen], case.points @ [2, 1], atol=0.08)
+    comparison = state.settle().comparison
+    np.testing.assert_allclose(comparison.given[comparison.seen], comparison.points @ [2, 1], atol=0.08)
     state.param.update(mode=RESULT, resolution=0.5)
     expected = kbr_grid.grid("t.csv", resolution=0.5, columns=["lat", "lon", "t"])["t"]
     np.testing.assert_allclose(download(page)[1]["RH"], expected, rtol=1e-6)
@@ -175,15 +175,15 @@ def test_a_message_says_where_to_set_an_argument_that_the_page_lacks():
 
 def test_a_download_outlives_the_drop_of_another_file(page, cloudy, cloudy_file, tmp_path, monkeypatch):
     send(page, {"first.nc": cloudy_file.read_bytes()})
-    may_go_on, saved, netcdf = threading.Event(), [], Request.netcdf
-    monkeypatch.setattr(Request, "netcdf", lambda *arguments: may_go_on.wait(120) and netcdf(*arguments))
+    released, saved, netcdf = threading.Event(), [], Request.netcdf
+    monkeypatch.setattr(Request, "netcdf", lambda *arguments: released.wait(120) and netcdf(*arguments))
     page.saver.send = lambda name, content: saved.append((name, xr.load_dataset(content, engine="netcdf4")))
     page.downloads.download.clicks += 1
     settle = page.state.settle
     monkeypatch.setattr(page.state, "settle", lambda: settle(but=("download",)))
     state = send(page, {"second.nc": bytes(cloudy.isel(time=0).to_netcdf(engine="scipy"))})
     assert state.catalog.title.startswith("second.nc") and len(stored(tmp_path)) == 2
-    may_go_on.set()
+    released.set()
     settle()
     assert saved[0][0] == "first_sst_auto.nc" and (saved[0][1]["sst"].notnull() == cloudy["mask"]).all()
     assert len(stored(tmp_path)) == 1

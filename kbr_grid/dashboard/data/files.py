@@ -15,7 +15,7 @@ import xarray as xr
 
 from kbr_grid.core.errors import InputError, parts_of
 from kbr_grid.dashboard.data.joining import join_files
-from kbr_grid.dashboard.data.opened import Opened
+from kbr_grid.dashboard.data.open_dataset import OpenDataset
 from kbr_grid.dashboard.data.python_text import call, literal
 from kbr_grid.dashboard.data.stations import open_stations
 from kbr_grid.dashboard.data.targets import attach_target, find_target, make_target
@@ -29,13 +29,13 @@ OPENING_ARGUMENTS = ("member", "group")
 """The arguments of `open_dataset` that a visitor may be asked for."""
 GRID_ARGUMENTS = ("dims", "geometry", "variables")
 """The arguments of `fill` that a visitor may be asked for, if a file's labels are unclear."""
-MOST_TABLE_BYTES = 200_000_000
+MAX_TABLE_BYTES = 200_000_000
 """The limit for an uploaded table, which is read whole and takes several times its size in memory."""
 
 _TABLES = ("text", "an Excel workbook")
 _NETCDF = ("NetCDF3", "NetCDF4")
-_TRIAL_SECONDS = 120
-_GRIB_TRIAL = """import sys, eccodes
+_GRIB_CHECK_SECONDS = 120
+_GRIB_CHECK = """import sys, eccodes
 with open(sys.argv[1], "rb") as file:
     while (message := eccodes.codes_grib_new_from_file(file)) is not None:
         if eccodes.codes_get(message, "numberOfPoints") <= int(sys.argv[2]):
@@ -59,9 +59,9 @@ def _open_uploaded_grib(file: File) -> xr.Dataset:
         import eccodes  # noqa: F401
     except (ImportError, RuntimeError):
         raise InputError(f'"{file.name}" is GRIB, which needs an extra: pip install "kbr-grid[grib]".') from None
-    command = [sys.executable, "-P", "-c", _GRIB_TRIAL, str(file.path), str(FREE_CELLS)]
+    command = [sys.executable, "-P", "-c", _GRIB_CHECK, str(file.path), str(FREE_CELLS)]
     with contextlib.suppress(subprocess.TimeoutExpired):
-        if not subprocess.run(command, capture_output=True, timeout=_TRIAL_SECONDS).returncode:
+        if not subprocess.run(command, capture_output=True, timeout=_GRIB_CHECK_SECONDS).returncode:
             return open_dataset(file.path, max_cells=FREE_CELLS)
     raise truncated(file.name, "its GRIB messages cannot be decoded")
 
@@ -71,20 +71,21 @@ def grid_arguments(answers: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in answers.items() if key in GRID_ARGUMENTS}
 
 
-def _open_stored(file: File, part: Mapping[str, Any]) -> Opened:
+def _open_stored(file: File, part: Mapping[str, Any]) -> OpenDataset:
     arguments = {**part, "mask_and_scale": False, "decode_times": False}
-    return Opened(open_dataset(file.path, **arguments), call("kbr_grid.open_dataset", file.name, arguments))
+    return OpenDataset(open_dataset(file.path, **arguments), call("kbr_grid.open_dataset", file.name, arguments))
 
 
-def _open_by_format(file: File, answers: Mapping[str, Any]) -> Opened:
+def _open_by_format(file: File, answers: Mapping[str, Any]) -> OpenDataset:
+    """Open one file with the reader for its format, which is told from its first bytes."""
     kind = sniff(existing_path(file.path), file.name)
     part = {key: value for key, value in answers.items() if key in OPENING_ARGUMENTS}
     table_arguments = {
         key: value for key, value in answers.items() if key not in (*OPENING_ARGUMENTS, "dims", "variables")
     }
     if kind in _TABLES:
-        if file.is_upload and file.path.stat().st_size > MOST_TABLE_BYTES:
-            raise InputError(f'"{file.name}" is a table of over {MOST_TABLE_BYTES / 1e6:.0f} MB. Use: kbr-grid grid')
+        if file.is_upload and file.path.stat().st_size > MAX_TABLE_BYTES:
+            raise InputError(f'"{file.name}" is a table of over {MAX_TABLE_BYTES / 1e6:.0f} MB. Use: kbr-grid grid')
         return open_stations(file.path, literal(file.name), table_arguments)
     if not file.is_upload:
         ds = open_dataset(file.name, **part)
@@ -100,10 +101,10 @@ def _open_by_format(file: File, answers: Mapping[str, Any]) -> Opened:
         with ds:
             return open_stations(ds.load(), code, table_arguments)
     stored = partial(_open_stored, file, part) if kind in _NETCDF else None
-    return Opened(ds, code, stored=stored, arguments=grid_arguments(answers))
+    return OpenDataset(ds, code, stored=stored, arguments=grid_arguments(answers))
 
 
-def _open_file(file: File, answers: Mapping[str, Any]) -> Opened:
+def _open_file(file: File, answers: Mapping[str, Any]) -> OpenDataset:
     """Open one file. An error about an upload gives the file's name, and no path on the server."""
     try:
         return _open_by_format(file, answers)
@@ -115,7 +116,7 @@ def _open_file(file: File, answers: Mapping[str, Any]) -> Opened:
         raise InputError(*([] if is_named else [f'"{file.name}": ']), *parts) from None
 
 
-def open_files(files: Sequence[File], answers: Mapping[str, Any]) -> Opened:
+def open_files(files: Sequence[File], answers: Mapping[str, Any]) -> OpenDataset:
     """Open files as one dataset. `answers` holds the arguments that an earlier attempt asked for."""
     if len(files) == 1:
         return _open_file(files[0], answers)
@@ -142,8 +143,8 @@ def open_files(files: Sequence[File], answers: Mapping[str, Any]) -> Opened:
 
 
 def open_with_target(
-    open_data: Callable[[Mapping[str, Any]], Opened], file: File, answers: Mapping[str, Any]
-) -> Opened:
+    open_data: Callable[[Mapping[str, Any]], OpenDataset], file: File, answers: Mapping[str, Any]
+) -> OpenDataset:
     """Open a dataset, and a file that was added later as its target grid."""
     with contextlib.ExitStack() as stack:
         data = open_data(answers)

@@ -12,14 +12,14 @@ import xarray as xr
 from kbr_grid.cf.labels.attributes import is_time
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.core.errors import InputError
-from kbr_grid.dashboard.data.opened import Opened
+from kbr_grid.dashboard.data.open_dataset import OpenDataset
 from kbr_grid.dashboard.data.python_text import keywords, literal
 from kbr_grid.io.series.inspection import PACKING, Contents
 from kbr_grid.io.series.steps import positions_by_time, times_of
 
 IN_MEMORY_BYTES = 250_000_000
 """Larger series are read a slice at a time."""
-_AS_THE_FIRST: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "override"}
+_CONCAT_OPTIONS: dict[str, Any] = {"coords": "minimal", "compat": "override", "join": "override"}
 
 
 def _code_for_files(names: list[str], part: Mapping[str, Any]) -> str:
@@ -33,7 +33,7 @@ def _find_time(ds: xr.Dataset, name: Hashable) -> Hashable:
     return next(iter(dims), "time" if "time" in ds.variables or not scalars else scalars[0])
 
 
-def _merge(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
+def _merge(parts: dict[str, OpenDataset], part: Mapping[str, Any]) -> OpenDataset:
     try:
         ds = xr.merge([one.ds for one in parts.values()], compat="no_conflicts", join="exact")
     except ValueError:
@@ -41,7 +41,7 @@ def _merge(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
             "The files hold different variables, and their grids or times differ too. Choose the files of one "
             "series, different variables on one grid, or a field and one finer grid."
         ) from None
-    return Opened(ds, f'xr.merge({_code_for_files(list(parts), part)}, compat="no_conflicts", join="exact")')
+    return OpenDataset(ds, f'xr.merge({_code_for_files(list(parts), part)}, compat="no_conflicts", join="exact")')
 
 
 def _check_one_series(contents: Mapping[str, Contents]) -> None:
@@ -60,7 +60,7 @@ def _check_one_series(contents: Mapping[str, Contents]) -> None:
         raise InputError(f'The files are not one series. Unlike "{majority[0]}", "{odd[0]}" has {reason}. {remedy}.')
 
 
-def join_files(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
+def join_files(parts: dict[str, OpenDataset], part: Mapping[str, Any]) -> OpenDataset:
     """Join files, given by name, in order of time. `part` is the zip member or the group that was opened in each."""
     datasets = {name: one.ds for name, one in parts.items()}
     fields = {name: one.find_variables() for name, one in parts.items()}
@@ -89,13 +89,13 @@ def join_files(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
     if sum(ds.nbytes for ds in ordered) > IN_MEMORY_BYTES:
         ordered = [ds.chunk({dim: 1} if dim in ds.dims else {}) for ds in ordered]
     try:
-        ds = xr.concat(ordered, dim, data_vars=stepped, **_AS_THE_FIRST)
+        ds = xr.concat(ordered, dim, data_vars=stepped, **_CONCAT_OPTIONS)
     except ValueError as error:
         raise InputError(f"The files cannot be joined: {error}. Leave out those that differ.") from None
-    arguments = [_code_for_files(names, part), literal(dim), *keywords({"data_vars": stepped, **_AS_THE_FIRST})]
+    arguments = [_code_for_files(names, part), literal(dim), *keywords({"data_vars": stepped, **_CONCAT_OPTIONS})]
     code = f"xr.concat({', '.join(arguments)})"
 
-    if dim not in ds.indexes:  # the files state their times in an attribute, or in another variable
+    if dim not in ds.indexes:  # The files state their times in an attribute, or in another variable.
         steps = np.concatenate([times[name].values for name in names])
         if steps.dtype.kind == "M":
             dates = np.datetime_as_string(steps, "s").tolist()
@@ -105,6 +105,6 @@ def join_files(parts: dict[str, Opened], part: Mapping[str, Any]) -> Opened:
         ds = ds.sortby(dim)
         code += f".sortby({literal(dim)})"
     for variable in ds.variables.values():
-        if dim in variable.dims:  # the first file's packing may not hold the others' values
+        if dim in variable.dims:  # The first file's packing may not hold the others' values.
             variable.encoding = {key: value for key, value in variable.encoding.items() if key not in PACKING}
-    return Opened(ds, code, stored=parts[names[0]].stored)
+    return OpenDataset(ds, code, stored=parts[names[0]].stored)

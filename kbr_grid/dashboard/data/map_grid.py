@@ -10,7 +10,7 @@ import xarray as xr
 
 from kbr_grid.cf.grid.layout import Layout
 from kbr_grid.plot import coastlines
-from kbr_grid.plot.canvas import Canvas, canvas_of
+from kbr_grid.plot.canvas import Canvas, canvas_of_layout
 from kbr_grid.plot.wording import in_degrees
 
 Point = tuple[float, float]
@@ -19,6 +19,8 @@ Point = tuple[float, float]
 
 @dataclass(frozen=True, eq=False)
 class MapGrid:
+    """A grid with the pixels and the coastlines of its map."""
+
     layout: Layout
     canvas: Canvas
     coast: np.ndarray
@@ -26,7 +28,7 @@ class MapGrid:
     @classmethod
     def of(cls, ds: xr.Dataset, layout: Layout, beside: MapGrid | None = None) -> MapGrid:
         """Prepare a grid for drawing. Its longitudes are shifted by whole turns to match those of `beside`."""
-        canvas = canvas_of(layout.grid)
+        canvas = canvas_of_layout(ds, layout)
         if beside and canvas.sphere and beside.canvas.sphere:
             shift = 360 * round((beside.canvas.west + beside.canvas.east - canvas.west - canvas.east) / 720)
             canvas = replace(canvas, west=canvas.west + shift, east=canvas.east + shift)
@@ -38,6 +40,7 @@ class MapGrid:
         return self.layout.grid.points().reshape(-1, 2)
 
     def point_of(self, cell: int) -> Point:
+        """Return the place on the map of a cell's centre."""
         x, y = self.canvas.place(*self.positions[cell])
         return float(x), float(y)
 

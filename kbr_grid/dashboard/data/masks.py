@@ -12,11 +12,11 @@ import xarray as xr
 from kbr_grid.cf.grid.layout import Layout
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.values.packing import Packing, numbers_in
-from kbr_grid.dashboard.data.opened import Opened
+from kbr_grid.dashboard.data.open_dataset import OpenDataset
 from kbr_grid.dashboard.data.python_text import isel, literal
 
 NO_MASK, OBSERVED = "None: fill everywhere", "observed: in any slice"
-MOST_VALUES = 4
+MAX_MASK_VALUES = 4
 """A variable with more values than this is not taken for a mask."""
 
 Selection = Mapping[Hashable, int | slice]
@@ -71,7 +71,7 @@ def _bit_unset(variable: xr.DataArray, bit: int) -> MaskChoice:
     return MaskChoice(variable, lambda values: values // bit % 2 == 0, f"{{}} // {bit} % 2 == 0")
 
 
-def of_other_variables(
+def find_variable_masks(
     ds: xr.Dataset, first: xr.Dataset, name: Hashable, layout: Layout
 ) -> Iterator[tuple[str, MaskChoice]]:
     """Yield the masks that other variables offer, with their labels. `first` is one slice of `ds`, in memory."""
@@ -85,7 +85,7 @@ def of_other_variables(
                 yield f"{other}: not {meaning}", _bit_unset(ds[other], int(bit))
         values = np.unique(candidate.values[np.isfinite(candidate.values)])
         meanings = dict(_meanings(candidate, "flag_values"))
-        if values.size > MOST_VALUES:
+        if values.size > MAX_MASK_VALUES:
             for value in (value for value, meaning in meanings.items() if _is_land(meaning) and value in values):
                 yield f"{other}: not {meanings[value]}", _unequal(ds[other], value.item())
             continue
@@ -96,7 +96,7 @@ def of_other_variables(
             yield label, _equal(ds[other], plain, is_boolean and isinstance(other, str) and other != "observed")
 
 
-def of_own_flags(opened: Opened, name: Hashable, layout: Layout) -> Iterator[tuple[str, MaskChoice]]:
+def find_flag_masks(opened: OpenDataset, name: Hashable, layout: Layout) -> Iterator[tuple[str, MaskChoice]]:
     """Yield a mask for each land flag among the variable's own values, as in satellite products, from slice 0."""
     holder = opened.stored() if opened.stored else opened
     try:

@@ -14,6 +14,7 @@ class Code(str):
 
 
 def literal(value: object) -> str:
+    """Write a value as a Python literal."""
     if isinstance(value, Code):
         return value
     if isinstance(value, tuple) and len(value) > 1:
@@ -24,10 +25,12 @@ def literal(value: object) -> str:
 
 
 def keywords(arguments: Mapping[str, object]) -> list[str]:
+    """Write each argument as `name=value`."""
     return [f"{key}={literal(value)}" for key, value in arguments.items()]
 
 
 def call(function: str, first: object, arguments: Mapping[str, object]) -> str:
+    """Write a call with one positional argument and keywords."""
     return f"{function}({', '.join([literal(first), *keywords(arguments)])})"
 
 

@@ -13,7 +13,7 @@ import xarray as xr
 
 from kbr_grid import examples
 from kbr_grid.dashboard.data.files import File, grid_arguments, open_files, open_with_target
-from kbr_grid.dashboard.data.opened import Opened
+from kbr_grid.dashboard.data.open_dataset import OpenDataset
 from kbr_grid.dashboard.data.python_text import literal
 from kbr_grid.examples.c3s import c3s_anomaly, cached_anomalies
 
@@ -27,7 +27,7 @@ class Source:
     title: str
     stem: str
     """A short name, for the address of an example and for the names of saved files."""
-    open: Callable[[Mapping[str, Any]], Opened]
+    open: Callable[[Mapping[str, Any]], OpenDataset]
     answers: Mapping[str, Any] = field(default_factory=dict)
     is_example: bool = False
     noise: float = 0.0
@@ -37,7 +37,7 @@ class Source:
 
 
 def _example(title: str, stem: str, make: Callable[[], xr.Dataset], call: str, noise: float = 0.0) -> Source:
-    return Source(title, stem, lambda _: Opened(make(), f"kbr_grid.examples.{call}"), is_example=True, noise=noise)
+    return Source(title, stem, lambda _: OpenDataset(make(), f"kbr_grid.examples.{call}"), is_example=True, noise=noise)
 
 
 def example_sources() -> list[Source]:
@@ -69,14 +69,15 @@ def given_source(data: Data, code: str = "data") -> Source:
         raise TypeError(f"data must be a Dataset, a DataArray, a file's path or None; got {type(data).__name__}.")
     stem = Path(data.encoding.get("source", "")).stem
 
-    def open_copy(answers: Mapping[str, Any], original: object = data) -> Opened:
+    def open_copy(answers: Mapping[str, Any], original: object = data) -> OpenDataset:
         # Closing a shallow copy leaves the caller's file open. `original` keeps the target of `given` alive.
-        return Opened(ds.copy(), code, arguments=grid_arguments(answers))
+        return OpenDataset(ds.copy(), code, arguments=grid_arguments(answers))
 
     return Source(title, stem, open_copy)
 
 
 def uploaded_source(files: Sequence[File]) -> Source:
+    """Make one source of the files that were dropped together."""
     first = min(file.name for file in files)
     others = f" and {len(files) - 1} more" if len(files) > 1 else ""
     return Source(f"{first}{others} (uploaded)", Path(first).stem, partial(open_files, files))

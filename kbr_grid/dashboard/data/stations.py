@@ -14,7 +14,7 @@ from kbr_grid.adapters.options import Options
 from kbr_grid.cf.points.observations import Observations
 from kbr_grid.cf.points.pooling import slice_axes
 from kbr_grid.core.errors import Argument, InputError
-from kbr_grid.dashboard.data.opened import Opened, Stations, Target, is_height
+from kbr_grid.dashboard.data.open_dataset import OpenDataset, Stations, Target, is_height
 from kbr_grid.grids.grid import Grid
 from kbr_grid.io.tables.observations import Scattered, read_observations, request_of
 from kbr_grid.plot.canvas import canvas_around
@@ -25,7 +25,7 @@ CELLS_A_SIDE = 200
 """The page's grid has at most this many cells along its longer side."""
 TERRAIN_CELLS_A_SIDE = 360
 """A larger terrain is thinned for the comparison of methods. The result uses every cell."""
-MOST_CELLS = 50_000_000
+MAX_CELLS = 50_000_000
 
 
 def _choose_resolution(groups: Sequence[Observations]) -> float:
@@ -69,7 +69,9 @@ def _thin_terrain(terrain: Target) -> xr.Dataset:
     return terrain.ds.thin(dict.fromkeys(terrain.dims, step))
 
 
-def open_stations(table: Scattered, code: str, arguments: Mapping[str, Any], terrain: Target | None = None) -> Opened:
+def open_stations(
+    table: Scattered, code: str, arguments: Mapping[str, Any], terrain: Target | None = None
+) -> OpenDataset:
     """Read a table as `grid` does with these arguments, onto a grid around the stations or that of the `terrain`."""
     geometry = arguments.get("geometry")
     like = _thin_terrain(terrain) if terrain else None
@@ -90,7 +92,7 @@ def open_stations(table: Scattered, code: str, arguments: Mapping[str, Any], ter
                 continue
             slices = stations.values.shape[:-1]
             cells += math.prod(slices) * math.prod(layout.grid.shape)
-            if cells > MOST_CELLS:
+            if cells > MAX_CELLS:
                 raise InputError(
                     f"The table makes {math.prod(slices):,} maps of each column, too many for the page. Give ",
                     Argument("pool", "month"),
@@ -109,4 +111,4 @@ def open_stations(table: Scattered, code: str, arguments: Mapping[str, Any], ter
     if terrain and like is not None:
         ds = ds.assign({name: like[name].variable.compute() for name in terrain.covariates})
     columns = sorted(fields, key=lambda name: is_height(name, fields[name]))
-    return Opened(ds, stations=Stations(table, code, arguments, resolution, columns), target=terrain)
+    return OpenDataset(ds, stations=Stations(table, code, arguments, resolution, columns), target=terrain)

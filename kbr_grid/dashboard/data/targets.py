@@ -10,10 +10,10 @@ import numpy as np
 from kbr_grid.cf.grid.layout import Layout, find_layout
 from kbr_grid.cf.values.variables import is_quantity
 from kbr_grid.core.errors import InputError, parts_of
-from kbr_grid.dashboard.data.opened import Opened, Target, is_height
+from kbr_grid.dashboard.data.open_dataset import OpenDataset, Target, is_height
 from kbr_grid.dashboard.data.stations import open_stations
 
-_FINER = 0.8
+_MAX_SPACING_RATIO = 0.8
 """A grid counts as finer than another if its spacing is at most this fraction of the other's."""
 
 
@@ -23,7 +23,7 @@ def _measure_spacing(layout: Layout) -> float:
     return float(np.nanmedian(np.linalg.norm(points[1:, 1:] - points[:-1, :-1], axis=-1)))
 
 
-def find_target(parts: Mapping[str, Opened]) -> str | None:
+def find_target(parts: Mapping[str, OpenDataset]) -> str | None:
     """Name the file that is the target grid among several that were dropped together, if there is one.
 
     Beside stations it is the only gridded file. Among gridded files it is the only one that shares no variable with
@@ -40,12 +40,14 @@ def find_target(parts: Mapping[str, Opened]) -> str | None:
         source = gridded[others[0]]
         coarse = source.find_layout(source.find_variables()[0])
         fine = find_layout(opened.ds, **opened.layout_arguments)
-        if fine.length_units == coarse.length_units and _measure_spacing(fine) <= _FINER * _measure_spacing(coarse):
+        if fine.length_units == coarse.length_units and _measure_spacing(fine) <= _MAX_SPACING_RATIO * _measure_spacing(
+            coarse
+        ):
             return file
     return None
 
 
-def make_target(name: str, opened: Opened) -> Target:
+def make_target(name: str, opened: OpenDataset) -> Target:
     """Describe a file as a target grid. Its covariates are the quantities that have no other dim, heights first."""
     if opened.stations:
         raise InputError(f'"{name}" holds stations. The target must be a gridded file, such as a terrain.')
@@ -58,7 +60,7 @@ def make_target(name: str, opened: Opened) -> Target:
     return Target(name, ds, opened.code, dims, sorted(fields, key=lambda key: not is_height(key, ds.variables[key])))
 
 
-def attach_target(opened: Opened, target: Target) -> Opened:
+def attach_target(opened: OpenDataset, target: Target) -> OpenDataset:
     """Give a dataset its target. Stations are read again, onto the target's grid."""
     if stations := opened.stations:
         return open_stations(stations.table, stations.code, stations.arguments, target)

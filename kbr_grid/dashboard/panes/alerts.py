@@ -21,7 +21,7 @@ class Alerts:
         self.errors = widgets.row(self.message, self.dismiss, visible=False, styles={"flex": "none"})
         self.notices = Text(visible=False, styles={"flex": "none"})
         state.param.watch(self._show_errors, ["message", "refusals"])
-        state.param.watch(self._show_notices, ["case", "warnings", "mode", "opened", "compiling"])
+        state.param.watch(self._show_notices, ["comparison", "warnings", "mode", "opened", "compiling"])
         state.results.param.watch(self._show_notices, "runs")
         self._show_errors()
 

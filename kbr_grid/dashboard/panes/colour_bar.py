@@ -19,7 +19,7 @@ RANGE_REFUSAL = "clim"
 _CMAPS = ("viridis", "cividis", "magma", "inferno", "turbo", "Blues", "YlGnBu", "RdBu_r", "BrBG", "twilight", "gray")
 
 
-def _ticks(scale: Scale) -> np.ndarray:
+def _choose_ticks(scale: Scale) -> np.ndarray:
     rough = (scale.high - scale.low) / 6
     step = next(size for size in 10 ** np.floor(np.log10(rough)) * np.array([1, 2, 5, 10]) if size >= rough)
     return np.arange(np.ceil(scale.low / step), np.floor(scale.high / step) + 1) * step + 0.0
@@ -73,7 +73,7 @@ class ColourBar(Text):
         palette = scale.palette
         span = scale.high - scale.low
         tick = '<span style="left: {}%">{}</span>'
-        marks = [markup(tick, round(100 * (at - scale.low) / span, 2), f"{at:.7g}") for at in _ticks(scale)]
+        marks = [markup(tick, round(100 * (at - scale.low) / span, 2), f"{at:.7g}") for at in _choose_ticks(scale)]
         words: dict[str, Markup] = {"low": Markup(), "high": Markup()}
         for end, word, colour, value in zip(
             words, ("min", "max"), (palette[0], palette[-1]), scale.beyond(extremes), strict=True

@@ -91,7 +91,8 @@ class DownloadPane(pn.viewable.Viewer):
         return self._layout
 
     def _draw(self, *_: object) -> None:
-        state, subject = self.state, self.state.subject
+        """Show the line of Python and the controls that apply. Refused text disables the download."""
+        state, quantity = self.state, self.state.quantity
         request = state.request
         is_refused = bool(state.refusals.keys() - {RANGE_REFUSAL})
         self.download.disabled = request is None or self._running is not None or is_refused
@@ -100,16 +101,16 @@ class DownloadPane(pn.viewable.Viewer):
         self.code.write(
             '<code role="region" aria-label="Python">{}</code>', [markup("{}<wbr>", call) for call in calls]
         )
-        if subject is None:
+        if quantity is None:
             return
-        stations = subject.opened.stations
+        stations = quantity.opened.stations
         for name, widget in self.controls.items():
             widget.visible = state.applies(name)
         self.controls["resolution"].placeholder = f"{stations.resolution:g}" if stations else "as it is"
-        self.uploader.visible = state.mode == RESULT and subject.opened.target is None
+        self.uploader.visible = state.mode == RESULT and quantity.opened.target is None
         self.uploader.prompt = "Add a terrain" if stations else "Add a finer grid"
         is_experiment = state.choices.is_experiment
-        slices = math.prod(subject.sizes.values()) if state.all_slices else 1
+        slices = math.prod(quantity.sizes.values()) if state.all_slices else 1
         what = "NetCDF" if slices == 1 else f"all {slices:,} slices"
         what = "experiment" if is_experiment else f"{state.member_count} members" if state.member_count else what
         self.download.param.update(label=f"Download {what}", css_classes=["main", *(["experiment"] * is_experiment)])
@@ -124,10 +125,11 @@ class DownloadPane(pn.viewable.Viewer):
             self._show_progress()
 
     def _show_progress(self, *_: object) -> None:
+        """Show a progress bar in place of the line of Python while the file is being made."""
         if self._running is None:
             return
         request, task = self._running
-        share = task.share or 0.0
+        share = task.progress or 0.0
         if is_running := task in self.state.workers.tasks:
             self.progress.write(
                 '<div class="clipped">Making {}: {}</div><progress aria-label="Download" value="{}"></progress>',

@@ -1,6 +1,6 @@
 // The page's top line: the help for the control under the pointer or in focus, and what Python is doing.
 // It also gives each control that has help its name and description for a screen reader, which Bokeh does not.
-const PATIENCE_MS = 6000
+const TIMEOUT_MS = 6000
 const ADDRESS_DELAY_MS = 150 // Browsers limit how often the address may be replaced.
 const CONTROLS = "input, select, button, [role=slider]"
 
@@ -51,8 +51,8 @@ export function render({model, el, view}) {
   })
   // A notebook's kernel is asked only while the page is in use, so that it can rest.
   const ask = () => {
-    if (!model.served && Date.now() - touched > PATIENCE_MS) return
-    waiting ??= setTimeout(() => show((lost = true)), PATIENCE_MS)
+    if (!model.served && Date.now() - touched > TIMEOUT_MS) return
+    waiting ??= setTimeout(() => show((lost = true)), TIMEOUT_MS)
     model.send_msg({})
   }
 

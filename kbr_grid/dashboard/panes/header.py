@@ -13,7 +13,7 @@ from kbr_grid.dashboard.widgets import LockedEvents, sheets
 
 
 class Header(LockedEvents, JSComponent):
-    """`heard` is called at each message from a browser, and `pressed` for each key on the maps, with Shift or not."""
+    """`on_message` is called at each message from a browser. `pressed` gets each key on the maps, and Shift's state."""
 
     busy = param.String("")
     served = param.Boolean(True)
@@ -24,7 +24,7 @@ class Header(LockedEvents, JSComponent):
 
     _esm = Path(__file__).with_suffix(".js").read_text(encoding="utf-8")
 
-    def __init__(self, served: bool, heard: Callable[[], None], pressed: Callable[[str, bool], None]) -> None:
+    def __init__(self, served: bool, on_message: Callable[[], None], pressed: Callable[[str, bool], None]) -> None:
         when_lost = "No answer from the server. If it has stopped, start it and reload."
         super().__init__(
             served=served,
@@ -35,11 +35,11 @@ class Header(LockedEvents, JSComponent):
             height=38,
             margin=0,
         )
-        self._heard = heard
+        self._on_message = on_message
         self._pressed = pressed
 
     def _handle_msg(self, data: dict[str, Any]) -> None:
-        self._heard()
+        self._on_message()
         if "key" in data:
             self._pressed(str(data["key"]), bool(data.get("far")))
         self._send_msg({})

@@ -56,9 +56,11 @@ class Kernel(pn.viewable.Viewer):
         self.samples.data = {"x": east, "y": north, "weight": kernel.weights, "size": sizes}
         dy, dx = kernel.shift / kernel.reach
         arrow = {"x": dx, "y": dy, "sigma": kernel.sigma / kernel.reach, "angle": np.arctan2(-dx, dy)}
-        self.shift.data = {key: [value] if kernel.carriers else [] for key, value in arrow.items()}
-        if not kernel.carriers:
-            self.text.write("<p>No sample is within the kernel's reach here, so the rule for wide gaps decides.</p>")
+        self.shift.data = {key: [value] if kernel.main_sample_count else [] for key, value in arrow.items()}
+        if not kernel.main_sample_count:
+            self.text.write(
+                "<p>No sample is within the kernel's reach here, so the estimate comes from farther samples.</p>"
+            )
             return
         if self.state.order == 0:
             shift = markup("Order 0 has no shift, so the weights lean to the side with more samples.")
@@ -71,9 +73,9 @@ class Kernel(pn.viewable.Viewer):
                 number(widths, 2) if widths >= 0.01 else "under 0.01",
             )
         self.text.write(
-            '<p>In the paper\'s method, each <b style="color: {}">sample</b> has the area of its weight: '
-            "{} 95% of it.</p><p>{}</p>",
+            '<p>Each <b style="color: {}">dot</b> is a sample, and its area is its weight in paper. '
+            "{} 95% of the weight.</p><p>{}</p>",
             widgets.ACCENT,
-            "one holds over" if kernel.carriers == 1 else f"{kernel.carriers:,} hold",
+            "One holds over" if kernel.main_sample_count == 1 else f"{kernel.main_sample_count:,} hold",
             shift,
         )

@@ -39,6 +39,8 @@ def _log_ticks(low: float, high: float) -> list[float]:
 
 
 class Landscape(pn.viewable.Viewer):
+    """A plot of the RMSE of the paper's method against θ, with one curve for each order."""
+
     against: Any = param.Selector(default=AS_SCORED, objects=[AS_SCORED, ALL_HELD_OUT])
 
     def __init__(self, state: State) -> None:
@@ -92,7 +94,7 @@ class Landscape(pn.viewable.Viewer):
         chart = widgets.styled(pn.Column, widgets.plot_pane(plot), self.cursor, styles={"position": "relative"}, **fill)
         chart.tags = widgets.help_tags("Energy landscape", "The RMSE of the paper's method against θ. A click sets θ.")
         self._layout = widgets.card(heading, chart, self.legend, styles={"min-height": "220px", "gap": "2px"}, **fill)
-        state.param.watch(self._draw, ["case", "curves", "order"])
+        state.param.watch(self._draw, ["comparison", "curves", "order"])
         state.param.watch(self._new_estimates, "estimates")
         self._drawn: tuple[int, dict[str, float]] = (0, {})
         self._draw()
@@ -101,7 +103,7 @@ class Landscape(pn.viewable.Viewer):
         return self._layout
 
     def _tapped(self, event: Any) -> None:
-        if self.state.case and event.x:
+        if self.state.comparison and event.x:
             self.state.theta = rounded(np.clip(event.x, self.x.start, self.x.end))
 
     def _move_cursor(self) -> None:
@@ -122,19 +124,21 @@ class Landscape(pn.viewable.Viewer):
     @param.depends("against", watch=True)
     def _draw(self, *_: object) -> None:
         """Draw the curves. The other methods' levels are on the scored cells, so they are shown only in that view."""
-        state, case, board = self.state, self.state.case, self.state.scoreboard()
+        state, comparison, board = self.state, self.state.comparison, self.state.scoreboard()
         self._drawn = self._scored()
         as_scored = self.against == AS_SCORED
-        against = TRUTH if case and case.has_truth and as_scored else HELD_OUT
+        against = TRUTH if comparison and comparison.has_truth and as_scored else HELD_OUT
         within = board.cells if board and as_scored else None
         curves = {
             order: curve.rmse_within(within) for order in self.lines if (curve := state.curves.get((against, order)))
         }
         levels = {name: rmse for name, rmse in self._drawn[1].items() if as_scored and rmse > 0}
         words = ""
-        if case and board:
-            words = describe_basis(case, board) if as_scored else f"on all {case.held.sum():,} held-out samples"
-            is_drawn_from = (board.offered if as_scored else case.held.sum()) > MOST_CELLS
+        if comparison and board:
+            words = (
+                describe_basis(comparison, board) if as_scored else f"on all {comparison.held.sum():,} held-out samples"
+            )
+            is_drawn_from = (board.offered if as_scored else comparison.held.sum()) > MOST_CELLS
             words += f" (curves: a draw of {MOST_CELLS:,})" if is_drawn_from else ""
         key = '<span><i style="color: {}"></i>order {}</span>'
         self.legend.write(
@@ -145,21 +149,21 @@ class Landscape(pn.viewable.Viewer):
 
         for order, line in self.lines.items():
             rmse = curves.get(order, np.empty(0))
-            line.data_source.data = {"x": case.thetas if rmse.size else [], "y": np.where(rmse > 0, rmse, np.nan)}
+            line.data_source.data = {"x": comparison.thetas if rmse.size else [], "y": np.where(rmse > 0, rmse, np.nan)}
             line.glyph.line_width = 2.5 if order == state.order else 1.3
         best = state.best_theta
-        there = curves[state.order][np.abs(case.thetas - best).argmin()] if best and state.order in curves else 0
+        there = curves[state.order][np.abs(comparison.thetas - best).argmin()] if best and state.order in curves else 0
         self.minimum.data = {"x": [best], "y": [there]} if there > 0 else {"x": [], "y": []}
         heights = np.concatenate([list(levels.values()), *curves.values()])
         heights = heights[heights > 0]
-        if case and heights.size:
+        if comparison and heights.size:
             span = max(heights.max() / heights.min(), 1.3)
             self.y.update(start=heights.min() / span**0.08, end=heights.min() * span**1.14)
             self.ticks[1].ticks = _log_ticks(self.y.start, self.y.end)
-        if case:
-            units = case.subject.length_units
+        if comparison:
+            units = comparison.quantity.length_units
             self.plot.xaxis.axis_label = plain_title(f"θ ({units}²)") if units else "θ"
-            self.x.update(start=case.thetas[0], end=case.thetas[-1])
+            self.x.update(start=comparison.thetas[0], end=comparison.thetas[-1])
             self.ticks[0].ticks = _log_ticks(self.x.start, self.x.end)
         for label, x in zip(self.ends, (self.x.start, self.x.end), strict=True):
             label.update(x=x, y=self.y.end)

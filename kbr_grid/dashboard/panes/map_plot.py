@@ -56,6 +56,7 @@ class SharedModels:
         ]
 
     def show_grid(self, grid: MapGrid) -> None:
+        """Set the coastlines and the ticks for a grid."""
         set_points(self.coast, *grid.coast.T.astype(np.float32))
         is_geographic = grid.layout.kind == "geographic"
         self.ticker.update(tags=[is_geographic], max_interval=WIDEST_TICK_DEGREES if is_geographic else None)
@@ -113,9 +114,11 @@ class MapPlot:
         self.extremes = (np.nan, np.nan)
 
     def drag_draws_box(self, draws_box: bool) -> None:
+        """Choose whether a drag draws the box of the area mean or pans the map."""
         self.plot.toolbar.active_drag = self._select if draws_box else self._pan
 
     def label_values(self, units: str, is_geographic: bool) -> None:
+        """Write the labels of the tooltip."""
         # Bokeh shows a tooltip's label as text but reads its value as a template, so the units go in the label.
         x_name, y_name = ("longitude", "latitude") if is_geographic else ("x", "y")
         value = f"value ({units})" if units else "value"

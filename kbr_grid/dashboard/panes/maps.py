@@ -35,7 +35,7 @@ ALL = "All maps"
 _FRAMING = Path(__file__).with_name("framing.js").read_text(encoding="utf-8")
 _MOVES = {"ArrowUp": (1, 0), "ArrowDown": (-1, 0), "ArrowRight": (0, 1), "ArrowLeft": (0, -1)}
 _HELP = "Click a cell to inspect it, double-click to enlarge a map, and scroll to zoom. Keys: the arrows, +, − and 0."
-_LEAST_ERROR_SHARE = 1e-3
+_MIN_ERROR_FRACTION = 1e-3
 """The standard error's scale spans at least this share of the field's range, so that rounding errors look small."""
 _FILL: dict[str, Any] = {"sizing_mode": "stretch_both"}
 
@@ -47,6 +47,8 @@ def _round_box(x: list[float], y: list[float]) -> tuple[float, ...]:
 
 
 class Maps(pn.viewable.Viewer):
+    """Up to six maps that share their zoom: three for the result, and two to six for the comparison."""
+
     view: Any = param.Selector(default=VALUES, objects=[VALUES, ERRORS, UNCERTAINTY])
     enlarged: Any = param.Selector(default=ALL, objects=[ALL], check_on_set=False)
 
@@ -79,10 +81,10 @@ class Maps(pn.viewable.Viewer):
         room = styled(pn.Column, self.grid, css_classes=["map-room"], **_FILL)
         parts = (self._make_tools(), self.colour_controls.layout, room)
         self._layout = styled(pn.Column, *parts, css_classes=["ruled"], **_FILL)
-        state.param.watch(self._new_subject, "opened")
+        state.param.watch(self._new_quantity, "opened")
         state.param.watch(self._new_view, "mode")
-        state.param.watch(self._draw, ["case", "estimates", "member", "position"])
-        state.param.watch(self._mark, ["cell", "point", "box", "case"])
+        state.param.watch(self._draw, ["comparison", "estimates", "member", "position"])
+        state.param.watch(self._mark, ["cell", "point", "box", "comparison"])
         state.results.param.watch(self._draw, "runs")
         self.colour_controls.param.watch(self._choose_colours, ["cmap", "clim_low", "clim_high"])
         self._new_view()
@@ -112,7 +114,7 @@ class Maps(pn.viewable.Viewer):
 
     @property
     def _shows_result(self) -> bool:
-        return self.state.mode == RESULT and self.state.subject is not None
+        return self.state.mode == RESULT and self.state.quantity is not None
 
     @property
     def _main_scale(self) -> str:
@@ -121,7 +123,11 @@ class Maps(pn.viewable.Viewer):
 
     def _all_layers(self) -> list[Layer]:
         state = self.state
-        return result_layers(state) if self._shows_result else comparison_layers(self.view, state.case, state.estimates)
+        return (
+            result_layers(state)
+            if self._shows_result
+            else comparison_layers(self.view, state.comparison, state.estimates)
+        )
 
     def _layers(self) -> list[Layer]:
         every = self._all_layers()
@@ -153,7 +159,7 @@ class Maps(pn.viewable.Viewer):
         state = self.state
         if self._shows_result:
             return self._grid.canvas.cell_at(*state.point) if self._grid and state.point else None
-        return state.cell if state.case and 0 <= state.cell < state.case.given.size else None
+        return state.cell if state.comparison and 0 <= state.cell < state.comparison.given.size else None
 
     def _is_selectable(self, cell: int, outside: np.ndarray | None) -> bool:
         is_placed = self._grid is not None and np.isfinite(self._grid.positions[cell]).all()
@@ -213,7 +219,7 @@ class Maps(pn.viewable.Viewer):
             one.drag_draws_box(bool(box))
         self.area.value = self.state.box is not None
 
-    def _new_subject(self, *_: object) -> None:
+    def _new_quantity(self, *_: object) -> None:
         self._fitted, self._fitted_for, self._chosen, self._grid, self._arrow_speed = {}, (), {}, None, None
         for one in self.maps:
             one.clear()
@@ -236,14 +242,14 @@ class Maps(pn.viewable.Viewer):
 
     def _arrange(self, layers: list[Layer]) -> None:
         """Frame the maps on the grid of the result or of the comparison, and lay out one for each layer."""
-        subject = self.state.subject
+        quantity = self.state.quantity
         grid = (self.state.results.grid or self._grid) if self._shows_result else None
-        grid = grid or (subject.map if subject else None)
+        grid = grid or (quantity.map if quantity else None)
         if grid and grid is not self._grid:
             self._grid = grid
             self.shared.show_grid(grid)
             for one in self.maps:
-                one.label_values(subject.units, grid.layout.kind == "geographic")
+                one.label_values(quantity.units, grid.layout.kind == "geographic")
             self._frame(1.0)
             self._mark()
         count = len(layers)
@@ -256,6 +262,7 @@ class Maps(pn.viewable.Viewer):
                 one.pane.visible = one.plot.visible = number < count
 
     def _draw(self, *_: object) -> None:
+        """Show the present layers. Only the images that have changed are sent."""
         layers = self._layers()
         self._arrange(layers)
         self._fit_missing_scales()
@@ -269,40 +276,40 @@ class Maps(pn.viewable.Viewer):
 
     def _fit_missing_scales(self) -> None:
         """Fit each scale once for the present settings, so that it holds still while θ or the slice changes."""
-        state, subject = self.state, self.state.subject
-        if subject is None or not (self._shows_result or state.case):
+        state, quantity = self.state, self.state.quantity
+        if quantity is None or not (self._shows_result or state.comparison):
             return
-        choices = state.choices if self._shows_result else state.case.choices
+        choices = state.choices if self._shows_result else state.comparison.choices
         settings: tuple[object, ...] = (state.mode, choices.mask, choices.frac, choices.noise)
         settings += (choices.covariates, choices.transform)
         if self._shows_result:
             settings += (replace(state.output, realizations=None), state.results.is_provisional)
         if settings != self._fitted_for:
-            keeps_values = VALUES in self._fitted and subject.opened.target is None
+            keeps_values = VALUES in self._fitted and quantity.opened.target is None
             self._fitted, self._fitted_for = {VALUES: self._fitted[VALUES]} if keeps_values else {}, settings
         for layer in self._all_layers():
             if layer.source is None or layer.scale in self._fitted:
                 continue
             if layer.scale_values and np.isfinite(values := layer.scale_values()).any():
                 scale = error_scale(values, signed=layer.scale == ERRORS)
-                least = _LEAST_ERROR_SHARE * (subject.scale.high - subject.scale.low)
+                least = _MIN_ERROR_FRACTION * (quantity.scale.high - quantity.scale.low)
                 self._fitted[layer.scale] = replace(scale, high=max(scale.high, least)) if self._shows_result else scale
             elif layer.name == AFTER and state.output.onto_target:
                 self._fitted[VALUES] = self._fit_to_target(layer.draw())
 
     def _fit_to_target(self, values: np.ndarray) -> Scale:
         """Fit the scale to a result on a target grid, which may reach greater heights or cover less than the input."""
-        subject = self.state.subject
-        if subject.scale.cmap != SEQUENTIAL or np.isnan(values).all():
-            return subject.scale
+        quantity = self.state.quantity
+        if quantity.scale.cmap != SEQUENTIAL or np.isnan(values).all():
+            return quantity.scale
         low, high = map(float, np.nanpercentile(values, [0.2, 99.8]))
-        if subject.step_dims:
-            low, high = min(low, subject.scale.low), max(high, subject.scale.high)
-        return Scale(low, high) if low < high else subject.scale
+        if quantity.step_dims:
+            low, high = min(low, quantity.scale.low), max(high, quantity.scale.high)
+        return Scale(low, high) if low < high else quantity.scale
 
     def _scale_of_values(self, values: np.ndarray) -> Scale:
-        subject = self.state.subject
-        return field_scale(subject.name, subject.opened.ds.variables[subject.name], values)
+        quantity = self.state.quantity
+        return field_scale(quantity.name, quantity.opened.ds.variables[quantity.name], values)
 
     def _choose_colours(self, *_: object) -> None:
         self._chosen[self._main_scale] = self.colour_controls.choice
@@ -320,16 +327,17 @@ class Maps(pn.viewable.Viewer):
 
     def _list_scales(self, layers: list[Layer]) -> dict[str, tuple[Scale, str]]:
         """Find the scale and the name of each kind of value on show."""
-        subject, scales = self.state.subject, {}
-        for key in dict.fromkeys(layer.scale for layer in layers if subject):
+        quantity, scales = self.state.quantity, {}
+        for key in dict.fromkeys(layer.scale for layer in layers if quantity):
             # Until the map that sets an error scale is done, the scale is a guess from the field's own range.
-            guess = np.array([(subject.scale.high - subject.scale.low) / 10])
-            fitted = self._fitted.get(key) or (subject.scale if key == VALUES else error_scale(guess, key == ERRORS))
-            name = subject.long_name if key == VALUES else "standard error" if self._shows_result else "error"
+            guess = np.array([(quantity.scale.high - quantity.scale.low) / 10])
+            fitted = self._fitted.get(key) or (quantity.scale if key == VALUES else error_scale(guess, key == ERRORS))
+            name = quantity.long_name if key == VALUES else "standard error" if self._shows_result else "error"
             scales[key] = self._chosen.get(key, ColourChoice()).applied(fitted), name
         return scales
 
     def _paint(self, layers: list[Layer]) -> None:
+        """Give each map its colour scale, and draw the colour bars."""
         scales = self._list_scales(layers)
         self.bars[1].visible = len(scales) > 1
         empty = next((scale.empty for scale, _ in scales.values()), "")  # All maps show empty cells in one colour.
@@ -337,7 +345,7 @@ class Maps(pn.viewable.Viewer):
             maps = [one for one, layer in zip(self.maps, layers, strict=False) if layer.scale == key]
             for one in maps:
                 one.paint(scale, empty)
-            units = self.state.subject.units
+            units = self.state.quantity.units
             keys = {"empty": empty} if bar is self.bars[0] else {}
             if keys and any(layer.outside is not None for layer in layers):
                 keys["masked"] = MASKED
@@ -346,17 +354,20 @@ class Maps(pn.viewable.Viewer):
             bar.draw(name, units, scale, np.array([one.extremes for one in maps]), keys)
 
     def _save(self, *_: object) -> None:
-        state, subject = self.state, self.state.subject
+        """Start to draw the maps as a PNG file, which is sent to the browser when it is done."""
+        state, quantity = self.state, self.state.quantity
         if not (ready := [layer for layer in self._layers() if layer.source]):
             return
-        choices, units = state.choices, f" ({subject.units})" if subject.units else ""
-        words = [str(subject.name)]
-        words += [f"{dim} {position_label(subject.opened.ds, dim, choices.position[dim])}" for dim in subject.step_dims]
+        choices, units = state.choices, f" ({quantity.units})" if quantity.units else ""
+        words = [str(quantity.name)]
+        words += [
+            f"{dim} {position_label(quantity.opened.ds, dim, choices.position[dim])}" for dim in quantity.step_dims
+        ]
         words += [f"experiment with frac {choices.frac:g} and noise {choices.noise:g}"] if choices.is_experiment else []
         words += [f"θ {theta:g}" for layer in ready if np.isfinite(theta := getattr(layer.source, "theta", np.nan))]
         scales = {key: (scale, name + units) for key, (scale, name) in self._list_scales(ready).items()}
         view = (self.shared.x.start, self.shared.x.end, self.shared.y.start, self.shared.y.end)
         work = partial(draw_png, ready, scales, view, ", ".join(words), self._arrow_speed)
-        parts = (subject.source.stem, subject.name, "result" if self._shows_result else self.view.lower())
+        parts = (quantity.source.stem, quantity.name, "result" if self._shows_result else self.view.lower())
         name = f"{'EXPERIMENT_' * choices.is_experiment}{'_'.join(safe_stem(part) for part in parts if part != '')}.png"
         state.submit("picture", Task("picture", work, partial(self._saver.send, name), "Drawing the picture"))

@@ -56,6 +56,7 @@ class NumberInput:
             self._is_showing = False
 
     def _typed(self, event: Any) -> None:
+        """Set the parameter from the typed text, or record why the text is refused."""
         if self._is_showing:
             return
         try:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kbr_grid.dashboard.panes.arrows import trace_arrows
-from kbr_grid.dashboard.state.area import Box
+from kbr_grid.dashboard.state.area_mean import Box
 from kbr_grid.dashboard.state.layers import Layer
 from kbr_grid.plot.colours import Scale
 from kbr_grid.plot.still import StillMaps

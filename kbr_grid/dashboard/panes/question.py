@@ -15,6 +15,8 @@ from kbr_grid.dashboard.widgets import control, styled
 
 
 class Question(pn.viewable.Viewer):
+    """A form for the arguments that the last error named. It is hidden while there are none."""
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self.inputs: dict[str, Any] = {}

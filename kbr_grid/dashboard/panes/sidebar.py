@@ -90,7 +90,7 @@ class Sidebar(pn.viewable.Viewer):
             self.notes,
         ]
         self._layout = widgets.part(pn.Column, *self._before, *self._after, css_classes=["card", "side"])
-        state.param.watch(self._new_subject, "opened")
+        state.param.watch(self._new_quantity, "opened")
         state.param.watch(self._follow, ["position", "playing"])
         state.param.watch(self._show, ["mode", "box", *EXPERIMENT, *OPTIONS, *OUTPUT])
         self._show()
@@ -119,14 +119,17 @@ class Sidebar(pn.viewable.Viewer):
                 fold.value = other == name
         self._show()
 
-    def _new_subject(self, *_: object) -> None:
-        subject = self.state.subject
-        self.steppers = [SliceStepper(self.state, dim) for dim in subject.step_dims]
+    def _new_quantity(self, *_: object) -> None:
+        quantity = self.state.quantity
+        self.steppers = [SliceStepper(self.state, dim) for dim in quantity.step_dims]
         self._layout.objects = [*self._before, *(stepper.layout for stepper in self.steppers), *self._after]
-        units = subject.length_units
+        units = quantity.length_units
         self.controls["max_distance"].label = f"max_distance ({units})" if units.isalpha() else "max_distance"
-        about = [str(subject.opened.ds.attrs.get("title", ""))[:200], "" if subject.opened.stations else subject.extent]
-        about.append(coastlines.CREDIT if len(subject.map.coast) else "")
+        about = [
+            str(quantity.opened.ds.attrs.get("title", ""))[:200],
+            "" if quantity.opened.stations else quantity.extent,
+        ]
+        about.append(coastlines.CREDIT if len(quantity.map.coast) else "")
         self.notes.write("{}", [markup('<p class="faint">{}</p>', line) for line in about if line])
         self._show()
 
@@ -136,9 +139,9 @@ class Sidebar(pn.viewable.Viewer):
 
     def _show(self, *_: object) -> None:
         """Show the unfolded controls that apply. The options that are set are always listed."""
-        state, subject = self.state, self.state.subject
+        state, quantity = self.state, self.state.quantity
         compares = state.mode == COMPARISON
-        is_experiment = subject is not None and state.choices.is_experiment
+        is_experiment = quantity is not None and state.choices.is_experiment
         shows_options, shows_experiment = self.folds["options"].value, self.folds["experiment"].value and compares
         for name, column in self._explained.items():
             is_unfolded = shows_options if name in _OPTIONS or not compares else shows_experiment
@@ -152,11 +155,11 @@ class Sidebar(pn.viewable.Viewer):
         rows = f"@container (max-width: 1249px) {{ {rows} }}" if compares else rows
         self._layout.stylesheets = [*widgets.sheets("layout", "page"), rows]
         self._glossary.visible = compares
-        self._mask.visible = subject is None or state.applies("mask")
+        self._mask.visible = quantity is None or state.applies("mask")
         for stepper in self.steppers:  # The result has its own, wider sliders.
             stepper.layout.visible = compares
-        chosen = state.choices.arguments("auto") if subject else {}
-        if subject:
+        chosen = state.choices.arguments("auto") if quantity else {}
+        if quantity:
             pair = state.output.vectors
             chosen |= {"vectors": pair and ", ".join(map(str, pair)), "realizations": state.member_count}
         options = {name: value for name, value in chosen.items() if name not in _EXPERIMENT and value is not None}

@@ -37,6 +37,7 @@ class Stepper:
         self.layout = styled(pn.Column, self.label, row, css_classes=["wide", "stepper"], **_WIDE)
 
     def show(self, value: int, last: int, words: str) -> None:
+        """Move the slider and write its label, without calling back."""
         self._is_showing = True
         try:
             self.slider.param.update(end=max(last, 1), value=value)
@@ -49,21 +50,22 @@ class SliceStepper(Stepper):
     """Steps through one dim of the open variable, and plays it."""
 
     def __init__(self, state: State, dim: Hashable) -> None:
-        self._state, self._dim, self._subject = state, dim, state.subject
+        self._state, self._dim, self._quantity = state, dim, state.quantity
         self.play = control(Button, "Show each step in turn, up to the last.", label="Play", width=50, **_SMALL)
         self.play.on_click(lambda _: setattr(state, "playing", None if state.playing == dim else dim))
-        super().__init__(str(dim), "The slice on show.", self._go_to, self.play)
+        super().__init__(str(dim), "Choose the slice that the maps show.", self._go_to, self.play)
         self.follow()
 
     def _go_to(self, index: int) -> None:
-        if self._subject is self._state.subject:
+        if self._quantity is self._state.quantity:
             self._state.position = {**self._state.position, self._dim: index}
 
     def follow(self) -> None:
+        """Show the state's position, unless another variable has been opened."""
         state, dim = self._state, self._dim
-        if self._subject is state.subject:
+        if self._quantity is state.quantity:
             index = state.position.get(dim, 0)
-            self.show(index, self._subject.sizes[dim] - 1, position_label(self._subject.opened.ds, dim, index))
+            self.show(index, self._quantity.sizes[dim] - 1, position_label(self._quantity.opened.ds, dim, index))
             self.play.label = "Stop" if state.playing == dim else "Play"
 
 
@@ -78,14 +80,14 @@ class StepBar(pn.viewable.Viewer):
         self.members = Stepper("member", about, partial(setattr, state, "member"))
         self._row = widgets.row(styles={"gap": "4px 24px"})
         self.layout = widgets.card(self._row, visible=False)
-        state.param.watch(self._new_subject, "opened")
+        state.param.watch(self._new_quantity, "opened")
         state.param.watch(self._follow, ["position", "playing", "member", "realizations", "box", "mode"])
 
     def __panel__(self) -> pn.Column:
         return self.layout
 
-    def _new_subject(self, *_: object) -> None:
-        self.steppers = [SliceStepper(self.state, dim) for dim in self.state.subject.step_dims]
+    def _new_quantity(self, *_: object) -> None:
+        self.steppers = [SliceStepper(self.state, dim) for dim in self.state.quantity.step_dims]
         self._row.objects = [*(stepper.layout for stepper in self.steppers), self.members.layout]
         self._follow()
 

@@ -12,7 +12,7 @@ import param
 
 from kbr_grid.api.compare import METHODS
 from kbr_grid.dashboard import widgets
-from kbr_grid.dashboard.state.case import SWEEPS
+from kbr_grid.dashboard.state.comparison import SWEEPS
 from kbr_grid.dashboard.state.session import State
 from kbr_grid.dashboard.widgets import Text, markup, styled
 from kbr_grid.plot.colours import METHOD_COLOURS, METHOD_NAMES
@@ -26,6 +26,8 @@ def _style_axes(plot: Any, _: object) -> None:
 
 
 class Sweeps(pn.viewable.Viewer):
+    """Two plots of each method's score, against `frac` and against `noise`."""
+
     measure: Any = param.Selector(default="rmse", objects={name: key for key, name in SCORE_NAMES.items()})
 
     def __init__(self, state: State) -> None:
@@ -83,14 +85,14 @@ class Sweeps(pn.viewable.Viewer):
             data = [(level, row[self.measure].tolist()) for kind, level, row in self.state.sweeps if kind == varied]
             if data != pipe.data:
                 pipe.send(data)
-        if self.state.sweeps and not self.plots.objects:  # only for a visitor who opens the tab
+        if self.state.sweeps and not self.plots.objects:  # The plots are built only once the tab is opened.
             self.plots.objects = [self._plot(varied) for varied in SWEEPS]
-        if case := self.state.case:
+        if comparison := self.state.comparison:
             self.caption.write(
                 '<p class="faint">Left: at noise {}. Right: at a fraction of {}. Errors are against the field, '
                 "on the cells not sampled. At each point, paper picks its θ on held-out samples, "
                 "and auto has this slice alone. "
                 "The noise multiplies the values, so it suits anomalies.</p>",
-                f"{case.swept_from['noise']:g}",
-                f"{case.swept_from['frac']:g}",
+                f"{comparison.swept_from['noise']:g}",
+                f"{comparison.swept_from['frac']:g}",
             )

@@ -7,7 +7,7 @@ import math
 import panel as pn
 
 from kbr_grid.dashboard import widgets
-from kbr_grid.dashboard.state.case import Case
+from kbr_grid.dashboard.state.comparison import Comparison
 from kbr_grid.dashboard.state.scoreboard import Scoreboard, verdict
 from kbr_grid.dashboard.state.session import State
 from kbr_grid.dashboard.widgets import Markup, Text, markup, number
@@ -26,38 +26,40 @@ def _format_score(key: str, value: float) -> str:
     return f"{value:.3f}" if key == "r2" and abs(value) < 10 else number(value)
 
 
-def describe_basis(case: Case, board: Scoreboard) -> str:
+def describe_basis(comparison: Comparison, board: Scoreboard) -> str:
     """Describe the cells that the scores are on."""
     count = f"{board.count:,}" + (f" of {board.offered:,}" if board.count < board.offered else "")
-    return f"against the truth, on {count} cells" if case.has_truth else f"on {count} held-out samples"
+    return f"against the truth, on {count} cells" if comparison.has_truth else f"on {count} held-out samples"
 
 
 class Scores(pn.viewable.Viewer):
+    """A table of each method's errors and time, with a sentence that sums it up."""
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self.state = state
         self.text = Text(height=_HEIGHT, css_classes=["scores"])
         about = "All methods are scored on the same cells. They run side by side, so their times are rough."
         self._layout = widgets.card(self.text, tags=widgets.help_tags("Scores", about))
-        state.param.watch(self._draw, ["case", "estimates"])
+        state.param.watch(self._draw, ["comparison", "estimates"])
         self._draw()
 
     def __panel__(self) -> pn.Column:
         return self._layout
 
     def _draw(self, *_: object) -> None:
-        case, board = self.state.case, self.state.scoreboard()
+        comparison, board = self.state.comparison, self.state.scoreboard()
         rows = board.rows if board else {}
 
         def cell(method: str, key: str) -> Markup:
             if method not in rows:
-                return markup('<td class="faint">{}</td>', "–" if case and case.is_empty else "…")
+                return markup('<td class="faint">{}</td>', "–" if comparison and comparison.is_empty else "…")
             sign, value = -1 if key == "r2" else 1, rows[method][key]
             best = len(rows) > 1 and all(sign * value <= sign * row[key] for row in rows.values())
             return markup('<td class="{}">{}</td>', "best" if best else "", _format_score(key, value))
 
         line = '<tr><td><i class="swatch" style="background: {}"></i>{}</td>{}</tr>'
-        has_alone = bool(case and case.uses_along)
+        has_alone = bool(comparison and comparison.uses_along)
         lines = [
             markup(line, METHOD_COLOURS[method], name, [cell(method, key) for key in _COLUMNS])
             for method, name in _NAMES.items()
@@ -73,8 +75,8 @@ class Scores(pn.viewable.Viewer):
         self.text.write(
             '<h2>Scores<small>{}</small></h2><table class="scores"><tr><th class="clipped">{}</th>{}</tr>{}</table>'
             '<p class="verdict">{}</p>{}',
-            describe_basis(case, board) if case and board and rows else "",
-            f"in {case.subject.units[:16]}" if case and case.subject.units else "",
+            describe_basis(comparison, board) if comparison and board and rows else "",
+            f"in {comparison.quantity.units[:16]}" if comparison and comparison.quantity.units else "",
             [markup("<th>{}</th>", name) for name in _COLUMNS.values()],
             lines,
             verdict(rows),
@@ -83,6 +85,8 @@ class Scores(pn.viewable.Viewer):
 
 
 class AutoReport(pn.viewable.Viewer):
+    """A table of the model that `auto` fitted to the slice."""
+
     def __init__(self, state: State) -> None:
         super().__init__()
         self.state = state

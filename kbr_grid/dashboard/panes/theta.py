@@ -65,15 +65,19 @@ class ThetaBar(pn.viewable.Viewer):
             width=112,
         )
         self.layout = widgets.card(widgets.row(track, self.input.widget, self.readout, buttons))
-        state.param.watch(self._follow, ["theta", "case"])
-        state.param.watch(self._read_out, ["case", "estimates", "curves"])
+        state.param.watch(self._follow, ["theta", "comparison"])
+        state.param.watch(self._read_out, ["comparison", "estimates", "curves"])
 
     def __panel__(self) -> pn.Column:
         return self.layout
 
     def _check(self, theta: float) -> None:
-        if (case := self.state.case) and not 0.99 * case.thetas[0] <= theta <= 1.01 * case.thetas[-1]:
-            raise ValueError(f"θ must be from {case.thetas[0]:.3g} to {case.thetas[-1]:.3g} here, and not {theta:g}.")
+        if (comparison := self.state.comparison) and not 0.99 * comparison.thetas[
+            0
+        ] <= theta <= 1.01 * comparison.thetas[-1]:
+            raise ValueError(
+                f"θ must be from {comparison.thetas[0]:.3g} to {comparison.thetas[-1]:.3g} here, and not {theta:g}."
+            )
 
     def _slid(self, event: Any) -> None:
         if not self._following:
@@ -84,9 +88,9 @@ class ThetaBar(pn.viewable.Viewer):
                 self._sliding = False
 
     def _follow(self, *_: object) -> None:
-        if self.state.case is None or self._sliding:
+        if self.state.comparison is None or self._sliding:
             return
-        start, end = (math.log10(at) for at in self.state.case.thetas[[0, -1]])
+        start, end = (math.log10(at) for at in self.state.comparison.thetas[[0, -1]])
         self._following = True
         try:
             self.slider.param.update(start=start, end=end, value=min(max(math.log10(self.state.theta), start), end))
@@ -94,16 +98,17 @@ class ThetaBar(pn.viewable.Viewer):
             self._following = False
 
     def _read_out(self, *_: object) -> None:
-        case, theta = self.state.case, self.state.theta
+        """Show θ in its box, relative to the spacing of the samples, and as a length."""
+        comparison, theta = self.state.comparison, self.state.theta
         self.best.disabled = self.state.best_theta is None
-        if case is None:
+        if comparison is None:
             return
-        length = case.subject.length_units
+        length = comparison.quantity.length_units
         self.input.show()
         self.input.widget.label = f"θ ({length}²)" if length.isalpha() else "θ"
         self.readout.write(
             '<div class="readout"><span>θ/d<sub>typ</sub>²</span><b>{}</b><span>√θ</span><b>{} {}</b></div>',
-            number(theta / case.d_typ**2),
+            number(theta / comparison.d_typ**2),
             number(math.sqrt(theta)),
             length,
         )

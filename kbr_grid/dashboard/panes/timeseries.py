@@ -69,7 +69,7 @@ class TimeSeries(pn.viewable.Viewer):
     def draw(self) -> None:
         """Draw the present trace."""
         state = self.state
-        trace = self._find_trace(state) if state.subject else ""
+        trace = self._find_trace(state) if state.quantity else ""
         self._chart.visible = isinstance(trace, Trace)
         heading, stop, rest = (trace if isinstance(trace, str) else trace.caption).partition(". ")
         self.caption.write(
@@ -84,7 +84,7 @@ class TimeSeries(pn.viewable.Viewer):
             low, high = (np.clip(edge, *bounds) for edge in (low, high))
         if state.choices.transform:  # A lognormal field is never negative.
             low = np.maximum(low, 0)
-        ds = state.subject.opened.ds
+        ds = state.quantity.opened.ds
         x = _place_steps(ds, trace)
         order = np.argsort(x)
         columns = zip(_COLUMNS, (x, trace.estimate, low, high, trace.samples, trace.dotted), strict=True)

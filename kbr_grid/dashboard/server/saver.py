@@ -39,6 +39,7 @@ class Saver(LockedEvents, JSComponent):
         self._number = 0
 
     def send(self, name: str, content: bytes) -> None:
+        """Start to send a file, which the browser saves under this name."""
         self._number += 1
         self._files[self._number] = (name, content)
         self._handle_msg({"number": self._number, "start": 0})

@@ -13,9 +13,10 @@ from panel.custom import JSComponent
 from kbr_grid.dashboard.data.files import File
 from kbr_grid.dashboard.widgets import LockedEvents, sheets
 
-MOST_FILES = 400
+MAX_FILES = 400
 MAX_BYTES = 1_000_000_000
-PIECE_BYTES = 4_000_000  # far below the 20 MB at which the server closes its socket
+PIECE_BYTES = 4_000_000
+"""The size of one message, which is far below the 20 MB at which the server closes its socket."""
 
 
 class Upload:
@@ -30,8 +31,8 @@ class Upload:
         self.size = sum(self._missing)
         self.received = 0
         self._holders = 1
-        if not 0 < len(names) <= MOST_FILES:
-            raise ValueError(f"An upload may have {MOST_FILES} files, and this has {len(names):,}. Use: kbr-grid fill")
+        if not 0 < len(names) <= MAX_FILES:
+            raise ValueError(f"An upload may have {MAX_FILES} files, and this has {len(names):,}. Use: kbr-grid fill")
         if min(self._missing) <= 0:
             raise ValueError(f'"{names[self._missing.index(min(self._missing))]}" is empty. Choose a file with data.')
         if self.size > MAX_BYTES:
@@ -54,6 +55,7 @@ class Upload:
         return None
 
     def append(self, piece: bytes) -> None:
+        """Store the next piece."""
         number = next(number for number, missing in enumerate(self._missing) if missing)
         file = self.files[number]
         if not 0 < len(piece) <= self._missing[number]:
@@ -71,9 +73,11 @@ class Upload:
         return self._holders > 0
 
     def hold(self) -> None:
+        """Keep the files for one more session."""
         self._holders += 1
 
     def release(self) -> None:
+        """End one session's hold on the files."""
         self._holders -= 1
         self.delete_if_unused()
 
@@ -104,6 +108,7 @@ class Uploader(LockedEvents, JSComponent):
         self._upload = None
 
     def _handle_msg(self, data: dict[str, Any]) -> None:
+        """Take the announcement of an upload or its next piece, and ask for the piece after that."""
         try:
             if "files" in data:
                 self.abandon()

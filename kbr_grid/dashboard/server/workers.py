@@ -21,7 +21,7 @@ _REPORT_SECONDS = 0.25
 
 
 class Cancelled(Exception):
-    """Ends the work of a task that was dropped."""
+    """This exception ends the work of a task that was dropped."""
 
 
 @dataclass(eq=False)
@@ -37,7 +37,7 @@ class Task:
     label: str = ""
     delay: float = 0.0
     reports: bool = False
-    share: float | None = None
+    progress: float | None = None
     """The fraction of the work that is done, if the task reports it."""
     compiling: str = ""
     """The notice that kernels are being compiled, if any were while the task ran."""
@@ -60,7 +60,7 @@ class Workers:
         self._warned = warned
         self._lock = threading.Lock()
         self._waiting: dict[str, dict[str, Task]] = {}
-        self._open: list[Task] = []  # submitted, and neither delivered in full nor dropped
+        self._open: list[Task] = []  # These tasks are neither delivered in full nor dropped.
         self._results: queue.SimpleQueue[tuple[Task, str, Any]] = queue.SimpleQueue()
         self._arrived = threading.Event()
         self._paused_until = 0.0
@@ -75,6 +75,7 @@ class Workers:
         return any(task.kind == kind for task in self._open)
 
     def submit(self, worker: str, task: Task) -> None:
+        """Queue a task on the worker of this name, whose thread starts if it is not running."""
         with self._lock:
             if worker not in self._waiting:
                 self._waiting[worker] = {}
@@ -108,7 +109,7 @@ class Workers:
             elif outcome != "end":
                 try:
                     task.done(value)
-                except Exception as error:  # the other results must still get through
+                except Exception as error:  # The other results must still get through.
                     self._failed(task, error)
             if task.warnings and outcome != "error":
                 self._warned(task)
@@ -119,7 +120,7 @@ class Workers:
 
     def _run(self, worker: str) -> None:
         while task := self._next(worker):
-            if task.dropped.wait(task.delay) or not self._may_go_on(worker, task):
+            if task.dropped.wait(task.delay) or not self._should_continue(worker, task):
                 continue
             try:
                 with warnings_into(task.warnings), compilation.listening(partial(self._compiling, task)):
@@ -139,25 +140,26 @@ class Workers:
             return
         for part in result:
             self._send(task, "part", part)
-            if not self._may_go_on(worker, task):
+            if not self._should_continue(worker, task):
                 break
         self._send(task, "end", None)
 
     def _progress(self, worker: str, task: Task) -> Progress:
+        """Make the function through which a task reports its progress, and is paused or cancelled."""
         reported = 0.0
 
         def progress(done: int, total: int) -> None:
             nonlocal reported
-            if not self._may_go_on(worker, task):
+            if not self._should_continue(worker, task):
                 raise Cancelled
-            task.share = done / max(total, 1)
+            task.progress = done / max(total, 1)
             if time.monotonic() - reported > _REPORT_SECONDS:
                 reported = time.monotonic()
                 self._send(task, "progress", None)
 
         return progress
 
-    def _may_go_on(self, worker: str, task: Task) -> bool:
+    def _should_continue(self, worker: str, task: Task) -> bool:
         while worker in PAUSABLE and (left := self._paused_until - time.monotonic()) > 0:
             time.sleep(left)
         return not task.dropped.is_set()
@@ -166,7 +168,7 @@ class Workers:
         with self._lock:
             if waiting := self._waiting[worker]:
                 return waiting.pop(next(iter(waiting)))
-            del self._waiting[worker]  # an idle worker holds no thread
+            del self._waiting[worker]  # An idle worker holds no thread.
             return None
 
     def _send(self, task: Task, outcome: str, value: Any) -> None:

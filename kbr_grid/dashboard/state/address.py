@@ -79,7 +79,7 @@ def read_settings(owner: Any, names: Mapping[str, Any], query: Mapping[str, str]
     for key, text in query.items():
         try:
             if key.startswith(_POSITION_PREFIX) and "position" in names:
-                sizes = owner.subject.sizes
+                sizes = owner.quantity.sizes
                 dim = {str(dim): dim for dim in sizes}[key.removeprefix(_POSITION_PREFIX)]
                 owner.position = {**owner.position, dim: range(sizes[dim]).index(int(text))}
             elif key in names and key != "position":

@@ -12,9 +12,9 @@ from weakref import WeakValueDictionary
 
 import param
 
-from kbr_grid.dashboard.data.opened import FILE_LOCK
+from kbr_grid.dashboard.data.open_dataset import FILE_LOCK
+from kbr_grid.dashboard.data.quantity import Quantity
 from kbr_grid.dashboard.data.sources import Source, add_target, example_sources, uploaded_source
-from kbr_grid.dashboard.data.subject import Subject
 from kbr_grid.dashboard.messages import as_argument, questions_in
 from kbr_grid.dashboard.server.upload import Upload
 from kbr_grid.dashboard.server.workers import Task
@@ -37,24 +37,26 @@ alone is not enough, so sharing it does not share the upload.
 """
 
 
-def open_subject(source: Source, variable: str | None = None) -> Subject:
+def open_quantity(source: Source, variable: str | None = None) -> Quantity:
     """Open a source on the variable of this name, or on its first one."""
     with FILE_LOCK:
         opened = source.open(source.answers)
         try:
-            return Subject(source, opened, next((key for key in opened.find_variables() if str(key) == variable), None))
+            return Quantity(
+                source, opened, next((key for key in opened.find_variables() if str(key) == variable), None)
+            )
         except BaseException:
             opened.ds.close()
             raise
 
 
-def _release(subject: Subject | None, uploads: Sequence[Upload]) -> None:
+def _release(quantity: Quantity | None, uploads: Sequence[Upload]) -> None:
     """Close a dataset and release its uploads. The closing has its own thread, since it may wait for the file lock."""
 
     def close() -> None:
         with FILE_LOCK:
-            if subject:
-                subject.opened.ds.close()
+            if quantity:
+                quantity.opened.ds.close()
             for upload in uploads:  # Windows deletes a file only after it is closed.
                 upload.delete_if_unused()
 
@@ -70,17 +72,17 @@ class Catalog(param.Parameterized):
     asked = param.Parameter((), doc="The Arguments that a file needs before it can be opened.")
 
     def __init__(
-        self, given: Source | None, visitor: str, submit: Callable[[Task], None], opened: Callable[[Subject], None]
+        self, given: Source | None, visitor: str, submit: Callable[[Task], None], opened: Callable[[Quantity], None]
     ) -> None:
         super().__init__()
         self._visitor = visitor
         self._submit = submit
         self._opened = opened
         self._sources = {source.title: source for source in [*([given] if given else []), *example_sources()]}
-        self._subject: Subject | None = None
+        self._quantity: Quantity | None = None
         self._uploaded: UploadedData | None = None
         self._pending: tuple[Upload, ...] = ()  # These belong to the source that is being opened.
-        self._retired: list[tuple[Subject | None, Sequence[Upload]]] = []
+        self._retired: list[tuple[Quantity | None, Sequence[Upload]]] = []
         self._asking: Source | None = None
         self._wanted = self._first = next(iter(self._sources.values()))
         self._list(self._wanted.title)
@@ -88,7 +90,7 @@ class Catalog(param.Parameterized):
     @property
     def address(self) -> dict[str, str]:
         """The entries of the page's address that name the open dataset."""
-        source = self._subject.source if self._subject else self._first
+        source = self._quantity.source if self._quantity else self._first
         if self._uploaded and self._uploaded.source is source:
             return {"upload": self._uploaded.token, "file": source.title}
         return {"example": source.stem} if source.is_example else {}
@@ -127,7 +129,7 @@ class Catalog(param.Parameterized):
     def open(self, source: Source | None = None, variable: str | None = None) -> None:
         """Open a source, by default the first in the list."""
         self._wanted = source or self._first
-        self._submit(Task("open", partial(open_subject, self._wanted, variable), self._ready, "Opening the data"))
+        self._submit(Task("open", partial(open_quantity, self._wanted, variable), self._ready, "Opening the data"))
 
     def receive(self, upload: Upload, variable: str | None = None) -> None:
         """Open uploaded files as a new dataset."""
@@ -137,17 +139,17 @@ class Catalog(param.Parameterized):
 
     def receive_target(self, upload: Upload) -> None:
         """Reopen the current dataset with an uploaded file as its target grid."""
-        if self._subject is None or len(upload.files) > 1:
+        if self._quantity is None or len(upload.files) > 1:
             upload.release()
             raise ValueError("The target grid is one file, and is added after the data has been opened.")
         self._forget_pending()
-        source = self._subject.source
+        source = self._quantity.source
         kept = self._uploaded.uploads if self._uploaded and self._uploaded.source is source else ()
         kept = kept[:-1] if source.without_target else kept
         for earlier in kept:
             earlier.hold()
         self._pending = (*kept, upload)
-        self.open(add_target(source, upload.files[0]), str(self._subject.name))
+        self.open(add_target(source, upload.files[0]), str(self._quantity.name))
 
     def answer(self, typed: Mapping[str, str]) -> None:
         """Open the waiting file with these values for the arguments in `asked`. Empty values are not passed."""
@@ -163,12 +165,12 @@ class Catalog(param.Parameterized):
             self._asking = self._wanted
             self.asked = questions
         elif not self.asked:
-            displaced_the_first = self._wanted is not self._first and not self._subject
+            displaced_the_first = self._wanted is not self._first and not self._quantity
             self._forget_pending()
             if displaced_the_first:
                 self.open()
-        if self._subject:
-            self._wanted = self._subject.source
+        if self._quantity:
+            self._wanted = self._quantity.source
             self._list(self._wanted.title)
 
     def _forget_pending(self) -> None:
@@ -177,20 +179,21 @@ class Catalog(param.Parameterized):
         self._pending, self._asking = (), None
         self.asked = ()
 
-    def _ready(self, subject: Subject) -> None:
+    def _ready(self, quantity: Quantity) -> None:
+        """Make a newly opened dataset the current one, and retire the previous dataset and its upload."""
         replaced: Sequence[Upload] = ()
         if self._pending:
             replaced = self._uploaded.uploads if self._uploaded else ()
-            self._uploaded = UploadedData(subject.source, self._pending)
+            self._uploaded = UploadedData(quantity.source, self._pending)
             _uploaded[self._visitor, self._uploaded.token] = self._uploaded
             self._pending = ()
-        elif subject.source.title in self._sources:
-            self._sources[subject.source.title] = subject.source  # This keeps the visitor's answers.
+        elif quantity.source.title in self._sources:
+            self._sources[quantity.source.title] = quantity.source  # This keeps the visitor's answers.
         self._forget_pending()
-        self._retired.append((self._subject, replaced))
-        self._subject = subject
-        self._list(subject.source.title)
-        self._opened(subject)
+        self._retired.append((self._quantity, replaced))
+        self._quantity = quantity
+        self._list(quantity.source.title)
+        self._opened(quantity)
 
     def release_retired(self) -> None:
         """Close the datasets that were replaced. Call this only while no download may be reading them."""
@@ -199,6 +202,6 @@ class Catalog(param.Parameterized):
 
     def close(self) -> None:
         """Release everything, because the visitor has left."""
-        self._retired.append((self._subject, (*self._pending, *(self._uploaded.uploads if self._uploaded else ()))))
+        self._retired.append((self._quantity, (*self._pending, *(self._uploaded.uploads if self._uploaded else ()))))
         self.release_retired()
-        self._subject, self._uploaded, self._pending = None, None, ()
+        self._quantity, self._uploaded, self._pending = None, None, ()

@@ -8,9 +8,9 @@ from typing import Any
 import param
 
 from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED
-from kbr_grid.dashboard.data.subject import Subject
+from kbr_grid.dashboard.data.quantity import Quantity
 from kbr_grid.dashboard.state.export import CONSERVATIVE, DOWNSCALE, Output
-from kbr_grid.dashboard.state.stack import Choices
+from kbr_grid.dashboard.state.slice_stack import Choices
 
 RESULT, COMPARISON = "result", "comparison"
 EXPERIMENT = ("frac", "noise", "seed")
@@ -42,7 +42,7 @@ def _by_name(names: list[Hashable], none: str = "None") -> dict[str, Any]:
 class Controls(param.Parameterized):
     """The settings are named as the arguments of `fill` and `regrid`. One that does not apply is hidden and ignored."""
 
-    subject = param.Parameter(None, doc="The Subject: the variable that is open.")
+    quantity = param.Parameter(None, doc="The Quantity: the variable that is open.")
 
     mode: Any = param.Selector(default=COMPARISON, objects={"Result": RESULT, "Compare methods": COMPARISON})
     variable: Any = param.Selector(objects=[], check_on_set=False)
@@ -84,22 +84,22 @@ class Controls(param.Parameterized):
 
     all_slices: Any = param.Selector(default=True, objects={"All": True, "This one": False}, label="Slices")
 
-    def offer(self, subject: Subject) -> None:
+    def offer(self, quantity: Quantity) -> None:
         """Fill the lists with the options for a variable."""
-        target, parameters = subject.opened.target, self.param
-        parameters.variable.objects = subject.variables
-        parameters.mask.objects = [NO_MASK, *([] if subject.opened.stations else [*subject.masks, OBSERVED])]
-        parameters.along.objects = _by_name(subject.step_dims, "None: each step alone")
-        parameters.covariates.objects = _by_name(subject.covariates)
-        parameters.vectors.objects = {"None: a scalar": None, **{f"{x}, {y}": (x, y) for x, y in subject.pairs}}
+        target, parameters = quantity.opened.target, self.param
+        parameters.variable.objects = quantity.variables
+        parameters.mask.objects = [NO_MASK, *([] if quantity.opened.stations else [*quantity.masks, OBSERVED])]
+        parameters.along.objects = _by_name(quantity.step_dims, "None: each step alone")
+        parameters.covariates.objects = _by_name(quantity.covariates)
+        parameters.vectors.objects = {"None: a scalar": None, **{f"{x}, {y}": (x, y) for x, y in quantity.pairs}}
         parameters.onto_target.objects = {**({target.name: True} if target else {}), "as it is": False}
         parameters.detail.objects = _by_name(target.covariates if target else [])
 
-    def defaults_for(self, subject: Subject) -> dict[str, Any]:
+    def defaults_for(self, quantity: Quantity) -> dict[str, Any]:
         """Choose the settings that a variable opens with."""
-        target, stations = subject.opened.target, subject.opened.stations
-        defaults = {name: self.param[name].default for name in SETTINGS} | subject.first_choices
-        defaults["mode"] = COMPARISON if subject.source.is_example and not target else RESULT
+        target, stations = quantity.opened.target, quantity.opened.stations
+        defaults = {name: self.param[name].default for name in SETTINGS} | quantity.default_settings
+        defaults["mode"] = COMPARISON if quantity.source.is_example and not target else RESULT
         if target:
             covariate = next(iter(target.covariates), None)
             defaults |= {"covariates": covariate} if stations else {"detail": covariate, "scheme": DOWNSCALE}
@@ -108,11 +108,11 @@ class Controls(param.Parameterized):
 
     def applies(self, name: str) -> bool:
         """Tell whether a setting has any effect on this variable, in this mode, beside the other settings."""
-        subject = self.subject
-        if subject is None:
+        quantity = self.quantity
+        if quantity is None:
             return False
-        is_result, is_grid = self.mode == RESULT, not subject.opened.stations
-        has_target = subject.opened.target is not None
+        is_result, is_grid = self.mode == RESULT, not quantity.opened.stations
+        has_target = quantity.opened.target is not None
         onto_target = has_target and (self.onto_target or not is_grid)
         regrids = is_result and is_grid and (onto_target or self.resolution is not None)
         downscales = regrids and self.scheme == DOWNSCALE
@@ -121,24 +121,24 @@ class Controls(param.Parameterized):
         if name == "causal":
             return self.along is not None
         if name == "transform":
-            return subject.is_positive and not self._value("vectors")
+            return quantity.is_positive and not self._value("vectors")
         conditions = {
             "frac": not is_result,
             "noise": not is_result,
             "method": not is_result,
             "seed": not is_result or self.member_count,
             "mask": is_grid,
-            "all_slices": subject.step_dims,
-            "along": subject.step_dims,
-            "covariates": subject.covariates,
+            "all_slices": quantity.step_dims,
+            "along": quantity.step_dims,
+            "covariates": quantity.covariates,
             "barrier": is_grid,
             "denoise": is_grid and (is_result or not self.noise),
-            "vectors": is_result and subject.pairs,
+            "vectors": is_result and quantity.pairs,
             "realizations": is_result,
             "resolution": is_result and not onto_target,
             "onto_target": is_result and is_grid and has_target,
             "scheme": regrids,
-            "detail": downscales and onto_target and subject.opened.target.covariates,
+            "detail": downscales and onto_target and quantity.opened.target.covariates,
         }
         return bool(conditions.get(name, True))
 
@@ -152,10 +152,11 @@ class Controls(param.Parameterized):
 
     @property
     def choices(self) -> Choices:
+        """The settings that apply, as the arguments of `fill`."""
         is_experiment = self.mode == COMPARISON
         return Choices(
             mask=self.mask,
-            position={**dict.fromkeys(self.subject.sizes, 0), **self.position},
+            position={**dict.fromkeys(self.quantity.sizes, 0), **self.position},
             frac=round(self.frac, 4) if is_experiment else 1.0,
             noise=round(self.noise, 4) if is_experiment else 0.0,
             seed=self._value("seed"),
@@ -166,7 +167,7 @@ class Controls(param.Parameterized):
     @property
     def output(self) -> Output:
         """The output settings, without the area, which is placed once the result's grid is known."""
-        opened = self.subject.opened
+        opened = self.quantity.opened
         return Output(
             onto_target=bool(opened.target and opened.stations) or self._value("onto_target"),
             realizations=self.member_count,

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from kbr_grid.core import angles, draws
-from kbr_grid.dashboard.state.case import Case
+from kbr_grid.dashboard.state.comparison import Comparison
 from kbr_grid.methods.kinetic.surface import estimate
 from kbr_grid.validation.landscape import MOST_CELLS
 
@@ -18,7 +18,7 @@ HELD_OUT, TRUTH = "held-out", "truth"
 
 @dataclass(frozen=True, eq=False)
 class Curve:
-    """The paper's squared errors, as (θ, cells), for the first `done` of the case's θ. `cells` are flat indices."""
+    """The paper's squared errors, as (θ, cells), for the first `done` values of θ. `cells` are flat indices."""
 
     cells: np.ndarray
     squared: np.ndarray
@@ -42,24 +42,24 @@ class Curve:
         return rmse
 
 
-def trace_curve(case: Case, against: str, order: int) -> Iterator[Curve]:
+def trace_curve(comparison: Comparison, against: str, order: int) -> Iterator[Curve]:
     """Yield a curve with one more θ each time. Its cells are drawn in the same way as in `landscape`."""
-    used = case.seen if against == TRUTH else case.seen & ~case.held
-    placed = np.isfinite(case.positions).all(axis=-1)
-    cells = np.flatnonzero((case.scored if against == TRUTH else case.held) & placed & used.any())
+    used = comparison.seen if against == TRUTH else comparison.seen & ~comparison.held
+    placed = np.isfinite(comparison.positions).all(axis=-1)
+    cells = np.flatnonzero((comparison.scored if against == TRUTH else comparison.held) & placed & used.any())
     if cells.size > MOST_CELLS:
-        priority = draws.uniform(case.choices.seed, draws.Stream.TUNING, cells)
+        priority = draws.uniform(comparison.choices.seed, draws.Stream.TUNING, cells)
         cells = np.sort(cells[np.argpartition(priority, MOST_CELLS)[:MOST_CELLS]])
-    expected = (case.truth if against == TRUTH else case.given).take(cells).astype(np.float64)
-    points, queries = case.positions[used], case.positions.reshape(-1, 2)[cells]
-    values = case.given[used].astype(np.float64)
-    circle, bounds = case.stack.circle, case.choices.bounds
+    expected = (comparison.truth if against == TRUTH else comparison.given).take(cells).astype(np.float64)
+    points, queries = comparison.positions[used], comparison.positions.reshape(-1, 2)[cells]
+    values = comparison.given[used].astype(np.float64)
+    circle, bounds = comparison.stack.circle, comparison.choices.bounds
     if circle:
         values = np.stack(angles.components(values, circle.period), axis=1)
-    squared = np.zeros((len(case.thetas), cells.size))
-    for at, theta in enumerate(case.thetas):
+    squared = np.zeros((len(comparison.thetas), cells.size))
+    for at, theta in enumerate(comparison.thetas):
         if cells.size:
-            estimates = estimate(points, values, queries, float(theta), order, case.grid.space)
+            estimates = estimate(points, values, queries, float(theta), order, comparison.grid.space)
             if circle:
                 errors = angles.difference(
                     circle.direction(estimates[:, 0], estimates[:, 1], bounds), expected, circle.period

@@ -15,17 +15,17 @@ import xarray as xr
 import kbr_grid
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.dashboard.data.masks import OBSERVED, Selection
-from kbr_grid.dashboard.data.opened import FILE_LOCK
+from kbr_grid.dashboard.data.open_dataset import FILE_LOCK
 from kbr_grid.dashboard.data.python_text import Code, isel, keywords, literal
-from kbr_grid.dashboard.data.subject import Subject
+from kbr_grid.dashboard.data.quantity import Quantity
 from kbr_grid.dashboard.messages import thread_pool
 from kbr_grid.dashboard.server.workers import Progress
-from kbr_grid.dashboard.state.area import Area
-from kbr_grid.dashboard.state.stack import Choices
+from kbr_grid.dashboard.state.area_mean import Area
+from kbr_grid.dashboard.state.slice_stack import Choices
 from kbr_grid.io.write.writing import write
 
 DOWNSCALE, CONSERVATIVE = "downscale", "conservative"
-MOST_BYTES = 2_000_000_000
+MAX_BYTES = 2_000_000_000
 """The limit for a download, which is held in memory here and then in the browser."""
 _DATA = "kbr_data"
 """The name of the dataset in the line of Python. It is unlikely to overwrite a name in a notebook."""
@@ -95,7 +95,7 @@ class Output:
 class Request:
     """One result. It is an experiment if its `choices` hide samples or add noise."""
 
-    subject: Subject
+    quantity: Quantity
     choices: Choices
     output: Output
     slices: Selection
@@ -111,38 +111,40 @@ class Request:
 
     @property
     def variables(self) -> list[Hashable]:
-        return list(self.output.vectors or [self.subject.name])
+        return list(self.output.vectors or [self.quantity.name])
 
     @property
     def file_name(self) -> str:
-        choices, output, subject = self.choices, self.output, self.subject
-        parts = [subject.source.stem, *self.variables, self.method]
-        parts += [f"{dim}{self.slices[dim]}" for dim in subject.step_dims if dim in self.slices]
+        """The download's name, which gives the source, the variable, the method and any experiment."""
+        choices, output, quantity = self.choices, self.output, self.quantity
+        parts = [quantity.source.stem, *self.variables, self.method]
+        parts += [f"{dim}{self.slices[dim]}" for dim in quantity.step_dims if dim in self.slices]
         parts += [f"{output.realizations}members"] if output.realizations else []
-        parts += [f"on_{Path(target.name).stem}"] if output.onto_target and (target := subject.opened.target) else []
+        parts += [f"on_{Path(target.name).stem}"] if output.onto_target and (target := quantity.opened.target) else []
         stem = "_".join(safe_stem(part) for part in parts if part != "")
         stem += f"_at{output.resolution:g}" if output.resolution else ""
         experiment = f"EXPERIMENT_frac{choices.frac:g}_noise{choices.noise:g}_" if choices.is_experiment else ""
         return f"{experiment}{stem}.nc"
 
     @property
-    def _draws_first(self) -> bool:
+    def _samples_first(self) -> bool:
         """The paper's method takes no `along`, so `sample` must first make the page's draw for each step."""
         return bool(self.paper) and self.choices.is_experiment and self.choices.along is not None
 
     @property
     def selections(self) -> tuple[Selection, Selection]:
         """What is selected from the input, and what is selected from the result."""
-        if self.subject.opened.stations:
+        if self.quantity.opened.stations:
             return {}, self.slices
-        along = self.choices.along if self._draws_first or not self.paper else None
+        along = self.choices.along if self._samples_first or not self.paper else None
         before = {dim: index for dim, index in self.slices.items() if dim != along}
         after = {dim: index for dim, index in self.slices.items() if dim == along}
-        return {**before, **(self.subject.thinning if self.thinned else {})}, after
+        return {**before, **(self.quantity.thinning if self.thinned else {})}, after
 
     @property
     def _calls(self) -> list[Call]:
-        output, opened = self.output, self.subject.opened
+        """The calls that give the result, in order. Both `python` and `lazy` are made from them."""
+        output, opened = self.output, self.quantity.opened
         arguments = {**opened.layout_arguments, **self.choices.arguments(self.method)}
         arguments |= {"theta": self.paper[0], "order": self.paper[1]} if self.paper else {"standard_error": True}
         arguments |= {key: value for key in ("vectors", "realizations") if (value := getattr(output, key))}
@@ -153,7 +155,7 @@ class Request:
             grid = grid and {"resolution": output.resolution or stations.resolution}
             return [("grid", {**grid, **reading, **arguments})]
         calls: list[Call] = []
-        if self._draws_first:
+        if self._samples_first:
             draw = {key: arguments[key] for key in _DRAW_ARGUMENTS if key in arguments}
             calls.append(("sample", {**opened.layout_arguments, **draw, "along": self.choices.along}))
             arguments = {key: value for key, value in arguments.items() if key not in ("frac", "noise")}
@@ -166,34 +168,34 @@ class Request:
         return [*calls, ("regrid", {**grid, **scheme, **arguments})]
 
     @property
-    def _observes_itself(self) -> bool:
+    def _accepts_observed(self) -> bool:
         """Whether the call sees every slice that `mask="observed"` pools, and so can be given that word."""
-        before, subject = self.selections[0], self.subject
-        is_cut = any(dim in before and subject.sizes[dim] > 1 for dim in subject.pooled_dims)
-        pools_alike = self.choices.along in (None, *subject.pooled_dims)  # `along` would pool the levels too.
-        return self.choices.mask == OBSERVED and pools_alike and not self._draws_first and not is_cut
+        before, quantity = self.selections[0], self.quantity
+        is_cut = any(dim in before and quantity.sizes[dim] > 1 for dim in quantity.pooled_dims)
+        pools_alike = self.choices.along in (None, *quantity.pooled_dims)  # `along` would pool the levels too.
+        return self.choices.mask == OBSERVED and pools_alike and not self._samples_first and not is_cut
 
     def _mask_code(self, data: str) -> str:
         """Write the mask as Python, where `data` is the code for the whole dataset."""
-        subject, label, before = self.subject, self.choices.mask, self.selections[0]
-        if label in subject.masks:
-            return subject.masks[label].python(data, before)
+        quantity, label, before = self.quantity, self.choices.mask, self.selections[0]
+        if label in quantity.masks:
+            return quantity.masks[label].python(data, before)
         if label != OBSERVED:
             return ""
-        if self._observes_itself:
+        if self._accepts_observed:
             return '"observed"'
-        kept = {dim: index for dim, index in before.items() if dim not in subject.pooled_dims}
+        kept = {dim: index for dim, index in before.items() if dim not in quantity.pooled_dims}
         # `sample` turns every kind of gap into NaN, as `open_dataset` has already done for a file.
-        name = literal(subject.name)
-        gaps = "" if subject.opened.stored else f".kbr.sample([{name}])"
-        return f"{data}{isel(kept)}{gaps}[{name}].notnull().any({literal(subject.pooled_dims)})"
+        name = literal(quantity.name)
+        gaps = "" if quantity.opened.stored else f".kbr.sample([{name}])"
+        return f"{data}{isel(kept)}{gaps}[{name}].notnull().any({literal(quantity.pooled_dims)})"
 
     def python(self) -> str:
         """Write one line that leaves the same numbers in `result`."""
-        opened, area = self.subject.opened, self.output.area
+        opened, area = self.quantity.opened, self.output.area
         before, after = self.selections
-        is_one_name = len(self.variables) == 1 and isinstance(self.subject.name, str)
-        variables = literal(self.subject.name if is_one_name else self.variables)
+        is_one_name = len(self.variables) == 1 and isinstance(self.quantity.name, str)
+        variables = literal(self.quantity.name if is_one_name else self.variables)
         is_needed_twice = self._mask_code("a") != self._mask_code("b")
         data = _DATA if is_needed_twice and not opened.code.isidentifier() else opened.code
         given = {"like": Code(opened.target.code)} if self.output.onto_target and opened.target else {}
@@ -217,7 +219,7 @@ class Request:
 
     def lazy(self) -> xr.Dataset:
         """Build the result without computing it."""
-        subject, opened = self.subject, self.subject.opened
+        quantity, opened = self.quantity, self.quantity.opened
         before, after = self.selections
         given: dict[str, Any] = {"like": opened.target.ds} if self.output.onto_target and opened.target else {}
         with FILE_LOCK:
@@ -226,9 +228,9 @@ class Request:
                 return kbr_grid.grid(opened.stations.table, self.variables, chunks=_STATION_CHUNK, **arguments).isel(
                     after
                 )
-            result = subject.with_only(self.choices.covariates, *self.variables).isel(before)
-            result = result.chunk({dim: 1 if dim in subject.sizes else -1 for dim in result.dims})
-            given["mask"] = "observed" if self._observes_itself else subject.mask(self.choices.mask, before)
+            result = quantity.with_only(self.choices.covariates, *self.variables).isel(before)
+            result = result.chunk({dim: 1 if dim in quantity.sizes else -1 for dim in result.dims})
+            given["mask"] = "observed" if self._accepts_observed else quantity.mask(self.choices.mask, before)
             for function, arguments in self._calls:
                 arguments = arguments if function == "sample" else given | arguments
                 result = getattr(kbr_grid, function)(result, variables=self.variables, **arguments)
@@ -237,9 +239,9 @@ class Request:
     def netcdf(self, progress: Progress) -> bytes:
         """Compute the result, and return the content of its NetCDF file."""
         result = self.lazy()
-        if result.nbytes > MOST_BYTES:
+        if result.nbytes > MAX_BYTES:
             raise InputError(
-                f"The result has {math.ceil(result.nbytes / 1e9)} GB, and a download may have {MOST_BYTES / 1e9:g}. "
+                f"The result has {math.ceil(result.nbytes / 1e9)} GB, and a download may have {MAX_BYTES / 1e9:g}. "
                 "Take one slice or a coarser ",
                 Argument("resolution"),
                 ", or use the line of Python or the command kbr-grid.",
@@ -247,7 +249,7 @@ class Request:
         result = compute(result, progress)
         for name in self.variables:
             result = self.output.area.add_to(result, name) if self.output.area else result
-        result = _legalise_names(result) if self.subject.opened.stations else result
+        result = _legalise_names(result) if self.quantity.opened.stations else result
         with TemporaryDirectory(prefix="kbr-grid-download-") as folder, FILE_LOCK:
             path = Path(folder) / "result.nc"
             write(result, path)

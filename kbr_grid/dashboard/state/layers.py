@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import distance_transform_edt
 
 from kbr_grid.dashboard.data.map_grid import MapGrid
-from kbr_grid.dashboard.state.case import Case, Estimate
+from kbr_grid.dashboard.state.comparison import Comparison, Estimate
 from kbr_grid.dashboard.state.export import DOWNSCALE
 from kbr_grid.dashboard.state.results import MEMBERS
 from kbr_grid.dashboard.state.run import MEMBER_DIM, Fields, Index, Run
@@ -61,22 +61,33 @@ def _enlarge_stations(values: np.ndarray, grid: MapGrid) -> np.ndarray:
     )
 
 
-def _show_samples(case: Case, values: np.ndarray) -> np.ndarray:
-    return _enlarge_stations(values, case.subject.map) if case.subject.opened.stations else case.shown(values)
+def _show_samples(comparison: Comparison, values: np.ndarray) -> np.ndarray:
+    return (
+        _enlarge_stations(values, comparison.quantity.map)
+        if comparison.quantity.opened.stations
+        else comparison.with_poles(values)
+    )
 
 
-def comparison_layers(view: str, case: Case | None, estimates: dict[str, Estimate]) -> list[Layer]:
-    against = "truth" if case is None or case.has_truth else "held-out"
-    blank = Layer("", "", view, grid=case.subject.map if case else None, outside=case.outside if case else None)
+def comparison_layers(view: str, comparison: Comparison | None, estimates: dict[str, Estimate]) -> list[Layer]:
+    """List the maps of one view of the comparison."""
+    against = "truth" if comparison is None or comparison.has_truth else "held-out"
+    blank = Layer(
+        "",
+        "",
+        view,
+        grid=comparison.quantity.map if comparison else None,
+        outside=comparison.outside if comparison else None,
+    )
 
     def method_layer(method: str, draw: Callable[[Estimate], np.ndarray], words: str = "{}", name: str = "") -> Layer:
         title = METHOD_NAMES[method]
         estimate = estimates.get(method)
-        if method == "auto" and case and case.uses_along:
+        if method == "auto" and comparison and comparison.uses_along:
             title = "auto (kriging, along)" if estimate else "auto, alone for now"
             estimate = estimate or estimates.get(ALONE)
         if draw in (errors, sizes) and against != "truth" and estimate and estimate.validation is None:
-            estimate = estimate if case and case.is_empty else None
+            estimate = estimate if comparison and comparison.is_empty else None
         step = estimate.step if estimate else 1
         layer = replace(blank, name=name or METHOD_NAMES[method], title=words.format(title) + " (preview)" * (step > 1))
         if estimate is None:
@@ -86,8 +97,8 @@ def comparison_layers(view: str, case: Case | None, estimates: dict[str, Estimat
         return replace(layer, source=estimate, draw=values, step=step, scale_values=values if sets_scale else None)
 
     def errors(estimate: Estimate) -> np.ndarray:
-        assert case
-        return _show_samples(case, case.errors(estimate))
+        assert comparison
+        return _show_samples(comparison, comparison.errors(estimate))
 
     def sizes(estimate: Estimate) -> np.ndarray:
         return np.abs(errors(estimate))
@@ -96,12 +107,15 @@ def comparison_layers(view: str, case: Case | None, estimates: dict[str, Estimat
         return np.asarray(estimate.standard_error)
 
     def truth() -> np.ndarray:
-        assert case
-        return _show_samples(case, case.truth if case.has_truth else np.where(case.held, case.given, np.nan))
+        assert comparison
+        return _show_samples(
+            comparison,
+            comparison.truth if comparison.has_truth else np.where(comparison.held, comparison.given, np.nan),
+        )
 
     def samples() -> np.ndarray:
-        assert case
-        return _show_samples(case, case.given)
+        assert comparison
+        return _show_samples(comparison, comparison.given)
 
     if view == ERRORS:
         return [method_layer(method, errors, f"{{}} − {against}") for method in _METHODS]
@@ -111,11 +125,11 @@ def comparison_layers(view: str, case: Case | None, estimates: dict[str, Estimat
             method_layer("auto", sizes, f"Its real error: |auto − {against}|", "Real error"),
         ]
     first = "Truth" if against == "truth" else "Held out for scoring"
-    second = "Cells with stations" if case and case.subject.opened.stations else "Samples"
-    second += f" ({len(case.points):,})" if case else ""
+    second = "Cells with stations" if comparison and comparison.quantity.opened.stations else "Samples"
+    second += f" ({len(comparison.points):,})" if comparison else ""
     return [
-        replace(blank, name="Truth or held out", title=first, source=case, draw=truth),
-        replace(blank, name="Samples", title=second, source=case, draw=samples),
+        replace(blank, name="Truth or held out", title=first, source=comparison, draw=truth),
+        replace(blank, name="Samples", title=second, source=comparison, draw=samples),
         *(method_layer(method, lambda estimate: estimate.values) for method in _METHODS),
     ]
 
@@ -140,25 +154,25 @@ def _fill_layer(layer: Layer, run: Run, fields: Fields, name: object, index: Ind
 
 def _title_after(state: State) -> str:
     output = state.output
-    if state.subject.opened.stations:
+    if state.quantity.opened.stations:
         covariate = state.choices.covariates
         return "After: gridded" + ("" if covariate is None else f" with {covariate}")
     if not output.changes_grid:
         return "After: filled"
     if output.scheme == DOWNSCALE:
         return "After: downscaled"
-    return "After: regridded" if state.subject.is_complete else "After: filled and regridded"
+    return "After: regridded" if state.quantity.is_complete else "After: filled and regridded"
 
 
 def result_layers(state: State) -> list[Layer]:
     """List the three maps of the result: the input, the estimate or one member, and the standard error."""
-    results, subject, position = state.results, state.subject, state.position
+    results, quantity, position = state.results, state.quantity, state.position
     before, after = Layer(BEFORE, BEFORE, VALUES), Layer(AFTER, AFTER, VALUES)
     error = Layer(UNCERTAINTY, UNCERTAINTY, UNCERTAINTY)
     if run := results.input:
-        before = _fill_layer(before, run, run.before, subject.name, run.index(position))
+        before = _fill_layer(before, run, run.before, quantity.name, run.index(position))
         values = before.draw()
-        if subject.opened.stations:
+        if quantity.opened.stations:
             before = replace(before, title="Before: stations", draw=partial(_enlarge_stations, values, run.before.grid))
         elif not state.output.onto_target:
             cells = values if before.outside is None else values[~before.outside]
@@ -168,14 +182,14 @@ def result_layers(state: State) -> list[Layer]:
     if (run := results.estimate) and run.after:
         index = run.index(position)
         title = _title_after(state) + (", this step alone" if results.is_provisional else "")
-        after = _fill_layer(replace(after, title=title), run, run.after, subject.name, index)
-        error_name = run.after.standard_error_name(subject.name)
+        after = _fill_layer(replace(after, title=title), run, run.after, quantity.name, index)
+        error_name = run.after.standard_error_name(quantity.name)
         error = _fill_layer(error, run, run.after, error_name, index)
         error = replace(error, scale_values=partial(_subsample, run.after.ds[error_name].values))
     if 0 < state.member <= (count := state.member_count or 0):
         after = Layer(AFTER, f"After: member {state.member} of {count}", VALUES)
         if (run := results.runs.get(MEMBERS)) and run.after:
             after = _fill_layer(
-                after, run, run.after, subject.name, run.index(position) | {MEMBER_DIM: state.member - 1}
+                after, run, run.after, quantity.name, run.index(position) | {MEMBER_DIM: state.member - 1}
             )
     return [before, after, error]

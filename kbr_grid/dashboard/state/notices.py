@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED
-from kbr_grid.dashboard.data.subject import Subject
-from kbr_grid.dashboard.state.case import Case
+from kbr_grid.dashboard.data.quantity import Quantity
+from kbr_grid.dashboard.state.comparison import Comparison
 from kbr_grid.dashboard.state.controls import RESULT
 from kbr_grid.dashboard.state.results import MEMBERS
 from kbr_grid.dashboard.state.session import State
@@ -16,48 +16,50 @@ from kbr_grid.dashboard.state.session import State
 _SERIES_TOO_LARGE = "This series is too large for the page, which shows each step alone. A download uses along."
 
 
-def _mask_notices(subject: Subject, mask: str) -> Iterator[str]:
-    if subject.unmeasured and mask == NO_MASK:
-        remedy = "a mask" if subject.masks or subject.step_dims else 'the mask "observed", or set max_distance'
-        cause = f"The {subject.unmeasured[0]} has next to no samples, and is being filled too."
+def _mask_notices(quantity: Quantity, mask: str) -> Iterator[str]:
+    if quantity.unmeasured and mask == NO_MASK:
+        remedy = "a mask" if quantity.masks or quantity.step_dims else 'the mask "observed", or set max_distance'
+        cause = f"The {quantity.unmeasured[0]} has almost no samples, and is being filled too."
         yield f"{cause} To leave it empty, choose {remedy}."
-    elif subject.unmeasured and mask == OBSERVED == subject.first_choices["mask"]:
-        cause = f"The {subject.unmeasured[0]} has next to no samples"
+    elif quantity.unmeasured and mask == OBSERVED == quantity.default_settings["mask"]:
+        cause = f"The {quantity.unmeasured[0]} has almost no samples"
         yield f'{cause}, so the mask is "observed": cells with no sample in any slice stay empty.'
-    elif subject.gaps_stay and mask == NO_MASK and not subject.opened.stations:
+    elif quantity.has_fixed_gaps and mask == NO_MASK and not quantity.opened.stations:
         yield 'Most gaps are the same from slice to slice. If they are land or sea, choose the mask "observed".'
 
 
-def _comparison_notices(case: Case) -> Iterator[str]:
-    choices, subject = case.choices, case.subject
-    if case.has_truth and not subject.source.is_example:
+def _comparison_notices(comparison: Comparison) -> Iterator[str]:
+    choices, quantity = comparison.choices, comparison.quantity
+    if comparison.has_truth and not quantity.source.is_example:
         changes = [f"hide {1 - choices.frac:.0%} of your samples"] if choices.frac < 1 else []
         changes += ["add noise"] if choices.noise else []
-        where = "" if subject.first_choices["mask"] == NO_MASK else " inside its mask"
-        reason = f"The field has no gaps{where}, so this is an experiment" if subject.is_complete else "An experiment"
+        where = "" if quantity.default_settings["mask"] == NO_MASK else " inside its mask"
+        reason = f"The field has no gaps{where}, so this is an experiment" if quantity.is_complete else "An experiment"
         yield f"{reason}: the maps and their download {' and '.join(changes)}. Result uses all your data."
-    if choices.noise and np.nanstd(case.given - case.truth) > np.nanstd(case.truth):
+    if choices.noise and np.nanstd(comparison.given - comparison.truth) > np.nanstd(comparison.truth):
         yield "The noise multiplies the values, and here it drowns the field. It suits anomalies."
-    if not (case.has_truth or choices.denoise) and case.seen[... if case.domain is None else case.domain].all():
+    if (
+        not (comparison.has_truth or choices.denoise)
+        and comparison.seen[... if comparison.domain is None else comparison.domain].all()
+    ):
         yield "This slice has no gap to fill. Lower frac for an experiment, or turn on denoise."
-    if subject.opened.stations:
+    if quantity.opened.stations:
         yield "These maps and scores move each station to the middle of its cell. Result uses the true positions."
-    if choices.along is not None and not case.uses_along:
+    if choices.along is not None and not comparison.uses_along:
         yield _SERIES_TOO_LARGE
-    if case.is_empty:
+    if comparison.is_empty:
         yield "This step has fewer than two samples. Only auto with along can fill it."
 
 
 def _result_notices(state: State) -> Iterator[str]:
     results = state.results
-    if state.subject.is_complete and not (state.output.changes_grid or state.choices.denoise):
+    if state.quantity.is_complete and not (state.output.changes_grid or state.choices.denoise):
         yield "This field has no gaps to fill. Give a resolution or a finer grid, turn on denoise, or compare methods."
     run = results.input
-    is_empty = run and np.isnan(run.before.tidy(state.subject.name, run.index(state.position))).all()
+    is_empty = run and np.isnan(run.before.tidy(state.quantity.name, run.index(state.position))).all()
     if is_empty and state.choices.along is None:
-        yield "This slice has no sample, so it stays empty." + " With along, the other steps fill it." * state.applies(
-            "along"
-        )
+        remedy = " With along, the other steps fill it." if state.applies("along") else ""
+        yield f"This slice has no sample, so it stays empty.{remedy}"
     if results.is_series_too_large:
         yield _SERIES_TOO_LARGE
     # The slice that stands in for a series may warn of things that `along` mends, such as having no sample.
@@ -67,14 +69,15 @@ def _result_notices(state: State) -> Iterator[str]:
 
 
 def list_notices(state: State) -> list[str]:
-    subject = state.subject
-    if subject is None:
+    """List the sentences to show above the maps."""
+    quantity = state.quantity
+    if quantity is None:
         return [state.compiling] if state.compiling else []
     notices = list(_result_notices(state)) if state.mode == RESULT else []
-    notices += _comparison_notices(state.case) if state.case else ()
-    notices += _mask_notices(subject, state.mask)
-    if subject.step > 1:
+    notices += _comparison_notices(state.comparison) if state.comparison else ()
+    notices += _mask_notices(quantity, state.mask)
+    if quantity.step > 1:
         notices.append(
-            f"This grid is large: the maps, scores and experiments use one row and column in {subject.step}."
+            f"This grid is large: the maps, scores and experiments use one row and column in {quantity.step}."
         )
     return list(filter(None, dict.fromkeys([state.compiling, *notices, *state.warnings])))

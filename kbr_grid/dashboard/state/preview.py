@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 
 from kbr_grid.core import angles
-from kbr_grid.dashboard.state.stack import Stack
+from kbr_grid.dashboard.state.slice_stack import SliceStack
 from kbr_grid.grids.grid import Grid
 
 
 class Preview:
     """The samples are averaged over blocks of `step` cells a side, and put at the blocks' middle cells."""
 
-    def __init__(self, stack: Stack, given: np.ndarray, step: int) -> None:
+    def __init__(self, stack: SliceStack, given: np.ndarray, step: int) -> None:
         self._stack = stack
         self._given = given
         self._step = step

@@ -13,11 +13,11 @@ import xarray as xr
 
 from kbr_grid.dashboard.data.map_grid import MapGrid
 from kbr_grid.dashboard.server.workers import Task
-from kbr_grid.dashboard.state.area import Area, has_plain_positions
+from kbr_grid.dashboard.state.area_mean import Area, has_plain_positions
 from kbr_grid.dashboard.state.controls import RESULT, Controls
 from kbr_grid.dashboard.state.export import Request
-from kbr_grid.dashboard.state.run import MOST_VALUES, Run, compute_run, grid_key, read_input
-from kbr_grid.dashboard.state.stack import MOST_SERIES_CELLS, fits_along, window_around
+from kbr_grid.dashboard.state.run import MAX_VALUES, Run, compute_run, grid_key, read_input
+from kbr_grid.dashboard.state.slice_stack import MAX_SERIES_CELLS, fits_along, window_around
 from kbr_grid.plot.colours import CYCLIC
 
 INPUT, SLICE, STEPS, MEMBERS, AREA = KINDS = ("input", "slice", "steps", "members", "area mean")
@@ -48,10 +48,12 @@ class Results(param.Parameterized):
 
     @property
     def input(self) -> Run | None:
+        """The best run so far that holds the input."""
         return self.estimate or self.runs.get(INPUT)
 
     @property
     def estimate(self) -> Run | None:
+        """The best run so far that holds an estimate."""
         return self.runs.get(STEPS) or self.runs.get(SLICE)
 
     @property
@@ -63,14 +65,14 @@ class Results(param.Parameterized):
     def grid(self) -> MapGrid | None:
         """The result's grid, once it is known."""
         request = self._request({})
-        return self._grids.get(grid_key(request)) if request.output.changes_grid else request.subject.map
+        return self._grids.get(grid_key(request)) if request.output.changes_grid else request.quantity.map
 
     @property
     def can_average(self) -> bool:
         """Whether an area mean is on offer. Directions have no plain mean, and a box needs usable coordinates."""
         run = self.estimate
         is_plain = bool(run and run.after and has_plain_positions(run.after.ds, run.after.grid.layout))
-        return is_plain and self._controls.subject.scale.cmap != CYCLIC
+        return is_plain and self._controls.quantity.scale.cmap != CYCLIC
 
     @property
     def area(self) -> Area | None:
@@ -83,22 +85,22 @@ class Results(param.Parameterized):
         choices = replace(controls.choices, position={})
         choices = replace(choices, along=None, causal=False) if alone else choices
         choices = choices if members else replace(choices, seed=0)
-        return Request(controls.subject, choices, replace(controls.output, realizations=members), slices, thinned=True)
+        return Request(controls.quantity, choices, replace(controls.output, realizations=members), slices, thinned=True)
 
     def _series_request(self, members: int | None = None) -> Request | None:
         """Request every step with `along`, and otherwise a window of steps that are each filled alone."""
-        subject, choices, grid = self._controls.subject, self._controls.choices, self.grid
-        if not subject.step_dims or grid is None:
+        quantity, choices, grid = self._controls.quantity, self._controls.choices, self.grid
+        if not quantity.step_dims or grid is None:
             return None
         position: dict[Hashable, int | slice] = dict(choices.position)
         cells = math.prod(grid.layout.grid.shape)
         if choices.along is not None:
             del position[choices.along]
-            fits = fits_along(subject, choices.along) and cells * subject.sizes[choices.along] <= MOST_SERIES_CELLS
+            fits = fits_along(quantity, choices.along) and cells * quantity.sizes[choices.along] <= MAX_SERIES_CELLS
             return self._request(position, members) if fits else None
-        dim = subject.step_dims[0]
-        room = min(MOST_SERIES_CELLS // 4, MOST_VALUES // 2 // (members or 1)) // cells
-        steps = window_around(choices.position[dim], subject.sizes[dim], room)
+        dim = quantity.step_dims[0]
+        room = min(MAX_SERIES_CELLS // 4, MAX_VALUES // 2 // (members or 1)) // cells
+        steps = window_around(choices.position[dim], quantity.sizes[dim], room)
         return self._request(position | {dim: slice(steps.start, steps.stop)}, members)
 
     @property
@@ -106,6 +108,7 @@ class Results(param.Parameterized):
         return self._controls.choices.along is not None and self.grid is not None and not self._series_request()
 
     def _list_wanted(self) -> dict[str, Request | None]:
+        """List the request that the settings need for each kind of run, or None if they need none."""
         controls = self._controls
         choices, count = controls.choices, controls.member_count
         one = dict(choices.position)
@@ -120,7 +123,8 @@ class Results(param.Parameterized):
         return wanted
 
     def refresh(self) -> None:
-        if self._controls.subject is None:
+        """Start the runs that the settings need, and drop those that they no longer need."""
+        if self._controls.quantity is None:
             return
         if self._controls.mode != RESULT:
             for kind in KINDS:
@@ -168,7 +172,7 @@ class Results(param.Parameterized):
 
 def _average_members(run: Run, area: Area) -> xr.DataArray:
     assert run.after
-    mean = area.average(run.after.ds[run.request.subject.name], run.after.ds)
+    mean = area.average(run.after.ds[run.request.quantity.name], run.after.ds)
     if np.isnan(mean).all():
         raise ValueError("The box holds no cell of the result. Drag a larger box, or one over the field.")
     return mean

@@ -17,12 +17,12 @@ from kbr_grid.cf.values.vectors import find_pairs
 from kbr_grid.core.errors import InputError
 from kbr_grid.core.vectors import rotate
 from kbr_grid.dashboard.data.map_grid import MapGrid
-from kbr_grid.dashboard.data.opened import FILE_LOCK
+from kbr_grid.dashboard.data.open_dataset import FILE_LOCK
 from kbr_grid.dashboard.messages import warnings_into
 from kbr_grid.dashboard.server.workers import Progress
 from kbr_grid.dashboard.state.export import Request, compute
 
-MOST_VALUES = 120_000_000
+MAX_VALUES = 120_000_000
 """The page holds a result of up to this many values, counting every step and member."""
 MEMBER_DIM = "realization"
 
@@ -74,7 +74,7 @@ class Run:
     @property
     def steps(self) -> tuple[Hashable, range] | None:
         """The dim along which the run has several steps, and their range in the dataset."""
-        sizes, slices = self.request.subject.sizes, self.request.slices
+        sizes, slices = self.request.quantity.sizes, self.request.slices
         for dim, size in sizes.items():
             if isinstance(index := slices.get(dim, slice(None)), slice):
                 return dim, range(size)[index]
@@ -93,13 +93,13 @@ class Run:
 
 def read_input(request: Request, grids: dict[object, MapGrid]) -> Run:
     """Read the input of a request. A field that is bound for a target is shown on the target's grid, as blocks."""
-    subject, opened = request.subject, request.subject.opened
-    ds = subject.read(request.slices, *request.variables)
-    inside = subject.mask(request.choices.mask, {**request.slices, **subject.thinning})
+    quantity, opened = request.quantity, request.quantity.opened
+    ds = quantity.read(request.slices, *request.variables)
+    inside = quantity.mask(request.choices.mask, {**request.slices, **quantity.thinning})
     for name in request.variables:
         ds[name] = with_gaps(ds[name]) if inside is None else with_gaps(ds[name]).where(inside.variable)
     if not (request.output.onto_target and opened.target) or opened.stations:
-        return Run(request, Fields.of(ds, subject.map, request), inside)
+        return Run(request, Fields.of(ds, quantity.map, request), inside)
     with FILE_LOCK:
         _check_size(math.prod(opened.target.ds.sizes[dim] for dim in opened.target.dims) * _count_slices(request))
         arguments = {
@@ -115,7 +115,7 @@ def compute_run(request: Request, grids: dict[object, MapGrid], progress: Progre
     warnings: list[str] = []
     with warnings_into(warnings):
         result = request.lazy()
-        _check_size(result[request.subject.name].size * len(request.variables))
+        _check_size(result[request.quantity.name].size * len(request.variables))
         run = read_input(request, grids)
         result = compute(result, progress)
         run.after = Fields.of(result, _find_grid(result, request, grids), request)
@@ -129,24 +129,26 @@ def grid_key(request: Request) -> object:
 
 
 def _find_grid(result: xr.Dataset, request: Request, grids: dict[object, MapGrid]) -> MapGrid:
-    subject, key = request.subject, grid_key(request)
+    quantity, key = request.quantity, grid_key(request)
     if not request.output.changes_grid:
-        return subject.map
+        return quantity.map
     if key not in grids:
-        same_dims = set(subject.layout.dims) <= set(result[subject.name].dims) and not request.output.onto_target
-        layout = find_layout(result, subject.name, **(subject.opened.layout_arguments if same_dims else {}))
-        grids[key] = MapGrid.of(result, layout, beside=subject.map)
+        same_dims = set(quantity.layout.dims) <= set(result[quantity.name].dims) and not request.output.onto_target
+        layout = find_layout(result, quantity.name, **(quantity.opened.layout_arguments if same_dims else {}))
+        grids[key] = MapGrid.of(result, layout, beside=quantity.map)
     return grids[key]
 
 
 def _count_slices(request: Request) -> int:
-    indices = {dim: request.slices.get(dim, slice(None)) for dim in request.subject.sizes}
-    return math.prod(len(range(request.subject.sizes[dim])[at]) for dim, at in indices.items() if isinstance(at, slice))
+    indices = {dim: request.slices.get(dim, slice(None)) for dim in request.quantity.sizes}
+    return math.prod(
+        len(range(request.quantity.sizes[dim])[at]) for dim, at in indices.items() if isinstance(at, slice)
+    )
 
 
 def _check_size(values: int) -> None:
-    if values > MOST_VALUES:
+    if values > MAX_VALUES:
         raise TooLargeError(
-            f"This result has {values / 1e6:,.0f} million values, and the page shows up to {MOST_VALUES / 1e6:,.0f} "
+            f"This result has {values / 1e6:,.0f} million values, and the page shows up to {MAX_VALUES / 1e6:,.0f} "
             "million. Take fewer members or a coarser grid, or use the download or the line of Python."
         )

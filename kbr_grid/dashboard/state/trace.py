@@ -33,28 +33,31 @@ class Trace:
 
 
 def _describe_cell(state: State, grid: MapGrid, cell: int, uses_along: bool) -> str:
-    units = f", in {state.subject.units}" if state.subject.units else ""
+    units = f", in {state.quantity.units}" if state.quantity.units else ""
     how = "with along" if uses_along else "on each step alone"
     return f"At {grid.describe(cell)}{units}. Dots: samples. Line and band: auto {how}, ± {BAND} standard errors."
 
 
 def trace_comparison(state: State) -> Trace | str:
     """Trace the chosen cell of the comparison, or say why there is nothing to show."""
-    case, series = state.case, state.series
-    if not (case and series) or state.cell < 0:
-        return "" if not case else "auto is filling the steps." if case.series else "This field has one slice."
-    stack, rebuilt = series.load(), series.rebuilt
-    row, column = divmod(state.cell, case.given.shape[1])
+    comparison, series = state.comparison, state.series
+    if not (comparison and series) or state.cell < 0:
+        return (
+            "" if not comparison else "auto is filling the steps." if comparison.series else "This field has one slice."
+        )
+    stack, filled = series.load(), series.filled
+    row, column = divmod(state.cell, comparison.given.shape[1])
     estimate, error, samples, truth = (
-        values[:, row, column] for values in (rebuilt.estimate, rebuilt.standard_error, stack.given, stack.truth)
+        values[:, row, column] for values in (filled.estimate, filled.standard_error, stack.given, stack.truth)
     )
-    caption = _describe_cell(state, state.subject.map, state.cell, case.uses_along)
-    caption += " Dotted: truth." if case.has_truth else ""
-    return Trace(series.dim, series.steps, estimate, error, caption, samples, truth if case.has_truth else None)
+    caption = _describe_cell(state, state.quantity.map, state.cell, comparison.uses_along)
+    caption += " Dotted: truth." if comparison.has_truth else ""
+    return Trace(series.dim, series.steps, estimate, error, caption, samples, truth if comparison.has_truth else None)
 
 
 def _trace_area(state: State) -> Trace | str:
-    results, subject = state.results, state.subject
+    """Trace the members' mean over the box. A single slice gets only a sentence."""
+    results, quantity = state.results, state.quantity
     run, means, area = results.runs.get(MEMBERS), results.area_mean, results.area
     if run is None or means is None or area is None:
         return "The members for the error band are being drawn." if state.busy else ""
@@ -65,7 +68,7 @@ def _trace_area(state: State) -> Trace | str:
     digits = int(np.clip(1 - np.floor(np.log10(BAND * spread[now])), 0, 12)) if spread[now] > 1e-12 else 3
     weights = "cells are weighted by area" if area.by_latitude else "all cells count equally"
     caption = (
-        f"Mean over the box: {mean[now]:.{digits}f} ± {BAND * spread[now]:.{digits}f} {subject.units} in this slice. "
+        f"Mean over the box: {mean[now]:.{digits}f} ± {BAND * spread[now]:.{digits}f} {quantity.units} in this slice. "
         f"The range is {BAND} standard deviations of {len(members)} members, and {weights}. Drag to draw a new box."
     )
     if not run.steps:
@@ -79,7 +82,7 @@ def trace_result(state: State) -> Trace | str:
     """Trace the area mean or the chosen cell of the result, or say why there is nothing to show."""
     if state.box:
         return _trace_area(state)
-    run, name = state.results.runs.get(STEPS), state.subject.name
+    run, name = state.results.runs.get(STEPS), state.quantity.name
     if state.point is None:
         return "Click a cell to see it through time, or press Area mean."
     if run is None or run.after is None or run.steps is None:

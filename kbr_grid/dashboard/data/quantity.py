@@ -18,7 +18,7 @@ from kbr_grid.cf.values.vectors import are_named_alike, find_pairs
 from kbr_grid.dashboard.data import masks
 from kbr_grid.dashboard.data.map_grid import MapGrid, Point
 from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED, Selection
-from kbr_grid.dashboard.data.opened import FILE_LOCK, Opened
+from kbr_grid.dashboard.data.open_dataset import FILE_LOCK, OpenDataset
 from kbr_grid.dashboard.data.sources import Source
 from kbr_grid.plot import coastlines
 from kbr_grid.plot.colours import CYCLIC, field_scale
@@ -28,22 +28,23 @@ MAX_CELLS = 4_000_000
 """The page thins a grid that has more cells than this in one slice."""
 SAMPLED_SLICES = 8
 """The colours and the first settings are chosen from this many slices."""
-READ_UNASKED_CELLS = 200_000_000
+MAX_DEFAULT_OBSERVED_CELLS = 200_000_000
 """The mask "observed" reads every slice, so it is chosen for the visitor only up to this size."""
-ALONG_UNASKED_CELLS = 5_000_000
+MAX_DEFAULT_ALONG_CELLS = 5_000_000
 """`along` is on from the start for a series with gaps up to this size, which takes under a minute."""
-_FEWEST_STEPS = 3
-_MOSTLY = 0.8
-_NEARLY_ALL = 0.95
-"""Gaps are land, and no clouds, if this share lies inside the coastlines, which miss bays and lakes."""
-_ZEROS = 0.01
+_MIN_STEPS = 3
+_MAJORITY = 0.8
+"""The fraction of the gaps, or of the samples, that counts as most of them."""
+_MIN_LAND_FRACTION = 0.95
+"""Gaps count as land rather than clouds if this fraction lies inside the coastlines, which miss bays and lakes."""
+_MIN_ZERO_FRACTION = 0.01
 """A variable that is never negative, and exactly 0 in this share of its cells, is an amount such as rain."""
 
 
-class Subject:
-    """The variable on show. Making a Subject reads a few slices, so it is done on a worker thread."""
+class Quantity:
+    """The variable on show. Making a Quantity reads a few slices, so it is done on a worker thread."""
 
-    def __init__(self, source: Source, opened: Opened, name: Hashable | None = None) -> None:
+    def __init__(self, source: Source, opened: OpenDataset, name: Hashable | None = None) -> None:
         self.source = source
         self.opened = opened
         ds = opened.ds
@@ -69,15 +70,15 @@ class Subject:
             first = self.read(self._start)
             self.map = MapGrid.of(first, self.layout)
             self.canvas = self.map.canvas
-            self.masks = dict(masks.of_own_flags(opened, self.name, self.layout))
-            self.masks |= dict(masks.of_other_variables(ds, first, self.name, self.layout))
+            self.masks = dict(masks.find_flag_masks(opened, self.name, self.layout))
+            self.masks |= dict(masks.find_variable_masks(ds, first, self.name, self.layout))
             self.scale = field_scale(self.name, field, sample)
             gaps = np.isnan(sample)
             self.is_positive = bool((sample[~gaps] > 0).all()) and self.scale.cmap != CYCLIC
-            self.gaps_stay = len(gaps) > 1 and gaps.all(axis=0).mean() > _MOSTLY * gaps.mean()
-            self.gaps_move = bool((gaps != gaps[0]).any())
+            self.has_fixed_gaps = len(gaps) > 1 and gaps.all(axis=0).mean() > _MAJORITY * gaps.mean()
+            self.has_moving_gaps = bool((gaps != gaps[0]).any())
             self.unmeasured = self._find_unmeasured(gaps)
-            self.first_choices = self._first_choices(first, sample)
+            self.default_settings = self._default_settings(first, sample)
 
     @property
     def covariates(self) -> list[Hashable]:
@@ -179,7 +180,7 @@ class Subject:
         for word, cells, others in (("land", land, ~land), ("sea", ~land, land)):
             if min(cells.mean(), others.mean()) > 0.02:
                 seen, seen_elsewhere = (1 - missing[:, part].mean() for part in (cells, others))
-                if seen < (1 - _MOSTLY) * seen_elsewhere:
+                if seen < (1 - _MAJORITY) * seen_elsewhere:
                     return word, float(missing[:, cells].sum() / missing.sum())
         return None
 
@@ -191,9 +192,9 @@ class Subject:
             if (seen & inside).sum() > 0.98 * seen.sum() and not inside.all():
                 return label, inside
         slices = math.prod(self.sizes.values())
-        if self.unmeasured and slices * seen.size <= READ_UNASKED_CELLS:
-            is_all_of_it = self.unmeasured[1] > _NEARLY_ALL and not self.gaps_move
-            if is_all_of_it or slices >= _FEWEST_STEPS:
+        if self.unmeasured and slices * seen.size <= MAX_DEFAULT_OBSERVED_CELLS:
+            explains_all_gaps = self.unmeasured[1] > _MIN_LAND_FRACTION and not self.has_moving_gaps
+            if explains_all_gaps or slices >= _MIN_STEPS:
                 return OBSERVED, self.mask(OBSERVED, start)
         return NO_MASK, None
 
@@ -204,16 +205,16 @@ class Subject:
         row, column = cells[np.argmin(np.linalg.norm(cells - np.median(cells, axis=0), axis=1))]
         return self.map.point_of(int(row * self.grid.shape[1] + column))
 
-    def _first_choices(self, first: xr.Dataset, sample: np.ndarray) -> dict[str, Any]:
+    def _default_settings(self, first: xr.Dataset, sample: np.ndarray) -> dict[str, Any]:
         """Choose the settings that fill the gaps best. A field without gaps is compared in the paper's experiment."""
         seen = with_gaps(first[self.name]).notnull()
         label, inside = self._first_mask(seen)
-        self.is_complete = not self.gaps_move and bool((seen if inside is None else seen | ~inside).all())
-        times = [dim for dim in self.step_dims if self._is_time(dim) and self.sizes[dim] >= _FEWEST_STEPS]
-        is_quick = math.prod(self.sizes.values()) * seen.size <= ALONG_UNASKED_CELLS
+        self.is_complete = not self.has_moving_gaps and bool((seen if inside is None else seen | ~inside).all())
+        times = [dim for dim in self.step_dims if self._is_time(dim) and self.sizes[dim] >= _MIN_STEPS]
+        is_quick = math.prod(self.sizes.values()) * seen.size <= MAX_DEFAULT_ALONG_CELLS
         measured = sample[~np.isnan(sample)]
-        is_amount = measured.size and measured.min() == 0 and np.mean(measured == 0) > _ZEROS
-        along = times[0] if times and self.gaps_move and is_quick and not self.opened.stations else None
+        is_amount = measured.size and measured.min() == 0 and np.mean(measured == 0) > _MIN_ZERO_FRACTION
+        along = times[0] if times and self.has_moving_gaps and is_quick and not self.opened.stations else None
         return {
             "position": self._start,
             "mask": label,

@@ -84,4 +84,5 @@ class Area:
 
 
 def mean_name(name: Hashable) -> str:
+    """Name the variable that holds an area mean in the download."""
     return f"{name}_area_mean"

@@ -15,11 +15,11 @@ from kbr_grid.adapters.gridded import field_report
 from kbr_grid.api.compare import compare
 from kbr_grid.core import scoring
 from kbr_grid.core.tree import typical_spacing
-from kbr_grid.dashboard.data.subject import Subject
-from kbr_grid.dashboard.server.warming import warm_up
+from kbr_grid.dashboard.data.quantity import Quantity
+from kbr_grid.dashboard.server.warm_up import warm_up
 from kbr_grid.dashboard.server.workers import Progress
 from kbr_grid.dashboard.state.preview import Preview
-from kbr_grid.dashboard.state.stack import Choices, Series, Stack, fits_along
+from kbr_grid.dashboard.state.slice_stack import Choices, Series, SliceStack, fits_along
 from kbr_grid.grids.poles import spread_poles
 from kbr_grid.validation.cross_validation import ALONE, rival_estimate
 from kbr_grid.validation.landscape import theta_axis
@@ -47,18 +47,18 @@ class Estimate:
     report: dict[str, xr.Variable] = field(default_factory=dict)
 
 
-class Case:
+class Comparison:
     """`given` holds the samples. `truth` is the field before it was degraded, or `given` itself if it was not."""
 
-    def __init__(self, subject: Subject, choices: Choices, earlier: Series | None = None) -> None:
-        self.subject = subject
+    def __init__(self, quantity: Quantity, choices: Choices, earlier: Series | None = None) -> None:
+        self.quantity = quantity
         self.choices = choices
-        self.uses_along = choices.along is not None and fits_along(subject, choices.along)
+        self.uses_along = choices.along is not None and fits_along(quantity, choices.along)
         self.series = None
-        if subject.step_dims:
-            series = Series(subject, choices if self.uses_along else replace(choices, along=None))
+        if quantity.step_dims:
+            series = Series(quantity, choices if self.uses_along else replace(choices, along=None))
             self.series = earlier if earlier and earlier.is_like(series) else series
-        self.stack = stack = Stack(subject, replace(choices, along=None), choices.position)
+        self.stack = stack = SliceStack(quantity, replace(choices, along=None), choices.position)
         self.grid = stack.field.layout.grid
         self.has_truth = choices.is_experiment
         self.period = stack.circle.period if stack.circle else None
@@ -113,7 +113,7 @@ class Case:
         nearest = np.argmin(np.hypot(rows - height / 2, columns - width / 2))
         return int(rows[nearest] * width + columns[nearest])
 
-    def shown(self, tidy: np.ndarray) -> np.ndarray:
+    def with_poles(self, tidy: np.ndarray) -> np.ndarray:
         """Prepare a tidy array for drawing, by copying a pole's value to all the cells of its row."""
         return spread_poles(tidy, self.grid)
 
@@ -129,11 +129,12 @@ class Case:
         return field_report(self.stack.data, self.stack.field, self.stack.options, entries)
 
     def paper(self, theta: float, order: int) -> Estimate:
+        """Run the paper's method. Without a truth, it runs again without the held-out samples."""
         if self.is_empty:
             return self._empty_estimate(theta)
         warm_up("paper")
         start = time.perf_counter()
-        values = self.shown(self.stack.paper(self.given, theta, order))
+        values = self.with_poles(self.stack.paper(self.given, theta, order))
         seconds = time.perf_counter() - start
         validation = values if self.has_truth else self.stack.paper(self._without_held_out(), theta, order)
         return Estimate(values, validation, seconds, theta=theta)
@@ -153,42 +154,43 @@ class Case:
             return
         warm_up("auto")
         start = time.perf_counter()
-        rebuilt = self.stack.auto(self.given, True, progress)
+        filled = self.stack.auto(self.given, True, progress)
         seconds = time.perf_counter() - start
-        values = self.shown(rebuilt.estimate)
+        values = self.with_poles(filled.estimate)
         estimate = Estimate(values, values if self.has_truth else None, seconds)
-        estimate = replace(estimate, standard_error=self.shown(rebuilt.standard_error))
-        yield (estimate := replace(estimate, report=self._report(rebuilt.report)))
+        estimate = replace(estimate, standard_error=self.with_poles(filled.standard_error))
+        yield (estimate := replace(estimate, report=self._report(filled.report)))
         if not self.has_truth:
             yield replace(estimate, validation=self.stack.auto(self._without_held_out(), False, progress).estimate)
 
     def along(self) -> Estimate | None:
         """Return this step of `auto` with `along`, or None if the series is not filled yet."""
         series = self.series
-        if not (self.uses_along and series and (rebuilt := series.rebuilt)):
+        if not (self.uses_along and series and (filled := series.filled)):
             return None
         return Estimate(
-            self.shown(rebuilt.estimate[self.index]),
+            self.with_poles(filled.estimate[self.index]),
             None if series.validation is None else series.validation[self.index],
             series.seconds,
-            standard_error=self.shown(rebuilt.standard_error[self.index]),
-            report=self._report({key: value[self.index] for key, value in rebuilt.report.items()}),
+            standard_error=self.with_poles(filled.standard_error[self.index]),
+            report=self._report({key: value[self.index] for key, value in filled.report.items()}),
         )
 
-    def _triangulate(self, method: str, values: np.ndarray, wanted: np.ndarray | None) -> np.ndarray:
+    def _interpolate(self, method: str, values: np.ndarray, wanted: np.ndarray | None) -> np.ndarray:
         return rival_estimate(method, values, wanted, self.grid, self.choices.bounds, self.stack.circle)
 
-    def rival(self, method: str) -> Estimate:
+    def triangulate(self, method: str) -> Estimate:
+        """Run Delaunay or Clough-Tocher interpolation, as `compare` does."""
         if self.is_empty:
             return self._empty_estimate()
         warm_up(method)
         start = time.perf_counter()
-        values = self._triangulate(method, self.given, self.domain)
+        values = self._interpolate(method, self.given, self.domain)
         seconds = time.perf_counter() - start
-        if self.choices.max_distance:  # as in `compare`, the rivals leave empty what the paper's method does
+        if self.choices.max_distance:  # As in `compare`, these methods leave the same cells empty as ours.
             values[np.isnan(self.stack.paper(self.given, self.d_typ**2, 0))] = np.nan
-        validation = values if self.has_truth else self._triangulate(method, self._without_held_out(), self.held)
-        return Estimate(self.shown(values), validation, seconds)
+        validation = values if self.has_truth else self._interpolate(method, self._without_held_out(), self.held)
+        return Estimate(self.with_poles(values), validation, seconds)
 
     def errors(self, estimate: Estimate) -> np.ndarray:
         """Subtract the truth from an estimate. Without a truth, only the held-out samples have errors."""
@@ -196,7 +198,7 @@ class Case:
         if validation is None:
             return np.full_like(self.given, np.nan)
         cells = ~np.isnan(self.truth) if self.has_truth else self.held
-        return self.shown(score_slice(validation[None], self.truth, cells, self.period)[1][0])
+        return self.with_poles(score_slice(validation[None], self.truth, cells, self.period)[1][0])
 
     def scores(self, estimates: Sequence[Estimate], cells: np.ndarray) -> tuple[np.ndarray, list[Scores]]:
         """Return the `cells` that no estimate leaves empty, and each estimate's scores on them."""
@@ -207,9 +209,9 @@ class Case:
     def sweep(self, order: int) -> Iterator[tuple[str, float, dict[str, np.ndarray]]]:
         """Yield the points of the paper's sweeps: the argument that was varied, its value, and the methods' scores."""
         shared: dict[str, Any] = replace(self.choices, along=None).arguments("auto")
-        shared.update(self.swept_from, **self.subject.opened.layout_arguments, order=order, mask=self.stack.mask)
+        shared.update(self.swept_from, **self.quantity.opened.layout_arguments, order=order, mask=self.stack.mask)
         for varied, levels in SWEEPS.items():
             for level in levels:
                 arguments: dict[str, Any] = {**shared, varied: level}
-                table = compare(self.stack.data, [self.subject.name], **arguments)
+                table = compare(self.stack.data, [self.quantity.name], **arguments)
                 yield varied, level, {key: table[key].values for key in ("l1", "rmse", "linf", "r2")}

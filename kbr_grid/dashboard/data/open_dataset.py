@@ -52,13 +52,13 @@ class Target:
 
 
 @dataclass(frozen=True, eq=False)
-class Opened:
+class OpenDataset:
     """An open dataset. `code` is Python for `ds`. For `stations` it is empty, and `ds` has each station in a cell."""
 
     ds: xr.Dataset
     code: str = ""
     stations: Stations | None = None
-    stored: Callable[[], Opened] | None = None
+    stored: Callable[[], OpenDataset] | None = None
     """Opens the numbers as the file stores them, with the flags that `open_dataset` turns into gaps."""
     target: Target | None = None
     arguments: Mapping[str, Any] = field(default_factory=dict)
@@ -66,6 +66,7 @@ class Opened:
 
     @property
     def layout_arguments(self) -> dict[str, Any]:
+        """The visitor's `dims` and `geometry`, as keywords of `fill`."""
         return {key: value for key, value in self.arguments.items() if key != "variables"}
 
     def find_variables(self) -> list[Hashable]:

@@ -24,11 +24,12 @@ def _load(method: str) -> None:
     if method == "auto":
         fill(small, frac=0.25, standard_error=True)
         return
-    for theta in (2e-5, 1e-3, 5e-2):  # Small, middling and large θ run different kernels.
+    for theta in (2e-5, 1e-3, 5e-2):  # Small, medium and large θ run different kernels.
         fill(small, frac=0.25, theta=theta)
 
 
 def warm_up(method: str) -> None:
+    """Compile or load a method's kernels, or wait for the thread that is doing so."""
     with _locks[method]:
         _load(method)
 

@@ -17,16 +17,16 @@ from kbr_grid.adapters.options import Options
 from kbr_grid.core import scoring
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.dashboard.data.masks import NO_MASK, OBSERVED, Selection
-from kbr_grid.dashboard.data.subject import Subject
+from kbr_grid.dashboard.data.quantity import Quantity
 from kbr_grid.dashboard.server.workers import Progress
 from kbr_grid.grids.grid import Grid
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.pipeline.result import Result
 from kbr_grid.pipeline.solve import solve
 
-MOST_SERIES_CELLS = 40_000_000
+MAX_SERIES_CELLS = 40_000_000
 """The page holds a series of up to this many cells, with its estimate, its validation and its standard error."""
-MOST_STEPS_ALONE = 60
+MAX_STEPS_ALONE = 60
 """Without `along`, the time series shows up to this many steps, since each needs a fit of its own."""
 
 
@@ -65,15 +65,15 @@ class Choices:
         return {key: value for key, value in chosen.items() if value} | limit
 
 
-class Stack:
+class SliceStack:
     """`given` holds the tidy samples. `truth` is the field before it was degraded, or `given` itself if it was not."""
 
-    def __init__(self, subject: Subject, choices: Choices, selection: Selection) -> None:
+    def __init__(self, quantity: Quantity, choices: Choices, selection: Selection) -> None:
         if choices.barrier and choices.mask == NO_MASK:
             raise InputError(Argument("barrier"), " needs a mask. Choose one, or turn it off.")
-        self.data = subject.read(selection, choices.covariates)
-        self.mask = subject.mask(choices.mask, {**selection, **subject.thinning})
-        arguments = {"variables": [subject.name], "mask": self.mask, **subject.opened.layout_arguments}
+        self.data = quantity.read(selection, choices.covariates)
+        self.mask = quantity.mask(choices.mask, {**selection, **quantity.thinning})
+        arguments = {"variables": [quantity.name], "mask": self.mask, **quantity.opened.layout_arguments}
         arguments |= choices.arguments("auto")
         if arguments.get("causal") and choices.mask == OBSERVED:  # A causal mask must not see later steps.
             arguments["mask"] = "observed"
@@ -87,6 +87,7 @@ class Stack:
         self.outside = None if whole.inside is None else ~whole.layout.tidy(whole.inside)
 
     def auto(self, values: np.ndarray, standard_error: bool, progress: Progress | None = None) -> Result:
+        """Run `auto` on tidy values, which may have fewer samples than `given`."""
         settings = replace(self.options.settings, standard_error=standard_error)
         return solve(replace(self._problem, values=values), settings, progress)
 
@@ -98,14 +99,14 @@ class Stack:
         return solve(problem, replace(settings, robust=False, barrier=False, along=False, transform=None)).estimate
 
 
-def fits_along(subject: Subject, dim: Hashable) -> bool:
+def fits_along(quantity: Quantity, dim: Hashable) -> bool:
     """Tell whether the page can hold all the steps of a dim."""
-    return subject.sizes[dim] * math.prod(subject.grid.shape) <= MOST_SERIES_CELLS
+    return quantity.sizes[dim] * math.prod(quantity.grid.shape) <= MAX_SERIES_CELLS
 
 
 def window_around(step: int, count: int, room: int) -> range:
     """Choose a window of at most `room` of the `count` steps. It holds `step`, and is the same for all its steps."""
-    length = int(np.clip(room, 2, MOST_STEPS_ALONE))
+    length = int(np.clip(room, 2, MAX_STEPS_ALONE))
     start = min(step // length * length, max(count - length, 0))
     return range(start, min(start + length, count))
 
@@ -113,45 +114,48 @@ def window_around(step: int, count: int, room: int) -> range:
 class Series:
     """The steps around the slice on show, filled by `auto`: all of them with `along`, and otherwise a window.
 
-    It serves every slice among its steps. Nothing is read before `load`, and nothing is estimated before `rebuild`.
+    It serves every slice among its steps. Nothing is read before `load`, and nothing is estimated before `fill`.
     """
 
-    def __init__(self, subject: Subject, choices: Choices) -> None:
-        self.subject = subject
-        self.dim = subject.step_dims[0] if choices.along is None else choices.along
-        count = subject.sizes[self.dim]
+    def __init__(self, quantity: Quantity, choices: Choices) -> None:
+        self.quantity = quantity
+        self.dim = quantity.step_dims[0] if choices.along is None else choices.along
+        count = quantity.sizes[self.dim]
         if choices.along is None:
-            room = MOST_SERIES_CELLS // 4 // math.prod(subject.grid.shape)
+            room = MAX_SERIES_CELLS // 4 // math.prod(quantity.grid.shape)
             self.steps = window_around(choices.position[self.dim], count, room)
         else:
             self.steps = range(count)
         self.choices = replace(choices, position={**choices.position, self.dim: self.steps.start})
-        self._stack: Stack | None = None
-        self.rebuilt: Result | None = None
+        self._stack: SliceStack | None = None
+        self.filled: Result | None = None
         self.validation: np.ndarray | None = None
         self.seconds = math.nan
         """The time that the fill took for each step."""
 
     def is_like(self, other: Series) -> bool:
-        return self.subject is other.subject and self.choices == other.choices
+        """Tell whether another series has the same steps and settings, and so the same result."""
+        return self.quantity is other.quantity and self.choices == other.choices
 
     def seed_at(self, step: int) -> int:
         """Return a step's seed. With `along` each step holds out different cells, so that steps can inform others."""
         return self.choices.seed + (0 if self.choices.along is None else step)
 
-    def load(self) -> Stack:
+    def load(self) -> SliceStack:
+        """Read the steps on first use."""
         if self._stack is None:
             steps = slice(self.steps.start, self.steps.stop)
-            self._stack = Stack(self.subject, self.choices, {**self.choices.position, self.dim: steps})
+            self._stack = SliceStack(self.quantity, self.choices, {**self.choices.position, self.dim: steps})
         return self._stack
 
-    def rebuild(self, progress: Progress) -> None:
+    def fill(self, progress: Progress) -> None:
+        """Fill all the steps, with standard errors."""
         stack = self.load()
         start = time.perf_counter()
-        rebuilt = stack.auto(stack.given, True, progress)
+        filled = stack.auto(stack.given, True, progress)
         self.seconds = (time.perf_counter() - start) / len(self.steps)
-        self.validation = rebuilt.estimate if self.choices.is_experiment else None
-        self.rebuilt = rebuilt
+        self.validation = filled.estimate if self.choices.is_experiment else None
+        self.filled = filled
 
     def validate(self, progress: Progress) -> None:
         """Estimate without the held-out samples of any step, as `compare` does."""
