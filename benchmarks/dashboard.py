@@ -1,12 +1,15 @@
-"""How fast the dashboard follows the θ slider, in real Chromium.
+"""Measure how fast the dashboard appears and follows the θ slider, in real Chromium.
 
-    python benchmarks/dashboard.py [--moves 40] [--seconds 5] [--file FIELD.nc] [--picture docs/dashboard.png]
+    python benchmarks/dashboard.py [--moves 40] [--seconds 5] [--file FIELD.nc]
 
-All figures are taken inside the browser. A rate counts the images drawn while the mouse sweeps the slider to and fro.
-The first drag starts as soon as a new server shows its first scores, while its other work goes on. The rest are taken
-once that is done. The latency runs from a mouse move on the slider to the first animation frame after the new image
-has been drawn. The first paint is counted from the first request to a new server.
-The server and the browser share this machine, and the kernels are compiled beforehand.
+There is one row for each command that serves the page, and each starts a new server and a new browser window. The
+server and the browser share this machine, and the kernels are compiled beforehand.
+
+- The first paint is the time from the first request to the first frame that has any content.
+- A rate counts the images drawn while the mouse sweeps the slider to and fro. The first drag starts as soon as the page
+  shows its first scores, while the server's other work goes on. The later drag starts once that work is done.
+- The latency runs from a mouse move on the slider to the first animation frame after the new image has been drawn.
+- The processor time for each image, in the later drag, shows which side limits the rate.
 """
 
 import argparse
@@ -17,12 +20,19 @@ import time
 from pathlib import Path
 from typing import Any
 
+import psutil
+
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests" / "dashboard"))
 
-from driving import Visitor, chromium, served
+from driving import KBR_GRID_APP, PANEL_SERVE_APP, Visitor, chromium, served
 
 from kbr_grid.dashboard.server.warm_up import warm_up
 
+COMMANDS = {"panel serve app": PANEL_SERVE_APP, "kbr-grid app": KBR_GRID_APP}
+COLUMNS = (
+    *("Command", "First paint", "Images a second, first drag", "Later drag", "Median latency", "90th percentile"),
+    *("Server, per image", "Browser, per image"),
+)
 WATCH = """() => {
   const model = (name) => Bokeh.documents[0].get_model_by_name(name)
   const source = model("map 2"), view = Bokeh.index.find_one(model("plot 2")), paint = view._paint_levels
@@ -38,7 +48,7 @@ WATCH = """() => {
 }"""
 
 
-def latencies(page: Any, drag_to: Any, moves: int) -> list[float]:
+def measure_latencies(page: Any, drag_to: Any, moves: int) -> list[float]:
     """Measure the milliseconds to the new image, for single moves all over the track."""
     times = []
     for number in range(moves):
@@ -50,7 +60,7 @@ def latencies(page: Any, drag_to: Any, moves: int) -> list[float]:
     return times
 
 
-def rate(page: Any, drag_to: Any, seconds: float) -> float:
+def measure_rate(page: Any, drag_to: Any, seconds: float) -> float:
     """Count the images a second while the mouse crosses the track every two seconds."""
     page.evaluate("moves.length = images.length = 0")
     start = time.perf_counter()
@@ -60,13 +70,34 @@ def rate(page: Any, drag_to: Any, seconds: float) -> float:
     return page.evaluate("1000 * images.filter((at) => at <= moves.at(-1)).length / (moves.at(-1) - moves[0])")
 
 
-def save_picture(visitor: Visitor, path: Path) -> None:
-    visitor.page.set_viewport_size({"width": 1500, "height": 900})
-    visitor.page.get_by_label("Dataset").select_option("Anomaly (synthetic)")
-    visitor.sees("code", "temperature_anomaly")
-    visitor.page.mouse.move(700, 20)
-    visitor.idle()
-    visitor.page.screenshot(path=path)
+def read_processor_times(server: int) -> list[float]:
+    """Return the processor seconds that the server and all of Chromium's processes have used so far."""
+    browser = [child for child in psutil.Process().children(recursive=True) if "chrom" in child.name()]
+    return [sum(sum(one.cpu_times()[:2]) for one in side) for side in ([psutil.Process(server)], browser)]
+
+
+def measure_command(command: list[str], options: argparse.Namespace) -> list[str]:
+    """Serve the page with one command, and return its row of the table."""
+    with tempfile.TemporaryDirectory() as folder, served(command, folder) as (server, port), chromium() as browser:
+        visitor = Visitor(browser, port, wait=bool(options.file))
+        page = visitor.page
+        first_paint = page.evaluate("performance.getEntriesByName('first-contentful-paint')[0].startTime")
+        if options.file:
+            visitor.upload(options.file)
+            visitor.sees("code", options.file.name)
+            visitor.click("Compare methods")
+        visitor.sees(".scores", "against the truth", "held-out samples")
+        page.evaluate(WATCH)
+        drag_to = visitor.grab_slider()
+        first_rate = measure_rate(page, drag_to, options.seconds)
+        visitor.idle()
+        times = sorted(measure_latencies(page, drag_to, options.moves))
+        before = read_processor_times(server.pid)
+        rate = measure_rate(page, drag_to, options.seconds)
+        after, images = read_processor_times(server.pid), page.evaluate("images.length")
+    costs = [1000 * (end - start) / images for start, end in zip(before, after, strict=True)]
+    milliseconds = [f"{value:.0f} ms" for value in (statistics.median(times), times[len(times) * 9 // 10], *costs)]
+    return [f"{first_paint:.0f} ms", f"{first_rate:.1f}", f"{rate:.1f}", *milliseconds]
 
 
 def main() -> None:
@@ -74,36 +105,12 @@ def main() -> None:
     parser.add_argument("--moves", type=int, default=40)
     parser.add_argument("--seconds", type=float, default=5)
     parser.add_argument("--file", type=Path, help="a NetCDF file to upload, in place of the 240 × 240 example")
-    parser.add_argument("--picture", type=Path, help="also save a screenshot of the synthetic anomaly here")
     options = parser.parse_args()
     for method in ("paper", "auto"):
         warm_up(method)
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        served(["-m", "panel", "serve", "app"], folder) as (_, port),
-        chromium() as browser,
-    ):
-        visitor = Visitor(browser, port, wait=bool(options.file))
-        first_paint = visitor.page.evaluate("performance.getEntriesByName('first-contentful-paint')[0].startTime")
-        if options.file:
-            visitor.upload(options.file)
-            visitor.sees("code", options.file.name)
-            visitor.click("Compare methods")
-        visitor.sees(".scores", "against the truth", "held-out samples")
-        visitor.page.evaluate(WATCH)
-        drag_to = visitor.grab_slider()
-        first = rate(visitor.page, drag_to, options.seconds)
-        visitor.idle()
-        times = sorted(latencies(visitor.page, drag_to, options.moves))
-        images = rate(visitor.page, drag_to, options.seconds)
-        visitor.page.mouse.up()
-        if options.picture:
-            save_picture(visitor, options.picture)
-    print("| Field | Median latency | 90th percentile | Images a second | In the first drag | First paint |")
-    print("|---|---|---|---|---|---|")
-    name = options.file.name if options.file else "convection, 240 × 240"
-    latency = f"{statistics.median(times):.0f} ms | {times[len(times) * 9 // 10]:.0f} ms"
-    print(f"| {name} | {latency} | {images:.1f} | {first:.1f} | {first_paint:.0f} ms |")
+    print(f"| {' | '.join(COLUMNS)} |\n|---|{'--:|' * (len(COLUMNS) - 1)}")
+    for name, command in COMMANDS.items():
+        print(f"| `{name}` | {' | '.join(measure_command(command, options))} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,9 @@ from pathlib import Path
 from playwright.sync_api import expect, sync_playwright
 
 ROOT = Path(__file__).resolve().parents[2]
-TIMEOUT_MS = 180_000  # the first run compiles
+TIMEOUT_MS = 180_000  # The first run compiles kernels.
+PANEL_SERVE_APP = ["-m", "panel", "serve", "app"]
+KBR_GRID_APP = ["-c", "import sys, kbr_grid.cli; sys.exit(kbr_grid.cli.main())", "app", "--no-show"]
 PORTS = range(5600, 5700)
 MODEL = "(name) => Bokeh.documents.map((one) => one.get_model_by_name(name)).find(Boolean)"
 
