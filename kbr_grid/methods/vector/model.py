@@ -58,7 +58,7 @@ class Targets(NamedTuple):
     directions: np.ndarray
 
     def pick(self, chosen: np.ndarray) -> Targets:
-        return Targets(self.positions[chosen], self.directions[chosen])
+        return Targets(self.positions.take(chosen, axis=0), self.directions.take(chosen, axis=0))
 
 
 def measure_spacing(tree: cKDTree) -> float:
@@ -242,10 +242,10 @@ class VectorModel:
 
         Return the change, the new error variance over the old, and the co-kriging's weight, along a new first axis.
         """
-        change, gain, weight = np.zeros((3, *scalar.shape))
+        sums = np.zeros((len(scalar), 6))
         for patch in self.solve_patches(search, targets, neighbours):
             shares = patch.shares * patch.weight
-            change[patch.targets] += shares * (self._evaluate(patch) - scalar[patch.targets])
-            gain[patch.targets] += shares * (1 - patch.ratio) * (2 - patch.weight)
-            weight[patch.targets] += shares
-        return np.stack([change, 1 - gain, np.minimum(weight, 1)])
+            change = shares * (self._evaluate(patch) - scalar.take(patch.targets, axis=0))
+            terms = np.concatenate([change, shares * ((1 - patch.ratio) * (2 - patch.weight)), shares], axis=1)
+            sums[patch.targets] = sums.take(patch.targets, axis=0) + terms
+        return np.stack([sums[:, :2], 1 - sums[:, 2:4], np.minimum(sums[:, 4:], 1)])

@@ -43,7 +43,8 @@ class Readings(NamedTuple):
     error_variance: np.ndarray
 
     def pick(self, chosen: np.ndarray) -> Readings:
-        return Readings(*(column[chosen] for column in self))
+        """Pick readings by their indices. `take` is several times as fast as indexing rows."""
+        return Readings(*(column.take(chosen, axis=0) for column in self))
 
 
 class Neighbourhoods(NamedTuple):
@@ -120,7 +121,7 @@ def _key_cubes(scaled: np.ndarray) -> np.ndarray:
 def thin(positions: np.ndarray, side: float) -> np.ndarray:
     """Return the index of the position that is nearest to the middle of each cube of this side."""
     scaled = positions / side + _ORIGIN
-    keys, distances = _key_cubes(scaled), ((scaled - np.floor(scaled) - 0.5) ** 2).sum(axis=1)
+    keys, distances = _key_cubes(scaled), (scaled - np.floor(scaled) - 0.5) ** 2 @ np.ones(3)
     order = np.lexsort((distances, keys))
     return order[np.flatnonzero(np.diff(keys[order], prepend=keys[order[:1]] - 1))]
 
@@ -132,9 +133,11 @@ class _Levels:
         self.members: list[tuple[int, np.ndarray, cKDTree]] = []
         kept = np.arange(len(positions))
         for level in range(-1, levels):
-            coarser = thin(positions[kept], spacing * 2.0 ** (level + 1)) if level < levels - 1 else kept[:0]
+            coarser = (
+                thin(positions.take(kept, axis=0), spacing * 2.0 ** (level + 1)) if level < levels - 1 else kept[:0]
+            )
             if (last := np.delete(kept, coarser)).size:
-                self.members.append((level, last, build_tree(positions[last], space)))
+                self.members.append((level, last, build_tree(positions.take(last, axis=0), space)))
             kept = kept[coarser]
         self.size = len(positions)
 
@@ -212,7 +215,8 @@ class Search:
             accepted = side <= self.measure_reach(middles)
             centres.append(middles[accepted])
             radii.append(np.full(accepted.sum(), side / 2))
-            remaining, counts = remaining[~accepted[cube]], counts[~accepted[cube]]
+            if accepted.any():
+                remaining, counts = (part.compress(~accepted[cube], axis=0) for part in (remaining, counts))
             side /= 2**0.5
         middles = np.concatenate(centres)
         distances, patches = build_tree(middles, self.space).query(targets[:count], BLENDED + 1)

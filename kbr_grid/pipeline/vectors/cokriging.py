@@ -127,7 +127,7 @@ def _correct_tile(
     result = np.empty((3, *scalar.shape), scalar.dtype)
     result[:] = _NO_CORRECTION[..., None, None]
     for index, model, cells, is_kept, arguments in _prepare_slices(setup, fits, pieces):
-        parts = model.correct(*arguments, scalar[:, index, cells].T)
+        parts = model.correct(*arguments, np.stack([part[cells] for part in scalar[:, index]], axis=1))
         result[:, :, index, cells] = np.where(is_kept | np.isnan(parts[0]), _NO_CORRECTION, parts).swapaxes(1, 2)
     return result
 

@@ -52,6 +52,8 @@ class Sites(NamedTuple):
 
     def as_targets(self, space: Space) -> Targets:
         positions, axes = embed(self.points, space)
+        if not self.angles.any():
+            return Targets(positions, np.ascontiguousarray(axes))
         cos, sin = np.cos(self.angles)[:, None], np.sin(self.angles)[:, None]
         turned = [cos * axes[:, 0] + sin * axes[:, 1], cos * axes[:, 1] - sin * axes[:, 0]]
         return Targets(positions, np.stack(turned, axis=1))
@@ -60,12 +62,14 @@ class Sites(NamedTuple):
         """Split the sites by component. A reading whose error is missing gets the median of the others'."""
         positions, directions = self.as_targets(space)
         known = np.isfinite(self.errors)
-        errors = np.where(known, self.errors, np.median(self.errors[known]) if known.any() else 0.0)
+        errors = (
+            self.errors
+            if known.all()
+            else np.where(known, self.errors, np.median(self.errors[known]) if known.any() else 0.0)
+        )
         first, second = (
-            Readings(positions, directions[:, k], self.values[:, k], errors[:, k] ** 2).pick(
-                np.isfinite(self.values[:, k])
-            )
-            for k in (0, 1)
+            Readings(positions, directions[:, k], self.values[:, k], errors[:, k] ** 2).pick(np.flatnonzero(measured))
+            for k, measured in enumerate(np.isfinite(self.values).T)
         )
         return first, second
 
@@ -144,7 +148,9 @@ def summarise(setup: VectorSetup, tile: SliceTile, stations: Sites | None) -> Su
     if not (components and all(len(readings.values) for readings in components)):
         return Summary(lattice, own.pick(slice(0)), probes.pick(slice(count)), len(targets.numbers), 0.0)
 
-    trees = [build_tree(readings.positions, setup.space) for readings in components]
+    first, second = (readings.positions for readings in components)
+    trees = [build_tree(first, setup.space)]
+    trees.append(trees[0] if np.array_equal(first, second) else build_tree(second, setup.space))
     spacing = max(map(measure_spacing, trees))
     positions = probes.as_targets(setup.space).positions
     depths = np.max([tree.query(positions)[0] for tree in trees], axis=0)
