@@ -73,10 +73,13 @@ class Covariance:
         _fill_matrices(offsets, directions, others, axes, *self._for_loops, out)
         return out.reshape(patches, k * places, -1)
 
-    def evaluate(self, offsets: np.ndarray, duals: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        """Compute Σ_j C(target - offset_j) · dual_j at some targets. All three arguments are (2, points)."""
+    def evaluate(self, offsets: np.ndarray, duals: np.ndarray, starts: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Compute Σ_j C(target - offset_j) · dual_j at (2, n) targets, of which patch p has those from `starts[p]` on.
+
+        `offsets` and `duals` are (patches, 2, places).
+        """
         out = np.empty_like(targets)
-        _sum_duals(offsets, duals, targets, *self._for_loops, out)
+        _sum_duals(offsets, duals, starts, targets, *self._for_loops, out)
         return out
 
 
@@ -158,18 +161,21 @@ def _fill_matrices(
 def _sum_duals(
     offsets: np.ndarray,
     duals: np.ndarray,
+    starts: np.ndarray,
     targets: np.ndarray,
     sills: np.ndarray,
     curvatures: np.ndarray,
     metric: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    work = np.empty((7, offsets.shape[1]))
-    c_xx, c_xy, c_yy, dual_x, dual_y = work[0], work[1], work[2], duals[0], duals[1]
-    for target in range(targets.shape[1]):
-        _covariances_to(targets[0, target], targets[1, target], offsets, sills, curvatures, metric, work)
-        u = v = 0.0
-        for j in range(dual_x.size):
-            u += c_xx[j] * dual_x[j] + c_xy[j] * dual_y[j]
-            v += c_xy[j] * dual_x[j] + c_yy[j] * dual_y[j]
-        out[0, target], out[1, target] = u, v
+    work = np.empty((7, offsets.shape[2]))
+    c_xx, c_xy, c_yy = work[0], work[1], work[2]
+    for patch in range(len(offsets)):
+        places, dual_x, dual_y = offsets[patch], duals[patch, 0], duals[patch, 1]
+        for target in range(starts[patch], starts[patch + 1]):
+            _covariances_to(targets[0, target], targets[1, target], places, sills, curvatures, metric, work)
+            u = v = 0.0
+            for j in range(dual_x.size):
+                u += c_xx[j] * dual_x[j] + c_xy[j] * dual_y[j]
+                v += c_xy[j] * dual_x[j] + c_yy[j] * dual_y[j]
+            out[0, target], out[1, target] = u, v

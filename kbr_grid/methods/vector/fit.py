@@ -16,6 +16,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag, lapack
 
+from kbr_grid.core.jit import jit
 from kbr_grid.methods.vector.covariance import Covariance
 from kbr_grid.methods.vector.neighbourhoods import Neighbourhoods
 
@@ -36,7 +37,8 @@ MOST_ITERATIONS = 14
 TOLERANCE = 1.0
 """The search stops once a step is expected to gain less log likelihood than this."""
 _DIFFERENCE = 1e-5
-_QUARTER_TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])
+_FLOOR = 1e-30
+"""A Gaussian is held above this, so that its fourth power is not a subnormal number, which is slow."""
 
 
 def _unpack(parameters: np.ndarray) -> Covariance:
@@ -53,11 +55,75 @@ def add_noise(matrices: np.ndarray, covariance: Covariance, error_variance: np.n
 
 
 def _invert(matrices: np.ndarray) -> np.ndarray:
-    """Invert positive definite matrices by their Cholesky factors, which takes a third of the usual time."""
-    lower = np.stack([lapack.dpotri(lapack.dpotrf(matrix.T, lower=True)[0], lower=True)[0] for matrix in matrices])
-    inverses = lower + lower.swapaxes(1, 2)
-    np.einsum("pii->pi", inverses)[:] /= 2
-    return inverses
+    """Invert positive definite matrices in place by their Cholesky factors, which takes a third of the usual time."""
+    for matrix in matrices:
+        factor = lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)[0]
+        inverse = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        matrix[:] = inverse.T @ inverse
+    return matrices
+
+
+@jit(fastmath=True)
+def _sum_structures(
+    offsets: np.ndarray,
+    directions: np.ndarray,
+    weights: np.ndarray,
+    duals: np.ndarray,
+    curvatures: np.ndarray,
+    metric: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Sum each structure's covariances between each place and all others, contracted with W and with the duals.
+
+    `out` is (patches, places, octaves, 2, 3): for the rotational and the divergent part, the term of the trace and the
+    x and y of the product. Each is g · (level - curvature · slope), in the terms of `covariance`.
+    """
+    patches, k, _, places = directions.shape
+    m_xx, m_xy, m_yy = metric[0, 0], metric[0, 1], metric[1, 1]
+    work = np.empty((4, places))
+    w_xx, w_xy, w_yy, g = work[0], work[1], work[2], work[3]
+    level, slope = np.empty((6, places)), np.empty((6, places))
+    for patch in range(patches):
+        x, y, a_x, a_y = offsets[patch, 0], offsets[patch, 1], duals[patch, 0], duals[patch, 1]
+        for j in range(places):
+            level[1, j], level[2, j] = m_yy * a_x[j] - m_xy * a_y[j], m_xx * a_y[j] - m_xy * a_x[j]
+            level[4, j], level[5, j] = m_xx * a_x[j] + m_xy * a_y[j], m_xy * a_x[j] + m_yy * a_y[j]
+        for i in range(places):
+            for j in range(places):
+                w_xx[j] = w_xy[j] = w_yy[j] = 0.0
+            for first in range(k):
+                d_x, d_y = directions[patch, first, 0, i], directions[patch, first, 1, i]
+                for second in range(k):
+                    row = weights[patch, first, i, second]
+                    e_x, e_y = directions[patch, second, 0], directions[patch, second, 1]
+                    for j in range(places):
+                        w_xx[j] += row[j] * d_x * e_x[j]
+                        w_xy[j] += row[j] * (d_x * e_y[j] + d_y * e_x[j])
+                        w_yy[j] += row[j] * d_y * e_y[j]
+            for j in range(places):
+                h_x, h_y = x[j] - x[i], y[j] - y[i]
+                p_x, p_y = m_xx * h_x + m_xy * h_y, m_xy * h_x + m_yy * h_y
+                g[j] = np.exp(max(-0.5 * curvatures[-1] * (h_x * p_x + h_y * p_y), -50.0))
+                level[0, j] = m_yy * w_xx[j] - m_xy * w_xy[j] + m_xx * w_yy[j]
+                level[3, j] = m_xx * w_xx[j] + m_xy * w_xy[j] + m_yy * w_yy[j]
+                slope[0, j] = p_y * p_y * w_xx[j] - p_x * p_y * w_xy[j] + p_x * p_x * w_yy[j]
+                slope[3, j] = p_x * p_x * w_xx[j] + p_x * p_y * w_xy[j] + p_y * p_y * w_yy[j]
+                across, along = p_y * a_x[j] - p_x * a_y[j], p_x * a_x[j] + p_y * a_y[j]
+                slope[1, j], slope[2, j] = p_y * across, -p_x * across
+                slope[4, j], slope[5, j] = p_x * along, p_y * along
+            for octave in range(curvatures.size - 1, -1, -1):
+                curvature = curvatures[octave]
+                for part in range(2):
+                    term = 3 * part
+                    trace = u = v = 0.0
+                    for j in range(places):
+                        trace += g[j] * (level[term, j] - curvature * slope[term, j])
+                        u += g[j] * (level[term + 1, j] - curvature * slope[term + 1, j])
+                        v += g[j] * (level[term + 2, j] - curvature * slope[term + 2, j])
+                    out[patch, i, octave, part, 0] = trace
+                    out[patch, i, octave, part, 1], out[patch, i, octave, part, 2] = u, v
+                for j in range(places):  # The next narrower structure is the fourth power of this one.
+                    g[j] = max((g[j] * g[j]) * (g[j] * g[j]), _FLOOR)
 
 
 def _differentiate_sills(
@@ -68,28 +134,13 @@ def _differentiate_sills(
     Their shapes are (2, octaves) and (2, patches, readings, octaves).
     """
     patches, k, _, places = data.directions.shape
-    metric, curvatures = covariance.metric, covariance.curvatures
-    lags = data.offsets.swapaxes(1, 2)[:, :, :, None] - data.offsets[:, None]
-    stretched = metric @ lags
-    exponents = -0.5 * (lags * stretched).sum(axis=2)[..., None] * curvatures
-    gaussians = np.exp(np.maximum(exponents, -50.0))
+    vectors = (data.directions * duals.reshape(patches, k, 1, places)).sum(axis=1)
+    sums = np.empty((patches, places, covariance.sills.shape[1], 2, 3))
     weights = weights.reshape(patches, k, places, k, places)
-    traces, products = [], []
-    for sills, turn in zip(covariance.sills, (_QUARTER_TURN, np.eye(2)), strict=True):
-        directions = turn @ data.directions
-        along = np.einsum("pkai,piaj->pkij", directions, stretched)
-        vectors = (directions * duals.reshape(patches, k, 1, places)).sum(axis=1)
-        flat = directions.swapaxes(2, 3).reshape(patches, -1, 2)
-        level = (weights * (flat @ metric @ flat.swapaxes(1, 2)).reshape(weights.shape)).sum(axis=(1, 3))
-        slope = -(np.einsum("pkilj,pkij->plij", weights, along) * along.swapaxes(2, 3)).sum(axis=1)
-        sums = np.stack([level.ravel(), slope.ravel()]) @ gaussians.reshape(-1, curvatures.size)
-        traces.append(sills * (sums[0] - curvatures * sums[1]))
-        level_rows = (flat @ metric @ vectors).reshape(along.shape)
-        slope_rows = along * (stretched * vectors[:, None]).sum(axis=2)[:, None]
-        sums = np.concatenate([level_rows, slope_rows], axis=1).swapaxes(1, 2) @ gaussians
-        product = sills * (sums[:, :, :k] - curvatures * sums[:, :, k:])
-        products.append(product.swapaxes(1, 2).reshape(patches, k * places, -1))
-    return np.array(traces), np.array(products)
+    _sum_structures(data.offsets, data.directions, weights, vectors, covariance.curvatures, covariance.metric, sums)
+    trace, u, v = sums.transpose(4, 3, 0, 1, 2) * covariance.sills[:, None, None]
+    products = u[:, :, None] * data.directions[:, :, 0, :, None] + v[:, :, None] * data.directions[:, :, 1, :, None]
+    return trace.sum(axis=(1, 2)), products.reshape(2, patches, k * places, -1)
 
 
 def _score(data: Neighbourhoods, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

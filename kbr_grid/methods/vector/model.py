@@ -27,10 +27,10 @@ from kbr_grid.methods.vector.neighbourhoods import (
     Search,
     build_tree,
     embed,
-    project,
     thin,
 )
 from kbr_grid.methods.vector.patches import batch_patches, solve_batch
+from kbr_grid.methods.vector.projection import project
 
 FEWEST_READINGS = 20
 """With fewer readings of a component, the shares cannot be fitted, and the components stay independent."""
@@ -48,7 +48,6 @@ UNPROBED = 0.05
 """At each depth, ρ = 1 counts as this many probes, so that ρ tends to 1 beyond the deepest."""
 OVERSHOOT = 0.5
 """An estimate may depart from its patch's mean flow by this share more than any of the patch's readings."""
-TARGETS_AT_ONCE = 4096
 
 
 class Targets(NamedTuple):
@@ -75,20 +74,10 @@ def _scale(components: tuple[Readings, Readings], scale: float) -> tuple[Reading
     return first, second
 
 
-def map_targets(
-    centres: np.ndarray, positions: np.ndarray, directions: np.ndarray, search: Search
-) -> tuple[np.ndarray, np.ndarray]:
-    """Put (patches, n) targets on their patches' maps, as offsets and directions in the form of `Neighbourhoods`."""
-    patches, count, _ = positions.shape
-    offsets, axes = project(centres, positions.repeat(2, axis=1), directions.reshape(patches, -1, 3), search.space)
-    offsets, axes = offsets[:, ::2].swapaxes(1, 2), axes.reshape(patches, count, 2, 2).transpose(0, 2, 3, 1)
-    return np.ascontiguousarray(offsets / search.spacing), np.ascontiguousarray(axes)
-
-
 def _measure_variances(search: Search, covariance: Covariance, probes: Targets) -> tuple[np.ndarray, np.ndarray]:
     """Compute the (probes, 2) variances of the co-kriging, and of each component's kriging from its own readings."""
     data = search.gather(probes.positions, search.measure_reach(probes.positions) / 4, FIT_READINGS)
-    offsets, axes = map_targets(probes.positions, probes.positions[:, None], probes.directions[:, None], search)
+    offsets, axes = search.project_evenly(probes.positions, probes.positions[:, None], probes.directions[:, None])
     systems = add_noise(covariance.among(data.offsets, data.directions), covariance, data.error_variance)
     sides = covariance.between(offsets, axes, data.offsets, data.directions)
     prior = np.einsum("pii->pi", covariance.among(offsets, axes))
@@ -120,21 +109,27 @@ def _weigh(ratios: np.ndarray) -> np.ndarray:
     return np.clip((NO_WEIGHT_RATIO - ratios) / (NO_WEIGHT_RATIO - FULL_WEIGHT_RATIO), 0, 1)
 
 
-class Patch(NamedTuple):
-    """One solved patch, which is entry `number` of `data`, and its targets."""
+class SolvedPatches(NamedTuple):
+    """A batch of solved patches, and their pairs with targets. Patch p has the pairs from `starts[p]` on."""
 
     data: Neighbourhoods
-    number: int
     duals: np.ndarray
-    weight: np.ndarray
-    """The weight of the co-kriging for each component."""
-    ratio: np.ndarray
-    """ρ for each component."""
+    weights: np.ndarray
+    """(patches, 2): the weight of the co-kriging for each component."""
+    ratios: np.ndarray
+    """(patches, 2): ρ for each component."""
+    starts: np.ndarray
     targets: np.ndarray
     shares: np.ndarray
-    """(targets, 1): the patch's share in the estimate at each of its targets."""
+    """The patch's share in the estimate at the target of each pair."""
     offsets: np.ndarray
+    """(2, pairs)."""
     axes: np.ndarray
+    """(components, 2, pairs)."""
+
+    def repeat_for_pairs(self, array: np.ndarray) -> np.ndarray:
+        """Turn (patches, ...) into (..., pairs)."""
+        return array.T.repeat(np.diff(self.starts), axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,8 +196,8 @@ class VectorModel:
         """Prepare the search among some readings of the slice."""
         return Search(_scale(components, self.scale), self.spacing, self.levels, self.space)
 
-    def solve_patches(self, search: Search, targets: Targets, neighbours: np.ndarray) -> Iterator[Patch]:
-        """Cover the targets with patches, and yield those in which the co-kriging has any weight.
+    def solve_patches(self, search: Search, targets: Targets, neighbours: np.ndarray) -> Iterator[SolvedPatches]:
+        """Cover the targets with patches, and yield batches of those in which the co-kriging has any weight.
 
         `neighbours` are the (y, x) points of the targets of adjacent tiles. They also shape the patches, so that no
         seam shows.
@@ -218,34 +213,34 @@ class VectorModel:
         for batch, count in batch_patches(np.diff(starts) * weights.any(axis=1), cover.radii / self.spacing):
             data = search.gather(cover.centres[batch], cover.radii[batch], count)
             duals, trust = solve_batch(data, self.covariance)
-            for number in np.flatnonzero(trust).tolist():
-                patch = batch[number]
-                for start in range(starts[patch], starts[patch + 1], TARGETS_AT_ONCE):
-                    pairs = slice(start, min(start + TARGETS_AT_ONCE, starts[patch + 1]))
-                    positions, directions = targets.pick(chosen[pairs])
-                    mapped = map_targets(cover.centres[patch, None], positions[None], directions[None], search)
-                    weight = weights[patch] * trust[number]
-                    yield Patch(
-                        data, number, duals[number], weight, ratios[patch], chosen[pairs], shares[pairs, None], *mapped
-                    )
+            sizes = (starts[batch + 1] - starts[batch]) * (trust > 0)
+            firsts = np.append(0, sizes.cumsum())
+            pairs = np.arange(firsts[-1]) + (starts[batch] - firsts[:-1]).repeat(sizes)
+            offsets, axes = project(cover.centres[batch], firsts, *targets.pick(chosen[pairs]), self.space)
+            trusted = weights[batch] * trust[:, None]
+            yield SolvedPatches(
+                data, duals, trusted, ratios[batch], firsts, chosen[pairs], shares[pairs], offsets / self.spacing, axes
+            )
 
-    def _evaluate(self, patch: Patch) -> np.ndarray:
-        """Evaluate the (targets, 2) components in one patch."""
-        data, number = patch.data, patch.number
-        flow = self.covariance.evaluate(data.offsets[number], patch.duals, patch.offsets[0])
-        limit = (1 + OVERSHOOT) * 2**0.5 * np.abs(data.values[number]).max() + 1e-30
-        flow = flow / np.maximum(np.hypot(*flow) / limit, 1) + data.mean_flow[number, :, None]
-        return self.scale * (patch.axes[0] * flow).sum(axis=1).T
+    def _evaluate(self, patches: SolvedPatches) -> np.ndarray:
+        """Evaluate the (2, pairs) components."""
+        data = patches.data
+        flow = self.covariance.evaluate(data.offsets, patches.duals, patches.starts, patches.offsets)
+        limits = (1 + OVERSHOOT) * 2**0.5 * np.abs(data.values).max(axis=1) + 1e-30
+        flow /= np.maximum(np.sqrt(flow[0] ** 2 + flow[1] ** 2) / patches.repeat_for_pairs(limits), 1)
+        flow += patches.repeat_for_pairs(data.mean_flow)
+        return self.scale * (patches.axes * flow).sum(axis=1)
 
     def correct(self, search: Search, targets: Targets, neighbours: np.ndarray, scalar: np.ndarray) -> np.ndarray:
         """Correct the (targets, 2) `scalar` estimates.
 
         Return the change, the new error variance over the old, and the co-kriging's weight, along a new first axis.
         """
-        sums = np.zeros((len(scalar), 6))
-        for patch in self.solve_patches(search, targets, neighbours):
-            shares = patch.shares * patch.weight
-            change = shares * (self._evaluate(patch) - scalar.take(patch.targets, axis=0))
-            terms = np.concatenate([change, shares * ((1 - patch.ratio) * (2 - patch.weight)), shares], axis=1)
-            sums[patch.targets] = sums.take(patch.targets, axis=0) + terms
-        return np.stack([sums[:, :2], 1 - sums[:, 2:4], np.minimum(sums[:, 4:], 1)])
+        sums = np.zeros((3, 2, len(scalar)))
+        for patches in self.solve_patches(search, targets, neighbours):
+            shares = patches.shares * patches.repeat_for_pairs(patches.weights)
+            changes = shares * (self._evaluate(patches) - scalar.take(patches.targets, axis=0).T)
+            gains = shares * patches.repeat_for_pairs((1 - patches.ratios) * (2 - patches.weights))
+            for total, terms in zip(sums.reshape(6, -1), (*changes, *gains, *shares), strict=True):
+                np.add.at(total, patches.targets, terms)
+        return np.stack([sums[0].T, 1 - sums[1].T, np.minimum(sums[2].T, 1)])

@@ -5,8 +5,7 @@ cube of side `spacing · 2^level`. A patch takes those with the least
 
     (distance + patch radius) / 2^(LEVEL_POWER · level),
 
-so it sees every reading nearby and ever fewer farther out, on all the shores of a gap. On the sphere a patch works on
-the stereographic map about its centre, which is conformal, and so keeps rotational and divergent flow apart.
+so it sees every reading nearby and ever fewer farther out, on all the shores of a gap.
 """
 
 from __future__ import annotations
@@ -18,6 +17,7 @@ from scipy.spatial import cKDTree
 
 from kbr_grid.core.space import EARTH_RADIUS_KM, Space
 from kbr_grid.core.vectors import tangent_basis
+from kbr_grid.methods.vector.projection import project
 
 LEVEL_POWER = 0.25
 """With 0 a patch would take the nearest readings, and with 1 equally many from every level."""
@@ -94,24 +94,6 @@ def build_tree(positions: np.ndarray, space: Space) -> cKDTree:
     return cKDTree(positions, boxsize=box, balanced_tree=False, compact_nodes=False)
 
 
-def project(
-    centres: np.ndarray, positions: np.ndarray, directions: np.ndarray, space: Space
-) -> tuple[np.ndarray, np.ndarray]:
-    """Map (patches, n, 3) positions and directions onto the plane about each centre, as (patches, n, 2)."""
-    if not space.sphere:
-        offsets = positions[..., :2] - centres[:, None, :2]
-        for axis, period in enumerate(space.period[::-1]):
-            if period:
-                offsets[..., axis] -= period * np.rint(offsets[..., axis] / period)
-        return offsets, np.ascontiguousarray(directions[..., :2])
-    up = centres / np.linalg.norm(centres, axis=1, keepdims=True)
-    lat, lon = np.arctan2(up[:, 2], np.hypot(up[:, 0], up[:, 1])), np.arctan2(up[:, 1], up[:, 0])
-    basis = np.stack([*tangent_basis(np.degrees(lat), np.degrees(lon)), up], axis=2)
-    local, turned = positions @ basis, directions @ basis
-    half_tangent = local[..., :2] / np.maximum(EARTH_RADIUS_KM + local[..., 2:], 1e-6)
-    return 2 * EARTH_RADIUS_KM * half_tangent, turned[..., :2] - turned[..., 2:] * half_tangent
-
-
 def _key_cubes(scaled: np.ndarray) -> np.ndarray:
     """Return a key of the unit cube that holds each position."""
     # Integer overflow makes this a hash, whose collisions are too rare to matter.
@@ -173,21 +155,36 @@ class Search:
     def gather(self, centres: np.ndarray, radii: np.ndarray, count: int) -> Neighbourhoods:
         """Gather up to `count` readings of each component for each patch. Offsets are in units of the spacing."""
         chosen = [levels.choose(centres, radii, count) for levels in self._thinned]
-        parts = self.components[0].pick(chosen[0]), self.components[1].pick(chosen[-1])
-        readings = Readings(*(np.concatenate(columns, axis=1) for columns in zip(*parts, strict=True)))
-        offsets, directions = project(centres, readings.positions, readings.directions, self.space)
-        normal = directions.swapaxes(1, 2) @ directions + 1e-9 * np.eye(2)
-        mean_flow = np.linalg.solve(normal, directions.swapaxes(1, 2) @ readings.values[..., None])
-        k = 3 - len(self._places)
-        places = offsets.shape[1] // k
+        first, second = self.components[0].pick(chosen[0]), self.components[1].pick(chosen[-1])
+        if len(self._places) == 1:
+            positions, directions = first.positions, np.stack([first.directions, second.directions], axis=2)
+        else:
+            positions = np.hstack([first.positions, second.positions])
+            directions = np.hstack([first.directions, second.directions])[:, :, None]
+        offsets, directions = self.project_evenly(centres, positions, directions)
+        axes = directions.swapaxes(1, 2).reshape(len(centres), 2, -1)
+        values = np.hstack([first.values, second.values])
+        mean_flow = np.linalg.solve(axes @ axes.swapaxes(1, 2) + 1e-9 * np.eye(2), axes @ values[..., None])
         return Neighbourhoods(
-            offsets=np.ascontiguousarray(offsets[:, :places].swapaxes(1, 2) / self.spacing),
-            directions=np.ascontiguousarray(directions.reshape(-1, k, places, 2).swapaxes(2, 3)),
-            values=readings.values - (directions @ mean_flow)[..., 0],
-            error_variance=readings.error_variance,
+            offsets=offsets,
+            directions=directions,
+            values=values - (mean_flow.swapaxes(1, 2) @ axes)[:, 0],
+            error_variance=np.hstack([first.error_variance, second.error_variance]),
             mean_flow=mean_flow[..., 0],
             first_count=chosen[0].shape[1],
             indices=np.hstack([chosen[0], chosen[-1]]),
+        )
+
+    def project_evenly(
+        self, centres: np.ndarray, positions: np.ndarray, directions: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Project (patches, n, 3) positions and (patches, n, k, 3) directions into the form of `Neighbourhoods`."""
+        patches, count, k, _ = directions.shape
+        starts = count * np.arange(patches + 1)
+        offsets, axes = project(centres, starts, positions.reshape(-1, 3), directions.reshape(-1, k, 3), self.space)
+        return (
+            np.ascontiguousarray(offsets.reshape(2, patches, count).swapaxes(0, 1)) / self.spacing,
+            np.ascontiguousarray(axes.reshape(k, 2, patches, count).transpose(2, 0, 1, 3)),
         )
 
     def measure_depths(self, targets: np.ndarray) -> np.ndarray:

@@ -31,6 +31,8 @@ MATRICES_AT_ONCE = 4
 """So few matrices stay in the processor's cache between being built and being factorised."""
 BATCH = 128
 """The number of patches whose readings are gathered at once."""
+PAIRS_AT_ONCE = 100_000
+"""A batch also ends after about this many targets, which bounds its memory."""
 
 
 def _fade(values: np.ndarray, limits: tuple[float, float]) -> np.ndarray:
@@ -75,8 +77,9 @@ def batch_patches(targets: np.ndarray, radii: np.ndarray) -> Iterator[tuple[np.n
     classes = np.searchsorted(list(PATCH_READINGS), np.where(radii > WIDE_RADIUS, np.inf, targets), side="right") - 1
     for number, count in enumerate(PATCH_READINGS.values()):
         patches = np.flatnonzero((classes == number) & (targets > 0))
-        for first in range(0, patches.size, BATCH):
-            yield patches[first : first + BATCH], count
+        batches = np.arange(patches.size) // BATCH + targets[patches].cumsum() // PAIRS_AT_ONCE
+        for batch in np.unique(batches):
+            yield patches[batches == batch], count
 
 
 def solve_batch(data: Neighbourhoods, covariance: Covariance) -> tuple[np.ndarray, np.ndarray]:

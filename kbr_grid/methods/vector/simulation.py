@@ -13,13 +13,17 @@ vectors, and so their sines and cosines.
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import lapack
 
 from kbr_grid.methods.simulation.keys import PER_HASH, Draw
 from kbr_grid.methods.simulation.noise import white_noise
+from kbr_grid.methods.vector.covariance import Covariance
 from kbr_grid.methods.vector.fit import add_noise
-from kbr_grid.methods.vector.model import Targets, VectorModel
+from kbr_grid.methods.vector.model import SolvedPatches, Targets, VectorModel
 from kbr_grid.methods.vector.neighbourhoods import Search
 
 WAVES = 48
@@ -81,6 +85,32 @@ class _RandomFields:
         return white_noise(self._draw.stream("noise", component), whole, positions)[:, : len(self._members)]
 
 
+def _krige_members(
+    patches: SolvedPatches, covariance: Covariance, at_readings: Sequence[np.ndarray]
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield some targets of a patch, its (targets, 2) weights there, s* of each member, and the variance of s - s*."""
+    data = patches.data
+    origin = covariance.among(np.zeros((1, 2, 1)), np.eye(2).reshape(1, 2, 2, 1))[0]
+    for number in np.flatnonzero(np.diff(patches.starts)).tolist():
+        one = slice(number, number + 1)
+        first, second = np.split(data.indices[number], [data.first_count])
+        system = covariance.among(data.offsets[one], data.directions[one])
+        factor = lapack.dpotrf(add_noise(system, covariance, data.error_variance[one])[0].T, lower=True)[0]
+        values = lapack.dtrtrs(factor, np.vstack([at_readings[0][first], at_readings[1][second]]), lower=True)[0]
+        for start in range(patches.starts[number], patches.starts[number + 1], POINTS_AT_ONCE):
+            pairs = slice(start, min(start + POINTS_AT_ONCE, patches.starts[number + 1]))
+            offsets, axes = (np.ascontiguousarray(part[None, ..., pairs]) for part in (patches.offsets, patches.axes))
+            sides = covariance.between(offsets, axes, data.offsets[one], data.directions[one])[0]
+            whitened = lapack.dtrtrs(factor, sides.T, lower=True)[0]
+            prior = np.einsum("cat,ab,cbt->tc", axes[0], origin, axes[0])
+            yield (
+                patches.targets[pairs],
+                patches.shares[pairs, None] * patches.weights[number],
+                (whitened.T @ values).reshape(2, len(prior), -1).swapaxes(0, 1),
+                np.maximum(prior - (whitened**2).sum(axis=0).reshape(2, -1).T, 0),
+            )
+
+
 def simulate_errors(
     model: VectorModel,
     search: Search,
@@ -91,7 +121,9 @@ def simulate_errors(
     denoise: bool,
 ) -> np.ndarray:
     """Draw (targets, 2, members) errors of variance 1. They are 0 where the co-kriging has no weight."""
-    covariance, fields = model.covariance, _RandomFields(model, draw, members)
+    # The waves are isotropic. Under another covariance, s - s* would not have the kriging variance.
+    covariance = replace(model.covariance, anisotropy=np.zeros(2))
+    fields = _RandomFields(model, draw, members)
     at_readings = [
         fields.evaluate(readings.positions, readings.directions[:, None])[:, 0]
         + np.sqrt(covariance.nugget + readings.error_variance)[:, None] * fields.draw_noise(readings.positions, k)
@@ -99,24 +131,11 @@ def simulate_errors(
     ]
     errors = np.zeros((len(targets.positions), 2, len(members)))
     variance, coverage = np.zeros((2, len(errors), 2))
-    for patch in model.solve_patches(search, targets, neighbours):
-        data, one = patch.data, slice(patch.number, patch.number + 1)
-        first, second = np.split(data.indices[patch.number], [data.first_count])
-        system = add_noise(
-            covariance.among(data.offsets[one], data.directions[one]), covariance, data.error_variance[one]
-        )
-        sides = covariance.between(patch.offsets, patch.axes, data.offsets[one], data.directions[one])[0]
-        factor = lapack.dpotrf(system[0].T, lower=True)[0]
-        whitened, values = (
-            lapack.dtrtrs(factor, columns, lower=True)[0]
-            for columns in (sides.T, np.vstack([at_readings[0][first], at_readings[1][second]]))
-        )
-        origin = covariance.among(np.zeros((1, 2, 1)), np.eye(2).reshape(1, 2, 2, 1))[0]
-        prior = np.einsum("cat,ab,cbt->tc", patch.axes[0], origin, patch.axes[0])
-        shares = patch.shares * patch.weight
-        errors[patch.targets] -= shares[..., None] * (whitened.T @ values).reshape(2, len(shares), -1).swapaxes(0, 1)
-        variance[patch.targets] += shares * np.maximum(prior - (whitened**2).sum(axis=0).reshape(2, -1).T, 0)
-        coverage[patch.targets] += shares
+    for patches in model.solve_patches(search, targets, neighbours):
+        for chosen, shares, kriged, kriging_variance in _krige_members(patches, covariance, at_readings):
+            errors[chosen] -= shares[..., None] * kriged
+            variance[chosen] += shares * kriging_variance
+            coverage[chosen] += shares
 
     reached = np.flatnonzero(coverage.any(axis=1))
     positions, directions = targets.pick(reached)
