@@ -101,6 +101,15 @@ def test_members_of_an_angle_stay_near_north(days):
     assert float(((members[0] - members[1] + 180) % 360 - 180).std()) > 0.3
 
 
+def test_members_of_an_angle_scatter_by_its_standard_error(days):
+    """Around 45°, independent errors of the cosine and the sine would give 0.71 of it."""
+    heading = (45 + 10 * days["height"][0]).assign_attrs(standard_name="wind_from_direction", units="degree")
+    filled = heading.to_dataset().kbr.fill(realizations=48, standard_error=True)
+    ratios = filled["height"].std("realization") / filled["height_standard_error"]
+    assert float(ratios.where(heading.isnull()).median()) == pytest.approx(1, abs=0.1)
+    assert "height_standard_error" not in heading.to_dataset().kbr.fill(realizations=1)
+
+
 def test_slices_with_nothing_to_simulate(days):
     stack = days["height"].copy(deep=True)
     stack[0], stack[1], stack[2] = np.nan, 0 * stack[1] + 4, waves(20, 24)

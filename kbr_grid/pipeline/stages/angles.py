@@ -12,7 +12,7 @@ from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.temporal.timeline import CAUSAL_HISTORY
 from kbr_grid.pipeline.circle import Circle
 from kbr_grid.pipeline.problem import Problem
-from kbr_grid.pipeline.result import Layer, Result
+from kbr_grid.pipeline.result import MEMBERS, STANDARD_ERROR, Layer, Result
 from kbr_grid.pipeline.stages.stage import Solver
 from kbr_grid.pipeline.tasks import Executor
 
@@ -46,6 +46,21 @@ def _report(cosine: Result, sine: Result, circle: Circle) -> dict[str, Any]:
     return report
 
 
+def _widen_members(cosine: Result, sine: Result) -> tuple[Result, Result]:
+    """Scale the members' errors along the circle, so that their spread is the angle's standard error.
+
+    The real errors of the cosine and the sine both lie along the circle. Those of the members are drawn independently,
+    so up to half of their variance would lie across it, where it does not change the angle.
+    """
+    direction = np.arctan2(sine.estimate, cosine.estimate)
+    x, y = -np.sin(direction), np.cos(direction)
+    drawn = np.hypot(x * cosine.standard_error, y * sine.standard_error)
+    factor = np.hypot(cosine.standard_error, sine.standard_error) / np.where(drawn > 0, drawn, 1)
+    of_cosine, of_sine = cosine.layers[MEMBERS], sine.layers[MEMBERS]
+    added = np.where(drawn > 0, factor - 1, 0) * (x * (of_cosine - cosine.estimate) + y * (of_sine - sine.estimate))
+    return cosine.updated({MEMBERS: of_cosine + x * added}), sine.updated({MEMBERS: of_sine + y * added})
+
+
 def solve_components(problem: Problem, settings: Settings, executor: Executor, inner: Solver) -> Result:
     """Solve a problem whose values are angles."""
     circle, values = problem.circle, problem.values
@@ -54,6 +69,8 @@ def solve_components(problem: Problem, settings: Settings, executor: Executor, i
         circle = circle.so_far(values, len(problem.slices), steps.axis, steps.times, CAUSAL_HISTORY, problem.label)
     errors = (None, None) if problem.sample_error is None else circle.component_errors(values, problem.sample_error)
     unbounded = replace(settings, bounds=(None, None), signed=True)
+    if settings.realizations:
+        unbounded = replace(unbounded, standard_error=True)
     cosine, sine = (
         inner(
             replace(problem, values=part, sample_error=error, circle=None, draws=problem.draws.stream(start)),
@@ -62,6 +79,10 @@ def solve_components(problem: Problem, settings: Settings, executor: Executor, i
         )
         for part, error, start in zip(angles.components(values, circle.period), errors, (0.0, 0.5), strict=True)
     )
+    if settings.realizations:
+        cosine, sine = _widen_members(cosine, sine)
+    if not settings.standard_error:
+        cosine = replace(cosine, layers={key: one for key, one in cosine.layers.items() if key is not STANDARD_ERROR})
 
     def combine(layer: Layer, of_cosine: Any) -> Any:
         of_sine = sine.layers[layer]
