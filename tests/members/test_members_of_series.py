@@ -8,7 +8,7 @@ from scipy import ndimage
 from scipy.special import ndtri
 
 import kbr_grid
-from kbr_grid.methods.simulation.background import PlateauLaw
+from kbr_grid.methods.simulation.background import MOST_VARIATION, PlateauLaw
 
 STEPS, SIDE = 10, 24
 
@@ -102,7 +102,9 @@ def test_the_law_near_a_plateau_keeps_the_mean_and_the_spread():
     errors = ndtri((np.arange(20_000) + 0.5) / 20_000)[:, None] * deviation
     members = PlateauLaw.around(estimate, deviation, [0, 100]).member(errors)
     np.testing.assert_allclose(members.mean(axis=0), estimate, rtol=0.005)
-    np.testing.assert_allclose(members.std(axis=0)[1:], deviation[1:], rtol=0.02, atol=1e-9)
+    distance = np.minimum(estimate, 100 - estimate)[1:]
+    limited = deviation[1:] / (1 + (deviation[1:] / distance / MOST_VARIATION) ** 4) ** 0.25
+    np.testing.assert_allclose(members.std(axis=0)[1:], limited, rtol=0.02, atol=1e-9)
     assert (members[:, 0] == 0).all()
-    assert np.mean(members[:, 1] == 0) > 0.4
-    assert np.mean(members[:, 5] == 100) > 0.3
+    assert np.mean(members[:, 1] == 0) > 0.2
+    assert np.mean(members[:, 5] == 100) > 0.15

@@ -5,7 +5,8 @@ Near a plateau, such as the zeros of rain, a member's distance from it is a trun
     distance = d · max(a + u, 0)² / M₂(a),        M_n(a) = E[max(a + u, 0)ⁿ],        u ~ N(0, 1)
 
 d is the estimate's distance. a is set by √(M₄ / M₂² - 1) = standard error / d. Members then lie exactly on the plateau
-at times and are skewed away from it, while their mean is the estimate and their spread its standard error.
+at times and are skewed away from it, while their mean is the estimate and, up to a limit, their spread its
+standard error.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ import numpy as np
 from kbr_grid.core import hilbert
 from kbr_grid.core.space import Space
 from kbr_grid.methods.kriging.covariance import Units
+from kbr_grid.methods.simulation.errors import level_off
 from kbr_grid.methods.simulation.keys import Draw, aligned_batches
 from kbr_grid.methods.simulation.unconditional import REACH_RANGE, Structure, draw_fields
 
@@ -25,6 +27,9 @@ BAND_WIDTH = 0.6
 """The band of 2^k cells is drawn as a Gaussian structure whose width is this many times 2^k cells."""
 MEAN_WIDTH = 4.0
 """The step's mean is drawn as a structure this many times as wide as the grid."""
+MOST_VARIATION = 1.5
+"""The ratio of the spread to d levels off at this. In light rain the standard error is many times d, and members with
+that spread would be dry too often, with rare false peaks."""
 CELLS_AT_ONCE = 100_000
 LATENT_RANGE = np.append(np.geomspace(1e6, 4.1, 120), np.linspace(4, -4, 81))
 """The values of a that are tabulated, in the order in which the spread over the mean grows."""
@@ -87,7 +92,7 @@ class PlateauLaw(NamedTuple):
         level = np.where(estimate < np.mean(plateaus), min(plateaus), max(plateaus))
         distance = estimate - level
         second, variance = _moments(LATENT_RANGE)
-        wanted = deviation / np.where(distance == 0, 1, np.abs(distance))
+        wanted = level_off(np.minimum(deviation / (np.abs(distance) + 1e-30), 1e6), MOST_VARIATION)
         offset = np.interp(-1 / (wanted + 1e-300), -second / np.sqrt(variance), LATENT_RANGE)
         per_error = np.sign(distance) / np.where(deviation > 0, deviation, np.inf)
         return cls(level, offset, distance / _moments(offset)[0], per_error)
