@@ -205,5 +205,5 @@ def test_members_of_a_rotational_flow_diverge_little():
 def test_members_of_an_elongated_flow_scatter_by_the_standard_error():
     filled = hide(eddies(width=(2, 6)), clouds()).kbr.fill(vectors=UV, realizations=24, standard_error=True)
     for name in UV:
-        ratios = filled[name].std("realization") / filled[f"{name}_standard_error"]
+        ratios = filled[name].std("realization", ddof=1) / filled[f"{name}_standard_error"]
         assert float(ratios.where(clouds()).median()) == pytest.approx(1, abs=0.12)

@@ -21,8 +21,8 @@ from scipy.linalg import lapack
 
 from kbr_grid.methods.simulation.keys import PER_HASH, Draw
 from kbr_grid.methods.simulation.noise import white_noise
-from kbr_grid.methods.vector.covariance import Covariance
-from kbr_grid.methods.vector.fit import add_noise
+from kbr_grid.methods.vector.covariance import MEAN_VARIANCE, Covariance
+from kbr_grid.methods.vector.fit import LEAST_NUGGET, add_noise
 from kbr_grid.methods.vector.model import SolvedPatches, Targets, VectorModel
 from kbr_grid.methods.vector.neighbourhoods import Search
 
@@ -124,9 +124,11 @@ def simulate_errors(
     # The waves are isotropic. Under another covariance, s - s* would not have the kriging variance.
     covariance = replace(model.covariance, anisotropy=np.zeros(2))
     fields = _RandomFields(model, draw, members)
+    # In a very smooth flow, the least nugget of `add_noise` is a notable part of the kriging variance.
+    noise = covariance.nugget + LEAST_NUGGET * (MEAN_VARIANCE + covariance.sills.sum())
     at_readings = [
         fields.evaluate(readings.positions, readings.directions[:, None])[:, 0]
-        + np.sqrt(covariance.nugget + readings.error_variance)[:, None] * fields.draw_noise(readings.positions, k)
+        + np.sqrt(noise + readings.error_variance)[:, None] * fields.draw_noise(readings.positions, k)
         for k, readings in enumerate(search.components)
     ]
     errors = np.zeros((len(targets.positions), 2, len(members)))
