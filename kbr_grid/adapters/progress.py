@@ -7,6 +7,8 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 
+from kbr_grid.core import compilation
+
 Progress = Callable[[int, int], None]
 
 QUIET_SECONDS = 2.0
@@ -15,15 +17,11 @@ _STEPS = 1000
 _FORMAT = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
 
 
-def _in_notebook() -> bool:
-    return "IPython" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel")
-
-
 def _is_interactive() -> bool:
     """Tell whether this is the main thread of a program on a terminal or in a notebook."""
     if threading.current_thread() is not threading.main_thread() or sys.stderr is None:
         return False
-    return sys.stderr.isatty() or _in_notebook()
+    return sys.stderr.isatty() or compilation.in_notebook()
 
 
 @contextlib.contextmanager
@@ -38,10 +36,10 @@ def progress_bar(label: str, wanted: bool | None) -> Iterator[Progress | None]:
     lock = threading.Lock()
     shown = "".join(char if char.isprintable() else " " for char in label)
     # On stderr, a notebook would keep a red block where the bar was.
-    stream = sys.stdout if _in_notebook() else sys.stderr
-    with tqdm(
-        desc=shown, total=_STEPS, file=stream, bar_format=_FORMAT, delay=QUIET_SECONDS, leave=False, miniters=0
-    ) as bar:
+    stream = sys.stdout if compilation.in_notebook() else sys.stderr
+    bar = tqdm(desc=shown, total=_STEPS, file=stream, bar_format=_FORMAT, delay=QUIET_SECONDS, leave=False, miniters=0)
+    # The bar stands still while kernels compile, so whoever sees it is told why, even in a log.
+    with bar, compilation.listening(compilation.print_once):
 
         def advance(done: int, total: int) -> None:
             with lock:

@@ -9,6 +9,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 
+from kbr_grid.core import compilation
 from kbr_grid.core.errors import Argument, CoastWarning, Worded
 from kbr_grid.io.write.streaming import Progress
 
@@ -162,5 +163,7 @@ def progress_bar(label: str, wanted: bool | None = None) -> Iterator[Progress | 
 
     form = "{desc} {percentage:3.0f}%|{bar}| {elapsed} gone, {remaining} left"
     style = {"bar_format": form, "leave": False, "smoothing": 0.05, "dynamic_ncols": True}
-    with tqdm(desc=printable(label), total=1000, file=_ERRORS, **style) as bar:
+    # The bar stands still while kernels compile, so whoever sees it is told why, even in a log.
+    explaining = compilation.listening(lambda notice: compilation.print_once(notice, _ERRORS))
+    with tqdm(desc=printable(label), total=1000, file=_ERRORS, **style) as bar, explaining:
         yield lambda done, total: bar.update(1000 * done // max(total, 1) - bar.n)

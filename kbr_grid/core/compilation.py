@@ -7,6 +7,7 @@ import multiprocessing
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 NOTICE = (
     "kbr-grid is compiling its numerical kernels. This takes some seconds, and happens only once for each kind of job."
@@ -29,7 +30,7 @@ def in_notebook() -> bool:
 def listening(listener: Callable[[str], None]) -> Iterator[None]:
     """Call `listener` with the notice whenever a kernel starts to compile, in the thread that compiles it.
 
-    While anything listens, the notice is not printed.
+    While anything listens, the notice is printed only if a listener prints it.
     """
     _listeners.append(listener)
     try:
@@ -38,19 +39,26 @@ def listening(listener: Callable[[str], None]) -> Iterator[None]:
         _listeners.remove(listener)
 
 
+def print_once(notice: str, stream: Any = None) -> None:
+    """Print the notice, unless this process has already done so."""
+    if _printed.is_set():
+        return
+    _printed.set()
+    from tqdm import tqdm
+
+    stream = stream or (sys.stdout if in_notebook() else sys.stderr)  # A notebook shows stderr as an error, in red.
+    tqdm.write(notice, file=stream)  # Unlike print, this keeps clear of a progress bar.
+    stream.flush()
+
+
 def announce(cached: bool) -> None:
     """Pass the notice to the listeners, or print it once in each process that has a terminal or a notebook."""
     notice = NOTICE if cached else UNCACHED_NOTICE
     if listeners := list(_listeners):
         for listener in listeners:
             listener(notice)
-    elif not _printed.is_set() and _is_watched():
-        _printed.set()
-        from tqdm import tqdm
-
-        stream = sys.stdout if in_notebook() else sys.stderr  # A notebook shows stderr as an error, in red.
-        tqdm.write(notice, file=stream)  # Unlike print, this keeps clear of a progress bar.
-        stream.flush()
+    elif _is_watched():
+        print_once(notice)
 
 
 def _is_watched() -> bool:

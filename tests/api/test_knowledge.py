@@ -193,6 +193,7 @@ def test_a_covariate_that_has_no_slope_is_warned_of(cloudy, name, words):
 
 
 def test_progress_is_shown_only_when_asked_for_and_after_a_while(cloudy, capsys, monkeypatch):
+    cloudy.kbr.fill("t", theta=100.0)  # This compiles the kernels, which a bar would announce.
     monkeypatch.setattr(progress, "QUIET_SECONDS", 600)
     cloudy.kbr.fill("t", theta=100.0, progress=True)
     assert not capsys.readouterr().err

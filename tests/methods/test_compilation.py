@@ -7,6 +7,8 @@ import threading
 import numpy as np
 import pytest
 
+from kbr_grid.adapters import progress
+from kbr_grid.cli import messages
 from kbr_grid.core import compilation, jit, jit_pipeline
 
 
@@ -62,3 +64,11 @@ def test_a_listener_hears_of_each_compilation_and_of_no_later_call():
         kernel(2)
     kernel(1.5)
     assert heard == [compilation.UNCACHED_NOTICE]
+
+
+@pytest.mark.parametrize("module", [progress, messages], ids=["python", "command"])
+def test_a_progress_bar_in_a_log_comes_with_the_notice(capsys, monkeypatch, module):
+    monkeypatch.setattr(compilation, "_printed", threading.Event())
+    with module.progress_bar("sst", True):
+        jit.inner(lambda x: x + 1)(1)
+    assert capsys.readouterr().err.count("compiling") == 1
