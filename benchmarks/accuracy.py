@@ -149,7 +149,7 @@ def wide_gaps() -> None:
             f"{change.mean():.1%} ({change.max():.1%})",
         ]
 
-    header = ["Gaps", "Over Delaunay", "Over relaxation", "Covered: mean (least)", "A row less: mean (most)"]
+    header = ["Gaps", "Ratio to Delaunay", "Ratio to relaxation", "Covered: mean (least)", "Sensitivity: mean (most)"]
     show(header, [row("edge", "28 corners"), row("cloud", "28 cloud masks")])
 
 
@@ -192,7 +192,11 @@ KNOWN = {
         "Landsat temperature under clouds, with NDVI and height",
         "Without it",
     ),
-    "useless-covariate": ("`covariates`", "ERA5 under clouds, with its own mirror image", "Without it"),
+    "useless-covariate": (
+        "`covariates`",
+        "ERA5 under clouds, with a useless covariate (its mirror image)",
+        "Without it",
+    ),
     "two-sensors": ("`sample_error`", "ERA5, a third of the samples 20 times as noisy as the rest", "Without it"),
     "outliers": ("`robust`", "ERA5, 1% of the samples 15 K too cold", "Clean samples"),
     "no-outliers": ("`robust`", "ERA5, with no outlier", "Without it"),

@@ -121,7 +121,7 @@ def _open_series(group: FileGroup, options: Namespace) -> Iterator[Series]:
 
 
 def _label(series: Series) -> str:
-    return f"{len(series.files):,} inputs"
+    return str(series.files[0].source.path) if len(series.files) == 1 else f"{len(series.files):,} inputs"
 
 
 def _deliver_as_one(group: FileGroup, output: Destination, work: Work, options: Namespace) -> None:
