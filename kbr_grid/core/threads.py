@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
+
+Map = Callable[..., Iterable[Any]]
+"""The built-in `map`, or one that shares the calls among threads."""
 
 _LIMIT: ContextVar[int | None] = ContextVar("limit", default=None)
 

@@ -34,6 +34,8 @@ class TrainingSet(NamedTuple):
     It is empty if they all lie among samples."""
     paths: Paths | None = None
     """Under `barrier`: the ways through the mask. The trial is then complete."""
+    threads: int = 1
+    """The number of threads that the fit may use. The result does not depend on it."""
 
 
 class Cells(NamedTuple):

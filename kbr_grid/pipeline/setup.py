@@ -20,4 +20,6 @@ class Setup:
     halo: float
     outlier_warning: OutlierWarning | None = field(default=None, repr=False)
     threads: int = 1
-    """The threads that one tile may use: more than one only if there is no other work to share out."""
+    """The threads that one tile may use: more than one only if there are too few tiles to keep every core busy."""
+    fit_threads: int = 1
+    """The threads that the fit of one slice may use."""

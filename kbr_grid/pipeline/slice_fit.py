@@ -104,5 +104,6 @@ def fit_slice(setup: Setup, summaries: Sequence[TileSummary]) -> SliceFit:
         complete=share is not None and share.samples.size == total,
         places=np.empty((0, 3)) if isolated else _places(summaries),
         paths=summaries[0].paths,
+        threads=setup.fit_threads,
     )
     return SliceFit(mask, total, blocks if setup.tiles > 1 else None, moments, fit(trial, setup.settings))

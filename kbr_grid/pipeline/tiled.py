@@ -129,7 +129,8 @@ class TiledField(TiledCells):
         tiling = Tiling.of(problem.grid, whole=settings.barrier)
         super().__init__(problem, tiling, _batch_size(problem, tiling, settings))
         tiles = len(self.windows)
-        is_only_task = problem.chunks is None and tiles * math.prod(problem.slices) == 1
+        cores = thread_count() if problem.chunks is None else 1  # dask has threads of its own.
+        batches = max(len(self.batches), 1)
         self.setup = Setup(
             settings,
             problem.grid.space,
@@ -138,7 +139,8 @@ class TiledField(TiledCells):
             block=tiling.block if tiles > 1 else 1,
             halo=tiling.halo(max(HALO_SIGMAS * math.sqrt(settings.theta or 0.0), settings.max_distance or 0.0)),
             outlier_warning=OutlierWarning.of(settings, problem.label) if problem.warns else None,
-            threads=thread_count() if is_only_task else 1,
+            threads=math.ceil(cores / (tiles * batches)),
+            fit_threads=max(cores // batches, 1),
         )
         self.values = Source(problem.values, self.chunks)
         self._error = self.source(problem.sample_error)

@@ -17,6 +17,7 @@ import numpy as np
 from kbr_grid.core.errors import Argument, InputWarning
 from kbr_grid.core.neighbours import ExclusionZones, Reach, offsets
 from kbr_grid.core.samples import Samples
+from kbr_grid.core.threads import Map
 from kbr_grid.core.tree import Tree, nearest
 from kbr_grid.grids.paths import Centroids, Front, Paths, group_means
 from kbr_grid.grids.tile_data import HaloSamples
@@ -90,7 +91,7 @@ class BarrierSearch(Search):
         self._of_blocks.tree = self.blocks.tree
         self._of_blocks.items = self.blocks.items
 
-    def regrouped(self, grain: float, turns: Sequence[float]) -> list[Search]:
+    def regrouped(self, grain: float, turns: Sequence[float], each: Map = map) -> list[Search]:
         """None: only the paths' own squares keep the sides of a wall apart."""
         return []
 
@@ -106,9 +107,9 @@ class BarrierSearch(Search):
     def distances_to(self, chosen: np.ndarray, targets: Targets) -> np.ndarray:
         return self._path_lengths(chosen)[_cells_of(targets, self.paths)]
 
-    def depths(self, places: np.ndarray) -> np.ndarray:
+    def depths(self, places: np.ndarray, along_curve: bool = False) -> np.ndarray:
         """The straight depth, or the path's if that needs a detour."""
-        straight = super().depths(places)
+        straight = super().depths(places, along_curve)
         path = self._cell_depths[self.paths.nearest_cells(places)]
         return np.where(
             np.isfinite(path) & (path > geodesic_search.DIRECT * straight + self.units.d_typ), path, straight

@@ -109,7 +109,9 @@ class KrigingModel:
         units = Units(trial.space, trial.dimensions, d_typ, span, table.std(axis=0) + 1e-300, table.mean(axis=0))
         octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * trial.moments.extent / units.length + 1)))
         search = self.search_among(samples, units, octaves, tree)
-        covariance = fit_covariance(search, self.plateaus != Plateaus(), _has_wide_gaps(search, trial.places))
+        covariance = fit_covariance(
+            search, self.plateaus != Plateaus(), _has_wide_gaps(search, trial.places), trial.threads
+        )
         units = units._replace(first_octave=covariance.lost_octaves(float(np.median((samples.values / span) ** 2))))
         return FittedCovariance(
             used, units, covariance, search=search if complete.all() and not units.first_octave else None
@@ -188,7 +190,8 @@ class KrigingModel:
         mean = np.maximum(self.plateaus.applied(found.mean * units.value, search, targets), self.floor)
         if not standard_error:
             return Prediction(mean[:, None])
-        factor = self.calibration_of(variant).factor_at(search.depths(targets.positions) / units.d_typ)
+        depths = search.depths(targets.positions, along_curve=isinstance(targets.where, Cells))
+        factor = self.calibration_of(variant).factor_at(depths / units.d_typ)
         return Prediction(mean[:, None], self.widening * units.value * np.sqrt(factor * found.variance))
 
     def samples_for(self, targets: Targets, around: HaloSamples | None = None) -> Samples:

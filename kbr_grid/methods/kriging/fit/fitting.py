@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice, pairwise
+from itertools import chain, islice, pairwise
 
 import numpy as np
 
+from kbr_grid.core.threads import Map, threads
 from kbr_grid.core.tree import build, group_starts, spacing
 from kbr_grid.methods.kriging.covariance import Covariance
 from kbr_grid.methods.kriging.fit.likelihood import Likelihood
@@ -40,6 +41,9 @@ NEAR_RESOLUTIONS = 2
 """For targets that all lie among samples, the wide structures do not matter, and this many resolutions do."""
 LEAST_NOISE = 1e-5
 """In the fit, no datum is known better than this share of the range. Else exact data would be fitted to rounding."""
+THREADED_SAMPLES = 2000
+"""A fit to fewer samples is too short to gain from threads."""
+MAX_THREADS = 4
 
 
 def evenly(count: int, among: int) -> np.ndarray:
@@ -74,28 +78,26 @@ def _neighbourhoods(search: Search, places: np.ndarray, grain: float, size: int,
     return data.pick(varied) if varied.any() else data
 
 
-def likelihood_of(search: Search, grains: Sequence[float]) -> Likelihood:
-    """The objective for these samples, at these resolutions."""
+def likelihood_of(search: Search, grains: Sequence[float], each: Map = map, shares: int = 1) -> Likelihood:
+    """Return the objective for these samples at these resolutions. `each` runs `shares` calls at a time."""
     size = search.system_size(DATA)
-    parts = []
-    evidence: list[float] = []
-    groups = []
-    searches = [search]
-    for group, grain in enumerate(grains):
-        if group == REGROUPED_FROM:
-            searches += search.regrouped(grain / GRAIN_GROWTH**2, TURNS)
+    turned = search.regrouped(grains[REGROUPED_FROM] / GRAIN_GROWTH**2, TURNS, each) if grains[REGROUPED_FROM:] else []
+
+    def at_resolution(group: int) -> list[tuple[Neighbourhoods, float, int]]:
+        searches = [search, *turned] if group >= REGROUPED_FROM else [search]
+        parts = []
         for one in searches:
-            if not len(places := _places(one, grain)):
-                continue
-            part = _neighbourhoods(one, places, grain, size, len(searches) > 1)
-            # Neighbourhoods that overlap share the evidence of their data.
-            share = min(1.0, len(places) / len(searches) / np.count_nonzero(part.counts))
-            parts.append(part)
-            evidence += [share] * len(part.steps)
-            groups += [group] * len(part.steps)
+            if len(places := _places(one, grains[group])):
+                part = _neighbourhoods(one, places, grains[group], size, len(searches) > 1)
+                # Neighbourhoods that overlap share the evidence of their data.
+                parts.append((part, min(1.0, len(places) / len(searches) / np.count_nonzero(part.counts)), group))
+        return parts
+
+    parts, evidence, groups = zip(*chain.from_iterable(each(at_resolution, range(len(grains)))), strict=True)
+    counts = [len(part.steps) for part in parts]
     data = joined(parts)
     data = data._replace(error_variance=data.error_variance + LEAST_NOISE**2)
-    return Likelihood(data, np.array(evidence), np.array(groups), search.octaves)
+    return Likelihood(data, np.repeat(evidence, counts), np.repeat(groups, counts), search.octaves, each, shares)
 
 
 def _cluster_spacing(search: Search, grains: Sequence[float]) -> float:
@@ -108,10 +110,12 @@ def _cluster_spacing(search: Search, grains: Sequence[float]) -> float:
     return 0.0
 
 
-def fit_covariance(search: Search, has_plateau: bool = False, wide_gaps: bool = True) -> Covariance:
+def fit_covariance(search: Search, has_plateau: bool = False, wide_gaps: bool = True, workers: int = 1) -> Covariance:
     """The likeliest covariance, with a nugget that grows with the value if the samples show one."""
     grains = list(islice(_grains(search), None if wide_gaps else NEAR_RESOLUTIONS))
-    likelihood = likelihood_of(search, grains)
-    plain = with_fixed_nugget(likelihood)
-    best = (with_relative_nugget(likelihood, plain, has_plateau) or plain).covariance
+    workers = min(workers, MAX_THREADS) if search.samples.size > THREADED_SAMPLES else 1
+    with threads(workers) as each:
+        likelihood = likelihood_of(search, grains, each, workers)
+        plain = with_fixed_nugget(likelihood)
+        best = (with_relative_nugget(likelihood, plain, has_plateau) or plain).covariance
     return replace(best, shallow=max(best.shallow, 2 * _cluster_spacing(search, grains) / search.units.length))

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kbr_grid.core.threads import Map
 from kbr_grid.methods.kriging.covariance import STRUCTURES, Covariance, block_noise, folding, level_weights, unresolved
 from kbr_grid.methods.kriging.fit.likelihood_gradient import NOISE, PARAMETERS, STRETCH, Derivatives, differentiate
 from kbr_grid.methods.kriging.fit.prior import ParameterLayout, Prior
@@ -68,7 +69,17 @@ class _NewtonSystem(NamedTuple):
 class Likelihood:
     """The objective for some neighbourhoods. `evidence` is each one's weight before the emphasis on rough places."""
 
-    def __init__(self, data: Neighbourhoods, evidence: np.ndarray, groups: np.ndarray, octaves: int) -> None:
+    def __init__(
+        self,
+        data: Neighbourhoods,
+        evidence: np.ndarray,
+        groups: np.ndarray,
+        octaves: int,
+        each: Map = map,
+        shares: int = 1,
+    ) -> None:
+        self.each = each
+        self.shares = shares
         self.data = data
         self.evidence = evidence
         self.groups = groups
@@ -92,7 +103,7 @@ class Likelihood:
         if iterate.squares is not None:
             noise_terms = noise_terms.copy()
             noise_terms[:, 2] *= iterate.squares
-        found = differentiate(systems, noise_terms)
+        found = differentiate(systems, noise_terms, self.each, self.shares)
         costs, scale = local.negative_log_likelihood(self.scored, found.innovation, found.innovation_variance)
         costs += 0.5 * (iterate.roughness / ROUGHNESS_SPREAD) ** 2
         return Evaluation(iterate, covariance, found, systems.noise, costs, scale, self.prior.at(iterate.parameters)[0])

@@ -19,6 +19,7 @@ from kbr_grid.core.simd import double_half as double
 from kbr_grid.core.simd import exp2, larger
 from kbr_grid.core.simd import load_half as load
 from kbr_grid.core.simd import store_half as store
+from kbr_grid.core.threads import Map
 from kbr_grid.methods.kriging.covariance import STRUCTURES
 from kbr_grid.methods.kriging.solve import cholesky
 from kbr_grid.methods.kriging.solve.cholesky import NEGLIGIBLE, Systems, Workspace
@@ -222,8 +223,11 @@ def _differentiate(
                 sums[first + lane, vectors + row] = scratch.results[row, lane]
 
 
-def differentiate(systems: Systems, noise_terms: np.ndarray) -> Derivatives:
-    """The quantities above for each system. `noise_terms` is (systems, 3, data)."""
+def differentiate(systems: Systems, noise_terms: np.ndarray, each: Map = map, shares: int = 1) -> Derivatives:
+    """Compute the quantities above for each system. `noise_terms` is (systems, 3, data).
+
+    The systems are cut into `shares` parts, which `each` may give to different threads.
+    """
     count, size, columns = systems.points.shape
     vectors = PARAMETERS + columns - systems.dimensions
     lengths = (
@@ -234,11 +238,19 @@ def differentiate(systems: Systems, noise_terms: np.ndarray) -> Derivatives:
         vectors * (size + 1),
         (1 + vectors) * vectors,
     )
-    scratch = _Scratch(*cholesky.lane_arrays(lengths))
     per_datum = np.empty((count, 4 * size))
     sums = np.zeros((count, (2 + vectors) * vectors))
     systems = cholesky.contiguous(systems)
-    _differentiate(systems, noise_terms.reshape(count, -1), Workspace.of(systems), scratch, per_datum, sums)
+    noise_terms = noise_terms.reshape(count, -1)
+    step = LANES * -(-count // (LANES * shares))
+
+    def differentiate_from(first: int) -> None:
+        rows = slice(first, first + step)
+        part = Systems._make([*(array[rows] for array in systems[:-1]), systems.dimensions])
+        scratch = _Scratch(*cholesky.lane_arrays(lengths))
+        _differentiate(part, noise_terms[rows], Workspace.of(part), scratch, per_datum[rows], sums[rows])
+
+    list(each(differentiate_from, range(0, count, step)))
     dual, innovation, variance, precision = per_datum.reshape(count, 4, size).swapaxes(0, 1)
     sums = sums.reshape(count, 2 + vectors, vectors)
     return Derivatives(dual, innovation, variance, np.maximum(precision, 1e-30), sums[:, 0], sums[:, 1], sums[:, 2:])

@@ -6,8 +6,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from kbr_grid.core.nearest_cells import nearest_along_curve
 from kbr_grid.core.neighbours import ExclusionZones, Reach, items_within, nearest_items, offsets
 from kbr_grid.core.samples import Samples
+from kbr_grid.core.threads import Map
 from kbr_grid.core.tree import Tree, build, group_starts, item_values, nearest
 from kbr_grid.methods.kriging.covariance import NARROWEST, STRUCTURES, Units
 from kbr_grid.methods.kriging.neighbourhood import patches, sectors
@@ -73,12 +75,19 @@ class Search:
         else:
             self.items = sectors.Items(self.tree.counts, np.zeros(self.tree.counts.size), item_values(self.tree, table))
 
-    def depths(self, places: np.ndarray) -> np.ndarray:
-        """The distance from each place to its nearest sample, or to the rim of a block mean."""
+    def depths(self, places: np.ndarray, along_curve: bool = False) -> np.ndarray:
+        """Return the distance from each place to its nearest sample, or to the rim of a block mean.
+
+        `along_curve` says that the places are cells in Hilbert order, for which there is a faster search.
+        """
+        if along_curve:
+            return self._distances_to_rims(places, nearest_along_curve(self.tree, places, self.units.space))
         return self._straight_depths(places)
 
     def _straight_depths(self, places: np.ndarray, holes: ExclusionZones | None = None) -> np.ndarray:
-        items = nearest_items(self.tree, places, self.units.space, 1, holes=holes)[:, 0]
+        return self._distances_to_rims(places, nearest_items(self.tree, places, self.units.space, 1, holes=holes)[:, 0])
+
+    def _distances_to_rims(self, places: np.ndarray, items: np.ndarray) -> np.ndarray:
         return np.maximum(self._distances(places, items) - np.sqrt(self.tree.spread[items]), 0)
 
     def distances_to(self, chosen: np.ndarray, targets: Targets) -> np.ndarray:
@@ -141,12 +150,13 @@ class Search:
         reach = Reach(np.zeros(len(centres)), np.full(len(centres), grain), 0.0)
         return self.gathered(centres, nearest_items(self.tree, centres, self.units.space, size, reach))
 
-    def regrouped(self, grain: float, turns: Sequence[float]) -> list[Search]:
+    def regrouped(self, grain: float, turns: Sequence[float], each: Map = map) -> list[Search]:
         """Searches among block means up to `grain`, whose trees group them in squares turned by these angles."""
         if self.units.dimensions != 2:
             return []
         blocks = self.samples.means(group_starts(self.tree, grain))
-        return [Search(in_curve_order(blocks, self.units.space, turn), self.units, self.octaves) for turn in turns]
+        units = self.units
+        return list(each(lambda turn: Search(in_curve_order(blocks, units.space, turn), units, self.octaves), turns))
 
     def _levels(self, steps: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each patch's level, its first octave, and the factor that brings its lengths to that octave's units."""
