@@ -76,36 +76,45 @@ def _link(keys: np.ndarray, counts: np.ndarray, leaf: int, links: np.ndarray, st
 def _average(size: int, links: np.ndarray, counts: np.ndarray, table: np.ndarray) -> None:
     """Fill the nodes' rows of `table` with the mean of their samples' rows."""
     for node in range(len(links) - 1, -1, -1):
-        item, second = size + node, links[node, 2]
-        start, stop, step = links[node, 0], links[node, 1], 1
-        if second:
-            start, stop, step = item + 1, size + second + 1, second - node - 1
+        item, second = np.uint64(size + node), links[node, 2]
+        first = np.uint64(size + node + 1 if second else links[node, 0])
+        last = np.uint64(size + second if second else links[node, 1] - 1)
         for column in range(table.shape[1]):
-            total, base = 0.0, table[start, column]
-            for child in range(start + step, stop, step):
+            total, base = 0.0, table[first, column]
+            for child in range(links[node, 0] + 1, 0 if second else links[node, 1] - 1):
                 total += counts[child] * (table[child, column] - base)
+            total += counts[last] * (table[last, column] - base)
             table[item, column] = base + total / counts[item]
 
 
 @inner
 def _measure(tree: Tree) -> None:
+    """Fill in each node's box and spread, from its two children or from the samples of a leaf."""
     size, links, boxes, centres, counts, spread, _ = tree
     dimensions = centres.shape[1]
     for node in range(len(links) - 1, -1, -1):
-        item, second = size + node, links[node, 2]
-        start, stop, step = links[node, 0], links[node, 1], 1
-        if second:
-            start, stop, step = item + 1, size + second + 1, second - node - 1
+        item, second = np.uint64(size + node), links[node, 2]
         total = 0.0
-        for axis in range(dimensions):
-            low, high = np.inf, -np.inf
-            for child in range(start, stop, step):
-                total += counts[child] * (centres[child, axis] - centres[item, axis]) ** 2
-                low = min(low, boxes[child - size, axis] if second else centres[child, axis])
-                high = max(high, boxes[child - size, dimensions + axis] if second else centres[child, axis])
-            boxes[node, axis], boxes[node, dimensions + axis] = low, high
-        for child in range(start, stop, step):
-            total += counts[child] * spread[child]
+        if second:
+            left, right = np.uint64(size + node + 1), np.uint64(size + second)
+            box, left_box, right_box = boxes[node], boxes[node + 1], boxes[second]
+            for axis in range(dimensions):
+                total += counts[left] * (centres[left, axis] - centres[item, axis]) ** 2
+                total += counts[right] * (centres[right, axis] - centres[item, axis]) ** 2
+                box[axis] = min(left_box[axis], right_box[axis])
+                box[dimensions + axis] = max(left_box[dimensions + axis], right_box[dimensions + axis])
+            total += counts[left] * spread[left]
+            total += counts[right] * spread[right]
+        else:
+            start, stop = np.uint64(links[node, 0]), np.uint64(links[node, 1])
+            for axis in range(dimensions):
+                low, high = np.inf, -np.inf
+                for child in range(start, stop):
+                    total += counts[child] * (centres[child, axis] - centres[item, axis]) ** 2
+                    low, high = min(low, centres[child, axis]), max(high, centres[child, axis])
+                boxes[node, axis], boxes[node, dimensions + axis] = low, high
+            for child in range(start, stop):
+                total += counts[child] * spread[child]
         spread[item] = total / counts[item]
 
 
