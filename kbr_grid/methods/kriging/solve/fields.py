@@ -26,7 +26,7 @@ from kbr_grid.methods.kriging.neighbourhood.patches import Patches
 from kbr_grid.methods.kriging.neighbourhood.search import Search
 from kbr_grid.methods.kriging.solve import cholesky
 from kbr_grid.methods.kriging.solve.cholesky import JITTER, SPARE_ROWS, Systems, Workspace
-from kbr_grid.methods.kriging.solve.predict import _batches
+from kbr_grid.methods.kriging.solve.predict import BATCH_SIZES, split_into_batches
 from kbr_grid.methods.model import Targets
 
 FIELD_GROUP = 4
@@ -140,7 +140,7 @@ def krige_fields(search: Search, covariance: Covariance, targets: Targets) -> Kr
         return results
 
     sums = np.zeros((targets.size, count + 2))
-    batches = _batches(cover) if cover.steps.size else []
+    batches = split_into_batches(cover, BATCH_SIZES[0]) if cover.steps.size else []
     with threads(min(targets.threads, len(batches))) as each:
         for results in each(solve_batch, batches):
             for patches, table in results:

@@ -14,8 +14,10 @@ from kbr_grid.methods.kriging.neighbourhood.search import Search
 from kbr_grid.methods.kriging.solve import local
 from kbr_grid.methods.model import Targets
 
-BATCH = 1024
-"""Patches solved together: enough to hide Python's overhead, and few enough to stay in the cache."""
+BATCH_SIZES = (1024, 4096)
+"""About this many patches are solved together: enough to hide Python's overhead, and few enough to bound memory."""
+BATCHES = 4
+"""Within those limits the patches make this many batches, for threads to share."""
 USUAL_TARGETS = 128
 """A patch with more targets than this counts as several in a batch."""
 
@@ -31,15 +33,16 @@ class Kriged(NamedTuple):
     """The distance from the patches' centres to their nearest data, in units of d_typ."""
 
 
-def _batches(cover: Patches) -> list[np.ndarray]:
+def split_into_batches(cover: Patches, largest: int = BATCH_SIZES[1]) -> list[np.ndarray]:
     """Group the patches into batches of near neighbours, which read the same parts of the tree.
 
     Each batch is sorted by the number of targets, so that the vector lanes stay full.
     """
     sizes = np.diff(cover.starts)
     by_level = np.argsort(cover.steps, kind="stable")
-    load = np.cumsum(np.maximum(sizes[by_level], USUAL_TARGETS)) // (USUAL_TARGETS * BATCH)
-    batches = np.split(by_level, np.flatnonzero(np.diff(load)) + 1)
+    load = np.cumsum(np.maximum(sizes[by_level] / USUAL_TARGETS, 1))
+    count = np.ceil(load[-1] / np.clip(load[-1] / BATCHES, BATCH_SIZES[0], largest))
+    batches = np.split(by_level, np.flatnonzero(np.diff((load - 0.5) * count // load[-1])) + 1)
     return [batch[np.argsort(sizes[batch], kind="stable")] for batch in batches]
 
 
@@ -80,7 +83,7 @@ def krige(
 
     total = np.zeros(targets.size)
     sums = np.zeros((len(Kriged._fields), total.size))
-    batches = _batches(cover) if cover.steps.size else []
+    batches = split_into_batches(cover) if cover.steps.size else []
     with threads(min(targets.threads, len(batches))) as each:
         for results in each(solve_batch, batches):
             for at, parts in results:
