@@ -21,6 +21,12 @@ def fill(options: Namespace) -> int:
     return each_gridded(options, lambda ds: fill_with_report(ds, asked))
 
 
+def compile_kernels(options: Namespace) -> int:
+    from kbr_grid.cli.precompile import precompile
+
+    return precompile()
+
+
 def app(options: Namespace) -> int:
     if not 0 <= options.port < 65536:
         raise ValueError(f"A port is a number up to 65535, not {options.port}. Try --port 5006.")
@@ -39,4 +45,5 @@ COMMANDS = {
     "derivatives": derivatives,
     "compare": compare,
     "app": app,
+    "compile": compile_kernels,
 }

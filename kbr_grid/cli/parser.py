@@ -44,6 +44,7 @@ _EXAMPLES = {
         "kbr-grid compare field.nc --frac 0.05,0.1,0.25 --slice time=0",
     ],
     "app": ["kbr-grid app sst.nc"],
+    "compile": ["kbr-grid compile", "NUMBA_CACHE_DIR=/shared/kernels kbr-grid compile"],
 }
 _METHODS = """\
 auto, the default, is local kriging with a covariance that is fitted to your data.
@@ -170,7 +171,7 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, title="commands")
 
     def command(name: str, usage: str, summary: str) -> argparse.ArgumentParser:
-        usage = f"kbr-grid {name} {usage} [options]"
+        usage = " ".join(filter(None, ["kbr-grid", name, usage, "[options]"]))
         subparser = commands.add_parser(name, help=summary, usage=usage, **page(summary, _EXAMPLES[name]))
         subparser.add_argument("--debug", action="store_true", help="show the traceback of an error")
         return subparser
@@ -230,6 +231,8 @@ def _parser() -> argparse.ArgumentParser:
     subparser.add_argument(
         "--show", action=argparse.BooleanOptionalAction, default=True, help="open a browser (the default)"
     )
+
+    command("compile", "", "Compile all numerical kernels ahead of time, for a container or a cluster.")
     return parser
 
 

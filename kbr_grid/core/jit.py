@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable
 from functools import partial, wraps
 from typing import Any
 
+import llvmlite.binding as llvm
 import numba
 from numba.core import event
 
@@ -24,13 +26,24 @@ KERNELS: list[Any] = []
 """The compiled functions that Python calls, of all the modules that have been imported."""
 
 
+def is_cached(kernel: Any) -> bool:
+    """Return whether newly compiled code of this kernel is kept on disk."""
+    folder = kernel.stats.cache_path
+    return folder is not None and os.access(folder, os.W_OK)
+
+
+def processor() -> str:
+    """Return LLVM's name for the type of processor that kernels are compiled for."""
+    return str(numba.config.CPU_NAME or llvm.get_host_cpu_name())  # type: ignore[attr-defined]
+
+
 class _Announcer(event.Listener):
     """numba sends this event only for a function that is not in the cache."""
 
     def on_start(self, started: Any) -> None:
         kernel = started.data["dispatcher"]
         if kernel in KERNELS:
-            compilation.announce(cached=kernel.stats.cache_path is not None)
+            compilation.announce(cached=is_cached(kernel))
 
     def on_end(self, ended: Any) -> None:
         pass

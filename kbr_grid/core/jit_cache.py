@@ -3,15 +3,22 @@
 numba loads machine code without checking it, and a damaged entry then crashes every later run. So each entry is stored
 with a checksum and with its own key, and an entry that fails either check is compiled again.
 
+numba also ignores a cache that it cannot write to, which is how a container image or a shared installation holds the
+result of `kbr-grid compile`. Such a cache is read here whenever the writable one lacks an entry.
+
 The guard wraps a private object of numba. If a version of numba lacks that object, its plain cache is used.
 """
 
 from __future__ import annotations
 
 import contextlib
+import os
 import pickle
 import zlib
+from functools import cache
 from typing import Any
+
+from kbr_grid._version import __version__
 
 _ENTRY_FORMAT = "kbr-grid entry 1"
 
@@ -25,16 +32,22 @@ class _CheckedEntries:
         self._dumps = dumps
         self._load = files.load
         self._save = files.save
-        self._source_stamp = files._source_stamp
+        # numba stamps only the loop's own file. Another release may differ in the helpers that are compiled into it.
+        self._source_stamp = files._source_stamp, __version__
         self.flush = files.flush
+        self.installed: _CheckedEntries | None = None
+        """The entries of a read-only cache of the same loop."""
 
     def load(self, key: object) -> object:
         """Return the entry for this key, or None if the loop must be compiled."""
+        entry = self._load_checked(key)
+        return self.installed.load(key) if entry is None and self.installed else entry
+
+    def _load_checked(self, key: object) -> object:
         try:
             entry = self._load(key)
-            # The entries of earlier releases have no checksum.
-            if entry is None or len(entry) != 3:
-                return entry
+            if entry is None or len(entry) != 3:  # The entries of earlier releases have no checksum.
+                return None
             entry_format, checksum, payload = entry
             if (entry_format, checksum) != (_ENTRY_FORMAT, zlib.crc32(payload)):
                 return None
@@ -58,9 +71,37 @@ class _CheckedEntries:
             self.flush()
 
 
+@cache
+def _read_only_cache_class() -> Any:
+    """Return a class like numba's cache, which uses numba's first choice of folder even if that is not writable."""
+    from numba.core import caching, config
+
+    first_choice: Any = caching.UserProvidedCacheLocator if config.CACHE_DIR else caching.InTreeCacheLocator  # type: ignore[attr-defined]
+
+    class Locator(first_choice):
+        def ensure_cache_path(self) -> None:
+            pass
+
+    class Implementation(caching.CompileResultCacheImpl):
+        _locator_classes = (Locator,)  # type: ignore[assignment]
+
+    class ReadOnlyCache(caching.FunctionCache):
+        _impl_class = Implementation
+
+    return ReadOnlyCache
+
+
 def enable_cache(compiled: Any) -> None:
-    """Keep a compiled function's machine code on disk, if any cache folder is writable."""
+    """Keep a compiled function's machine code on disk if any folder is writable, and use code that is installed."""
     with contextlib.suppress(RuntimeError, OSError):
         compiled.enable_caching()
     with contextlib.suppress(AttributeError, ImportError):
         compiled._cache._cache_file = _CheckedEntries(compiled._cache._cache_file)
+    with contextlib.suppress(AttributeError, ImportError, RuntimeError, OSError):
+        installed = _read_only_cache_class()(compiled.py_func)
+        if installed.cache_path != compiled._cache.cache_path and os.path.isdir(installed.cache_path):
+            installed._cache_file = _CheckedEntries(installed._cache_file)
+            if compiled._cache.cache_path is None:
+                compiled._cache = installed
+            else:
+                compiled._cache._cache_file.installed = installed._cache_file

@@ -1,6 +1,8 @@
 """The short compiler pipeline, and the notice that kernels are being compiled."""
 
 import io
+import os
+import subprocess
 import sys
 import threading
 
@@ -72,3 +74,39 @@ def test_a_progress_bar_in_a_log_comes_with_the_notice(capsys, monkeypatch, modu
     with module.progress_bar("sst", True):
         jit.inner(lambda x: x + 1)(1)
     assert capsys.readouterr().err.count("compiling") == 1
+
+
+LOOP = """
+import sys, tempfile
+import numba.core.caching
+
+def refuse_some(dir, create=tempfile.TemporaryFile):
+    if any(word in dir for word in sys.argv[2:]):  # Permissions would not stop root.
+        raise PermissionError(dir)
+    return create(dir=dir)
+
+numba.core.caching.tempfile.TemporaryFile = refuse_some
+from kbr_grid.core import jit_cache
+jit_cache.__version__ = sys.argv[1]
+from kbr_grid.core.jit import inner
+
+@inner
+def twice(x):
+    return 2 * x
+
+print(twice(2), "loaded" if twice.stats.cache_hits else "compiled")
+"""
+
+
+def test_a_read_only_cache_is_used_but_not_that_of_another_release(tmp_path):
+    (tmp_path / "loop.py").write_text(LOOP)
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "image"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+
+    def run(version, *read_only):
+        command = [sys.executable, str(tmp_path / "loop.py"), version, *read_only]
+        return subprocess.check_output(command, env=environment, text=True).strip()
+
+    assert run("1") == "4 compiled"
+    assert run("1", "image") == "4 loaded"
+    assert run("1", str(tmp_path)) == "4 loaded"
+    assert run("2") == "4 compiled"
