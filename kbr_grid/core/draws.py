@@ -20,7 +20,7 @@ class Stream(IntEnum):
 
 
 def _scramble(state: np.ndarray) -> np.ndarray:
-    """The SplitMix64 finaliser, in place."""
+    """Apply the SplitMix64 finaliser in place."""
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         state ^= state >> np.uint64(shift)
         state *= np.uint64(factor)
@@ -29,7 +29,10 @@ def _scramble(state: np.ndarray) -> np.ndarray:
 
 
 def uniform(seed: int, stream: Stream, index: np.ndarray) -> np.ndarray:
-    """One number in [0, 1) for each index. A cell's index is `row * columns + column` with both axes ascending."""
+    """Return one number in [0, 1) for each index.
+
+    A cell's index is `row * columns + column` with both axes ascending.
+    """
     key = _scramble(_scramble(np.array([int(seed) % 2**64], dtype=np.uint64)) + np.uint64(stream))[0]
     state = np.array(index, dtype=np.uint64, ndmin=1)
     state *= np.uint64(0x9E3779B97F4A7C15)
@@ -38,11 +41,11 @@ def uniform(seed: int, stream: Stream, index: np.ndarray) -> np.ndarray:
 
 
 def normal(seed: int, index: np.ndarray) -> np.ndarray:
-    """One standard normal number for each index."""
+    """Return one standard normal number for each index."""
     radius = np.sqrt(-2 * np.log1p(-uniform(seed, Stream.NOISE_RADIUS, index)))
     return radius * np.cos(2 * np.pi * uniform(seed, Stream.NOISE_ANGLE, index))
 
 
 def is_validation(seed: int, index: np.ndarray) -> np.ndarray:
-    """The paper's 80:20 split: True for the samples that are held out."""
+    """Return True for the samples that the paper's 80:20 split holds out."""
     return uniform(seed, Stream.VALIDATION, index) < VALIDATION_SHARE

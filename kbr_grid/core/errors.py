@@ -61,11 +61,11 @@ class Worded(Exception):
 
     @property
     def arguments(self) -> list[Argument]:
-        """The arguments that the message names."""
+        """Return the arguments that the message names."""
         return [part for part in self.parts if isinstance(part, Argument)]
 
     def worded(self, spell: Callable[[Argument], str]) -> str:
-        """The message for somebody who is not in Python, with each argument as `spell` writes it."""
+        """Return the message for somebody who is not in Python, with each argument as `spell` writes it."""
 
         def word(part: Part) -> str:
             if isinstance(part, Argument):
@@ -92,5 +92,5 @@ class CoastWarning(InputWarning):
 
 
 def parts_of(error: BaseException) -> tuple[Part, ...]:
-    """An error's message, to be quoted in another's without losing its fields."""
+    """Return an error's message, to be quoted in another's without losing its fields."""
     return error.parts if isinstance(error, Worded) else (str(error),)

@@ -15,7 +15,7 @@ from kbr_grid.core.sentinels import sentinel_in
 _MOST_FLAGS = 16
 """Flags take a few values. More than this outside a valid range are rather measurements."""
 _JUDGED = 100_000
-"""How many values outside a valid range are looked at to tell that."""
+"""At most this many values outside a valid range are examined."""
 _ROUNDING = 2
 """Unpacking moves a value by up to this many units of the last place."""
 
@@ -54,7 +54,7 @@ def _warn(*parts: Part) -> None:
 
 
 def _signals(data: np.ndarray) -> bool:
-    """Whether there may be signalling NaNs, such as R's NA, on which all arithmetic would warn."""
+    """Return whether there may be signalling NaNs, such as R's NA, on which all arithmetic would warn."""
     try:
         with np.errstate(invalid="raise", over="ignore"):
             data.sum()
@@ -64,7 +64,7 @@ def _signals(data: np.ndarray) -> bool:
 
 
 def _extremes(data: np.ndarray) -> tuple[float, float]:
-    """The lowest and the highest value, or NaN if there is none."""
+    """Return the lowest and the highest value, or NaN if there is none."""
     return float(np.fmin.reduce(data, axis=None)), float(np.fmax.reduce(data, axis=None))
 
 
@@ -75,7 +75,7 @@ def _without(data: np.ndarray, gap: np.ndarray) -> np.ndarray:
 def _in_units_of_data(
     rules: GapRules, counts: Counts, data: np.ndarray, extremes: tuple[float, float], label: str
 ) -> GapRules:
-    """The rules with `counts` among them, as far as the data shows how they apply."""
+    """Return the rules with `counts` among them, as far as the data shows how they apply."""
     values = distinct_values(data, extremes)
     if (values == np.round(values)).all():
         never_scaled = counts.valid(values).any() or np.isin(values, counts.flags).all()
@@ -132,7 +132,7 @@ def _warn_of_undeclared(data: np.ndarray, rules: GapRules, extremes: tuple[float
 
 
 def blanked(data: np.ndarray, rules: GapRules, label: str) -> np.ndarray:
-    """Floats with NaN at every gap. The same array comes back if it has none but NaN."""
+    """Return floats with NaN at every gap. An array whose gaps are all NaN already is returned as it is."""
     if not data.size:
         return data
     with np.errstate(over="ignore", invalid="ignore"):

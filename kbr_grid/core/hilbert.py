@@ -20,7 +20,7 @@ _TURN = np.array([[1, 0, 3, 0], [0, 2, 1, 1], [2, 1, 2, 3], [3, 3, 0, 2]])
 
 
 def _three_levels() -> tuple[np.ndarray, np.ndarray]:
-    """The same two tables for an 8 × 8 square."""
+    """Return the tables of keys and turns for an 8 × 8 square."""
     turn, row, column = np.indices((4, 8, 8)).reshape(3, 4, 64)
     rank = np.zeros_like(turn)
     for bit in (2, 1, 0):
@@ -65,7 +65,7 @@ def _walk(
 
 
 def walk(chosen: np.ndarray, top: int = 0, left: int = 0) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Keys, rows and columns of the True cells in Hilbert order, for a window whose corner is at (top, left)."""
+    """Return the keys, rows and columns of the True cells in Hilbert order, for a window that starts at (top, left)."""
     count = np.count_nonzero(chosen)
     if count < FEW * chosen.size:
         rows, columns = np.divmod(np.flatnonzero(chosen), chosen.shape[1])
@@ -85,21 +85,21 @@ def walk(chosen: np.ndarray, top: int = 0, left: int = 0) -> tuple[np.ndarray, n
 
 
 def run_starts(keys: np.ndarray) -> np.ndarray:
-    """Where each run of equal keys begins."""
+    """Return where each run of equal keys begins."""
     begins = np.ones(keys.size, bool)
     begins[1:] = keys[1:] != keys[:-1]
     return np.flatnonzero(begins)
 
 
 def cell_keys(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Hilbert keys of cells whose indices are below 2**BITS."""
+    """Return the Hilbert keys of cells whose indices are below 2**BITS."""
     keys, turns = np.empty((2, rows.size), np.int64)
     _keys(rows.astype(np.int64), columns.astype(np.int64), 0, keys, turns)
     return keys
 
 
 def point_keys(points: np.ndarray) -> np.ndarray:
-    """Hilbert keys of 2-D points, within their own bounding square."""
+    """Return the Hilbert keys of 2-D points, within their own bounding square."""
     y, x = (axis - axis.min(initial=np.inf) for axis in points.T)
     extent = max(y.max(initial=0.0), x.max(initial=0.0)) or 1.0
     return cell_keys(y / extent * (2**BITS - 1), x / extent * (2**BITS - 1))

@@ -14,7 +14,7 @@ MOVES = 8
 
 
 def _clouds(seen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The wanted cells in gaps too wide to be an accident of random sampling."""
+    """Return the wanted cells in gaps too wide to be an accident of random sampling."""
     from scipy.ndimage import distance_transform_edt
 
     if not wanted.any() or np.count_nonzero(seen) < 2:
@@ -25,7 +25,7 @@ def _clouds(seen: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 def _moved(seen: np.ndarray, cloud: np.ndarray, seed: int) -> np.ndarray:
-    """The samples under the field's own clouds, after those are moved to where they hide a fair share."""
+    """Return the samples under the field's own clouds, after those are moved to where they hide a fair share."""
     draws = uniform(seed, Stream.TUNING, np.arange(3 * MOVES)).reshape(MOVES, 3)
     quota = CLOUDED_SHARE * int(seen.sum())
     moves = [seen & np.roll(cloud, (draw[:2] * seen.shape).astype(int), axis=(0, 1)) for draw in draws]
@@ -39,14 +39,16 @@ def _moved(seen: np.ndarray, cloud: np.ndarray, seed: int) -> np.ndarray:
 
 
 def under_clouds(seen: np.ndarray, wanted: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
-    """Cloud-shaped samples to hold out, and the share of the wanted cells that lie in clouds."""
+    """Return cloud-shaped groups of samples to hold out, and the share of the wanted cells that lie in clouds."""
     cloud = _clouds(seen, wanted & ~seen)
     share = int(cloud.sum()) / max(int(wanted.sum()), 1)
     return (_moved(seen, cloud, seed), share) if share > 0.02 else (np.zeros_like(seen), 0.0)
 
 
 def gap_like(seen: np.ndarray, wanted: np.ndarray, seed: int) -> np.ndarray:
-    """Samples to hold out of a 2-D field: scattered ones for sparse sampling, cloud-shaped for clouds, or both."""
+    """Choose the samples to hold out of a 2-D field: scattered ones for sparse sampling, cloud-shaped ones for
+    clouds.
+    """
     held, share = under_clouds(seen, wanted & ~seen, seed)
     rate = SCATTERED_SHARE
     if share > 0.5 and held.any():

@@ -21,7 +21,7 @@ _ROUND = 1e-6
 _FEWEST_FOR_STEP = 8
 """Fewer different values than this may be evenly spaced by chance."""
 _SMALLEST_STEP = 16
-"""In units of the last place. All floats lie on steps of one such unit."""
+"""The smallest step that shows packing, in units of the last place. All floats lie on steps of one such unit."""
 _COMPARABLE = 0.2
 """Values that span this share of the valid range may well be in its units."""
 
@@ -39,7 +39,7 @@ class Counts:
 
 
 def distinct_values(data: np.ndarray, extremes: tuple[float, float]) -> np.ndarray:
-    """The different values among some of a block's, in order, with its extremes."""
+    """Return the different values among some of a block's, in order, with its extremes."""
     seen = data[np.isfinite(data)]
     return np.unique(np.concatenate([seen[:: max(seen.size // _JUDGED, 1)], extremes], dtype=np.float64))
 
@@ -49,7 +49,7 @@ def _is_round(scale: float, digits: int) -> bool:
 
 
 def _explains(scale: float, flag: int, values: np.ndarray, counts: Counts) -> bool:
-    """Whether every value is a valid count or a flag times this scale, and not by chance."""
+    """Return whether every value is a valid count or a flag times this scale, and not by chance."""
     whole = np.round(values / scale)
     if not _is_round(scale, 3) or np.abs(values / scale - whole).max() > _OFF_A_COUNT:
         return False
@@ -64,7 +64,7 @@ def _explains(scale: float, flag: int, values: np.ndarray, counts: Counts) -> bo
 
 
 def lost_scale(values: np.ndarray, counts: Counts) -> float | None:
-    """The scale under which the lowest or highest of these distinct values is a flag, if there is one."""
+    """Return the scale under which the lowest or highest of these distinct values is a flag, if there is one."""
     for flag in counts.flags:
         extreme = values[-1] if flag > 0 else values[0]
         scale = float(extreme / flag) if flag else 0.0
@@ -74,7 +74,7 @@ def lost_scale(values: np.ndarray, counts: Counts) -> float | None:
 
 
 def _step(values: np.ndarray, dtype: np.dtype) -> float | None:
-    """The step on which distinct values lie, or None if they vary freely."""
+    """Return the step on which distinct values lie, or None if they vary freely."""
     if values.size < _FEWEST_FOR_STEP:
         return None
     differences = np.diff(values)
@@ -87,7 +87,9 @@ def _step(values: np.ndarray, dtype: np.dtype) -> float | None:
 
 
 def may_hide_flags(values: np.ndarray, dtype: np.dtype, counts: Counts) -> bool:
-    """Whether distinct values were packed, and either take more counts than are valid or have flags and no range."""
+    """Return whether distinct values were packed, and either take more counts than are valid or have flags and no
+    range.
+    """
     step = _step(values, dtype)
     if step is None:
         return False

@@ -38,14 +38,17 @@ def _wrapped(away: float, period: float) -> float:
 
 @inlined
 def _gap(place: float, low: float, high: float, period: float) -> float:
-    """The distance along one axis from a place to an interval."""
+    """Return the distance along one axis from a place to an interval."""
     half = (high - low) / 2
     return max(abs(_wrapped(place - (low + half), period)) - half, 0.0)
 
 
 @inlined
 def squared_to_box(boxes: np.ndarray, node: int, places: np.ndarray, row: int, period: Period) -> float:
-    """The squared distance from a place to a node's box. Three axes, the usual number, are spelled out for speed."""
+    """Return the squared distance from a place to a node's box.
+
+    Three axes, the usual number, are spelled out for speed.
+    """
     box, place, dimensions = boxes[np.uint64(node)], places[np.uint64(row)], places.shape[1]
     if dimensions == 3:
         first = _gap(place[0], box[0], box[3], period[0])
@@ -60,7 +63,7 @@ def squared_to_box(boxes: np.ndarray, node: int, places: np.ndarray, row: int, p
 
 @inlined
 def squared_to_centre(centres: np.ndarray, item: int, places: np.ndarray, row: int, period: Period) -> float:
-    """The same to an item's centre."""
+    """Return the squared distance from a place to an item's centre."""
     centre, place, dimensions = centres[np.uint64(item)], places[np.uint64(row)], places.shape[1]
     if dimensions == 3:
         first = _wrapped(place[0] - centre[0], period[0])
@@ -96,7 +99,7 @@ def _crowded(
 
 
 def crowded(tree: Tree, places: np.ndarray, space: Space, radius: float, most: int) -> np.ndarray:
-    """Whether more than `most` samples lie within `radius` of each place."""
+    """Return whether more than `most` samples lie within `radius` of each place."""
     out, places = np.empty(len(places), bool), np.ascontiguousarray(places)
     _crowded(tree, places, period_of(space), float(radius), most, np.empty(DEPTH, np.int64), out)
     return out
@@ -127,7 +130,7 @@ class ExclusionZones(NamedTuple):
 
     centres: np.ndarray
     radii: np.ndarray
-    """Negative for no ball."""
+    """The radius is negative for a place that has no ball."""
 
     @classmethod
     def none(cls, places: np.ndarray) -> ExclusionZones:
@@ -171,7 +174,7 @@ def zone_overlap(tree: Tree, item: int, holes: ExclusionZones, row: int, period:
 
 @inlined
 def _is_sharp(tree: Tree, item: int, places: np.ndarray, row: int, period: Period, sharp: float) -> bool:
-    """Whether a node is small and surely within the sharp radius, so that its samples can be taken at once."""
+    """Return whether a node is small and surely within the sharp radius, so that its samples can be taken at once."""
     count = tree.counts[np.uint64(item)]
     if count > AT_ONCE:
         return False
@@ -189,7 +192,7 @@ def _walk(
     heap: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """A walk from the nearest item outwards.
+    """Walk the tree from each place's nearest item outwards.
 
     An entry of the heap is the leading bits of a squared distance, then an item, then 1 if that is to be opened.
     """
@@ -237,7 +240,7 @@ def nearest_items(
     reach: Reach | None = None,
     holes: ExclusionZones | None = None,
 ) -> np.ndarray:
-    """The `count` nearest items of each place, nearest first, and -1 where there are no more.
+    """Return the `count` nearest items of each place, nearest first, and -1 where there are no more.
 
     Without a `reach`, they are all samples.
     """
@@ -284,7 +287,7 @@ def _list_within(
             tail += np.uint64(2 * (wanted & ~whole & (second > 0)))
             listed[count], listed[count + np.uint64(1)] = (np.int64(item) if whole else start), start + 1
             count += np.uint64(wanted * (whole + (~whole & (second == 0)) * (stop - start)))
-        kept = 0
+        kept = np.int64(0)
         for k in range(count if count < out.shape[1] else np.uint64(0)):
             key = np.float64(squared_to_centre(tree.centres, np.uint64(listed[k]), places, row, period)).view(np.int64)
             out[row, kept] = key & ~LOW_BITS | listed[k]
@@ -315,7 +318,7 @@ def items_within(tree: Tree, places: np.ndarray, space: Space, count: int, reach
 
 @inlined
 def tangent_frame(centres: np.ndarray, row: int, sphere: bool) -> tuple[float, float, float, float]:
-    """The cosine and sine of a centre's latitude, then of its longitude."""
+    """Return the cosine and sine of a centre's latitude, then of its longitude."""
     ring = np.sqrt(centres[row, 0] ** 2 + centres[row, 1] ** 2) if sphere else 0.0
     if not ring:
         return 0.0, centres[row, 2] / EARTH_RADIUS_KM, 1.0, 0.0
@@ -326,7 +329,10 @@ def tangent_frame(centres: np.ndarray, row: int, sphere: bool) -> tuple[float, f
 def local_offset(
     positions: np.ndarray, item: int, centres: np.ndarray, row: int, frame: Any, period: Period, sphere: bool
 ) -> tuple[float, float]:
-    """The offset (north, east) of a position from a centre on a surface. On the sphere it has the arc's length."""
+    """Return the offset (north, east) of a position from a centre on a surface.
+
+    On the sphere it has the arc's length.
+    """
     first = positions[item, 0] - centres[row, 0]
     second = positions[item, 1] - centres[row, 1]
     if not sphere:
@@ -365,7 +371,9 @@ def _offsets(centres: Any, starts: Any, positions: Any, index: Any, period: Any,
 def offsets(
     centres: np.ndarray, starts: np.ndarray, positions: np.ndarray, index: np.ndarray, space: Space, dimensions: int
 ) -> np.ndarray:
-    """True offsets from each centre to its `positions[index[start:stop]]`: (north, east) on the sphere."""
+    """Return the true offsets from each centre to its `positions[index[start:stop]]`, as (north, east) on the
+    sphere.
+    """
     out = np.empty((index.size, dimensions))
     centres = np.ascontiguousarray(centres)
     _offsets(centres, starts, np.ascontiguousarray(positions), index, period_of(space), space.sphere, out)

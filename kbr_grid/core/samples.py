@@ -19,16 +19,16 @@ class Samples(NamedTuple):
 
     keys: np.ndarray
     positions: np.ndarray
-    """(n, D) Cartesian positions; 2-D points always get three columns."""
+    """The Cartesian positions, with the shape (n, D). 2-D points always get three columns."""
     counts: np.ndarray
     spread: np.ndarray
     """The mean squared distance of an entry's samples from its position."""
     values: np.ndarray
-    """(n, slices): fields that share their sample positions."""
+    """The values of the fields that share these positions, with the shape (n, slices)."""
     error_variance: np.ndarray
-    """(n, 1): the known variance of each value's error. (n, 0) if it is not known."""
+    """The known variance of each value's error, with the shape (n, 1), or (n, 0) if it is not known."""
     covariates: np.ndarray
-    """(n, k), with NaN where one is missing."""
+    """The covariates, with the shape (n, k), and NaN where one is missing."""
 
     @classmethod
     def single(
@@ -39,7 +39,10 @@ class Samples(NamedTuple):
         sample_error: np.ndarray | None = None,
         covariates: np.ndarray | None = None,
     ) -> Samples:
-        """Entries that are one sample each. A sample whose error is missing gets the median of the others'."""
+        """Make entries that are one sample each.
+
+        A sample whose error is missing gets the median of the known errors.
+        """
         size = keys.size
         absent = np.empty((size, 0))
         return cls(
@@ -57,12 +60,12 @@ class Samples(NamedTuple):
         return self.keys.size
 
     def pick(self, chosen: np.ndarray) -> Samples:
-        """Some of the samples, by index or by a boolean mask."""
+        """Select some of the samples, by index or by a boolean mask."""
         index = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
         return Samples(*(_rows(part, index) for part in self))
 
     def extent(self) -> float:
-        """The samples' root mean square distance from their centre."""
+        """Return the samples' root mean square distance from their centre."""
         share = self.counts / self.counts.sum()
         squares = self.spread
         for axis in self.positions.T:
@@ -71,7 +74,7 @@ class Samples(NamedTuple):
         return float(np.sqrt(share @ squares))
 
     def precisions(self) -> np.ndarray:
-        """Each entry's weight in a mean: its count, and less if its known error is larger than is usual."""
+        """Return each entry's weight in a mean: its count, and less if its known error is larger than is usual."""
         if not self.error_variance.size:
             return self.counts
         of_one = self.error_variance[:, 0] * self.counts
@@ -79,12 +82,12 @@ class Samples(NamedTuple):
         return self.counts * usual / (of_one + usual)
 
     def blocks(self, size: int) -> Samples:
-        """The mean of each aligned square of `size` cells, a power of two. The keys must be those of cells."""
+        """Return the mean of each aligned square of `size` cells, a power of two. The keys must be those of cells."""
         keys = self.keys & -(size * size)
         return self._replace(keys=keys).means(hilbert.run_starts(keys))
 
     def means(self, starts: np.ndarray) -> Samples:
-        """One block mean for each run of entries. The runs begin at `starts`."""
+        """Return one block mean for each run of entries. The runs begin at `starts`."""
         edges = np.append(starts, self.size)
         weights = self.precisions()
         counts = np.add.reduceat(self.counts, starts)
@@ -106,7 +109,7 @@ class Moments(NamedTuple):
     lowest: float
     highest: float
     level: float
-    """A middling sample."""
+    """A sample near the median."""
     scale: float
     """The standard deviation of the values."""
     extent: float
@@ -115,11 +118,13 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, samples: Samples) -> Moments:
         values = samples.values[:, 0]
-        return cls(float(values.min()), float(values.max()), middling(values), float(values.std()), samples.extent())
+        return cls(
+            float(values.min()), float(values.max()), approximate_median(values), float(values.std()), samples.extent()
+        )
 
 
-def middling(values: np.ndarray) -> float:
-    """One of the values that is near their median, or NaN if there is none."""
+def approximate_median(values: np.ndarray) -> float:
+    """Return one of the values that is near their median, or NaN if there is none."""
     some = np.sort(values[:: values.size // 64 + 1])
     return float(some[some.size // 2]) if some.size else np.nan
 
@@ -136,7 +141,7 @@ def _rows(table: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 def _means(edges: np.ndarray, weights: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The weighted mean of the rows between each pair of edges, and their mean squared distance from it."""
+    """Return the weighted mean of the rows between each pair of edges, and their mean squared distance from it."""
     means = np.empty((edges.size - 1, table.shape[1]))
     squares = np.zeros(edges.size - 1)
     _sum_runs(edges, weights, np.ascontiguousarray(table), means, squares)
@@ -163,7 +168,7 @@ def _sum_runs(
 
 
 def merge(parts: Sequence[Samples]) -> tuple[Samples, np.ndarray]:
-    """All the parts as one sorted set, and for each entry its index in the parts laid end to end."""
+    """Merge the parts into one sorted set. Also return each entry's index in the parts laid end to end."""
     if len(parts) == 1:
         return parts[0], np.arange(parts[0].size)
     order = np.argsort(np.concatenate([part.keys for part in parts]), kind="stable")
@@ -171,7 +176,7 @@ def merge(parts: Sequence[Samples]) -> tuple[Samples, np.ndarray]:
 
 
 def place(points: np.ndarray, space: Space) -> np.ndarray:
-    """Cartesian positions in the form that `Samples` holds."""
+    """Convert points to Cartesian positions, in the form that `Samples` holds."""
     positions = space.embed(points)
     if positions.shape[-1] == 2:
         positions = np.concatenate([positions, np.zeros((*positions.shape[:-1], 1))], axis=-1)
@@ -179,7 +184,7 @@ def place(points: np.ndarray, space: Space) -> np.ndarray:
 
 
 def split_keys(points: np.ndarray) -> np.ndarray:
-    """Keys in any dimension: each bit halves a group of points along its widest axis."""
+    """Return sorting keys in any dimension. Each bit halves a group of points along its widest axis."""
     keys = np.zeros(len(points), np.int64)
     order = np.arange(len(points))
     for _ in range(len(points).bit_length()):
@@ -199,7 +204,7 @@ def scattered(
     sample_error: np.ndarray | None = None,
     covariates: np.ndarray | None = None,
 ) -> tuple[Samples, np.ndarray]:
-    """Samples from points in any dimension, and for each entry its row in `points`."""
+    """Make samples from points in any dimension. Also return each entry's row in `points`."""
     points = np.asarray(points, dtype=np.float64)
     keys = hilbert.point_keys(points) if points.shape[1] == 2 else split_keys(points)
     order = np.argsort(keys)

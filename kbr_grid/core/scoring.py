@@ -11,21 +11,21 @@ from kbr_grid.core.metrics import MEASURES, error_measures
 
 
 def validation_cells(seen: np.ndarray, seed: int) -> np.ndarray:
-    """The samples that the paper's 80:20 split holds out."""
+    """Return the samples that the paper's 80:20 split holds out."""
     held = seen.copy()
     held[seen] = draws.is_validation(seed, np.flatnonzero(seen))
     return held
 
 
 def truth_cells(truth: np.ndarray, given: np.ndarray) -> np.ndarray:
-    """The known cells that were not sampled; or all known cells, if every one was and they only got noise."""
+    """Return the known cells that were not sampled; or all known cells, if every one was and they only got noise."""
     known = ~np.isnan(truth)
     hidden = known & np.isnan(given)
     return hidden if hidden.any() else known
 
 
 def held_out_cells(given: np.ndarray, domain: np.ndarray | None, seed: int) -> np.ndarray:
-    """Samples to hide that look like the slice's own gaps; scattered ones if it has none."""
+    """Choose samples to hide that look like the slice's own gaps, or scattered samples if it has no gaps."""
     from kbr_grid.core.holdout import gap_like
 
     # With the same seed, these would be the very samples that the methods then want to hold out for themselves.
@@ -36,14 +36,14 @@ def held_out_cells(given: np.ndarray, domain: np.ndarray | None, seed: int) -> n
 
 
 def scores(estimate: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    """The paper's measures on these finite values, with what `pooled` needs to know of the truth."""
+    """Return the paper's measures on these finite values, with what `pooled` needs to know of the truth."""
     truth = truth.astype(np.float64)
     mean, variance = (truth.mean(), truth.var() if np.ptp(truth) else 0.0) if truth.size else (np.nan, np.nan)
     return {**error_measures(estimate, truth), "cells": truth.size, "mean": mean, "variance": variance}
 
 
 def pooled(parts: Sequence[dict[str, float]]) -> dict[str, float]:
-    """The measures of several slices' cells taken together."""
+    """Return the measures of several slices' cells taken together."""
     parts = [part for part in parts if part["cells"]]
     if not parts:
         return dict.fromkeys(MEASURES, np.nan)

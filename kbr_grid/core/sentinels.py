@@ -13,13 +13,13 @@ from kbr_grid.core.errors import InputWarning
 _USUAL_DIGITS = re.compile(r"9{2,}8?0*|8{3,}|7{4,}|3276[678]|6553[45]|25[45]|12[78]|214748[34]\d*|429496[78]\d*")
 _NINES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 99999.9, 999999, 9999999, 99999999]
 CUSTOMARY_CODES = np.array([*_NINES, 7777, 8888, 32767, 32768, 65535, 2147483647, 2147483648])
-"""Those of the usual codes, with either sign, that are common enough for a table that holds one to be refused."""
+"""These missing-value codes, with either sign, are so common that a table that holds one is refused."""
 _ALWAYS_SUSPECT = 300
 """From this size up, a single such value is suspect, also beside a constant field. Smaller ones must be repeated."""
 _SMALLEST = 2.5
 """A byte's 255 in hundredths is the smallest code that is met."""
 _LARGEST = 1e15
-"""The engine has its own warning for values from this size up."""
+"""The pipeline has its own warning for values from this size up."""
 _HUGE_CODES = (1e15, 1e20, 9.99e20, 9.999e20)
 """The fill values of NASA's, CMIP's and NCEP's files, of either sign. Column densities of gases are as large."""
 _BEYOND_MEASUREMENT = 1e30
@@ -33,7 +33,7 @@ def _is_usual(value: float) -> bool:
 
 
 def sentinel_in(data: np.ndarray, extremes: tuple[float, float]) -> float | None:
-    """The lowest or highest value, if it is a usual code and lies farther from the others than they span."""
+    """Return the lowest or highest value, if it is a usual code and lies farther from the others than they span."""
     for extreme in filter(_is_usual, extremes):
         is_it = data == extreme
         others = data[~is_it & ~np.isnan(data)]

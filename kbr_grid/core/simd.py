@@ -44,7 +44,7 @@ class _Model(models.PrimitiveModel):
 
 
 def _common(*kinds: Any) -> Lanes | None:
-    """The one vector type among these, if all the others are scalars."""
+    """Return the one vector type among these, if all the others are scalars."""
     vectors = {kind for kind in kinds if not isinstance(kind, types.Number)}
     only = vectors.pop() if len(vectors) == 1 else None
     return only if isinstance(only, Lanes) else None
@@ -99,7 +99,7 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 
 def _exp2(builder: Any, x: Any) -> Any:
-    """2ⁿ, made from its bits, times a polynomial in the remainder."""
+    """Emit 2ˣ as 2ⁿ, which is made from its bits, times a polynomial in the remainder."""
     single = x.type.element == ir.FloatType()
     width, mantissa, bias, floor = (32, 23, 127, -86.0) if single else (64, 52, 1023, -280.0)
     integers = ir.VectorType(ir.IntType(width), x.type.count)
@@ -113,7 +113,7 @@ def _exp2(builder: Any, x: Any) -> Any:
 
 
 def _log(builder: Any, x: Any) -> Any:
-    """n·log 2 from the bits of a float32, plus the series of 2·atanh for the mantissa."""
+    """Emit the logarithm as n·log 2, from the bits of a float32, plus the series of 2·atanh for the mantissa."""
     integers = ir.VectorType(_INDEX, LANES)
     raw = builder.bitcast(x, integers)
     power = builder.ashr(builder.sub(raw, _constant(0x3F3504F3, integers)), _constant(23, integers))  # the bits of √½
@@ -125,27 +125,27 @@ def _log(builder: Any, x: Any) -> Any:
 
 
 def larger(a: Any, b: Any) -> Any:
-    """The larger of two values in each lane."""
+    """Return the larger of two values in each lane."""
 
 
 def smaller(a: Any, b: Any) -> Any:
-    """The smaller of two values in each lane."""
+    """Return the smaller of two values in each lane."""
 
 
 def exp2(a: Any) -> Any:
-    """2 to the power of each lane, which must be below about 120. Very negative lanes give almost 0."""
+    """Return 2 to the power of each lane, which must be below about 120. Very negative lanes give almost 0."""
 
 
 def log(a: Any) -> Any:
-    """The natural logarithm of each positive float32 lane."""
+    """Return the natural logarithm of each positive float32 lane."""
 
 
 def floor(a: Any) -> Any:
-    """The largest whole number that is not above each lane."""
+    """Return the largest whole number that is not above each lane."""
 
 
 def sqrt(a: Any) -> Any:
-    """The square root of each lane."""
+    """Return the square root of each lane."""
 
 
 _binary([operator.add, operator.iadd], lambda builder, a, b: builder.fadd(a, b, flags=_FLAGS))
@@ -173,7 +173,9 @@ def _pointer(context: Any, builder: Any, kind: Any, array: Any, row: Any, step: 
 
 
 def _access(step: int, width: int) -> tuple[Any, Any]:
-    """`load(array, index)` and `store(array, index, value)` for the lanes that start at the flat `index * step`."""
+    """Make `load(array, index)` and `store(array, index, value)` for the lanes that start at the flat `index *
+    step`.
+    """
 
     def load(typing: Any, array: Any, index: Any) -> Any:
         def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -214,9 +216,9 @@ def _conversion(target: Lanes) -> Any:
 
 
 single = _conversion(Lanes(types.float32))
-"""Lanes of float32, from a scalar or from other lanes."""
+"""Convert a scalar or other lanes to lanes of float32."""
 double = _conversion(Lanes(types.float64))
-"""Lanes of float64, from a scalar or from other lanes."""
+"""Convert a scalar or other lanes to lanes of float64."""
 double_half = _conversion(Lanes(types.float64, HALF))
 
 
@@ -236,7 +238,7 @@ def pack(typing: Any, values: Any) -> Any:
 
 @intrinsic
 def where(typing: Any, condition: Any, a: Any, b: Any) -> Any:
-    """`a` in the lanes where the condition holds, else `b`. At least one of the two is a vector."""
+    """Return `a` in the lanes where the condition holds, and else `b`. At least one of the two must be a vector."""
     target: Any = _common(a, b)
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -248,7 +250,7 @@ def where(typing: Any, condition: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def some(typing: Any, condition: Any) -> Any:
-    """Whether the condition holds in any lane."""
+    """Return whether the condition holds in any lane."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         packed = builder.bitcast(arguments[0], ir.IntType(LANES))
@@ -259,7 +261,7 @@ def some(typing: Any, condition: Any) -> Any:
 
 @intrinsic
 def bits(typing: Any, condition: Any) -> Any:
-    """The condition as an integer with one bit for each lane, the first lowest."""
+    """Return the condition as an integer with one bit for each lane, the first lowest."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.zext(builder.bitcast(arguments[0], ir.IntType(LANES)), ir.IntType(64))
@@ -289,12 +291,12 @@ summed = _reduction(lambda builder, a, b: builder.fadd(a, b))
 
 @intrinsic
 def first_bit(typing: Any, value: Any) -> Any:
-    """The place of the lowest bit that is set."""
+    """Return the place of the lowest bit that is set."""
     return value(value), lambda context, builder, signature, arguments: builder.cttz(arguments[0], cgutils.true_bit)
 
 
 def rows(count: int, dtype: Any, width: int = LANES, zeroed: bool = True) -> Any:
-    """A (count, width) array whose rows start on cache lines."""
+    """Return a (count, width) array whose rows start on cache lines."""
     size = count * width * np.dtype(dtype).itemsize
     raw = (np.zeros if zeroed else np.empty)(size + 64, np.uint8)
     start = -raw.ctypes.data % 64

@@ -22,7 +22,7 @@ class Space:
     period: tuple[float, float] = (0.0, 0.0)
 
     def embed(self, points: np.ndarray) -> np.ndarray:
-        """Cartesian positions: (n, 3) in km on the sphere, else the points themselves."""
+        """Return Cartesian positions: (n, 3) in km on the sphere, and else the points themselves."""
         points = np.asarray(points, dtype=np.float64)
         if not self.sphere:
             return points
@@ -31,13 +31,13 @@ class Space:
         return EARTH_RADIUS_KM * np.stack([ring * np.cos(lon), ring * np.sin(lon), np.sin(lat)], axis=-1)
 
     def chord(self, distance: float) -> float:
-        """The straight line between embedded points that lie `distance` apart."""
+        """Return the straight line between embedded points that lie `distance` apart."""
         if not self.sphere:
             return distance
         return float(2 * EARTH_RADIUS_KM * np.sin(min(distance / (2 * EARTH_RADIUS_KM), np.pi / 2)))
 
     def arc(self, chord: np.ndarray) -> np.ndarray:
-        """The inverse of `chord`."""
+        """Return the distance along the surface between points that lie `chord` apart in a straight line."""
         if not self.sphere:
             return chord
         return 2 * EARTH_RADIUS_KM * np.arcsin(np.minimum(chord / (2 * EARTH_RADIUS_KM), 1.0))

@@ -16,7 +16,7 @@ _LIMIT: ContextVar[int | None] = ContextVar("limit", default=None)
 
 
 def thread_count() -> int:
-    """The cores that this process may use, or fewer if NUMBA_NUM_THREADS says so."""
+    """Return the cores that this process may use, or fewer if NUMBA_NUM_THREADS says so."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(1, min(cores, int(os.environ.get("NUMBA_NUM_THREADS", cores)), _LIMIT.get() or cores))
 
@@ -33,7 +33,7 @@ def at_most_threads(count: int) -> Iterator[None]:
 
 @contextmanager
 def threads(jobs: int) -> Iterator[Any]:
-    """A `map` that uses the free cores."""
+    """Provide a `map` that uses the free cores."""
     workers = min(thread_count(), jobs)
     if workers < 2:
         yield map

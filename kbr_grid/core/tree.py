@@ -26,13 +26,14 @@ class Tree(NamedTuple):
 
     size: int
     links: np.ndarray
-    """For each node: its first sample, one past its last, and its second child (0 in a leaf). The first is k + 1."""
+    """Each node's first sample, one past its last, and its second child (0 in a leaf). Node k's first child is k +
+    1."""
     boxes: np.ndarray
-    """For each node: the lowest coordinates, then the highest."""
+    """Each node's lowest coordinates, followed by its highest."""
     centres: np.ndarray
     counts: np.ndarray
     spread: np.ndarray
-    """For each item: the mean squared distance of its samples from its centre."""
+    """The mean squared distance of each item's samples from its centre."""
     axes: np.ndarray
     """The samples' coordinates again, one padded row for each axis, for vector loads."""
 
@@ -119,7 +120,7 @@ def _measure(tree: Tree) -> None:
 
 
 def build(samples: Samples, leaf: int = 24) -> Tree:
-    """The tree of at least one sample. A leaf holds at most `leaf` samples, or one block mean of any size."""
+    """Build the tree of at least one sample. A leaf holds at most `leaf` samples, or one block mean of any size."""
     size, dimensions = samples.positions.shape
     links = np.empty((2 * size, 3), np.int32)
     links = links[: _link(samples.keys, samples.counts, leaf, links, np.empty((DEPTH, 3), np.int64))].copy()
@@ -137,7 +138,7 @@ def build(samples: Samples, leaf: int = 24) -> Tree:
 
 
 def item_values(tree: Tree, values: np.ndarray) -> np.ndarray:
-    """The samples' (n, k) values, followed by each node's means."""
+    """Return the samples' (n, k) values, followed by each node's means."""
     table = np.empty((tree.counts.size, values.shape[1]))
     table[: tree.size] = values
     _average(tree.size, tree.links, tree.counts, table)
@@ -164,13 +165,13 @@ def _groups(tree: Tree, square: float, starts: np.ndarray, stack: np.ndarray) ->
 
 
 def group_starts(tree: Tree, radius: float) -> np.ndarray:
-    """The first sample of each largest group, among the tree's, whose root mean square radius is at most `radius`."""
+    """Return the first sample of each largest node whose root mean square radius is at most `radius`."""
     starts = np.empty(tree.size, np.int64)
     return starts[: _groups(tree, float(radius) ** 2, starts, np.empty(DEPTH, np.int64))]
 
 
 def periods(space: Space, dimensions: int = 3) -> np.ndarray:
-    """The period along each Cartesian axis, 0 where there is none."""
+    """Return the period along each Cartesian axis, 0 where there is none."""
     return np.array([*space.period, *[0.0] * dimensions], dtype=np.float64)[:dimensions]
 
 
@@ -178,7 +179,9 @@ def periods(space: Space, dimensions: int = 3) -> np.ndarray:
 def _nearest(
     tree: Tree, queries: np.ndarray, period: np.ndarray, found: np.ndarray, which: np.ndarray, stack: np.ndarray
 ) -> None:
-    """Each query's smallest squared distances, ascending, into the rows of `found`, and their samples into `which`."""
+    """Write each query's smallest squared distances into its row of `found`, ascending, and their samples into
+    `which`.
+    """
     links, boxes, centres = tree.links, tree.boxes, tree.centres
     dimensions, last = centres.shape[1], found.shape[1] - 1
     for query in range(len(queries)):
@@ -221,7 +224,7 @@ def _nearest(
 
 
 def nearest_samples(tree: Tree, queries: np.ndarray, space: Space, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The true distances from each Cartesian query to its `count` nearest samples, and their indices."""
+    """Return the true distances from each Cartesian query to its `count` nearest samples, and their indices."""
     found = np.full((len(queries), count), np.inf)
     which = np.zeros(found.shape, np.int32)
     _nearest(tree, np.ascontiguousarray(queries), periods(space, queries.shape[1]), found, which, np.empty((DEPTH, 2)))
@@ -229,12 +232,12 @@ def nearest_samples(tree: Tree, queries: np.ndarray, space: Space, count: int) -
 
 
 def nearest(tree: Tree, queries: np.ndarray, space: Space, count: int = 1) -> np.ndarray:
-    """Those distances alone."""
+    """Return the true distances from each Cartesian query to its `count` nearest samples."""
     return nearest_samples(tree, queries, space, count)[0]
 
 
 def spacing(tree: Tree, space: Space, probes: int = PROBES) -> float:
-    """d_typ, from at most `probes` samples spread evenly through the tree. It is 0 for a single sample.
+    """Estimate d_typ from at most `probes` samples, spread evenly through the tree. It is 0 for a single sample.
 
     Strays are left out, so that one far sample does not change the kernel among all the others.
     """
@@ -245,14 +248,14 @@ def spacing(tree: Tree, space: Space, probes: int = PROBES) -> float:
 
 
 def spacing_at(tree: Tree, probes: np.ndarray, space: Space) -> float:
-    """d_typ from the positions of some of the tree's samples."""
+    """Estimate d_typ from the positions of some of the tree's samples."""
     own = np.sort(nearest(tree, probes, space, min(NEIGHBOURS + 1, tree.size))[:, 1:].mean(axis=1))
     usual = own[-2 - int(STRAY_SHARE * own.size)] if own.size > 2 * NEIGHBOURS else 0.0
     return float(own[own <= STRAY * usual].mean() if usual else own.mean())
 
 
 def typical_spacing(points: np.ndarray, space: Space = FLAT) -> float:
-    """d_typ: the mean distance from a sample to its five nearest, in any dimension."""
+    """Return d_typ, the mean distance from a sample to its five nearest, in any dimension."""
     if len(points) < 2:
         return 0.0
     return spacing(build(scattered(points, np.empty((len(points), 0)), space)[0]), space)

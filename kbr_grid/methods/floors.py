@@ -13,7 +13,7 @@ SKEW_RATIO = 2.0
 NEAR_ZERO = 0.6
 """and the lower decile is under this share of the median. A lognormal field passes from a σ of 0.54 on."""
 STRONG_SKEW_RATIO = 3.0
-"""The same ratio for a field that is better modelled by its logarithm. It is a σ of 0.86."""
+"""Above this ratio, a field is better modelled by its logarithm. It corresponds to a σ of 0.86."""
 FEWEST_FOR_SKEW = 50
 """Fewer samples cannot show a strong skew."""
 POSITIVE_FLOOR = (0.5, 0.01)

@@ -1,4 +1,4 @@
-"""What the engine knows of a method: a `Model` is fitted to a `TrainingSet`, and gives a `Prediction` at `Targets`."""
+"""The interface of a method: a `Model` is fitted to a `TrainingSet`, and gives a `Prediction` at `Targets`."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ class TrainingSet(NamedTuple):
     """What a model is fitted to."""
 
     samples: Samples | None
-    """All of them if `complete`. Else windows of a large field among its block means, or None if none are needed."""
+    """All the samples if `complete`, or else windows of a large field and block means. None if none are needed."""
     space: Space
     moments: Moments
     d_typ: float
@@ -33,7 +33,7 @@ class TrainingSet(NamedTuple):
     """The positions of some of the targets, if they are known. Samples are held out in gaps as deep as theirs.
     It is empty if they all lie among samples."""
     paths: Paths | None = None
-    """Under `barrier`: the ways through the mask. The trial is then complete."""
+    """The paths through the mask, under `barrier`. The training set is then complete."""
     threads: int = 1
     """The number of threads that the fit may use. The result does not depend on it."""
 
@@ -51,11 +51,11 @@ class Targets:
     where: np.ndarray | Cells
     """Cartesian positions, as in `Samples`, or cells of a grid in Hilbert order, which allow faster paths."""
     covariates: np.ndarray
-    """(targets, k), with NaN where one is missing."""
+    """The covariates, with the shape (targets, k), and NaN where one is missing."""
     isolated: bool = False
-    """Whether they all lie among samples, and are too far apart to share any work."""
+    """Whether the targets all lie among samples, and are too far apart to share any work."""
     threads: int = 1
-    """How many threads the estimate may use. It does not depend on that."""
+    """The number of threads that the estimate may use. The result does not depend on it."""
 
     @cached_property
     def positions(self) -> np.ndarray:
@@ -75,9 +75,9 @@ class Targets:
 
 class Prediction(NamedTuple):
     mean: np.ndarray
-    """(targets, slices)."""
+    """The estimates, with the shape (targets, slices)."""
     standard_error: np.ndarray | None = None
-    """(targets,), for the field without its noise. Only if asked for. A variance could underflow."""
+    """The standard error of the field without its noise, if it was asked for. A variance could underflow."""
 
 
 class Model(Protocol):
@@ -85,13 +85,15 @@ class Model(Protocol):
 
     @property
     def sharing(self) -> Hashable | None:
-        """Equal for models that can predict together if their samples are in the same places. None if it cannot."""
+        """A key that is equal for models that can share their weights at equal sample positions, or None if none
+        can.
+        """
 
     def report(self) -> dict[str, float]:
-        """What was chosen, by the names of `pipeline.report.OF_MODEL`."""
+        """Return the fitted quantities, by the names of `pipeline.report.OF_MODEL`."""
 
     def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
-        """The estimate from the samples that it was fitted to, or from those `around` the tile of the targets."""
+        """Estimate the targets from the training samples, or from the samples `around` the tile of the targets."""
 
     def noise(self, values: np.ndarray) -> np.ndarray:
-        """The standard deviation of a reading of these values, beyond any error that is known."""
+        """Return the standard deviation of a reading of these values, beyond any error that is known."""

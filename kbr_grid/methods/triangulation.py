@@ -17,7 +17,7 @@ _HEMISPHERE = np.cos(np.radians(120))
 
 
 def _stereographic(units: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """This projection keeps circles, so its Delaunay triangles are those of the sphere itself."""
+    """Project stereographically. That keeps circles, so the Delaunay triangles are those of the sphere itself."""
     east = np.cross([0.0, 0.0, 1.0], centre) if abs(centre[2]) < 0.999 else np.cross([0.0, 1.0, 0.0], centre)
     east /= np.linalg.norm(east)
     return units @ np.stack([np.cross(centre, east), east], axis=1) * (2 / (1 + units @ centre))[:, None]
@@ -37,7 +37,7 @@ def _sphere_maps(points: np.ndarray, queries: np.ndarray, space: Space) -> Itera
 
 
 def _plane_maps(points: np.ndarray, queries: np.ndarray, space: Space) -> Iterator[tuple[np.ndarray, ...]]:
-    """One map. Along a periodic axis, a quarter of the box is repeated beyond each end."""
+    """Return a single map of a plane. Along a periodic axis, a quarter of the box is repeated beyond each end."""
     used, corner = np.arange(len(points)), np.minimum(points.min(axis=0), queries.min(axis=0))
     points = points - corner
     for axis, period in enumerate(space.period):
@@ -50,7 +50,7 @@ def _plane_maps(points: np.ndarray, queries: np.ndarray, space: Space) -> Iterat
 
 
 def interpolate(method: str, points: np.ndarray, values: np.ndarray, queries: np.ndarray, space: Space) -> np.ndarray:
-    """SciPy's linear ("delaunay") or cubic ("clough-tocher") interpolant at `queries`; NaN outside the hull."""
+    """Evaluate SciPy's linear ("delaunay") or cubic ("clough-tocher") interpolant, which is NaN outside the hull."""
     from scipy.interpolate import CloughTocher2DInterpolator, LinearNDInterpolator
     from scipy.spatial import QhullError
 
@@ -69,7 +69,9 @@ def interpolate(method: str, points: np.ndarray, values: np.ndarray, queries: np
 
 
 def triangulated(method: str, values: np.ndarray, grid: Grid, wanted: np.ndarray | None = None) -> np.ndarray:
-    """A tidy slice with its `wanted` gaps (all by default) filled by a rival, where the rival can."""
+    """Fill the `wanted` gaps of a slice (by default all) by triangulation, wherever they lie inside the samples'
+    hull.
+    """
     points = grid.points()
     placed, seen = np.isfinite(points).all(axis=-1), ~np.isnan(values)
     gaps = placed & ~seen if wanted is None else placed & ~seen & wanted

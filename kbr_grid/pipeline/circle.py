@@ -24,7 +24,7 @@ from kbr_grid.core.errors import Argument, InputWarning
 from kbr_grid.grids.ordering import is_lazy
 
 _UNIFORM_VARIANCE = math.pi**2 / 3
-"""In radians², of the error of a direction that is drawn at random."""
+"""The variance of the error of a direction that is drawn at random, in radians²."""
 _ROUNDING = 1e-6
 """As a share of the period: by so much may single precision put an angle outside its range."""
 _NEARLY_A_TURN = 5.5
@@ -32,7 +32,7 @@ _NEARLY_A_TURN = 5.5
 
 
 def _range_start(lowest: float, highest: float, period: float, label: str) -> np.float64:
-    """Where the range of some angles starts: at 0 or at -period/2 as is usual, or wherever holds them all."""
+    """Return the start of the angles' range: 0 or -period/2 as is usual, or else any start that holds them all."""
     if not lowest <= highest:
         return np.float64(0.0)
     slack = _ROUNDING * period
@@ -69,7 +69,7 @@ class Circle:
 
     @classmethod
     def around(cls, values: Any, period: float, label: str) -> Circle:
-        """The range that these angles are in. They may be lazy, and NaN."""
+        """Find the range that these angles lie in. They may be lazy, and may hold NaN."""
         if not values.size:
             return cls(period)
         start = partial(_range_start, period=period, label=label)
@@ -107,11 +107,14 @@ class Circle:
 
     @property
     def radian(self) -> float:
-        """In the angle's units."""
+        """One radian, in the angle's units."""
         return self.period / (2 * math.pi)
 
     def direction(self, cosine: Any, sine: Any, bounds: tuple[float | None, float | None] = (None, None)) -> Any:
-        """The angle of a vector. `bounds` are the ends of an arc, and an angle outside it goes to the nearer one."""
+        """Return the angle of a vector.
+
+        `bounds` are the ends of an arc, and an angle outside it goes to the nearer one.
+        """
         if bounds == (None, None):
             return angles.direction(cosine, sine, self.period, self.start)
         low = self.start if bounds[0] is None else bounds[0]
@@ -122,12 +125,12 @@ class Circle:
         return np.where(angle > high, nearer_end, angle).astype(angle.dtype)
 
     def error(self, of_cosine: Any, of_sine: Any) -> Any:
-        """The angle's standard deviation, from those of its components."""
+        """Return the angle's standard deviation, from those of its components."""
         variance = np.minimum(of_cosine**2 + of_sine**2, -math.expm1(-_UNIFORM_VARIANCE))
         return np.sqrt(-np.log1p(-variance)) * self.radian
 
     def component_errors(self, values: Any, error: Any) -> tuple[Any, Any]:
-        """The standard deviations of the cosine and the sine, from the angle's."""
+        """Return the standard deviations of the cosine and the sine, from the angle's."""
         lost = -np.expm1(-((error / self.radian) ** 2))
         turned = (1 - lost) * np.cos(2 * values / self.radian)
         return np.sqrt(lost * (1 - turned) / 2), np.sqrt(lost * (1 + turned) / 2)

@@ -19,11 +19,11 @@ ROUNDING = 1e-9
 
 class Estimate(NamedTuple):
     targets: Targets
-    """Those within `max_distance` of a sample."""
+    """The targets that lie within `max_distance` of a sample."""
     mean: np.ndarray
-    """(targets, slices), within the bounds."""
+    """The estimates within the bounds, with the shape (targets, slices)."""
     standard_error: np.ndarray | None
-    """Of a new reading, or with `denoise` of the field without its noise."""
+    """The standard error of a new reading, or with `denoise` that of the field without its noise."""
 
 
 def estimate_at(
@@ -34,7 +34,10 @@ def estimate_at(
     space: Space,
     around: HaloSamples | None = None,
 ) -> Estimate:
-    """`tree` gives the samples, and is called only for `max_distance`. Under `barrier` the model sees to that."""
+    """Estimate the targets.
+
+    `tree` gives the samples for `max_distance`, which under `barrier` the model applies itself.
+    """
     if settings.max_distance is not None and not settings.barrier:
         distances = nearest(tree(), targets.positions, space)[:, 0]
         targets = targets.pick(distances <= settings.max_distance * (1 + ROUNDING))

@@ -26,7 +26,7 @@ WINDOW = 128
 NEIGHBOURS = 24
 """A candidate's neighbours are the nearest within `WINDOW` steps each way."""
 ISOLATED = 4.0
-"""It is isolated if it lies this many times the range of their middle two thirds from their median."""
+"""A sample is isolated if it lies this many times the range of its neighbours' middle two thirds from their median."""
 SEVERAL = 4
 STEPS = 5.0
 """That many isolated samples are gross if each departs by this many usual steps, and by its known error as often."""
@@ -47,7 +47,7 @@ class _Usual(NamedTuple):
 
 
 def _usual(values: np.ndarray, stride: int) -> _Usual | None:
-    """None for a field that is nearly constant."""
+    """Return the typical step and range of the samples, or None for a field that is nearly constant."""
     steps = np.abs(values[1::stride] - values[:-1:stride])
     steps = np.sort(steps[steps > 0])
     if steps.size < FEWEST - 1:
@@ -62,7 +62,7 @@ def _usual(values: np.ndarray, stride: int) -> _Usual | None:
 
 
 def _departures(positions: np.ndarray, values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-    """Of some samples from the median of their neighbours, or 0 for one that is not isolated."""
+    """Return the departures of some samples from the median of their neighbours, or 0 for one that is not isolated."""
     size = min(2 * WINDOW, values.size)
     window = np.clip(chosen - WINDOW, 0, values.size - size)[:, None] + np.arange(size)
     away = positions[window] - positions[chosen, None]
@@ -75,7 +75,7 @@ def _departures(positions: np.ndarray, values: np.ndarray, chosen: np.ndarray) -
 
 
 def has_gross_outliers(samples: Samples, values: np.ndarray) -> bool:
-    """`values` are those of one slice."""
+    """Return whether the `values` of one slice hold gross outliers."""
     if values.size < FEWEST:
         return False
     stride = values.size // SUBSAMPLE + 1

@@ -25,7 +25,7 @@ SPARSE = 1000
 """A tile with fewer samples is judged together with as many more, the nearest in other such tiles."""
 
 SparseSamples = list[Samples | None]
-"""For each slice of a tile, its samples if it is sparse."""
+"""This type holds a tile's samples for each slice in which the tile is sparse."""
 
 
 def _samples_if_sparse(own: TileData) -> SparseSamples:
@@ -34,7 +34,7 @@ def _samples_if_sparse(own: TileData) -> SparseSamples:
 
 
 def _borrowed(near: Samples, sparse: Sequence[Samples], setup: Setup) -> Samples:
-    """The samples of sparse tiles that are nearest to these, and not among them."""
+    """Return the samples of sparse tiles that are nearest to these, and not among them."""
     others = merge(sparse)[0]
     others = others.pick(~np.isin(others.keys, near.keys))
     distances = nearest(build(near), others.positions, setup.space)[:, 0]
@@ -42,16 +42,16 @@ def _borrowed(near: Samples, sparse: Sequence[Samples], setup: Setup) -> Samples
 
 
 def _in_slice(
-    setup: Setup, pieces: Sequence[TileData], index: int, sparse: Sequence[Samples], domain: np.ndarray | None
+    setup: Setup, tiles: Sequence[TileData], index: int, sparse: Sequence[Samples], domain: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and columns of the outliers of the first piece, which under `barrier` is the whole grid."""
-    own, *halo = pieces
+    """Return the rows and columns of the outliers of `tiles[0]`, which under `barrier` is the whole grid."""
+    own, *halo = tiles
     walls = domain if setup.settings.barrier else None
     seen = own.seen(index) if walls is None else own.seen(index) & walls
     samples, rows, columns = own.samples(seen, [index])
     if not samples.size:
         return rows, columns
-    parts = [samples, *(piece.samples(piece.seen(index), [index])[0] for piece in halo)]
+    parts = [samples, *(tile.samples(tile.seen(index), [index])[0] for tile in halo)]
     if sparse and samples.size < SPARSE:
         parts.append(_borrowed(merge(parts)[0], sparse, setup))
     samples, order = merge(parts)
@@ -62,14 +62,14 @@ def _in_slice(
 
 
 def _in_tile(
-    setup: Setup, pieces: Sequence[TileData], sparse_tiles: Sequence[SparseSamples], domain: np.ndarray | None
+    setup: Setup, tiles: Sequence[TileData], sparse_tiles: Sequence[SparseSamples], domain: np.ndarray | None
 ) -> np.ndarray:
-    """Return the outlier flags of the first piece, as (slices, rows, columns). The other pieces are its halo."""
-    flags = np.zeros(pieces[0].values.shape, bool)
+    """Return the outlier flags of `tiles[0]`, as (slices, rows, columns). The other tiles are its halo."""
+    flags = np.zeros(tiles[0].values.shape, bool)
     for index, layer in enumerate(flags):
         sparse = [samples for tile in sparse_tiles if (samples := tile[index]) is not None]
         inside = None if domain is None else domain[index % len(domain)]
-        layer[_in_slice(setup, pieces, index, sparse, inside)] = True
+        layer[_in_slice(setup, tiles, index, sparse, inside)] = True
     return flags
 
 

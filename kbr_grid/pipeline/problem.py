@@ -62,7 +62,7 @@ class Problem:
 
     @property
     def on_grid(self) -> bool:
-        """Whether the samples lie in the cells of the grid, as against at stations."""
+        """Whether the samples lie in the cells of the grid, and not at stations."""
         return self.points is None
 
     @property

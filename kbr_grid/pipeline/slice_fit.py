@@ -1,4 +1,4 @@
-"""Between the two passes: the summaries of a slice's tiles become its trial, and a model is fitted to that."""
+"""Between the two passes, the summaries of a slice's tiles become its training set, and a model is fitted to it."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.core.samples import Moments, Samples, merge, middling
+from kbr_grid.core.samples import Moments, Samples, approximate_median, merge
 from kbr_grid.core.tree import build, spacing
 from kbr_grid.grids.tile_data import beyond
 from kbr_grid.methods.choice import fit, training_set_size
@@ -23,28 +23,31 @@ class SliceFit(NamedTuple):
     """All that a tile needs to know about the rest of its slice."""
 
     mask: bytes
-    """Equal for slices whose samples are in the same cells."""
+    """A digest that is equal for slices whose samples are in the same cells."""
     samples: int
     blocks: Samples | None = None
     moments: Moments | None = None
     model: Model | None = None
-    """None if there is nothing to estimate, or nothing to estimate from."""
+    """The fitted model, or None if there is nothing to estimate or nothing to estimate from."""
 
 
-def _joint_share(
+def _join_windows(
     summaries: Sequence[TileSummary], blocks: Samples, setup: Setup, isolated: bool
 ) -> TrainingWindow | None:
-    """The tiles' windows, up to the quota, among the block means of everything else unless the gaps are isolated."""
+    """Join the tiles' windows up to the quota.
+
+    Unless the gaps are isolated, add block means of the rest of the field.
+    """
     ranked = sorted(summaries, key=lambda summary: (not summary.wanted, not summary.squares, summary.mask))
-    shares = [summary.share for summary in ranked if summary.share is not None]
-    if setup.tiles == 1 or not shares:
-        return shares[0] if shares else None
-    sizes = np.cumsum([share.samples.size for share in shares])
-    shares = shares[: np.searchsorted(sizes, SURPLUS * training_set_size(setup.settings)) + 1]
-    near = [share.samples for share in shares]
+    windows = [summary.window for summary in ranked if summary.window is not None]
+    if setup.tiles == 1 or not windows:
+        return windows[0] if windows else None
+    sizes = np.cumsum([window.samples.size for window in windows])
+    windows = windows[: np.searchsorted(sizes, SURPLUS * training_set_size(setup.settings)) + 1]
+    near = [window.samples for window in windows]
     rest = blocks.pick(np.empty(0, np.intp) if isolated else beyond(blocks, near, setup.block))
     samples, order = merge([*near, rest])
-    validation = np.concatenate([*(share.validation for share in shares), np.zeros(rest.size, bool)])
+    validation = np.concatenate([*(window.validation for window in windows), np.zeros(rest.size, bool)])
     return TrainingWindow(samples, validation[order])
 
 
@@ -55,27 +58,27 @@ def _moments(summaries: Sequence[TileSummary], counts: np.ndarray, blocks: Sampl
     return Moments(
         lowest=min(summary.lowest for summary in summaries),
         highest=max(summary.highest for summary in summaries),
-        level=middling(np.array([summary.level for summary in summaries])[counts > 0]),
+        level=approximate_median(np.array([summary.level for summary in summaries])[counts > 0]),
         scale=float(np.sqrt((between + sum(summary.squares for summary in summaries)) / total)),
         extent=blocks.extent(),
     )
 
 
 def _d_typ(
-    summaries: Sequence[TileSummary], counts: np.ndarray, blocks: Samples, share: TrainingWindow | None, setup: Setup
+    summaries: Sequence[TileSummary], counts: np.ndarray, blocks: Samples, window: TrainingWindow | None, setup: Setup
 ) -> float:
     total = counts.sum()
     spacings = np.array([summary.d_typ for summary in summaries])
     known = np.isfinite(spacings)
-    if share is not None and setup.tiles > 1 and total <= WINDOW_SAMPLES:
-        return spacing(build(share.samples), setup.space)  # these are all the samples
+    if window is not None and setup.tiles > 1 and total <= WINDOW_SAMPLES:
+        return spacing(build(window.samples), setup.space)  # these are all the samples
     if counts[known].sum() < 0.9 * total or (setup.tiles > 1 and blocks.size > 0.97 * total):
         return spacing(build(blocks), setup.space)  # so sparse that the blocks are the samples
     return float(np.average(spacings[known], weights=counts[known]))
 
 
 def _places(summaries: Sequence[TileSummary]) -> np.ndarray:
-    """Some of the slice's targets, from each tile by its share of them."""
+    """Return the positions of some of the slice's targets, taken from each tile in proportion to its targets."""
     total = max(sum(summary.wanted for summary in summaries), PLACES)
     parts = []
     for summary in summaries:
@@ -93,17 +96,17 @@ def fit_slice(setup: Setup, summaries: Sequence[TileSummary]) -> SliceFit:
         return SliceFit(mask, total)
     blocks, _ = merge([summary.blocks for summary in summaries])
     isolated = setup.tiles > 1 and all(summary.isolated for summary in summaries)
-    share = _joint_share(summaries, blocks, setup, isolated)
+    window = _join_windows(summaries, blocks, setup, isolated)
     moments = _moments(summaries, counts, blocks)
-    trial = TrainingSet(
-        samples=share.samples if share else None,
+    training_set = TrainingSet(
+        samples=window.samples if window else None,
         space=setup.space,
         moments=moments,
-        d_typ=_d_typ(summaries, counts, blocks, share, setup),
-        validation=share.validation if share else None,
-        complete=share is not None and share.samples.size == total,
+        d_typ=_d_typ(summaries, counts, blocks, window, setup),
+        validation=window.validation if window else None,
+        complete=window is not None and window.samples.size == total,
         places=np.empty((0, 3)) if isolated else _places(summaries),
         paths=summaries[0].paths,
         threads=setup.fit_threads,
     )
-    return SliceFit(mask, total, blocks if setup.tiles > 1 else None, moments, fit(trial, setup.settings))
+    return SliceFit(mask, total, blocks if setup.tiles > 1 else None, moments, fit(training_set, setup.settings))

@@ -12,7 +12,7 @@ import numpy as np
 
 from kbr_grid.core.draws import is_validation
 from kbr_grid.core.errors import Argument, InputWarning
-from kbr_grid.core.samples import Samples, middling
+from kbr_grid.core.samples import Samples, approximate_median
 from kbr_grid.core.tree import NEIGHBOURS, PROBES, build, spacing, spacing_at
 from kbr_grid.grids import stencils
 from kbr_grid.grids.paths import Paths
@@ -22,7 +22,7 @@ from kbr_grid.methods.choice import training_set_size
 from kbr_grid.pipeline.setup import Setup
 
 WINDOW_SAMPLES = 2_500
-"""A tile's share of the trial is a window of at least this many samples."""
+"""Each tile gives the training set a window of at least this many samples."""
 CORE = 0.85
 """Samples are held out only within this share of the window's radius. At its rim the neighbours are block means."""
 PLACES = 1000
@@ -33,7 +33,7 @@ CODE = 1e15
 
 
 class TrainingWindow(NamedTuple):
-    """A tile's part of the trial."""
+    """The samples that one tile gives to the training set."""
 
     samples: Samples
     validation: np.ndarray
@@ -52,13 +52,13 @@ class TileSummary(NamedTuple):
     lowest: float
     highest: float
     level: float
-    """A middling sample."""
+    """A sample near the median."""
     squares: float
     """The sum of the samples' squared departures from their mean."""
     d_typ: float
-    share: TrainingWindow | None
+    window: TrainingWindow | None
     paths: Paths | None = None
-    """Under `barrier`, where the tile is the whole grid."""
+    """The paths through the mask under `barrier`, where the tile is the whole grid."""
 
 
 def digest(mask: np.ndarray) -> bytes:
@@ -66,7 +66,7 @@ def digest(mask: np.ndarray) -> bytes:
 
 
 def groups(keys: Iterable[Hashable]) -> list[list[int]]:
-    """The positions of equal keys, leaving out None."""
+    """Return the positions of equal keys, leaving out None."""
     found = defaultdict(list)
     for index, key in enumerate(keys):
         if key is not None:
@@ -74,11 +74,11 @@ def groups(keys: Iterable[Hashable]) -> list[list[int]]:
     return list(found.values())
 
 
-def _share(
-    samples: Samples, cells: tuple[np.ndarray, np.ndarray], piece: TileData, setup: Setup, isolated: bool
+def _training_window(
+    samples: Samples, cells: tuple[np.ndarray, np.ndarray], tile: TileData, setup: Setup, isolated: bool
 ) -> TrainingWindow:
-    """All of a tile's samples, or a window of them around a middling one."""
-    top, left = piece.window.corner
+    """Return all of a tile's samples, or a window of them around a central sample."""
+    top, left = tile.window.corner
     quota = max(0 if isolated else training_set_size(setup.settings) // setup.tiles, WINDOW_SAMPLES)
     core = np.ones(samples.size, bool)
     if setup.tiles > 1 and samples.size > quota:
@@ -96,7 +96,7 @@ def _share(
 
 
 def _d_typ(samples: Samples, cells: tuple[np.ndarray, np.ndarray], seen: np.ndarray, setup: Setup) -> float:
-    """In a tile that is nearly full, a probe's nearest samples are in its stencil, which spares a tree of all."""
+    """Estimate a tile's d_typ. In a nearly full tile, the cells around each probe suffice, so no full tree is built."""
     probes = max(PROBES // 2 // setup.tiles, PROBES // 4)
     if setup.tiles == 1 or samples.size < NEARLY_FULL * seen.size:
         return spacing(build(samples), setup.space, probes)
@@ -106,9 +106,9 @@ def _d_typ(samples: Samples, cells: tuple[np.ndarray, np.ndarray], seen: np.ndar
     return spacing_at(build(near), samples.positions[chosen], setup.space)
 
 
-def _places(piece: TileData, wanted: np.ndarray) -> np.ndarray:
+def _places(tile: TileData, wanted: np.ndarray) -> np.ndarray:
     cells = np.flatnonzero(wanted)
-    return positions(piece.grid, *np.divmod(cells[:: cells.size // PLACES + 1], wanted.shape[1]))
+    return positions(tile.grid, *np.divmod(cells[:: cells.size // PLACES + 1], wanted.shape[1]))
 
 
 def _warn_of_wild(setup: Setup, samples: Samples, values: np.ndarray, extreme: float, fitted: bool) -> None:
@@ -127,27 +127,27 @@ def _warn_of_wild(setup: Setup, samples: Samples, values: np.ndarray, extreme: f
         setup.outlier_warning.look_at(samples, values)
 
 
-def _paths(piece: TileData, domain: np.ndarray) -> list[Paths | None]:
-    """The ways through each slice's mask, found once for slices that share it."""
+def _paths(tile: TileData, domain: np.ndarray) -> list[Paths | None]:
+    """Find the paths through each slice's mask, once for slices that share a mask."""
     masks = [digest(mask) for mask in domain]
-    made = {key: Paths.through(domain[masks.index(key)], piece.grid) for key in set(masks)}
-    return [made[masks[index % len(masks)]] for index in range(len(piece.values))]
+    made = {key: Paths.through(domain[masks.index(key)], tile.grid) for key in set(masks)}
+    return [made[masks[index % len(masks)]] for index in range(len(tile.values))]
 
 
-def summarise(setup: Setup, piece: TileData, domain: np.ndarray | None) -> list[TileSummary]:
-    """The summary of each slice of a tile."""
+def summarise(setup: Setup, tile: TileData, domain: np.ndarray | None) -> list[TileSummary]:
+    """Summarise each slice of a tile."""
     settings = setup.settings
-    seen = piece.seen()
+    seen = tile.seen()
     paths: list[Paths | None] = [None] * len(seen)
     if settings.barrier and domain is not None:
         seen &= domain
-        paths = _paths(piece, domain)
-    wanted = piece.wanted(domain, settings.denoise)
+        paths = _paths(tile, domain)
+    wanted = tile.wanted(domain, settings.denoise)
     masks = [digest(mask) for mask in seen]
-    alike = piece.sample_error is None and not piece.covariates
+    alike = tile.sample_error is None and not tile.covariates
     found = {}
     for slices in groups(masks if alike else range(len(masks))):
-        samples, rows, columns = piece.samples(seen[slices[0]], slices)
+        samples, rows, columns = tile.samples(seen[slices[0]], slices)
         blocks = samples.blocks(setup.block) if setup.block > 1 and rows.size else samples
         needed = setup.tiles > 1 or settings.standard_error or wanted[slices].any()
         d_typ = np.nan
@@ -165,13 +165,13 @@ def summarise(setup: Setup, piece: TileData, domain: np.ndarray | None) -> list[
                 blocks=blocks._replace(values=means[:, None]),
                 wanted=int(np.count_nonzero(wanted[index])),
                 isolated=isolated,
-                places=_places(piece, wanted[index]) if training_set_size(settings) else np.empty((0, 3)),
+                places=_places(tile, wanted[index]) if training_set_size(settings) else np.empty((0, 3)),
                 lowest=lowest,
                 highest=highest,
-                level=middling(values),
+                level=approximate_median(values),
                 squares=float(values.var() * values.size) if values.size else 0.0,
                 d_typ=d_typ,
-                share=_share(own, (rows, columns), piece, setup, isolated) if fitted else None,
+                window=_training_window(own, (rows, columns), tile, setup, isolated) if fitted else None,
                 paths=paths[index],
             )
     return [found[index] for index in range(len(masks))]

@@ -1,4 +1,4 @@
-"""The second pass over a field: the estimate on one tile, from its halo and its slices' surveys."""
+"""The second pass over a field: each tile is estimated from its halo and from the fits of its slices."""
 
 from __future__ import annotations
 
@@ -28,13 +28,13 @@ class Filled(NamedTuple):
 
 
 def _targets_and_samples(
-    setup: Setup, surveys: Sequence[SliceFit], pieces: Sequence[TileData], slices: list[int], wanted: np.ndarray
+    setup: Setup, fits: Sequence[SliceFit], tiles: Sequence[TileData], slices: list[int], wanted: np.ndarray
 ) -> tuple[Targets, HaloSamples]:
     """Return the wanted cells and the samples around them, for slices that share both."""
-    own = pieces[0]
-    chosen = [surveys[index] for index in slices]
+    own = tiles[0]
+    chosen = [fits[index] for index in slices]
     around = HaloSamples(
-        pieces,
+        tiles,
         slices,
         moments=[one.moments for one in chosen if one.moments is not None],
         blocks=[one.blocks for one in chosen if one.blocks is not None],
@@ -52,54 +52,52 @@ def _targets_and_samples(
     return targets, around
 
 
-def _together(
-    setup: Setup, surveys: Sequence[SliceFit], pieces: Sequence[TileData], slices: list[int], wanted: np.ndarray
+def _estimate_together(
+    setup: Setup, fits: Sequence[SliceFit], tiles: Sequence[TileData], slices: list[int], wanted: np.ndarray
 ) -> Estimate:
     """Estimate slices that share their samples' places, their wanted cells and their weights."""
-    targets, around = _targets_and_samples(setup, surveys, pieces, slices, wanted)
-    model = surveys[slices[0]].model
+    targets, around = _targets_and_samples(setup, fits, tiles, slices, wanted)
+    model = fits[slices[0]].model
     assert model is not None
     return estimate_at(model, targets, setup.settings, lambda: around.tree, setup.space, around)
 
 
-def _error_of_samples(own: TileData, index: int, survey: SliceFit, out: np.ndarray) -> None:
-    """A sample that comes back unchanged has the fitted noise, and any error that is known."""
-    assert survey.model is not None
+def _error_of_samples(own: TileData, index: int, fit: SliceFit, out: np.ndarray) -> None:
+    """Write the standard errors of the samples that come back unchanged: the fitted noise, and any known error."""
+    assert fit.model is not None
     rows, columns = np.nonzero(np.isfinite(own.values[index]))
-    noise = survey.model.noise(own.values[index][rows, columns])
+    noise = fit.model.noise(own.values[index][rows, columns])
     known = own.error_at(rows, columns, index)
     out[rows, columns] = noise if known is None else np.hypot(noise, known)
 
 
-def fill_tile(
-    setup: Setup, surveys: Sequence[SliceFit], pieces: Sequence[TileData], domain: np.ndarray | None
-) -> Filled:
-    """Estimate the wanted cells of the first piece. The others are its halo."""
-    settings, own = setup.settings, pieces[0]
+def fill_tile(setup: Setup, fits: Sequence[SliceFit], tiles: Sequence[TileData], domain: np.ndarray | None) -> Filled:
+    """Estimate the wanted cells of the first of `tiles`. The others are the parts of its halo."""
+    settings, own = setup.settings, tiles[0]
     wanted = own.wanted(domain, settings.denoise)
     estimate = own.values.copy()
     estimate[... if settings.denoise else np.isinf(estimate)] = np.nan
     error = np.full_like(estimate, np.nan) if settings.standard_error else None
 
     def kind(index: int) -> Hashable:
-        """Equal for slices that can share their weights."""
-        model = surveys[index].model
+        """Return a key that is equal for slices that can share their weights."""
+        model = fits[index].model
         if model is None or not wanted[index].any():
             return None
-        return index if model.sharing is None else (surveys[index].mask, model.sharing, digest(wanted[index]))
+        return index if model.sharing is None else (fits[index].mask, model.sharing, digest(wanted[index]))
 
-    for slices in groups(map(kind, range(len(surveys)))):
-        found = _together(setup, surveys, pieces, slices, wanted[slices[0]])
-        assert isinstance(found.targets.where, Cells)
-        cells = found.targets.where.rows.astype(np.intp) * estimate.shape[2] + found.targets.where.columns
-        for index, column in zip(slices, found.mean.T, strict=True):
+    for slices in groups(map(kind, range(len(fits)))):
+        result = _estimate_together(setup, fits, tiles, slices, wanted[slices[0]])
+        assert isinstance(result.targets.where, Cells)
+        cells = result.targets.where.rows.astype(np.intp) * estimate.shape[2] + result.targets.where.columns
+        for index, column in zip(slices, result.mean.T, strict=True):
             estimate[index].reshape(-1)[cells] = column.astype(estimate.dtype)
-        if error is not None and found.standard_error is not None:
-            error[slices[0]].put(cells, found.standard_error)
+        if error is not None and result.standard_error is not None:
+            error[slices[0]].put(cells, result.standard_error)
     if error is not None and not settings.denoise:
-        for index, survey in enumerate(surveys):
-            if survey.model is not None:
-                _error_of_samples(own, index, survey, error[index])
+        for index, fit in enumerate(fits):
+            if fit.model is not None:
+                _error_of_samples(own, index, fit, error[index])
     filled = np.count_nonzero(np.isfinite(estimate) & ~np.isfinite(own.values), axis=(1, 2))
     return Filled(estimate, error, filled)
 
@@ -108,20 +106,20 @@ def simulate_tile(
     setup: Setup,
     members: range,
     draws: Sequence[Draw],
-    surveys: Sequence[SliceFit],
-    pieces: Sequence[TileData],
+    fits: Sequence[SliceFit],
+    tiles: Sequence[TileData],
     domain: np.ndarray | None,
     filled: Filled,
 ) -> np.ndarray:
     """Return some members of a filled tile, as (members, slices, rows, columns). Each slice has one of the `draws`."""
     assert filled.standard_error is not None
-    wanted = pieces[0].wanted(domain, setup.settings.denoise) & np.isfinite(filled.estimate)
+    wanted = tiles[0].wanted(domain, setup.settings.denoise) & np.isfinite(filled.estimate)
     out = np.repeat(filled.estimate[None], len(members), axis=0)
-    for index, (survey, draw) in enumerate(zip(surveys, draws, strict=True)):
-        if survey.model is not None and wanted[index].any():
-            targets, around = _targets_and_samples(setup, surveys, pieces, [index], wanted[index])
+    for index, (fit, draw) in enumerate(zip(fits, draws, strict=True)):
+        if fit.model is not None and wanted[index].any():
+            targets, around = _targets_and_samples(setup, fits, tiles, [index], wanted[index])
             assert isinstance(targets.where, Cells)
             layers = filled.estimate[index], filled.standard_error[index]
-            values = draw_at_cells(survey.model, targets, layers, setup.settings, draw, members, around)
+            values = draw_at_cells(fit.model, targets, layers, setup.settings, draw, members, around)
             out[:, index, targets.where.rows, targets.where.columns] = values
     return out

@@ -28,7 +28,7 @@ def small_tiles(monkeypatch):
 
 def small_windows(monkeypatch, samples):
     """Fit on about this many samples, as on a large field."""
-    monkeypatch.setattr(choice, "TRIAL_SAMPLES", {"auto": samples, "paper": samples})
+    monkeypatch.setattr(choice, "TRAINING_SAMPLES", {"auto": samples, "paper": samples})
     monkeypatch.setattr(summary, "WINDOW_SAMPLES", 300)
     monkeypatch.setattr(slice_fit, "WINDOW_SAMPLES", 300)
 

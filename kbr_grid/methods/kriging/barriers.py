@@ -1,8 +1,8 @@
 """`barrier=True`: kriging whose distances run around the cells outside a mask.
 
 Every choice of samples goes by the paths through the mask: the neighbourhoods of the fit, of the held-out samples and
-of the targets, the plateaus, and `max_distance`. A patch that lies across a wall is split. `detours` has the search.
-All basins share one covariance, which is fitted to differences within basins only.
+of the targets, the plateaus, and `max_distance`. A patch that lies across a wall is split. The search is in
+`geodesic_search`. All basins share one covariance, which is fitted to differences within basins only.
 """
 
 from __future__ import annotations
@@ -32,7 +32,7 @@ from kbr_grid.methods.model import Cells, Prediction, Targets
 RESOLUTION = 1 / 3
 """A patch's paths begin on squares whose side is at most this share of its step."""
 SLACK = 0.1
-"""In units of d_typ. The samples cannot tell a shorter detour from none."""
+"""A detour under this many d_typ is ignored, since the samples cannot tell it from none."""
 SIDE_PER_RADIUS = 4.0
 """A square of up to this many times a block mean's radius is searched for such block means."""
 ROUNDING = 1e-9
@@ -47,13 +47,13 @@ def _cells_of(targets: Targets, paths: Paths, chosen: np.ndarray | slice = slice
 
 
 def _from_cells(paths: Paths, places: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """How far each place is from its cell's centre. That is 0 on a grid, but not for a station."""
+    """Return how far each place is from its cell's centre. That is 0 on a grid, but not for a station."""
     each = np.arange(cells.size + 1)
     return np.linalg.norm(offsets(places, each, paths.graph.centres, cells, paths.grid.space, 2), axis=1)
 
 
 def _blocks(search: Search, paths: Paths, cells: np.ndarray) -> geodesic_search.Blocks:
-    """The means of the samples in each node of the graph."""
+    """Return the means of the samples in each node of the graph."""
     samples, graph = search.samples, paths.graph
     centroids = [Centroids(samples.counts, samples.positions, samples.spread)]
     items = [sectors.Items(*(part[: samples.size] for part in search.items))]
@@ -92,11 +92,11 @@ class BarrierSearch(Search):
         self._of_blocks.items = self.blocks.items
 
     def regrouped(self, grain: float, turns: Sequence[float], each: Map = map) -> list[Search]:
-        """None: only the paths' own squares keep the sides of a wall apart."""
+        """Return no searches, because only the squares of the path graph keep the two sides of a wall apart."""
         return []
 
     def _path_lengths(self, chosen: np.ndarray | slice) -> np.ndarray:
-        """From each cell to the nearest of some samples."""
+        """Return the length of the path from each cell to the nearest of the chosen samples."""
         cells = self.cells[chosen]
         return self.paths.from_nearest(cells, _from_cells(self.paths, self.samples.positions[chosen], cells))
 
@@ -108,7 +108,7 @@ class BarrierSearch(Search):
         return self._path_lengths(chosen)[_cells_of(targets, self.paths)]
 
     def depths(self, places: np.ndarray, along_curve: bool = False) -> np.ndarray:
-        """The straight depth, or the path's if that needs a detour."""
+        """Return the straight distance to the nearest sample, or the length of the path if that needs a detour."""
         straight = super().depths(places, along_curve)
         path = self._cell_depths[self.paths.nearest_cells(places)]
         return np.where(
@@ -116,7 +116,7 @@ class BarrierSearch(Search):
         )
 
     def cover(self, targets: Targets) -> Patches:
-        """The usual patches, split into parts that have no wall between their targets."""
+        """Return the usual patches, split into parts that have no wall between their targets."""
         at = super().cover(targets)
         if at.targets.size == at.steps.size:
             return at
@@ -130,7 +130,7 @@ class BarrierSearch(Search):
         return Patches(at.centres[patch], at.steps[patch], starts, at.targets[order], at.weights[order])
 
     def _gather(self, queries: geodesic_search.Queries, most: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The items of each patch, then the patches that have sector means instead, and those means."""
+        """Return the items of each patch, then the patches that have sector means instead, and those means."""
         graph, count = self.paths.graph, len(queries.sources)
         items = np.full((count, self.system_size(most)), -1)
         sums = sectors.empty_sums(count * queries.sectors_allowed, self.blocks.items)
@@ -155,7 +155,7 @@ class BarrierSearch(Search):
         )
         items, rows, sums = self._gather(queries, DATA)
         if (chosen := np.flatnonzero(items[:, 0] >= 0)).size:
-            yield chosen, self._of_blocks.gathered(at.centres[chosen], items[chosen], at.steps[chosen])
+            yield chosen, self._of_blocks.from_items(at.centres[chosen], items[chosen], at.steps[chosen])
         for some, data in self.from_sectors(sums, at.steps[rows]):
             yield rows[some], data
 
@@ -171,11 +171,11 @@ class BarrierSearch(Search):
             slack=SLACK * d_typ,
             sectors_allowed=False,
         )
-        return self._of_blocks.gathered(centres, self._gather(queries, most)[0])
+        return self._of_blocks.from_items(centres, self._gather(queries, most)[0])
 
 
 class BarrierModel(KrigingModel):
-    """Kriging fitted to all the samples of a field whose trial has `paths`. Targets are cells of their grid."""
+    """Kriging fitted to all the samples of a field whose training set has `paths`. Targets are cells of their grid."""
 
     @property
     def paths(self) -> Paths:
@@ -184,7 +184,7 @@ class BarrierModel(KrigingModel):
 
     @cached_property
     def cells(self) -> np.ndarray:
-        """Each site's."""
+        """The number of the grid cell that holds each site."""
         return self.paths.nearest_cells(self.sites.samples.positions)
 
     def search_among(self, samples: Samples, units: Units, octaves: int, tree: Tree | None) -> Search:
@@ -196,14 +196,14 @@ class BarrierModel(KrigingModel):
         return np.isin(self.paths.basins[cells], self.paths.basins[self.cells], kind="table")
 
     def _within(self, distance: float, targets: Targets) -> np.ndarray:
-        """Whether each target has a sample within this distance, along a path."""
+        """Return whether each target has a sample within this distance, along a path."""
         head_starts = _from_cells(self.paths, self.sites.samples.positions, self.cells)
         detour = self.paths.detours(self.cells, head_starts)[_cells_of(targets, self.paths)]
         straight = nearest(self.sites.tree, targets.positions, self.trial.space)[:, 0]
         return straight * detour <= distance * (1 + ROUNDING)
 
     def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
-        """NaN in a basin with no sample, and beyond `max_distance`."""
+        """Estimate the targets. The estimate is NaN in a basin with no sample, and beyond `max_distance`."""
         mean = np.full((targets.size, 1), np.nan)
         spread = np.full(targets.size, np.nan)
         reached = self._in_sampled_basin(_cells_of(targets, self.paths))

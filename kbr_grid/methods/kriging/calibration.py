@@ -40,30 +40,30 @@ NORMAL_95 = 1.96
 PRIOR_EVIDENCE = 20.0
 """A factor of 1 weighs as much as this many independent errors."""
 MARGIN = 1.15
-"""On every factor. The covariance was fitted with the held-out samples in, so they flatter it a little."""
-BEYOND = (3.0, 2.0)
-"""At this multiple of the last depth, the factor has grown this much more. A field holds too few holes so wide to tell,
-and such a gap often has one shore only."""
+"""Every factor is multiplied by this, because the covariance was fitted with the held-out samples included."""
+DEEP_GAP_FACTOR = (3.0, 2.0)
+"""At the first number times the last depth, the factor is multiplied by the second. A field holds too few gaps that
+wide to measure it, and such a gap often has samples on one side only."""
 FACTOR_RANGE = (0.1, 100.0)
 
 
 class Calibration(NamedTuple):
     factors: np.ndarray
-    """One for each of `DEPTHS`."""
+    """The factor on the kriging variance at each of `DEPTHS`."""
     held_out_rmse: float
-    """In the model's units."""
+    """The root mean square error at the held-out samples, in the model's units."""
     along_contours: float
     """The mean weight, at the held-out samples, of the anisotropies along the contours."""
 
     def factor_at(self, depths: np.ndarray) -> np.ndarray:
-        """For depths in units of d_typ."""
-        anchors = np.append(DEPTHS, BEYOND[0] * DEPTHS[-1])
-        factors = np.append(self.factors, BEYOND[1] * self.factors[-1])
+        """Interpolate the factor at these depths, which are in units of d_typ."""
+        anchors = np.append(DEPTHS, DEEP_GAP_FACTOR[0] * DEPTHS[-1])
+        factors = np.append(self.factors, DEEP_GAP_FACTOR[1] * self.factors[-1])
         return np.exp(np.interp(np.log(depths + 1e-9), np.log(anchors), np.log(factors)))
 
 
 def _between_samples(search: Search, seed: int) -> np.ndarray:
-    """Places like those that will be asked for: the middles of random pairs of samples."""
+    """Return the midpoints of random pairs of samples, which stand in for targets that are not yet known."""
     draws = uniform(seed, Stream.TUNING, np.arange(2 * HELD_OUT)).reshape(2, -1)
     middles = search.samples.positions[(draws * search.samples.size).astype(np.intp)].mean(axis=0)
     if search.units.space.sphere:
@@ -72,7 +72,7 @@ def _between_samples(search: Search, seed: int) -> np.ndarray:
 
 
 def _clusters(search: Search, depth: float) -> tuple[float, float]:
-    """The spacing and the width of the samples' tight clusters, as seen from this depth, or else of the samples."""
+    """Return the spacing and the width of the tight clusters that matter at this depth, or else of single samples."""
     d_typ = search.units.d_typ
     if TIGHT * depth > d_typ:
         clusters = search.samples.means(group_starts(search.tree, TIGHT * depth))
@@ -83,7 +83,7 @@ def _clusters(search: Search, depth: float) -> tuple[float, float]:
 
 
 def _holes(search: Search, centres: np.ndarray, depths: np.ndarray, seed: int) -> ExclusionZones:
-    """Discs that hold these positions at these depths, in random directions."""
+    """Return discs, shifted in random directions, in which these positions lie at these depths."""
     units = search.units
     direction = normal(seed, np.arange(centres.size)).reshape(centres.shape)
     if units.space.sphere:
@@ -97,7 +97,7 @@ def _holes(search: Search, centres: np.ndarray, depths: np.ndarray, seed: int) -
 
 
 def _factor(squares: np.ndarray, variance: np.ndarray, noise: np.ndarray, independent: float) -> float:
-    """For one class. Where noise hides the estimate's own error, a held-out sample is little evidence."""
+    """Return the factor for one class of depth. Where noise hides the estimate's error, a sample is weak evidence."""
     if not squares.size:
         return MARGIN
     wanted = np.quantile((squares / NORMAL_95**2 - noise) / variance, 0.95)
@@ -107,7 +107,7 @@ def _factor(squares: np.ndarray, variance: np.ndarray, noise: np.ndarray, indepe
 
 
 def calibrate(search: Search, covariance: Covariance, places: np.ndarray | None, seed: int) -> Calibration:
-    """For targets that lie as `places` do, or by default between the samples."""
+    """Calibrate the variance for targets that lie as `places` do, or by default between the samples."""
     samples, units = search.samples, search.units
     places = _between_samples(search, seed) if places is None else places
     depths = search.depths(places) if len(places) else np.zeros(1)
@@ -117,19 +117,19 @@ def calibrate(search: Search, covariance: Covariance, places: np.ndarray | None,
     draws = uniform(seed, Stream.TUNING, np.arange(2 * count)).reshape(2, -1)
     held = samples.pick(singles[((np.arange(count) + draws[0]) * singles.size / count).astype(np.intp)])
     holes = _holes(search, held.positions, depths[(draws[1] * depths.size).astype(np.intp)], seed)
-    found = krige(search, covariance, Targets(held.positions, held.covariates), True, holes)
+    prediction = krige(search, covariance, Targets(held.positions, held.covariates), True, holes)
 
-    reached = np.isfinite(found.mean)
+    reached = np.isfinite(prediction.mean)
     if not reached.any():
         return Calibration(np.full(DEPTHS.size, MARGIN), np.nan, np.nan)
-    squares = (found.mean - held.values[:, 0] / units.value) ** 2
-    noise = (covariance.nugget + covariance.relative_nugget * found.mean**2) / held.counts
+    squares = (prediction.mean - held.values[:, 0] / units.value) ** 2
+    noise = (covariance.nugget + covariance.relative_nugget * prediction.mean**2) / held.counts
     noise += held.error_variance.sum(axis=1) / units.value / units.value
-    classes = np.searchsorted(np.sqrt(DEPTHS[1:] * DEPTHS[:-1]), found.depth)
+    classes = np.searchsorted(np.sqrt(DEPTHS[1:] * DEPTHS[:-1]), prediction.depth)
     factors = []
     for k, depth in enumerate(DEPTHS):
         own = reached & (classes == k)
-        factors.append(_factor(squares[own], found.variance[own], noise[own], singles.size / depth**2))
+        factors.append(_factor(squares[own], prediction.variance[own], noise[own], singles.size / depth**2))
     return Calibration(
-        np.array(factors), float(np.sqrt(squares[reached].mean())), float(found.along_contours[reached].mean())
+        np.array(factors), float(np.sqrt(squares[reached].mean())), float(prediction.along_contours[reached].mean())
     )

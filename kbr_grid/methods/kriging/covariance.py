@@ -30,7 +30,7 @@ NARROWEST = 0.3
 LOST = 1e-3
 """Structures with under this share of the noise's variance give their places in a system to wider ones."""
 SHALLOW = 3.0
-"""About d_typ, in widths of the narrowest structure."""
+"""This is about d_typ, in widths of the narrowest structure."""
 
 
 class Units(NamedTuple):
@@ -42,7 +42,7 @@ class Units(NamedTuple):
     value: float
     """Values are divided by this."""
     covariates: np.ndarray
-    """And each covariate by its entry here, which is its standard deviation."""
+    """Each covariate is divided by its entry here, which is its standard deviation."""
     covariate_means: np.ndarray
     first_octave: int = 0
     """Every system begins at this octave or later, because the narrower ones are lost in the noise."""
@@ -57,18 +57,18 @@ class Covariance:
     """The parameters of the formula above, in `Units`."""
 
     sills: np.ndarray
-    """One for each octave, and at least `STRUCTURES`."""
+    """The sill of each octave. There are at least `STRUCTURES`."""
     nugget: float
     relative_nugget: float
     anisotropy: np.ndarray
-    """(levels, 2): a and b for neighbourhoods of 1, 2, 4, ... times the usual size."""
+    """The pairs (a, b) for neighbourhoods of 1, 2, 4, ... times the usual size."""
     slopes: np.ndarray
     slope_variances: np.ndarray
     shallow: float = SHALLOW
     """A place up to this far from the nearest sample lies in no gap. It is more between tight clusters."""
 
     def lost_octaves(self, square: float) -> int:
-        """How many of the narrowest structures are lost in the noise of a value with this square."""
+        """Return how many of the narrowest structures are lost in the noise of a value with this square."""
         lost = np.cumsum(self.sills) < LOST * (self.nugget + self.relative_nugget * square)
         return min(int(np.count_nonzero(lost)), self.sills.size - STRUCTURES)
 
@@ -76,23 +76,23 @@ class Covariance:
         return level_weights(levels, len(self.anisotropy)) @ self.anisotropy
 
     def sills_from(self, first_octaves: np.ndarray) -> np.ndarray:
-        """(systems, STRUCTURES): the sills of systems that begin at these octaves."""
+        """Return the (systems, STRUCTURES) sills of systems that begin at these octaves."""
         return (self.sills @ folding(self.sills.size))[first_octaves]
 
     def unresolved_from(self, first_octaves: np.ndarray) -> np.ndarray:
-        """(systems, 2): the two kinds of noise that narrower octaves are to them."""
+        """Return the (systems, 2) variances of the two kinds of noise that stand for each system's narrower octaves."""
         return (self.sills @ unresolved(self.sills.size))[first_octaves]
 
 
 def level_weights(levels: np.ndarray, count: int) -> np.ndarray:
-    """(len(levels), count): the weights of linear interpolation among whole levels."""
+    """Return the (len(levels), count) weights of linear interpolation among whole levels."""
     inside = np.clip(levels, 0, count - 1)
     return np.maximum(1 - np.abs(inside[:, None] - np.arange(count)), 0)
 
 
 @cache
 def folding(octaves: int) -> np.ndarray:
-    """[first, octave, structure]: the share of an octave's sill in each structure of a system from `first` on."""
+    """Return the share of an octave's sill in each structure of a system, indexed by [first, octave, structure]."""
     first, octave, structure = np.ogrid[: octaves - STRUCTURES + 1, :octaves, :STRUCTURES]
     beyond = octave - first - structure
     return np.where(structure == STRUCTURES - 1, (beyond >= 0) * 0.25 ** np.abs(beyond), beyond == 0)
@@ -100,7 +100,7 @@ def folding(octaves: int) -> np.ndarray:
 
 @cache
 def unresolved(octaves: int) -> np.ndarray:
-    """[first, octave, kind]: the share of an octave's sill that is noise to a system that begins at `first`.
+    """Return the share of an octave's sill that is noise to a system, indexed by [first, octave, kind].
 
     Noise of the first kind is independent from sample to sample, so a block mean divides it by its count. That of the
     second kind is what is left of a structure in a block mean much wider than it: see `block_noise`.
@@ -111,12 +111,15 @@ def unresolved(octaves: int) -> np.ndarray:
 
 
 def block_noise(spread: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """The factor on noise of the second kind. For the octave just below the system it gives 1 / (1 + 2r) exactly."""
+    """Return the factor on noise of the second kind.
+
+    For the octave just below the system it gives 1 / (1 + 2r) exactly.
+    """
     return (1 - 1 / np.maximum(counts, 1)) * 4 / (1 + 8 * spread)
 
 
 def stretching(anisotropy: np.ndarray) -> np.ndarray:
-    """(n, 3): the entries yy, yx and xx of A."""
+    """Return the entries yy, yx and xx of A for each pair (a, b)."""
     a, b = anisotropy.T
     size = np.hypot(a, b) + 1e-30
     even = np.cosh(size)

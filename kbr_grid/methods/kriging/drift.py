@@ -20,7 +20,7 @@ DONORS = 8
 
 
 def usable(covariates: np.ndarray, offered: np.ndarray) -> np.ndarray:
-    """Those of the offered covariates, in their order, that vary among enough samples that have them all."""
+    """Select the offered covariates, in their order, that vary among enough of the samples that have them all."""
     chosen = np.zeros_like(offered)
     complete = np.ones(len(covariates), bool)
     for k in np.flatnonzero(offered):
@@ -32,7 +32,7 @@ def usable(covariates: np.ndarray, offered: np.ndarray) -> np.ndarray:
 
 
 def completed(samples: Samples, units: Units, covariance: Covariance) -> Samples:
-    """The samples with stand-ins for their missing covariates."""
+    """Return the samples with stand-ins for their missing covariates."""
     missing = ~np.isfinite(samples.covariates)
     if not missing.any():
         return samples

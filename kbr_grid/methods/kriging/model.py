@@ -44,13 +44,13 @@ class FittedCovariance:
     units: Units
     covariance: Covariance
     calibration: Calibration | None = None
-    """Made when it is first needed."""
+    """The calibration of the standard error, made on first use."""
     search: Search | None = None
-    """Among the samples that it was fitted to. Likewise."""
+    """The neighbour search over the training samples, built on first use."""
 
 
-def _widening(count: float) -> float:
-    """Student's factor on the standard error. It is NaN for one sample, which tells no error."""
+def _student_factor(count: float) -> float:
+    """Return Student's factor on the standard error. It is NaN for one sample, from which no error can be estimated."""
     if count >= FEW_SAMPLES:
         return 1.0
     from scipy.special import stdtrit
@@ -71,61 +71,65 @@ class KrigingModel:
 
     sharing = None
 
-    def __init__(self, trial: TrainingSet, settings: Settings, stored: FittedCovariance | None = None) -> None:
-        assert trial.samples is not None
-        self.trial = trial._replace(samples=None, validation=None)
+    def __init__(self, training_set: TrainingSet, settings: Settings, stored: FittedCovariance | None = None) -> None:
+        assert training_set.samples is not None
+        self.trial = training_set._replace(samples=None, validation=None)
         self.settings = settings
-        if trial.complete:
-            self.sites = sites_of(trial.samples, trial.space, trial.dimensions, trial.paths)
+        if training_set.complete:
+            self.sites = sites_of(training_set.samples, training_set.space, training_set.dimensions, training_set.paths)
         else:
-            self.sites = Sites(trial.samples, build(trial.samples, LEAF), trial.d_typ)
+            self.sites = Sites(training_set.samples, build(training_set.samples, LEAF), training_set.d_typ)
         samples = self.sites.samples
-        self.widening = _widening(samples.counts.sum())
-        single_values = trial.samples.values[trial.samples.counts == 1, 0]
-        self.plateaus = Plateaus.of(single_values, trial.moments)
-        self.floor = find_floor(single_values, trial.moments.lowest, trial.moments.highest, settings.signed)
+        self.widening = _student_factor(samples.counts.sum())
+        single_values = training_set.samples.values[training_set.samples.counts == 1, 0]
+        self.plateaus = Plateaus.of(single_values, training_set.moments)
+        self.floor = find_floor(
+            single_values, training_set.moments.lowest, training_set.moments.highest, settings.signed
+        )
         self._variants: dict[bytes, FittedCovariance] = {}
         self.variant = stored
         if stored is not None:
             self._variants[stored.used.tobytes()] = stored
-        elif trial.moments.highest > trial.moments.lowest and self.sites.d_typ:
-            self.variant = self._using(np.ones(samples.covariates.shape[1], bool))
+        elif training_set.moments.highest > training_set.moments.lowest and self.sites.d_typ:
+            self.variant = self._covariance_for(np.ones(samples.covariates.shape[1], bool))
             if settings.standard_error or settings.validate:
                 self.calibration_of(self.variant)
 
     def search_among(self, samples: Samples, units: Units, octaves: int, tree: Tree | None) -> Search:
-        """The kind of search that this model chooses its neighbourhoods by."""
+        """Build the kind of search that this model uses to choose its neighbourhoods."""
         return Search(samples, units, octaves, tree)
 
     def _fit(self, used: np.ndarray) -> FittedCovariance:
-        trial, d_typ = self.trial, self.sites.d_typ
+        training_set, d_typ = self.trial, self.sites.d_typ
         samples = _with(self.sites.samples, used)
         tree: Tree | None = self.sites.tree
         complete = np.isfinite(samples.covariates).all(axis=1)
         if not complete.all():
             samples, tree = samples.pick(complete), None
-        span = trial.moments.highest - trial.moments.lowest
+        span = training_set.moments.highest - training_set.moments.lowest
         table = samples.covariates
-        units = Units(trial.space, trial.dimensions, d_typ, span, table.std(axis=0) + 1e-300, table.mean(axis=0))
-        octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * trial.moments.extent / units.length + 1)))
+        units = Units(
+            training_set.space, training_set.dimensions, d_typ, span, table.std(axis=0) + 1e-300, table.mean(axis=0)
+        )
+        octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * training_set.moments.extent / units.length + 1)))
         search = self.search_among(samples, units, octaves, tree)
         covariance = fit_covariance(
-            search, self.plateaus != Plateaus(), _has_wide_gaps(search, trial.places), trial.threads
+            search, self.plateaus != Plateaus(), _has_wide_gaps(search, training_set.places), training_set.threads
         )
         units = units._replace(first_octave=covariance.lost_octaves(float(np.median((samples.values / span) ** 2))))
         return FittedCovariance(
             used, units, covariance, search=search if complete.all() and not units.first_octave else None
         )
 
-    def _using(self, offered: np.ndarray) -> FittedCovariance:
-        """The variant for targets that have these covariates."""
+    def _covariance_for(self, offered: np.ndarray) -> FittedCovariance:
+        """Return the covariance for targets that have the offered covariates, and fit it on first use."""
         used = drift.usable(self.sites.samples.covariates, offered)
         if used.tobytes() not in self._variants:
             self._variants[used.tobytes()] = self._fit(used)
         return self._variants[used.tobytes()]
 
     def _search(self, variant: FittedCovariance, samples: Samples | None = None) -> Search:
-        """Among some samples, or by default among those that it was fitted to."""
+        """Return the search among some samples, or by default among the training samples."""
         if samples is None and variant.search is not None:
             return variant.search
         given = _with(self.sites.samples if samples is None else samples, variant.used)
@@ -145,7 +149,7 @@ class KrigingModel:
 
     @cached_property
     def theta(self) -> float:
-        """A summary: the structures' mean squared width, each weighted by how much it bends between two samples."""
+        """The geometric mean of the structures' squared widths, weighted by their curvature between two samples."""
         if self.variant is None:
             return self.sites.d_typ**2 or 1.0
         sills = self.variant.covariance.sills
@@ -186,13 +190,13 @@ class KrigingModel:
         search = self._search(variant, samples)
         units = variant.units
         targets = replace(targets, covariates=targets.covariates[:, variant.used])
-        found = krige(search, variant.covariance, targets, standard_error)
-        mean = np.maximum(self.plateaus.applied(found.mean * units.value, search, targets), self.floor)
+        prediction = krige(search, variant.covariance, targets, standard_error)
+        mean = np.maximum(self.plateaus.applied(prediction.mean * units.value, search, targets), self.floor)
         if not standard_error:
             return Prediction(mean[:, None])
         depths = search.depths(targets.positions, along_curve=isinstance(targets.where, Cells))
         factor = self.calibration_of(variant).factor_at(depths / units.d_typ)
-        return Prediction(mean[:, None], self.widening * units.value * np.sqrt(factor * found.variance))
+        return Prediction(mean[:, None], self.widening * units.value * np.sqrt(factor * prediction.variance))
 
     def samples_for(self, targets: Targets, around: HaloSamples | None = None) -> Samples:
         """Return the samples that these targets are estimated from: those of the fit, or those around their tile."""
@@ -203,7 +207,7 @@ class KrigingModel:
         return around.close_to(cells.rows, cells.columns) if targets.isolated else around.samples
 
     def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:
-        """No estimate is below the field's floor. A target does without a covariate that it lacks."""
+        """Estimate the targets, never below the field's floor. A covariate that a target lacks is left out for it."""
         if self.variant is None or not targets.size:
             mean = np.full((targets.size, 1), self.sites.samples.values[0, 0])
             return Prediction(mean, np.zeros(targets.size) * self.widening if standard_error else None)
@@ -220,7 +224,7 @@ class KrigingModel:
         patterns, kinds = np.unique(known, axis=0, return_inverse=True)
         for kind, pattern in enumerate(patterns):
             chosen = np.flatnonzero(kinds.ravel() == kind)
-            part = self._predict(self._using(pattern), samples, targets.pick(chosen), standard_error)
+            part = self._predict(self._covariance_for(pattern), samples, targets.pick(chosen), standard_error)
             mean[chosen] = part.mean
             if part.standard_error is not None:
                 spread[chosen] = part.standard_error

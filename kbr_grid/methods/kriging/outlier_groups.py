@@ -21,7 +21,7 @@ ADJACENT = 8
 STEEPEST = 4.0
 """A suspect is joined to those of its 8 nearest samples whose departures are within this factor of its own."""
 LARGEST_CLUMP = 20
-"""More joined suspects than this are a feature of the field, such as a filament."""
+"""A larger group of adjacent suspects is a feature of the field, such as a filament."""
 SMALLEST_PEAK = 5
 TAPER = 1.4
 FALLING = 0.7

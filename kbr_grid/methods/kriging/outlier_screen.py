@@ -31,14 +31,14 @@ RIDGE = 0.01
 """Keeps the slopes finite where the neighbours lie on a line, or a covariate is constant among them."""
 ALL_SCREENED = 12_000
 SCREENED_SHARE = 0.12
-"""Of more samples, only this many or this share get a plane: those farthest from the median along their curve."""
+"""In a larger field, a plane is fitted only at this share of the samples: those farthest from a running median."""
 BATCH = 2048
 ROUNDING = 1e-6
 """A departure under this share of the value may be that of float32."""
 
 
 def _middle(table: np.ndarray) -> np.ndarray:
-    """The median of each row, as a column. Of two middle values it is the upper."""
+    """Return the median of each row, as a column. Of two middle values it is the upper."""
     half = table.shape[1] // 2
     return np.sort(table, axis=1)[:, half : half + 1]
 
@@ -54,7 +54,7 @@ def _worth_screening(values: np.ndarray) -> np.ndarray:
 
 
 def _off_plane(terms: np.ndarray, rises: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Whether each sample is off its plane. `terms` and `rises` are the neighbours', less the sample's own."""
+    """Return whether each sample is off its plane. `terms` and `rises` are the neighbours', less the sample's own."""
     sizes = np.sqrt(np.einsum("pij,pij->pj", terms, terms) / terms.shape[1])
     design = np.concatenate([np.ones((*rises.shape, 1)), terms / np.where(sizes > 0, sizes, 1)[:, None]], axis=2)
     ridge = np.diag([0.0, *[RIDGE] * terms.shape[2]])
@@ -72,13 +72,13 @@ def _off_plane(terms: np.ndarray, rises: np.ndarray, known: np.ndarray) -> np.nd
 
 
 def neighbours(tree: Tree, places: np.ndarray, space: Space, count: int) -> np.ndarray:
-    """Up to `count` items of the tree for each place, nearest first. Samples that coincide are one item."""
+    """Return up to `count` items of the tree for each place, nearest first. Samples that coincide are one item."""
     items = nearest_items(tree, places, space, count)
     return items[:, (items >= 0).all(axis=0)]
 
 
 def suspects(samples: Samples, tree: Tree, space: Space, dimensions: int) -> np.ndarray:
-    """True at the samples that deserve a closer look."""
+    """Return True at the samples that might be outliers, and so must be kriged from their neighbours."""
     table = item_values(tree, np.column_stack([samples.values, samples.precisions(), samples.covariates]))
     found = np.zeros(samples.size, bool)
     screened = _worth_screening(samples.values[:, 0])

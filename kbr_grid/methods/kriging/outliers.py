@@ -35,10 +35,10 @@ from kbr_grid.methods.model import Targets, TrainingSet
 from kbr_grid.methods.settings import Settings
 
 FEWEST = 10
-"""Among fewer samples none is an outlier."""
+"""A field with fewer samples than this has no outliers."""
 ROUNDS = 6
 CERTAIN = 6.0
-"""In scales. Real fields have far longer tails than the normal distribution."""
+"""An error of this many scales is surely an outlier. Real fields have far longer tails than the normal distribution."""
 LIKELY = 3.0
 """Enough in a field where outliers are common, for a sample that departs about as far as they do."""
 COMMON = 0.003
@@ -71,7 +71,7 @@ class _Checked(NamedTuple):
     departure: np.ndarray
     standard_error: np.ndarray
     beyond: np.ndarray
-    """How far each lies outside the range of its neighbours, once the covariates' effects are taken off."""
+    """How far each sample lies outside the range of its neighbours, once the covariates' effects are taken off."""
 
 
 class _Judge:
@@ -81,15 +81,15 @@ class _Judge:
         self, samples: Samples, trusted: np.ndarray, space: Space, dimensions: int, paths: Paths | None
     ) -> None:
         fitted = samples.pick(trusted)
-        trial = TrainingSet(fitted, space, Moments.of(fitted), np.nan, dimensions=dimensions, paths=paths)
-        self.model = (KrigingModel if paths is None else BarrierModel)(trial, Settings(validate=False))
+        training_set = TrainingSet(fitted, space, Moments.of(fitted), np.nan, dimensions=dimensions, paths=paths)
+        self.model = (KrigingModel if paths is None else BarrierModel)(training_set, Settings(validate=False))
         self.samples = samples
         if (variant := self.model.variant) is not None:
             used = samples._replace(covariates=samples.covariates[:, variant.used])
             self.samples = drift.completed(used, variant.units, variant.covariance)
 
     def check(self, chosen: np.ndarray, trusted: np.ndarray) -> _Checked:
-        """No sample is kriged from itself, or from others at its site."""
+        """Krige the chosen samples from the trusted ones, but never from themselves or from others at their site."""
         own, others = self.samples.pick(chosen), self.samples.pick(trusted)
         values = own.values[:, 0]
         if (variant := self.model.variant) is None:
@@ -112,7 +112,7 @@ class _Judge:
 
 
 def _heavy_rain(values: np.ndarray) -> float:
-    """The upper decile of the wet samples, or 0 in a field that does not lie on 0 in places as rain does."""
+    """Return the upper decile of the wet samples, or 0 in a field that does not lie on 0 in places as rain does."""
     wet = values > 0
     if np.mean(values == 0) < SOME or np.mean(values < 0) > SOME or not wet.any():
         return 0.0
@@ -120,12 +120,12 @@ def _heavy_rain(values: np.ndarray) -> float:
 
 
 def are_amounts(values: np.ndarray) -> bool:
-    """Whether the field is like rain or a concentration, with errors and peaks that grow with the value."""
+    """Return whether the field is like rain or a concentration, with errors and peaks that grow with the value."""
     return bool(np.mean(values < 0) < SOME and values.std() > SKEWED * values.mean() > 0)
 
 
 def _root_mean_square(errors: np.ndarray, weights: np.ndarray) -> float:
-    """With the largest errors cut down to `LARGEST_ERROR` times the result."""
+    """Return the root mean square error, with the largest errors clipped to `LARGEST_ERROR` times the result."""
     result = np.inf
     for _ in range(4):
         result = np.sqrt(np.average(np.minimum(errors, LARGEST_ERROR * result) ** 2, weights=weights))
@@ -133,14 +133,14 @@ def _root_mean_square(errors: np.ndarray, weights: np.ndarray) -> float:
 
 
 def _resolution(values: np.ndarray) -> float:
-    """The standard deviation of rounding to the smallest step between these values."""
+    """Return the standard deviation of rounding to the smallest step between these values."""
     steps = np.diff(np.unique(values))
     step = steps.min() if steps.size else float(values[0].is_integer())
     return max(step / np.sqrt(12), ROUNDING * np.abs(values).max())
 
 
 def _probes(values: np.ndarray, trusted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Trusted samples that are spread evenly over the field, and those with the most extreme values."""
+    """Choose trusted samples that are spread evenly over the field, and those with the most extreme values."""
     among = np.flatnonzero(trusted)
     ranked = among[np.argsort(values[among], kind="stable")]
     ranks = np.geomspace(1, ranked.size / 2, PROBES // 6).astype(np.intp)
@@ -148,7 +148,7 @@ def _probes(values: np.ndarray, trusted: np.ndarray) -> tuple[np.ndarray, np.nda
 
 
 def _usual_at(wanted: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """The median error at values like the wanted ones. Rain's grows with its amount."""
+    """Return the median error at values like the wanted ones. Rain's grows with its amount."""
     order = np.argsort(values, kind="stable")
     size = min(ALIKE, order.size)
     first = np.clip(np.searchsorted(values[order], wanted) - size // 2, 0, order.size - size)
@@ -156,7 +156,7 @@ def _usual_at(wanted: np.ndarray, values: np.ndarray, errors: np.ndarray) -> np.
 
 
 def _are_cores(values: np.ndarray, checked: _Checked, relative_error: float, heavy: float) -> np.ndarray:
-    """The high amounts that a field of this roughness may have of itself."""
+    """Return True at the high amounts that a field of this roughness may really have."""
     highest_neighbour = values - checked.beyond
     allowed = min(relative_error / ROUGH, 1) * np.maximum(CORE * highest_neighbour, SHOWER * heavy)
     return (checked.departure > 0) & (checked.beyond <= allowed)
@@ -172,7 +172,7 @@ def _contradicted(checked: _Checked, scale: np.ndarray, samples: int) -> np.ndar
 
 
 def find_outliers(samples: Samples, space: Space, dimensions: int = 2, paths: Paths | None = None) -> np.ndarray:
-    """True at the outliers among single samples of one field."""
+    """Return True at the outliers among the single samples of one field."""
     values = samples.values[:, 0]
     if samples.size < FEWEST:
         return np.zeros(samples.size, bool)

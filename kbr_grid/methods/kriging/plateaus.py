@@ -27,7 +27,7 @@ class Plateaus(NamedTuple):
 
     @classmethod
     def of(cls, values: np.ndarray, moments: Moments) -> Plateaus:
-        """From some of a field's values, and the extremes of all."""
+        """Find the plateaus from some of a field's values, and from the extremes of all its values."""
         enough = max(SHARE * values.size, FEWEST)
         floor = moments.lowest if np.count_nonzero(values == moments.lowest) > enough else -np.inf
         ceiling = moments.highest if np.count_nonzero(values == moments.highest) > enough else np.inf

@@ -22,7 +22,7 @@ DATA = 40
 FINEST_NEIGHBOURHOODS = (24, 200)
 """The fewest and the most of single samples. More did not make the estimate better."""
 COARSE_NEIGHBOURHOODS = (4, 64)
-"""The same for each coarser resolution."""
+"""The fewest and the most neighbourhoods at each coarser resolution."""
 OVERLAP = 2.0
 """Between those limits, each datum is in about this many."""
 FIRST_GRAIN = 1.2
@@ -40,19 +40,19 @@ TURNS = (0.4, 0.8, 1.2)
 NEAR_RESOLUTIONS = 2
 """For targets that all lie among samples, the wide structures do not matter, and this many resolutions do."""
 LEAST_NOISE = 1e-5
-"""In the fit, no datum is known better than this share of the range. Else exact data would be fitted to rounding."""
+"""In the fit, each datum has at least this share of the range as noise, or exact data would be fitted to rounding."""
 THREADED_SAMPLES = 2000
 """A fit to fewer samples is too short to gain from threads."""
 MAX_THREADS = 4
 
 
 def evenly(count: int, among: int) -> np.ndarray:
-    """`count` indices spread evenly over `among`. Along the samples' curve, that is evenly over the field."""
+    """Return `count` indices spread evenly over `among`. Along the samples' curve, that is evenly over the field."""
     return ((np.arange(count) + 0.5) * among / count).astype(np.intp)
 
 
 def _grains(search: Search) -> Iterator[float]:
-    """The resolutions: 0 for single samples, and then the largest root mean square radius of the block means."""
+    """Yield the resolutions: 0 for single samples, and then the largest root mean square radius of the block means."""
     yield 0.0
     last = search.samples.size
     grain = FIRST_GRAIN * search.units.d_typ
@@ -64,7 +64,9 @@ def _grains(search: Search) -> Iterator[float]:
 
 
 def _places(search: Search, grain: float) -> np.ndarray:
-    """One position in each block. Away from the windows that a large field is fitted on, blocks have a least size."""
+    """Return one position in each block, leaving out the coarser block means around a large field's training
+    windows.
+    """
     samples = search.samples
     starts = group_starts(search.tree, grain)
     return samples.positions[starts[samples.spread[starts] <= max(grain, search.units.d_typ / 10) ** 2]]
@@ -101,7 +103,7 @@ def likelihood_of(search: Search, grains: Sequence[float], each: Map = map, shar
 
 
 def _cluster_spacing(search: Search, grains: Sequence[float]) -> float:
-    """d_typ of the samples' tight clusters, such as moorings, or 0 if they form none."""
+    """Return d_typ of the samples' tight clusters, such as moorings, or 0 if they form none."""
     for grain, wider in reversed(list(pairwise(grains[1:]))):
         if wider > CLUSTERED * grain:
             return spacing(
@@ -111,7 +113,7 @@ def _cluster_spacing(search: Search, grains: Sequence[float]) -> float:
 
 
 def fit_covariance(search: Search, has_plateau: bool = False, wide_gaps: bool = True, workers: int = 1) -> Covariance:
-    """The likeliest covariance, with a nugget that grows with the value if the samples show one."""
+    """Fit the covariance, with a nugget that grows with the value if the samples show one."""
     grains = list(islice(_grains(search), None if wide_gaps else NEAR_RESOLUTIONS))
     workers = min(workers, MAX_THREADS) if search.samples.size > THREADED_SAMPLES else 1
     with threads(workers) as each:

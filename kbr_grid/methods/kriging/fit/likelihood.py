@@ -4,10 +4,10 @@ The objective, to be minimised, sums over neighbourhoods n of m data each:
 
     Σ_n w_n · [ ½ log|K| + ½ log 1ᵀK⁻¹1 + ½ (m - 1 + ν) log(1 + zᵀPz / ν) + ½ (ρ_n / σ_ρ)² ]  +  prior
 
-K and P are as in `cholesky` and `derivatives`, with the neighbourhood's sills multiplied by exp(ρ_n), its roughness.
+K and P are as in `cholesky` and `likelihood_gradient`. The sills are multiplied by exp(ρ_n), the roughness.
 This is REML (Patterson and Thompson, 1971) for a Student process with ν degrees of freedom, so that no single rough
 place sets the fit. Neighbourhoods of single samples settle the narrow structures, and those of ever larger block means
-the wide ones, which decide the estimate in a wide gap. `prior` has the last term, and `optimum` minimises the sum.
+the wide ones, which decide the estimate in a gap. `prior` has the last term, and `optimiser` minimises the sum.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ from kbr_grid.methods.kriging.solve.local import DEGREES_OF_FREEDOM, ROUGHNESS_S
 BROAD = 0.3
 """Data along one track tell no anisotropy. It counts in full from this ratio of their width to their length."""
 ROUGHNESS_DAMPING = 0.2
-"""Added to the curvature along each roughness, which is near 0 where noise hides the field."""
+"""This is added to the curvature along each roughness, which is near 0 where noise hides the field."""
 
 
 class Iterate(NamedTuple):
@@ -36,7 +36,7 @@ class Iterate(NamedTuple):
     parameters: np.ndarray
     roughness: np.ndarray
     squares: np.ndarray | None
-    """What stands for z² in the relative nugget, or None for a fit without one."""
+    """The values that stand for z² in the relative nugget, or None for a fit without one."""
     weights: np.ndarray
 
 
@@ -63,7 +63,7 @@ class _NewtonSystem(NamedTuple):
     roughness_step: np.ndarray
     """Each roughness's step if the parameters stay."""
     roughness_response: np.ndarray
-    """What each parameter's step adds to that."""
+    """The change of each roughness for a unit step in each parameter."""
 
 
 class Likelihood:
@@ -109,7 +109,9 @@ class Likelihood:
         return Evaluation(iterate, covariance, found, systems.noise, costs, scale, self.prior.at(iterate.parameters)[0])
 
     def _jacobian(self, at: Evaluation) -> np.ndarray:
-        """[neighbourhood, vector, parameter]: ∂K/∂p α as a sum of the vectors of `derivatives`."""
+        """Express ∂K/∂p α as a sum of the vectors of `likelihood_gradient`, indexed by [neighbourhood, vector,
+        parameter].
+        """
         layout, covariance = self.layout, at.covariance
         count, vectors = at.found.forms.shape
         out = np.zeros((count, vectors, layout.size))
@@ -127,7 +129,7 @@ class Likelihood:
         return out
 
     def newton_system(self, at: Evaluation) -> _NewtonSystem:
-        """The gradient and the average information, with each neighbourhood's roughness eliminated."""
+        """Return the gradient and the average information, with each neighbourhood's roughness eliminated."""
         layout, iterate, found = self.layout, at.iterate, at.found
         forms = found.forms / at.scale[:, None]
         gradient = (found.traces - forms) / 2
@@ -157,7 +159,7 @@ class Likelihood:
 
 
 def _breadth(data: Neighbourhoods) -> np.ndarray:
-    """From 0 for a neighbourhood whose data lie on a line, to 1 for one that covers an area."""
+    """Return a weight from 0, for a neighbourhood whose data lie on a line, to 1, for one that covers an area."""
     if data.offsets.shape[2] != 2:
         return np.ones(len(data.steps))
     present = (data.counts > 0)[:, :, None]
@@ -168,7 +170,7 @@ def _breadth(data: Neighbourhoods) -> np.ndarray:
 
 
 def _anisotropy_jacobian(anisotropy: np.ndarray) -> np.ndarray:
-    """(n, 2, 2): the further stretch that a small change of (a, b) amounts to. Across (a, b) it is magnified."""
+    """Return the (n, 2, 2) further stretch that a small change of (a, b) causes. It is magnified across (a, b)."""
     size = np.hypot(*anisotropy.T)[:, None] + 1e-30
     along = anisotropy / size
     across = (np.sinh(2 * size) / (2 * size))[:, :, None]

@@ -49,7 +49,7 @@ class _Scratch(NamedTuple):
     """Arrays of shape (rows, LANES)."""
 
     inverse: np.ndarray
-    """L⁻¹ by columns, and after them K⁻¹1."""
+    """The columns of L⁻¹, followed by K⁻¹1."""
     projection: np.ndarray
     """The lower triangle of P."""
     sums: np.ndarray

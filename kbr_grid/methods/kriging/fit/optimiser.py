@@ -15,27 +15,27 @@ LONGEST_STEP = 3.0
 LONGEST_ROUGHNESS_STEP = 2.5
 """No logarithm of a variance moves more in one step."""
 DAMPINGS = 0.03 * 2.0 ** np.arange(60)
-SHARES = (1.0, 0.4, 0.1)
-"""Of a step. They are tried in turn, until one lowers the objective."""
+STEP_FRACTIONS = (1.0, 0.4, 0.1)
+"""These shares of a step are tried in turn, until one lowers the objective."""
 ITERATIONS = 20
 TOLERANCE = 1.0
-"""It ends when a step gains less log likelihood than this."""
+"""The iteration ends when a step gains less log likelihood than this."""
 EMPHASIS = 0.75
 """Neighbourhoods count by this power of their mean squared error, because that is where a field's error is."""
 EMPHASIS_CAP = 0.9
-"""None counts for more than this quantile, so that a few outliers do not set the fit."""
+"""No neighbourhood weighs more than this quantile, so that a few outliers do not set the fit."""
 REWEIGHTED = (1, 3)
 """The steps before which those weights are renewed."""
 
 
-def improved(likelihood: Likelihood, at: Evaluation) -> Evaluation:
-    """After one step in the parameters and the roughnesses together."""
+def newton_step(likelihood: Likelihood, at: Evaluation) -> Evaluation:
+    """Take one step in the parameters and the roughnesses together."""
     gradient, curvature, own_step, response = likelihood.newton_system(at)
     for damping in DAMPINGS:
         step = -np.linalg.solve(curvature + damping * np.eye(gradient.size), gradient)
         if np.abs(step).max() <= LONGEST_STEP:
             break
-    for share in SHARES:
+    for share in STEP_FRACTIONS:
         change = np.clip(share * (own_step + response @ step), -LONGEST_ROUGHNESS_STEP, LONGEST_ROUGHNESS_STEP)
         moved = at.iterate._replace(
             parameters=at.iterate.parameters + share * step, roughness=at.iterate.roughness + change
@@ -46,8 +46,8 @@ def improved(likelihood: Likelihood, at: Evaluation) -> Evaluation:
     return at
 
 
-def _emphasised(likelihood: Likelihood, at: Evaluation) -> Evaluation:
-    """With more weight on the neighbourhoods whose errors are larger than others' of their size."""
+def _reweight(likelihood: Likelihood, at: Evaluation) -> Evaluation:
+    """Give more weight to the neighbourhoods whose errors are large among those of their size."""
     scored = likelihood.scored
     errors = (at.found.innovation**2 * scored).sum(axis=1) / np.maximum(scored.sum(axis=1), 1)
     weights = (errors + 1e-30) ** EMPHASIS
@@ -59,12 +59,12 @@ def _emphasised(likelihood: Likelihood, at: Evaluation) -> Evaluation:
 
 
 def with_fixed_nugget(likelihood: Likelihood) -> Evaluation:
-    """The optimum with a nugget of one size."""
+    """Find the optimum for a nugget that does not depend on the value."""
     evidence = likelihood.evidence
     at = likelihood.evaluate(Iterate(likelihood.prior.centre, np.zeros(evidence.size), None, evidence))
     for turn in range(ITERATIONS):
-        before = _emphasised(likelihood, at) if turn in REWEIGHTED else at
-        at = improved(likelihood, before)
+        before = _reweight(likelihood, at) if turn in REWEIGHTED else at
+        at = newton_step(likelihood, before)
         if turn >= REWEIGHTED[-1] and before.objective - at.objective < TOLERANCE:
             break
     return at

@@ -18,7 +18,7 @@ from kbr_grid.methods.kriging.neighbourhood.systems import Neighbourhoods
 SMOOTHNESS = 1.0
 """The weight on the second differences of the narrow sills, which the data settle well."""
 WIDE_SMOOTHNESS = 30.0
-"""The same for the wide sills, of which a field holds few independent examples."""
+"""The weight on the second differences of the wide sills, of which a field holds few independent examples."""
 WIDE_SLOPE = 0.7
 """Wide sills are expected to grow by this much an octave: a variogram that is linear in the lag."""
 WIDE_SLOPE_WEIGHT = 10.0
@@ -110,7 +110,7 @@ class Prior:
         self.falls = -(RISING_WEIGHT**0.5) * np.diff(np.eye(RISING + 1, layout.size), axis=0)
 
     def at(self, parameters: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        """The penalty, its gradient and its curvature. The relative nugget has no first guess to be held to."""
+        """Return the penalty, its gradient and its curvature. The relative nugget has no prior."""
         away = parameters - self.centre
         away[self.layout.relative] = 0
         falling = self.falls[self.falls @ parameters > 0]

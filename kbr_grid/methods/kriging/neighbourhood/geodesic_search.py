@@ -30,7 +30,7 @@ from kbr_grid.methods.kriging.neighbourhood.patches import Patches
 from kbr_grid.methods.kriging.neighbourhood.sectors import REACH, Items
 
 NODES = 200
-"""In open water that is a radius of 8 nodes."""
+"""In open water, this many nodes fill a radius of 8 nodes."""
 DIRECT = 1.4
 """A path of up to this many times the straight distance is no detour. Steps among very long cells add up to 1.41."""
 RAMP = 2.0
@@ -56,7 +56,7 @@ class Blocks(NamedTuple):
     """The samples, followed by the mean of the samples in each node of the graph."""
 
     tree: Tree
-    """Only its size, centres, counts and spread hold for these items."""
+    """Only the size, centres, counts and spread of this tree are valid for these items."""
     items: Items
     starts: np.ndarray
     children: np.ndarray
@@ -74,7 +74,7 @@ class Queries(NamedTuple):
     reach: Reach
     holes: ExclusionZones
     wide: np.ndarray
-    """Whether it takes its data by sectors in any case."""
+    """Whether each patch takes its data by sectors in any case."""
     slack: float
     sectors_allowed: bool
 
@@ -84,7 +84,7 @@ class Work(NamedTuple):
 
     front: Front
     reached: np.ndarray
-    """For each level: a length that no path to an unsettled node is short of."""
+    """For each level, a lower bound on the length of the paths to nodes that are not yet settled."""
     stack: np.ndarray
     """Rows of an item, its level, and the excess of its path over the straight distance."""
     found: np.ndarray
@@ -104,7 +104,7 @@ class Work(NamedTuple):
 
 @inlined
 def _first_level(graph: Graph, cell: int, resolution: float) -> int:
-    """The coarsest level whose squares near a cell have diagonals of at most √2 times `resolution`."""
+    """Return the coarsest level whose squares near a cell have diagonals of at most √2 times `resolution`."""
     diagonal = 0.0
     for link in range(graph.starts[cell], graph.starts[cell + 1]):
         diagonal = max(diagonal, graph.lengths[link])
@@ -159,7 +159,7 @@ def _claim(graph: Graph, front: Front, members: Members, source: int, farthest: 
 
 @inlined
 def _heaviest_free(parts: np.ndarray, weights: np.ndarray) -> int:
-    """The first such target, or -1."""
+    """Return the first target with the largest weight among those that are in no part yet, or -1."""
     found = -1
     for target in range(parts.size):
         if parts[target] < 0 and (found < 0 or weights[target] > weights[found]):
@@ -169,7 +169,9 @@ def _heaviest_free(parts: np.ndarray, weights: np.ndarray) -> int:
 
 @helper
 def _holds_cape(graph: Graph, front: Front, members: Members, middle: int) -> bool:
-    """Whether the coastal target that is farthest from the `middle` one needs a detour to another of its basin."""
+    """Return whether the coastal target that is farthest from the `middle` one needs a detour to another of its
+    basin.
+    """
     cells, parts = members.cells, members.parts
     lookout = -1
     greatest = -1.0
@@ -218,7 +220,7 @@ def _allowed_radius(reach: Reach, row: int, distance: float) -> float:
 
 @inlined
 def _from_hole(graph: Graph, tree: Tree, item: int, holes: ExclusionZones, row: int) -> float:
-    """How far an item's centre is outside a patch's hole."""
+    """Return how far an item's centre is outside a patch's hole."""
     if holes.radii[row] < 0:
         return np.inf
     return apart(graph, tree.centres, item, holes.centres, row) - holes.radii[row]
@@ -358,7 +360,7 @@ def _nearest_direct(work: Work, count: int, out: np.ndarray) -> int:
 def gather(
     graph: Graph, blocks: Blocks, queries: Queries, work: Work, items: np.ndarray, sums: np.ndarray, rows: np.ndarray
 ) -> int:
-    """Each patch's data: as its row of `items`, or else as the next of the sector `sums`, with its index in `rows`.
+    """Gather each patch's data into its row of `items`, or else into the next of `sums`, with its index in `rows`.
 
     `items` starts as -1. Returns the number of patches that have sector means.
     """

@@ -26,27 +26,27 @@ CROWD = 68
 RADIUS = 1.2
 """A patch holds the samples within this many lattice steps of its centre."""
 WIDE_CROWD = 36
-"""The same for a patch wider than usual, which needs room for a gap's shores."""
+"""A patch wider than usual is split above this many samples, since it needs room for the data around its gap."""
 HANDOVER = 0.25
 """A wide patch hands its weight over gradually: none once that crowd lies this share beyond its rim."""
 CUTOFF = 0.12
-"""Taken off every tent, which spares a third of the work. Under 1/4, so that each target keeps a patch."""
+"""This is taken off every tent, which saves a third of the work. It is under 1/4, so each target keeps a patch."""
 WIDE_CUTOFF = 0.02
-"""Less in a gap, where neighbouring patches differ more, and their mean is the steadier."""
+"""The cutoff is lower in a gap, where neighbouring patches differ more, and averaging them steadies the estimate."""
 MINOR_SHARE = 0.5
 """Where patches of two sizes overlap, many hardly count. A patch that keeps the share s of its tent loses (1 - s)
 times this share of the target's largest weight, so those patches are never solved."""
 WIDE_MINOR_SHARE = 0.1
-"""The same share for a patch in a gap."""
+"""This replaces `MINOR_SHARE` for a patch in a gap."""
 FINER = 6
-"""How often the usual step may be halved, in clusters."""
+"""The usual step may be halved this many times, in clusters of samples."""
 ORIGIN = np.array([2**0.5 - 1, 3**0.5 - 1.5])
-"""In usual steps. Irrational, so that no two cells of a grid are equally far from a centre."""
+"""The origin of the lattices in usual steps. It is irrational, so that no two cells are equally far from a centre."""
 MAP_SCALE = 2 * EARTH_RADIUS_KM / 1.12
 """A stereographic map of a sixth of the sphere stretches lengths by 1.12 on average, which this takes out."""
 _CORNERS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
 _REFINEMENT = (1 - np.abs((_CORNERS[:, None, None] + _CORNERS[:, None]) / 2 - _CORNERS)).prod(axis=3)
-"""[quarter, its corner, the cell's corner]: the tent of a cell's corner, at a corner of one of the cell's quarters."""
+"""The tent of a cell's corner at a corner of one of its quarters, indexed by [quarter, its corner, cell's corner]."""
 
 
 class Patches(NamedTuple):
@@ -75,12 +75,12 @@ class _Chart(NamedTuple):
 
 
 def spans(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """The ranges `start` to `start + size`, end to end."""
+    """Return the ranges `start` to `start + size`, end to end."""
     return np.repeat(starts - np.cumsum(sizes) + sizes, sizes) + np.arange(sizes.sum())
 
 
 def _charts(targets: np.ndarray, space: Space) -> Iterator[_Chart]:
-    """The plane itself, or six overlapping stereographic maps of the sphere."""
+    """Yield the plane itself, or six overlapping stereographic maps of the sphere."""
     if not space.sphere:
         yield _Chart(
             np.arange(len(targets)), targets[:, :2], np.ones(len(targets)), lambda at: np.pad(at, ((0, 0), (0, 1)))
@@ -131,7 +131,7 @@ def _weigh(
 def _tents(
     runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray, level: int
 ) -> tuple[np.ndarray, ...]:
-    """Each node's number of targets, and those targets and their weights, node after node.
+    """Return each node's number of targets, and those targets and their weights, node after node.
 
     A row of `runs` is a first target, one past the last, and their node. Positions are in the finest steps.
     """
@@ -149,7 +149,10 @@ def _node_names(indices: np.ndarray) -> np.ndarray:
 
 
 def _radii_holding(tree: Tree, centres: np.ndarray, space: Space, most: int) -> np.ndarray:
-    """The distance from each centre at which the samples number more than `most`. A block mean counts in full."""
+    """Return the distance from each centre at which the samples number more than `most`.
+
+    A block mean counts in full.
+    """
     items = nearest_items(tree, centres, space, min(most + 1, tree.size))
     before = np.count_nonzero(np.cumsum(tree.counts[items], axis=1) <= most, axis=1)
     last = items[np.arange(len(items)), np.minimum(before, (items >= 0).sum(axis=1) - 1)]
@@ -217,7 +220,7 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[tup
 
 
 def cover(tree: Tree, targets: np.ndarray, space: Space, step: float) -> Patches:
-    """Patches over at least one target on a surface. Their lattices have `step` times a power of two."""
+    """Cover at least one target on a surface with patches, whose lattices have `step` times a power of two."""
     levels = [level for chart in _charts(targets, space) for level in _cover(tree, chart, space, step)]
     parts, losses = zip(*levels, strict=True)
     sizes = np.concatenate([np.diff(part.starts) for part in parts])
@@ -232,6 +235,6 @@ def cover(tree: Tree, targets: np.ndarray, space: Space, step: float) -> Patches
 
 
 def one_each(targets: np.ndarray, steps: np.ndarray) -> Patches:
-    """A patch of its own for each target, where a lattice would have too many corners."""
+    """Give each target a patch of its own, for spaces in which a lattice cell would have too many corners."""
     count = len(targets)
     return Patches(targets, steps, np.arange(count + 1), np.arange(count), np.ones(count))

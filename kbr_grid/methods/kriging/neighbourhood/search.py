@@ -27,7 +27,7 @@ CENTRED_CROWD = 20
 BLUR = 0.2
 """A block mean's radius grows by this share of its distance from the patch's rim."""
 GRAIN = 0.1
-"""At the rim it may be this share of the patch's step."""
+"""At the patch's rim, a block mean's radius may be this share of the patch's step."""
 WIDE = 1.5
 """On a surface, a patch of this many usual steps or more lies in a gap, and takes its data by sectors."""
 UNSHIFTED_LEVELS = 1
@@ -91,17 +91,17 @@ class Search:
         return np.maximum(self._distances(places, items) - np.sqrt(self.tree.spread[items]), 0)
 
     def distances_to(self, chosen: np.ndarray, targets: Targets) -> np.ndarray:
-        """The distance from each target to the nearest of some samples."""
+        """Return the distance from each target to the nearest of some samples."""
         return nearest(build(self.samples.pick(chosen)), targets.positions, self.units.space)[:, 0]
 
     def cover(self, targets: Targets) -> Patches:
-        """Patches whose weights sum to more than 0 at every target that can be estimated."""
+        """Return patches whose weights sum to more than 0 at every target that can be estimated."""
         if self.units.dimensions != 2 or targets.isolated:
             return self.centred(targets.positions)
         return patches.cover(self.tree, targets.positions, self.units.space, STEP * self.units.d_typ)
 
     def centred(self, places: np.ndarray, holes: ExclusionZones | None = None) -> Patches:
-        """One patch on each place, as large as the samples there call for."""
+        """Return one patch on each place, as large as the samples there call for."""
         items = nearest_items(self.tree, places, self.units.space, CENTRED_CROWD, holes=holes)
         farthest = items[np.arange(len(items)), (items >= 0).sum(axis=1) - 1]
         return patches.one_each(places, self._distances(places, farthest) / RADIUS)
@@ -116,11 +116,11 @@ class Search:
         return away.reshape(count, size, self.units.dimensions)
 
     def system_size(self, most: int) -> int:
-        """The number of data in a system: a multiple of 4."""
+        """Return the number of data in a system, which is a multiple of 4."""
         return min(most, max(self.tree.size + -self.tree.size % 4, 4))
 
     def neighbourhoods(self, at: Patches, targets: Targets, holes: ExclusionZones | None = None) -> Iterator[Batch]:
-        """The data of some patches, in batches of one size."""
+        """Yield the data of some patches, in batches whose systems have one size."""
         centres, steps = at.centres, at.steps
         on_surface = holes is None and self.units.dimensions == 2
         holes = holes or ExclusionZones.none(centres)
@@ -133,10 +133,10 @@ class Search:
                 items = items_within(self.tree, centres[chosen], units.space, size, reach, min(size, INNER))
                 for some, fitting in _size_classes(np.count_nonzero(items >= 0, axis=1)):
                     own = chosen[some]
-                    yield own, self.gathered(centres[own], items[some, :fitting], steps[own])
+                    yield own, self.from_items(centres[own], items[some, :fitting], steps[own])
             else:
                 items = nearest_items(self.tree, centres[chosen], units.space, size, reach, holes.pick(chosen))
-                yield chosen, self.gathered(centres[chosen], items, steps[chosen])
+                yield chosen, self.from_items(centres[chosen], items, steps[chosen])
         if (chosen := np.flatnonzero(wide)).size:
             centres, steps, holes = centres[chosen], steps[chosen], holes.pick(chosen)
             depths = self._straight_depths(centres, holes)
@@ -146,12 +146,14 @@ class Search:
                 yield chosen[some], data
 
     def at_resolution(self, centres: np.ndarray, grain: float, size: int) -> Neighbourhoods:
-        """Neighbourhoods of `size` block means whose root mean square radii are all up to `grain`."""
+        """Return neighbourhoods of `size` block means whose root mean square radii are all at most `grain`."""
         reach = Reach(np.zeros(len(centres)), np.full(len(centres), grain), 0.0)
-        return self.gathered(centres, nearest_items(self.tree, centres, self.units.space, size, reach))
+        return self.from_items(centres, nearest_items(self.tree, centres, self.units.space, size, reach))
 
     def regrouped(self, grain: float, turns: Sequence[float], each: Map = map) -> list[Search]:
-        """Searches among block means up to `grain`, whose trees group them in squares turned by these angles."""
+        """Return searches among block means up to `grain`, whose trees group them in squares rotated by these
+        angles.
+        """
         if self.units.dimensions != 2:
             return []
         blocks = self.samples.means(group_starts(self.tree, grain))
@@ -159,7 +161,9 @@ class Search:
         return list(each(lambda turn: Search(in_curve_order(blocks, units.space, turn), units, self.octaves), turns))
 
     def _levels(self, steps: np.ndarray, depths: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each patch's level, its first octave, and the factor that brings its lengths to that octave's units."""
+        """Return each patch's level, its first octave, and the factor that brings its lengths to that octave's
+        units.
+        """
         extent = np.maximum(steps, depths / (2 * RADIUS)) / self.units.length
         levels = np.log2(np.maximum(extent * NARROWEST / STEP, 1))
         first = np.clip(np.rint(levels) - UNSHIFTED_LEVELS, self.units.first_octave, self.octaves - STRUCTURES).astype(
@@ -167,8 +171,11 @@ class Search:
         )
         return levels, first, 0.5**first / self.units.length
 
-    def gathered(self, centres: np.ndarray, items: np.ndarray, steps: np.ndarray | None = None) -> Neighbourhoods:
-        """From each centre's items of the tree, nearest first. By default the inner half of them sets its step."""
+    def from_items(self, centres: np.ndarray, items: np.ndarray, steps: np.ndarray | None = None) -> Neighbourhoods:
+        """Make neighbourhoods from each centre's items, nearest first.
+
+        By default the inner half of them sets the step.
+        """
         items = items[:, ::-1]
         present = items >= 0
         items = np.where(present, items, items[:, -1:])
@@ -196,7 +203,7 @@ class Search:
         )
 
     def from_sectors(self, sums: np.ndarray, steps: np.ndarray) -> Iterator[Batch]:
-        """Batches of neighbourhoods from the result of `sectors`. A patch with no datum is in none."""
+        """Yield batches of neighbourhoods from the sums of `sectors`. A patch with no data is in no batch."""
         for chosen, size in _size_classes(np.count_nonzero(sectors.occupied(sums), axis=1)):
             means = sectors.nearest_means(sums, chosen, size, self.items.table.shape[1])
             depths = np.linalg.norm(means.offsets[:, -1], axis=1)

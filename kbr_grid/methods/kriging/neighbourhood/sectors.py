@@ -75,9 +75,9 @@ class Candidates(NamedTuple):
 
     items: np.ndarray
     offsets: np.ndarray
-    """(items, 2): north and east of the patch's centre."""
+    """The offsets of the items to the north and to the east of the patch's centre."""
     lanes: np.ndarray
-    """(10, LANES): the offsets of some items over r₀, and then four slots and four shares for each item."""
+    """Ten rows of lanes: the offsets of some items over r₀, and then four slots and four shares for each item."""
     covariates: np.ndarray
     """One item's covariates, padded to whole vectors."""
 

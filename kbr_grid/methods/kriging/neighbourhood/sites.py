@@ -18,7 +18,7 @@ from kbr_grid.grids.paths import Paths
 LEAF = 2
 """The samples in a leaf of the kriging's tree: so few that block means can be of any size."""
 SAME_SITE = 0.01
-"""In units of d_typ. Left out one by one, samples this close would each be foretold by the others."""
+"""Samples within this many d_typ are merged. In cross-validation they would predict each other too well."""
 OFF_GRID = np.array([1 + 1e-7, 1, 1 - 1e-7]), 1.0 + 2**0.5 * 1e-3
 """A stretch and a shift that keep the borders of the curve's squares off the lines of latitude and longitude."""
 
@@ -30,7 +30,7 @@ class Sites(NamedTuple):
 
 
 def _sphere_keys(positions: np.ndarray) -> np.ndarray:
-    """Hilbert keys on each face of a cube."""
+    """Return Hilbert keys on each face of a cube."""
     stretch, shift = OFF_GRID
     stretched = positions * stretch
     rows = np.arange(len(positions))
@@ -41,7 +41,7 @@ def _sphere_keys(positions: np.ndarray) -> np.ndarray:
 
 
 def in_curve_order(samples: Samples, space: Space, turn: float = 0.0) -> Samples:
-    """Samples on a surface, along a Hilbert curve that is turned by this many radians."""
+    """Sort samples on a surface along a Hilbert curve that is rotated by `turn` radians."""
     cosine, sine = np.cos(turn), np.sin(turn)
     rotation = np.array([[cosine, sine, 0], [-sine, cosine, 0], [0, 0, 1]])
     if space.sphere:
@@ -52,7 +52,7 @@ def in_curve_order(samples: Samples, space: Space, turn: float = 0.0) -> Samples
 
 
 def sites_of(samples: Samples, space: Space, dimensions: int, paths: Paths | None = None) -> Sites:
-    """From all the samples of a field. Given `paths`, no site holds samples of two of their cells."""
+    """Sort and merge all the samples of a field. Given `paths`, samples in different cells are never merged."""
     if dimensions == 2:
         samples = in_curve_order(samples, space)
     tree = build(samples, LEAF)

@@ -13,8 +13,8 @@ from kbr_grid.methods.kriging.solve.cholesky import JITTER, Systems
 ABSENT = 1e14
 """The noise of a datum that is not there."""
 GAP_NOISE = 0.1
-"""In a gap, each datum gets this share of the sills narrower than the gap's depth as more noise. Otherwise the small
-differences among the data on the shore are carried far, and the estimate hangs on how they happen to be grouped."""
+"""In a gap, this share of the variance at scales below the gap's depth is treated as noise. Otherwise small differences
+among the data at the gap's edge are extrapolated far, and the estimate depends on how those data are grouped."""
 NARROWER = 4
 """A sill counts by this power of its variogram's share at that depth, so that a smooth field gets almost none."""
 THIN = 0.1
@@ -25,7 +25,7 @@ FADING = 0.1
 
 
 def _rows_of(chosen: np.ndarray) -> np.ndarray | slice | None:
-    """An index for the True rows that copies nothing if all are, or None if none is."""
+    """Return an index for the True rows that copies nothing if all are, or None if none is."""
     if not chosen.any():
         return None
     return slice(None) if chosen.all() else np.flatnonzero(chosen)
@@ -87,13 +87,13 @@ class Neighbourhoods(NamedTuple):
     spread: np.ndarray
     """The variance of a block mean's positions along one axis."""
     counts: np.ndarray
-    """0 for a datum that is not there."""
+    """The number of samples in each datum, which is 0 for a datum that only pads the system."""
     values: np.ndarray
     error_variance: np.ndarray
     covariates: np.ndarray
     steps: np.ndarray
     levels: np.ndarray
-    """log₂ of the patch's size over the usual one."""
+    """The binary logarithm of the patch's size over the usual size."""
     first_octaves: np.ndarray
     depths: np.ndarray
     """The distance from the patch's centre to its nearest datum. It is 0 in the fit, which has no targets."""
@@ -102,17 +102,21 @@ class Neighbourhoods(NamedTuple):
         return Neighbourhoods(*(part[chosen] for part in self))
 
     def residuals(self, covariance: Covariance) -> np.ndarray:
-        """The values less what the covariates explain over the whole field."""
+        """Return the values less what the covariates explain over the whole field."""
         return self.values - self.covariates @ covariance.slopes if covariance.slopes.size else self.values
 
     def drift(self, covariates: np.ndarray, covariance: Covariance, repeats: np.ndarray | None = None) -> np.ndarray:
-        """Covariates as the solver's drift terms: of each patch's data, or of `repeats` targets for each patch."""
+        """Convert covariates to the solver's drift terms, for each patch's data or for `repeats` targets of each
+        patch.
+        """
         centre = self.covariates[:, -1]
         centre = centre[:, None] if repeats is None else np.repeat(centre, repeats, axis=0)
         return (covariates - centre) * np.sqrt(covariance.slope_variances)
 
     def _thinness(self, rows: np.ndarray | slice) -> np.ndarray:
-        """1 for most data, and more for one that holds under `THIN` of the samples that its distance has room for."""
+        """Return 1 for most data, and more for a datum with under `THIN` of the samples that its distance has room
+        for.
+        """
         offsets = self.offsets[rows]
         squares = np.einsum("pij,pij->pi", offsets, offsets)
         density = self.counts[rows] / np.maximum(squares, self.steps[rows, None] ** 2 + _TINY)

@@ -34,27 +34,27 @@ TO_BASE_2 = (2 * 4.0 ** (STRUCTURES - 1) * np.log(2)) ** -0.5
 NEGLIGIBLE = 1e-18
 """Gaussians are kept above this, so that two more fourth powers stay clear of the slow denormal numbers."""
 SPARE_ROWS = 8
-"""Below the matrix: the values, a row of ones, two unused rows, and four for other right-hand sides."""
+"""The rows below the matrix hold the values, a row of ones, two unused rows, and four other right-hand sides."""
 
 
 class Systems(NamedTuple):
     """Kriging systems of one size, a multiple of 4. The first axis of each array runs over the systems."""
 
     points: np.ndarray
-    """(systems, data, columns): `dimensions` coordinates, then the drift terms."""
+    """The array (systems, data, columns), whose columns are `dimensions` coordinates and then the drift terms."""
     spread: np.ndarray
     counts: np.ndarray
     noise: np.ndarray
     values: np.ndarray
     sills: np.ndarray
-    """(systems, STRUCTURES)."""
+    """The sills of each system's structures."""
     stretching: np.ndarray
-    """(systems, 3): the symmetric matrix (yy, yx, xx) that multiplies the coordinates on a surface."""
+    """The symmetric matrix (yy, yx, xx) that multiplies each system's coordinates on a surface."""
     dimensions: int
 
 
 def lane_arrays(lengths: Sequence[int]) -> list[np.ndarray]:
-    """Zeroed arrays of these numbers of rows, cut from one."""
+    """Return zeroed arrays with these numbers of rows, all cut from one allocation."""
     whole = simd.rows(sum(lengths), np.float64, LANES)
     return [whole[stop - length : stop] for length, stop in zip(lengths, accumulate(lengths), strict=True)]
 
@@ -65,14 +65,14 @@ class Workspace(NamedTuple):
     points: np.ndarray
     """The data's columns, then those of one target."""
     data: np.ndarray
-    """Blocks of rows: spread, counts, noise and values at first, and the results later."""
+    """Four blocks of rows, which hold spread, counts, noise and values at first, and the results later."""
     sills: np.ndarray
     damping: np.ndarray
-    """For each datum and structure: g."""
+    """The damping g of each datum and structure."""
     damped: np.ndarray
-    """The same times the sill."""
+    """The damping times the structure's sill."""
     lower: np.ndarray
-    """L by rows of `size + 1` entries, with the reciprocal on its diagonal. Then `SPARE_ROWS`."""
+    """The rows of L, with `size + 1` entries each and reciprocals on the diagonal, followed by `SPARE_ROWS`."""
     size: int
     columns: int
     dimensions: int
@@ -94,7 +94,7 @@ class Workspace(NamedTuple):
 
 
 def contiguous(systems: Systems) -> Systems:
-    """In the one layout that the loops are compiled for."""
+    """Convert the systems to the one memory layout that the loops are compiled for."""
     arrays: list[Any] = [np.ascontiguousarray(part, np.float64) for part in systems[:-1]]
     return Systems(*arrays, int(systems.dimensions))  # type: ignore[call-arg]
 
@@ -148,7 +148,7 @@ def _widest_gaussians(work: Workspace, point: int, count: int, row: int) -> None
 
 @inlined
 def _sum_structures(work: Workspace, point: int, count: int, row: int, is_block: bool) -> None:
-    """Each Gaussian is the fourth power of the next wider one, so one `exp` serves all the structures."""
+    """Sum the structures. Each Gaussian is the fourth power of the next wider one, so one `exp` serves them all."""
     for j in range(0, count, 2):
         a, b = load(work.lower, row + j), load(work.lower, row + j + 1)
         p = q = double(0.0)
@@ -184,7 +184,7 @@ def covariances(work: Workspace, point: int, count: int, row: int, is_block: boo
 
 @helper
 def eliminate(lower: np.ndarray, i: int, start: int, size: int, floor: Any) -> None:
-    """Cholesky's step for rows i to i + 3, which are zero before column `start`.
+    """Do Cholesky's step for rows i to i + 3, which are zero before column `start`.
 
     Rows from `size` on are right-hand sides, and come out multiplied by L⁻¹.
     """
@@ -209,7 +209,7 @@ def eliminate(lower: np.ndarray, i: int, start: int, size: int, floor: Any) -> N
 
 @inlined
 def block_residual(ratio: Any, damping: Any, count: Any) -> Any:
-    """The share of a structure's sill that is left in a block mean, given the value at its centroid."""
+    """Return the share of a structure's sill that is left in a block mean, given the value at its centroid."""
     return (1 - damping) * (1 - damping) * (1 + 2 * ratio + count) / ((1 + 2 * ratio) * count)
 
 
@@ -258,7 +258,7 @@ def inverse_columns(work: Workspace, first: int) -> None:
 
 @inlined
 def whitened_sums(work: Workspace, row: int, start: int) -> Any:
-    """For a solved right-hand side: its sum of squares, and its product with the solved row of ones."""
+    """Return the sum of squares of a solved right-hand side, and its product with the solved row of ones."""
     stride = work.size + 1
     square = overlap = double(0.0)
     for j in range(start, work.size):

@@ -21,17 +21,17 @@ from kbr_grid.methods.kriging.solve.cholesky import NEGLIGIBLE, TO_BASE_2, Syste
 
 class _Scratch(NamedTuple):
     amplitudes: np.ndarray
-    """(data, LANES): α_j · sill_k · g_jk, with one structure k in each lane."""
+    """The products α_j · sill_k · g_jk, with one row for each datum j and one lane for each structure k."""
     structures: np.ndarray
-    """(2, LANES): sill_k and 1 / 4^k."""
+    """Two rows of lanes, which hold sill_k and 1 / 4^k."""
     slopes: np.ndarray
-    """For each drift term's column: Σ_j α_j · d_jc."""
+    """The sum Σ_j α_j · d_jc for each drift term c."""
     points: np.ndarray
-    """(columns, data): the data, stretched."""
+    """The stretched data, with the shape (columns, data)."""
     targets: np.ndarray
-    """(columns, LANES): some targets, stretched."""
+    """Some stretched targets, with the shape (columns, LANES)."""
     gaussians: np.ndarray
-    """(data, LANES): the widest structure between each datum and those targets."""
+    """The widest structure between each datum and each of those targets."""
 
 
 @helper
@@ -64,7 +64,10 @@ def _put_weights(systems: Systems, system: int, dual: np.ndarray, scratch: _Scra
 
 @inlined
 def _departures(scratch: _Scratch, dimensions: int) -> Any:
-    """The estimate less μ, at the targets in the lanes. Each Gaussian is the fourth power of the next wider one."""
+    """Return the estimate less μ, at the targets in the lanes.
+
+    Each Gaussian is the fourth power of the next wider one.
+    """
     amplitudes, gaussians = scratch.amplitudes, scratch.gaussians
     for j in range(len(amplitudes)):
         exponent = double(0.0)
@@ -112,7 +115,7 @@ def _estimate(
 def estimates(
     systems: Systems, dual: np.ndarray, means: np.ndarray, starts: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """At the targets `starts[p]` to `starts[p + 1]` of each system p, which has these α and μ."""
+    """Evaluate each system p, which has these α and μ, at its targets `starts[p]` to `starts[p + 1]`."""
     _, size, columns = systems.points.shape
     scratch = _Scratch(
         amplitudes=simd.rows(size, np.float64),

@@ -37,7 +37,7 @@ class KrigedFields(NamedTuple):
     """Both arrays are NaN at a target that no sample can reach."""
 
     estimates: np.ndarray
-    """(targets, fields)."""
+    """The estimates, with the shape (targets, fields)."""
     variance: np.ndarray
     """The kriging variance at each target."""
 

@@ -35,14 +35,14 @@ ANISOTROPY_PENALTY = 2.0
 MIN_LIKELIHOOD_GAIN = 1.0
 """The gain at which a stronger one is worth a try."""
 GAIN_RAMP = 3.0
-"""Its weight comes in over this much more gain, so that the estimate has no jumps."""
+"""The stronger anisotropy's weight rises from 0 over this much more gain, so that the estimate has no jumps."""
 OVERSHOOT = 0.3
 """An estimate may pass the range of its patch's data by this share of that range, if they are more than `HANDFUL`."""
 HANDFUL = 8
 RELAXATION = 1.2
 """The update of the roughness falls short of the optimum, so its steps are lengthened by this factor."""
 WIDE_OVERSHOOT = 0.1
-"""The same share above `WIDE_LEVEL`, in a gap, where the data span far more and a trend is carried far."""
+"""This share applies above `WIDE_LEVEL`, in a gap, where the data span far more and a trend is extrapolated far."""
 WIDE_LEVEL = 1.5
 
 _PROBES = np.stack(np.meshgrid(*[np.linspace(-0.9, 0.9, 4)] * 2, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -67,11 +67,14 @@ class PatchPrediction(NamedTuple):
     mean: np.ndarray
     variance: np.ndarray
     along_contours: np.ndarray
-    """For each patch, the weight of the anisotropies along the contours."""
+    """The weight that each patch gives to the anisotropies along its contours."""
 
 
 def scored(counts: np.ndarray) -> np.ndarray:
-    """How much each datum counts in a likelihood. The first sets the mean, and a share of a sample counts as that."""
+    """Return each datum's weight in a likelihood.
+
+    The first datum only sets the mean, and part of a sample counts in part.
+    """
     counted = np.minimum(counts, 1)
     counted[np.arange(len(counts)), (counts > 0).argmax(axis=1)] = 0
     return counted
@@ -80,7 +83,9 @@ def scored(counts: np.ndarray) -> np.ndarray:
 def negative_log_likelihood(
     counted: np.ndarray, innovation: np.ndarray, variance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Of each patch's last data given those before, and the factor on the variances that they ask for."""
+    """Return the cost of each patch's last data given those before, and the factor on the variances that fits them
+    best.
+    """
     last = slice(-counted.shape[1], None)
     variance = variance[:, last]
     squares = np.einsum("pi,pi->p", counted, innovation[:, last] ** 2 / variance)
@@ -115,7 +120,7 @@ def _update_roughness(roughness: np.ndarray, systems: Systems, solution: Solutio
 
 
 def _contours(probed: np.ndarray) -> np.ndarray:
-    """The anisotropy that evens out the gradients on each patch's lattice."""
+    """Return the anisotropy that evens out the gradients on each patch's lattice."""
     lattice = probed.reshape(-1, 4, 4)
     down, across = np.diff(lattice, axis=1), np.diff(lattice, axis=2)
     down, across = down[:, :, 1:] + down[:, :, :-1], across[:, 1:] + across[:, :-1]

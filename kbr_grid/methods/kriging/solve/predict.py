@@ -22,7 +22,7 @@ USUAL_TARGETS = 128
 """A patch with more targets than this counts as several in a batch."""
 
 
-class Kriged(NamedTuple):
+class KrigingResult(NamedTuple):
     """One entry for each target, in the model's units. All are NaN where no sample can be reached."""
 
     mean: np.ndarray
@@ -52,8 +52,8 @@ def krige(
     targets: Targets,
     with_variance: bool,
     holes: ExclusionZones | None = None,
-) -> Kriged:
-    """The estimate at some targets. Given `holes`, each target has a patch of its own that sees none in its hole."""
+) -> KrigingResult:
+    """Estimate some targets. Given `holes`, each target has a patch of its own, which uses no sample in its hole."""
     units = search.units
     cover = search.cover(targets) if holes is None else search.centred(targets.positions, holes)
     covariates = targets.covariates / units.covariates
@@ -82,7 +82,7 @@ def krige(
         return results
 
     total = np.zeros(targets.size)
-    sums = np.zeros((len(Kriged._fields), total.size))
+    sums = np.zeros((len(KrigingResult._fields), total.size))
     batches = split_into_batches(cover) if cover.steps.size else []
     with threads(min(targets.threads, len(batches))) as each:
         for results in each(solve_batch, batches):
@@ -93,4 +93,4 @@ def krige(
     sums /= np.where(total > 0, total, np.nan)
     if covariance.slopes.size:
         sums[0] += covariates @ covariance.slopes
-    return Kriged(*sums)
+    return KrigingResult(*sums)

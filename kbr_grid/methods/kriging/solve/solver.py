@@ -26,7 +26,7 @@ class Solution(NamedTuple):
     """The first four arrays are (systems, data), and the others have one entry for each target."""
 
     dual: np.ndarray
-    """α."""
+    """The dual weights α."""
     innovation: np.ndarray
     """A datum's departure from its prediction by the data before it."""
     innovation_variance: np.ndarray
