@@ -7,6 +7,10 @@ positions (Journel and Huijbregts, Mining Geostatistics, 1978; Chilès and Delfi
 white noise. The smooth factor c gives the errors the calibrated standard error, which knows the local roughness and
 the covariates. So s sets only how the errors are correlated.
 
+The calibration's factor on the variance depends on the depth in a gap. The error at a depth comes mostly from the
+structures of about that width, so each sill of s takes the factor of its own width. Otherwise c would amplify the
+finest detail too in the middle of a wide gap.
+
 A field that is modelled by its logarithm or by a power is different. Its local roughness is itself uncertain, and the
 convex way back would turn each overestimate of the error into a false extreme, and raise the mean. Its errors are
 therefore tempered: c is replaced by √c, which is halfway to the variance that the whole field's covariance gives.
@@ -21,6 +25,7 @@ import numpy as np
 
 from kbr_grid.core.samples import Samples
 from kbr_grid.core.tree import Tree, build, nearest
+from kbr_grid.methods.kriging.covariance import NARROWEST
 from kbr_grid.methods.kriging.model import KrigingModel
 from kbr_grid.methods.kriging.neighbourhood.sites import LEAF, in_curve_order
 from kbr_grid.methods.kriging.solve.fields import krige_fields
@@ -53,12 +58,15 @@ def level_off(deviation: np.ndarray, limit: float) -> np.ndarray:
 
 
 def _kriging_errors(
-    model: KrigingModel, samples: Samples, targets: Targets, draw: Draw, members: range
+    model: KrigingModel, samples: Samples, targets: Targets, draw: Draw, members: range, calibrated: bool
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Yield, for each batch, s - s* as (targets, members) and its standard deviation, in the model's units."""
     assert model.variant is not None
     units, fitted = model.variant.units, model.variant.covariance
     covariance = replace(fitted, relative_nugget=0.0, slopes=np.empty(0), slope_variances=np.empty(0))
+    if calibrated:
+        factors = model.calibration_of(model.variant).factor_at(NARROWEST * 2.0 ** np.arange(fitted.sills.size))
+        covariance = replace(covariance, sills=fitted.sills * factors / factors[0])
     if draw.persistent_share > 0:
         excess = np.linalg.norm(covariance.anisotropy, axis=1, keepdims=True) / np.log(STEADY_STRETCH)
         covariance = replace(covariance, anisotropy=covariance.anisotropy / np.maximum(excess, 1))
@@ -109,7 +117,8 @@ def simulate_errors(
         return out
     noise = np.fmin(noise, standard_error)
     smooth = np.sqrt(standard_error - noise) * np.sqrt(standard_error + noise)
-    patterns = _kriging_errors(model, model.sites.samples if samples is None else samples, targets, draw, members)
+    samples = model.sites.samples if samples is None else samples
+    patterns = _kriging_errors(model, samples, targets, draw, members, calibrated=not tempered)
     unit = model.variant.units.value
     for batch, (errors, deviation) in zip(aligned_batches(members), patterns, strict=True):
         wanted = unit * np.sqrt(smooth / unit * deviation) if tempered else smooth
