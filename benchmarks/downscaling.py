@@ -81,7 +81,7 @@ def labelled(images: dict[str, np.ndarray]) -> xr.Dataset:
 
 
 def accuracy(folder: Path) -> None:
-    print("| Field; covariates | Factor | RMSE | Over the spline's | Over TsHARP's | Within 1.96 standard errors |")
+    print("| Field; covariates | Factor | RMSE | Ratio to the spline | Ratio to TsHARP | Within 1.96 standard errors |")
     print("|---|--:|--:|--:|--:|--:|")
     for label, (factor, layers) in CASES.items():
         truth, *covariates = (read(folder, layer, factor) for layer in layers)

@@ -198,6 +198,16 @@ def test_the_standard_error_covers_the_truth(plane, covariates):
     assert 0.9 < (abs(fine["t"] - plane["t"]) < 1.96 * fine["t_standard_error"]).mean() < 0.98
 
 
+@pytest.mark.parametrize("is_shared", [False, True])
+def test_the_standard_error_includes_a_covariates_noise_unless_the_field_shares_it(plane, is_shared):
+    smooth = plane["t"].copy(data=rough(plane["t"].shape, 2.5))
+    noisy = smooth + np.random.default_rng(0).normal(0, 0.05, smooth.shape)
+    truth = (noisy if is_shared else smooth) + 0.02 * rough(smooth.shape, 2.0, seed=1)
+    fine = blocks(truth.to_dataset()).kbr.downscale(plane.assign(c=noisy), covariates="c", standard_error=True)
+    assert (abs(fine["t"] - truth) < 1.96 * fine["t_standard_error"]).mean() > 0.9
+    assert rms(fine["t_standard_error"]) < (0.02 if is_shared else 0.07)
+
+
 def test_members_keep_the_means_and_have_the_missing_texture(plane, rain):
     coarse = blocks(plane[["t"]])
     fine = coarse.kbr.downscale(plane, realizations=10, standard_error=True)

@@ -8,7 +8,7 @@ regression kriging (Wang, Shi, Atkinson and Zhao, 2015, Remote Sensing of Enviro
 added smoothly, and the last of it exactly (`conservation`).
 
 The error variance is that of the kriging, scaled by the local roughness of what the covariates leave unexplained, plus
-that of the slopes and of any coarse cells that were filled.
+that of the slopes, of the covariates' own noise, and of any coarse cells that were filled.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ import numpy as np
 from scipy import ndimage
 
 from kbr_grid.methods.downscaling.conservation import Overlaps, keep_means
-from kbr_grid.methods.downscaling.slopes import Slopes, fit_slopes
+from kbr_grid.methods.downscaling.slopes import Slopes, fit_slopes, measure_noise
 from kbr_grid.methods.downscaling.spline import Spline
 from kbr_grid.methods.downscaling.subdivision import (
     Subdivision,
@@ -45,6 +45,8 @@ ROUGHNESS_WINDOW = 1.0
 """The standard deviation, in coarse cells, of the window in which roughness is measured."""
 GLOBAL_ROUGHNESS = 0.1
 """The weight of the whole slice's median roughness beside that window."""
+WHITE_ROUGHNESS = 20.0
+"""The third differences of white noise have this many times its variance."""
 SMOOTHEST_ERROR = 3.0
 """The error is that of a field with at most this exponent, since few fields stay as smooth below their cells' size."""
 SLOPE_ERROR = 0.1
@@ -176,8 +178,8 @@ class DownscaledSlice:
         known = self.measured & self.resolved if self._used() else self.measured
         squares = differences(np.where(known, self.residual, np.nan)) ** 2
         if not np.isfinite(squares).any():
-            # Too few cells lie in a row. Those of white noise have 20 times its variance, which is the worst case.
-            return np.full(known.shape, 20 * self.residual[~np.isnan(self.means)].var())
+            # Too few cells lie in a row. White noise is the worst case.
+            return np.full(known.shape, WHITE_ROUGHNESS * self.residual[~np.isnan(self.means)].var())
         counts = np.isfinite(squares).astype(float)
         modes = filter_modes(self.spline.closed)
 
@@ -197,7 +199,13 @@ class DownscaledSlice:
         exponent = min(self.subdivision.exponent, SMOOTHEST_ERROR)
         # A fine cell is a mean too, and so lacks the variance within itself.
         share = error_per_third_difference(exponent) * (1 - self.refinement.ratio**-exponent)
-        variance = self.spline.smooth(share * self._roughness())
+        roughness = self._roughness()
+        # A covariate's noise passes into the estimate. Unless the field shares it, its means also roughen the residual.
+        noise = sum(self.slopes.overall[k] ** 2 * measure_noise(self.covariates[k]) for k in self._used())
+        noise = np.minimum(
+            noise * (1 - self.slopes.unexplained), roughness / WHITE_ROUGHNESS * self.refinement.ratio**2
+        )
+        variance = self.spline.smooth(share * roughness + noise)
         for k in self._used():
             detail = self._covariate_detail(k)
             uncertain = self.slopes.variances[k] + SLOPE_ERROR * self.slopes.overall[k] ** 2 * self.slopes.unexplained

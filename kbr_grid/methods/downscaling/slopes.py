@@ -30,6 +30,8 @@ CELLS_PER_SAMPLE = 3.0
 RELEVANCE_ROUNDS = 20
 CONSTANT = 1e-6
 """A covariate has no detail if that is under this share of its values, as rounding in single precision is."""
+NOISE_LINES = 100
+"""About this many rows and columns of a covariate are enough to measure its noise."""
 _CROSS = np.array([[0.0, 1, 0], [1, 0, 1], [0, 1, 0]])
 
 
@@ -54,6 +56,21 @@ def detail_of(values: np.ndarray, known: np.ndarray, closed: Closed) -> np.ndarr
         for axis, wraps in enumerate(closed)
     )
     return along_y + along_x
+
+
+def measure_noise(covariate: np.ndarray) -> float:
+    """Estimate the variance of the white noise in a fine field, which may have missing cells.
+
+    The mean squared second difference at the lag h is 6 · noise + c · h^α, which is solved from the lags 1, 2 and 4.
+    """
+    lines = [part[:: len(part) // NOISE_LINES + 1].astype(np.float64) for part in (covariate, covariate.T)]
+    means = []
+    for lag in (1, 2, 4):
+        steps = np.concatenate([(a[:, 2 * lag :] - 2 * a[:, lag:-lag] + a[:, : -2 * lag]).ravel() for a in lines])
+        means.append(np.nansum(steps**2) / max(np.isfinite(steps).sum(), 1))
+    first, second = np.maximum(np.diff(means), 0)
+    signal = first**2 / max(second - first, first / 2) if first else 0.0  # The limit holds α above 0.6.
+    return float(max(means[0] - signal, 0) / 6)
 
 
 def _global_slopes(
