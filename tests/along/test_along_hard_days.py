@@ -147,3 +147,21 @@ def test_a_covariate_that_changes_in_time_carries_a_lost_step(shape):
     series = labelled(lose(truth, 4))
     estimate, _ = fill_step(series, 4, covariates=series.copy(data=covariate + 0 * truth).rename("model"))
     assert rms(estimate - truth[4]) < 0.4
+
+
+def test_a_clear_corner_reveals_that_a_whole_step_has_jumped(sea):
+    truth, given = sea[0][3] + 8, lose(sea[1], 3)
+    given[3, :5, :5] = truth[:5, :5]
+    estimate, error = fill_step(labelled(given), 3, causal=True)
+    assert np.mean(abs(estimate - truth) <= 1.96 * error) > 0.88
+    given[3, :16, :16] = truth[:16, :16]
+    assert rms(fill_step(labelled(given), 3, causal=True)[0] - truth) < 1.5
+
+
+def test_a_cloud_that_stays_is_filled_from_before_and_after_it_with_a_wide_standard_error():
+    truth = np.cumsum(smooth(1, (25, 32, 48), (0, 3, 3)), axis=0) + 4 * np.tanh(np.arange(48) / 4 - 6)
+    given = truth.copy()
+    given[6:19, :, 20:] = np.nan
+    estimate, error = (field[:, 24:] for field in fill_step(labelled(given), 12))
+    assert rms(estimate - truth[12, :, 24:]) < 3
+    assert np.mean(abs(estimate - truth[12, :, 24:]) <= 1.96 * error) > 0.7

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from kbr_grid.methods.temporal import archive, frames, motion, predictors, regression, screening, variogram
+from kbr_grid.methods.temporal import archive, composites, frames, kalman, motion, regression, screening, variogram
 from kbr_grid.methods.temporal.pyramid import Pyramid
 from kbr_grid.methods.temporal.regression import Predictor
 from kbr_grid.methods.temporal.steps import Samples, decode, prepare_step
@@ -92,6 +92,20 @@ def test_with_many_samples_the_regression_is_least_squares():
     assert fit.variance[0, 0, 0] == pytest.approx(0.2**2, rel=0.2)
 
 
+def test_a_step_of_the_filter_is_a_bayesian_regression_at_the_variance_it_finds():
+    table = noise(4, 300).astype(float)
+    table[-1] += [0.5, -1, 0] @ table[:-1]
+    prior, before, spread = np.array([0.2, 0, 0.1]), np.array([0.1, -0.5, 0]), 0.01 * (np.eye(3) + 0.5)
+    departure, covariance, variance = before[None].copy(), spread[None].copy(), np.zeros(1)
+    sums, work = (table @ table.T)[None], np.empty((6, 3))
+    kalman.update_nodes(sums, np.array([300.0]), np.eye(3), prior, 1.0, departure, covariance, variance, work)
+    x, z = table[:-1], table[-1] - prior @ table[:-1]
+    expected = np.linalg.inv(np.linalg.inv(spread) + kalman.ANCHOR_VALUES * np.eye(3) + x @ x.T / variance)
+    np.testing.assert_allclose(covariance[0], expected, atol=2e-5)
+    np.testing.assert_allclose(departure[0], expected @ (np.linalg.solve(spread, before) + x @ z / variance), atol=3e-3)
+    assert variance[0] == pytest.approx(np.mean((z - departure[0] @ x) ** 2), rel=0.02)
+
+
 def test_the_coefficients_follow_a_change_across_the_field():
     width = 5 * regression.NODE_SPACING
     field = noise(1, 20, width)
@@ -104,10 +118,10 @@ def test_the_composite_weights_each_band_by_its_squared_coverage():
         prepare_step(Samples(k, np.where(noise(9, 8, seed=k) > 0, noise(9, 8, seed=9 + k), np.nan))) for k in range(3)
     ]
     factors = np.array([1.0, 0.5, 2.0])
-    (composite, *_), seen = predictors.make_composites(steps, factors, np.array([1.0, 2, 3]))
-    weights = np.array([decode(step.codes) ** 2 + predictors.UNSEEN_WEIGHT for step in steps])
+    (composite, *_), seen = composites.make_composites(steps, factors, np.array([1.0, 2, 3]))
+    weights = np.array([decode(step.codes) ** 2 + composites.UNSEEN_WEIGHT for step in steps])
     sums = (weights * factors[:, None] * [step.bands.row for step in steps]).sum(axis=0)
-    np.testing.assert_allclose(composite, sums / (weights.sum(axis=0) + predictors.SHRINKAGE_WEIGHT), atol=1e-5)
+    np.testing.assert_allclose(composite, sums / (weights.sum(axis=0) + composites.SHRINKAGE_WEIGHT), atol=1e-5)
     np.testing.assert_array_equal(seen[:72], np.any([step.codes[:72] for step in steps], axis=0))
 
 
@@ -123,6 +137,20 @@ def test_kriging_in_time_finds_the_weights_of_an_autoregressive_series():
     np.testing.assert_allclose(prior.weights[0], weights, atol=0.04)
     assert prior.error_variance[0] == pytest.approx(1 - weights @ covariance[:-1, -1], rel=0.1)
     assert prior.weights[-1].sum() == pytest.approx(1)
+
+
+def test_a_nugget_that_the_variogram_misses_is_found_and_keeps_an_outage_calm(monkeypatch):
+    offsets = np.append(np.arange(-40.0, 0), np.arange(12.0, 52))
+    series = (3 * np.sin(offsets / 3) + 0.5 * noise(80))[:, None]
+    only_smooth = 30.0 * (np.arange(len(variogram.correlations(offsets, Clock(1)))) == 8)
+    monkeypatch.setattr(variogram, "fit_sills", lambda *_: np.array([only_smooth] * 2))
+    arguments = offsets, np.ones(80), [series] * 2, [np.ones((80, 1))] * 2, Clock(1)
+    checked, unchecked = (variogram.krige_in_time(*arguments, check) for check in (True, False))
+    assert np.sum(checked.weights**2) < 0.5 * np.sum(unchecked.weights**2)
+    assert (checked.error_variance > 2 * unchecked.error_variance).all()
+    covariance = np.exp(-(((offsets[:, None] - offsets) / 3) ** 2))
+    band = np.linalg.cholesky(covariance + 0.1 * np.eye(80)) @ noise(80, 30)
+    assert variogram.missing_nugget(covariance + 1e-3 * np.eye(80), band, 1.0) == pytest.approx(0.1, rel=0.4)
 
 
 def test_the_wide_residual_is_simple_kriging():

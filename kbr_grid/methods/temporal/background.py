@@ -106,14 +106,17 @@ def make_background(
     field = pyramid.collapse(fitted.row)
     variances = fitted.fit.variance.mean(axis=(1, 2))
     variances[-1] = max(variances[-1], variances[:-1][-MEAN_BANDS:].mean())
-    added = added_variance(target, others, offsets, fitted, settings.denoise) if settings.standard_error else None
+    sample_weights = decode(pyramid.level(target.codes, 0))
+    seen = sample_weights > 0
     weight, wide, depth = np.zeros((3, *pyramid.shape), np.float32)
+    if target.share:
+        depth[:] = distance_transform_edt(~seen)
+    added = None
+    if settings.standard_error:
+        added = added_variance(target, others, offsets, fitted, depth, settings.denoise)
     gain = 1.0
 
     if target.share:
-        sample_weights = decode(pyramid.level(target.codes, 0))
-        seen = sample_weights > 0
-        depth = distance_transform_edt(~seen).astype(np.float32)
         depths = depth[wanted] if wanted.any() else np.ones(1)
         scaled = np.where(seen, (values.astype(np.float64) - fitted.mean) / fitted.unit, 0)
         gain = _expected_gain(fitted, depths)

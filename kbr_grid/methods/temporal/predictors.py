@@ -1,10 +1,7 @@
 """The predictors of one step, and the step's regression on them.
 
 - The other steps, with their gaps filled. Their prior weights are those of kriging in time.
-- Their composite, in which each band of each step counts by its coverage². A mean of the values themselves would show
-  the edge of every cloud, because the steps differ by smooth offsets. A mean of bands does not.
-- Composites that fade with the lag, less the same means without regard to coverage. These turn to the next step where
-  the nearest had a gap.
+- Their composites, in which each step counts where it saw the field.
 - The gradients of the step before and the step after, since f(x + d) ≈ f(x) + d · ∇f for features that drift a little.
 - The nearest steps, moved along their optical flow.
 - The covariates, and what the prior's weights miss of their change in time.
@@ -17,11 +14,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.core.jit import jit
 from kbr_grid.methods.temporal import regression
+from kbr_grid.methods.temporal.composites import make_composites
 from kbr_grid.methods.temporal.motion import Motion, follow_motion
 from kbr_grid.methods.temporal.regression import INDEPENDENCE, Fit, Predictor
-from kbr_grid.methods.temporal.steps import CODE_MAX, Bands, Step, decode, spread_cells
+from kbr_grid.methods.temporal.steps import Bands, Step, decode, spread_cells
 from kbr_grid.methods.temporal.timeline import Clock
 from kbr_grid.methods.temporal.variogram import Prior, krige_in_time
 
@@ -33,7 +30,8 @@ class Effort(NamedTuple):
     """The number of cells of each band on which the variogram is measured."""
     values: int
     """The most values of each band that a node's coefficients are fitted to."""
-    motion: bool
+    thorough: bool
+    """Whether motion is followed and the variogram's nuggets are checked."""
 
 
 FULL = Effort(1000, 4000, True)
@@ -41,14 +39,6 @@ QUICK = Effort(250, 600, False)
 """This suffices to fill a step that only serves as a predictor."""
 LEAST_SHARE = 0.02
 """A step that saw less than this share of what the clearest saw would get next to no weight, and is left out."""
-FADING = (0.7, 3.0)
-"""The lags over which the composites fade, in usual intervals."""
-FAINT = 0.02
-"""A step of less weight than this is left out of a fading composite."""
-UNSEEN_WEIGHT = 1e-3
-"""The weight in a composite of a band where the step saw nothing."""
-SHRINKAGE_WEIGHT = 0.005
-"""A composite whose weights sum to this leans halfway to its fallback, which is a wider composite or no detail."""
 FADING_PRIOR = 1.0
 """The prior mean of the coefficient of the composite that fades fastest."""
 
@@ -76,44 +66,6 @@ class Regression(NamedTuple):
     fit: Fit
     prior: Prior
     motion: Motion | None
-
-
-@jit(fastmath=True)
-def _add_to_composite(
-    weighted: np.ndarray, total: np.ndarray, row: np.ndarray, codes: np.ndarray, factor: float, fade: float
-) -> None:
-    """Add one step to a composite's Σ fade · weight · band and Σ fade · weight."""
-    scale, steep, least = np.float32(factor), np.float32(fade / float(CODE_MAX) ** 4), np.float32(fade * UNSEEN_WEIGHT)
-    for cell in range(row.size):
-        square = np.float32(np.int32(codes[cell])) * np.float32(np.int32(codes[cell]))
-        weight = steep * square * square + least
-        weighted[cell] += weight * scale * np.float32(row[cell])
-        total[cell] += weight
-
-
-def make_composites(
-    others: Sequence[Step], factors: np.ndarray, lags: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Return the rows of the composite of all and of the fading ones, and a row that is true where any step saw."""
-    pyramid = others[0].pyramid
-    rows: list[np.ndarray] = []
-    for fading in (np.inf, *(FADING if len(others) > 1 else ())):
-        fades = np.exp((lags.min() - lags) / fading)
-        chosen = np.flatnonzero(fades >= FAINT)
-        weighted, total = (np.zeros(pyramid.size, np.float32) for _ in range(2))
-        for k in chosen:
-            _add_to_composite(weighted, total, others[k].bands.row, others[k].codes, factors[k], fades[k])
-        if rows:
-            weighted += SHRINKAGE_WEIGHT * rows[0]
-        else:
-            seen = total > 1.01 * UNSEEN_WEIGHT * len(others)
-        total += SHRINKAGE_WEIGHT
-        weighted /= total
-        if rows:
-            for k, weight in zip(chosen, (factors * fades)[chosen] / fades[chosen].sum(), strict=True):
-                weighted -= np.multiply(others[k].bands.row, np.float32(weight), out=total)
-        rows.append(weighted)
-    return rows, seen
 
 
 def _gradients(others: Sequence[Step], factors: np.ndarray, offsets: np.ndarray) -> Iterator[Predictor]:
@@ -186,10 +138,10 @@ def regress_step(
             slopes = np.array([_slope_in_time(*level) for level in zip(bands, tables, weights, strict=True)])
             bands = [band - slope * table for band, slope, table in zip(bands, slopes, tables, strict=True)]
             effects.append((covariate, size, slopes))
-    prior = krige_in_time(offsets, shares, bands, weights, clock)
+    prior = krige_in_time(offsets, shares, bands, weights, clock, effort.thorough)
     mean = reference + unit * float(prior.weights[-1] @ bands[-1][:, 0])
 
-    motion = follow_motion(others, offsets, factors, prior, probes) if effort.motion else None
+    motion = follow_motion(others, offsets, factors, prior, probes) if effort.thorough else None
     unmoved = np.ones(len(bands)) if motion is None else 1 - motion.share
     common = STEP_DEVIATION * np.sqrt(min(MANY_STEPS / len(others), 1))
     deviations = np.hypot(common, NEAR_DEVIATION / np.maximum(np.abs(offsets), 1)) * shares**SHARE_POWER
@@ -225,6 +177,7 @@ def regress_step(
         standard_error,
     )
     row = regression.combine(pyramid, predictors, fit.coefficients)
+    mean += unit * float(row[-1])
     row[-1] = 0
     return Regression(row, mean, unit, fit, prior, motion)
 

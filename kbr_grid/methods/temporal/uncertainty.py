@@ -1,18 +1,20 @@
 """The variance of a background's error that the kriging of the residual cannot know of.
 
-Kriging learns the residual's size at the step's own samples. Three things are added, in each band that those samples
+Kriging learns the residual's size at the step's own samples. Four things are added, in each band that those samples
 leave uncovered:
 
 - pᵀ Cov[β] p, since the coefficients were fitted to the same samples;
 - the excess of U_k(x) = 1 / (1 / variance_k + Σ_s coverage_s,k(x)² / (2 γ_k(lag_s))) over its mean at the samples. It
   is what the other steps leave open, and is large where none that is near in time saw the cell;
+- the excess of A_k(x) over its mean at the samples, where A_k is γ_k to the nearest step that saw the cell. U_k takes
+  the steps for independent, and so misses how stale a background is under a cloud that has stayed for many steps;
 - σ_k² itself, if the samples are too few for kriging to learn it. It is scaled by how much the nearest steps differ
   from each other around each cell.
 
 With `denoise`, the noise that the background takes from the other steps is added too. Kriging takes it for the step's
 own, and of the finest band's σ² it is the share s / (1 + s), where s is the sum of the squared weights on those steps.
 
-The bands' errors are neither normal nor independent, so the factors on the three were set by the coverage of ±1.96
+The bands' errors are neither normal nor independent, so the factors on these terms were set by the coverage of ±1.96
 standard errors on real cloudy series.
 """
 
@@ -28,9 +30,10 @@ from kbr_grid.methods.temporal.regression import COEFFICIENT_FACTOR, interpolate
 from kbr_grid.methods.temporal.steps import Step, decode
 
 UNSEEN_FACTOR = 0.7
+STALE_FACTOR = 1.5
 UNLEARNT_FACTOR = 1.8
 FEW_SAMPLES = 10
-"""With this many samples, the third term is halved."""
+"""With this many samples, the last term is halved."""
 WELL_SEEN = 0.25
 """For a step with no sample, this quantile of U stands for its mean at the samples."""
 SUPPORTING_STEPS = 16
@@ -60,24 +63,35 @@ def _activity(others: Sequence[Step], offsets: np.ndarray, unit: float) -> np.nd
     return LEAST_ACTIVITY + (1 - LEAST_ACTIVITY) * pyramid.expand(ratio, level)
 
 
+def _excess(field: np.ndarray, coverage: np.ndarray) -> np.ndarray:
+    """Return how far a band's variance exceeds its mean at the samples, which kriging has learnt."""
+    total = float(coverage.sum())
+    return np.maximum(field - (float(field @ coverage) / total if total else np.quantile(field, WELL_SEEN)), 0)
+
+
 def added_variance(
-    target: Step, others: Sequence[Step], offsets: np.ndarray, fitted: Regression, denoise: bool
+    target: Step, others: Sequence[Step], offsets: np.ndarray, fitted: Regression, depth: np.ndarray, denoise: bool
 ) -> np.ndarray:
-    """Return the variance as a field, in the regression's unit squared."""
+    """Return the variance as a field, in the regression's unit squared. `depth` is the distance to a sample."""
     pyramid, fit, prior = target.pyramid, fitted.fit, fitted.prior
     coverage = target.coverage()
-    added = COEFFICIENT_FACTOR * fit.coefficient_variance
-    uncovered = np.ones(pyramid.size, np.float32)
+    uncovered, added = np.ones(pyramid.size, np.float32), np.zeros(pyramid.size, np.float32)
+    depths = pyramid.means(depth)
     for level, part in enumerate(pyramid.parts[:-1]):
         variance, variogram = float(prior.band_variance[level]) + _TINY, prior.variogram[level]
-        support = np.ones(pyramid.sizes[level], np.float32)
-        for k in np.argsort(variogram, kind="stable")[:SUPPORTING_STEPS]:
-            support += float(variance / (2 * variogram[k] + 1e-6 * variance)) * decode(others[k].codes[part]) ** 2
-        left_open = variance / support
-        usual = np.average(left_open, weights=coverage[part]) if target.share else np.quantile(left_open, WELL_SEEN)
-        added[part] += UNSEEN_FACTOR * np.maximum(left_open - usual, 0)
+        support, unseen = np.ones((2, pyramid.sizes[level]), np.float32)
+        staleness = np.zeros_like(support)
+        order = np.argsort(variogram, kind="stable")[:SUPPORTING_STEPS]
+        for k, rise in zip(order, np.diff(variogram[order], append=variogram[order[-1]]).tolist(), strict=True):
+            seen = decode(others[k].codes[part])
+            support += float(variance / (2 * variogram[k] + 1e-6 * variance)) * seen**2
+            unseen *= 1 - seen
+            staleness += rise * unseen
+        hidden = depths[part] ** 2 / (depths[part] ** 2 + 4.0**level) if target.share else 1.0
+        unknown = UNSEEN_FACTOR * _excess(variance / support, coverage[part])
+        added[part] = hidden * (unknown + STALE_FACTOR * _excess(staleness, coverage[part]))
         uncovered[part] -= np.minimum(coverage[part] * 2.0**level, 1)
-    total = pyramid.collapse(added * uncovered)
+    total = pyramid.collapse(added + COEFFICIENT_FACTOR * fit.coefficient_variance * uncovered)
 
     unlearnt = UNLEARNT_FACTOR / (1 + (target.share * pyramid.sizes[0] / FEW_SAMPLES) ** 2)
     if unlearnt > 1e-3:

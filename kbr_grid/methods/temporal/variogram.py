@@ -5,6 +5,9 @@
 The ρ_i are a nugget, exponential, Matérn 3/2 and Gaussian correlations of several ranges, and cosines for the known
 cycles. The sills are fitted by weighted non-negative least squares (Cressie, 1985), so the sum is a valid model.
 Lags are counted in usual intervals between steps.
+
+A wide band has few values, and a strong cycle can hide its nugget from that fit. Kriging would then extrapolate into an
+outage with large weights of both signs. So the likelihood of the steps themselves adds any nugget that is missing.
 """
 
 from __future__ import annotations
@@ -33,6 +36,10 @@ UNKNOWN_MEAN = 1e4
 """The prior variance of the series' mean, relative to the variance about it. It makes the weights sum to 1."""
 LEAST_SHARE = 0.1
 """A step that saw the share s of the cells has the noise variance γ(1) · (1 - s) / (s + LEAST_SHARE)."""
+FEW_CELLS = 40
+"""A band that is probed in at most this many cells has its nugget checked by likelihood."""
+EXTRA_NUGGETS = np.array([0, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.8])
+"""The nuggets that may be added, as shares of γ(1). All are equally likely beforehand."""
 _TINY = 1e-12
 
 
@@ -88,6 +95,16 @@ def fit_sills(lags: np.ndarray, counts: np.ndarray, sums: np.ndarray, clock: Clo
     return sills
 
 
+def missing_nugget(covariance: np.ndarray, band: np.ndarray, one_step: float) -> float:
+    """Return the posterior median of a further nugget, for series in the columns of `band` with this covariance."""
+    values, vectors = np.linalg.eigh(covariance)
+    variances = np.maximum(values, _TINY * values[-1]) + one_step * EXTRA_NUGGETS[:, None]
+    squares = np.mean((vectors.T @ band) ** 2, axis=1)
+    costs = 0.5 * (np.log(variances) + squares / variances).sum(axis=1)
+    cumulative = np.cumsum(np.exp(costs.min() - costs))
+    return one_step * float(np.interp(cumulative[-1] / 2, cumulative, EXTRA_NUGGETS))
+
+
 class Prior(NamedTuple):
     """What kriging in time says of a step before its samples are looked at. Each array runs over the levels first."""
 
@@ -104,7 +121,12 @@ class Prior(NamedTuple):
 
 
 def krige_in_time(
-    offsets: np.ndarray, shares: np.ndarray, bands: Sequence[np.ndarray], weights: Sequence[np.ndarray], clock: Clock
+    offsets: np.ndarray,
+    shares: np.ndarray,
+    bands: Sequence[np.ndarray],
+    weights: Sequence[np.ndarray],
+    clock: Clock,
+    check_nuggets: bool = True,
 ) -> Prior:
     """Krige a step from the others, which lie at these offsets from it and have seen these shares of the cells.
 
@@ -150,7 +172,12 @@ def krige_in_time(
         covariance[:, :1, 0] + _TINY
     )
     system = covariance[:, :-1, :-1] + noise[:, :, None] * np.eye(offsets.size)
+    nuggets = np.zeros(len(bands))
+    for level, band in enumerate(bands):
+        if check_nuggets and band.shape[1] <= FEW_CELLS:
+            nuggets[level] = missing_nugget(system[level], band, one_step[level])
+    system += nuggets[:, None, None] * np.eye(offsets.size)
     solution = np.linalg.solve(system, covariance[:, :-1, -1:])[:, :, 0]
-    error = np.maximum(covariance[:, -1, -1] - (solution * covariance[:, -1, :-1]).sum(axis=1), 0)
+    error = nuggets + np.maximum(covariance[:, -1, -1] - (solution * covariance[:, -1, :-1]).sum(axis=1), 0)
     solution[-1] /= solution[-1].sum()
     return Prior(solution, error, variance, variogram, np.clip(1 - one_step / (sills.sum(axis=1) + _TINY**2), -1, 1))
