@@ -18,7 +18,7 @@ from PIL import Image
 
 FOLDER = Path(__file__).resolve().parent
 HTML_PICTURE = re.compile(r"""<img src=['"]data:image/png;base64,([^'"]+)""")
-PROGRESS_BAR = re.compile(r"[^\r\n]*\d+%\|[^\r\n]*")
+PROGRESS = re.compile(r"[^\r\n]*(\d+%\||kbr-grid is compiling)[^\r\n]*")
 
 
 def execute(path: Path, quick: bool) -> nbformat.NotebookNode:
@@ -32,11 +32,11 @@ def execute(path: Path, quick: bool) -> nbformat.NotebookNode:
 
 
 def make_plain(notebook: nbformat.NotebookNode) -> None:
-    """Drop progress bars and HoloViews' scripts, and store its pictures as PNG, which every viewer shows."""
+    """Drop reports of progress and HoloViews' scripts, and store its pictures as PNG, which every viewer shows."""
     for cell in notebook.cells:
         if cell.cell_type != "code":
             continue
-        cell.outputs = [output for output in cell.outputs if not is_progress_bar(output)]
+        cell.outputs = [output for output in cell.outputs if not is_progress(output)]
         if "hv.extension(" in cell.source:
             cell.outputs = [output for output in cell.outputs if output.output_type != "display_data"]
         for output in cell.outputs:
@@ -45,9 +45,10 @@ def make_plain(notebook: nbformat.NotebookNode) -> None:
                 output.metadata = {}
 
 
-def is_progress_bar(output: nbformat.NotebookNode) -> bool:
+def is_progress(output: nbformat.NotebookNode) -> bool:
+    """Tell whether an output holds only a progress bar or the notice of compiling."""
     text = output.get("text", "")
-    return text.startswith("\r") and not PROGRESS_BAR.sub("", text).strip()
+    return bool(text.startswith("\r") or PROGRESS.search(text)) and not PROGRESS.sub("", text).strip()
 
 
 def with_palette(png: str) -> str:

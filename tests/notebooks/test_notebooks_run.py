@@ -36,7 +36,7 @@ def test_is_stored_executed_small_and_free_of_local_paths(name):
     assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
     assert len(stored(name)) < 700_000
     text = re.sub(r'"image/png": "[^"]*"', "", stored(name))
-    assert not re.search(r"site-packages|/(home|Users|tmp|work|root)/", text)
+    assert not re.search(r"site-packages|/(home|Users|tmp|work|root)/|is compiling", text)
 
 
 def test_the_small_rows_of_the_papers_tables_are_met():
