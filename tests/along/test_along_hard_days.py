@@ -165,3 +165,10 @@ def test_a_cloud_that_stays_is_filled_from_before_and_after_it_with_a_wide_stand
     estimate, error = (field[:, 24:] for field in fill_step(labelled(given), 12))
     assert rms(estimate - truth[12, :, 24:]) < 3
     assert np.mean(abs(estimate - truth[12, :, 24:]) <= 1.96 * error) > 0.7
+
+
+def test_the_standard_error_holds_where_no_step_has_a_sample():
+    truth = smooth(0, (48, 48), 2) + 0.05 * smooth(1, (5, 48, 48), (0, 2, 2))
+    never = smooth(2, (48, 48), 3) > 0.7
+    estimate, error = fill_step(labelled(np.where(never, np.nan, truth)), 2)
+    assert np.mean((abs(estimate - truth[2]) <= 1.96 * error)[never]) > 0.9

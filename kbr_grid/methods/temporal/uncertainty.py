@@ -14,6 +14,9 @@ leave uncovered:
 With `denoise`, the noise that the background takes from the other steps is added too. Kriging takes it for the step's
 own, and of the finest band's σ² it is the share s / (1 + s), where s is the sum of the squared weights on those steps.
 
+Where no step has a sample, the background is itself interpolated. What it removes from band k elsewhere is added
+back there, times d² / (d² + 4^k), where d is the distance to the nearest sample of any step.
+
 The bands' errors are neither normal nor independent, so the factors on these terms were set by the coverage of ±1.96
 standard errors on real cloudy series.
 """
@@ -21,6 +24,7 @@ standard errors on real cloudy series.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import reduce
 from itertools import pairwise
 
 import numpy as np
@@ -69,6 +73,19 @@ def _excess(field: np.ndarray, coverage: np.ndarray) -> np.ndarray:
     return np.maximum(field - (float(field @ coverage) / total if total else np.quantile(field, WELL_SEEN)), 0)
 
 
+def _never_seen_variance(steps: Sequence[Step], fitted: Regression) -> np.ndarray:
+    """Return the variance that is added at the cells that none of these steps saw."""
+    from scipy.ndimage import distance_transform_edt
+
+    pyramid = steps[0].pyramid
+    never = reduce(np.maximum, (pyramid.level(step.codes, 0) for step in steps)) == 0
+    squares = distance_transform_edt(never)[never] ** 2
+    removed = np.maximum(fitted.prior.band_variance - fitted.fit.variance.mean(axis=(1, 2)), 0)[:-1]
+    field = np.zeros(pyramid.shape, np.float32)
+    field[never] = sum(variance * squares / (squares + 4.0**level) for level, variance in enumerate(removed))
+    return field
+
+
 def added_variance(
     target: Step, others: Sequence[Step], offsets: np.ndarray, fitted: Regression, depth: np.ndarray, denoise: bool
 ) -> np.ndarray:
@@ -92,6 +109,7 @@ def added_variance(
         added[part] = hidden * (unknown + STALE_FACTOR * _excess(staleness, coverage[part]))
         uncovered[part] -= np.minimum(coverage[part] * 2.0**level, 1)
     total = pyramid.collapse(added + COEFFICIENT_FACTOR * fit.coefficient_variance * uncovered)
+    total += _never_seen_variance([target, *others], fitted)
 
     unlearnt = UNLEARNT_FACTOR / (1 + (target.share * pyramid.sizes[0] / FEW_SAMPLES) ** 2)
     if unlearnt > 1e-3:
