@@ -36,6 +36,7 @@ from kbr_grid.methods.temporal.steps import Step, decode
 UNSEEN_FACTOR = 0.7
 STALE_FACTOR = 1.5
 UNLEARNT_FACTOR = 1.8
+"""Neighbouring bands are correlated, so the sum of their variances falls short of the whole variance by about this."""
 FEW_SAMPLES = 10
 """With this many samples, the last term is halved."""
 WELL_SEEN = 0.25
@@ -109,7 +110,7 @@ def added_variance(
         added[part] = hidden * (unknown + STALE_FACTOR * _excess(staleness, coverage[part]))
         uncovered[part] -= np.minimum(coverage[part] * 2.0**level, 1)
     total = pyramid.collapse(added + COEFFICIENT_FACTOR * fit.coefficient_variance * uncovered)
-    total += _never_seen_variance([target, *others], fitted)
+    total += UNLEARNT_FACTOR * _never_seen_variance([target, *others], fitted)
 
     unlearnt = UNLEARNT_FACTOR / (1 + (target.share * pyramid.sizes[0] / FEW_SAMPLES) ** 2)
     if unlearnt > 1e-3:
