@@ -1,10 +1,11 @@
 """The scores of `realizations` on real fields, for the tables in docs/ensembles.md.
 
     python benchmarks/ensembles.py                  # all parts
-    python benchmarks/ensembles.py skewed history   # some of: images, series, history, skewed
+    python benchmarks/ensembles.py skewed history   # some of: images, series, history, causal, skewed
 
 It needs the real files and the scoreboard in ../shared, whose `ensembles.py` defines the scores of the first parts.
-`history` asks whether a member's errors are correlated from step to step as the real errors are.
+`history` asks whether a member's errors are correlated from step to step as the real errors are, and
+`causal` asks the same with `causal=True`.
 """
 
 from __future__ import annotations
@@ -41,6 +42,7 @@ def real_series() -> Iterator[tuple[str, xr.DataArray, xr.DataArray | None]]:
     alboran = board.load("alboran_sst.nc")
     yield "Alboran sea temperature, days", alboran["SST"].where(alboran["mask"] == 1), alboran["mask"] == 1
     yield "Madrid land temperature, days", board.load("series_lst_madrid.nc")["lst"][:30], None
+    yield "Vladivostok land temperature, days", board.load("series_lst_vladivostok.nc")["lst"], None
     yield "UK air temperature, hours", sys.modules["series"].uk()[:30], None
 
 
@@ -68,7 +70,7 @@ def history(**arguments: Any) -> None:
 
         covered = np.abs(real.sum(axis=0)) <= 2.09 * drawn.sum(axis=1).std(axis=0, ddof=1) * np.sqrt(1 + 1 / MEMBERS)
         print(
-            f"{name:32} members {inflation(drawn) / inflation(real):.2f}",
+            f"{name:36} members {inflation(drawn) / inflation(real):.2f}",
             f"shuffled {inflation(shuffled) / inflation(real):.2f}  covered {covered[cells].mean():.2f}",
         )
 
@@ -80,7 +82,8 @@ if __name__ == "__main__":
     parts = {
         "images": lambda: print(scores.score(import_module("gaps").images())),
         "series": lambda: print(scores.score_series(scores.SERIES)),
-        "history": lambda: (history(), print("with causal=True"), history(causal=True)),
+        "history": history,
+        "causal": lambda: history(causal=True),
         "skewed": lambda: print(scores.score_skewed()),
     }
     for part in sys.argv[1:] or parts:

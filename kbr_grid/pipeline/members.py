@@ -30,10 +30,11 @@ class Draws(NamedTuple):
     slice_keys: np.ndarray | None = None
     """An integer for each slice, made from its coordinates. By default the slices are numbered."""
     series_keys: Any = 0
-    """This and the next three correlate the steps of a series, as in `Draw`. They broadcast to the slices."""
+    """This and the next four correlate the steps of a series, as in `Draw`. They broadcast to the slices."""
     time: Any = 0.0
     persistent_share: Any = 0.0
     timescale: Any = 1.0
+    lasting_share: Any = 0.0
 
     def stream(self, label: object) -> Draws:
         """Return independent numbers for a problem that is derived from this one, such as one of its components."""
@@ -60,9 +61,10 @@ class Draws(NamedTuple):
 
     def table(self, seed: int, slices: tuple[int, ...]) -> np.ndarray:
         """Return the `Draw` of each slice as an array of records, which tasks can read in blocks."""
-        table = np.empty(slices, list(zip(Draw._fields, ("i8", "i8", "f8", "f8", "f8"), strict=True)))
+        table = np.empty(slices, list(zip(Draw._fields, ("i8", "i8", "f8", "f8", "f8", "f8"), strict=True)))
         series_keys = self.stream("series")._hash(seed, np.asarray(self.series_keys))
-        columns = (self.keys(seed, slices), series_keys, self.time, self.persistent_share, self.timescale)
+        memory = (self.time, self.persistent_share, self.timescale, self.lasting_share)
+        columns = (self.keys(seed, slices), series_keys, *memory)
         for name, column in zip(Draw._fields, columns, strict=True):
             table[name] = column
         return table

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 import kbr_grid
 from kbr_grid.grids import tiles
+from kbr_grid.methods.kriging.calibration import Calibration
 
 SIDE = 36
 
@@ -79,6 +80,19 @@ def test_gaps_get_the_texture_of_the_field_which_the_estimate_lacks():
 
     assert steps(given.kbr.fill()) < 0.6 * steps(truth)
     assert 0.75 < steps(given.kbr.fill(realizations=8)) / steps(truth) < 1.4
+
+
+def test_a_calibration_that_grows_with_depth_widens_the_spread_more_than_the_texture(monkeypatch):
+    values = rough_field((70, 70))
+    values[15:55, 15:55] = np.nan
+    sizes = []
+    for power in (0, 1):
+        monkeypatch.setattr(Calibration, "factor_at", lambda _, depths, power=power: np.clip(depths, 1, 20) ** power)
+        members = xr.DataArray(values, dims=("y", "x")).kbr.fill(realizations=24).values[:, 28:42, 28:42]
+        errors = members - members.mean(axis=0)
+        sizes.append([errors.std(), np.diff(errors).std()])
+    spread, texture = np.divide(sizes[1], sizes[0])
+    assert texture < 0.8 * spread
 
 
 def test_samples_far_from_the_gaps_are_not_needed(monkeypatch):

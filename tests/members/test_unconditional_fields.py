@@ -83,8 +83,10 @@ def test_steps_stay_correlated_although_their_covariances_differ(space):
     assert tomorrow.std() == pytest.approx(1, abs=0.05)
 
 
-def test_the_steps_of_a_series_share_noise_as_asked():
+@pytest.mark.parametrize("lasting", [0.0, 0.2])
+def test_the_steps_of_a_series_share_noise_as_asked(lasting):
     positions = np.arange(6000.0).reshape(-1, 3)
-    steps = [white_noise(Draw(step, 7, step - 3.0, 0.8, 4.0), range(8), positions).ravel() for step in range(13)]
+    draws = [Draw(step, 7, step - 3.0, 0.8, 4.0, lasting) for step in range(13)]
+    steps = [white_noise(draw, range(8), positions).ravel() for draw in draws]
     lags = np.array([1, 2, 4, 12])
-    np.testing.assert_allclose(np.corrcoef(steps)[0, lags], 0.8 * np.exp(-lags / 4), atol=0.03)
+    np.testing.assert_allclose(np.corrcoef(steps)[0, lags], lasting + (0.8 - lasting) * np.exp(-lags / 4), atol=0.03)

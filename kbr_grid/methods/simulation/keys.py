@@ -24,6 +24,8 @@ class Draw(NamedTuple):
     """The share of the variance that is correlated from step to step."""
     timescale: float = 1.0
     """The time in which that correlation falls to 1/e, in the units of `time`."""
+    lasting_share: float = 0.0
+    """The share of the variance that all steps have in common. It is a part of `persistent_share`."""
 
     def stream(self, *labels: object) -> Draw:
         """Return an independent draw for the same slice, one for each choice of `labels`."""

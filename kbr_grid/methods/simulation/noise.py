@@ -6,10 +6,10 @@ chunk, thread or count of members can change it (Salmon and others, Parallel ran
 In a series, each site keeps its number for a lifetime L of its own, and then draws a new one. With a random phase, two
 steps Δ apart share the number with probability max(1 - Δ/L, 0). For L ~ Gamma(2, τ) that averages to exp(-Δ/τ). So
 
-    correlation(Δ) = persistent_share · exp(-Δ / timescale)
+    correlation(Δ) = lasting_share + (persistent_share - lasting_share) · exp(-Δ / timescale)
 
-and a step can be drawn without drawing any other. Lifetimes are rounded to powers of two, so that a timescale that
-changes from step to step changes few of them.
+where the lasting share of the sites never draw anew. A step can thus be drawn without drawing any other. Lifetimes are
+rounded to powers of two, so that a timescale that changes from step to step changes few of them.
 """
 
 from __future__ import annotations
@@ -36,6 +36,7 @@ class Source(NamedTuple):
     time: float
     persistent_share: float
     timescale: float
+    lasting_share: float
     first_group: int
     groups: int
     quantiles: np.ndarray
@@ -44,7 +45,7 @@ class Source(NamedTuple):
     def of(cls, draw: Draw, members: range) -> Source:
         """`members` must start and stop at multiples of `PER_HASH`."""
         assert members.start % PER_HASH == members.stop % PER_HASH == 0
-        memory = float(draw.time), float(draw.persistent_share), float(draw.timescale)
+        memory = float(draw.time), float(draw.persistent_share), float(draw.timescale), float(draw.lasting_share)
         return cls(
             draw.key, draw.series_key, *memory, members.start // PER_HASH, len(members) // PER_HASH, _quantiles()
         )
@@ -80,7 +81,9 @@ def put_normals(source: Source, site: np.uint64, out: np.ndarray, row: int) -> N
         bits = scramble(counter ^ np.uint64(source.key))
         if source.persistent_share > 0:
             traits = scramble(counter ^ np.uint64(source.series_key))
-            if _uniform(traits, 0) < source.persistent_share:
+            if _uniform(traits, 0) < source.lasting_share:
+                bits = scramble(traits)
+            elif _uniform(traits, 0) < source.persistent_share:
                 lifetime = -source.timescale * math.log(_uniform(traits, 1) * _uniform(traits, 2))
                 octave = math.floor(math.log2(lifetime) + 0.5)
                 epoch = math.floor(source.time * 2.0**-octave + _uniform(traits, 3))

@@ -34,6 +34,8 @@ TIMESCALE = 5.0
 SHARED_BACKGROUND = 0.15
 """This share of the error persists even if the field's changes do not, since steps share their predictors.
 Both figures were set from the lagged correlations of the errors on five real series."""
+LASTING_SHARE = 0.1
+"""This part of it does not fade, since the pattern that the predictors miss in a place is missed in every step."""
 
 
 def persistent_share(background: Background) -> float:
@@ -130,6 +132,9 @@ def add_common_errors(members: Any, deviations: np.ndarray, problem: Problem, se
 def with_memory(problem: Problem, background: Background, time: float, interval: float) -> Problem:
     """Return a step's problem with random numbers that are correlated with those of the other steps."""
     draws: Draws = problem.draws._replace(
-        time=time, persistent_share=persistent_share(background), timescale=TIMESCALE * interval
+        time=time,
+        persistent_share=persistent_share(background),
+        timescale=TIMESCALE * interval,
+        lasting_share=LASTING_SHARE,
     )
     return replace(problem, draws=draws)
