@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import os
 import signal
 import socket
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 SWITCH_SECONDS = 0.001
 """How long a thread may wait for the interpreter lock. Each frame of a drag takes that lock dozens of times, so with
 Python's default of 5 ms any background work halves the frame rate."""
+UNUSED_SESSION_SECONDS = 25
+"""How long a session and its upload are kept with no browser connected. A reload must connect within this time."""
 
 
 def explore(data: xr.Dataset | xr.DataArray | str | os.PathLike[str] | None = None) -> Viewer:
@@ -65,6 +68,7 @@ def prepare_server() -> None:
     from kbr_grid.dashboard.server.warm_up import warm_up_all
 
     sys.setswitchinterval(SWITCH_SECONDS)
+    gc.freeze()  # Otherwise each full garbage collection would walk the imported libraries, and stall a drag.
     warm_up_all()
 
 
@@ -95,6 +99,6 @@ def serve(
         websocket_origin=origins(address, port) if port else None,
         show=show,
         title=TITLE,
-        unused_session_lifetime_milliseconds=10_000,
+        unused_session_lifetime_milliseconds=1000 * UNUSED_SESSION_SECONDS,
         check_unused_sessions_milliseconds=2_000,
     )

@@ -1,8 +1,18 @@
+import gc
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import kbr_grid
+
+
+@pytest.fixture(scope="module", autouse=True)
+def frozen_heap():
+    """Hide older objects from the garbage collector. A page has so many that it causes several full collections."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
 
 
 @pytest.fixture(scope="session")

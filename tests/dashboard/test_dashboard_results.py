@@ -86,6 +86,7 @@ def test_the_line_follows_an_experiment_that_is_ended_and_started_again(small):
         page.state.param.update(frac=frac, noise=noise)
         page.state.settle()
         np.testing.assert_array_equal(image(page, 2), run_line(page)["temperature"])
+        assert page.sidebar._explained["frac"].visible
 
 
 def test_a_complete_field_is_an_experiment_on_the_page_and_whole_in_the_download(small, monkeypatch):
@@ -132,6 +133,7 @@ def test_members_are_stepped_through_and_give_the_area_mean_its_band(page, cloud
     np.testing.assert_allclose(chart["high"] - chart["estimate"], 2 * means.std("realization", ddof=1), rtol=1e-2)
     for result in (download(page)[1], run_line(page)):
         np.testing.assert_allclose(result["sst_area_mean"], means, rtol=1e-6)
+    assert "% 360 <= 8.2)" in line(page)
 
     page.maps._dragged(SimpleNamespace(final=True, geometry={"x0": -3.9, "x1": -3.0, "y0": 38.0, "y1": 41.0}))
     assert "holds no cell" in state.settle().message

@@ -78,6 +78,9 @@ def test_theta_frac_noise_and_the_colour_range_can_be_typed(small):
     assert "must be below the high end" in page.alerts.message.content
     type_into(high, "3", page)
     assert (page.maps.maps[0].colours.low, page.maps.maps[0].colours.high) == (2, 3) and not state.refusals
+    type_into(high, "1", page)
+    page.alerts.dismiss.clicks += 1
+    assert (low.value, high.value) == ("", "") and not state.refusals
 
 
 def test_the_error_scale_does_not_depend_on_theta(small):

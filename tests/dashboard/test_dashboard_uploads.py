@@ -1,3 +1,5 @@
+"""Dropped files: how they are stored, opened, asked about and refused."""
+
 import io
 import tempfile
 import threading
@@ -20,7 +22,7 @@ from kbr_grid.dashboard.state.export import Request
 @pytest.fixture
 def page(cloudy, tmp_path, monkeypatch):
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    page = compare(cloudy.isel(time=0).thin(lat=2, lon=2))
+    page = kbr_grid.explore(cloudy.isel(time=0).thin(lat=2, lon=2))
     yield page
     page.close()
 
@@ -40,7 +42,8 @@ def test_an_upload_opens_replaces_the_last_and_goes_with_its_visitor(page, cloud
 
 
 def test_bad_files_get_a_message_and_change_nothing(page, cloudy_file, tmp_path):
-    whole, before = cloudy_file.read_bytes(), page.state.comparison
+    page.state.mode = COMPARISON
+    whole, before = cloudy_file.read_bytes(), page.state.settle().comparison
     for content, size, words in [
         (b"", None, "is empty"),
         (b"\1\2 some bytes", None, "not NetCDF, GRIB or a table"),

@@ -44,6 +44,12 @@ class ColourControls(param.Parameterized):
         ]
         cmap = control(Select, "The colour map of this view.", self.param.cmap, width=110)
         self.layout = widgets.row(cmap, *(limit.widget for limit in self.inputs), visible=False)
+        state.param.watch(self._undo_reversed_range, "refusals")
+
+    def _undo_reversed_range(self, event: Any) -> None:
+        """Empty a reversed range when its message is dismissed, so that it is not ignored in silence."""
+        if RANGE_REFUSAL in event.old and RANGE_REFUSAL not in event.new and self._is_reversed:
+            self.param.update(clim_low=None, clim_high=None)
 
     @property
     def _is_reversed(self) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from kbr_grid.dashboard.panes.map_plot import BOTTOM, LEFT, RIGHT, TOP
 
 BAR_HEIGHT = 44
-_MIN_BAR_WIDTH = 420
+_MIN_BAR_WIDTH = 320
 """A colour bar that has a row to itself is at least this many pixels wide, even below narrow maps."""
 _TYPICAL_HEIGHT = 520
 """The height in pixels for which the number of columns is chosen at each aspect of the pane."""

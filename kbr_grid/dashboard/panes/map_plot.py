@@ -85,18 +85,25 @@ class MapPlot:
         plot.axis.ticker = shared.ticker
         plot.xaxis.major_label_policy = models.NoOverlap(min_distance=6)
         plot.xaxis.formatter, plot.yaxis.formatter = shared.formatters
-        place = {"image": "image", "x": "x", "y": "y", "dw": "dw", "dh": "dh"}
-        plot.image(**place, source=self._ground, color_mapper=self._ground_colours)
-        self._image = plot.image(**place, source=self.data, color_mapper=self.colours)
-        self._halo = plot.line("x", "y", source=shared.coast, line_color="white", line_width=1.8, line_alpha=0.4)
-        plot.line("x", "y", source=shared.coast, line_color=COAST, line_width=0.7, line_alpha=0.8)
+        place: Any = {"image": "image", "x": "x", "y": "y", "dw": "dw", "dh": "dh"}
+        # Unlike the figure's own methods, `add_glyph` makes no spare glyphs for selection, which would slow the load.
+        plot.add_glyph(self._ground, models.Image(**place, color_mapper=self._ground_colours))
+        self._image = plot.add_glyph(self.data, models.Image(**place, color_mapper=self.colours))
+
+        def add_line(source: models.ColumnDataSource, colour: str, width: float, alpha: float = 1.0) -> Any:
+            style: Any = {"line_color": colour, "line_width": width, "line_alpha": alpha}
+            return plot.add_glyph(source, models.Line(x="x", y="y", **style))
+
+        self._halo = add_line(shared.coast, "white", 1.8, 0.4)
+        add_line(shared.coast, COAST, 0.7, 0.8)
         for colour, width in (("white", 3.5), (widgets.INK, 1.5)):
-            plot.scatter("x", "y", source=shared.marker, size=11, fill_color=None, line_color=colour, line_width=width)
-            if number < 3:  # Only the three maps of the result have a box and arrows.
-                plot.line("x", "y", source=shared.box, line_color=colour, line_width=width)
+            ring: Any = {"size": 11, "fill_color": None, "line_color": colour, "line_width": width}
+            plot.add_glyph(shared.marker, models.Scatter(x="x", y="y", **ring))
+            if number < 3:  # Only the three maps of the result have a box.
+                add_line(shared.box, colour, width)
         if number < 2:
-            plot.line("x", "y", source=self.arrows, line_color="white", line_width=2.2, line_alpha=0.5)
-            plot.line("x", "y", source=self.arrows, line_color=widgets.INK, line_width=0.9)
+            add_line(self.arrows, "white", 2.2, 0.5)
+            add_line(self.arrows, widgets.INK, 0.9)
         number_format: Any = {key: models.CustomJSHover(code=_NUMBER) for key in ("@image", "$x", "$y")}
         self._hover = models.HoverTool(renderers=[self._image], formatters=number_format, tooltips=None)
         self._pan, self._select = models.PanTool(), models.BoxSelectTool(renderers=[])

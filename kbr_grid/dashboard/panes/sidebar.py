@@ -145,12 +145,13 @@ class Sidebar(pn.viewable.Viewer):
         shows_options, shows_experiment = self.folds["options"].value, self.folds["experiment"].value and compares
         for name, column in self._explained.items():
             is_unfolded = shows_options if name in _OPTIONS or not compares else shows_experiment
-            # Where there is room, the controls of a running experiment are shown without being asked for.
-            is_offered = name in ("frac", "noise") and is_experiment and not shows_options
+            # Where there is room, frac and noise are always shown, so that they do not vanish as an experiment ends.
+            is_offered = name in ("frac", "noise") and not shows_options
             column.visible = (is_unfolded or is_offered) and state.applies(name)
         for group in self._groups:
             group.visible = any(column.visible for column in group)
-            group.css_classes = ["options", "unfolded" if shows_options or shows_experiment else "extra"]
+            css_classes = ["options", "unfolded" if shows_options or shows_experiment else "extra"]
+            group.css_classes = css_classes if group.visible else []  # The grid's style would override `visible`.
         (rows,) = widgets.sheets("sidebar_rows")
         rows = f"@container (max-width: 1249px) {{ {rows} }}" if compares else rows
         self._layout.stylesheets = [*widgets.sheets("layout", "page"), rows]
