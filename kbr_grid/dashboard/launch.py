@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import logging
 import os
 import signal
 import socket
@@ -62,12 +63,20 @@ def origins(address: str, port: int) -> list[str]:
     return [f"{name}:{port}" for name in dict.fromkeys(["localhost", "127.0.0.1", *names]) if ":" not in name]
 
 
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """Reject the traceback of a message that was under way when its browser left, which is no fault."""
+    from tornado.websocket import WebSocketClosedError
+
+    return not (record.exc_info and isinstance(record.exc_info[1], WebSocketClosedError))
+
+
 def prepare_server() -> None:
     """Do the slow work of a first visit before the server starts to listen."""
     import kbr_grid.dashboard.page  # noqa: F401
     from kbr_grid.dashboard.server.warm_up import warm_up_all
 
     sys.setswitchinterval(SWITCH_SECONDS)
+    logging.getLogger("asyncio").addFilter(_is_worth_logging)
     gc.freeze()  # Otherwise each full garbage collection would walk the imported libraries, and stall a drag.
     warm_up_all()
 

@@ -1,11 +1,14 @@
 """The map's pixels, its coastlines, and the workers."""
 
+import logging
 import threading
 
 import numpy as np
 import pytest
+from tornado.websocket import WebSocketClosedError
 
 from kbr_grid.core.space import Space
+from kbr_grid.dashboard.launch import _is_worth_logging
 from kbr_grid.dashboard.server.workers import Task, Workers
 from kbr_grid.dashboard.widgets import markup, number
 from kbr_grid.grids.grid import Grid
@@ -60,6 +63,12 @@ def test_only_the_newest_waiting_task_runs_and_dropped_ones_are_not_delivered():
     while workers.wait():
         workers.deliver()
     assert ran == [9] and delivered == [9, "division by zero"]
+
+
+def test_only_a_message_to_a_browser_that_has_left_is_kept_from_the_log():
+    errors = WebSocketClosedError(), RuntimeError()
+    records = [logging.makeLogRecord({"exc_info": (type(error), error, None)}) for error in errors]
+    assert list(map(_is_worth_logging, [*records, logging.makeLogRecord({})])) == [False, True, True]
 
 
 def test_values_stay_text_in_markup():
