@@ -91,7 +91,7 @@ def make_composites(
     rows: list[np.ndarray] = []
     all_fades = np.exp((lags.min() - lags) / np.array([np.inf, *(FADING if len(others) > 1 else ())])[:, None])
     for fades in all_fades:
-        chosen = np.flatnonzero(fades >= FAINT)
+        chosen = np.flatnonzero(fades >= FAINT).tolist()
         weighted, total = (np.zeros(pyramid.size, np.float32) for _ in range(2))
         for k in chosen:
             _add_to_composite(weighted, total, others[k].bands.row, others[k].codes, factors[k], fades[k])

@@ -184,8 +184,8 @@ def _products(
     factors = np.array([field.factor for field in fields])
     scales = np.outer(factors, factors)
     bounds = pairwise(np.searchsorted(tiles, np.arange(levels * nodes + 1)).tolist())
-    counts = (counts * independent).reshape(levels, down, across)
-    for own_counts, by_row, by_column in zip(counts, *_kernels(pyramid, lattice), strict=False):
+    values = (counts * independent).reshape(levels, down, across)
+    for own_counts, by_row, by_column in zip(values, *_kernels(pyramid, lattice), strict=False):
         sums = np.zeros((nodes, *scales.shape))
         for tile, (start, stop) in enumerate(islice(bounds, nodes)):
             if stop > start:
