@@ -48,6 +48,8 @@ def watch_covariates(result: Result, problem: Problem, covariates: object) -> Re
 
     `covariates` is the user's argument, which gives their names.
     """
+    if problem.on_grid and problem.steps is not None:
+        return result  # Under `along`, a covariate is a predictor of each step even where it has no slope in space.
     label = problem.label
     names = [covariate.label for covariate in listed_covariates(covariates, xr.Dataset())]
     if len(names) > len(problem.covariates):
