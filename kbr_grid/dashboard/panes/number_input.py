@@ -34,7 +34,7 @@ class NumberInput:
         self._value = getattr(owner, name)
         self._is_showing = False
         self._parameter: Any = owner.param[name]
-        label = self._parameter.label
+        label = str(self._parameter.label)
         self.widget = control(TextInput, about, name=label, label=label, value=format_number(self._value), **params)
         self.widget.param.watch(self._typed, "value")
         state.param.watch(self._mark, "refusals")
