@@ -225,3 +225,9 @@ def test_under_a_barrier_each_basin_has_its_own_background():
     np.testing.assert_allclose(stormy[..., :11], calm[..., :11], atol=0.1)
     assert calm[..., :11].notnull().all()
     assert calm[..., 22:].isnull().all()
+
+
+def test_a_covariate_that_varies_only_in_time_is_not_called_idle(recwarn):
+    given = clouded(lasting())
+    given.kbr.fill(along="time", covariates=given.mean(("y", "x")).rename("index").broadcast_like(given))
+    assert not [warning for warning in recwarn if "has no effect" in str(warning.message)]

@@ -141,7 +141,6 @@ def test_a_climatology_wraps_round(dim, labels):
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (8, 8)])
-@pytest.mark.filterwarnings("error:.*has no effect")
 def test_a_covariate_that_changes_in_time_carries_a_lost_step(shape):
     covariate = 3 * smooth(0, (10, *shape), (0, 1, 1))
     truth = 2 * covariate + smooth(1, (8, 8), 1) + 0.1 * smooth(2, (10, 8, 8), (0, 2, 2))
