@@ -59,7 +59,7 @@ def _check_noise(values: np.ndarray, noise: float, label: str) -> np.ndarray:
     return np.zeros((1, 1), values.dtype)
 
 
-def degraded(field: Field, degradation: Degradation, along: Hashable | None = None) -> Field:
+def degrade_field(field: Field, degradation: Degradation, along: Hashable | None = None) -> Field:
     """Thin a field out and add noise. Each step of `along` has its own draw, which its other slices share."""
     if not degradation:
         return field

@@ -11,7 +11,7 @@ import xarray as xr
 
 from kbr_grid.adapters.along import check_along
 from kbr_grid.adapters.angles import on_circle
-from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.degrade import degrade_field
 from kbr_grid.adapters.gridded import (
     ancillary_variables,
     field_problem,
@@ -86,7 +86,7 @@ def _check_theta_name(obj: xr.Dataset | xr.DataArray, name: Hashable | None) -> 
 def _fill_scalar(obj: Gridded, field: Field, options: Options, circular: float | None) -> Result:
     """Fill one field, and return its result in the user's own order."""
     field, circle = on_circle(field, circular)
-    field = degraded(field, options.degradation, options.along)
+    field = degrade_field(field, options.degradation, options.along)
     result = solve_with_bar(field_problem(obj, field, options, circle), options)
     return result.map(partial(restore_layer, field, options))
 
@@ -135,7 +135,7 @@ def fill_fields(
         elif had_theta:
             stale_thetas.append(provenance.theta_name(name))
     coords = thetas | member_coords(settings.realizations)
-    filled = provenance.assembled(obj, results, coords, "fill", options.call, options.record)
+    filled = provenance.assemble_result(obj, results, coords, "fill", options.call, options.record)
     return filled.drop_vars(stale_thetas) if stale_thetas else filled, reports
 
 

@@ -48,6 +48,6 @@ def labelled_report(
     for number, covariate in enumerate(covariates):
         if (effect := variables.pop(f"covariate_effect_{number}", None)) is not None:
             long_name = f"change of {field} for one unit of {covariate.label}"
-            effect.attrs = provenance.described(long_name, _slope_units(units, covariate.units))
+            effect.attrs = provenance.label_attrs(long_name, _slope_units(units, covariate.units))
             variables[covariate.label + EFFECT] = effect
     return variables

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.degrade import degrade_field
 from kbr_grid.adapters.gridded import field_problem, restore_layer
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.progress import progress_bar
@@ -74,7 +74,7 @@ class VectorField:
 
     def degrade(self, options: Options) -> VectorField:
         """Apply `frac` and `noise`. Both components lose the same cells, and each vector keeps its direction."""
-        x, y = (degraded(field, options.degradation, options.along) for field in self.fields)
+        x, y = (degrade_field(field, options.degradation, options.along) for field in self.fields)
         return replace(self, fields=(x, y))
 
     def problem(self, obj: xr.Dataset, options: Options, angle: Any) -> VectorProblem:

@@ -11,10 +11,10 @@ import xarray as xr
 from kbr_grid.adapters import arguments
 from kbr_grid.adapters.angles import tidy_of
 from kbr_grid.adapters.arguments import Bounds
-from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.degrade import degrade_field
 from kbr_grid.adapters.options import Circular
 from kbr_grid.cf.grid.layout import Periodic
-from kbr_grid.cf.output.provenance import described, with_history
+from kbr_grid.cf.output.provenance import label_attrs, with_history
 from kbr_grid.cf.values.directions import circular_of_each, period_of
 from kbr_grid.cf.values.fields import Field, fields_of
 from kbr_grid.cf.values.masks import Mask
@@ -92,7 +92,7 @@ def landscape(
         period = periods[field.name]
         return select_slices(tidy_of(field, Circle(period) if period else None)[0])
 
-    slices = [(slices_of(degraded(field, how)), slices_of(field) if how else []) for field, how in cases]
+    slices = [(slices_of(degrade_field(field, how)), slices_of(field) if how else []) for field, how in cases]
     grid, count = layout.grid, len(thetas) if thetas else STEPS
     constants: dict[str, Any] = {"space": grid.space, "thetas": thetas, "orders": orders, "settings": settings}
     constants["periods"] = [periods[field.name] for field, _ in cases]
@@ -105,20 +105,20 @@ def landscape(
         key: (
             (*cases.coords, "order", "theta"),
             part(result, key, (len(slices), len(orders), count)).reshape((*cases.shape, len(orders), count)),
-            described(long_name, cases.units),
+            label_attrs(long_name, cases.units),
         )
         for key, long_name in long_names.items()
     }
     axis = np.array(thetas) if thetas else part(result, "theta", (count,))
     d_typ = part(result, "d_typ", (len(slices),)).reshape(cases.shape)
     length = "1" if layout.length_units == "cells" else layout.length_units
-    tried = {"theta": xr.Variable("theta", axis, described("variance of the kernel", layout.theta_units))}
+    tried = {"theta": xr.Variable("theta", axis, label_attrs("variance of the kernel", layout.theta_units))}
     # The default θ depend on the samples, so while those are lazy they cannot be an index.
     errors = xr.Dataset(data, xr.Coordinates(tried, indexes={} if cases.lazy and not thetas else None))
     errors = errors.assign_coords(
-        order=("order", orders, described("highest moment matched", "")),
-        relative_theta=((*cases.coords, "theta"), axis / d_typ[..., None] ** 2, described("theta / d_typ^2", "1")),
-        d_typ=(tuple(cases.coords), d_typ, described("typical spacing of the samples", length)),
+        order=("order", orders, label_attrs("highest moment matched", "")),
+        relative_theta=((*cases.coords, "theta"), axis / d_typ[..., None] ** 2, label_attrs("theta / d_typ^2", "1")),
+        d_typ=(tuple(cases.coords), d_typ, label_attrs("typical spacing of the samples", length)),
     ).assign_coords(cases.coords)
     called = {"variables": variables, "frac": frac, "noise": noise, "seed": seed, "theta": theta, "order": order}
     called |= {"max_distance": max_distance, "bounds": bounds, **where, "circular": circular}

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from kbr_grid.adapters.unused_covariates import warn_of_unused
 from kbr_grid.estimator import input_checks as check
 from kbr_grid.estimator.input_checks import as_points, as_values, column_names, scikit_learn_class
-from kbr_grid.estimator.pickle_versions import FORMAT_VERSION, migrated
+from kbr_grid.estimator.pickle_versions import FORMAT_VERSION, migrate
 from kbr_grid.methods.settings import Settings
 
 if TYPE_CHECKING:
@@ -288,7 +288,7 @@ class KineticRegressor:
     def __setstate__(self, state: dict[str, Any]) -> None:
         from kbr_grid.estimator.fitting import Fitted
 
-        state = migrated(state)
+        state = migrate(state)
         if "_fitted" in state:
             state["_fitted"] = Fitted.restored(state["_fitted"])
         vars(self).update(state)

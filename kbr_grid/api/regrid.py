@@ -27,14 +27,14 @@ def regrid_with_report(
     obj: Gridded, options: Options, like: Like = None, resolution: Resolution | None = None, scheme: Scheme = None
 ) -> tuple[Gridded, dict[Hashable, xr.Dataset]]:
     """Return the result of `regrid`, and the report of each variable that was filled. They share one graph."""
-    from kbr_grid.regridding.dispatch import ToTarget, regridded
+    from kbr_grid.regridding.dispatch import ToTarget, regrid_fields
     from kbr_grid.regridding.targets import Target
 
     checked_object(obj)
     scheme = checked_scheme(scheme)
     weights = ToTarget(Target.of(like, resolution), options, scheme)
     call = {"like": like, "variables": options.variables, "resolution": resolution, "scheme": scheme, **options.call}
-    return regridded(obj, options, scheme, weights, call)
+    return regrid_fields(obj, options, scheme, weights, call)
 
 
 @giving_fields

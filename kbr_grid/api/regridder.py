@@ -195,13 +195,13 @@ class Regridder:
         self._fixed = from_groups({name: xr.Dataset.from_dict(group) for name, group in state["groups"].items()})
 
     def __repr__(self) -> str:
-        from kbr_grid.regridding.weights.fixed import described
+        from kbr_grid.regridding.weights.fixed import describe
 
         fixed = self._fixed
         masked = ", with a mask" if fixed.source_masks or fixed.target_mask is not None else ""
         return (
             f"<kbr_grid.Regridder, {self.scheme or 'default'} scheme{masked}>\n"
-            f"from {described(fixed.remapping.source)}\nto   {described(fixed.remapping.target)}"
+            f"from {describe(fixed.remapping.source)}\nto   {describe(fixed.remapping.target)}"
         )
 
 

@@ -6,10 +6,10 @@ from collections.abc import Hashable, Sequence
 
 from kbr_grid.adapters.along import check_along
 from kbr_grid.adapters.containers import giving_fields
-from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.degrade import degrade_field
 from kbr_grid.adapters.options import Options
 from kbr_grid.cf.grid.layout import Periodic
-from kbr_grid.cf.output.provenance import Gridded, assembled
+from kbr_grid.cf.output.provenance import Gridded, assemble_result
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.cf.values.variables import Variables
 
@@ -69,5 +69,7 @@ def sample(
     how = options.degradation
     fields = options.fields(obj)
     check_along(fields, along)
-    results = {field.name: degraded(field, how, along).variable if how else field.variable.copy() for field in fields}
-    return assembled(obj, results, {}, "sample", options.call, options.record)
+    results = {
+        field.name: degrade_field(field, how, along).variable if how else field.variable.copy() for field in fields
+    }
+    return assemble_result(obj, results, {}, "sample", options.call, options.record)

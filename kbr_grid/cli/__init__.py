@@ -66,5 +66,5 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if options.debug:
             raise
-        messages.tell(f"error: {messages.explained(error)}")
+        messages.tell(f"error: {messages.explain_error(error)}")
         return 1

@@ -13,7 +13,7 @@ from pathlib import Path
 from kbr_grid.cli.cluster import running
 from kbr_grid.cli.freshness import Ledger, State
 from kbr_grid.cli.inputs import side_inputs
-from kbr_grid.cli.messages import explained, say, tell
+from kbr_grid.cli.messages import explain_error, say, tell
 from kbr_grid.cli.publishing import Destination
 from kbr_grid.core.errors import InputError
 from kbr_grid.io.formats import existing_path, sniff
@@ -186,7 +186,7 @@ class Batch:
         failed = [source for source in sources if source in self.waiting]
         self.waiting -= set(failed)
         self.failed += failed
-        reason = explained(error)
+        reason = explain_error(error)
         is_named = len(sources) > 1 or str(sources[0]) in reason
         tell(f"{'error' if failed else 'warning'}: {reason if is_named else f'{sources[0]}: {reason}'}")
 

@@ -43,7 +43,7 @@ def _deliver_gridded(work: Work, options: Namespace, has_others: bool, source: P
         grids = work.find_grids(opened, options)
         ds = in_chunks(opened, grids, getattr(options, "realizations", None))
         result, lazy = work.rebuild(ds)
-        unseen = hints.counted(hints.never_seen(opened, ds, grids, options))
+        unseen = hints.count_cells(hints.never_seen(opened, ds, grids, options))
         reports, never = publication.publish_with_groups(ds, result, lazy, unseen)
         summary.say_taken(ds, grids, options)
         summary.say_method(reports, options)

@@ -56,7 +56,7 @@ def never_seen(opened: xr.Dataset, ds: xr.Dataset, grids: Grids, options: Namesp
     return never
 
 
-def counted(never: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:
+def count_cells(never: Mapping[Hashable, xr.Variable]) -> dict[Hashable, xr.Variable]:
     return {name: cells.sum() for name, cells in never.items()}
 
 

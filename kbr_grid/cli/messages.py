@@ -53,7 +53,7 @@ def printable(text: str) -> str:
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
-def explained(error: Exception) -> str:
+def explain_error(error: Exception) -> str:
     """State an error's cause and remedy on one line."""
     text = _one_line(error)
     if isinstance(error, Worded):

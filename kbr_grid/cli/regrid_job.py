@@ -23,13 +23,13 @@ from kbr_grid.io.write.atomic import OutputExistsError
 from kbr_grid.io.write.geotiff import write_geotiff
 from kbr_grid.io.write.table import write_table
 from kbr_grid.io.write.writing import Writer
-from kbr_grid.regridding.dispatch import Reports, ToTarget, regridded
+from kbr_grid.regridding.dispatch import Reports, ToTarget, regrid_fields
 from kbr_grid.regridding.grids.descriptions import meshes_of_file, with_meshes
-from kbr_grid.regridding.schemes import FOR_CATEGORIES, Scheme, check_arguments, named
-from kbr_grid.regridding.selection import Selection, selected
+from kbr_grid.regridding.schemes import FOR_CATEGORIES, Scheme, check_arguments, name_scheme
+from kbr_grid.regridding.selection import Selection, select_variables
 from kbr_grid.regridding.targets import Target
 from kbr_grid.regridding.weights import files
-from kbr_grid.regridding.weights.fixed import FixedWeights, described, main_frame, prepared, with_fixed_weights
+from kbr_grid.regridding.weights.fixed import FixedWeights, describe, main_frame, prepare_source, with_fixed_weights
 
 WRITERS: dict[str, Writer] = {".csv": write_table, ".tif": write_geotiff, ".tiff": write_geotiff}
 _MOST_NAMES = 6
@@ -83,9 +83,9 @@ class Job:
         if self.scheme not in (None, scheme):
             raise InputError(
                 f'The weights in "{self.flags.weights}" are for ',
-                named(scheme),
+                name_scheme(scheme),
                 ", not for ",
-                named(self.scheme),
+                name_scheme(self.scheme),
                 ". Name another file with ",
                 Argument("weights"),
                 ".",
@@ -106,15 +106,15 @@ class Job:
 
     def _check_weights(self, ds: xr.Dataset, target: Target, fixed: FixedWeights) -> FixedWeights:
         """Check that the weights lead to the target that the flags give, and adopt that target's labels."""
-        ds, options, known = prepared(ds, self.options, fixed)
+        ds, options, known = prepare_source(ds, self.options, fixed)
         source = main_frame(ds, options) if known is None else fixed.remapping.source
         wanted = target.frame(source, options, self.scheme)
         if checked := fixed.with_target(wanted):
             return checked
         raise InputError(
             f'The weights in "{self.flags.weights}" are for another grid. They lead from '
-            f"{described(fixed.remapping.source)} to {described(fixed.remapping.target)}, and the target has "
-            f"{described(wanted)}. Name another file with ",
+            f"{describe(fixed.remapping.source)} to {describe(fixed.remapping.target)}, and the target has "
+            f"{describe(wanted)}. Name another file with ",
             Argument("weights"),
             ", or leave the target out.",
         )
@@ -141,8 +141,10 @@ class Job:
 
     def _selection(self, ds: xr.Dataset, categories: bool) -> tuple[xr.Dataset, Selection]:
         ds = self._with_mesh(ds)
-        ds, options, known = (ds, self.options, None) if self.fixed is None else prepared(ds, self.options, self.fixed)
-        return ds, selected(ds, options, categories, known)
+        ds, options, known = (
+            (ds, self.options, None) if self.fixed is None else prepare_source(ds, self.options, self.fixed)
+        )
+        return ds, select_variables(ds, options, categories, known)
 
     def grids(self, opened: xr.Dataset, flags: Namespace) -> Grids:
         """Return the variables to regrid, each with its horizontal dims as the input names them."""
@@ -165,7 +167,7 @@ class Job:
             assert self.to_target is not None
             like = flags.like and Path(flags.like).name
             call = {"like": like, "resolution": flags.resolution, "scheme": self.scheme, **self.options.call}
-            result, reports = regridded(ds, self.options, self.scheme, self.to_target, call)
+            result, reports = regrid_fields(ds, self.options, self.scheme, self.to_target, call)
         if self.scheme in FOR_CATEGORIES:
             # Nothing was filled, so each line only gives the new size.
             reports = {name: xr.Dataset() for name in self.grids(given_ds, flags)}

@@ -17,7 +17,7 @@ from kbr_grid.cli import hints, summary
 from kbr_grid.cli.batch import Batch
 from kbr_grid.cli.cluster import threads_at_work
 from kbr_grid.cli.inputs import CHUNK_CELLS, Grids, chunk_sizes, given, in_chunks, named_variables
-from kbr_grid.cli.messages import explained, progress_bar, say_if_new, tell
+from kbr_grid.cli.messages import explain_error, progress_bar, say_if_new, tell
 from kbr_grid.cli.publishing import Destination, Publication, Reports, Work, warn_of_left_out
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.io.changes import Stamp, check_unchanged
@@ -90,7 +90,7 @@ def _require_one_series(groups: list[FileGroup], errors: dict[Path, Exception]) 
     if errors:
         path, error = next(iter(errors.items()))
         others = f" {_quote_paths(list(errors)[1:])} cannot be used either." if len(errors) > 1 else ""
-        reason = explained(error)
+        reason = explain_error(error)
         reason = reason if str(path) in reason else f"{path}: {reason}"
         raise InputError(f"{reason}{others} Nothing was written: the inputs are one series.")
     main, *misfits = sorted(groups, key=lambda group: -len(group.files))
@@ -131,7 +131,7 @@ def _deliver_as_one(group: FileGroup, output: Destination, work: Work, options: 
         ds = as_one_file(series, group)
         result, lazy = work.rebuild(ds)
         result.encoding["unlimited_dims"] = ds.encoding.get("unlimited_dims", ())
-        reports, never = publication.publish(result, lazy, hints.counted(hints.never_seen(ds, ds, grids, options)))
+        reports, never = publication.publish(result, lazy, hints.count_cells(hints.never_seen(ds, ds, grids, options)))
         summary.say_taken(ds, grids, options)
         summary.say_method(reports, options)
         work.say_notes(ds, result)

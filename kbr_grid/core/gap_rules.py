@@ -131,7 +131,7 @@ def _warn_of_undeclared(data: np.ndarray, rules: GapRules, extremes: tuple[float
     )
 
 
-def blanked(data: np.ndarray, rules: GapRules, label: str) -> np.ndarray:
+def blank_gaps(data: np.ndarray, rules: GapRules, label: str) -> np.ndarray:
     """Return floats with NaN at every gap. An array whose gaps are all NaN already is returned as it is."""
     if not data.size:
         return data

@@ -36,13 +36,13 @@ def held_out_cells(given: np.ndarray, domain: np.ndarray | None, seed: int) -> n
 
 
 def scores(estimate: np.ndarray, truth: np.ndarray) -> dict[str, float]:
-    """Return the paper's measures on these finite values, with what `pooled` needs to know of the truth."""
+    """Return the paper's measures on these finite values, with what `pool_measures` needs to know of the truth."""
     truth = truth.astype(np.float64)
     mean, variance = (truth.mean(), truth.var() if np.ptp(truth) else 0.0) if truth.size else (np.nan, np.nan)
     return {**error_measures(estimate, truth), "cells": truth.size, "mean": mean, "variance": variance}
 
 
-def pooled(parts: Sequence[dict[str, float]]) -> dict[str, float]:
+def pool_measures(parts: Sequence[dict[str, float]]) -> dict[str, float]:
     """Return the measures of several slices' cells taken together."""
     parts = [part for part in parts if part["cells"]]
     if not parts:

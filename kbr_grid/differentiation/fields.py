@@ -14,7 +14,7 @@ import xarray as xr
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.grid.vector_frames import component_angle, warn_of_assumed_frame
 from kbr_grid.cf.labels.attributes import text
-from kbr_grid.cf.output.provenance import described, theta_name
+from kbr_grid.cf.output.provenance import label_attrs, theta_name
 from kbr_grid.cf.values.directions import stated_period
 from kbr_grid.cf.values.fields import Field
 from kbr_grid.cf.values.masks import pooled_dims
@@ -123,9 +123,9 @@ class Differentiator:
         )
         magnitude_units = x_units if x_units == y_units else ""
         return [
-            _labelled(field, dx, described(x_words, x_units)),
-            _labelled(field, dy, described(y_words, y_units)),
-            _labelled(field, magnitude, described(f"magnitude of the gradient of {subject}", magnitude_units)),
+            _labelled(field, dx, label_attrs(x_words, x_units)),
+            _labelled(field, dy, label_attrs(y_words, y_units)),
+            _labelled(field, magnitude, label_attrs(f"magnitude of the gradient of {subject}", magnitude_units)),
         ]
 
     def of_pair(self, pair: VectorPair, fields: Sequence[Field]) -> list[xr.Variable]:
@@ -153,7 +153,7 @@ class Differentiator:
         variables = []
         layers = self._layers(stack, vector_layers, first)
         for data, what, name in zip(layers, ("relative vorticity", "horizontal divergence"), names, strict=True):
-            attrs = described(f"{what} of ({pair.x}, {pair.y})", units)
+            attrs = label_attrs(f"{what} of ({pair.x}, {pair.y})", units)
             variables.append(_labelled(first, data, attrs | ({"standard_name": name} if name and is_velocity else {})))
         return variables
 

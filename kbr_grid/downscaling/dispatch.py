@@ -24,7 +24,7 @@ from kbr_grid.adapters.reports import labelled_report
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.labels.cell_methods import is_sum_over_area
 from kbr_grid.cf.mesh.frames import MeshFrame
-from kbr_grid.cf.output.on_grid import moved, template
+from kbr_grid.cf.output.on_grid import template, wrap_on_new_grid
 from kbr_grid.cf.output.provenance import Gridded, with_history
 from kbr_grid.cf.values.coasts import watch_coasts
 from kbr_grid.cf.values.directions import stated_period
@@ -41,8 +41,8 @@ from kbr_grid.methods.downscaling.model import Refinement
 from kbr_grid.pipeline.result import STANDARD_ERROR
 from kbr_grid.regridding.dispatch import Reports, ToTarget
 from kbr_grid.regridding.remapping import Remapping
-from kbr_grid.regridding.results import Results, assembled
-from kbr_grid.regridding.selection import Selection, selected
+from kbr_grid.regridding.results import Results, assemble_regridded
+from kbr_grid.regridding.selection import Selection, select_variables
 from kbr_grid.regridding.sources import Source, sources_of
 from kbr_grid.regridding.target_masks import resolved_on_target
 from kbr_grid.regridding.targets import Target
@@ -63,7 +63,7 @@ _NEEDS_A_GRID = (
 
 def _select(obj: Gridded, options: Options, covariates: object) -> Selection:
     """Choose the variables. A coarse copy of a covariate is left out, unless it is asked for or is all there is."""
-    selection = selected(obj, options, categories=False)
+    selection = select_variables(obj, options, categories=False)
     if any(mesh is not None for mesh in selection.values()):
         raise InputError(
             "Downscaling needs a source with rows and columns, and this is a mesh. Put it on a grid of about its own "
@@ -165,7 +165,7 @@ class Downscaling:
         if settings.standard_error or not settings.realizations:
             layers, table = estimate_stack(work, stack)
             estimate = restore(layers[0])
-        results.add(source, moved(field.variable, shape.dims, estimate), remapping)
+        results.add(source, wrap_on_new_grid(field.variable, shape.dims, estimate), remapping)
         if settings.standard_error:
             results.add_ancillary(source, _ERROR, restore(layers[1]))
         if count := settings.realizations:
@@ -204,7 +204,7 @@ class Downscaling:
         }
         for rotation in rotations:
             rotation.turn_onto_target(results.variables)
-        result = assembled(obj, results, matched[0][1], replace(options, record=False), call)[0]
+        result = assemble_regridded(obj, results, matched[0][1], replace(options, record=False), call)[0]
         result = result.assign_coords(member_coords(options.settings.realizations))
         if options.record:
             result.attrs = with_history(result.attrs, "downscale", call)

@@ -13,12 +13,12 @@ from kbr_grid.methods.downscaling.conservation import Overlaps
 from kbr_grid.methods.downscaling.model import LEAST_SELF_SHARE, Refinement
 from kbr_grid.methods.downscaling.spline import Spline
 from kbr_grid.methods.downscaling.subdivision import Closed
-from kbr_grid.regridding.grids.pairing import paired
+from kbr_grid.regridding.grids.pairing import pair_grids
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.remap.geometry.axis import AVERAGING_STARTS, Axis
 from kbr_grid.remap.geometry.locating import CurvilinearLocator
 from kbr_grid.remap.geometry.spans import source_axis
-from kbr_grid.remap.operator import Window, normalised
+from kbr_grid.remap.operator import Window, normalise_rows
 from kbr_grid.remap.plans import SeparablePlan, SparsePlan
 
 CONTEXT = 8
@@ -33,7 +33,7 @@ POINTS_AT_ONCE = 2**17
 def _snap_if_nested(shares: csr_array) -> csr_array:
     rounded = shares.copy()
     rounded.data = np.rint(shares.data)
-    return normalised(rounded) if np.abs(rounded.data - shares.data).max(initial=0) < NESTED else shares
+    return normalise_rows(rounded) if np.abs(rounded.data - shares.data).max(initial=0) < NESTED else shares
 
 
 def _overlaps(remapping: Remapping) -> Overlaps:
@@ -56,7 +56,7 @@ def _index_along(axis: Axis, coordinates: np.ndarray) -> np.ndarray:
 
 def _locate(remapping: Remapping) -> tuple[np.ndarray, np.ndarray, Closed]:
     """Find the source's row and column at each of the target's cells, and whether the source's axes wrap."""
-    pair = paired(remapping.source, remapping.target, remapping.as_they_stand, centres_only=True)
+    pair = pair_grids(remapping.source, remapping.target, remapping.as_they_stand, centres_only=True)
     source, target = pair.source, pair.target
     if not source.curvilinear:
         y, x = (source_axis(source, k, pair.source_offsets[k]) for k in (0, 1))

@@ -62,7 +62,7 @@ def _fitted_of_version_1(state: dict[str, Any]) -> dict[str, Any]:
     return {"training": training, "settings": settings, "kriging": kriging}
 
 
-def migrated(state: dict[str, Any]) -> dict[str, Any]:
+def migrate(state: dict[str, Any]) -> dict[str, Any]:
     """Convert a state of any version to the current form, without its version number."""
     state = {"robust": False, **state}
     version = state.pop("format_version", 1)

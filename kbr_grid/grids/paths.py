@@ -24,7 +24,7 @@ from kbr_grid.core.space import EARTH_RADIUS_KM
 from kbr_grid.core.tree import Tree, build, periods
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.links import OUTSIDE, links
-from kbr_grid.grids.tiles import placed, positions
+from kbr_grid.grids.tiles import positions, with_position
 
 NODE_BITS = 2**32 - 1
 """A heap entry packs the leading bits of a path length with a node number, which this mask extracts."""
@@ -290,7 +290,7 @@ class Paths:
     @classmethod
     def through(cls, mask: np.ndarray, grid: Grid, coarse_levels: bool = True) -> Paths | None:
         """Build the graph of a mask, or return None if the mask is empty."""
-        keys, rows, columns = hilbert.walk(placed(grid, np.broadcast_to(mask, grid.shape)))
+        keys, rows, columns = hilbert.walk(with_position(grid, np.broadcast_to(mask, grid.shape)))
         if not keys.size:
             return None
         numbers = np.full(grid.shape, OUTSIDE, np.int32)

@@ -22,7 +22,7 @@ def _inside(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np
     return (rows >= 0) & (rows < shape[0]) & (columns >= 0) & (columns < shape[1])
 
 
-def marked(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+def mark_cells(shape: tuple[int, ...], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Build a mask that is True at the given cells, ignoring cells that lie outside `shape`."""
     inside = _inside(shape, rows, columns)
     mask = np.zeros(shape, bool)

@@ -14,7 +14,7 @@ from kbr_grid.core.samples import Moments, Samples, merge
 from kbr_grid.core.tree import Tree, build
 from kbr_grid.grids import stencils
 from kbr_grid.grids.grid import Grid
-from kbr_grid.grids.tiles import Window, placed, positions
+from kbr_grid.grids.tiles import Window, positions, with_position
 
 
 class TileData(NamedTuple):
@@ -27,11 +27,11 @@ class TileData(NamedTuple):
     covariates: tuple[np.ndarray, ...] = ()
 
     def seen(self, index: int | slice = slice(None)) -> np.ndarray:
-        return placed(self.grid, np.isfinite(self.values[index]))
+        return with_position(self.grid, np.isfinite(self.values[index]))
 
     def wanted(self, domain: np.ndarray | None, denoise: bool) -> np.ndarray:
         cells = np.ones(self.values.shape, bool) if denoise else ~np.isfinite(self.values)
-        return placed(self.grid, cells if domain is None else cells & domain)
+        return with_position(self.grid, cells if domain is None else cells & domain)
 
     def cut(self, window: Window) -> TileData:
         """Copy a smaller window, so that the rest of the data can be freed."""
@@ -140,7 +140,7 @@ class HaloSamples:
         parts: list[Samples] = []
         for tile, seen in zip(self.pieces, self.seen, strict=True):
             top, left = tile.window.corner
-            close = stencils.marked(seen.shape, down - top, across - left)
+            close = stencils.mark_cells(seen.shape, down - top, across - left)
             if not parts or close.any():
                 parts.append(tile.samples(close & seen, self.slices)[0])
         return merge(parts)[0]

@@ -65,7 +65,7 @@ def _products(
             out[cell, axis] = of_row[axis, np.uint32(rows[cell])] * of_column[axis, np.uint32(columns[cell])]
 
 
-def placed(grid: Grid, cells: np.ndarray) -> np.ndarray:
+def with_position(grid: Grid, cells: np.ndarray) -> np.ndarray:
     """Restrict a mask to the cells that have a position."""
     return cells & (np.isfinite(grid.y) & np.isfinite(grid.x)) if grid.curvilinear else cells
 

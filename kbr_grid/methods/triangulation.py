@@ -68,7 +68,7 @@ def interpolate(method: str, points: np.ndarray, values: np.ndarray, queries: np
     return estimate
 
 
-def triangulated(method: str, values: np.ndarray, grid: Grid, wanted: np.ndarray | None = None) -> np.ndarray:
+def fill_by_triangulation(method: str, values: np.ndarray, grid: Grid, wanted: np.ndarray | None = None) -> np.ndarray:
     """Fill the `wanted` gaps of a slice (by default all) by triangulation, wherever they lie inside the samples'
     hull.
     """

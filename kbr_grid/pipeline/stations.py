@@ -18,7 +18,7 @@ from kbr_grid.core.tree import build
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.grids.paths import Paths
-from kbr_grid.grids.tiles import Tiling, placed
+from kbr_grid.grids.tiles import Tiling, with_position
 from kbr_grid.methods import choice
 from kbr_grid.methods.model import Cells, Model, Targets
 from kbr_grid.methods.settings import Settings
@@ -128,7 +128,9 @@ def _predict(
 ) -> dict[str, np.ndarray]:
     """Return the layers of one tile of one slice, by name."""
     layers = {layer.name: np.full(grid.shape, np.nan) for layer in (ESTIMATE, STANDARD_ERROR)}
-    targets = _targets(grid, placed(grid, np.ones(grid.shape, bool) if domain is None else domain[0]), covariates)
+    targets = _targets(
+        grid, with_position(grid, np.ones(grid.shape, bool) if domain is None else domain[0]), covariates
+    )
     if fit is None or not targets.size:
         return layers
     estimate = estimate_at(fit.model, targets, settings, partial(build, fit.samples), grid.space)

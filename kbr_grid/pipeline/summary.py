@@ -101,7 +101,7 @@ def _d_typ(samples: Samples, cells: tuple[np.ndarray, np.ndarray], seen: np.ndar
     if setup.tiles == 1 or samples.size < NEARLY_FULL * seen.size:
         return spacing(build(samples), setup.space, probes)
     chosen = np.linspace(0, samples.size - 1, probes // 4).astype(np.intp)
-    close = stencils.marked(seen.shape, *stencils.cells_around(cells[0][chosen], cells[1][chosen]))
+    close = stencils.mark_cells(seen.shape, *stencils.cells_around(cells[0][chosen], cells[1][chosen]))
     near = samples.pick(close.take(cells[0] * seen.shape[1] + cells[1]))
     return spacing_at(build(near), samples.positions[chosen], setup.space)
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.grid.layout import Layout
-from kbr_grid.cf.output.on_grid import moved
+from kbr_grid.cf.output.on_grid import wrap_on_new_grid
 from kbr_grid.core.errors import InputError
 from kbr_grid.grids.ordering import Order, is_lazy
 from kbr_grid.regridding.remapping import Remapping
@@ -120,4 +120,4 @@ def regrid_categories(source: Source, remapping: Remapping, shape: xr.Variable, 
         data = np.where(np.isnan(data), blank, data).astype(tidy.dtype)
     if wanted is not None:
         data = np.where(wanted, data, blank)
-    return moved(variable, shape.dims, data > 0 if is_boolean else data)
+    return wrap_on_new_grid(variable, shape.dims, data > 0 if is_boolean else data)

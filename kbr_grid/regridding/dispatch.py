@@ -15,7 +15,7 @@ from kbr_grid.adapters.members import check_name_is_free, member_coords
 from kbr_grid.adapters.options import Options
 from kbr_grid.cf.grid.frames import Frame
 from kbr_grid.cf.mesh.meshes import Mesh
-from kbr_grid.cf.output.on_grid import moved
+from kbr_grid.cf.output.on_grid import wrap_on_new_grid
 from kbr_grid.cf.output.provenance import Gridded
 from kbr_grid.cf.output.vector_labels import label_direction
 from kbr_grid.cf.values.fields import checked_object
@@ -27,9 +27,9 @@ from kbr_grid.regridding.coverage import coverage_of_source
 from kbr_grid.regridding.grids.descriptions import description_of, frame_of
 from kbr_grid.regridding.quantities import regrid_quantity
 from kbr_grid.regridding.remapping import Remapping
-from kbr_grid.regridding.results import Results, assembled
+from kbr_grid.regridding.results import Results, assemble_regridded
 from kbr_grid.regridding.schemes import FOR_CATEGORIES, Scheme, check_arguments
-from kbr_grid.regridding.selection import selected, with_terms_as_data
+from kbr_grid.regridding.selection import select_variables, with_terms_as_data
 from kbr_grid.regridding.sources import Source, sources_of
 from kbr_grid.regridding.target_masks import mask_for_target, resolved_on_target
 from kbr_grid.regridding.targets import Target
@@ -145,7 +145,7 @@ def _add_variable(
 
     result = component.result if component else regrid_quantity(source, remapping, shape, circular, wanted is not None)
     result = result.map(lambda _, data: masked(data))
-    estimate = moved(source.field.variable, shape.dims, result.estimate)
+    estimate = wrap_on_new_grid(source.field.variable, shape.dims, result.estimate)
     if component and component.along_grid is not None:
         label_direction(estimate, component.number, component.along_grid)
     results.add(source, estimate, remapping)
@@ -159,7 +159,7 @@ def _add_variable(
         results.reports[source.name] = field_report(source.frame.obj, source.field, source.options, result.report)
 
 
-def regridded(
+def regrid_fields(
     obj: Gridded, options: Options, scheme: Scheme, match: Match, call: Mapping[str, object], known: Mesh | None = None
 ) -> tuple[Gridded, Reports]:
     """Regrid `obj`, and also return the report on each variable that was filled. If lazy, they share one graph.
@@ -177,9 +177,9 @@ def regridded(
         )
     obj, terms = with_terms_as_data(obj)
     categories = scheme in FOR_CATEGORIES
-    selection = selected(obj, options, categories, known)
+    selection = select_variables(obj, options, categories, known)
     if terms:
-        selection |= selected(obj, replace(options, variables=terms), categories, known)
+        selection |= select_variables(obj, replace(options, variables=terms), categories, known)
     sources = sources_of(obj, selection, options, categories)
     fields = [source.field for source in sources]
     check_along(fields, options.along)
@@ -191,7 +191,7 @@ def regridded(
     for source, remapping, mask in matched:
         _add_variable(results, source, remapping, mask, circular.get(source.name), components.get(source.name))
     call = {**call, "coverage": options.coverage}
-    result, reports = assembled(obj, results, matched[0][1], options, call)
+    result, reports = assemble_regridded(obj, results, matched[0][1], options, call)
     if options.settings.realizations:
         result = result.assign_coords(member_coords(options.settings.realizations))
     return cast(Gridded, result.set_coords(terms) if terms else result), reports

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.adapters.angles import on_circle
-from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.degrade import degrade_field
 from kbr_grid.adapters.members import check_members_fit, members_template
 from kbr_grid.cf.labels.cell_methods import is_sum_over_area
 from kbr_grid.cf.values.coasts import watch_coasts
@@ -115,7 +115,7 @@ def regrid_quantity(
     options = source.options
     settings = options.settings
     field, circle = on_circle(checked_field(source, remapping, has_target_mask), circular)
-    field = degraded(field, options.degradation, options.along)
+    field = degrade_field(field, options.degradation, options.along)
     # `max_distance` is about the target's cells, so it is applied to them and not to the source's.
     filled = filled_source(obj, field, options.with_settings(max_distance=None), circle)
     of_estimate, of_errors = operators_of(source, remapping, shape, is_signed=circle is not None)

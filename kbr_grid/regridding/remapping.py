@@ -23,7 +23,7 @@ from kbr_grid.core.errors import InputError, InputWarning, InPython
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.regridding.grids.cell_bounds import cells_on_earth, own_cells, warn_of_gaps
-from kbr_grid.regridding.grids.pairing import paired
+from kbr_grid.regridding.grids.pairing import pair_grids
 from kbr_grid.regridding.schemes import BY_AREA, Scheme
 from kbr_grid.remap.apply import tiles
 from kbr_grid.remap.geometry.axis import AVERAGING_STARTS
@@ -139,7 +139,7 @@ class Remapping:
     def of(cls, source: Frame, target: Frame, scheme: Scheme, as_they_stand: bool, is_own: bool) -> Remapping:
         """Make the weights. `is_own` says that the target was made from this source, by a resolution."""
         is_points = isinstance(target, MeshFrame) and target.is_points
-        pair = paired(source, target, as_they_stand or is_own, centres_only=scheme == "nearest" or is_points)
+        pair = pair_grids(source, target, as_they_stand or is_own, centres_only=scheme == "nearest" or is_points)
         find_areas = None
         if scheme in BY_AREA:
             plan, areas = _plan_by_area(source, target, pair)
@@ -173,7 +173,7 @@ class Remapping:
 
     @cached_property
     def pair(self) -> GridPair:
-        return paired(self.source, self.target, self.as_they_stand)
+        return pair_grids(self.source, self.target, self.as_they_stand)
 
     @property
     def averages(self) -> bool:

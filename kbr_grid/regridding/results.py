@@ -217,7 +217,7 @@ def _without_dangling_terms(result: xr.Dataset) -> xr.Dataset:
     return result
 
 
-def assembled(
+def assemble_regridded(
     obj: Labelled, results: Results, remapping: Remapping, options: Options, call: Mapping[str, object]
 ) -> tuple[Labelled, dict[Hashable, xr.Dataset]]:
     """Assemble the result in the form of `obj`. Also return the report on each variable that was filled."""

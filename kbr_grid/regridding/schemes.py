@@ -49,7 +49,7 @@ def checked_scheme(scheme: object) -> Scheme:
     return scheme  # type: ignore[return-value]
 
 
-def named(scheme: Scheme) -> Part:
+def name_scheme(scheme: Scheme) -> Part:
     """Return the words by which a message refers to a scheme."""
     return "the default scheme" if scheme is None else Argument("scheme", scheme)
 
@@ -60,7 +60,7 @@ def check_arguments(scheme: Scheme, options: Options) -> None:
         raise InputError(
             Argument("coverage", True),
             " gives the areas that a total is recovered with, and only ",
-            named("conservative"),
+            name_scheme("conservative"),
             " keeps totals. Pass that too, or leave the first out.",
         )
     if scheme not in FOR_CATEGORIES:
@@ -71,6 +71,6 @@ def check_arguments(scheme: Scheme, options: Options) -> None:
             raise InputError(
                 Argument(name),
                 " acts on the fill of the source's gaps, and ",
-                named(scheme),
+                name_scheme(scheme),
                 " fills none: it only copies values. Leave one of the two out, or run fill first and regrid that.",
             )

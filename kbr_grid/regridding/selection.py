@@ -137,7 +137,7 @@ def refuse_mesh_without_positions(obj: Labelled) -> None:
         )
 
 
-def selected(obj: Labelled, options: Options, categories: bool, known: Mesh | None = None) -> Selection:
+def select_variables(obj: Labelled, options: Options, categories: bool, known: Mesh | None = None) -> Selection:
     """Select the variables to regrid, without reading values. `known` is the mesh of data that hold no positions."""
     checked_object(obj)
     meshes = source_meshes(obj, options) if known is None else {known.dim: known}

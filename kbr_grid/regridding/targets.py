@@ -32,7 +32,7 @@ from kbr_grid.cf.mesh.meshes import Mesh
 from kbr_grid.core.errors import Argument, InputError, parts_of
 from kbr_grid.regridding.grids.cell_bounds import own_cells
 from kbr_grid.regridding.points import LABEL, dataset_points, one_point, table_points
-from kbr_grid.regridding.schemes import BY_AREA, Scheme, named
+from kbr_grid.regridding.schemes import BY_AREA, Scheme, name_scheme
 from kbr_grid.regridding.selection import on_meshes, refuse_healpix, source_meshes
 from kbr_grid.remap.geometry.outlines import extent_of
 
@@ -110,7 +110,7 @@ class Target:
             raise InputError("The target's grid cannot be used. ", *parts_of(error)) from None
         if scheme in BY_AREA and isinstance(frame, MeshFrame) and frame.is_points:
             raise InputError(
-                named(scheme),
+                name_scheme(scheme),
                 " needs cells, and the target is a list of points, which have no area. Use ",
                 Argument("scheme", "nearest"),
                 " for the value of the cell at each point, or the default scheme to interpolate.",

@@ -27,7 +27,7 @@ def compact(matrix: csr_array) -> csr_array:
     return matrix
 
 
-def normalised(matrix: csr_array) -> csr_array:
+def normalise_rows(matrix: csr_array) -> csr_array:
     """Scale every row that has entries to a sum of 1, in place."""
     matrix.eliminate_zeros()
     matrix.data /= np.repeat(matrix.sum(axis=1), np.diff(matrix.indptr))
@@ -60,7 +60,7 @@ class Weights(NamedTuple):
 
     @classmethod
     def of(cls, sharp: csr_array, safe: csr_array, cover: csr_array) -> Weights:
-        return cls(*(normalised(csr_array(matrix)) for matrix in (sharp, safe, cover)))
+        return cls(*(normalise_rows(csr_array(matrix)) for matrix in (sharp, safe, cover)))
 
     @classmethod
     def single(cls, matrix: csr_array) -> Weights:

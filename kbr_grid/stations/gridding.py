@@ -24,7 +24,15 @@ from kbr_grid.cf.grid.targets import check_fits_in_memory
 from kbr_grid.cf.labels.attributes import text
 from kbr_grid.cf.mesh.frames import MeshFrame
 from kbr_grid.cf.output import provenance
-from kbr_grid.cf.output.on_grid import chunks_of, fresh_attrs, grid_coords, mapping_of, moved, on_grid, template
+from kbr_grid.cf.output.on_grid import (
+    chunks_of,
+    fresh_attrs,
+    grid_coords,
+    mapping_of,
+    on_grid,
+    template,
+    wrap_on_new_grid,
+)
 from kbr_grid.cf.output.vector_labels import label_direction
 from kbr_grid.cf.points.observations import Observations, Stations
 from kbr_grid.cf.points.pooling import slice_axes
@@ -238,7 +246,7 @@ def _grid_variable(
         )
 
     result = (component.result if component else solve_with_bar(problem, options, f'"{name}"')).map(restore)
-    estimate = moved(source, shape.dims, result.estimate)
+    estimate = wrap_on_new_grid(source, shape.dims, result.estimate)
     if component and component.along_grid is not None:
         label_direction(estimate, component.number, component.along_grid)
     ancillaries = ancillary_variables(estimate, name, result)

@@ -18,13 +18,13 @@ import xarray as xr
 
 from kbr_grid.adapters.angles import on_circle, tidy_of
 from kbr_grid.adapters.arguments import Bounds
-from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.degrade import degrade_field
 from kbr_grid.adapters.gridded import field_problem
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.progress import progress_bar
 from kbr_grid.adapters.vectors import VectorField
 from kbr_grid.cf.labels.axes import quoted
-from kbr_grid.cf.output.provenance import described
+from kbr_grid.cf.output.provenance import label_attrs
 from kbr_grid.cf.values.fields import Field
 from kbr_grid.core import angles, scoring
 from kbr_grid.core.errors import InputError
@@ -32,7 +32,7 @@ from kbr_grid.core.space import Space
 from kbr_grid.grids.grid import Grid
 from kbr_grid.grids.ordering import is_lazy
 from kbr_grid.methods.settings import Settings
-from kbr_grid.methods.triangulation import RIVALS, triangulated
+from kbr_grid.methods.triangulation import RIVALS, fill_by_triangulation
 from kbr_grid.pipeline.circle import Circle
 from kbr_grid.pipeline.problem import Problem
 from kbr_grid.validation.experiments import part, run, slice_of
@@ -65,10 +65,12 @@ def rival_estimate(
 ) -> np.ndarray:
     """Interpolate one tidy slice by a triangulation method, within the same `bounds` as our methods."""
     if circle is None:
-        estimate = triangulated(method, values, grid, domain)
+        estimate = fill_by_triangulation(method, values, grid, domain)
         estimate = estimate if bounds == (None, None) else np.clip(estimate, *bounds)
     else:
-        cosine, sine = (triangulated(method, one, grid, domain) for one in angles.components(values, circle.period))
+        cosine, sine = (
+            fill_by_triangulation(method, one, grid, domain) for one in angles.components(values, circle.period)
+        )
         estimate = circle.direction(cosine, sine, bounds)
     return np.where(np.isnan(values), estimate, values)
 
@@ -232,7 +234,7 @@ def compare_field(
     at_once: dict[str, tuple[Problem | ComponentProblem, Settings]] = {}
     if vector is None:
         whole, circle = on_circle(whole, options.circular)
-        field = degraded(whole, options.degradation, options.along)
+        field = degrade_field(whole, options.degradation, options.along)
         problem, truth = field_problem(obj, field, options, circle), tidy_of(whole, circle)[0]
         if options.along is not None:
             at_once["auto"] = problem, options.settings
@@ -328,7 +330,7 @@ def comparison_dataset(
     def gather(key: str, case_dims: tuple[Hashable, ...], long_name: str, units: str) -> xr.Variable:
         shape = (*map(len, sweeps.values()), *results[0][key].shape)
         data = np.stack([result[key] for result in results]).reshape(shape)
-        variable = xr.Variable((*sweeps, *case_dims), data, described(long_name, units))
+        variable = xr.Variable((*sweeps, *case_dims), data, label_attrs(long_name, units))
         return variable.transpose("method", ...) if "method" in case_dims else variable
 
     column_units = dict.fromkeys(("l1", "rmse", "linf"), units) | {"r2": "1", "seconds": "s"}

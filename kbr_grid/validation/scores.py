@@ -39,4 +39,4 @@ def pool_scores(slices: Sequence[Scores], period: float | None = None) -> Scores
     if period and scored:
         first = scored[0]["mean"]
         scored = [scores | {"mean": first + angles.difference(scores["mean"], first, period)} for scores in scored]
-    return scoring.pooled(scored)
+    return scoring.pool_measures(scored)

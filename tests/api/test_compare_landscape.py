@@ -6,7 +6,7 @@ from scipy.interpolate import griddata
 
 from kbr_grid.cf.grid.layout import find_layout
 from kbr_grid.core.scoring import held_out_cells, validation_cells
-from kbr_grid.methods.triangulation import triangulated
+from kbr_grid.methods.triangulation import fill_by_triangulation
 
 EXPERIMENT = {"frac": 0.3, "noise": 0.3}
 
@@ -64,7 +64,7 @@ def test_rivals_on_a_plane_are_scipys():
     grid, seen = find_layout(field).grid, field.notnull().values
     for ours, theirs in (("delaunay", "linear"), ("clough-tocher", "cubic")):
         expected = griddata(grid.points()[seen], field.values[seen], grid.points()[~seen], theirs)
-        assert_close(triangulated(ours, field.values, grid)[~seen], expected, 1e-12)
+        assert_close(fill_by_triangulation(ours, field.values, grid)[~seen], expected, 1e-12)
 
 
 @pytest.mark.parametrize("lat", [np.arange(-87.5, 90, 5), np.arange(30.0, 90, 3)], ids=["globe", "cap"])
@@ -72,19 +72,19 @@ def test_rivals_have_no_seam_and_no_hole_at_a_pole(lat):
     truth = globe(lat)
     field = holed(truth)
     field[:, [0, -1]] = field[-1] = np.nan
-    estimate = triangulated("clough-tocher", field.values, find_layout(field).grid)
+    estimate = fill_by_triangulation("clough-tocher", field.values, find_layout(field).grid)
     assert_close(estimate[3:], truth[3:], 0.06)
 
 
 def test_rivals_wrap_in_a_periodic_box():
     truth = xr.ones_like(waves()) * np.sin(2 * np.pi * waves()["x"] / 40)
     field = truth.where(truth["x"] > 0)
-    assert_close(triangulated("delaunay", field.values, find_layout(field, periodic="x").grid), truth, 1e-9)
+    assert_close(fill_by_triangulation("delaunay", field.values, find_layout(field, periodic="x").grid), truth, 1e-9)
 
 
 def test_rivals_leave_samples_on_a_line_alone():
     field = waves().where(waves()["y"] == 3)
-    assert_close(triangulated("delaunay", field.values, find_layout(field).grid), field, 0)
+    assert_close(fill_by_triangulation("delaunay", field.values, find_layout(field).grid), field, 0)
 
 
 def test_the_landscape_has_a_valley_and_agrees_with_fill():

@@ -92,7 +92,7 @@ def test_outlier_flags_are_linked_can_be_written_and_replace_nothing(tmp_path):
     result.encoding = {"_FillValue": -9999.0, "dtype": "f8", "zlib": True}
     name, flags = provenance.ancillary_of(OUTLIERS, result, "height", holed(1.0 * (waves() > 0.9)).values)
     with pytest.warns(InputWarning, match="height_kbr_outlier"):
-        provenance.assembled(ds, {"height": result, name: flags}, {}, "fill", {}).to_netcdf(tmp_path / "out.nc")
+        provenance.assemble_result(ds, {"height": result, name: flags}, {}, "fill", {}).to_netcdf(tmp_path / "out.nc")
     reopened = xr.load_dataset(tmp_path / "out.nc")
     assert reopened["height_outlier"].equals(ds["height_outlier"])
     assert reopened["height"].attrs["ancillary_variables"] == "height_kbr_outlier"

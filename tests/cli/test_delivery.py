@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from kbr_grid.cli.delivery import each_gridded
-from kbr_grid.cli.messages import as_flag, explained
+from kbr_grid.cli.messages import as_flag, explain_error
 from kbr_grid.cli.parser import parse
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.io.write.writing import in_memory
@@ -51,4 +51,4 @@ def test_arguments_become_flags(argument, flag):
 
 def test_only_the_fields_of_an_error_are_reworded():
     error = InputError('"seed=1" is odd. Pass ', Argument("seed", 2), InPython(" or a Generator"), ".")
-    assert explained(error) == '"seed=1" is odd. Pass --seed 2.'
+    assert explain_error(error) == '"seed=1" is odd. Pass --seed 2.'

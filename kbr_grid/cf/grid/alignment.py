@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.grid.layout import Layout
-from kbr_grid.cf.labels.attributes import decoded, text
+from kbr_grid.cf.labels.attributes import decode_variable, text
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.labels.units import ratio_of_differences
 from kbr_grid.cf.values.gaps import gaps_as_nan
@@ -147,7 +147,7 @@ def match_to_field(
     if isinstance(given, str):
         given = _look_up(obj, given, argument)
     if isinstance(given, xr.DataArray | xr.Variable):
-        return decoded(_align(xr.DataArray(given), obj, field, layout, argument, label))
+        return decode_variable(_align(xr.DataArray(given), obj, field, layout, argument, label))
     return _from_array(given, field, layout, argument, label)
 
 

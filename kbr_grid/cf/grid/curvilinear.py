@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.labels.attributes import decoded, text
+from kbr_grid.cf.labels.attributes import decode_variable, text
 from kbr_grid.cf.labels.units import degrees_in
 from kbr_grid.core.errors import Argument, InputError, InPython
 from kbr_grid.grids.ordering import is_lazy
@@ -26,7 +26,7 @@ def _refuse_moving(name: Hashable, over: Hashable) -> None:
 
 def _array(name: Hashable, variable: xr.Variable, dims: tuple[Hashable, Hashable], lazy: bool) -> Any:
     others = [dim for dim in variable.dims if dim not in dims]
-    data = decoded(variable).transpose(*others, *dims).data
+    data = decode_variable(variable).transpose(*others, *dims).data
     data = (data if lazy else np.asarray(data)).astype(np.float64)
     return first_step(data, partial(_refuse_moving, name, others[0])) if others else data
 

@@ -14,7 +14,7 @@ from kbr_grid.cf.grid import curvilinear
 from kbr_grid.cf.grid.grid_mapping import is_grid_mapping
 from kbr_grid.cf.grid.layout import Layout, Periodic, find_layout
 from kbr_grid.cf.grid.projections import Projection
-from kbr_grid.cf.labels.attributes import decoded, grid_mappings, text
+from kbr_grid.cf.labels.attributes import decode_variable, grid_mappings, text
 from kbr_grid.cf.labels.axes import Labels, quoted
 from kbr_grid.cf.labels.units import degrees_in, metres_in
 from kbr_grid.core.errors import Argument, InputError, InPython
@@ -176,10 +176,10 @@ class Frame:
         name = self.bounds_name(axis)
         if name is None or self.layout.grid.curvilinear:
             return None
-        line = in_memory(decoded(self.held[self.layout.positions[axis]].to_base_variable()))
+        line = in_memory(decode_variable(self.held[self.layout.positions[axis]].to_base_variable()))
         bounds = self.held[name].transpose(..., line.dims[0])
         # Files that were joined repeat their bounds along the time.
-        bounds = in_memory(decoded(bounds[(0,) * (bounds.ndim - 2)]))
+        bounds = in_memory(decode_variable(bounds[(0,) * (bounds.ndim - 2)]))
         offsets = (bounds.values.astype(np.float64) - line.values) * self.unit_of(axis)
         if self.layout.grid.space.sphere:
             offsets = np.where(np.abs(offsets) > 180, (offsets + 180) % 360 - 180, offsets)

@@ -12,7 +12,7 @@ import xarray as xr
 from kbr_grid.cf.grid import ambiguous_labels, curvilinear
 from kbr_grid.cf.grid.grid_mapping import ReferenceSystem, system_of
 from kbr_grid.cf.grid.projections import Projection
-from kbr_grid.cf.labels.attributes import decoded, label_of, text
+from kbr_grid.cf.labels.attributes import decode_variable, label_of, text
 from kbr_grid.cf.labels.axes import Axes, Labels, NoGridError, quoted
 from kbr_grid.cf.labels.units import angle_in, compass_of, degrees_in, is_bare, metres_in
 from kbr_grid.core.errors import Argument, InputError, InPython
@@ -216,7 +216,7 @@ def _load_coordinate(labels: Labels, name: Hashable | None) -> xr.Variable | Non
     """Load a 1-D coordinate as numbers. Times are counted in their usual step, and text gives no position."""
     if name is None:
         return None
-    line = decoded(labels.variables[name])
+    line = decode_variable(labels.variables[name])
     if line.chunks is not None:
         # A lazy 1-D coordinate that is not an index is read at once, because the task graph depends on it.
         line = line.compute(scheduler="synchronous")

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.grid.frames import Frame
-from kbr_grid.cf.labels.attributes import decoded, degrees_in, text
+from kbr_grid.cf.labels.attributes import decode_variable, degrees_in, text
 from kbr_grid.core.errors import Argument, InputError, InputTypeError, InputWarning, InPython, Part
 from kbr_grid.remap.geometry.axis import Axis
 from kbr_grid.remap.geometry.folding import shortest_arc
@@ -169,7 +169,7 @@ def _stored_coordinate(source: Frame, k: int, axis: Axis) -> tuple[np.ndarray, d
     layout = source.layout
     name = layout.positions[k]
     line = xr.Variable(layout.dims[k], axis.nodes) if name is None else source.held[name]
-    stored = decoded(line).values.astype(np.float64)
+    stored = decode_variable(line).values.astype(np.float64)
     attrs = {key: line.attrs[key] for key in _KEPT_ATTRS if key in line.attrs}
     if layout.grid.space.sphere and degrees_in(text(line, "units")) != 1:
         stored = stored * degrees_in(text(line, "units"))

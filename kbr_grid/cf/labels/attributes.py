@@ -186,7 +186,7 @@ def _role(name: str, units: str, standard_name: str, long_name: str, axis: str, 
     return Role(direction, named.kind if name_counts and direction == named.direction else "plain")
 
 
-def decoded(variable: xr.Variable) -> xr.Variable:
+def decode_variable(variable: xr.Variable) -> xr.Variable:
     """Decode a variable as xarray does with `mask_and_scale=True`. Lazy data stays lazy."""
     if not any(key in variable.attrs for key in PACKING):
         return variable

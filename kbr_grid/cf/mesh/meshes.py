@@ -12,7 +12,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.labels.attributes import decoded, is_time, text
+from kbr_grid.cf.labels.attributes import decode_variable, is_time, text
 from kbr_grid.cf.labels.units import degrees_in, metres_in
 from kbr_grid.core.errors import InputError, InputWarning
 from kbr_grid.grids.positions import mask_invalid_positions
@@ -29,7 +29,7 @@ _QUARTER_TURN = math.pi / 2 + 1e-6
 
 def numbers_of(variable: xr.Variable) -> np.ndarray:
     """Load and unpack a variable of the grid, dropping any time dim along which concatenated files repeat it."""
-    variable = decoded(variable.to_base_variable())
+    variable = decode_variable(variable.to_base_variable())
     if variable.ndim > 1:
         variable = variable.isel({dim: 0 for dim in variable.dims if is_time(dim)})
     return variable.compute(scheduler="synchronous").values.astype(np.float64)

@@ -39,7 +39,7 @@ def fresh_attrs(attrs: Mapping[Any, Any]) -> dict[Any, Any]:
     return {key: value for key, value in attrs.items() if not _STALE_ATTRS.fullmatch(str(key))}
 
 
-def moved(source: xr.Variable, dims: Sequence[Hashable], data: Any) -> xr.Variable:
+def wrap_on_new_grid(source: xr.Variable, dims: Sequence[Hashable], data: Any) -> xr.Variable:
     """Wrap new data with those attrs and that encoding of `source` that still hold on another grid."""
     encoding = {key: value for key, value in source.encoding.items() if key not in _STALE_ENCODING}
     attrs = fresh_attrs(source.attrs)

@@ -64,7 +64,7 @@ def theta_name(name: Hashable | None) -> str:
     return "theta" if name is None else f"{name}_theta"
 
 
-def described(long_name: str, units: str) -> dict[str, str]:
+def label_attrs(long_name: str, units: str) -> dict[str, str]:
     """Build attrs with a long name, and with units if they are known."""
     return {"long_name": long_name, "units": units} if units else {"long_name": long_name}
 
@@ -82,7 +82,7 @@ def report_variables(
         "bearing": "degree",
     }
     return {
-        key: xr.Variable(dims, value, described(long_names.get(key, key), entry_units.get(key, "")))
+        key: xr.Variable(dims, value, label_attrs(long_names.get(key, key), entry_units.get(key, "")))
         for key, value in report.items()
     }
 
@@ -119,7 +119,7 @@ def ancillary_of(layer: Layer, variable: xr.Variable, name: Hashable, data: Any)
     """
     is_flag = layer.kind == "flag"
     long_name = layer.long_name.format(text(variable, "long_name") or name)
-    attrs: dict[str, Any] = described(long_name, "" if is_flag else text(variable, "units")) | deepcopy(
+    attrs: dict[str, Any] = label_attrs(long_name, "" if is_flag else text(variable, "units")) | deepcopy(
         dict(layer.attrs)
     )
     if layer.standard_name_modifier and len(text(variable, "standard_name").split()) == 1:
@@ -164,7 +164,7 @@ def _avoid_name_clashes(ds: xr.Dataset, variables: Mapping[Any, xr.Variable]) ->
     return result
 
 
-def assembled(
+def assemble_result(
     obj: Gridded,
     variables: Mapping[Any, xr.Variable],
     coords: Mapping[str, xr.Variable],

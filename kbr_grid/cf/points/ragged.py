@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.labels.attributes import decoded, text
+from kbr_grid.cf.labels.attributes import decode_variable, text
 from kbr_grid.core.errors import InputError
 
 _UNUSED = -1
@@ -27,7 +27,7 @@ class _Link(NamedTuple):
 
 
 def _whole_numbers(variable: xr.Variable, for_missing: int) -> np.ndarray:
-    values = np.asarray(decoded(variable.to_base_variable()).values, np.float64)
+    values = np.asarray(decode_variable(variable.to_base_variable()).values, np.float64)
     return np.where(np.isfinite(values) & (values >= 0), values, for_missing)
 
 
@@ -106,7 +106,8 @@ class Ragged:
         )
         unwritten = np.float32(9.9e36)
         if any(
-            (np.abs(decoded(variable.to_base_variable()).values[is_unused]) < unwritten).any() for variable in floats
+            (np.abs(decode_variable(variable.to_base_variable()).values[is_unused]) < unwritten).any()
+            for variable in floats
         ):
             raise InputError(
                 f'The counts in "{name}" of this ragged array add up to {(~is_unused).sum():,}, but "{sample_dim}" has '

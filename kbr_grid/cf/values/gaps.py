@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.labels.attributes import decoded, label_of, text
+from kbr_grid.cf.labels.attributes import decode_variable, label_of, text
 from kbr_grid.cf.values.flags import holds_classes
-from kbr_grid.cf.values.packing import Packing, numbers_in, stated, stated_limits, valid_range
+from kbr_grid.cf.values.packing import Packing, numbers_in, read_numbers, stated_limits, valid_range
 from kbr_grid.core.errors import InputTypeError, InputWarning
-from kbr_grid.core.gap_rules import GapRules, Unsigned, blanked
+from kbr_grid.core.gap_rules import GapRules, Unsigned, blank_gaps
 from kbr_grid.core.lost_packing import Counts
 from kbr_grid.grids.ordering import is_lazy
 
@@ -53,7 +53,7 @@ def default_fill_value(variable: xr.Variable) -> int | None:
     from_file = "source" in encoding or "preferred_chunks" in encoding or packing.packed
     # In an image, the highest unsigned integer is the brightest pixel, and no fill value.
     saturates = packing.stored.kind == "u" and "rasterio_dtype" in encoding
-    if not from_file or saturates or stated(variable, "_FillValue").size:
+    if not from_file or saturates or read_numbers(variable, "_FillValue").size:
         return None
     from netCDF4 import default_fillvals
 
@@ -73,7 +73,7 @@ def _fill_markers(variable: xr.Variable, packing: Packing) -> list[float]:
     if (default := default_fill_value(variable)) is not None:
         markers.append(default * packing.scale + packing.offset)
     for key in ("_FillValue", "missing_value"):
-        numbers = stated(variable, key)
+        numbers = read_numbers(variable, key)
         is_text = isinstance(variable.encoding.get(key), str | bytes)
         # xarray misses a float64 fill value such as 1e20 in float32 data, and 255 in signed bytes.
         rounded = variable.dtype == np.float32 and not packing.packed and (numbers.astype(np.float32) != numbers).any()
@@ -151,8 +151,8 @@ def gaps_as_nan(variable: xr.Variable, name: Hashable | None = None) -> xr.Varia
         remedy = "Rebuild its real and imaginary parts one by one" if variable.dtype.kind == "c" else "Choose another"
         raise InputTypeError(f"{label} holds {variable.dtype}, and only real numbers can be rebuilt. {remedy}.")
     _warn_of_unread_attrs(variable, label)
-    variable = decoded(variable)
-    blank = partial(blanked, rules=gap_rules(variable), label=label)
+    variable = decode_variable(variable)
+    blank = partial(blank_gaps, rules=gap_rules(variable), label=label)
     dtype = variable.dtype.newbyteorder("=") if variable.dtype.kind == "f" else np.dtype(np.float64)
     data = variable.data
     if is_lazy(data):

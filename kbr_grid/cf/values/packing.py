@@ -27,7 +27,7 @@ def numbers_in(value: object) -> np.ndarray:
     return numbers if numbers.dtype.kind in "fiu" else np.empty(0)
 
 
-def stated(variable: xr.Variable, key: str) -> np.ndarray:
+def read_numbers(variable: xr.Variable, key: str) -> np.ndarray:
     """Return the numbers of an attribute, wherever xarray has put it."""
     return numbers_in(variable.attrs.get(key, variable.encoding.get(key)))
 
@@ -54,8 +54,8 @@ class Packing:
     @classmethod
     def of(cls, variable: xr.Variable) -> Packing:
         stored = np.dtype(variable.encoding.get("dtype", variable.dtype)).newbyteorder("=")
-        scale = stated(variable, "scale_factor")
-        offset = stated(variable, "add_offset")
+        scale = read_numbers(variable, "scale_factor")
+        offset = read_numbers(variable, "add_offset")
         unsigned = stored.kind == "i" and _is_unsigned(variable, stored, packed=bool(scale.size or offset.size))
         return cls(stored, float(scale[0]) if scale.size else 1.0, float(offset[0]) if offset.size else 0.0, unsigned)
 

@@ -22,7 +22,7 @@ from kbr_grid.dashboard.data.targets import attach_target, find_target, make_tar
 from kbr_grid.io.formats import existing_path, sniff
 from kbr_grid.io.limits import FREE_CELLS
 from kbr_grid.io.read.opening import open_dataset
-from kbr_grid.io.read.truncation import truncated
+from kbr_grid.io.read.truncation import truncation_error
 from kbr_grid.io.read.untrusted import open_upload
 
 OPENING_ARGUMENTS = ("member", "group")
@@ -63,7 +63,7 @@ def _open_uploaded_grib(file: File) -> xr.Dataset:
     with contextlib.suppress(subprocess.TimeoutExpired):
         if not subprocess.run(command, capture_output=True, timeout=_GRIB_CHECK_SECONDS).returncode:
             return open_dataset(file.path, max_cells=FREE_CELLS)
-    raise truncated(file.name, "its GRIB messages cannot be decoded")
+    raise truncation_error(file.name, "its GRIB messages cannot be decoded")
 
 
 def grid_arguments(answers: Mapping[str, Any]) -> dict[str, Any]:

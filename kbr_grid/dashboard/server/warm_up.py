@@ -10,7 +10,7 @@ import numpy as np
 from kbr_grid import examples
 from kbr_grid.api.fill import fill
 from kbr_grid.grids.grid import Grid
-from kbr_grid.methods.triangulation import RIVALS, triangulated
+from kbr_grid.methods.triangulation import RIVALS, fill_by_triangulation
 
 _locks = {method: threading.Lock() for method in ("paper", "auto", *RIVALS)}
 
@@ -18,7 +18,7 @@ _locks = {method: threading.Lock() for method in ("paper", "auto", *RIVALS)}
 @cache
 def _load(method: str) -> None:
     if method in RIVALS:
-        triangulated(method, np.where(np.eye(4), np.nan, 1.0), Grid(np.arange(4.0), np.arange(4.0)))
+        fill_by_triangulation(method, np.where(np.eye(4), np.nan, 1.0), Grid(np.arange(4.0), np.arange(4.0)))
         return
     small = examples.convection().thin(4)
     if method == "auto":

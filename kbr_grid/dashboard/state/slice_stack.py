@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from kbr_grid.adapters.angles import on_circle, tidy_of
-from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.degrade import degrade_field
 from kbr_grid.adapters.gridded import field_problem
 from kbr_grid.adapters.options import Options
 from kbr_grid.core import scoring
@@ -80,7 +80,7 @@ class SliceStack:
         self.options = Options.of(arguments).with_settings(validate=False)
         (whole,) = self.options.fields(self.data)
         whole, self.circle = on_circle(whole, None)
-        self.field = degraded(whole, self.options.degradation, choices.along)
+        self.field = degrade_field(whole, self.options.degradation, choices.along)
         self._problem = field_problem(self.data, self.field, self.options, self.circle)
         self.given, self.domain = self._problem.values, self._problem.domain
         self.truth = tidy_of(whole, self.circle)[0] if choices.is_experiment else self.given

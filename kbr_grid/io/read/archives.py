@@ -19,7 +19,7 @@ import xarray as xr
 from kbr_grid.core.errors import Argument, InputError
 from kbr_grid.io.formats import sniff
 from kbr_grid.io.limits import size_in_words
-from kbr_grid.io.read.truncation import truncated
+from kbr_grid.io.read.truncation import truncation_error
 
 # Any archive may unpack to FREE_BYTES. Beyond that, it may grow MAX_RATIO times, up to MAX_BYTES.
 FREE_BYTES = 250_000_000
@@ -86,7 +86,7 @@ def _unpack(path: Path, folder: Path, name: str, member: str | None, max_bytes: 
                 if is_named_as_data or (info.file_size and sniff(folder / str(number)) in _READABLE):
                     files[info.filename] = folder / str(number)
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError):
-        raise truncated(name, "it starts as a zip but cannot be unpacked") from None
+        raise truncation_error(name, "it starts as a zip but cannot be unpacked") from None
     if not files:
         held = ", ".join(f'"{info.filename}"' for info in members[:5]) or "nothing"
         raise ValueError(f'"{name}" is a zip with no NetCDF, GRIB or GeoTIFF file: it holds {held}. Unzip it first.')

@@ -12,7 +12,7 @@ import xarray as xr
 
 from kbr_grid.io.limits import check_cells
 from kbr_grid.io.netcdf_lock import NETCDF_LOCK
-from kbr_grid.io.read.truncation import truncated
+from kbr_grid.io.read.truncation import truncation_error
 
 
 def _extra(module: str, extra: str, name: str, kind: str) -> ModuleType:
@@ -36,7 +36,7 @@ def _check_messages(path: Path, name: str, max_cells: float | None) -> None:
                 cells += eccodes.codes_get(message, "numberOfPoints")
                 eccodes.codes_release(message)
         except eccodes.CodesInternalError as error:
-            raise truncated(name, f"a GRIB message is not whole ({error})") from None
+            raise truncation_error(name, f"a GRIB message is not whole ({error})") from None
     check_cells(cells, "in its GRIB messages", path, name, max_cells)
 
 
@@ -80,7 +80,7 @@ def _check_blocks(path: Path, name: str, max_cells: float | None) -> None:
             check_cells(max(image.shape), "along one axis", path, name, max_cells, eager=True)
             image.read(image.count, window=((image.height - 1, image.height), (image.width - 1, image.width)))
     except rasterio.RasterioIOError:
-        raise truncated(name, "its last pixels cannot be read") from None
+        raise truncation_error(name, "its last pixels cannot be read") from None
 
 
 def holds_plain_integers(path: Path) -> bool:

@@ -19,7 +19,7 @@ from kbr_grid.core.errors import InputError
 from kbr_grid.io.changes import InputChangedError
 from kbr_grid.io.limits import FREE_AXIS_CELLS
 from kbr_grid.io.netcdf_lock import NETCDF_LOCK, netcdf_store
-from kbr_grid.io.read.truncation import truncated
+from kbr_grid.io.read.truncation import truncation_error
 
 Groups = dict[str, xr.Dataset]
 """Each group under its path, such as "/" or "/day/quality": undecoded, without indexes, and with nothing read."""
@@ -115,7 +115,7 @@ def _library_errors(name: str, kind: str) -> Iterator[None]:
     except PermissionError:
         raise
     except (OSError, RuntimeError) as error:
-        raise truncated(name, f"the library says {getattr(error, 'strerror', None) or error}") from None
+        raise truncation_error(name, f"the library says {getattr(error, 'strerror', None) or error}") from None
     except (KeyError, ValueError, TypeError, AttributeError) as error:
         raise InputError(f'"{name}" is not {kind} that xarray can read ({error}). Convert it to CF NetCDF.') from None
 

@@ -93,7 +93,7 @@ def _hdf5_length(file: BinaryIO, start: int) -> int:
     return int.from_bytes(block[first + 2 * width : first + 3 * width], "little")
 
 
-def truncated(name: str, detail: str) -> ValueError:
+def truncation_error(name: str, detail: str) -> ValueError:
     """Make the error for a file that is not whole."""
     return ValueError(f'"{name}" is truncated or damaged: {detail}. Download or copy it again.')
 
@@ -105,6 +105,6 @@ def check_whole(path: Path, kind: str, name: str) -> None:
         with path.open("rb") as file:
             needed = _netcdf3_length(file, size) if kind == "NetCDF3" else _hdf5_length(file, hdf5_start(path) or 0)
     except (EOFError, LookupError):
-        raise truncated(name, "its header is not whole") from None
+        raise truncation_error(name, "its header is not whole") from None
     if size < needed:
-        raise truncated(name, f"it has {size:,} bytes of the {needed:,} that its header declares")
+        raise truncation_error(name, f"it has {size:,} bytes of the {needed:,} that its header declares")

@@ -19,7 +19,7 @@ from kbr_grid.io.formats import sniff
 from kbr_grid.io.limits import FREE_CELLS
 from kbr_grid.io.read import hdf5_trial
 from kbr_grid.io.read.opening import open_file, open_file_or_zip
-from kbr_grid.io.read.truncation import check_whole, truncated
+from kbr_grid.io.read.truncation import check_whole, truncation_error
 
 MAX_UNPACKED_BYTES = 2_000_000_000
 _CHECK_TIMEOUT_SECONDS = 60
@@ -33,9 +33,9 @@ def _check_self_contained(path: Path, name: str) -> None:
             command, capture_output=True, text=True, errors="replace", timeout=_CHECK_TIMEOUT_SECONDS
         )
     except subprocess.TimeoutExpired:
-        raise truncated(name, f"reading its structure takes over {_CHECK_TIMEOUT_SECONDS} s") from None
+        raise truncation_error(name, f"reading its structure takes over {_CHECK_TIMEOUT_SECONDS} s") from None
     if check.returncode:
-        raise truncated(name, "its structure cannot be read")
+        raise truncation_error(name, "its structure cannot be read")
     if reason := check.stdout.strip():
         raise ValueError(f'"{name}" holds {reason}, which an upload may not. Save it again as a plain NetCDF file.')
 
@@ -69,4 +69,4 @@ def open_upload(
         parts = (part.replace(str(file), name) if isinstance(part, str) else part for part in parts_of(error))
         raise InputError(*parts) from None
     except Exception as error:
-        raise truncated(name, f"reading it fails with {type(error).__name__}") from error
+        raise truncation_error(name, f"reading it fails with {type(error).__name__}") from error

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from kbr_grid.cf.labels.attributes import decoded, role_of, text
+from kbr_grid.cf.labels.attributes import decode_variable, role_of, text
 from kbr_grid.cf.labels.units import angle_in, degrees_in, metres_in
 from kbr_grid.cf.points.ragged import Ragged
 from kbr_grid.cf.vocabulary.positions import is_level_name, plain_axis
@@ -225,7 +225,7 @@ class Finder:
 
 
 def _position(ds: xr.Dataset, name: Hashable, codes: Codes) -> xr.Variable:
-    variable = decoded(ds.variables[name].to_base_variable())
+    variable = decode_variable(ds.variables[name].to_base_variable())
     if variable.dtype.kind not in "fiu":
         raise InputError(f'The position "{name}" holds {variable.dtype}, and not numbers. Convert it, or name another.')
     values = np.asarray(variable.values, np.float64)

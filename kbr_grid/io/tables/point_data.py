@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from kbr_grid.cf.grid.grid_mapping import is_grid_mapping, system_of
-from kbr_grid.cf.labels.attributes import decoded, text
+from kbr_grid.cf.labels.attributes import decode_variable, text
 from kbr_grid.cf.points.observations import SAMPLE_ERROR, Observations
 from kbr_grid.cf.points.pooling import are_profiles, is_time_of_observation
 from kbr_grid.cf.points.ragged import Ragged
@@ -177,7 +177,7 @@ def _flatten(variable: xr.Variable, sizes: Mapping[Hashable, int]) -> xr.Variabl
 
 def _load_values(ds: xr.Dataset, name: Hashable, codes: Codes) -> xr.Variable:
     """Load a variable, with NaN for every kind of gap."""
-    variable = decoded(ds.variables[name].to_base_variable().compute())
+    variable = decode_variable(ds.variables[name].to_base_variable().compute())
     if variable.dtype.kind in "fiu":
         variable = variable.copy(data=without_codes(variable.values, codes))
     variable = gaps_as_nan(variable, name)
@@ -186,7 +186,7 @@ def _load_values(ds: xr.Dataset, name: Hashable, codes: Codes) -> xr.Variable:
 
 def _times(ds: xr.Dataset, name: Hashable, date_format: str | None) -> xr.Variable:
     """Return a variable of times, decoded if it is still numbers with CF's units, or text."""
-    variable = decoded(ds.variables[name].to_base_variable().compute())
+    variable = decode_variable(ds.variables[name].to_base_variable().compute())
     if variable.dtype.kind in "SUTO":
         cells = variable.values.astype(str) if variable.dtype.kind != "O" else variable.values
         times = cells_as_times(pd.Series(cells.ravel(), name=name, dtype=object), date_format)

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from kbr_grid.cf.grid.frames import Frame
-from kbr_grid.cf.labels.attributes import decoded, text
+from kbr_grid.cf.labels.attributes import decode_variable, text
 from kbr_grid.cf.labels.axes import NoGridError, quoted
 from kbr_grid.core.errors import InputError
 from kbr_grid.io.write.record import RECORD_ATTRIBUTE
@@ -56,7 +56,7 @@ def _axis(frame: Frame, axis: int) -> tuple[np.ndarray, float, float]:
     dim = layout.dims[axis]
     values = np.arange(frame.obj.sizes[dim], dtype=np.float64)
     if layout.positions[axis] is not None:
-        values = decoded(frame.held[layout.positions[axis]]).values.astype(np.float64) * frame.unit_of(axis)
+        values = decode_variable(frame.held[layout.positions[axis]]).values.astype(np.float64) * frame.unit_of(axis)
     if layout.grid.space.sphere and axis == 1:
         values = np.unwrap(values, period=360)
     order = np.argsort(values)

@@ -105,7 +105,7 @@ class KineticModel:
     """
 
     def __init__(self, training_set: TrainingSet, settings: Settings) -> None:
-        self.trial = training_set
+        self.training_set = training_set
         self.settings = settings
         self.optimum = (
             _search(training_set, settings) if settings.theta is None else Optimum(settings.theta, np.nan, [])
@@ -115,7 +115,7 @@ class KineticModel:
     @property
     def kriging(self) -> KrigingModel:
         if self._kriging is None:
-            self._kriging = KrigingModel(self.trial, self.settings)
+            self._kriging = KrigingModel(self.training_set, self.settings)
         return self._kriging
 
     @property
@@ -123,23 +123,27 @@ class KineticModel:
         return None if self.settings.standard_error else self.optimum.theta
 
     def report(self) -> dict[str, float]:
-        return {"theta": self.optimum.theta, "held_out_rmse": self.optimum.error, "d_typ": self.trial.d_typ}
+        return {"theta": self.optimum.theta, "held_out_rmse": self.optimum.error, "d_typ": self.training_set.d_typ}
 
     def noise(self, values: np.ndarray) -> np.ndarray:
         return self.kriging.noise(values)
 
     @cached_property
     def _corrected(self) -> tuple[_OnSurface | _InSpace, np.ndarray]:
-        assert self.trial.samples is not None
-        path = _choose_implementation(self.trial.samples, self.trial, self.settings, self.trial.d_typ)
+        assert self.training_set.samples is not None
+        path = _choose_implementation(
+            self.training_set.samples, self.training_set, self.settings, self.training_set.d_typ
+        )
         return path, path.corrected(self.optimum.theta, self.settings.order)
 
     def _mean(self, targets: Targets, halo: HaloSamples | None) -> np.ndarray:
         theta, order, where = self.optimum.theta, self.settings.order, targets.where
         if halo is not None and isinstance(where, Cells):
-            return tile.algorithm_1(halo, (where.rows, where.columns), theta, order, self.trial.d_typ, targets.threads)
+            return tile.algorithm_1(
+                halo, (where.rows, where.columns), theta, order, self.training_set.d_typ, targets.threads
+            )
         path, psi = self._corrected
-        if isinstance(where, Cells) or self.trial.dimensions != 2:
+        if isinstance(where, Cells) or self.training_set.dimensions != 2:
             return path.predict(psi, where, theta, order)
         along = np.argsort(hilbert.point_keys(where[:, :2]))
         mean = np.empty((targets.size, 1))

@@ -179,8 +179,8 @@ class BarrierModel(KrigingModel):
 
     @property
     def paths(self) -> Paths:
-        assert self.trial.paths is not None
-        return self.trial.paths
+        assert self.training_set.paths is not None
+        return self.training_set.paths
 
     @cached_property
     def cells(self) -> np.ndarray:
@@ -199,7 +199,7 @@ class BarrierModel(KrigingModel):
         """Return whether each target has a sample within this distance, along a path."""
         head_starts = _from_cells(self.paths, self.sites.samples.positions, self.cells)
         detour = self.paths.detours(self.cells, head_starts)[_cells_of(targets, self.paths)]
-        straight = nearest(self.sites.tree, targets.positions, self.trial.space)[:, 0]
+        straight = nearest(self.sites.tree, targets.positions, self.training_set.space)[:, 0]
         return straight * detour <= distance * (1 + ROUNDING)
 
     def predict(self, targets: Targets, standard_error: bool = False, around: HaloSamples | None = None) -> Prediction:

@@ -31,7 +31,7 @@ def usable(covariates: np.ndarray, offered: np.ndarray) -> np.ndarray:
     return chosen
 
 
-def completed(samples: Samples, units: Units, covariance: Covariance) -> Samples:
+def complete_covariates(samples: Samples, units: Units, covariance: Covariance) -> Samples:
     """Return the samples with stand-ins for their missing covariates."""
     missing = ~np.isfinite(samples.covariates)
     if not missing.any():

@@ -73,7 +73,7 @@ class KrigingModel:
 
     def __init__(self, training_set: TrainingSet, settings: Settings, stored: FittedCovariance | None = None) -> None:
         assert training_set.samples is not None
-        self.trial = training_set._replace(samples=None, validation=None)
+        self.training_set = training_set._replace(samples=None, validation=None)
         self.settings = settings
         if training_set.complete:
             self.sites = sites_of(training_set.samples, training_set.space, training_set.dimensions, training_set.paths)
@@ -100,7 +100,7 @@ class KrigingModel:
         return Search(samples, units, octaves, tree)
 
     def _fit(self, used: np.ndarray) -> FittedCovariance:
-        training_set, d_typ = self.trial, self.sites.d_typ
+        training_set, d_typ = self.training_set, self.sites.d_typ
         samples = _with(self.sites.samples, used)
         tree: Tree | None = self.sites.tree
         complete = np.isfinite(samples.covariates).all(axis=1)
@@ -133,7 +133,7 @@ class KrigingModel:
         if samples is None and variant.search is not None:
             return variant.search
         given = _with(self.sites.samples if samples is None else samples, variant.used)
-        whole = drift.completed(given, variant.units, variant.covariance)
+        whole = drift.complete_covariates(given, variant.units, variant.covariance)
         search = self.search_among(
             whole, variant.units, variant.covariance.sills.size, self.sites.tree if samples is None else None
         )
@@ -144,7 +144,7 @@ class KrigingModel:
     def calibration_of(self, variant: FittedCovariance) -> Calibration:
         if variant.calibration is None:
             search = self._search(variant)
-            variant.calibration = calibrate(search, variant.covariance, self.trial.places, self.settings.seed)
+            variant.calibration = calibrate(search, variant.covariance, self.training_set.places, self.settings.seed)
         return variant.calibration
 
     @cached_property
@@ -200,7 +200,7 @@ class KrigingModel:
 
     def samples_for(self, targets: Targets, around: HaloSamples | None = None) -> Samples:
         """Return the samples that these targets are estimated from: those of the fit, or those around their tile."""
-        if around is None or self.trial.complete:
+        if around is None or self.training_set.complete:
             return self.sites.samples
         cells = targets.where
         assert isinstance(cells, Cells)

@@ -86,7 +86,7 @@ class _Judge:
         self.samples = samples
         if (variant := self.model.variant) is not None:
             used = samples._replace(covariates=samples.covariates[:, variant.used])
-            self.samples = drift.completed(used, variant.units, variant.covariance)
+            self.samples = drift.complete_covariates(used, variant.units, variant.covariance)
 
     def check(self, chosen: np.ndarray, trusted: np.ndarray) -> _Checked:
         """Krige the chosen samples from the trusted ones, but never from themselves or from others at their site."""

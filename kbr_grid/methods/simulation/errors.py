@@ -45,7 +45,7 @@ def _samples_near(model: KrigingModel, samples: Samples, tree: Tree, targets: Ta
     """Leave out the samples that are far from all of a tile's gaps, if those are few."""
     if not isinstance(targets.where, Cells) or targets.size > FEW_TARGETS * samples.size or model.settings.barrier:
         return samples
-    space, positions = model.trial.space, targets.positions
+    space, positions = model.training_set.space, targets.positions
     reach = NEAR[0] * model.sites.d_typ + NEAR[1] * nearest(tree, positions, space).max()
     gaps = in_curve_order(Samples.single(np.arange(targets.size), positions, np.zeros((targets.size, 1))), space)
     near = nearest(build(gaps), samples.positions, space)[:, 0] <= reach

@@ -26,9 +26,11 @@ _latent_fits: WeakKeyDictionary[KrigingModel, tuple[LatentTransform, KrigingMode
 
 def _fit_latent(model: KrigingModel) -> tuple[LatentTransform, KrigingModel]:
     if model not in _latent_fits:
-        transform = LatentTransform.fit(model.sites.samples, model.plateaus, model.trial.space, model.sites.d_typ)
+        transform = LatentTransform.fit(
+            model.sites.samples, model.plateaus, model.training_set.space, model.sites.d_typ
+        )
         samples = transform.to_latent(model.sites.samples)
-        training_set = model.trial._replace(samples=samples, moments=Moments.of(samples))
+        training_set = model.training_set._replace(samples=samples, moments=Moments.of(samples))
         settings = replace(model.settings, standard_error=False, validate=False, signed=True)
         latent = type(model)(training_set, settings)
         if latent.variant is not None:
@@ -81,7 +83,7 @@ def simulate_members(
     samples, tempered = model.samples_for(targets, around), model.settings.transform is not None
     # The fitted variogram has no sill. Deep in a wide gap, a logarithm's spread would pass that of its own samples,
     # and the members' mean would be several times too high.
-    limit = model.trial.moments.scale if tempered else np.inf
+    limit = model.training_set.moments.scale if tempered else np.inf
     out = simulate_errors(model, targets, standard_error, noise, draw, members, samples, tempered, limit)
     out += mean
     return np.maximum(out, model.floor, out=out)

@@ -15,7 +15,7 @@ from kbr_grid.pipeline.rereading import copied_tasks
 from kbr_grid.pipeline.tasks import Block, Chunks, Output, Reread, Source, Task
 
 
-def chunked(array: Any, chunks: Chunks) -> da.Array:
+def as_dask_array(array: Any, chunks: Chunks) -> da.Array:
     """Return a NumPy or dask array as a dask array in these chunks."""
     return array.rechunk(chunks, method="tasks") if isinstance(array, da.Array) else da.from_array(array, chunks)
 
@@ -49,7 +49,9 @@ class _Graph:
     def __init__(self, outputs: Mapping[str, Output | Source], identity: object) -> None:
         roots = [[*output.tasks.values()] if isinstance(output, Output) else output for output in outputs.values()]
         tasks, sources = _collect(roots)
-        arrays = {source: chunked(source.array, source.chunks) for source in sources if not isinstance(source, Reread)}
+        arrays = {
+            source: as_dask_array(source.array, source.chunks) for source in sources if not isinstance(source, Reread)
+        }
         self.token = tokenize(list(arrays.values()), list(outputs), identity)
         self.names = {source: array.name for source, array in arrays.items()}
         layer: dict[Any, Any] = {}

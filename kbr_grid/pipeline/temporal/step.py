@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.grids.tiles import placed
+from kbr_grid.grids.tiles import with_position
 from kbr_grid.methods.settings import Settings
 from kbr_grid.methods.temporal.background import Background, make_background
 from kbr_grid.methods.temporal.frames import Frame, frame_around, wrapping_axes
@@ -49,7 +49,7 @@ class Parts(NamedTuple):
 def wanted_cells(problem: Problem, denoise: bool = False) -> np.ndarray:
     """Return a mask of the cells of a single slice that are to be estimated."""
     cells = np.ones(problem.values.shape, bool) if denoise else ~np.isfinite(problem.values)
-    return placed(problem.grid, cells if problem.domain is None else cells & problem.domain)
+    return with_position(problem.grid, cells if problem.domain is None else cells & problem.domain)
 
 
 def _join_frames(values: np.ndarray, backgrounds: Sequence[tuple[Frame, Background]]) -> Parts:

@@ -11,7 +11,7 @@ import xarray as xr
 
 from kbr_grid.cf.grid.frames import Frame, in_memory
 from kbr_grid.cf.grid.projections import Projection
-from kbr_grid.cf.labels.attributes import decoded, text
+from kbr_grid.cf.labels.attributes import decode_variable, text
 from kbr_grid.cf.labels.axes import quoted
 from kbr_grid.cf.labels.units import degrees_in
 from kbr_grid.cf.mesh.conventions import vertices_of
@@ -89,7 +89,9 @@ def stated_intervals(frame: Frame, axis: int) -> tuple[np.ndarray, np.ndarray] |
     if name is None:
         return None
     order = (layout.rows, layout.columns)[axis].source  # type: ignore[union-attr]
-    stored = in_memory(decoded(frame.held[name].to_base_variable())).values.astype(np.float64) * frame.unit_of(axis)
+    stored = in_memory(decode_variable(frame.held[name].to_base_variable())).values.astype(np.float64) * frame.unit_of(
+        axis
+    )
     offsets = frame.offsets(axis)
     if offsets is None and (edges := _edges_beside(frame, name, stored.shape)) is not None:
         offsets = np.sort(np.stack([edges[:-1], edges[1:]]) * frame.unit_of(axis) - stored, axis=0)[:, order]

@@ -47,7 +47,7 @@ def _offsets(frame: Frame, grid: Grid) -> tuple[np.ndarray | None, np.ndarray | 
     return (None, None) if grid.curvilinear else (frame.offsets(0), frame.offsets(1))
 
 
-def paired(source: Frame, target: Frame, as_they_stand: bool = False, centres_only: bool = False) -> GridPair:
+def pair_grids(source: Frame, target: Frame, as_they_stand: bool = False, centres_only: bool = False) -> GridPair:
     """Express two grids in common coordinates. With `as_they_stand`, they are known to share their coordinates.
 
     If only the target's centres count, they are brought into a projected source's coordinates, which needs no memory

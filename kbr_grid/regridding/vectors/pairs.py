@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from kbr_grid.adapters.degrade import degraded
+from kbr_grid.adapters.degrade import degrade_field
 from kbr_grid.adapters.members import members_template
 from kbr_grid.adapters.options import Options
 from kbr_grid.adapters.vectors import VectorField, select_pairs
@@ -102,7 +102,7 @@ def _fill(pair: VectorPair, sources: list[Source]) -> tuple[list[Source], Sequen
     obj, options = first.frame.obj, first.options
     assert isinstance(obj, xr.Dataset)
     if not _share_cells(sources):
-        sources = [replace(one, field=degraded(one.field, options.degradation, options.along)) for one in sources]
+        sources = [replace(one, field=degrade_field(one.field, options.degradation, options.along)) for one in sources]
         return sources, [
             filled_source(one.frame.obj, one.field, one.options.with_settings(max_distance=None), None)
             for one in sources

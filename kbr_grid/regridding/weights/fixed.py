@@ -21,12 +21,12 @@ from kbr_grid.cf.output.provenance import Gridded
 from kbr_grid.cf.values.fields import checked_object
 from kbr_grid.cf.values.masks import Mask
 from kbr_grid.core.errors import Argument, InputError
-from kbr_grid.regridding.dispatch import Reports, detach, grid_key, new_remappings, regridded
+from kbr_grid.regridding.dispatch import Reports, detach, grid_key, new_remappings, regrid_fields
 from kbr_grid.regridding.grids.descriptions import check_uuid, with_dims_of
 from kbr_grid.regridding.grids.same_grid import same_stored_cells, same_tidy_cells
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.regridding.schemes import FOR_CATEGORIES, Scheme
-from kbr_grid.regridding.selection import Labelled, refuse_mesh_without_positions, selected, source_meshes
+from kbr_grid.regridding.selection import Labelled, refuse_mesh_without_positions, select_variables, source_meshes
 from kbr_grid.regridding.sources import Source
 from kbr_grid.regridding.target_masks import mask_for_target
 from kbr_grid.regridding.targets import Target, main_mesh
@@ -139,7 +139,7 @@ class FixedWeights:
         if not same_stored_cells(source, frame):
             raise InputError(
                 f"{frame.label[0].upper()}{frame.label[1:]} is on another grid than the weights were made for: it has "
-                f"{described(frame)}, and they take {described(source)}. Make weights for its grid, or name the "
+                f"{describe(frame)}, and they take {describe(source)}. Make weights for its grid, or name the "
                 "variables that they suit with ",
                 Argument("variables"),
                 ".",
@@ -178,7 +178,7 @@ class FixedWeights:
         return matched
 
 
-def prepared(obj: Gridded, options: Options, fixed: FixedWeights) -> tuple[Gridded, Options, Mesh | None]:
+def prepare_source(obj: Gridded, options: Options, fixed: FixedWeights) -> tuple[Gridded, Options, Mesh | None]:
     """Read an object in the way that the weights' source was read. Also return the mesh, if it holds no positions."""
     checked_object(obj)
     source = fixed.remapping.source
@@ -204,17 +204,17 @@ def prepared(obj: Gridded, options: Options, fixed: FixedWeights) -> tuple[Gridd
 
 def with_fixed_weights(obj: Gridded, options: Options, fixed: FixedWeights) -> tuple[Gridded, Reports]:
     """Regrid with these weights, and return the result with the reports on the fills."""
-    obj, options, known = prepared(obj, options, fixed)
+    obj, options, known = prepare_source(obj, options, fixed)
     scheme = fixed.remapping.scheme
     mask_name = fixed.reading.get("mask") if options.mask is None else None
     if isinstance(obj, xr.Dataset) and options.variables is None and scheme not in FOR_CATEGORIES:
         # The variable that the mask was taken from is no quantity.
         obj = obj.drop_vars([mask_name]) if mask_name in obj.data_vars and len(obj.data_vars) > 1 else obj
     call = {"scheme": scheme, **options.call}
-    return regridded(obj, options, scheme, partial(fixed.match, mask=options.mask), call, known)
+    return regrid_fields(obj, options, scheme, partial(fixed.match, mask=options.mask), call, known)
 
 
-def described(frame: Frame) -> str:
+def describe(frame: Frame) -> str:
     """Describe a grid in a few words."""
     grid = frame.layout.grid
     y, x = (f"{np.nanmin(values):.6g} to {np.nanmax(values):.6g}" for values in (grid.y, grid.x))
@@ -227,7 +227,7 @@ def described(frame: Frame) -> str:
 def main_frame(obj: Labelled, options: Options) -> Frame:
     """Return the frame of an object's main grid or mesh. It need hold no field, and no value is read."""
     checked_object(obj)
-    named = [] if options.variables is None else list(selected(obj, options, categories=True).items())
+    named = [] if options.variables is None else list(select_variables(obj, options, categories=True).items())
     meshes = source_meshes(obj, options)
     if meshes:
         mesh = (named and named[0][1]) or main_mesh(obj, meshes, options)

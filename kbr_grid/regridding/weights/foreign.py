@@ -27,7 +27,7 @@ from kbr_grid.regridding.weights.groups import (
 from kbr_grid.regridding.weights.masks import ANY_VARIABLE, TIDY_DIMS
 from kbr_grid.remap.apply import tiles
 from kbr_grid.remap.apply.values import area_mean
-from kbr_grid.remap.operator import normalised
+from kbr_grid.remap.operator import normalise_rows
 from kbr_grid.remap.schemes.conservative import ONE, Areas
 
 
@@ -73,7 +73,7 @@ def foreign_weights(file: WeightFile) -> FixedWeights:
     scheme = _scheme_of(file.root.attrs)
     matrix = file.matrix()
     matrix.eliminate_zeros()
-    matrix = normalised(matrix) if scheme == "majority" or rows_sum_to_one(matrix) else matrix
+    matrix = normalise_rows(matrix) if scheme == "majority" or rows_sum_to_one(matrix) else matrix
     scheme = None if scheme == "nearest" and np.diff(matrix.indptr).max() > 1 else scheme
     valid = np.ones(source.layout.grid.shape, bool)
     if "mask_a" in file.root:

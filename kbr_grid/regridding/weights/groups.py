@@ -25,7 +25,7 @@ from kbr_grid.regridding.weights.fixed import FixedWeights, to_stored
 from kbr_grid.regridding.weights.masks import ANY_VARIABLE, TIDY_DIMS
 from kbr_grid.remap.apply import tiles
 from kbr_grid.remap.apply.stored_order import renumber
-from kbr_grid.remap.operator import Weights, normalised
+from kbr_grid.remap.operator import Weights, normalise_rows
 from kbr_grid.remap.plans import Plan, SeparablePlan, SparsePlan, ready
 from kbr_grid.remap.schemes.conservative import ONE, Areas, Factors
 
@@ -141,7 +141,7 @@ def _as_weights(matrix: csr_array) -> Weights:
     """Complete a matrix with the weights that serve beside missing cells and for coverage, which must be means."""
     if not (matrix.data < 0).any() and rows_sum_to_one(matrix):
         return Weights.single(matrix)
-    positive = normalised(csr_array(matrix.maximum(0)))
+    positive = normalise_rows(csr_array(matrix.maximum(0)))
     return Weights(matrix, positive, positive)
 
 

@@ -15,7 +15,7 @@ from kbr_grid.cf.output.on_grid import template
 from kbr_grid.cf.values.masks import resolve_mask
 from kbr_grid.regridding.remapping import Remapping
 from kbr_grid.regridding.schemes import FOR_CATEGORIES, Scheme
-from kbr_grid.regridding.selection import Labelled, selected
+from kbr_grid.regridding.selection import Labelled, select_variables
 from kbr_grid.regridding.sources import Source, fold_argument, sources_of
 from kbr_grid.regridding.target_masks import resolved_on_target, target_mask
 
@@ -51,7 +51,7 @@ def with_mask(source: Source, mask: xr.DataArray, scheme: Scheme) -> Source:
 
 def _observed(obj: Labelled, frame: Frame, options: Options) -> dict[str, xr.DataArray]:
     """Map each quantity on the frame's grid to its "observed" mask."""
-    selection = selected(obj, options, categories=False)
+    selection = select_variables(obj, options, categories=False)
     masks = {
         str(source.name): _tidy_mask(source.field.inside, source.frame, obj)
         for source in sources_of(obj, selection, options, categories=False)

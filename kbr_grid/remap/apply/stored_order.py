@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array
 
 from kbr_grid.remap.apply.values import MIN_COVERAGE
-from kbr_grid.remap.operator import Weights, compact, normalised
+from kbr_grid.remap.operator import Weights, compact, normalise_rows
 
 
 class Numbering(NamedTuple):
@@ -46,7 +46,7 @@ def masked_matrix(weights: Weights, valid: np.ndarray | None, wanted: np.ndarray
     """Build one matrix that regrids from the `valid` cells to the `wanted` targets, by the rules of `values.py`."""
     matrix = weights.sharp
     if valid is not None:
-        coastal = normalised(csr_array(weights.safe @ diags_array(valid.astype(float))))
+        coastal = normalise_rows(csr_array(weights.safe @ diags_array(valid.astype(float))))
         if by_area:
             matrix = coastal
         else:

@@ -16,7 +16,7 @@ import numpy as np
 
 from kbr_grid.remap.geometry.cells import Boxes, Cells
 from kbr_grid.remap.geometry.overlaps import cell_areas, cell_overlaps, interval_overlaps
-from kbr_grid.remap.operator import Weights, normalised
+from kbr_grid.remap.operator import Weights, normalise_rows
 from kbr_grid.remap.plans import SeparablePlan, Shape, SparsePlan
 
 Factors: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -49,7 +49,7 @@ def separable_conservative(source: Boxes, target: Boxes) -> tuple[SeparablePlan,
         _covered_fraction(along_y.sum(axis=1)[:, None], heights),
         _covered_fraction(along_x.sum(axis=1) * target.x_unit, widths),
     )
-    plan = SeparablePlan(Weights.single(normalised(along_y)), Weights.single(normalised(along_x)))
+    plan = SeparablePlan(Weights.single(normalise_rows(along_y)), Weights.single(normalise_rows(along_x)))
     return plan, Areas(source.area_factors(), (heights, widths), covered)
 
 
@@ -62,5 +62,5 @@ def sparse_conservative(source: Cells, target: Cells, source_shape: Shape, shape
     overlaps = cell_overlaps(source, target)
     target_areas = _area_factors(target, shape)
     covered = _covered_fraction(overlaps.sum(axis=1).reshape(shape), np.multiply(*target_areas))
-    plan = SparsePlan(Weights.single(normalised(overlaps)), source_shape, shape)
+    plan = SparsePlan(Weights.single(normalise_rows(overlaps)), source_shape, shape)
     return plan, Areas(_area_factors(source, source_shape), target_areas, (covered, ONE))

@@ -19,7 +19,7 @@ from kbr_grid.remap.geometry.cells import Cells, Polygons, vectors
 from kbr_grid.remap.geometry.kd_tree import search_tree
 from kbr_grid.remap.geometry.overlaps import cell_areas, cell_overlaps
 from kbr_grid.remap.geometry.triangles import Triangulation
-from kbr_grid.remap.operator import Weights, compact, normalised
+from kbr_grid.remap.operator import Weights, compact, normalise_rows
 from kbr_grid.remap.schemes.nearest import nearest_cells, selection_matrix
 
 # Two cells that touch lie within the sum of their radii. Those farther apart than this many times that sum are not
@@ -45,7 +45,7 @@ def with_averaging(at_centres: Weights, source: Cells, target: Cells, averaging:
     """Blend the weights at the centres into the mean over each target cell, as `averaging` goes from 0 to 1."""
     if not averaging.any():
         return at_centres
-    mean = normalised(cell_overlaps(source, target))
+    mean = normalise_rows(cell_overlaps(source, target))
     averaging = averaging * (np.diff(mean.indptr) > 0)
     mean = diags_array(averaging) @ mean
     return Weights.of(*(diags_array(1 - averaging) @ matrix + mean for matrix in at_centres))
@@ -91,7 +91,7 @@ def from_mesh(source: Grid, cells: Cells, target: Grid, target_cells: Cells | No
     if wanted.size:
         y, x = target.points().reshape(-1, 2)[wanted].T
         corners, weights = _linear(source, cells, vectors(y, x, source.space.sphere), nearest[wanted])
-        inner = normalised(csr_array((weights.ravel(), (np.repeat(wanted, 3), corners.ravel())), shape=cover.shape))
+        inner = normalise_rows(csr_array((weights.ravel(), (np.repeat(wanted, 3), corners.ravel())), shape=cover.shape))
         linear = compact(
             csr_array(inner + selection_matrix(np.where(np.diff(inner.indptr) > 0, -1, nearest), cells.count))
         )

@@ -15,7 +15,7 @@ from kbr_grid.methods.kriging.fit.likelihood import Likelihood
 from kbr_grid.methods.kriging.fit.optimiser import with_fixed_nugget
 from kbr_grid.methods.kriging.fit.relative_nugget import with_relative_nugget
 from kbr_grid.methods.kriging.neighbourhood.search import Search
-from kbr_grid.methods.kriging.neighbourhood.systems import Neighbourhoods, joined
+from kbr_grid.methods.kriging.neighbourhood.systems import Neighbourhoods, join_neighbourhoods
 
 DATA = 40
 """The size of these neighbourhoods."""
@@ -97,7 +97,7 @@ def likelihood_of(search: Search, grains: Sequence[float], each: Map = map, shar
 
     parts, evidence, groups = zip(*chain.from_iterable(each(at_resolution, range(len(grains)))), strict=True)
     counts = [len(part.steps) for part in parts]
-    data = joined(parts)
+    data = join_neighbourhoods(parts)
     data = data._replace(error_variance=data.error_variance + LEAST_NOISE**2)
     return Likelihood(data, np.repeat(evidence, counts), np.repeat(groups, counts), search.octaves, each, shares)
 

@@ -170,5 +170,5 @@ class Neighbourhoods(NamedTuple):
         return self.family(covariance).systems(roughness, squares, anisotropy)
 
 
-def joined(parts: Sequence[Neighbourhoods]) -> Neighbourhoods:
+def join_neighbourhoods(parts: Sequence[Neighbourhoods]) -> Neighbourhoods:
     return Neighbourhoods(*map(np.concatenate, zip(*parts, strict=True)))
