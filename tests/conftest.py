@@ -1,3 +1,5 @@
+import compileall
+import gc
 import os
 from pathlib import Path
 
@@ -9,6 +11,17 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+def pytest_sessionstart(session):
+    """Many tests start a process. Under PYTHONDONTWRITEBYTECODE, each would parse the whole package anew."""
+    if not hasattr(session.config, "workerinput"):
+        compileall.compile_dir(Path(__file__).parents[1] / "kbr_grid", quiet=2)
+
+
+def pytest_collection_finish():
+    """The imported modules live until the end, so the garbage collector need not visit them again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -58,7 +58,7 @@ def test_the_command_points_to_along_until_it_is_given(sea, tmp_path, capsys):
 
     sea[["sst"]].thin(latitude=2, longitude=2).to_dataframe().dropna().to_csv(tmp_path / "in.csv")
     assert main(f"grid {tmp_path}/in.csv -o {tmp_path}/grid.nc --resolution 1 --theta 400".split()) == 0
-    assert "With --along time their other times help" in capsys.readouterr().out
+    assert "--along time estimates the missing readings" in capsys.readouterr().out
 
 
 def test_stations_with_a_dim_of_times_are_a_series_as_their_table_is():
