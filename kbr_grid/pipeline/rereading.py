@@ -10,7 +10,7 @@ from dask.base import tokenize
 from dask.core import flatten, get_dependencies
 from dask.highlevelgraph import HighLevelGraph
 from dask.local import get_sync
-from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.task_spec import DataNode, GraphNode, Task, TaskRef
 
 
 def _first(value: Any = None, *_: Any) -> Any:
@@ -37,7 +37,7 @@ def _as_task_objects(graph: Mapping[Any, Any]) -> dict[Any, Any]:
     except ImportError:
         tasks = dict(graph)
         for key, task in graph.items():
-            if not isinstance(task, Alias | DataNode | Task):
+            if not isinstance(task, GraphNode):
                 dependencies = list(get_dependencies(graph, key))
                 tasks[key] = Task(key, _TupleTask(key, task, dependencies), *map(TaskRef, dependencies))
         return tasks
