@@ -206,6 +206,18 @@ def test_the_leftovers_of_a_dead_writer_go_whatever_its_host_and_process_id(tmp_
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "out.zarr"), FIELD)
 
 
+def test_a_disk_that_calls_every_lock_taken_is_written(tmp_path, monkeypatch):
+    attempts = iter(range(20))
+
+    def refuse(*_):
+        assert next(attempts, None) is not None, "The writer goes on trying."
+        raise BlockingIOError(errno.EAGAIN, "Resource temporarily unavailable")
+
+    monkeypatch.setattr(fcntl, "flock", refuse)
+    write(FIELD, tmp_path / "out.nc")
+    assert os.listdir(tmp_path) == ["out.nc"]
+
+
 def test_a_disk_without_locks_is_written_and_only_old_leftovers_go(tmp_path, monkeypatch):
     def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")

@@ -24,6 +24,8 @@ _HIDDEN = re.compile(r"(?P<stem>\.(?P<name>.*)\.(?P<checksum>[0-9a-f]{8})\.\d+\.
 _NAME_LENGTH = 40
 # On a disk without locks, a writer counts as dead when its files have not changed for this long.
 _ABANDONED_SECONDS = 7 * 24 * 3600
+# A disk that calls this many new locks taken has no working locks, and is written without one.
+_LOCK_ATTEMPTS = 5
 
 
 def remove(path: Path) -> None:
@@ -62,12 +64,12 @@ def _try_lock(path: Path) -> Iterator[Literal["acquired", "taken", "unsupported"
 def claim_hidden_path(path: Path) -> Iterator[Path]:
     """Yield a hidden path beside `path`, which `recover` leaves alone during the block."""
     name, checksum = _hidden_label(path)
-    while True:
+    for attempts_left in reversed(range(_LOCK_ATTEMPTS)):
         lock = path.with_name(f".{name}.{checksum}.{os.getpid()}.{uuid.uuid4().hex[:6]}.lock")
         try:
             with _try_lock(lock) as state:
                 # Another process may have run `recover` between the creation of the file and its locking.
-                if state == "unsupported" or (state == "acquired" and lock.exists()):
+                if state == "unsupported" or (state == "acquired" and lock.exists()) or not attempts_left:
                     yield lock.with_suffix(".partial")
                     return
         finally:
