@@ -6,6 +6,7 @@ import subprocess
 import sys
 import termios
 import time
+from argparse import Namespace
 
 import dask.array as da
 import numpy as np
@@ -144,3 +145,9 @@ def test_a_series_of_files_on_a_cluster(stack, two_workers, tmp_path, monkeypatc
     expected = ds.kbr.fill(theta=3, mask="observed")
     for step in range(5):
         xr.testing.assert_allclose(xr.load_dataset(tmp_path / f"out/day{step}.nc"), expected.isel(time=[step]))
+
+
+def test_local_workers_keep_freed_memory_for_the_next_array(monkeypatch):
+    monkeypatch.delenv("MALLOC_TRIM_THRESHOLD_", raising=False)
+    with cluster.running(Namespace(scheduler=None, workers=1, threads=1, debug=False)):
+        assert list(Client.current().run(os.getenv, "MALLOC_TRIM_THRESHOLD_").values()) == [None]
