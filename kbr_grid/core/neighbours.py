@@ -39,6 +39,8 @@ def _wrapped(away: float, period: float) -> float:
 @inlined
 def _gap(place: float, low: float, high: float, period: float) -> float:
     """Return the distance along one axis from a place to an interval."""
+    if not period:
+        return max(max(low - place, place - high), 0.0)
     half = (high - low) / 2
     return max(abs(_wrapped(place - (low + half), period)) - half, 0.0)
 
@@ -53,7 +55,7 @@ def squared_to_box(boxes: np.ndarray, node: int, places: np.ndarray, row: int, p
     if dimensions == 3:
         first = _gap(place[0], box[0], box[3], period[0])
         second = _gap(place[1], box[1], box[4], period[1])
-        third = max(max(box[2] - place[2], place[2] - box[5]), 0.0)
+        third = _gap(place[2], box[2], box[5], 0.0)
         return first * first + second * second + third * third
     square = 0.0
     for axis in range(dimensions):

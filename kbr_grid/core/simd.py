@@ -24,7 +24,10 @@ HALF = 8
 _FLAGS = ("contract", "nsz")
 _INDEX = ir.IntType(32)
 _EXP2_FIT = [0.99999919086, 0.69312196770, 0.24024981110, 0.05591703917, 0.00956051021]  # within 3e-6 on [-½, ½]
-_EXP2_TAYLOR = [math.log(2) ** power / math.factorial(power) for power in range(13)]
+_EXP2_DOUBLE = [  # Taylor's series after Chebyshev economisation, within 6e-16 on [-½, ½]
+    1.0, 0.6931471805599462, 0.24022650695910097, 0.05550410866465165, 0.009618129107606887, 0.001333355820079878,
+    1.5403530441738847e-04, 1.5252672922171308e-05, 1.3215442586429446e-06, 1.020590594966105e-07, 7.07258621456e-09,
+]  # fmt: skip
 
 intrinsic: Any = extending.intrinsic  # callers do not pass the first argument, which numba's annotations miss
 
@@ -108,7 +111,7 @@ def _exp2(builder: Any, x: Any) -> Any:
     shifted = builder.fadd(x, rounder)
     rest = builder.fsub(x, builder.fsub(shifted, rounder))
     scale = builder.shl(builder.bitcast(shifted, integers), _constant(mantissa, integers))
-    series = _polynomial(builder, rest, _EXP2_FIT if single else _EXP2_TAYLOR)
+    series = _polynomial(builder, rest, _EXP2_FIT if single else _EXP2_DOUBLE)
     return builder.fmul(series, builder.bitcast(scale, x.type))
 
 
@@ -200,6 +203,32 @@ load_from, store_from = _access(1, LANES)
 """`LANES` consecutive numbers of a contiguous array, from a flat index."""
 load_half, store_half = _access(HALF, HALF)
 """A row of a contiguous array of shape (rows, HALF)."""
+
+
+def _lane_pointer(context: Any, builder: Any, kind: Any, array: Any, row: Any, lane: Any) -> Any:
+    column = builder.gep(context.data_model_manager[kind].get(builder, array, "data"), [lane])
+    return builder.gep(column, [builder.mul(row, row.type(HALF))])
+
+
+@intrinsic
+def load_lane(typing: Any, array: Any, row: Any, lane: Any) -> Any:
+    """Return `array[row, lane]` of a contiguous array of shape (rows, HALF). Neither index may be negative."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_lane_pointer(context, builder, array, *arguments))
+
+    return array.dtype(array, types.intp, types.intp), lower
+
+
+@intrinsic
+def store_lane(typing: Any, array: Any, row: Any, lane: Any, value: Any) -> Any:
+    """Set the number that `load_lane` would return."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[3], _lane_pointer(context, builder, array, *arguments[:3]))
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, types.intp, array.dtype), lower
 
 
 def _conversion(target: Lanes) -> Any:

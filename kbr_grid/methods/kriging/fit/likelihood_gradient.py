@@ -22,7 +22,7 @@ from kbr_grid.core.simd import store_half as store
 from kbr_grid.core.threads import Map
 from kbr_grid.methods.kriging.covariance import STRUCTURES
 from kbr_grid.methods.kriging.solve import cholesky
-from kbr_grid.methods.kriging.solve.cholesky import NEGLIGIBLE, Systems, Workspace
+from kbr_grid.methods.kriging.solve.cholesky import Systems, Workspace
 
 STRETCH = slice(STRUCTURES, STRUCTURES + 2)
 NOISE = slice(STRUCTURES + 2, STRUCTURES + 5)
@@ -118,9 +118,7 @@ def _off_diagonal(work: Workspace, scratch: _Scratch) -> None:
                 _add_pair(work, scratch.sums, i, j, k, entry, weight)
                 slope += entry * rate
                 rate *= 4
-                gaussian = larger(gaussian, NEGLIGIBLE)
-                gaussian *= gaussian
-                gaussian *= gaussian
+                gaussian = cholesky.narrower(gaussian, k)
             if work.dimensions == 2:
                 dy = load(points, i * columns) - load(points, j * columns)
                 dx = load(points, i * columns + 1) - load(points, j * columns + 1)

@@ -7,7 +7,7 @@ d are the drift terms, each scaled by the standard deviation of its slope. A blo
 variance s along each axis is damped by g = 1 / (1 + r), with r = s / 4^k. That is its regression on the value at its
 centroid, and what this leaves, sill · (1 - g)² · (1 / (1 + 2r) + 1 / count), is added to its noise.
 
-Each loop takes four rows or columns at a time, which keeps the processor's multipliers busy.
+Each loop takes two or four rows or columns at a time, which keeps the processor's multipliers busy.
 """
 
 from __future__ import annotations
@@ -22,7 +22,7 @@ from kbr_grid.core import simd
 from kbr_grid.core.jit import helper, inlined
 from kbr_grid.core.simd import HALF as LANES
 from kbr_grid.core.simd import double_half as double
-from kbr_grid.core.simd import exp2, larger, sqrt
+from kbr_grid.core.simd import exp2, larger, sqrt, store_lane
 from kbr_grid.core.simd import load_half as load
 from kbr_grid.core.simd import store_half as store
 from kbr_grid.methods.kriging.covariance import STRUCTURES
@@ -32,7 +32,9 @@ JITTER = 1e-12
 TO_BASE_2 = (2 * 4.0 ** (STRUCTURES - 1) * np.log(2)) ** -0.5
 """Coordinates are multiplied by this, so that the widest structure is 2^(-d²)."""
 NEGLIGIBLE = 1e-18
-"""Gaussians are kept above this, so that two more fourth powers stay clear of the slow denormal numbers."""
+"""Narrow Gaussians are kept above this, so that two more fourth powers stay clear of the slow denormal numbers."""
+FIRST_NEGLIGIBLE = 4
+"""That begins at this structure. No datum lies so far away that a wider one comes near those numbers."""
 SPARE_ROWS = 8
 """The rows below the matrix hold the values, a row of ones, two unused rows, and four other right-hand sides."""
 
@@ -67,6 +69,7 @@ class Workspace(NamedTuple):
     data: np.ndarray
     """Four blocks of rows, which hold spread, counts, noise and values at first, and the results later."""
     sills: np.ndarray
+    stretching: np.ndarray
     damping: np.ndarray
     """The damping g of each datum and structure."""
     damped: np.ndarray
@@ -85,12 +88,13 @@ class Workspace(NamedTuple):
             (size + 1) * columns,
             4 * size + 4,
             STRUCTURES,
+            3,
             size * STRUCTURES,
             size * STRUCTURES,
             (size + SPARE_ROWS + extra_rows) * (size + 1),
         )
-        points, data, sills, damping, damped, lower = lane_arrays(lengths)
-        return cls(points, data, sills, damping, damped, lower, size, columns, systems.dimensions)
+        points, data, sills, stretching, damping, damped, lower = lane_arrays(lengths)
+        return cls(points, data, sills, stretching, damping, damped, lower, size, columns, systems.dimensions)
 
 
 def contiguous(systems: Systems) -> Systems:
@@ -100,50 +104,66 @@ def contiguous(systems: Systems) -> Systems:
 
 
 @inlined
-def put_point(work: Workspace, point: int, lane: int, source: np.ndarray, row: int, stretching: np.ndarray) -> None:
-    """Put a row of `source` in one lane, stretched."""
-    first = point * work.columns
+def put_points(work: Workspace, first: int, lane: int, source: np.ndarray) -> None:
+    """Put the rows of `source` in one lane, as the points from `first` on. They must then be stretched."""
     for column in range(work.columns):
-        work.points[first + column, lane] = source[row, column] * (TO_BASE_2 if column < work.dimensions else 1.0)
+        for row in range(len(source)):
+            store_lane(work.points, (first + row) * work.columns + column, lane, source[row, column])
+
+
+@inlined
+def stretch(work: Workspace, point: int) -> None:
+    """Scale and stretch the coordinates of one point in all the lanes."""
+    points, first = work.points, point * work.columns
+    for axis in range(first, first + work.dimensions):
+        store(points, axis, load(points, axis) * TO_BASE_2)
     if work.dimensions == 2:
-        y = source[row, 0] * TO_BASE_2
-        x = source[row, 1] * TO_BASE_2
-        work.points[first, lane] = stretching[0] * y + stretching[1] * x
-        work.points[first + 1, lane] = stretching[1] * y + stretching[2] * x
+        y, x = load(points, first), load(points, first + 1)
+        store(points, first, load(work.stretching, 0) * y + load(work.stretching, 1) * x)
+        store(points, first + 1, load(work.stretching, 1) * y + load(work.stretching, 2) * x)
 
 
 @helper
 def put_systems(work: Workspace, systems: Systems, first: int) -> None:
     """Fill the lanes with the systems from `first` on. The last one fills any that are left."""
     size, data = work.size, work.data
-    for lane in range(LANES):
+    for lane in range(np.int64(0), LANES):
         system = min(first + lane, len(systems.points) - 1)
         for k in range(STRUCTURES):
-            work.sills[k, lane] = systems.sills[system, k]
-        points, stretching = systems.points[system], systems.stretching[system]
+            store_lane(work.sills, k, lane, systems.sills[system, k])
+        for k in range(3):
+            store_lane(work.stretching, k, lane, systems.stretching[system, k])
+        put_points(work, np.int64(0), lane, systems.points[system])
         for i in range(size):
-            put_point(work, i, lane, points, i, stretching)
-            data[i, lane] = systems.spread[system, i]
-            data[size + i, lane] = systems.counts[system, i]
-            data[2 * size + i, lane] = systems.noise[system, i]
-            data[3 * size + i, lane] = systems.values[system, i]
+            store_lane(data, i, lane, systems.spread[system, i])
+            store_lane(data, size + i, lane, systems.counts[system, i])
+            store_lane(data, 2 * size + i, lane, systems.noise[system, i])
+            store_lane(data, 3 * size + i, lane, systems.values[system, i])
+    for i in range(size):
+        stretch(work, i)
 
 
 @inlined
 def _widest_gaussians(work: Workspace, point: int, count: int, row: int) -> None:
     points, columns = work.points, work.columns
-    for j in range(0, count, 4):
-        a = b = c = d = double(0.0)
+    for j in range(0, count, 2):
+        a = b = double(0.0)
         for axis in range(work.dimensions):
             here = load(points, point * columns + axis)
             first = j * columns + axis
             p, q = here - load(points, first), here - load(points, first + columns)
-            r, s = here - load(points, first + 2 * columns), here - load(points, first + 3 * columns)
-            a, b, c, d = a - p * p, b - q * q, c - r * r, d - s * s
+            a, b = a - p * p, b - q * q
         store(work.lower, row + j, exp2(a))
         store(work.lower, row + j + 1, exp2(b))
-        store(work.lower, row + j + 2, exp2(c))
-        store(work.lower, row + j + 3, exp2(d))
+
+
+@inlined
+def narrower(gaussian: Any, structure: int) -> Any:
+    """Return the Gaussian of the next narrower structure, which is the fourth power of this structure's."""
+    if structure <= FIRST_NEGLIGIBLE and not structure & 1:
+        gaussian = larger(gaussian, NEGLIGIBLE)
+    gaussian *= gaussian
+    return gaussian * gaussian
 
 
 @inlined
@@ -156,10 +176,7 @@ def _sum_structures(work: Workspace, point: int, count: int, row: int, is_block:
             own = load(work.damping, point * STRUCTURES + k) if is_block else double(1.0)
             p += a * own * load(work.damped, j * STRUCTURES + k)
             q += b * own * load(work.damped, (j + 1) * STRUCTURES + k)
-            if not k & 1:
-                a, b = larger(a, NEGLIGIBLE), larger(b, NEGLIGIBLE)
-            a, b = a * a, b * b
-            a, b = a * a, b * b
+            a, b = narrower(a, k), narrower(b, k)
         store(work.lower, row + j, p)
         store(work.lower, row + j + 1, q)
 

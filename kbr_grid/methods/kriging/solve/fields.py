@@ -68,9 +68,9 @@ def _solve_fields(
         for target in range(zero, most, 4):
             for offset in range(min(4, most - target)):
                 for lane in range(zero, used):
-                    row = starts[first + lane] + target + offset
-                    if row < starts[first + lane + 1]:
-                        cholesky.put_point(work, size, lane, targets, row, systems.stretching[first + lane])
+                    row = min(starts[first + lane] + target + offset, starts[first + lane + 1] - 1)
+                    cholesky.put_points(work, size, lane, targets[row : row + 1])
+                cholesky.stretch(work, size)
                 cholesky.covariances(work, size, size, (spare + offset) * stride, np.bool_(False))
             cholesky.eliminate(lower, spare, zero, size, total)
             for offset in range(min(4, most - target)):
@@ -122,7 +122,8 @@ def krige_fields(search: Search, covariance: Covariance, targets: Targets) -> Kr
     cover = search.cover(targets)
 
     def solve_batch(chosen: np.ndarray) -> list[tuple[Patches, np.ndarray]]:
-        batch = cover.pick(chosen)
+        # Patches with about as many targets keep the vector lanes full.
+        batch = cover.pick(chosen[np.argsort(cover.starts[chosen + 1] - cover.starts[chosen], kind="stable")])
         results = []
         for some, data in search.neighbourhoods(batch, targets):
             patches = batch if some.size == chosen.size else batch.pick(some)

@@ -34,16 +34,12 @@ class KrigingResult(NamedTuple):
 
 
 def split_into_batches(cover: Patches, largest: int = BATCH_SIZES[1]) -> list[np.ndarray]:
-    """Group the patches into batches of near neighbours, which read the same parts of the tree.
-
-    Each batch is sorted by the number of targets, so that the vector lanes stay full.
-    """
+    """Group the patches into batches of near neighbours, which read the same parts of the tree."""
     sizes = np.diff(cover.starts)
     by_level = np.argsort(cover.steps, kind="stable")
     load = np.cumsum(np.maximum(sizes[by_level] / USUAL_TARGETS, 1))
     count = np.ceil(load[-1] / np.clip(load[-1] / BATCHES, BATCH_SIZES[0], largest))
-    batches = np.split(by_level, np.flatnonzero(np.diff((load - 0.5) * count // load[-1])) + 1)
-    return [batch[np.argsort(sizes[batch], kind="stable")] for batch in batches]
+    return np.split(by_level, np.flatnonzero(np.diff((load - 0.5) * count // load[-1])) + 1)
 
 
 def krige(
