@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 
@@ -31,6 +31,8 @@ class Settings:
     """Inside the stage that applies it, this says that the values are logarithms."""
     signed: bool | None = None
     """Whether the quantity can be negative, or None if only the samples can tell. `solve` takes it from the problem."""
+    residual: bool = False
+    """Whether the values are what the background of a series leaves of a step."""
     search: Literal["entropy", "gradient"] = "entropy"
     """How the paper's method finds θ."""
     general_path: bool = False
@@ -38,3 +40,7 @@ class Settings:
     Release 0.1.0 did that for uneven samples, and the regressors that it stored keep doing it."""
     validate: bool = True
     """False if nobody reads the report's held-out figures, which take time and do not change the estimate."""
+
+    def for_residual(self) -> Settings:
+        """Return the settings for kriging the residual of a step, which has no bounds and no report of its own."""
+        return replace(self, bounds=(None, None), signed=True, residual=True, validate=False)

@@ -20,7 +20,7 @@ from kbr_grid.methods.floors import find_floor
 from kbr_grid.methods.kriging import drift
 from kbr_grid.methods.kriging.calibration import NORMAL_95, Calibration, calibrate
 from kbr_grid.methods.kriging.covariance import NARROWEST, STRUCTURES, Covariance, Units
-from kbr_grid.methods.kriging.fit.fitting import fit_covariance
+from kbr_grid.methods.kriging.fit.fitting import QUICK, THOROUGH, fit_covariance
 from kbr_grid.methods.kriging.neighbourhood.search import Search
 from kbr_grid.methods.kriging.neighbourhood.sites import LEAF, Sites, sites_of
 from kbr_grid.methods.kriging.plateaus import Plateaus
@@ -113,9 +113,9 @@ class KrigingModel:
         )
         octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * training_set.moments.extent / units.length + 1)))
         search = self.search_among(samples, units, octaves, tree)
-        covariance = fit_covariance(
-            search, self.plateaus != Plateaus(), _has_wide_gaps(search, training_set.places), training_set.threads
-        )
+        has_plateau, wide_gaps = self.plateaus != Plateaus(), _has_wide_gaps(search, training_set.places)
+        effort = QUICK if self.settings.residual else THOROUGH
+        covariance = fit_covariance(search, has_plateau, wide_gaps, effort, training_set.threads)
         units = units._replace(first_octave=covariance.lost_octaves(float(np.median((samples.values / span) ** 2))))
         return FittedCovariance(
             used, units, covariance, search=search if complete.all() and not units.first_octave else None

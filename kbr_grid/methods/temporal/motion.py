@@ -26,7 +26,7 @@ SMALLEST_SIDE = 8
 FINEST_LEVEL = 1
 """It ends on this level, and is interpolated from there."""
 ITERATIONS = 2
-"""The number of Gauss-Newton steps on each level."""
+"""The number of Gauss-Newton steps on each level. One suffices on the last, where the flow is nearly known."""
 PASSED_BANDS = 3
 """Each level is matched on this many bands. Wider ones change by warming and cooling more than by motion."""
 WINDOW = 4.0
@@ -96,7 +96,7 @@ def _refine(
 ) -> np.ndarray:
     """Improve the velocity on one level."""
     windows = [[_window(size, width) for size in pyramid.shapes[level]] for width in (WINDOW, 3 * WINDOW)]
-    for _ in range(ITERATIONS):
+    for _ in range(ITERATIONS if level > FINEST_LEVEL or not velocity.any() else 1):
         first, second = (warp(image, velocity, lag) for image, lag in zip(images, lags, strict=True))
         seen = [warp(coverage, velocity, lag) ** 2 + GAP_WEIGHT for coverage, lag in zip(coverages, lags, strict=True)]
         by_y, by_x = np.gradient((first + second) * ((lags[1] - lags[0]) / 2))

@@ -72,7 +72,7 @@ def _draw_errors(step: StepEnsemble, settings: Settings, inner: Solver, members:
     errors = np.zeros((len(members), *step.estimate.shape), step.estimate.dtype)
     if step.residual is not None:
         residual = replace(step.residual, draws=step.problem.draws)
-        kriged = solve_members(residual, replace(settings, bounds=(None, None), signed=True), inner, members)
+        kriged = solve_members(residual, settings.for_residual(), inner, members)
         for error, member in zip(errors, kriged.layers[MEMBERS], strict=True):
             error[step.box] = step.weight[step.box] * np.nan_to_num(member - kriged.estimate)
     (draw,) = draws_of(step.problem.draws.stream("background").table(settings.seed, ()))

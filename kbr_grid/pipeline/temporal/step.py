@@ -92,7 +92,7 @@ def _krige_residual(
     """Solve for the residual, and return its layers on the whole grid of the step's `problem`."""
     shape, dtype = problem.values.shape, problem.values.dtype
     if residual is not None:
-        kriged = inner(residual, replace(settings, bounds=(None, None), signed=True, validate=False), ThreadExecutor())
+        kriged = inner(residual, settings.for_residual(), ThreadExecutor())
     else:
         layers = {ESTIMATE: np.array(np.nan, dtype), STANDARD_ERROR: np.array(np.nan, dtype), OUTLIERS: np.array(False)}
         kriged = Result(layers, {"samples": 0.0, "outliers": 0.0})

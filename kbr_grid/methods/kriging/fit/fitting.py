@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice, pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,25 @@ from kbr_grid.core.threads import Map, threads
 from kbr_grid.core.tree import build, group_starts, spacing
 from kbr_grid.methods.kriging.covariance import Covariance
 from kbr_grid.methods.kriging.fit.likelihood import Likelihood
-from kbr_grid.methods.kriging.fit.optimiser import with_fixed_nugget
+from kbr_grid.methods.kriging.fit.optimiser import Schedule, with_fixed_nugget
 from kbr_grid.methods.kriging.fit.relative_nugget import with_relative_nugget
 from kbr_grid.methods.kriging.neighbourhood.search import Search
 from kbr_grid.methods.kriging.neighbourhood.systems import Neighbourhoods, join_neighbourhoods
 
-DATA = 40
-"""The size of these neighbourhoods."""
+
+class Effort(NamedTuple):
+    """How much work goes into a fit."""
+
+    data: int
+    """The size of each neighbourhood."""
+    share: float
+    """The share that is used of the numbers of neighbourhoods below."""
+    schedule: Schedule
+
+
+THOROUGH = Effort(40, 1.0, Schedule(reweighted=(1, 3), iterations=20))
+QUICK = Effort(28, 0.5, Schedule(reweighted=(1,), iterations=3))
+"""This fits the residual of a series' background. That is mostly fine detail, and more work does not lower its error."""
 FINEST_NEIGHBOURHOODS = (24, 200)
 """The fewest and the most of single samples. More did not make the estimate better."""
 COARSE_NEIGHBOURHOODS = (4, 64)
@@ -72,17 +85,21 @@ def _places(search: Search, grain: float) -> np.ndarray:
     return samples.positions[starts[samples.spread[starts] <= max(grain, search.units.d_typ / 10) ** 2]]
 
 
-def _neighbourhoods(search: Search, places: np.ndarray, grain: float, size: int, regrouped: bool) -> Neighbourhoods:
+def _neighbourhoods(
+    search: Search, places: np.ndarray, grain: float, size: int, regrouped: bool, effort: Effort
+) -> Neighbourhoods:
     fewest, most = COARSE_NEIGHBOURHOODS if grain else FINEST_NEIGHBOURHOODS
-    count = min(fewest + int(OVERLAP * len(places) / size), most // 2 if regrouped else most)
+    count = int(effort.share * min(fewest + OVERLAP * len(places) / size, most // 2 if regrouped else most))
     data = search.at_resolution(places[evenly(count if len(places) > size else 1, len(places))], grain, size)
-    varied = np.ptp(data.values[:, -DATA // 2 :], axis=1) > 0  # a plateau, such as no rain, teaches nothing
+    varied = np.ptp(data.values[:, -effort.data // 2 :], axis=1) > 0  # a plateau, such as no rain, teaches nothing
     return data.pick(varied) if varied.any() else data
 
 
-def likelihood_of(search: Search, grains: Sequence[float], each: Map = map, shares: int = 1) -> Likelihood:
+def likelihood_of(
+    search: Search, grains: Sequence[float], effort: Effort = THOROUGH, each: Map = map, shares: int = 1
+) -> Likelihood:
     """Return the objective for these samples at these resolutions. `each` runs `shares` calls at a time."""
-    size = search.system_size(DATA)
+    size = search.system_size(effort.data)
     turned = search.regrouped(grains[REGROUPED_FROM] / GRAIN_GROWTH**2, TURNS, each) if grains[REGROUPED_FROM:] else []
 
     def at_resolution(group: int) -> list[tuple[Neighbourhoods, float, int]]:
@@ -90,7 +107,7 @@ def likelihood_of(search: Search, grains: Sequence[float], each: Map = map, shar
         parts = []
         for one in searches:
             if len(places := _places(one, grains[group])):
-                part = _neighbourhoods(one, places, grains[group], size, len(searches) > 1)
+                part = _neighbourhoods(one, places, grains[group], size, len(searches) > 1, effort)
                 # Neighbourhoods that overlap share the evidence of their data.
                 parts.append((part, min(1.0, len(places) / len(searches) / np.count_nonzero(part.counts)), group))
         return parts
@@ -112,12 +129,12 @@ def _cluster_spacing(search: Search, grains: Sequence[float]) -> float:
     return 0.0
 
 
-def fit_covariance(search: Search, has_plateau: bool = False, wide_gaps: bool = True, workers: int = 1) -> Covariance:
+def fit_covariance(search: Search, has_plateau: bool, wide_gaps: bool, effort: Effort, workers: int) -> Covariance:
     """Fit the covariance, with a nugget that grows with the value if the samples show one."""
     grains = list(islice(_grains(search), None if wide_gaps else NEAR_RESOLUTIONS))
     workers = min(workers, MAX_THREADS) if search.samples.size > THREADED_SAMPLES else 1
     with threads(workers) as each:
-        likelihood = likelihood_of(search, grains, each, workers)
-        plain = with_fixed_nugget(likelihood)
+        likelihood = likelihood_of(search, grains, effort, each, workers)
+        plain = with_fixed_nugget(likelihood, effort.schedule)
         best = (with_relative_nugget(likelihood, plain, has_plateau) or plain).covariance
     return replace(best, shallow=max(best.shallow, 2 * _cluster_spacing(search, grains) / search.units.length))

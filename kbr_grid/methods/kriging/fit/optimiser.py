@@ -7,6 +7,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kbr_grid.methods.kriging.fit.likelihood import Evaluation, Iterate, Likelihood
@@ -17,15 +19,21 @@ LONGEST_ROUGHNESS_STEP = 2.5
 DAMPINGS = 0.03 * 2.0 ** np.arange(60)
 STEP_FRACTIONS = (1.0, 0.4, 0.1)
 """These shares of a step are tried in turn, until one lowers the objective."""
-ITERATIONS = 20
 TOLERANCE = 1.0
 """The iteration ends when a step gains less log likelihood than this."""
 EMPHASIS = 0.75
 """Neighbourhoods count by this power of their mean squared error, because that is where a field's error is."""
 EMPHASIS_CAP = 0.9
 """No neighbourhood weighs more than this quantile, so that a few outliers do not set the fit."""
-REWEIGHTED = (1, 3)
-"""The steps before which those weights are renewed."""
+
+
+class Schedule(NamedTuple):
+    """The course of the iteration."""
+
+    reweighted: tuple[int, ...]
+    """The steps before which the neighbourhoods' weights are renewed."""
+    iterations: int
+    """The most steps that are taken."""
 
 
 def newton_step(likelihood: Likelihood, at: Evaluation) -> Evaluation:
@@ -58,13 +66,13 @@ def _reweight(likelihood: Likelihood, at: Evaluation) -> Evaluation:
     return at._replace(iterate=at.iterate._replace(weights=likelihood.evidence * weights))
 
 
-def with_fixed_nugget(likelihood: Likelihood) -> Evaluation:
+def with_fixed_nugget(likelihood: Likelihood, schedule: Schedule) -> Evaluation:
     """Find the optimum for a nugget that does not depend on the value."""
     evidence = likelihood.evidence
     at = likelihood.evaluate(Iterate(likelihood.prior.centre, np.zeros(evidence.size), None, evidence))
-    for turn in range(ITERATIONS):
-        before = _reweight(likelihood, at) if turn in REWEIGHTED else at
+    for turn in range(schedule.iterations):
+        before = _reweight(likelihood, at) if turn in schedule.reweighted else at
         at = newton_step(likelihood, before)
-        if turn >= REWEIGHTED[-1] and before.objective - at.objective < TOLERANCE:
+        if turn >= schedule.reweighted[-1] and before.objective - at.objective < TOLERANCE:
             break
     return at
