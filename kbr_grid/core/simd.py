@@ -205,6 +205,33 @@ load_half, store_half = _access(HALF, HALF)
 """A row of a contiguous array of shape (rows, HALF)."""
 
 
+def _shuffle(builder: Any, first: Any, second: Any, picks: Any) -> Any:
+    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_INDEX, len(picks)), list(picks)))
+
+
+@intrinsic
+def load_alternate(typing: Any, array: Any, index: Any) -> Any:
+    """Return every second one of the 2 · `LANES` numbers of a contiguous array that start at a flat index."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = builder.load(_pointer(context, builder, array, *arguments, 1, 2 * LANES), align=4)
+        return _shuffle(builder, both, both, range(0, 2 * LANES, 2))
+
+    return Lanes(array.dtype)(array, types.intp), lower
+
+
+@intrinsic
+def store_alternately(typing: Any, array: Any, index: Any, even: Any, odd: Any) -> Any:
+    """Store the lanes of two values in turns in a contiguous array, from a flat index on."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        both = _shuffle(builder, *arguments[2:], [k // 2 + k % 2 * LANES for k in range(2 * LANES)])
+        builder.store(both, _pointer(context, builder, array, *arguments[:2], 1, 2 * LANES), align=4)
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp, Lanes(array.dtype), Lanes(array.dtype)), lower
+
+
 def _lane_pointer(context: Any, builder: Any, kind: Any, array: Any, row: Any, lane: Any) -> Any:
     column = builder.gep(context.data_model_manager[kind].get(builder, array, "data"), [lane])
     return builder.gep(column, [builder.mul(row, row.type(HALF))])
@@ -303,8 +330,7 @@ def _reduction(combine: Callable[..., Any]) -> Any:
         def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             (rest,) = arguments
             while (half := rest.type.count // 2) > 0:
-                picks = (ir.Constant(ir.VectorType(_INDEX, half), list(range(at, at + half))) for at in (0, half))
-                rest = combine(builder, *(builder.shuffle_vector(rest, rest, pick) for pick in picks))
+                rest = combine(builder, *(_shuffle(builder, rest, rest, range(at, at + half)) for at in (0, half)))
             return builder.extract_element(rest, _INDEX(0))
 
         return values.dtype(values), lower

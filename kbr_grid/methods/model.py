@@ -25,6 +25,7 @@ class TrainingSet(NamedTuple):
     space: Space
     moments: Moments
     d_typ: float
+    """This may be NaN in a complete training set for kriging, which measures it after merging coincident samples."""
     validation: np.ndarray | None = None
     """The paper's random fifth of the samples."""
     complete: bool = True

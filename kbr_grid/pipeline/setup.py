@@ -23,3 +23,8 @@ class Setup:
     """The threads that one tile may use: more than one only if there are too few tiles to keep every core busy."""
     fit_threads: int = 1
     """The threads that the fit of one slice may use."""
+
+    @property
+    def needs_spacing(self) -> bool:
+        """Whether the training set must state d_typ. Kriging measures it for itself if it is given the whole slice."""
+        return self.tiles > 1 or self.settings.method == "paper"

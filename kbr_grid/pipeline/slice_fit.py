@@ -102,7 +102,7 @@ def fit_slice(setup: Setup, summaries: Sequence[TileSummary]) -> SliceFit:
         samples=window.samples if window else None,
         space=setup.space,
         moments=moments,
-        d_typ=_d_typ(summaries, counts, blocks, window, setup),
+        d_typ=_d_typ(summaries, counts, blocks, window, setup) if setup.needs_spacing else np.nan,
         validation=window.validation if window else None,
         complete=window is not None and window.samples.size == total,
         places=np.empty((0, 3)) if isolated else _places(summaries),

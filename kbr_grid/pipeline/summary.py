@@ -151,7 +151,7 @@ def summarise(setup: Setup, tile: TileData, domain: np.ndarray | None) -> list[T
         blocks = samples.blocks(setup.block) if setup.block > 1 and rows.size else samples
         needed = setup.tiles > 1 or settings.standard_error or wanted[slices].any()
         d_typ = np.nan
-        if needed and rows.size > NEIGHBOURS:
+        if needed and setup.needs_spacing and rows.size > NEIGHBOURS:
             d_typ = _d_typ(samples, (rows, columns), seen[slices[0]], setup)
         for index, values, means in zip(slices, samples.values.T.copy(), blocks.values.T.copy(), strict=True):
             fitted = bool(needed and rows.size and training_set_size(settings))

@@ -12,7 +12,7 @@ from kbr_grid.methods.temporal.timeline import CAUSAL_HISTORY, Clock, Timeline, 
 from kbr_grid.methods.temporal.wide_residual import krige_wide_residual
 from kbr_grid.pipeline.temporal.held_out import scoring_weights
 
-SHAPES = [(1, 1), (1, 7), (13, 6), (16, 21)]
+SHAPES = [(1, 1), (1, 7), (13, 6), (16, 21), (5, 64), (6, 77)]
 
 
 def noise(*shape, seed=0):
@@ -92,15 +92,17 @@ def test_with_many_samples_the_regression_is_least_squares():
     assert fit.variance[0, 0, 0] == pytest.approx(0.2**2, rel=0.2)
 
 
-def test_a_step_of_the_filter_is_a_bayesian_regression_at_the_variance_it_finds():
-    table = noise(4, 300).astype(float)
-    table[-1] += [0.5, -1, 0] @ table[:-1]
-    prior, before, spread = np.array([0.2, 0, 0.1]), np.array([0.1, -0.5, 0]), 0.01 * (np.eye(3) + 0.5)
+@pytest.mark.parametrize("size", [3, 19])
+def test_a_step_of_the_filter_is_a_bayesian_regression_at_the_variance_it_finds(size):
+    table, identity = noise(size + 1, 100 * size).astype(float), np.eye(size)
+    slopes, prior, before = np.pad([[0.5, -1, 0], [0.2, 0, 0.1], [0.1, -0.5, 0]], ((0, 0), (size - 3, 0)))
+    table[-1] += slopes @ table[:-1]
+    spread = 0.01 * (identity + 0.5)
     departure, covariance, variance = before[None].copy(), spread[None].copy(), np.zeros(1)
-    sums, work = (table @ table.T)[None], np.empty((6, 3))
-    kalman.update_nodes(sums, np.array([300.0]), np.eye(3), prior, 1.0, departure, covariance, variance, work)
+    sums = (table @ table.T)[None]
+    kalman.update_nodes(sums, np.array([100.0 * size]), identity, prior, 1.0, departure, covariance, variance)
     x, z = table[:-1], table[-1] - prior @ table[:-1]
-    expected = np.linalg.inv(np.linalg.inv(spread) + kalman.ANCHOR_VALUES * np.eye(3) + x @ x.T / variance)
+    expected = np.linalg.inv(np.linalg.inv(spread) + kalman.ANCHOR_VALUES * identity + x @ x.T / variance)
     np.testing.assert_allclose(covariance[0], expected, atol=2e-5)
     np.testing.assert_allclose(departure[0], expected @ (np.linalg.solve(spread, before) + x @ z / variance), atol=3e-3)
     assert variance[0] == pytest.approx(np.mean((z - departure[0] @ x) ** 2), rel=0.02)

@@ -41,10 +41,11 @@ def test_the_vector_solver_matches_numpy(dims, drifts):
     scale = [6] * dims + [1] * drifts
     at, noise, values = scale * rng.normal(size=(count, size, len(scale))), *rng.uniform(0.01, 1, (2, count, size))
     sills, round_shape = rng.random((count, STRUCTURES)), np.tile([1.0, 0, 1], (count, 1))
-    starts = np.concatenate([[0], np.cumsum(rng.integers(0, 9, count))])
+    starts = np.concatenate([[0], np.cumsum(rng.integers(0, 40, count))])
     queries = scale * rng.normal(size=(starts[-1], len(scale)))
     systems = Systems(at, 0 * noise, 0 * noise + 1, noise, values, sills, round_shape, dims)
     found = solver.solve(systems, starts, queries, leave_out=True, variance=True)
+    np.testing.assert_array_equal(solver.solve(systems, starts, queries).estimate, found.estimate)
     for p in range(count):
         own = slice(starts[p], starts[p + 1])
         estimate, variance = kriged(at[p], noise[p], values[p], sills[p], queries[own], dims)

@@ -59,7 +59,9 @@ def _student_factor(count: float) -> float:
 
 
 def _has_wide_gaps(search: Search, places: np.ndarray | None) -> bool:
-    return places is None or bool(len(places) and search.depths(places).max() > NARROW_GAP * search.units.d_typ)
+    """Tell whether any of the places lies in a wide gap. Where one does, a few places usually show it."""
+    limit = NARROW_GAP * search.units.d_typ
+    return places is None or any(search.depths(some).max(initial=0) > limit for some in (places[::16], places))
 
 
 def _with(samples: Samples, used: np.ndarray) -> Samples:

@@ -26,7 +26,7 @@ from kbr_grid.methods.temporal.wide_residual import krige_wide_residual
 
 REFILLED = 2
 """This many nearest steps are filled once more, from both sides, before a step is regressed on them."""
-REFILLING_STEPS = 16
+REFILLING_STEPS = 12
 """Each is filled from this many of the others."""
 CHANCE_GAINS = (1.0, 5.0)
 """The factor on the background grows from 0 to 1 as its expected gain goes through this range, in units of

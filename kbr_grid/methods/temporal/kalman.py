@@ -12,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from kbr_grid.core.jit import jit
+from kbr_grid.core.simd import HALF, load_half, store_half
 
 PRIOR_VALUES = 2.0
 """The prior's σ² counts as this many values."""
@@ -22,24 +23,34 @@ ITERATIONS = 2
 ROUNDING = 1e-9
 """σ² is at least this share of what the predictors could add, which keeps the systems well conditioned."""
 _TINY = 1e-14
+_ONE = np.uint64(1)
 
 
 @jit(fastmath=True, no_cpython_wrapper=True)
-def _invert(matrix: np.ndarray, pivot_row: np.ndarray) -> None:
-    """Invert a positive definite matrix in place by Gauss-Jordan elimination, which needs no pivoting for it."""
-    size = len(matrix)
+def _invert(matrix: np.ndarray, padded: np.ndarray) -> None:
+    """Invert a positive definite matrix in place, by sweeping its lower triangle on each pivot (Goodnight, 1979).
+
+    `padded` has one row more than the matrix, and its rows fill whole vectors.
+    """
+    size, vectors = np.uint64(len(matrix)), padded.shape[1] // HALF
+    column = padded[size]
+    for i in range(size):
+        for j in range(i + _ONE):
+            padded[i, j] = matrix[i, j]
     for pivot in range(size):
-        reciprocal = 1 / matrix[pivot, pivot]
-        matrix[pivot, pivot] = 1
         for j in range(size):
-            pivot_row[j] = matrix[pivot, j] * reciprocal
+            column[j] = padded[max(j, pivot), min(j, pivot)]
+        reciprocal = 1 / column[pivot]
         for i in range(size):
-            factor = matrix[i, pivot]
-            matrix[i, pivot] = 0
-            for j in range(size):
-                matrix[i, j] -= factor * pivot_row[j]
+            factor, first = column[i] * reciprocal, np.int64(i) * vectors
+            for part in range(np.int64(i) // HALF + 1):
+                store_half(padded, first + part, load_half(padded, first + part) - factor * load_half(column, part))
         for j in range(size):
-            matrix[pivot, j] = pivot_row[j]
+            padded[max(j, pivot), min(j, pivot)] = column[j] * reciprocal
+        padded[pivot, pivot] = -reciprocal
+    for i in range(size):
+        for j in range(i + _ONE):
+            matrix[i, j] = matrix[j, i] = -padded[i, j]
 
 
 @jit(fastmath=True)
@@ -52,15 +63,15 @@ def update_nodes(
     departures: np.ndarray,
     covariances: np.ndarray,
     variances: np.ndarray,
-    work: np.ndarray,
 ) -> None:
     """Update δ and its covariance at each node in place, and store σ² in `variances`.
 
     `sums` has each node's products of the predictors and, last, of the target. `overall` has the predictors' mean
-    products over the whole field. `work` has three rows more than that.
+    products over the whole field.
     """
     size = prior.size
-    precision, before, slope, spare = work[:size], work[size], work[size + 1], work[size + 2]
+    work, spare = np.empty((size + 2, size)), np.zeros((size + 1, -(-size // HALF) * HALF))
+    precision, before, slope = work[:size], work[size], work[size + 1]
     for node in range(len(sums)):
         products, departure, covariance = sums[node], departures[node], covariances[node]
         least = _TINY

@@ -35,7 +35,7 @@ class Effort(NamedTuple):
 
 
 FULL = Effort(400, 2000, True)
-QUICK = Effort(100, 300, False)
+QUICK = Effort(100, 600, False)
 """This suffices to fill a step that only serves as a predictor."""
 LEAST_SHARE = 0.02
 """A step that saw less than this share of what the clearest saw would get next to no weight, and is left out."""

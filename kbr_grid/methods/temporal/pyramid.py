@@ -16,7 +16,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from kbr_grid.core.jit import jit
+from kbr_grid.core.jit import inlined, inner, jit
+from kbr_grid.core.simd import LANES, load_alternate, load_from, store_alternately, store_from
 
 SWEEPS = 4
 """The number of relaxation sweeps at each level of `Pyramid.fill`."""
@@ -27,52 +28,67 @@ _THREE = np.float32(3.0)
 _TINY = np.float32(1e-30)
 
 
-@jit(fastmath=True)
-def _reduce_levels(row: np.ndarray, coverage: np.ndarray, layout: np.ndarray) -> None:
+@inner
+def _reduce_levels(row: np.ndarray, coverage: np.ndarray, layout: np.ndarray, line: np.ndarray) -> None:
     """Compute every m_k from m_0 in place, repeating the edges. `layout` has each level's start, height and width."""
-    line = np.empty(layout[0, 2] + 3, np.float32)
     for level in range(len(layout) - 1):
         start, height, width = layout[level, 0], layout[level, 1], layout[level, 2]
         half = layout[level + 1, 2]
         for i in range(layout[level + 1, 1]):
-            for j in range(width):
-                line[j + 1] = 0
-            for tap in range(4):
-                first = start + min(max(2 * i - 1 + tap, 0), height - 1) * width
-                values, weights = row[first : first + width], coverage[first : first + width]
-                factor = np.float32(3 / 64 if 0 < tap < 3 else 1 / 64)
-                for j in range(width):
-                    line[j + 1] += factor * values[j] * weights[j]
+            a, b = start + max(2 * i - 1, 0) * width, start + 2 * i * width
+            c, d = start + min(2 * i + 1, height - 1) * width, start + min(2 * i + 2, height - 1) * width
+            for j in range(0, width - LANES + 1, LANES):
+                outer = load_from(row, a + j) * load_from(coverage, a + j)
+                outer += load_from(row, d + j) * load_from(coverage, d + j)
+                middle = load_from(row, b + j) * load_from(coverage, b + j)
+                middle += load_from(row, c + j) * load_from(coverage, c + j)
+                store_from(line, j + 1, outer + 3 * middle)
+            for j in range(width - width % LANES, width):
+                rim = row[a + j] * coverage[a + j] + row[d + j] * coverage[d + j]
+                line[j + 1] = rim + _THREE * (row[b + j] * coverage[b + j] + row[c + j] * coverage[c + j])
             line[0] = line[1]
             line[width + 1] = line[width + 2] = line[width]
             first = layout[level + 1, 0] + i * half
-            values, weights = row[first : first + half], coverage[first : first + half]
-            for j in range(half):
+            for j in range(0, half - LANES + 1, LANES):
+                totals = 3 * (load_alternate(line, 2 * j + 1) + load_alternate(line, 2 * j + 2))
+                totals += load_alternate(line, 2 * j) + load_alternate(line, 2 * j + 3)
+                store_from(row, first + j, totals / (64 * (load_from(coverage, first + j) + _TINY)))
+            for j in range(half - half % LANES, half):
                 total = line[2 * j] + line[2 * j + 3] + _THREE * (line[2 * j + 1] + line[2 * j + 2])
-                values[j] = total / (weights[j] + _TINY)
+                row[first + j] = total / (np.float32(64) * (coverage[first + j] + _TINY))
 
 
-@jit(fastmath=True)
-def _add_expanded(row: np.ndarray, layout: np.ndarray, levels: np.ndarray, sign: float) -> None:
+@inlined
+def _widen(row: np.ndarray, start: int, half: int, line: np.ndarray) -> None:
+    """Interpolate `half` cells of a row to twice as many, times 4."""
+    for j in range(0, half - LANES + 1, LANES):
+        middle, before, after = load_from(row, start + j), load_from(row, start + j - 1), load_from(row, start + j + 1)
+        store_alternately(line, 2 * j, 3 * middle + before, 3 * middle + after)
+    for j in range(half - half % LANES, half):
+        line[2 * j] = _THREE * row[start + j] + row[start + j - 1]
+        line[2 * j + 1] = _THREE * row[start + j] + row[start + min(j + 1, half - 1)]
+    line[0], line[2 * half - 1] = 4 * row[start], 4 * row[start + half - 1]
+
+
+@inner
+def _add_expanded(row: np.ndarray, layout: np.ndarray, levels: np.ndarray, sign: float, lines: np.ndarray) -> None:
     """Add sign · expand(the next coarser level) to each of these levels in turn. `expand` interpolates linearly."""
-    line = np.empty(layout[1, 2] + 2, np.float32)
     scale = np.float32(sign / 16)
-    for level in levels:
+    for turn in range(len(levels)):
+        level = levels[turn]
         width = layout[level, 2]
         start, height, half = layout[level + 1, 0], layout[level + 1, 1], layout[level + 1, 2]
         for i in range(layout[level, 1]):
-            near = row[start + i // 2 * half :]
-            far = row[start + min(max(i // 2 + 2 * (i % 2) - 1, 0), height - 1) * half :]
-            for j in range(half):
-                line[j + 1] = (_THREE * near[j] + far[j]) * scale
-            line[0] = line[1]
-            line[half + 1] = line[half]
-            fine = row[layout[level, 0] + i * width :]
-            for j in range(width // 2):
-                fine[2 * j] += _THREE * line[j + 1] + line[j]
-                fine[2 * j + 1] += _THREE * line[j + 1] + line[j + 2]
-            if width % 2:
-                fine[width - 1] += _THREE * line[half] + line[half - 1]
+            other = min(max(i // 2 + 2 * (i % 2) - 1, 0), height - 1)
+            near, far = lines[i // 2 % 2], lines[other % 2]
+            if i % 2 or not i:
+                _widen(row, start + other * half, half, far)
+            first = layout[level, 0] + i * width
+            for j in range(0, width - LANES + 1, LANES):
+                expanded = 3 * load_from(near, j) + load_from(far, j)
+                store_from(row, first + j, load_from(row, first + j) + scale * expanded)
+            for j in range(width - width % LANES, width):
+                row[first + j] += scale * (_THREE * near[j] + far[j])
 
 
 @jit(fastmath=True)
@@ -118,6 +134,10 @@ class Pyramid:
         self._upwards = np.arange(len(self.shapes) - 1)
         self._downwards = self._upwards[::-1].copy()
 
+    def _lines(self) -> np.ndarray:
+        """Return room for two padded lines of the finest level. Threads share a pyramid, so it keeps none."""
+        return np.empty((2, self.shape[1] + 4), np.float32)
+
     def level(self, row: np.ndarray, level: int) -> np.ndarray:
         """Return a 2-D view of one level of a row."""
         return row[self.parts[level]].reshape(self.shapes[level])
@@ -126,19 +146,19 @@ class Pyramid:
         """Return the row of the m_k of a field. Of a field of weights, that is its coverage."""
         row = np.empty(self.size, np.float32)
         row[self.parts[0]] = field.ravel()
-        _reduce_levels(row, self._ones if coverage is None else coverage, self.layout)
+        _reduce_levels(row, self._ones if coverage is None else coverage, self.layout, self._lines()[0])
         return row
 
     def bands(self, field: np.ndarray) -> np.ndarray:
         """Return the row of the bands of a complete field."""
         row = self.means(field)
-        _add_expanded(row, self.layout, self._upwards, -1.0)
+        _add_expanded(row, self.layout, self._upwards, -1.0, self._lines())
         return row
 
     def accumulate(self, bands: np.ndarray) -> np.ndarray:
         """Return the row of the m_k that has these bands."""
         row = bands.astype(np.float32)
-        _add_expanded(row, self.layout, self._downwards, 1.0)
+        _add_expanded(row, self.layout, self._downwards, 1.0, self._lines())
         return row
 
     def collapse(self, bands: np.ndarray) -> np.ndarray:
@@ -148,8 +168,8 @@ class Pyramid:
     def bands_under_gaps(self, bands: np.ndarray, coverage: np.ndarray) -> np.ndarray:
         """Return the bands that a complete field would show if it were seen only as far as `coverage` says."""
         row = self.accumulate(bands)
-        _reduce_levels(row, coverage, self.layout)
-        _add_expanded(row, self.layout, self._upwards, -1.0)
+        _reduce_levels(row, coverage, self.layout, self._lines()[0])
+        _add_expanded(row, self.layout, self._upwards, -1.0, self._lines())
         return row
 
     def expand(self, field: np.ndarray, level: int, to: int = 0) -> np.ndarray:
@@ -158,7 +178,7 @@ class Pyramid:
         row = np.zeros(self.size - self.parts[to].start, np.float32)
         row[layout[level - to, 0] :][: field.size] = field.ravel()
         if level > to:
-            _add_expanded(row, layout, np.arange(level - to)[::-1].copy(), 1.0)
+            _add_expanded(row, layout, np.arange(level - to)[::-1].copy(), 1.0, self._lines())
         return row[: self.sizes[to]].reshape(self.shapes[to])
 
     def fill(self, field: np.ndarray, coverage: np.ndarray) -> np.ndarray:
@@ -170,7 +190,7 @@ class Pyramid:
         row = np.zeros(self.size, np.float32)
         row[-1] = means[-1]
         for level in self._downwards.tolist():
-            _add_expanded(row, self.layout, self._upwards[level : level + 1], 1.0)
+            _add_expanded(row, self.layout, self._upwards[level : level + 1], 1.0, self._lines())
             filled, samples = self.level(row, level), self.level(means, level)
             hold = np.minimum(self.level(coverage, level) * np.float32(2.0**level), 1)
             filled += hold * (samples - filled)

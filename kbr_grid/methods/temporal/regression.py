@@ -20,7 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbr_grid.core.jit import jit
+from kbr_grid.core.jit import inner
+from kbr_grid.core.simd import LANES, load_from, store_from
 from kbr_grid.methods.temporal.kalman import PRIOR_VALUES, update_nodes
 from kbr_grid.methods.temporal.pyramid import Pyramid
 from kbr_grid.methods.temporal.steps import spread_cells
@@ -88,6 +89,7 @@ def lattice_shape(pyramid: Pyramid) -> tuple[int, int]:
     return down, across
 
 
+@lru_cache(maxsize=64)
 def interpolation(cells: int, nodes: int) -> np.ndarray:
     """Return the (cells, nodes) matrix that interpolates linearly from the nodes to the cells along one axis."""
     places = np.clip((np.arange(cells) + 0.5) * nodes / cells - 0.5, 0, nodes - 1)
@@ -103,38 +105,36 @@ def interpolate(pyramid: Pyramid, at_nodes: np.ndarray) -> np.ndarray:
     )
 
 
-@jit(fastmath=True)
-def _add_weighted(total: np.ndarray, row: np.ndarray, at_nodes: np.ndarray, layout: np.ndarray) -> None:
-    """Add interpolate(at_nodes) · row to the total."""
-    _, down, across = at_nodes.shape
+@inner
+def _add_weighted(total: np.ndarray, row: np.ndarray, lines: np.ndarray, layout: np.ndarray) -> None:
+    """Add the row times its coefficients to the total. Each of `lines` has those along one row of nodes, by level."""
+    down, at = len(lines), 0
     for level in range(len(layout)):
         height, width = layout[level, 1], layout[level, 2]
         for i in range(height):
             place = min(max((i + 0.5) * down / height - 0.5, 0.0), down - 1.0)
-            above = int(place)
-            upper, lower = at_nodes[level, above], at_nodes[level, min(above + 1, down - 1)]
-            start = 0
-            left = upper[0] + (place - above) * (lower[0] - upper[0])
-            for node in range(across + 1):  # The cells from `start` to `stop` lie between this node and the one before.
-                last = min(node, across - 1)
-                right = upper[last] + (place - above) * (lower[last] - upper[last])
-                centre = (node + 0.5) * width / across - 0.5
-                stop = min(int(centre + 1), width)
-                slope = np.float32((right - left) * across / width)
-                first = np.float32(right + slope * (start - centre))
-                offset = layout[level, 0] + i * width
-                sums, band = total[offset + start : offset + stop], row[offset + start : offset + stop]
-                for j in range(stop - start):
-                    sums[j] += (first + slope * np.float32(j)) * band[j]
-                start, left = stop, right
+            upper, lower, share = (
+                lines[int(place)],
+                lines[min(int(place) + 1, down - 1)],
+                np.float32(place - int(place)),
+            )
+            first = layout[level, 0] + i * width
+            for j in range(0, width - LANES + 1, LANES):
+                weights = load_from(upper, at + j) + share * (load_from(lower, at + j) - load_from(upper, at + j))
+                store_from(total, first + j, load_from(total, first + j) + weights * load_from(row, first + j))
+            for j in range(width - width % LANES, width):
+                total[first + j] += (upper[at + j] + share * (lower[at + j] - upper[at + j])) * row[first + j]
+        at += width
 
 
 def combine(pyramid: Pyramid, predictors: Sequence[Predictor], coefficients: np.ndarray) -> np.ndarray:
     """Return the row of Σ_j β_k,j(x) · band_k(p_j)."""
+    scaled = np.moveaxis(coefficients * [one.factor for one in predictors], -1, 1).astype(np.float32)
+    levels = zip(scaled, pyramid.shapes, strict=True)
+    lines = np.concatenate([own @ interpolation(width, own.shape[2]).T for own, (_, width) in levels], axis=2)
     total = np.zeros(pyramid.size, np.float32)
-    scaled = np.ascontiguousarray(np.moveaxis(coefficients * [one.factor for one in predictors], -1, 0))
-    for predictor, at_nodes in zip(predictors, scaled, strict=True):
-        _add_weighted(total, predictor.row.astype(np.float32, copy=False), at_nodes, pyramid.layout)
+    for predictor, own in zip(predictors, np.ascontiguousarray(lines), strict=True):
+        _add_weighted(total, predictor.row.astype(np.float32, copy=False), own, pyramid.layout)
     return total
 
 
@@ -182,17 +182,19 @@ def _products(
     for line, field in zip(table, fields, strict=True):
         pyramid.bands_under_gaps(field.row, coverage).take(cells, out=line, mode="clip")
     factors = np.array([field.factor for field in fields])
-    scales = np.outer(factors, factors)
     bounds = pairwise(np.searchsorted(tiles, np.arange(levels * nodes + 1)).tolist())
-    values = (counts * independent).reshape(levels, down, across)
-    for own_counts, by_row, by_column in zip(values, *_kernels(pyramid, lattice), strict=False):
+    by_rows, by_columns = (kernel[:levels] for kernel in _kernels(pyramid, lattice))
+    values = by_rows @ (counts * independent).reshape(levels, down, across) @ by_columns.swapaxes(1, 2)
+    scales = np.outer(factors, factors)
+    for own_values, by_row, by_column in zip(values, by_rows, by_columns, strict=True):
         sums = np.zeros((nodes, *scales.shape))
         for tile, (start, stop) in enumerate(islice(bounds, nodes)):
             if stop > start:
                 own = table[:, start:stop] * roots[start:stop]
                 np.dot(own, own.T, out=sums[tile])
         sums = (by_column @ (by_row @ sums.reshape(down, -1)).reshape(down, across, -1)).reshape(sums.shape)
-        yield sums * scales, (by_row @ own_counts @ by_column.T).ravel()
+        sums *= scales
+        yield sums, own_values.ravel()
 
 
 def _prior_variances(
@@ -277,14 +279,11 @@ def regress(
         finest = list(islice(products, ANALOGUE_LEVELS))
         independent = np.diag(_prior_variances(finest, prior, predictors))
         departure, covariance = np.zeros((nodes, count)), np.zeros((nodes, count, count))
-        work = np.empty((count + 3, count))
         for level, (sums, counts) in enumerate(chain(finest, products)):
             mean, bands = prior[level], everywhere[:, probe_bounds[level] : probe_bounds[level + 1]]
             overall = bands @ bands.T / max(bands.shape[1], 1)
             covariance += (independent + COMMON_GAIN**2 * mean[:, None] * mean) * (CHANGE**2 if level else 1)
-            update_nodes(
-                sums, counts, overall, mean, prior_variance[level], departure, covariance, variance[level], work
-            )
+            update_nodes(sums, counts, overall, mean, prior_variance[level], departure, covariance, variance[level])
             coefficients[level] += departure
             in_gaps[level] = variance[level] + COEFFICIENT_FACTOR * (covariance.reshape(nodes, -1) @ overall.ravel())
             alone[level] = (sums[:, -1, -1] + PRIOR_VALUES * band_variance[level]) / (counts + PRIOR_VALUES)

@@ -13,25 +13,11 @@ from kbr_grid.core.threads import Map, threads
 from kbr_grid.core.tree import build, group_starts, spacing
 from kbr_grid.methods.kriging.covariance import Covariance
 from kbr_grid.methods.kriging.fit.likelihood import Likelihood
-from kbr_grid.methods.kriging.fit.optimiser import Schedule, with_fixed_nugget
+from kbr_grid.methods.kriging.fit.optimiser import with_fixed_nugget
 from kbr_grid.methods.kriging.fit.relative_nugget import with_relative_nugget
 from kbr_grid.methods.kriging.neighbourhood.search import Search
 from kbr_grid.methods.kriging.neighbourhood.systems import Neighbourhoods, join_neighbourhoods
 
-
-class Effort(NamedTuple):
-    """How much work goes into a fit."""
-
-    data: int
-    """The size of each neighbourhood."""
-    share: float
-    """The share that is used of the numbers of neighbourhoods below."""
-    schedule: Schedule
-
-
-THOROUGH = Effort(40, 1.0, Schedule(reweighted=(1, 3), iterations=20))
-QUICK = Effort(28, 0.5, Schedule(reweighted=(1,), iterations=3))
-"""This fits the residual of a series' background. That is mostly fine detail, and more work does not lower its error."""
 FINEST_NEIGHBOURHOODS = (24, 200)
 """The fewest and the most of single samples. More did not make the estimate better."""
 COARSE_NEIGHBOURHOODS = (4, 64)
@@ -48,8 +34,7 @@ THINNING = 0.7
 CLUSTERED = 8.0
 """Samples come in tight clusters if the resolutions that are passed over span this factor."""
 REGROUPED_FROM = 2
-TURNS = (0.4, 0.8, 1.2)
-"""From that resolution on, blocks are so few that their borders matter. Squares turned by these radians serve too."""
+"""From this resolution on, blocks are so few that their borders matter."""
 NEAR_RESOLUTIONS = 2
 """For targets that all lie among samples, the wide structures do not matter, and this many resolutions do."""
 LEAST_NOISE = 1e-5
@@ -57,6 +42,24 @@ LEAST_NOISE = 1e-5
 THREADED_SAMPLES = 2000
 """A fit to fewer samples is too short to gain from threads."""
 MAX_THREADS = 4
+
+
+class Effort(NamedTuple):
+    """How much work goes into a fit."""
+
+    data: int
+    """The size of each neighbourhood."""
+    share: float
+    """The share that is used of the numbers of neighbourhoods above."""
+    turns: tuple[float, ...]
+    """From `REGROUPED_FROM` on, blocks in squares that are turned by these radians serve too."""
+    reweighted: tuple[int, ...]
+    """The steps of the optimiser before which the neighbourhoods' weights are renewed."""
+
+
+THOROUGH = Effort(data=40, share=1.0, turns=(0.4, 0.8, 1.2), reweighted=(1, 3))
+QUICK = Effort(data=28, share=0.5, turns=(), reweighted=(1,))
+"""This fits the residual of a step of a series. That is mostly fine detail, and more work does not lower its error."""
 
 
 def evenly(count: int, among: int) -> np.ndarray:
@@ -100,7 +103,9 @@ def likelihood_of(
 ) -> Likelihood:
     """Return the objective for these samples at these resolutions. `each` runs `shares` calls at a time."""
     size = search.system_size(effort.data)
-    turned = search.regrouped(grains[REGROUPED_FROM] / GRAIN_GROWTH**2, TURNS, each) if grains[REGROUPED_FROM:] else []
+    turned = []
+    if effort.turns and grains[REGROUPED_FROM:]:
+        turned = search.regrouped(grains[REGROUPED_FROM] / GRAIN_GROWTH**2, effort.turns, each)
 
     def at_resolution(group: int) -> list[tuple[Neighbourhoods, float, int]]:
         searches = [search, *turned] if group >= REGROUPED_FROM else [search]
@@ -135,6 +140,6 @@ def fit_covariance(search: Search, has_plateau: bool, wide_gaps: bool, effort: E
     workers = min(workers, MAX_THREADS) if search.samples.size > THREADED_SAMPLES else 1
     with threads(workers) as each:
         likelihood = likelihood_of(search, grains, effort, each, workers)
-        plain = with_fixed_nugget(likelihood, effort.schedule)
+        plain = with_fixed_nugget(likelihood, effort.reweighted)
         best = (with_relative_nugget(likelihood, plain, has_plateau) or plain).covariance
     return replace(best, shallow=max(best.shallow, 2 * _cluster_spacing(search, grains) / search.units.length))

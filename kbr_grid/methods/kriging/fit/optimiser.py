@@ -7,8 +7,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 
 from kbr_grid.methods.kriging.fit.likelihood import Evaluation, Iterate, Likelihood
@@ -19,21 +17,13 @@ LONGEST_ROUGHNESS_STEP = 2.5
 DAMPINGS = 0.03 * 2.0 ** np.arange(60)
 STEP_FRACTIONS = (1.0, 0.4, 0.1)
 """These shares of a step are tried in turn, until one lowers the objective."""
+ITERATIONS = 20
 TOLERANCE = 1.0
 """The iteration ends when a step gains less log likelihood than this."""
 EMPHASIS = 0.75
 """Neighbourhoods count by this power of their mean squared error, because that is where a field's error is."""
 EMPHASIS_CAP = 0.9
 """No neighbourhood weighs more than this quantile, so that a few outliers do not set the fit."""
-
-
-class Schedule(NamedTuple):
-    """The course of the iteration."""
-
-    reweighted: tuple[int, ...]
-    """The steps before which the neighbourhoods' weights are renewed."""
-    iterations: int
-    """The most steps that are taken."""
 
 
 def newton_step(likelihood: Likelihood, at: Evaluation) -> Evaluation:
@@ -66,13 +56,16 @@ def _reweight(likelihood: Likelihood, at: Evaluation) -> Evaluation:
     return at._replace(iterate=at.iterate._replace(weights=likelihood.evidence * weights))
 
 
-def with_fixed_nugget(likelihood: Likelihood, schedule: Schedule) -> Evaluation:
-    """Find the optimum for a nugget that does not depend on the value."""
+def with_fixed_nugget(likelihood: Likelihood, reweighted: tuple[int, ...]) -> Evaluation:
+    """Find the optimum for a nugget that does not depend on the value.
+
+    The neighbourhoods' weights are renewed before each of the steps that `reweighted` lists.
+    """
     evidence = likelihood.evidence
     at = likelihood.evaluate(Iterate(likelihood.prior.centre, np.zeros(evidence.size), None, evidence))
-    for turn in range(schedule.iterations):
-        before = _reweight(likelihood, at) if turn in schedule.reweighted else at
+    for turn in range(ITERATIONS):
+        before = _reweight(likelihood, at) if turn in reweighted else at
         at = newton_step(likelihood, before)
-        if turn >= schedule.reweighted[-1] and before.objective - at.objective < TOLERANCE:
+        if turn >= reweighted[-1] and before.objective - at.objective < TOLERANCE:
             break
     return at
