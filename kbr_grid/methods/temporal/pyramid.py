@@ -92,9 +92,17 @@ def _add_expanded(row: np.ndarray, layout: np.ndarray, levels: np.ndarray, sign:
 
 
 @jit(fastmath=True)
-def _relax(field: np.ndarray, samples: np.ndarray, hold: np.ndarray) -> None:
-    """Make damped Jacobi sweeps towards a spline in tension, (L + STIFFNESS · L²) u = 0, held to the samples."""
+def _relax(field: np.ndarray, samples: np.ndarray, coverage: np.ndarray, side: float) -> None:
+    """Make damped Jacobi sweeps towards a spline in tension, (L + STIFFNESS · L²) u = 0, held to the samples.
+
+    Each cell spans `side` cells of the finest level, and is held in full if that many of them were seen.
+    """
     height, width = field.shape
+    hold = np.empty((height, width), np.float32)
+    for i in range(height):
+        for j in range(width):
+            hold[i, j] = min(coverage[i, j] * np.float32(side), np.float32(1))
+            field[i, j] += hold[i, j] * (samples[i, j] - field[i, j])
     padded = np.empty((height + 2, width + 2), np.float32)
     source = np.empty((height, width), np.float32)
     step = np.float32(1.8 / (8 + 64 * STIFFNESS))  # The divisor is the operator's largest eigenvalue.
@@ -167,9 +175,9 @@ class Pyramid:
 
     def bands_under_gaps(self, bands: np.ndarray, coverage: np.ndarray) -> np.ndarray:
         """Return the bands that a complete field would show if it were seen only as far as `coverage` says."""
-        row = self.accumulate(bands)
-        _reduce_levels(row, coverage, self.layout, self._lines()[0])
-        _add_expanded(row, self.layout, self._upwards, -1.0, self._lines())
+        row, lines = self.accumulate(bands), self._lines()
+        _reduce_levels(row, coverage, self.layout, lines[0])
+        _add_expanded(row, self.layout, self._upwards, -1.0, lines)
         return row
 
     def expand(self, field: np.ndarray, level: int, to: int = 0) -> np.ndarray:
@@ -191,10 +199,7 @@ class Pyramid:
         row[-1] = means[-1]
         for level in self._downwards.tolist():
             _add_expanded(row, self.layout, self._upwards[level : level + 1], 1.0, self._lines())
-            filled, samples = self.level(row, level), self.level(means, level)
-            hold = np.minimum(self.level(coverage, level) * np.float32(2.0**level), 1)
-            filled += hold * (samples - filled)
-            _relax(filled, samples, hold)
+            _relax(self.level(row, level), self.level(means, level), self.level(coverage, level), 2.0**level)
         return self.level(row, 0)
 
 
