@@ -214,7 +214,7 @@ def load_alternate(typing: Any, array: Any, index: Any) -> Any:
     """Return every second one of the 2 · `LANES` numbers of a contiguous array that start at a flat index."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        both = builder.load(_pointer(context, builder, array, *arguments, 1, 2 * LANES), align=4)
+        both = builder.load(_pointer(context, builder, array, arguments[0], arguments[1], 1, 2 * LANES), align=4)
         return _shuffle(builder, both, both, range(0, 2 * LANES, 2))
 
     return Lanes(array.dtype)(array, types.intp), lower
@@ -225,8 +225,8 @@ def store_alternately(typing: Any, array: Any, index: Any, even: Any, odd: Any) 
     """Store the lanes of two values in turns in a contiguous array, from a flat index on."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        both = _shuffle(builder, *arguments[2:], [k // 2 + k % 2 * LANES for k in range(2 * LANES)])
-        builder.store(both, _pointer(context, builder, array, *arguments[:2], 1, 2 * LANES), align=4)
+        both = _shuffle(builder, arguments[2], arguments[3], [k // 2 + k % 2 * LANES for k in range(2 * LANES)])
+        builder.store(both, _pointer(context, builder, array, arguments[0], arguments[1], 1, 2 * LANES), align=4)
         return context.get_dummy_value()
 
     return types.none(array, types.intp, Lanes(array.dtype), Lanes(array.dtype)), lower

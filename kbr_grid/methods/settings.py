@@ -31,8 +31,8 @@ class Settings:
     """Inside the stage that applies it, this says that the values are logarithms."""
     signed: bool | None = None
     """Whether the quantity can be negative, or None if only the samples can tell. `solve` takes it from the problem."""
-    residual: bool = False
-    """Whether the values are what the background of a series leaves of a step."""
+    economical: bool = False
+    """Whether kriging makes do with a quicker fit and smaller systems. `for_residual` says when that suffices."""
     search: Literal["entropy", "gradient"] = "entropy"
     """How the paper's method finds θ."""
     general_path: bool = False
@@ -41,6 +41,11 @@ class Settings:
     validate: bool = True
     """False if nobody reads the report's held-out figures, which take time and do not change the estimate."""
 
-    def for_residual(self) -> Settings:
-        """Return the settings for kriging the residual of a step, which has no bounds and no report of its own."""
-        return replace(self, bounds=(None, None), signed=True, residual=True, validate=False)
+    def for_residual(self, has_background: bool = True) -> Settings:
+        """Return the settings for kriging what the background of a series leaves of a step.
+
+        That is mostly fine detail, which economical kriging estimates as well. But denoising needs an accurate nugget,
+        and without a background the residual is the field itself.
+        """
+        economical = has_background and not self.denoise
+        return replace(self, bounds=(None, None), signed=True, economical=economical, validate=False)

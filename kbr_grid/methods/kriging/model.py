@@ -21,7 +21,7 @@ from kbr_grid.methods.kriging import drift
 from kbr_grid.methods.kriging.calibration import NORMAL_95, Calibration, calibrate
 from kbr_grid.methods.kriging.covariance import NARROWEST, STRUCTURES, Covariance, Units
 from kbr_grid.methods.kriging.fit.fitting import QUICK, THOROUGH, fit_covariance
-from kbr_grid.methods.kriging.neighbourhood.search import Search
+from kbr_grid.methods.kriging.neighbourhood.search import EconomicalSearch, Search
 from kbr_grid.methods.kriging.neighbourhood.sites import LEAF, Sites, sites_of
 from kbr_grid.methods.kriging.plateaus import Plateaus
 from kbr_grid.methods.kriging.solve.predict import krige
@@ -99,7 +99,7 @@ class KrigingModel:
 
     def search_among(self, samples: Samples, units: Units, octaves: int, tree: Tree | None) -> Search:
         """Build the kind of search that this model uses to choose its neighbourhoods."""
-        return Search(samples, units, octaves, tree)
+        return (EconomicalSearch if self.settings.economical else Search)(samples, units, octaves, tree)
 
     def _fit(self, used: np.ndarray) -> FittedCovariance:
         training_set, d_typ = self.training_set, self.sites.d_typ
@@ -116,7 +116,7 @@ class KrigingModel:
         octaves = max(STRUCTURES, math.ceil(math.log2(WIDEST * training_set.moments.extent / units.length + 1)))
         search = self.search_among(samples, units, octaves, tree)
         has_plateau, wide_gaps = self.plateaus != Plateaus(), _has_wide_gaps(search, training_set.places)
-        effort = QUICK if self.settings.residual else THOROUGH
+        effort = QUICK if self.settings.economical else THOROUGH
         covariance = fit_covariance(search, has_plateau, wide_gaps, effort, training_set.threads)
         units = units._replace(first_octave=covariance.lost_octaves(float(np.median((samples.values / span) ** 2))))
         return FittedCovariance(

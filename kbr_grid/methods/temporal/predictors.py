@@ -34,8 +34,8 @@ class Effort(NamedTuple):
     """Whether motion is followed and the variogram's nuggets are checked."""
 
 
-FULL = Effort(400, 2000, True)
-QUICK = Effort(100, 600, False)
+FULL = Effort(400, 4000, True)
+QUICK = Effort(250, 600, False)
 """This suffices to fill a step that only serves as a predictor."""
 LEAST_SHARE = 0.02
 """A step that saw less than this share of what the clearest saw would get next to no weight, and is left out."""

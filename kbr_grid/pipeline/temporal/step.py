@@ -92,7 +92,7 @@ def _krige_residual(
     """Solve for the residual, and return its layers on the whole grid of the step's `problem`."""
     shape, dtype = problem.values.shape, problem.values.dtype
     if residual is not None:
-        kriged = inner(residual, settings.for_residual(), ThreadExecutor())
+        kriged = inner(residual, settings, ThreadExecutor())
     else:
         layers = {ESTIMATE: np.array(np.nan, dtype), STANDARD_ERROR: np.array(np.nan, dtype), OUTLIERS: np.array(False)}
         kriged = Result(layers, {"samples": 0.0, "outliers": 0.0})
@@ -152,7 +152,8 @@ def solve_step_for_members(
     backgrounds = [(frame, background) for frame, _, background in made]
     parts = _join_frames(values, backgrounds)
     residual_problem, box = _residual_problem(problem, parts)
-    kriged = _krige_residual(problem, settings, residual_problem, box, context.inner)
+    is_helped = any(background.gain for _, background in backgrounds)
+    kriged = _krige_residual(problem, settings.for_residual(is_helped), residual_problem, box, context.inner)
 
     # Where the step has no sample to krige from, the background stands alone. `max_distance` counts only its own.
     alone = (parts.weight == 0) & (settings.max_distance is None)
@@ -181,7 +182,7 @@ def solve_step_for_members(
     if not has_members:
         return result, None
     problem = with_memory(problem, background, context.time, context.clock.interval)
-    if not any(one.gain for _, one in backgrounds):
+    if not is_helped:
         return result, problem
     error, spectrum = layers[STANDARD_ERROR], background.band_variances
     limits = min(one.limits[0] for _, one in backgrounds), max(one.limits[1] for _, one in backgrounds)

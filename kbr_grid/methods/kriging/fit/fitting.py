@@ -59,7 +59,7 @@ class Effort(NamedTuple):
 
 THOROUGH = Effort(data=40, share=1.0, turns=(0.4, 0.8, 1.2), reweighted=(1, 3))
 QUICK = Effort(data=28, share=0.5, turns=(), reweighted=(1,))
-"""This fits the residual of a step of a series. That is mostly fine detail, and more work does not lower its error."""
+"""This effort serves `Settings.economical`."""
 
 
 def evenly(count: int, among: int) -> np.ndarray:

@@ -129,7 +129,7 @@ def _weigh(
 
 
 def _tents(
-    runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray, level: int
+    runs: np.ndarray, shares: np.ndarray, at: np.ndarray, nodes: np.ndarray, level: int, cutoff: float
 ) -> tuple[np.ndarray, ...]:
     """Return each node's number of targets, and those targets and their weights, node after node.
 
@@ -137,9 +137,7 @@ def _tents(
     """
     most = int((runs[:, 1] - runs[:, 0]).sum())
     sizes, pairs, weights = np.zeros(len(nodes), np.int64), np.empty(most, np.int64), np.empty(most)
-    count = _weigh(
-        runs, shares, at, nodes, 0.5**level, CUTOFF if level <= FINER else WIDE_CUTOFF, sizes, pairs, weights
-    )
+    count = _weigh(runs, shares, at, nodes, 0.5**level, cutoff, sizes, pairs, weights)
     return sizes, pairs[:count], weights[:count]
 
 
@@ -159,7 +157,9 @@ def _radii_holding(tree: Tree, centres: np.ndarray, space: Space, most: int) -> 
     return np.linalg.norm(offsets(centres, np.arange(len(centres) + 1), tree.centres, last, space, 2), axis=1)
 
 
-def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[tuple[Patches, np.ndarray]]:
+def _cover(
+    tree: Tree, chart: _Chart, space: Space, step: float, wide_cutoff: float
+) -> Iterator[tuple[Patches, np.ndarray]]:
     """Yield the patches of one chart level by level, with the share of the largest weight that each must give up."""
     extent = min(4 * tree.extent, EARTH_RADIUS_KM / 2 if space.sphere else np.inf)
     coarser = int(np.clip(np.log2(max(extent / step, 1)), 0, hilbert.BITS - FINER - 4))
@@ -196,7 +196,7 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[tup
             kept = kept[np.argsort(node[kept], kind="stable")]
             runs = np.stack([starts[cell[kept]], stops[cell[kept]], node[kept]], axis=1)
             shares = weights[cell[kept], corner[kept]] * keep[node[kept]]
-            sizes, pairs, weight = _tents(runs, shares, at, nodes, level)
+            sizes, pairs, weight = _tents(runs, shares, at, nodes, level, CUTOFF if level <= FINER else wide_cutoff)
             used = np.flatnonzero(sizes)
             pairs = order[pairs]
             bounds = np.append(0, np.cumsum(sizes[used]))
@@ -219,9 +219,9 @@ def _cover(tree: Tree, chart: _Chart, space: Space, step: float) -> Iterator[tup
         weights = np.einsum("cij,cj->ci", _REFINEMENT[2 * half[:, 0] + half[:, 1]], weights[parents[parent]])
 
 
-def cover(tree: Tree, targets: np.ndarray, space: Space, step: float) -> Patches:
+def cover(tree: Tree, targets: np.ndarray, space: Space, step: float, wide_cutoff: float = WIDE_CUTOFF) -> Patches:
     """Cover at least one target on a surface with patches, whose lattices have `step` times a power of two."""
-    levels = [level for chart in _charts(targets, space) for level in _cover(tree, chart, space, step)]
+    levels = [level for chart in _charts(targets, space) for level in _cover(tree, chart, space, step, wide_cutoff)]
     parts, losses = zip(*levels, strict=True)
     sizes = np.concatenate([np.diff(part.starts) for part in parts])
     centres, steps, _, pairs, weights = (np.concatenate(column) for column in zip(*parts, strict=True))

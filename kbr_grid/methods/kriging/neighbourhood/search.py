@@ -60,6 +60,9 @@ def _size_classes(used: np.ndarray) -> Iterator[tuple[np.ndarray, int]]:
 class Search:
     """Samples in a tree, with each node's means, ready to give neighbourhoods."""
 
+    most_data = DATA
+    wide_cutoff = patches.WIDE_CUTOFF
+
     def __init__(self, samples: Samples, units: Units, octaves: int, tree: Tree | None = None) -> None:
         self.samples = samples
         self.units = units
@@ -98,7 +101,7 @@ class Search:
         """Return patches whose weights sum to more than 0 at every target that can be estimated."""
         if self.units.dimensions != 2 or targets.isolated:
             return self.centred(targets.positions)
-        return patches.cover(self.tree, targets.positions, self.units.space, STEP * self.units.d_typ)
+        return patches.cover(self.tree, targets.positions, self.units.space, STEP * self.units.d_typ, self.wide_cutoff)
 
     def centred(self, places: np.ndarray, holes: ExclusionZones | None = None) -> Patches:
         """Return one patch on each place, as large as the samples there call for."""
@@ -124,9 +127,9 @@ class Search:
         centres, steps = at.centres, at.steps
         on_surface = holes is None and self.units.dimensions == 2
         holes = holes or ExclusionZones.none(centres)
-        size = self.system_size(INNER if targets.isolated else DATA)
+        size = self.system_size(INNER if targets.isolated else self.most_data)
         units = self.units
-        wide = (steps >= WIDE * STEP * units.d_typ) & (units.dimensions == 2) & (self.tree.size > DATA)
+        wide = (steps >= WIDE * STEP * units.d_typ) & (units.dimensions == 2) & (self.tree.size > self.most_data)
         if (chosen := np.flatnonzero(~wide)).size:
             reach = Reach(RADIUS * steps[chosen], GRAIN * steps[chosen], BLUR)
             if on_surface:
@@ -221,3 +224,10 @@ class Search:
                 depths=depths * scale,
             )
             yield chosen, data
+
+
+class EconomicalSearch(Search):
+    """A search with smaller systems and less overlap in gaps, for a field with little wide structure."""
+
+    most_data = 48
+    wide_cutoff = patches.CUTOFF
