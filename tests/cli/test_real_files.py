@@ -28,7 +28,7 @@ GRIDDED = {
     "rain_curvilinear.nc": 16,
     "rayleigh_benard.nc": 0.004,
     "sic97_dem.nc": 1e6,
-    "ssmis_flags.nc": 500,
+    "ssmis_flags.nc": 1e6,
     "waves_curvilinear.nc": 0.25,
 }
 

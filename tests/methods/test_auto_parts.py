@@ -71,10 +71,12 @@ def clustered(seed, space):
 def test_patch_weights_sum_to_one_and_do_not_depend_on_other_queries(seed, name):
     tree, anywhere, points = clustered(seed, SPACES[name])
     queries, step = np.vstack([anywhere, points[-100:]]), 2.6 * spacing(tree, SPACES[name])
-    every, some = (patches.cover(tree, part, SPACES[name], step) for part in (queries, queries[:50]))
+    every, some = (
+        patches.cover(tree, part, SPACES[name], step, patches.WIDE_CUTOFF) for part in (queries, queries[:50])
+    )
     assert np.bincount(every.targets, every.weights).min() > 0.2
-    with mock.patch.multiple(patches, CUTOFF=0.0, WIDE_CUTOFF=0.0, MINOR_SHARE=0.0, WIDE_MINOR_SHARE=0.0):
-        whole_tents = patches.cover(tree, queries, SPACES[name], step)
+    with mock.patch.multiple(patches, CUTOFF=0.0, MINOR_SHARE=0.0, WIDE_MINOR_SHARE=0.0):
+        whole_tents = patches.cover(tree, queries, SPACES[name], step, 0.0)
     totals = np.bincount(whole_tents.targets, whole_tents.weights)
     if name == "sphere":  # its six maps overlap, and the sum is divided out
         assert totals.min() > 1 - 1e-9

@@ -219,7 +219,7 @@ def _cover(
         weights = np.einsum("cij,cj->ci", _REFINEMENT[2 * half[:, 0] + half[:, 1]], weights[parents[parent]])
 
 
-def cover(tree: Tree, targets: np.ndarray, space: Space, step: float, wide_cutoff: float = WIDE_CUTOFF) -> Patches:
+def cover(tree: Tree, targets: np.ndarray, space: Space, step: float, wide_cutoff: float) -> Patches:
     """Cover at least one target on a surface with patches, whose lattices have `step` times a power of two."""
     levels = [level for chart in _charts(targets, space) for level in _cover(tree, chart, space, step, wide_cutoff)]
     parts, losses = zip(*levels, strict=True)
