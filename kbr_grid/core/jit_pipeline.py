@@ -1,11 +1,13 @@
 """A shorter route through numba for loops that allocate nothing. It changes the time to compile, and no result.
 
-numba's default pipeline takes about 2.5 times as long on our kernels, for three reasons that are removed here:
+numba's default pipeline takes about three times as long on our kernels, for four reasons that are removed here:
 
 - It optimises each helper and generates its machine code, and repeats both in every caller. Here a helper stays
   unoptimised until a kernel that Python calls links it in.
 - It resolves every `+` and every array index anew, against all of NumPy's overloads. Here signatures are remembered,
   and indexing with integers is emitted directly.
+- It keeps every variable on the stack, and LLVM takes long to undo that for a tuple of many arrays. Here arguments and
+  other variables that are set once, before any branch, stay in registers.
 - LLVM vectorises and unrolls every loop. Ours are vectorised by hand (`simd`), or run over two or three columns.
 
 This file subclasses internals of numba. If a version of numba differs, the default pipeline takes over.
@@ -15,6 +17,7 @@ from __future__ import annotations
 
 import gc
 import operator
+from collections import Counter
 from types import SimpleNamespace
 from typing import Any
 
@@ -30,7 +33,8 @@ from kbr_grid.core.simd import Lanes
 
 NAME = "kbr-grid"
 """The name of this pipeline in a compiled function's metadata."""
-_OPTIMISATION_LEVEL = 2
+_OPTIMISATION_LEVEL = 1
+"""Higher levels made no kernel faster."""
 _SCALARS = (types.Number, types.Boolean)
 _signatures: dict[Any, Any] = {}
 
@@ -111,6 +115,18 @@ class _DirectLower(Lower):
         option = self.module.add_metadata(["llvm.loop.unroll.runtime.disable"])
         self._loop_properties = self.module.add_metadata([option])
         self._loop_properties.operands = (self._loop_properties, option)
+        assigned = Counter(one.target.name for block in self.blocks.values() for one in block.find_insts(ir.Assign))
+        at_entry = (one.target.name for one in self.blocks[self.firstblk].find_insts(ir.Assign))
+        self._constants = dict.fromkeys(name for name in at_entry if assigned[name] == 1)
+
+    def storevar(self, value: Any, name: str, *others: Any, **options: Any) -> None:
+        if name in self._constants:
+            self._constants[name] = value
+        else:
+            super().storevar(value, name, *others, **options)
+
+    def loadvar(self, name: str) -> Any:
+        return self._constants[name] if name in self._constants else super().loadvar(name)
 
     def lower_block(self, block: Any) -> None:
         for statement in block.body:
@@ -118,7 +134,7 @@ class _DirectLower(Lower):
             if isinstance(statement, ir.Assign):
                 name = statement.target.name
                 self.storevar(self.lower_assign(self.typeof(name), statement), name)
-            else:
+            elif not isinstance(statement, ir.Del):  # Nothing is counted by reference, so nothing is to be freed.
                 self.lower_inst(statement)
         if isinstance(block.terminator, ir.Jump | ir.Branch):
             self.builder.block.terminator.set_metadata("llvm.loop", self._loop_properties)

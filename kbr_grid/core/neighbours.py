@@ -280,8 +280,8 @@ def _list_within(
             node = np.uint64(queue[head])
             item = np.uint64(size) + node
             head += np.uint64(1)
-            wanted = squared_to_box(tree.boxes, node, places, row, period) <= limit
-            beyond = np.sqrt(squared_to_centre(tree.centres, item, places, row, period)) - sharp
+            wanted = squared_to_box(tree.boxes, np.int64(node), places, row, period) <= limit
+            beyond = np.sqrt(squared_to_centre(tree.centres, np.int64(item), places, row, period)) - sharp
             allowed = (reach.grain[row] + reach.blur * beyond) * (beyond >= 0)
             whole = tree.spread[item] <= allowed * allowed
             start, stop, second = links[node, 0], links[node, 1], links[node, 2]
@@ -291,7 +291,7 @@ def _list_within(
             count += np.uint64(wanted * (whole + (~whole & (second == 0)) * (stop - start)))
         kept = np.int64(0)
         for k in range(count if count < out.shape[1] else np.uint64(0)):
-            key = np.float64(squared_to_centre(tree.centres, np.uint64(listed[k]), places, row, period)).view(np.int64)
+            key = np.float64(squared_to_centre(tree.centres, listed[k], places, row, period)).view(np.int64)
             out[row, kept] = key & ~LOW_BITS | listed[k]
             kept += (key | LOW_BITS) < np.float64(limit).view(np.int64)
         out[row, kept] = NOTHING

@@ -207,9 +207,9 @@ def _sum_sectors(
             node = np.uint64(queue[head])
             item = np.uint64(size) + node
             head += np.uint64(1)
-            square = squared_to_centre(tree.centres, item, centres, row, period)
+            square = squared_to_centre(tree.centres, np.int64(item), centres, row, period)
             # A node's root mean square radius says little of a few far samples in it, so its box is tested too.
-            clearance = squared_to_box(tree.boxes, node, centres, row, period)
+            clearance = squared_to_box(tree.boxes, np.int64(node), centres, row, period)
             overlap = zone_overlap(tree, np.int64(item), holes, row, period) if has_hole else OUTSIDE_ZONE
             wanted = (clearance <= (REACH * inner_radius) ** 2) & (overlap <= PARTLY_IN_ZONE)
             distance = math.sqrt(square)
