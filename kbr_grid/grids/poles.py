@@ -65,3 +65,14 @@ def spread_poles(array: Any, grid: Grid) -> Any:
     """Copy the value of each pole's first cell to the whole pole row of a tidy array."""
     rows = pole_rows(grid)
     return _with_rows(array, rows, _first) if rows else array
+
+
+def with_pole_samples(array: Any, given: Any, grid: Grid) -> Any:
+    """Put the samples of the pole rows of `given` back into a tidy array.
+
+    Only those rows are read, so the rest of a lazy series need not stay in memory until its result is known.
+    """
+    for row in pole_rows(grid):
+        samples = given[..., row : row + 1, :]
+        array = np.where((np.arange(array.shape[-2])[:, None] == row) & ~np.isnan(samples), samples, array)
+    return array

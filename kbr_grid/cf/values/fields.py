@@ -17,7 +17,7 @@ from kbr_grid.cf.values.pint_arrays import without_pint
 from kbr_grid.cf.values.variables import Variables, quantities
 from kbr_grid.core.errors import Argument, InputTypeError, InPython
 from kbr_grid.grids.ordering import is_lazy
-from kbr_grid.grids.poles import gather_poles, pole_rows, spread_poles
+from kbr_grid.grids.poles import gather_poles, pole_rows, spread_poles, with_pole_samples
 
 _REREAD_ABOVE_CELLS = 20_000_000
 """A lazy stack of more cells than this is read twice where a summary of it comes first, as for mask="observed"."""
@@ -58,7 +58,11 @@ class Field:
         """
         layout = self.layout
         given = self.variable.data
-        data = layout.restore_data(spread_poles(tidy, layout.grid) if self.merges_poles else tidy, self.variable)
+        if self.merges_poles:
+            tidy = spread_poles(tidy, layout.grid)
+            if keep_samples and layout.lossless and pole_rows(layout.grid):
+                tidy, keep_samples = with_pole_samples(tidy, layout.tidy(self.variable), layout.grid), False
+        data = layout.restore_data(tidy, self.variable)
         data = data if data.dtype == given.dtype else data.astype(given.dtype)
         if not layout.lossless or pole_rows(layout.grid):
             if keep_samples:
