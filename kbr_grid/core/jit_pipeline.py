@@ -1,6 +1,6 @@
 """A shorter route through numba for loops that allocate nothing. It changes the time to compile, and no result.
 
-numba's default pipeline takes about three times as long on our kernels, for four reasons that are removed here:
+numba's default pipeline takes about 2.5 times as long on our kernels, for four reasons that are removed here:
 
 - It optimises each helper and generates its machine code, and repeats both in every caller. Here a helper stays
   unoptimised until a kernel that Python calls links it in.
@@ -34,7 +34,7 @@ from kbr_grid.core.simd import Lanes
 NAME = "kbr-grid"
 """The name of this pipeline in a compiled function's metadata."""
 _OPTIMISATION_LEVEL = 1
-"""Higher levels made no kernel faster."""
+"""LLVM compiles sooner at this level than at level 2, and the kernels run as fast."""
 _SCALARS = (types.Number, types.Boolean)
 _signatures: dict[Any, Any] = {}
 

@@ -32,6 +32,8 @@ FEW_SAMPLES = 100
 """From fewer, the variance itself is uncertain, and Student's distribution widens the standard error."""
 NARROW_GAP = 2.5
 """Targets up to this many d_typ from a sample hardly feel the wide structures."""
+FIRST_PLACES_STRIDE = 16
+"""The search for a wide gap first tries one place in this many, which usually suffices to find one."""
 WIDEST = 8.0
 """The widest structure is at least this many times the samples' root mean square radius."""
 
@@ -59,9 +61,11 @@ def _student_factor(count: float) -> float:
 
 
 def _has_wide_gaps(search: Search, places: np.ndarray | None) -> bool:
-    """Tell whether any of the places lies in a wide gap. Where one does, a few places usually show it."""
+    """Tell whether any of the places lies in a wide gap. Unknown places are taken to do so."""
+    if places is None:
+        return True
     limit = NARROW_GAP * search.units.d_typ
-    return places is None or any(search.depths(some).max(initial=0) > limit for some in (places[::16], places))
+    return any(search.depths(some).max(initial=0) > limit for some in (places[::FIRST_PLACES_STRIDE], places))
 
 
 def _with(samples: Samples, used: np.ndarray) -> Samples:

@@ -107,17 +107,17 @@ def interpolate(pyramid: Pyramid, at_nodes: np.ndarray) -> np.ndarray:
 
 @inner
 def _add_weighted(total: np.ndarray, row: np.ndarray, lines: np.ndarray, layout: np.ndarray) -> None:
-    """Add the row times its coefficients to the total. Each of `lines` has those along one row of nodes, by level."""
+    """Multiply a predictor's bands by their interpolated coefficients, and add them to the total.
+
+    `lines` has one line for each row of nodes. It holds the coefficients at every column, level after level.
+    """
     down, at = len(lines), 0
     for level in range(len(layout)):
         height, width = layout[level, 1], layout[level, 2]
         for i in range(height):
             place = min(max((i + 0.5) * down / height - 0.5, 0.0), down - 1.0)
-            upper, lower, share = (
-                lines[int(place)],
-                lines[min(int(place) + 1, down - 1)],
-                np.float32(place - int(place)),
-            )
+            above = int(place)
+            upper, lower, share = lines[above], lines[min(above + 1, down - 1)], np.float32(place - above)
             first = layout[level, 0] + i * width
             for j in range(0, width - LANES + 1, LANES):
                 weights = load_from(upper, at + j) + share * (load_from(lower, at + j) - load_from(upper, at + j))

@@ -45,21 +45,21 @@ MAX_THREADS = 4
 
 
 class Effort(NamedTuple):
-    """How much work goes into a fit."""
+    """These settings decide how much work goes into fitting a covariance."""
 
     data: int
-    """The size of each neighbourhood."""
+    """Each neighbourhood has this many data."""
     share: float
-    """The share that is used of the numbers of neighbourhoods above."""
+    """The number of neighbourhoods at each resolution is multiplied by this."""
     turns: tuple[float, ...]
-    """From `REGROUPED_FROM` on, blocks in squares that are turned by these radians serve too."""
+    """From `REGROUPED_FROM` on, the samples are also averaged in blocks that are rotated by these angles in radians."""
     reweighted: tuple[int, ...]
-    """The steps of the optimiser before which the neighbourhoods' weights are renewed."""
+    """The neighbourhoods' weights are renewed before each of these iterations of the optimiser."""
 
 
 THOROUGH = Effort(data=40, share=1.0, turns=(0.4, 0.8, 1.2), reweighted=(1, 3))
 QUICK = Effort(data=28, share=0.5, turns=(), reweighted=(1,))
-"""This effort serves `Settings.economical`."""
+"""This quicker fit is used when `Settings.economical` is true."""
 
 
 def evenly(count: int, among: int) -> np.ndarray:

@@ -34,7 +34,7 @@ TO_BASE_2 = (2 * 4.0 ** (STRUCTURES - 1) * np.log(2)) ** -0.5
 NEGLIGIBLE = 1e-18
 """Narrow Gaussians are kept above this, so that two more fourth powers stay clear of the slow denormal numbers."""
 FIRST_NEGLIGIBLE = 4
-"""That begins at this structure. No datum lies so far away that a wider one comes near those numbers."""
+"""`NEGLIGIBLE` applies to this structure and narrower ones. Wider Gaussians do not underflow within a neighbourhood."""
 SPARE_ROWS = 8
 """The rows below the matrix hold the values, a row of ones, two unused rows, and four other right-hand sides."""
 

@@ -110,7 +110,7 @@ def _variances(work: Workspace, lane: int, at: Evaluation) -> Any:
 
 @helper
 def evaluate(work: Workspace, lane: int, system: int, at: Evaluation) -> None:
-    """Evaluate a system at its targets. It must lie solved in this lane of `work`."""
+    """Evaluate a system at its targets. This lane of `work` must hold its factor and dual weights."""
     for first in range(at.starts[system], at.starts[system + 1], LANES):
         used = min(LANES, at.starts[system + 1] - first)
         _put_targets(work, lane, at.targets[first : first + used], at.points)
